@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,12 @@ class Schedule(BaseModel):
         ends = (self.learning_rate, self.final_learning_rate)
         rate = float(np.interp(progress, (self.decay_start, self.decay_end), ends))
         return rate * progress / self.warmup if progress < self.warmup else rate
+
+
+class SoapSchedule(Schedule):
+    """The same schedule with a choice of optimiser."""
+
+    optimiser: Literal["adam", "soap"] = "soap"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bench_pde.nn.schedule import Batch, Schedule, shuffled_batches
+from bench_pde.nn.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
+from bench_pde.nn.soap import Soap
 from bench_pde.nn.tensors import (
     DamagedCheckpoint,
     read_tensors,
@@ -38,10 +39,12 @@ class Progress:
     history: list[tuple[int, float]] = field(default_factory=list)
 
 
-def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Adam:
+def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimizer:
     parameters = [p for p in network.parameters() if p.requires_grad]
     fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
     betas = (schedule.beta1, schedule.beta2)
+    if isinstance(schedule, SoapSchedule) and schedule.optimiser == "soap":
+        return Soap(parameters, schedule.learning_rate, betas)
     return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused)
 
 
@@ -96,7 +99,7 @@ class _State:
         for index, state in adam.items():
             # The fused optimiser needs its moments in their parameter's memory layout.
             parameter = self.optimiser.param_groups[0]["params"][index]
-            for name in ("exp_avg", "exp_avg_sq"):
+            for name in state.keys() & {"exp_avg", "exp_avg_sq"}:
                 state[name] = torch.empty_like(parameter).copy_(state[name])
         self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": adam})
         torch.set_rng_state(groups["random"]["cpu"])

@@ -1,0 +1,126 @@
+"""SOAP (Vyas et al., arXiv 2409.11321): Adam in the eigenbasis of each layer's gradients.
+
+It is written here because checkpoints need a state of plain tensors, and because small networks
+need all layers of one shape to share each matrix product, or the step costs more than the pass.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# A side of a weight matrix that is longer than this stays in its own basis.
+MAX_SIDE = 600
+# The bases follow the gradients every so many steps, and at each power of two before that.
+REFRESH_STEPS = 40
+EPSILON = 1e-12
+
+
+def _real(tensor: Tensor) -> Tensor:
+    """A real view. Input channels come last, as they do in a channels-last weight's memory."""
+    if tensor.is_complex():
+        return torch.view_as_real(tensor)
+    return tensor.movedim(1, -1) if tensor.ndim > 2 else tensor
+
+
+def _rotated(matrices: Tensor, state: dict[str, Tensor], back: bool = False) -> Tensor:
+    if (left := state.get("basis1")) is not None:
+        matrices = (left if back else left.mT) @ matrices
+    if (right := state.get("basis2")) is not None:
+        matrices = matrices @ (right.mT if back else right)
+    return matrices
+
+
+def _initial_state(gradients: Tensor) -> dict[str, Tensor]:
+    state = {name: torch.zeros_like(gradients) for name in ("mean", "square")}
+    state["step"] = torch.zeros(())
+    for axis in (1, 2):
+        side = gradients.shape[axis]
+        if min(gradients.shape[1:]) > 1 and side <= MAX_SIDE:
+            state[f"gram{axis}"] = gradients.new_zeros(len(gradients), side, side)
+            state[f"basis{axis}"] = state[f"gram{axis}"] + torch.eye(side).to(gradients)
+    return state
+
+
+def _refresh(state: dict[str, Tensor], axis: int) -> None:
+    """One step of orthogonal iteration, with the strongest directions first."""
+    basis = state[f"basis{axis}"]
+    product = state[f"gram{axis}"] @ basis
+    order = (product * basis).sum(1).argsort(descending=True, stable=True)
+    state["square"] = state["square"].take_along_dim(order.unsqueeze(3 - axis), axis)
+    # The shift keeps the basis of a layer that has had no gradient yet.
+    product = (product + 1e-30 * basis).take_along_dim(order[:, None], 2)
+    state[f"basis{axis}"] = torch.linalg.qr(product).Q.contiguous()
+
+
+def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
+    """Take exact eigenvectors, and second moments that suit them.
+
+    The first bases change too much for moments to carry over: those of strong directions would
+    hold back weak ones for hundreds of steps.
+    """
+    square, strengths = state["square"], []
+    for axis in (1, 2):
+        if f"gram{axis}" in state:
+            values, vectors = torch.linalg.eigh(state[f"gram{axis}"].double())
+            state[f"basis{axis}"] = vectors.flip(2).to(gradients).contiguous()
+            strengths.append((1 - beta2) * values.flip(1).clamp(0).to(gradients))
+        else:
+            strengths.append(square.sum(3 - axis))
+    rows, columns = strengths
+    shares = rows / rows.sum(1, keepdim=True).clamp(1e-30)
+    current = (1 - beta2) * _rotated(gradients, state).square()
+    state["square"] = torch.maximum(shares[:, :, None] * columns[:, None], current)
+
+
+def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, float]) -> Tensor:
+    """The step before the learning rate, for a stack of gradient matrices."""
+    step, (beta1, beta2) = int(state["step"].add_(1)), betas
+    mean = _rotated(state["mean"].lerp_(gradients, 1 - beta1), state)
+    square = state["square"].lerp_(_rotated(gradients, state).square(), 1 - beta2)
+    direction = _rotated(mean / square.sqrt().add_(EPSILON), state, back=True)
+    axes = [axis for axis in (1, 2) if f"gram{axis}" in state]
+    for axis in axes:
+        side = gradients if axis == 1 else gradients.mT
+        state[f"gram{axis}"].baddbmm_(side, side.mT, beta=beta2)
+        if step % REFRESH_STEPS == 0:
+            _refresh(state, axis)
+    if axes and step < REFRESH_STEPS and step.bit_count() == 1:
+        _restart(state, gradients, beta2)
+    return direction.mul_((1 - beta2**step) ** 0.5 / (1 - beta1**step))
+
+
+class Soap(torch.optim.Optimizer):
+    """Each weight is a matrix with one row for each output. Vectors get plain Adam."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.9, 0.99)
+    ) -> None:
+        super().__init__(parameters, {"lr": lr, "betas": betas})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            alike = defaultdict(list)
+            for parameter in group["params"]:
+                alike[parameter.shape, parameter.dtype].append(parameter)
+            for stack in alike.values():
+                self._update(stack, group["lr"], group["betas"])
+        return loss
+
+    def _update(self, stack: list[Tensor], rate: float, betas: tuple[float, float]) -> None:
+        """Step parameters of one shape. The first of them holds the state of all."""
+        shaped = torch.stack(
+            [_real(torch.zeros_like(p) if p.grad is None else p.grad) for p in stack]
+        )
+        gradients = shaped.reshape(len(stack), len(stack[0]) if stack[0].ndim > 1 else 1, -1)
+        state = self.state[stack[0]]
+        if not state:
+            state.update(_initial_state(gradients))
+        directions = _direction(gradients, state, betas).view_as(shaped)
+        for parameter, direction in zip(stack, directions, strict=True):
+            _real(parameter).sub_(direction, alpha=rate)
