@@ -11,6 +11,7 @@ from bench_pde.nn.normaliser import Moments
 from support import interior, skfem_prolongation, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
+NETWORKS += ["unetseq-compact", "fno-compact"]
 
 
 def create(suite, name, cells, device="cpu", case="uniform-10"):
@@ -46,7 +47,7 @@ def test_the_papers_networks_take_any_number_of_levels(cells):
     assert UNetSeq(len(grids), channels=2)(kappa).shape == kappa.shape
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", [*NETWORKS, "mlnet-compact"])
 @pytest.mark.parametrize("nodes", [21, 41, 321])
 def test_every_network_keeps_the_shape(name, nodes):
     kappa = np.ones((1, nodes, nodes))

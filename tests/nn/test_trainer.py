@@ -40,7 +40,14 @@ def same_weights(one, other):
 
 @pytest.mark.parametrize(
     ("name", "options", "seconds"),
-    [("mlnet", {}, 300), ("fno", {}, 300), ("mlnet", {"decay": True}, 0)],
+    [
+        ("mlnet", {}, 300),
+        ("fno", {}, 300),
+        ("mlnet", {"decay": True}, 0),
+        ("fno-compact", {}, 300),
+        ("unetseq-compact", {}, 300),
+        ("mlnet-compact", {}, 0),
+    ],
 )
 def test_two_epochs_a_kill_and_two_more_equal_four(name, options, seconds, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "CHECKPOINT_SHARE", np.inf)

@@ -1,0 +1,33 @@
+"""The Fourier neural operator for a CPU: on a coarser grid, whose nodes each hold a patch."""
+
+from neuralop.models import FNO
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+from torch import nn
+
+from bench_pde import TorchBaseline
+from bench_pde.nn import FromPatches, SoapSchedule, patch_stride, to_patches
+
+
+class FnoCompact(TorchBaseline):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        modes: PositiveInt = 16
+        channels: PositiveInt = 32
+        layers: PositiveInt = 3
+        halvings: NonNegativeInt = 3
+        padding: NonNegativeFloat = 0.05
+        channel_mlp: bool = True
+
+    def network(self) -> nn.Module:
+        channels = self.options.channels
+        stride = patch_stride(self.task.cells, self.options.halvings)
+        operator = FNO(
+            n_modes=(self.options.modes, self.options.modes),
+            in_channels=channels,
+            out_channels=channels,
+            hidden_channels=channels,
+            n_layers=self.options.layers,
+            domain_padding=self.options.padding,
+            use_channel_mlp=self.options.channel_mlp,
+        )
+        return nn.Sequential(to_patches(channels, stride), operator, FromPatches(channels, stride))

@@ -1,0 +1,64 @@
+"""ML-Net's idea for a CPU: gated networks, trained level by level, on crops where it is fine."""
+
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from pydantic import PositiveInt
+
+import bench_pde.nn
+from bench_pde import Baseline, Field, Samples
+from bench_pde.nn import Cascade, CascadeSchedule
+
+
+class MLNetCompact(Baseline):
+    obeys_time_limit = True
+
+    class Options(Baseline.Options, CascadeSchedule):
+        validation_samples: PositiveInt | None = 64
+        coarse_cells: PositiveInt = 40
+        channels: PositiveInt = 16
+        unets: PositiveInt = 2
+        fine_channels: PositiveInt = 32
+        fine_layers: PositiveInt = 3
+
+    def network(self) -> Cascade:
+        # TF32, cuDNN's default, has about three decimal digits.
+        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+        torch.manual_seed(self.task.seed)
+        names = {"coarse_cells", "channels", "unets", "fine_channels", "fine_layers"}
+        network = Cascade(self.task.cells, **self.options.model_dump(include=names))
+        network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return network
+
+    @cached_property
+    def module(self) -> Cascade:
+        return self.network()
+
+    def fit(self, train: Samples, validation: Samples) -> None:
+        progress = bench_pde.nn.train_cascade(
+            self.module,
+            self.options,
+            train,
+            validation,
+            seed=self.task.seed,
+            scratch=self.task.scratch,
+            max_seconds=self.task.max_train_seconds,
+            on_progress=self.task.report_progress,
+        )
+        self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
+
+    def predict(self, y: Field, kappa: Field) -> Field:
+        return self.module.predict(kappa)
+
+    def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
+        return bench_pde.nn.cascade_seconds(self.network(), self.options, train_counts[-1])
+
+    def count_parameters(self) -> int:
+        return bench_pde.nn.count_parameters(self.module)
+
+    def save(self, directory: Path) -> None:
+        bench_pde.nn.save_weights(self.module, directory / "weights.safetensors")
+
+    def load(self, directory: Path) -> None:
+        bench_pde.nn.load_weights(self.module, directory / "weights.safetensors")

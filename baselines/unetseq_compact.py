@@ -1,0 +1,21 @@
+"""UNetSeq's idea for a CPU: the U-Nets of mlnet-compact, trained at once on the finest level."""
+
+from pydantic import NonNegativeInt, PositiveInt
+from torch import nn
+
+from bench_pde import TorchBaseline
+from bench_pde.nn import GatedUNets, SoapSchedule
+
+
+class UNetSeqCompact(TorchBaseline):
+    channels_last = True
+
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        channels: PositiveInt = 16
+        unets: PositiveInt = 1
+        halvings: NonNegativeInt = 1
+
+    def network(self) -> nn.Module:
+        shape = self.options.model_dump(include={"channels", "unets", "halvings"})
+        return GatedUNets(self.task.cells, **shape)

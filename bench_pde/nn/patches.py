@@ -1,0 +1,47 @@
+"""Between a grid and features on a coarser one, where a network is far cheaper to run."""
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bench_pde.fem.grid import level_cells
+
+
+def interpolated(x: Tensor, factor: int = 2) -> Tensor:
+    """Bilinear interpolation: (batch, channels, n+1, n+1) -> the same on `factor` n cells."""
+    nodes = factor * (x.shape[-1] - 1) + 1
+    return functional.interpolate(x, size=nodes, mode="bilinear", align_corners=True)
+
+
+def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def patch_stride(cells: int, halvings: int) -> int:
+    """The step of the grid that is `halvings` levels coarser, or else of the coarsest level."""
+    return cells // level_cells(cells)[-halvings - 1 :][0]
+
+
+class FromPatches(nn.Module):
+    """Features at every `stride`-th node -> one field: a smooth part, and each node's detail."""
+
+    # A detail costs more in H1 than a smooth change of the same size, so it must learn slower.
+    DETAIL = 0.5
+
+    def __init__(self, channels: int, stride: int) -> None:
+        super().__init__()
+        self.stride = stride
+        self.layer = zeroed(nn.Conv2d(channels, 1 + stride**2, 3, padding=1))
+
+    def forward(self, features: Tensor) -> Tensor:
+        parts = self.layer(features)
+        smooth = interpolated(parts[:, :1], self.stride)
+        nodes = smooth.shape[-1]
+        details = functional.pixel_shuffle(parts[:, 1:], self.stride)[..., :nodes, :nodes]
+        return smooth + self.DETAIL / self.stride * details
+
+
+def to_patches(channels: int, stride: int) -> nn.Conv2d:
+    """One field -> features at every `stride`-th node, from the cells around that node."""
+    return nn.Conv2d(1, channels, 2 * stride + 1, stride=stride, padding=stride)
