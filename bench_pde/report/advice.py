@@ -12,15 +12,18 @@ NEAR_FLOOR = 1.05
 ADVICE_TITLE = "Which model to use"
 ADVICE_NOTE = (
     "Each cell gives MRH¹ and the time per sample. A model reaches the floor if its MRH¹ against "
-    "the reference is within 5 % of it. Times that differ by under a third may swap between runs."
+    "the reference is within 5 % of it. The fastest is among those timed on the line's hardware. "
+    "Times that differ by under a third may swap between runs."
 )
 
 
-def _cell(row: Row | None, *, tied: bool = False) -> str:
+def _cell(picture: Picture, row: Row | None, *, tied: bool = False) -> str:
     if row is None:
         return formats.UNKNOWN
     figures = [formats.error(row.scores["mrh1"].mean)]
-    figures += [] if row.published else [formats.seconds(row.cost(TIME)) + " †" * row.cores_shared]
+    if not row.published:
+        elsewhere = f" on {picture.board.machine(row)}" * (row.hardware != picture.hardware)
+        figures.append(formats.seconds(row.cost(TIME)) + " †" * row.cores_shared + elsewhere)
     return f"{row.model}{' (tied)' * tied}: {', '.join(figures)}"
 
 
@@ -31,30 +34,32 @@ def _most_accurate(rows: list[Row]) -> Row | None:
 def _line(picture: Picture, winners: set[Row]) -> dict[str, str]:
     suite, case = picture.suite, picture.case
     rows = [row for row in suite.rows if row.case == case]
-    timed = [
-        row
-        for row in filter(is_contender, rows)
-        if row.hardware == picture.hardware and not row.self_reported
-    ]
+    measured = [row for row in filter(is_contender, rows) if not row.self_reported]
+    timed = [row for row in measured if row.hardware == picture.hardware]
     floor = suite.floors[case]["mrh1_ref"]
     enough = [row for row in timed if row.scores["mrh1_ref"].mean <= NEAR_FLOOR * floor]
     line = {
         "Case": case,
         "Floor": formats.error(floor),
         "Fastest to reach the floor": _cell(
-            min(enough, key=lambda row: row.cost(TIME) or 0, default=None)
+            picture, min(enough, key=lambda row: row.cost(TIME) or 0, default=None)
         ),
     }
     for track in ("learned", "hybrid"):
-        rivals = [row for row in timed if row.track == track]
+        rivals = [row for row in measured if row.track == track]
         tied = len(winners.intersection(rivals)) > 1
-        line[f"Most accurate {track}"] = _cell(_most_accurate(rivals), tied=tied)
-    line["Best published"] = _cell(_most_accurate([row for row in rows if row.published]))
+        line[f"Most accurate {track}"] = _cell(picture, _most_accurate(rivals), tied=tied)
+    line["Best published"] = _cell(picture, _most_accurate([row for row in rows if row.published]))
     return line | {"Hardware": picture.board.machines[picture.hardware]}
 
 
 def advice(board: Board, suite: SuiteRows) -> pd.DataFrame:
-    """One line for each picture, without the columns that would be empty."""
+    """One line for each problem's fullest picture, without the columns that would be empty."""
     winners = case_winners(suite, "mrh1")
-    frame = pd.DataFrame([_line(p, winners) for p in plan_pictures(board) if p.suite is suite])
+    fullest: dict[str, Picture] = {}
+    for picture in sorted(plan_pictures(board), key=lambda p: -p.points):
+        if picture.suite is suite:
+            fullest.setdefault(picture.problem, picture)
+    ordered = sorted(fullest.values(), key=lambda p: suite.cases.index(p.case))
+    frame = pd.DataFrame([_line(picture, winners) for picture in ordered])
     return frame.loc[:, (frame != formats.UNKNOWN).any()]

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,9 +53,12 @@ class Board:
 
     @cached_property
     def machines(self) -> dict[str, str]:
-        """A short key for each hardware description, measured ones first."""
-        found = {row.hardware for suite in self.suites for row in suite.rows if row.hardware}
-        ordered = sorted(found, key=lambda text: (text.startswith("self-reported"), text))
+        """A short key for each hardware description: measured ones first, then by their rows.
+
+        So a few rows from another machine leave the keys and the pictures' paths as they are.
+        """
+        rows = Counter(row.hardware for suite in self.suites for row in suite.rows if row.hardware)
+        ordered = sorted(rows, key=lambda hw: (hw.startswith("self-reported"), -rows[hw], hw))
         return {text: f"HW{index}" for index, text in enumerate(ordered, 1)}
 
     def machine(self, row: Row) -> str:

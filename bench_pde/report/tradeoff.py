@@ -34,6 +34,11 @@ class Picture:
         return problem_of(self.case)
 
     @property
+    def points(self) -> int:
+        drawn = filter(_is_drawn, self.suite.rows)
+        return sum((row.case, row.hardware) == (self.case, self.hardware) for row in drawn)
+
+    @property
     def path(self) -> str:
         key = self.board.machines[self.hardware].lower()
         return f"plots/{path_name(self.suite.name)}/{path_name(self.problem)}-{key}.svg"

@@ -100,14 +100,23 @@ def test_the_advice_is_the_fastest_model_at_the_floor_and_the_best_of_each_track
         made_up("hasty", 0.01, shortened=True, **took(1e-5)),
         made_up("enough", 0.052, track="solver", **took(2e-3)),
         made_up("fine", 0.02, **took(0.5)),
-        made_up("elsewhere", 0.04, hardware="other machine", **took(1e-4)),
+        made_up("elsewhere", 0.04, hardware="a machine", **took(1e-4)),
+        made_up("remote", 0.03, track="hybrid", hardware="a machine", **took(1e-3)),
     ]
     board = Board(group_by_suite(found))
-    here, there = advice(board, board.suites[0]).to_dict("records")
-    assert here["Fastest to reach the floor"] == "enough: 5.20e-2, 2 ms"
-    assert here["Most accurate learned"] == "fine: 2.00e-2, 500 ms"
-    assert there["Fastest to reach the floor"].startswith("elsewhere")
-    assert "Most accurate hybrid" not in here
+    [line] = advice(board, board.suites[0]).to_dict("records")
+    assert line["Fastest to reach the floor"] == "enough: 5.20e-2, 2 ms"
+    assert line["Most accurate learned"] == "fine: 2.00e-2, 500 ms"
+    assert line["Most accurate hybrid"] == "remote: 3.00e-2, 1 ms on HW2"
+    assert "Best published" not in line
+
+
+@pytest.mark.parametrize("newcomer", ["0 sorts first", "zz sorts last"])
+def test_a_row_from_another_machine_leaves_the_pictures_where_they_are(newcomer):
+    found = [made_up("a", 0.1), made_up("b", 0.2)]
+    [path] = [name for name in render_pages(found) if name.endswith(".svg")]
+    picture = render_pages([*found, made_up("c", 0.3, hardware=newcomer)])[path]
+    assert ">a<" in picture and ">c<" not in picture
 
 
 def test_machines_never_share_a_picture_and_order_does_not_matter():
