@@ -6,7 +6,7 @@ import sys
 import tokenize
 import traceback
 import types
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -87,11 +87,15 @@ class Plugin:
 
     path: Path
     digest: str
+    text: str | None = field(default=None, compare=False, repr=False)
+    """The file as it was hashed. This is what runs, even if the file is then edited or moved."""
 
     @classmethod
     def at(cls, path: Path | str) -> Self:
         file = Path(path).expanduser().absolute()
-        return cls(file, digest([_code_lines(*source) for source in _sources(file).values()]))
+        sources = _sources(file)
+        code = [_code_lines(*source) for source in sources.values()]
+        return cls(file, digest(code), sources[file][0])
 
     @classmethod
     def kept(cls, code_digest: str, data_dir: Path) -> Self | None:
@@ -140,7 +144,8 @@ class Plugin:
             module = sys.modules[name] = types.ModuleType(name)
             module.__file__ = str(self.path)
             try:
-                exec(compile(parse(self.path)[1], str(self.path), "exec"), vars(module))
+                text = self.text or read_text(self.path)
+                exec(compile(text, str(self.path), "exec"), vars(module))
             except (Exception, SystemExit) as error:
                 del sys.modules[name]
                 raise UsageError(describe_failure(error, self.path)) from None

@@ -4,7 +4,7 @@ import pytest
 import bench_pde
 from bench_pde.harness.contract import check_model
 from bench_pde.harness.selection import Selection
-from bench_pde.plugins import builtin_files
+from bench_pde.plugins import Plugin, builtin_files
 from support import adapter, interior, skfem_stiffness, write
 
 
@@ -104,6 +104,18 @@ def test_check_finds_faults_in_problems(cli, formula, expected):
             def coefficient(self, y, cells): return {formula}
     """
     assert expected in cli(f"check {write('mine.py', text)}", status=1).out
+
+
+@pytest.mark.parametrize("fate", ["edited", "deleted"])
+def test_the_code_that_was_hashed_is_the_code_that_runs(fate, tmp_path):
+    text = "import bench_pde\nclass A(bench_pde.Baseline): name = '{}'"
+    file = write("mine.py", text.format("hashed"))
+    plugin = Plugin.at(file).located(tmp_path)
+    if fate == "edited":
+        write(file, text.format("edited"))
+    else:
+        file.unlink()
+    assert plugin.load(bench_pde.Baseline).name == "hashed"
 
 
 def test_default_saving_keeps_arrays_and_plain_values(tmp_path):
