@@ -144,7 +144,7 @@ class Plugin:
             module = sys.modules[name] = types.ModuleType(name)
             module.__file__ = str(self.path)
             try:
-                text = self.text or read_text(self.path)
+                text = read_text(self.path) if self.text is None else self.text
                 exec(compile(text, str(self.path), "exec"), vars(module))
             except (Exception, SystemExit) as error:
                 del sys.modules[name]
