@@ -6,7 +6,7 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import MLNet
+from bench_pde.nn import MLNet, PaperMLNet
 
 
 class MLNetBaseline(TorchBaseline):
@@ -14,6 +14,7 @@ class MLNetBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options):
+        design: Literal["paper", "light"] = "paper"
         channels: PositiveInt = 32
         unets: list[PositiveInt] | None = None
         activation: Literal["relu", "gelu"] = "relu"
@@ -21,4 +22,5 @@ class MLNetBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        return MLNet(self.levels, **self.options.model_dump(include=names))
+        design = PaperMLNet if self.options.design == "paper" else MLNet
+        return design(self.levels, **self.options.model_dump(include=names))

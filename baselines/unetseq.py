@@ -6,13 +6,14 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import UNetSeq
+from bench_pde.nn import PaperUNetSeq, UNetSeq
 
 
 class UNetSeqBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options):
+        design: Literal["paper", "light"] = "paper"
         channels: PositiveInt = 64
         unets: PositiveInt = 3
         activation: Literal["relu", "gelu"] = "relu"
@@ -20,4 +21,5 @@ class UNetSeqBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        return UNetSeq(self.levels, **self.options.model_dump(include=names))
+        design = PaperUNetSeq if self.options.design == "paper" else UNetSeq
+        return design(self.levels, **self.options.model_dump(include=names))

@@ -13,6 +13,6 @@ class CookieVariable(Problem):
             raise ValueError("p must be twice a square, such as 18, 32 or 128")
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        kappa = disc_field((y[::2] + 1) / 2, 0.28 + 0.08 * y[1::2], cells)
+        kappa = disc_field((y[::2] + 1) / 2, 0.25 + 0.2 * y[1::2], cells)
         kappa += 0.1
         return kappa

@@ -10,6 +10,6 @@ class Lognormal(Problem):
     standard_p = (10, 50, 100, 200)
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        kappa = sine_field(y, cells)
+        kappa = sine_field(y, cells, offset=1)
         np.exp(kappa, out=kappa)
         return kappa

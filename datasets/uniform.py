@@ -8,6 +8,6 @@ class Uniform(Problem):
     affine = True
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        kappa = sine_field(y, cells)
+        kappa = sine_field(y, cells, offset=1)
         kappa += 1
         return kappa

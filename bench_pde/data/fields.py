@@ -15,13 +15,18 @@ def _sines(highest: int, cells: int) -> Field:
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
 
-def sine_field(y: Field, cells: int) -> Field:
-    """The sum over k of y_k 0.1 k^-2 sin(pi floor(k/2 + 1) x1) sin(pi ceil(k/2 + 1) x2)."""
+def sine_field(y: Field, cells: int, *, offset: int = 2) -> Field:
+    """The sum over k of y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2), m = (k + offset)/2.
+
+    With offset=1 these are the paper's modes, whose frequencies run (1, 1), (1, 2), (2, 2), ...
+    """
+    if offset < 1:
+        raise ValueError(f"offset must be at least 1, not {offset}")
     k = np.arange(1, len(y) + 1)
-    weights = np.zeros(len(y) // 2 * 2 + 2)
-    weights[k] = 0.1 * y / k**2
+    weights = np.zeros((len(y) + offset) // 2 * 2)
+    weights[k + offset - 2] = 0.1 * y / k**2
     sines = _sines(len(weights) // 2 + 1, cells)
-    # Modes 2m and 2m+1 share their factor in x1, which halves the matrix product.
+    # Neighbouring modes share their factor in x1, which halves the matrix product.
     along_x2 = weights[::2, None] * sines[1:-1] + weights[1::2, None] * sines[2:]
     return np.asarray(sines[1:-1].T @ along_x2)
 

@@ -5,6 +5,7 @@ from bench_pde.nn.cascade_training import CascadeSchedule, cascade_seconds, trai
 from bench_pde.nn.gated import GatedUNets
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.mlnet import MLNet, UNetSeq
+from bench_pde.nn.paper import PaperMLNet, PaperUNet, PaperUNetSeq
 from bench_pde.nn.patches import FromPatches, patch_stride, to_patches
 from bench_pde.nn.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.tensors import count_parameters, load_weights, save_weights
@@ -19,6 +20,9 @@ __all__ = [
     "FromPatches",
     "GatedUNets",
     "MLNet",
+    "PaperMLNet",
+    "PaperUNet",
+    "PaperUNetSeq",
     "Schedule",
     "SoapSchedule",
     "UNet",

@@ -61,14 +61,17 @@ class FieldModel:
         inputs, outputs = Moments(), [Moments() for _ in self.grids]
         batches = np.array_split(np.arange(len(train)), -(-len(train) // STATISTICS_BATCH))
         for indices in batches:
-            if kind == "centred":
-                inputs.add(self._coefficient(train.kappa[indices]))
+            inputs.add(self._coefficient(train.kappa[indices]))
             for moments, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
                 moments.add(target)
             if time.perf_counter() > deadline:
                 break
         if kind == "paper":
-            self.outputs = [moments.unit_length() for moments in outputs]
+            self.inputs = inputs.standardised()
+            self.outputs = [outputs[0].centred(), *(moments.scaled() for moments in outputs[1:])]
+            if len(self.grids) > 1:
+                # Otherwise the finest level would outweigh the coarsest by thousands.
+                self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
         self.inputs, self.outputs = inputs.centred(), [moments.centred() for moments in outputs]
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.

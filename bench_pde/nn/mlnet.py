@@ -1,4 +1,4 @@
-"""ML-Net and UNetSeq (Heiß, Gühring and Eigel, section 4), for any number of levels."""
+"""A light design of ML-Net and UNetSeq, which sums its skips and works at half resolution."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,14 @@ from bench_pde.nn.unet import ACTIVATIONS, UNet, downsampling, upsampling
 PAPER_UNETS = (11, 9, 5, 4, 3, 2, 2)
 
 
-def _with_coordinates(kappa: Tensor) -> Tensor:
+def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
+    unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
+    if len(unets) != levels:
+        raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
+    return unets
+
+
+def with_coordinates(kappa: Tensor) -> Tensor:
     x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
     return torch.cat([kappa, x[:, None].expand_as(kappa), x.expand_as(kappa)], dim=1)
 
@@ -58,9 +65,6 @@ class MLNet(nn.Module):
         coordinates: bool = False,
     ) -> None:
         super().__init__()
-        unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
-        if len(unets) != levels:
-            raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
         self.activation, self.coordinates = ACTIVATIONS[activation], coordinates
         widths = [3 if coordinates else 1, *[channels] * (levels - 1)]
         self.downs = nn.ModuleList(downsampling(width, channels) for width in widths[:-1])
@@ -72,12 +76,12 @@ class MLNet(nn.Module):
         )
         self.levels = nn.ModuleList(
             _Level(channels if level else 2 * channels, level + 1, count, activation)
-            for level, count in enumerate(unets)
+            for level, count in enumerate(unets_by_level(levels, unets))
         )
 
     def forward(self, kappa: Tensor, levels: int | None = None) -> list[Tensor]:
         """With `levels`, stop after that many of the coarsest levels."""
-        pyramid = [_with_coordinates(kappa) if self.coordinates else kappa]
+        pyramid = [with_coordinates(kappa) if self.coordinates else kappa]
         for down in self.downs:
             pyramid.insert(0, self.activation(down(pyramid[0])))
         coarsest = self.widen(pyramid[0])
@@ -110,5 +114,5 @@ class UNetSeq(nn.Module):
         self.level = _Level(channels, max(levels, 2), unets, activation)
 
     def forward(self, kappa: Tensor) -> Tensor:
-        half = self.activation(self.down(_with_coordinates(kappa) if self.coordinates else kappa))
+        half = self.activation(self.down(with_coordinates(kappa) if self.coordinates else kappa))
         return self.level(half, half, kappa.shape[-1])[1]  # type: ignore[no-any-return]

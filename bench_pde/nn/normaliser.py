@@ -9,7 +9,7 @@ from bench_pde.fem.grid import Field
 
 @dataclass(frozen=True)
 class Normaliser:
-    """A mean field (or 0) and one scale for all nodes."""
+    """A mean field (or number) and one scale for all nodes."""
 
     mean: Field
     scale: float
@@ -50,7 +50,15 @@ class Moments:
         mean, variance = self._mean_and_variance()
         return Normaliser(mean, float(np.sqrt(variance / mean.size)) or 1.0)
 
-    def unit_length(self) -> Normaliser:
-        """The paper's delta: scale to a root-mean-square Euclidean norm of 1, without centring."""
+    def scaled(self) -> Normaliser:
+        """Scale to a root mean square of 1, without centring."""
         mean, variance = self._mean_and_variance()
-        return Normaliser(np.zeros(()), float(np.sqrt(variance + np.vdot(mean, mean))) or 1.0)
+        return Normaliser(
+            np.zeros(()), float(np.sqrt(variance / mean.size + np.mean(mean**2))) or 1.0
+        )
+
+    def standardised(self) -> Normaliser:
+        """One mean and one standard deviation, over all samples and nodes."""
+        mean, variance = self._mean_and_variance()
+        spread = float(np.sqrt(variance / mean.size + mean.var()))
+        return Normaliser(np.asarray(mean.mean()), spread or 1.0)

@@ -1,4 +1,4 @@
-"""The paper's U-Net: two 3 x 3 convolutions a scale, and 5 x 5 strided ones between scales."""
+"""A light U-Net: two 3 x 3 convolutions a scale, and 5 x 5 strided ones between scales."""
 
 from collections.abc import Callable
 
@@ -23,7 +23,7 @@ def upsampling(inputs: int, outputs: int) -> nn.ConvTranspose2d:
 class UNet(nn.Module):
     """(batch, channels, m, m) -> the same shape, through `depth` scales, for any m.
 
-    The skip connection is a sum: that is what gives the paper's parameter counts.
+    The skip connection is a sum.
     """
 
     def __init__(self, channels: int, depth: int, *, activation: str = "relu") -> None:
