@@ -5,6 +5,7 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
+from bench_pde.nn import mend_spectral_layers
 
 
 class Fno(TorchBaseline):
@@ -17,7 +18,7 @@ class Fno(TorchBaseline):
         channel_mlp: bool = True
 
     def network(self) -> nn.Module:
-        network: nn.Module = FNO(
+        network = FNO(
             n_modes=(self.options.modes, self.options.modes),
             in_channels=1,
             out_channels=1,
@@ -26,4 +27,4 @@ class Fno(TorchBaseline):
             domain_padding=self.options.padding,
             use_channel_mlp=self.options.channel_mlp,
         )
-        return network
+        return mend_spectral_layers(network)

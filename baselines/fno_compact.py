@@ -5,7 +5,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import FromPatches, SoapSchedule, patch_stride, to_patches
+from bench_pde.nn import FromPatches, SoapSchedule, mend_spectral_layers, patch_stride, to_patches
 
 
 class FnoCompact(TorchBaseline):
@@ -30,4 +30,5 @@ class FnoCompact(TorchBaseline):
             domain_padding=self.options.padding,
             use_channel_mlp=self.options.channel_mlp,
         )
+        mend_spectral_layers(operator)
         return nn.Sequential(to_patches(channels, stride), operator, FromPatches(channels, stride))

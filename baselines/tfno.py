@@ -5,6 +5,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
+from bench_pde.nn import mend_spectral_layers
 
 
 class Tfno(TorchBaseline):
@@ -18,7 +19,7 @@ class Tfno(TorchBaseline):
 
     def network(self) -> nn.Module:
         options = self.options
-        network: nn.Module = TFNO(
+        network = TFNO(
             (options.modes, options.modes),
             1,
             1,
@@ -30,4 +31,4 @@ class Tfno(TorchBaseline):
             # Rebuilding the weights once a step is faster than contracting every sample.
             implementation="reconstructed",
         )
-        return network
+        return mend_spectral_layers(network)

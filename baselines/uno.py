@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from bench_pde import TorchBaseline
+from bench_pde.nn import mend_spectral_layers
 
 
 class Padded(nn.Module):
@@ -47,4 +48,4 @@ class Uno(TorchBaseline):
                 uno_scalings=[[s, s] for s in (1, 0.5, 1, 2, 1)],
                 channel_mlp_skip="linear",
             )
-        return Padded(network, self.options.padding_nodes)
+        return Padded(mend_spectral_layers(network), self.options.padding_nodes)

@@ -1,6 +1,5 @@
 """ML-Net, UNetSeq and FNO at the paper's size, on the CPU and on CUDA."""
 
-import math
 import os
 import tempfile
 from collections.abc import Callable
@@ -33,12 +32,6 @@ def create(suite: str, name: str, device: str, data_dir: str = os.curdir) -> tup
         raise NotImplementedError("no GPU")  # asv's way to skip
     job = Selection(suite, [name], ["uniform-100"], data_dir=Path(data_dir)).jobs()[0]
     return job, job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device=device))
-
-
-def _fft_flops(shape: Any, axes: Any, *_: Any, out_shape: Any, **__: Any) -> int:
-    """2.5 N log2 N for each transform, with N real numbers in its longer side."""
-    shape = max(shape, out_shape, key=math.prod)
-    return int(2.5 * math.prod(shape) * sum(math.log2(shape[axis]) for axis in axes))
 
 
 class _PaperSize:
@@ -86,13 +79,11 @@ class Size(_PaperSize):
 
     @unit("FLOPs")
     def track_flops(self, name: str, device: str) -> int:
-        """Convolutions, matrix products and FFTs of one sample's forward pass."""
+        """Convolutions and matrix products of one sample's forward pass."""
         import torch
         from torch.utils.flop_counter import FlopCounterMode
 
-        aten = torch.ops.aten
-        ffts = dict.fromkeys((aten._fft_r2c, aten._fft_c2r, aten._fft_c2c), _fft_flops)
-        with FlopCounterMode(display=False, custom_mapping=ffts) as counter:
+        with FlopCounterMode(display=False) as counter:
             self.model.module(torch.ones(1, 1, 321, 321, device=device))
         return int(counter.get_total_flops())
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_pde import legacy
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import Field
@@ -62,6 +63,10 @@ class Case:
         return f"{self.problem}-{self.p}"
 
     @property
+    def stored_name(self) -> str:
+        return legacy.stored_name(self.name, self.plugin.digest)
+
+    @property
     def distribution(self) -> str:
         return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
 
@@ -71,7 +76,8 @@ class Case:
 
     def sample(self, split: str, index: int) -> Field:
         """The parameters y (p,) of one sample of "train", "validation" or "test"."""
-        return draw(self.name, choose("split", split, SPLITS), index, self.distribution, self.p)
+        split = choose("split", split, SPLITS)
+        return draw(self.stored_name, split, index, self.distribution, self.p)
 
     def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
         """Evaluate kappa at the nodes: (p,) -> (cells+1, cells+1), in float64."""

@@ -65,7 +65,7 @@ class Split:
         parts = [self.name, str(self.cells)]
         parts += [f"ref{self.reference_cells}"] if self.reference_cells else []
         parts += [f"level{self.level_cells}"] if self.level_cells else []
-        case = f"{path_name(self.case.name)}-{self.case.plugin.digest}"
+        case = f"{path_name(self.case.stored_name)}-{self.case.plugin.digest}"
         return f"v{FORMAT_VERSION}/{case}/{'-'.join([*parts, self.solver])}"
 
     @property

@@ -21,7 +21,7 @@ from bench_pde.files import check_name, digest
 from bench_pde.harness import provenance
 from bench_pde.harness.baseline import TRACKS
 from bench_pde.harness.datasets import ensure_built, suite_split
-from bench_pde.harness.records import Record
+from bench_pde.harness.records import FORMAT_VERSION, Record
 from bench_pde.harness.results import Results
 from bench_pde.harness.scoring import Scorer
 from bench_pde.harness.suites import builtin_model_names, load_suite
@@ -116,7 +116,7 @@ def score(
     require_board_directory(results.root)
     data_hash = definition.data_hash(found.name, found.plugin.digest)
     fields = {
-        "format_version": 1,
+        "format_version": FORMAT_VERSION,
         "suite": definition.name,
         "case": found.name,
         "model": name,

@@ -13,7 +13,7 @@ from bench_pde.files import digest
 from bench_pde.harness import provenance
 from bench_pde.harness.datasets import suite_split
 from bench_pde.harness.entries import Entry
-from bench_pde.harness.records import Hashes, Record, location
+from bench_pde.harness.records import FORMAT_VERSION, Hashes, Record, location
 from bench_pde.harness.results import Results
 from bench_pde.harness.suites import Protocol
 
@@ -49,6 +49,10 @@ class Job:
         return location(self.suite, self.case.name, self.entry.name, self.seed)
 
     @property
+    def stored_location(self) -> Path:
+        return location(self.suite, self.case.stored_name, self.entry.name, self.seed)
+
+    @property
     def data_hash(self) -> str:
         return self.protocol.data_hash(self.case.name, self.case.plugin.digest)
 
@@ -62,10 +66,11 @@ class Job:
 
     @property
     def directory(self) -> Path:
-        return self.results.job_directory(self.location, self.hash)
+        return self.results.job_directory(self.stored_location, self.hash)
 
     def finished(self) -> Record | None:
-        return None if self.force else self.results.finished(self.location, self.hash)
+        places = (self.location, self.stored_location)
+        return None if self.force else self.results.finished(places, self.hash)
 
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""
@@ -122,7 +127,7 @@ class Job:
         identity = {"suite": self.suite, "case": self.case.name, "model": self.entry.name}
         machine = outcome.pop("machine", {})
         fields = {
-            "format_version": 1,
+            "format_version": FORMAT_VERSION,
             "track": self.entry.track,
             "seed": self.seed,
             "shortened": self.max_train_seconds is not None,

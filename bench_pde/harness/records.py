@@ -8,11 +8,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from bench_pde import legacy
 from bench_pde.files import path_name
 from bench_pde.harness.suites import LowerName, Name, Protocol, builtin_model_names
 from bench_pde.harness.validation import Strict, read_table, validated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 MAX_GROUPS = 64
 
@@ -80,7 +81,7 @@ class Environment(Strict):
 
 
 class Record(Strict):
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
     suite: LowerName
     case: LowerName
     model: Annotated[Name, AfterValidator(_builtin_spelling)]
@@ -105,6 +106,12 @@ class Record(Strict):
     )
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _migrated(cls, values: Any) -> Any:
+        is_old = isinstance(values, dict) and values.get("format_version") == 1
+        return legacy.migrated_record(values) if is_old else values
+
     @model_validator(mode="after")
     def _scores_are_complete(self) -> Self:
         if self.status == "ok" and not (self.metrics and self.floor and len(self.groups) == 4):
@@ -117,6 +124,12 @@ class Record(Strict):
     @property
     def location(self) -> Path:
         return location(self.suite, self.case, self.model, self.seed)
+
+    @property
+    def stored_location(self) -> Path:
+        """Where its checkpoint is. It differs from `location` if the case has been renamed."""
+        case = legacy.stored_name(self.case, self.hashes.problem)
+        return location(self.suite, case, self.model, self.seed)
 
     def inconsistency(self) -> str | None:
         """How the record contradicts itself, if it does. A NaN is for the board to show."""

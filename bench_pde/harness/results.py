@@ -1,6 +1,8 @@
 """A results directory: its records, the ones that they replaced, and checkpoints."""
 
 import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,7 +49,7 @@ class Results:
         return self.root / "checkpoints" / f"{location}-{job_hash}"
 
     def checkpoint(self, record: Record) -> Path:
-        return self.job_directory(record.location, record.hashes.job) / "model"
+        return self.job_directory(record.stored_location, record.hashes.job) / "model"
 
     def lock(self, name: str | Path) -> FileLock:
         (self.root / ".locks").mkdir(parents=True, exist_ok=True)
@@ -79,11 +81,12 @@ class Results:
                 problems.append(f"{path} has the same suite, case, model and seed as {first}")
         return [record for _, record in found.values()], problems
 
-    def finished(self, location: Path, job_hash: str) -> Record | None:
+    def finished(self, locations: Sequence[Path], job_hash: str) -> Record | None:
         """This job's successful record, current or superseded, unless its checkpoint is damaged."""
-        earlier = (self.root / "superseded" / location.parent).glob(f"{location.name}-*.json")
+        folder = self.root / "superseded"
+        earlier = {p for at in locations for p in (folder / at.parent).glob(f"{at.name}-*.json")}
         for path in (
-            self.record_path(location),
+            *map(self.record_path, dict.fromkeys(locations)),
             *sorted(earlier, key=lambda p: -p.stat().st_mtime),
         ):
             try:
@@ -105,8 +108,21 @@ class Results:
         except UsageError:
             return True
 
+    def _make_room(self, record: Record) -> None:
+        """Move a record of a renamed case out of the place that it shares with `record`."""
+        path = self.record_path(record.stored_location)
+        with self.lock(f"move {record.stored_location}"), suppress(UsageError):
+            found = read_record(path)
+            if found.location != found.stored_location == record.stored_location:
+                self._write(found)
+                path.unlink()
+
     def save(self, record: Record) -> None:
         """Write a record. Whatever stood in its place moves to superseded/."""
+        self._make_room(record)
+        self._write(record)
+
+    def _write(self, record: Record) -> None:
         path = self.record_path(record.location)
         if self.differs(record):
             content = path.read_bytes()
@@ -120,6 +136,8 @@ class Results:
     def add(self, records: list[Record], *, replace: bool) -> int:
         """Save all of `records` or none. Returns how many were new."""
         with self.lock("add"):
+            for record in records:
+                self._make_room(record)
             clashes = [self.record_path(r.location) for r in records if self.differs(r)]
             incoming: dict[Path, str] = {}
             for record in records:
@@ -133,5 +151,5 @@ class Results:
                 )
             new = [r for r in records if not self.record_path(r.location).exists()]
             for record in records:
-                self.save(record)
+                self._write(record)
         return len(new) + len(clashes)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from bench_pde import legacy
 from bench_pde.data.cases import Case, get_case, standard_cases
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
@@ -47,7 +48,8 @@ class Sizes(Strict):
         return self
 
     def data_hash(self, case: str, problem_hash: str) -> str:
-        return digest([case, problem_hash, self.model_dump(include=set(Sizes.model_fields))])
+        sizes = self.model_dump(include=set(Sizes.model_fields))
+        return digest([legacy.stored_name(case, problem_hash), problem_hash, sizes])
 
 
 class Protocol(Sizes):

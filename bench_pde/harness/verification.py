@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bench_pde import legacy
 from bench_pde.data.cases import get_case
 from bench_pde.data.store import Split, data_directory
 from bench_pde.errors import UsageError, choose
@@ -39,7 +40,14 @@ class Restorable:
     def model(self) -> Baseline:
         adapter = self.adapter.load(Baseline)
         task = Task(self.test.case, self.test.cells, self.record.seed)
-        model = create_seeded(lambda task: adapter.create(task, **self.record.options), task)
+        made_by, options = self.record.hashes.adapter, self.record.options
+        if made_by != self.adapter.digest and made_by in legacy.SUCCESSORS:
+            options = options | legacy.SUCCESSORS[made_by][1]
+        model = create_seeded(lambda task: adapter.create(task, **options), task)
+        if place := legacy.spectral_placement(made_by, self.record.environment.libraries):
+            from bench_pde.nn import mend_spectral_layers
+
+            mend_spectral_layers(model.module, place)  # type: ignore[attr-defined]
         if self.checkpoint:
             model.load(self.checkpoint)
         return model
@@ -47,14 +55,17 @@ class Restorable:
 
 def chosen_records(records: list[Record], models: list[str], cases: list[str]) -> list[Record]:
     """The records of these models and cases, or of all where a list is empty."""
-    by_model, by_case = ({getattr(r, key): None for r in records} for key in ("model", "case"))
+    by_model = dict.fromkeys(record.model for record in records)
+    # A renamed case answers to its first name too, unless another case has that name now.
+    by_case = {legacy.stored_name(r.case, r.hashes.problem): r.case for r in records}
+    by_case |= {record.case: record.case for record in records}
     names = [choose("model", name, by_model) for name in models if not is_python_file(name)]
     files = [Plugin.at(name) for name in models if is_python_file(name)]
     for plugin in files:
         if all(record.hashes.adapter != plugin.digest for record in records):
             raise UsageError(f"no record was made with {plugin.path.name} as it is now")
     digests = [plugin.digest for plugin in files]
-    wanted = [choose("case", name, by_case) for name in cases] or by_case
+    wanted = [by_case[choose("case", name, by_case)] for name in cases] or by_case
     return [
         record
         for record in records
@@ -72,6 +83,8 @@ def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugi
     if kept := Plugin.kept(record.hashes.adapter or "", data_dir):
         return kept
     # A built-in that has changed since must still reproduce the record.
+    if record.hashes.adapter in legacy.SUCCESSORS:
+        return Plugin.at(builtins[legacy.SUCCESSORS[record.hashes.adapter][0]])
     tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
     if path := builtins.get(tables.get(record.model, {}).get("model", record.model)):
         return Plugin.at(path)

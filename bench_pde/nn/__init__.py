@@ -8,6 +8,7 @@ from bench_pde.nn.mlnet import MLNet, UNetSeq
 from bench_pde.nn.paper import PaperMLNet, PaperUNet, PaperUNetSeq
 from bench_pde.nn.patches import FromPatches, patch_stride, to_patches
 from bench_pde.nn.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
+from bench_pde.nn.spectral import mend_spectral_layers
 from bench_pde.nn.tensors import count_parameters, load_weights, save_weights
 from bench_pde.nn.trainer import train
 from bench_pde.nn.unet import UNet
@@ -31,6 +32,7 @@ __all__ = [
     "cascade_seconds",
     "count_parameters",
     "load_weights",
+    "mend_spectral_layers",
     "patch_stride",
     "save_weights",
     "shuffled_batches",

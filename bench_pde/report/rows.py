@@ -144,7 +144,11 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
         return suite.protocol(), problems | known
     sizes = [record.protocol.data_hash("", "") for record in records]
     usual = records[sizes.index(Counter(sizes).most_common(1)[0][0])].protocol
-    cases = dict.fromkeys(case for record in records for case in record.protocol.cases)
+    # A suite file names other problems for records of an earlier format, and those do not count.
+    newest = max(record.format_version for record in records)
+    cases = dict.fromkeys(
+        c for r in records if r.format_version == newest for c in r.protocol.cases
+    )
     return usual.model_copy(update={"cases": list(cases)}), problems
 
 

@@ -7,7 +7,7 @@ from tabulate import tabulate
 from torch.utils.flop_counter import FlopCounterMode
 
 from bench_pde.harness.timing import timed
-from bench_pde.nn import MLNet, UNetSeq
+from bench_pde.nn import PaperMLNet, PaperUNetSeq
 
 
 @torch.no_grad()
@@ -16,7 +16,7 @@ def measure(network: torch.nn.Module, cells: int) -> list[str]:
     forward = partial(network, torch.ones(1, 1, cells + 1, cells + 1))
     with FlopCounterMode(display=False) as counter:
         forward()
-    seconds = min(timed(forward)[1] for _ in range(7))
+    seconds = min(timed(forward)[1] for _ in range(5))
     return [f"{1e3 * seconds:.1f}", f"{counter.get_total_flops() / cells**2 / 1e3:.0f}"]
 
 
@@ -25,7 +25,7 @@ def main() -> None:
     lines = []
     for levels in range(3, 8):
         cells = 5 * 2 ** (levels - 1)
-        networks = (MLNet(levels), UNetSeq(levels))
+        networks = (PaperMLNet(levels), PaperUNetSeq(levels))
         lines.append([levels, cells, *(text for net in networks for text in measure(net, cells))])
     headers = ["Levels", "Cells", "ML-Net ms", "kFLOP a cell", "UNetSeq ms", "kFLOP a cell"]
     print(tabulate(lines, headers, tablefmt="github"))

@@ -1,4 +1,5 @@
 import hashlib
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -37,27 +38,31 @@ def test_the_portable_logarithm_is_accurate(x):
 def test_sample_bits_and_problem_hashes_are_frozen():
     """Users' stored data and every record depend on them."""
     suite = load_suite("full")
-    cases = suite.find_cases(suite.cases)
-    bits = b"".join(case.sample(split, 7).tobytes() for case in cases for split in SPLITS)
-    assert hashlib.sha256(bits).hexdigest()[:16] == "3bf5dbde3c2de2c9"
-    assert {case.problem: case.plugin.digest for case in cases} == {
-        "uniform": "35441b21f51dde80",
-        "lognormal": "8133b306c9240aec",
+    renamed = [re.sub("(uniform|lognormal|variable)", r"\1-v1", name) for name in suite.cases]
+    for cases in map(suite.find_cases, (suite.cases, renamed)):
+        bits = b"".join(case.sample(split, 7).tobytes() for case in cases for split in SPLITS)
+        assert hashlib.sha256(bits).hexdigest()[:16] == "3bf5dbde3c2de2c9"
+    assert {c.problem: c.plugin.digest for c in suite.find_cases([*suite.cases, *renamed])} == {
+        "uniform": "f00725b52639ea85",
+        "lognormal": "e60b21610f105bbd",
         "cookie-fixed": "b90bd7b5f8fc2ee0",
-        "cookie-variable": "2a05d96bbad5b9a9",
+        "cookie-variable": "9b8c04664da0a668",
+        "uniform-v1": "35441b21f51dde80",
+        "lognormal-v1": "8133b306c9240aec",
+        "cookie-variable-v1": "2a05d96bbad5b9a9",
     }
 
 
+@pytest.mark.parametrize(("version", "shift"), [("", 1), ("-v1", 2)])
 @given(st.integers(1, 30), st.integers(1, 20))
-def test_smooth_fields_follow_their_formula(p, cells):
+def test_smooth_fields_follow_their_formula(version, shift, p, cells):
     (x1, x2), y = nodes(cells), get_case(f"uniform-{p}").sample("train", 0)
-    modes = [
-        0.1 / k**2 * np.sin(np.pi * ((k + 2) // 2) * x1) * np.sin(np.pi * ((k + 3) // 2) * x2)
-        for k in range(1, p + 1)
-    ]
+    k = np.arange(1, p + 1)[:, None, None]
+    half = (k + shift) / 2
+    modes = 0.1 / k**2 * np.sin(np.pi * np.floor(half) * x1) * np.sin(np.pi * np.ceil(half) * x2)
     total = np.tensordot(y, modes, 1)
-    assert get_case(f"uniform-{p}").coefficient(y, cells) == pytest.approx(1 + total)
-    assert get_case(f"lognormal-{p}").coefficient(y, cells) == pytest.approx(np.exp(total))
+    assert get_case(f"uniform{version}-{p}").coefficient(y, cells) == pytest.approx(1 + total)
+    assert get_case(f"lognormal{version}-{p}").coefficient(y, cells) == pytest.approx(np.exp(total))
 
 
 @pytest.mark.parametrize(("side", "cells"), [(1, 10), (3, 30), (4, 40), (8, 7)])
@@ -93,4 +98,4 @@ def test_bad_y_is_refused_by_name():
     with pytest.raises(UsageError, match="y must be finite"):
         get_case("uniform-1").coefficient([np.nan])
     with pytest.raises(UsageError, match="kappa must be positive"):
-        get_case("uniform-1").coefficient([1000])
+        get_case("uniform-1").coefficient([-1000])

@@ -5,8 +5,19 @@ from scipy import sparse
 
 import bench_pde
 from bench_pde.harness.entries import find_entry
+from bench_pde.harness.selection import Selection
 from bench_pde.harness.suites import load_suite
-from bench_pde.nn import MLNet, UNet, UNetSeq, VCycleNet, count_parameters, squared_h1_norm
+from bench_pde.nn import (
+    MLNet,
+    PaperMLNet,
+    PaperUNet,
+    PaperUNetSeq,
+    UNet,
+    UNetSeq,
+    VCycleNet,
+    count_parameters,
+    squared_h1_norm,
+)
 from bench_pde.nn.normaliser import Moments
 from support import interior, skfem_prolongation, skfem_stiffness
 
@@ -22,12 +33,22 @@ def create(suite, name, cells, device="cpu", case="uniform-10"):
     return entry.create(task)
 
 
-@pytest.mark.parametrize("name", ["mlnet", "unetseq"])
-def test_the_full_suite_has_the_papers_size_and_recipe(name):
-    model = create("full", name, 320)
-    assert model.count_parameters() == pytest.approx(5.6e6, rel=0.1)
+@pytest.mark.parametrize(
+    ("suite", "epochs", "name", "parameters"),
+    [
+        ("full", 200, "mlnet", 6_780_473),
+        ("full", 200, "unetseq", 5_867_009),
+        ("decay", 200, "mlnet", 6_780_473),
+        ("paper-small", 40, "mlnet", 2_616_873),
+        ("paper-small", 40, "unetseq", 2_079_233),
+    ],
+)
+def test_the_papers_suites_have_its_size_and_recipe(suite, epochs, name, parameters):
+    model = create(suite, name, load_suite(suite).cells)
+    assert model.count_parameters() == parameters
     options = model.options
-    assert (options.epochs, options.beta1, options.beta2) == (200, 0.99, 0.999)
+    assert (options.epochs, options.beta1, options.beta2) == (epochs, 0.99, 0.999)
+    assert options.normalisation == "paper"
     assert options.batch_size == {"mlnet": 20, "unetseq": 16}[name]
     rates = [options.rate(epoch / 200) for epoch in (0, 60, 110, 160, 200)]
     assert rates == pytest.approx([1e-3, 1e-3, 5.1e-4, 2e-5, 2e-5])
@@ -35,16 +56,39 @@ def test_the_full_suite_has_the_papers_size_and_recipe(name):
 
 @pytest.mark.parametrize("depth", range(1, 8))
 def test_unet_sizes_reproduce_the_papers_counts(depth):
-    expected = 18_500 + 69_800 * (depth - 1)
-    assert count_parameters(UNet(32, depth)) == pytest.approx(expected, rel=1e-3)
+    assert count_parameters(PaperUNet(32, 32, depth)) == 18_496 + 78_976 * (depth - 1)
+    assert count_parameters(PaperUNet(64, 64, depth)) == 73_856 + 315_648 * (depth - 1)
 
 
+def test_the_light_networks_keep_their_sizes():
+    sizes = [count_parameters(network) for network in (UNet(32, 3), MLNet(7), UNetSeq(7))]
+    assert sizes == [158016, 6078073, 5243652]
+
+
+def test_the_papers_scaling_and_loss():
+    job = Selection("smoke", ["mlnet"], ["cookie-fixed-16"]).jobs()[0]
+    job.entry.options.update(normalisation="paper", epochs=0)
+    model, (train, validation) = job.entry.create(bench_pde.Task(job.case, 20)), job.samples()
+    model.fit(train, validation)
+    kappa, targets = train.kappa[:], bench_pde.decompose(train.u[:].astype(float))
+    targets[0] = targets[0] - targets[0].mean(0)
+    inputs = torch.tensor((kappa - kappa.mean()) / kappa.std()).float()[:, None]
+    expected = 0
+    for output, target in zip(model.module(inputs), targets, strict=True):
+        inner = np.pad(output.detach().numpy()[:, 0, 1:-1, 1:-1], ((0, 0), (1, 1), (1, 1)))
+        error = inner - target / np.sqrt(np.mean(target**2))
+        expected += bench_pde.squared_norm(error) / target[0].size
+    loss = model._model.loss(model._model.encode(train, bench_pde.nn.Batch(np.arange(len(train)))))
+    assert loss.detach().numpy() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("ml", "seq"), [(PaperMLNet, PaperUNetSeq), (MLNet, UNetSeq)])
 @pytest.mark.parametrize("cells", [5, 10, 24, 63, 640])
-def test_the_papers_networks_take_any_number_of_levels(cells):
+def test_the_papers_networks_take_any_number_of_levels(cells, ml, seq):
     grids, kappa = bench_pde.level_cells(cells), torch.ones(1, 1, cells + 1, cells + 1)
-    outputs = MLNet(len(grids), channels=2)(kappa)
+    outputs = ml(len(grids), channels=2)(kappa)
     assert [output.shape for output in outputs] == [(1, 1, n + 1, n + 1) for n in grids]
-    assert UNetSeq(len(grids), channels=2)(kappa).shape == kappa.shape
+    assert seq(len(grids), channels=2)(kappa).shape == kappa.shape
 
 
 @pytest.mark.parametrize("name", [*NETWORKS, "mlnet-compact"])
@@ -82,11 +126,11 @@ def test_normalisers_stay_finite_and_invert(mean, spread):
     moments = Moments()
     for batch in np.split(fields, 4):
         moments.add(batch)
-    for normaliser in (moments.centred(), moments.unit_length()):
+    for normaliser in (moments.centred(), moments.scaled(), moments.standardised()):
         assert normaliser.decode(normaliser.encode(fields)) == pytest.approx(fields, rel=1e-14)
     assert moments.centred().encode(fields).std() == pytest.approx(float(spread > 0), abs=1e-9)
-    delta = np.sqrt(np.square(fields).sum() / 64)
-    assert moments.unit_length().scale == pytest.approx(delta or 1)
+    assert moments.scaled().scale == pytest.approx(np.sqrt(np.square(fields).mean()) or 1)
+    assert moments.standardised().scale == pytest.approx(fields.std() or 1)
 
 
 def matrix_cycle(matrix, cells, load, u, step):

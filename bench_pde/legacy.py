@@ -1,0 +1,70 @@
+"""What the files of release 0.1 need, to keep their meaning. Nothing else knows of that release."""
+
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+# The problems that are now called NAME-v1, with the hash of their code.
+_RENAMED_PROBLEMS = {
+    "uniform": "35441b21f51dde80",
+    "lognormal": "8133b306c9240aec",
+    "cookie-variable": "2a05d96bbad5b9a9",
+}
+_OPERATORS = {
+    "51d38ee9cf3dc430": "fno",
+    "478b1161fa9da82d": "tfno",
+    "0eca45a204ddfe23": "uno",
+    "504c697eea68b3a1": "fno-compact",
+}
+# The hash of an adapter's code -> the built-in, and the options, that load its checkpoints.
+SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
+    "1d6217928881538d": ("mlnet", {"design": "light"}),
+    "34e11849835b7bce": ("unetseq", {"design": "light"}),
+    **{code: (name, {}) for code, name in _OPERATORS.items()},
+}
+
+
+def stored_name(case: str, problem_hash: str) -> str:
+    """The name that seeds a case's samples and names its files: uniform-v1-10 was uniform-10."""
+    match = re.fullmatch(r"(.+)-v1(-\d+)", case)
+    is_renamed = match and _RENAMED_PROBLEMS.get(match[1]) == problem_hash
+    return match[1] + match[2] if match and is_renamed else case
+
+
+def _present_name(case: Any) -> Any:
+    problem, _, p = str(case).strip().lower().rpartition("-")
+    return f"{problem}-v1-{p}" if problem in _RENAMED_PROBLEMS else case
+
+
+def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of format 1 with the names that its cases have now. A malformed one is left."""
+    try:
+        case, protocol = _present_name(record["case"]), record["protocol"]
+        if case != record["case"] and stored_name(case, record["hashes"]["problem"]) == case:
+            return record
+        changes = {
+            "case": case,
+            "protocol": protocol | {"cases": [*map(_present_name, protocol["cases"])]},
+        }
+        if record.get("command"):
+            changes["command"] = record["command"].replace(
+                f"--case {record['case']} ", f"--case {case} "
+            )
+    except (KeyError, TypeError, AttributeError):
+        return record
+    return record | changes
+
+
+def _library_placement(shifts: bool, frequency: int, source: int, target: int) -> int | None:
+    row = (frequency - shifts * (source % 2)) % source
+    return row if row < target else None
+
+
+def spectral_placement(
+    adapter_hash: str | None, libraries: Mapping[str, str]
+) -> Callable[[int, int, int], int | None] | None:
+    """Where the faulty spectral layer that a checkpoint was trained with put each frequency."""
+    if adapter_hash not in _OPERATORS:
+        return None
+    return partial(_library_placement, libraries.get("neuraloperator") == "2.0.0")

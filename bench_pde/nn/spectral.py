@@ -1,0 +1,91 @@
+"""The spectral layer of the Fourier neural operators, on neuraloperator's weights.
+
+The library's own layer, in its release 2.0.0, puts modes back in the wrong rows: all of them on an
+odd grid, and the negative ones wherever it changes the grid. Ours needs nothing of that code.
+It transforms by matrix products, since few modes are kept and a padded side is often a prime.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# (a frequency, the input's nodes, the output's nodes) -> its frequency in the output, if any.
+Placement = Callable[[int, int, int], int | None]
+
+
+def _in_place(frequency: int, source: int, target: int) -> int | None:
+    return frequency if -(target // 2) <= frequency <= (target - 1) // 2 else None
+
+
+def _waves(nodes: int, frequencies: list[int]) -> Tensor:
+    """exp(2 pi i f j / nodes), as (nodes, frequencies)."""
+    turns = torch.outer(torch.arange(nodes), torch.tensor(frequencies)) % nodes
+    return torch.exp(2j * math.pi / nodes * turns.double())
+
+
+@lru_cache(maxsize=64)
+def _rows(
+    source: int, target: int, count: int, place: Placement, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Along the first axis: complex matrices to `count` frequencies around zero, and back."""
+    frequencies = [k - count // 2 for k in range(count)]
+    placed = [place(frequency, source, target) for frequency in frequencies]
+    back = _waves(target, [f or 0 for f in placed]) * torch.tensor([f is not None for f in placed])
+    to = _waves(source, frequencies).conj().T / source
+    return to.to(device, dtype.to_complex()), back.to(device, dtype.to_complex())
+
+
+@lru_cache(maxsize=64)
+def _columns(
+    source: int, target: int, count: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Along the second axis: real matrices to pairs of real and imaginary parts, and back."""
+    frequencies = list(range(count))
+    # A frequency stands for its mirror image too, unless it is its own.
+    weights = [0 if 2 * f > target else 1 if 2 * f in (0, target) else 2 for f in frequencies]
+    to, back = (
+        torch.view_as_real(waves.conj().resolve_conj()).flatten(1).to(device, dtype)
+        for waves in (
+            _waves(source, frequencies) / source,
+            _waves(target, frequencies) * torch.tensor(weights),
+        )
+    )
+    return to, back.T
+
+
+def _convolve(
+    layer: Any, place: Placement, x: Tensor, output_shape: tuple[int, int] | None = None
+) -> Tensor:
+    source = x.shape[-2:]
+    factors = layer.resolution_scaling_factor or (1, 1)
+    target = output_shape or [round(n * factor) for n, factor in zip(source, factors, strict=True)]
+    weight = layer.weight.to_tensor()
+    rows, columns = min(layer.n_modes[0], source[0]), min(layer.n_modes[1], source[1] // 2 + 1)
+    first = (weight.shape[2] - rows) // 2
+    weight = weight[:, :, first : first + rows, :columns]
+
+    to_rows, from_rows = _rows(source[0], target[0], rows, place, x.dtype, x.device)
+    to_columns, from_columns = _columns(source[1], target[1], columns, x.dtype, x.device)
+    half = torch.view_as_complex((x @ to_columns).unflatten(-1, (-1, 2)))
+    # With the modes in front, each of the three products is one call on contiguous matrices.
+    modes = (to_rows @ half.permute(2, 3, 0, 1).flatten(1)).view(rows * columns, *x.shape[:2])
+    mixed = modes @ weight.permute(2, 3, 0, 1).flatten(0, 1).contiguous()
+    half = (from_rows @ mixed.view(rows, -1)).view(target[0], columns, len(x), -1)
+    output = torch.view_as_real(half.permute(2, 3, 0, 1).contiguous()).flatten(-2) @ from_columns
+    return output if layer.bias is None else output + layer.bias
+
+
+def mend_spectral_layers(network: nn.Module, place: Placement = _in_place) -> nn.Module:
+    """Make the spectral layers of a neuraloperator model right on any grid, and return it."""
+    from neuralop.layers.spectral_convolution import SpectralConv
+
+    for layer in network.modules():
+        if isinstance(layer, SpectralConv):
+            if layer.order != 2 or layer.complex_data or layer.separable:
+                raise ValueError("only real, two-dimensional layers that mix channels are mended")
+            layer.forward = partial(_convolve, layer, place)
+    return network
