@@ -20,15 +20,17 @@ _HOMES = {
     "data.cases": ["Case", "Problem", "get_case"],
     "data.fields": ["disc_field", "sine_field"],
     "data.samples": ["Samples"],
-    "harness.baseline": ["Baseline", "Task"],
-    "harness.torch_baseline": ["TorchBaseline"],
-    "harness.datasets": ["load_dataset"],
+    "adapters.baseline": ["Baseline", "Task"],
+    "adapters.torch_baseline": ["TorchBaseline"],
+    "protocol.splits": ["load_dataset"],
     "exchange.export": ["export"],
     "exchange.score": ["evaluate", "score"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 
 if TYPE_CHECKING:
+    from bench_pde.adapters.baseline import Baseline, Task
+    from bench_pde.adapters.torch_baseline import TorchBaseline
     from bench_pde.data.cases import Case, Problem, get_case
     from bench_pde.data.fields import disc_field, sine_field
     from bench_pde.data.samples import Samples
@@ -42,9 +44,7 @@ if TYPE_CHECKING:
     from bench_pde.fem.operator import stiffness_matrix
     from bench_pde.fem.pod import PodBasis
     from bench_pde.fem.restriction import restrict
-    from bench_pde.harness.baseline import Baseline, Task
-    from bench_pde.harness.datasets import load_dataset
-    from bench_pde.harness.torch_baseline import TorchBaseline
+    from bench_pde.protocol.splits import load_dataset
 else:
     __all__ = sorted(_MODULES)
 

@@ -8,7 +8,7 @@ from bench_pde.data.build import build_shard
 from bench_pde.data.samples import stored
 from bench_pde.data.store import Split
 from bench_pde.fem.multigrid import solve_with_report
-from bench_pde.harness.scoring import Scorer
+from bench_pde.job.scoring import Scorer
 
 
 class Solve:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import bench_pde
-from bench_pde.harness.jobs import Job
-from bench_pde.harness.selection import Selection
-from bench_pde.harness.timing import peak_device_bytes, peak_memory_bytes, synchronise
+from bench_pde.job.definition import Job
+from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes, synchronise
+from bench_pde.running.selection import Selection
 
 MODELS = ("mlnet", "unetseq", "fno")
 DEVICES = ("cpu", "cuda")

@@ -11,8 +11,8 @@ import numpy as np
 import skfem
 from skfem.helpers import dot, grad
 
-from bench_pde.harness.records import METRICS, Record
-from bench_pde.harness.suites import Protocol
+from bench_pde.protocol.suites import Protocol
+from bench_pde.results.record import METRICS, Record
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bench_pde
-from bench_pde.harness.records import read_record
-from bench_pde.harness.suites import load_suite
+from bench_pde.protocol.suites import load_suite
+from bench_pde.results.record import read_record
 from support import FIXTURES, skfem_solve
 
 

@@ -10,11 +10,11 @@ from bench_pde.cli import options
 from bench_pde.errors import UsageError
 
 if TYPE_CHECKING:
-    from bench_pde.harness.records import Record
+    from bench_pde.results.record import Record
 
 
 def _valid_records(directory: Path, *, required: bool = True) -> "list[Record]":
-    from bench_pde.harness.results import Results
+    from bench_pde.results.directory import Results
 
     if required:
         Results(directory).require_records()
@@ -35,8 +35,8 @@ def leaderboard(
     ] = False,
 ) -> None:
     """Validate the records, merge others in, and write the pages."""
-    from bench_pde.harness.results import Results
     from bench_pde.report.pages import require_board_directory, stale_pages, write_pages
+    from bench_pde.results.directory import Results
 
     records = _valid_records(directory, required=not add)
     if check:
@@ -66,8 +66,8 @@ def verify(
     data_dir: options.DataDir = None,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
-    from bench_pde.harness.results import Results
-    from bench_pde.harness.verification import chosen_records, discrepancy, restorable
+    from bench_pde.job.verification import chosen_records, discrepancy, restorable
+    from bench_pde.results.directory import Results
 
     results = Results(directory.absolute())
     results.require_records()
@@ -112,9 +112,9 @@ def plot(
     data_dir: options.DataDir = None,
 ) -> None:
     """Draw a test sample's fields, errors and level corrections, and learning curves."""
-    from bench_pde.harness.results import Results
-    from bench_pde.harness.selection import Selection
-    from bench_pde.report.fields import plot_sample
+    from bench_pde.job.sample_pictures import plot_sample
+    from bench_pde.results.directory import Results
+    from bench_pde.running.selection import Selection
 
     selection = Selection(suite, model or [], [case], problem or [], data_dir=data_dir)
     for path in plot_sample(selection, Results(out), sample, seed, to):

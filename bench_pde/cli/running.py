@@ -30,11 +30,11 @@ def run(
     dry_run: options.DryRun = False,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
-    from bench_pde.cli.planning import announce_run
-    from bench_pde.cli.progress import RunDisplay, print_results
-    from bench_pde.harness.runner import open_pool, run_jobs
-    from bench_pde.harness.selection import Selection
     from bench_pde.report.pages import require_board_directory
+    from bench_pde.running.dispatch import open_pool, run_jobs
+    from bench_pde.running.printed_plan import announce_run
+    from bench_pde.running.progress_display import RunDisplay, print_results
+    from bench_pde.running.selection import Selection
 
     selection = Selection(
         suite,
@@ -86,10 +86,10 @@ def build(
     dry_run: options.DryRun = False,
 ) -> None:
     """Build the data only, and rebuild whatever is damaged."""
-    from bench_pde.cli.planning import announce_data
-    from bench_pde.cli.progress import RunDisplay
-    from bench_pde.harness.runner import build_splits, open_pool
-    from bench_pde.harness.selection import Selection
+    from bench_pde.running.dispatch import build_splits, open_pool
+    from bench_pde.running.printed_plan import announce_data
+    from bench_pde.running.progress_display import RunDisplay
+    from bench_pde.running.selection import Selection
 
     selection = Selection(
         suite,
@@ -115,7 +115,7 @@ def check(
     data_dir: options.DataDir = None,
 ) -> None:
     """Try an adapter, a problem or a suite against its contract."""
-    from bench_pde.harness.contract import check_file
+    from bench_pde.running.contract_checks import check_file
 
     findings = check_file(file, data_dir, case)
     for finding in findings:

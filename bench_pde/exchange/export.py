@@ -12,8 +12,8 @@ from bench_pde.data.samples import LazyArray, as_dataset, coefficients, stored
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.files import replacing
-from bench_pde.harness.datasets import ensure_built, suite_split
-from bench_pde.harness.suites import load_suite
+from bench_pde.protocol.splits import ensure_built, suite_split
+from bench_pde.protocol.suites import load_suite
 
 BLOCK = 32
 # Version 5 of MATLAB's format opens everywhere, but is written from memory.

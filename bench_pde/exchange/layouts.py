@@ -10,7 +10,7 @@ import numpy as np
 from bench_pde.errors import UsageError, choose
 from bench_pde.exchange.containers import Stored
 from bench_pde.fem.grid import Field
-from bench_pde.harness.scoring import as_array
+from bench_pde.job.scoring import as_array
 
 BATCH_BYTES = 2**25
 

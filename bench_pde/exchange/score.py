@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bench_pde.adapters.baseline import TRACKS
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import stored
 from bench_pde.data.store import Split
@@ -18,14 +19,13 @@ from bench_pde.exchange.layouts import batches, pick
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
 from bench_pde.files import check_name, digest
-from bench_pde.harness import provenance
-from bench_pde.harness.baseline import TRACKS
-from bench_pde.harness.datasets import ensure_built, suite_split
-from bench_pde.harness.records import FORMAT_VERSION, Record
-from bench_pde.harness.results import Results
-from bench_pde.harness.scoring import Scorer
-from bench_pde.harness.suites import builtin_model_names, load_suite
-from bench_pde.harness.validation import validated
+from bench_pde.job.scoring import Scorer
+from bench_pde.parsing import validated
+from bench_pde.protocol.splits import ensure_built, suite_split
+from bench_pde.protocol.suites import builtin_model_names, load_suite
+from bench_pde.results import provenance
+from bench_pde.results.directory import Results
+from bench_pde.results.record import FORMAT_VERSION, Record
 
 # The transposed prediction scores "far better" below this ratio of errors.
 TRANSPOSED_RATIO = 0.5

@@ -1,18 +1,18 @@
 """Networks, losses and the trainer. The names here are public; importing them loads torch."""
 
-from bench_pde.nn.cascade import Cascade
-from bench_pde.nn.cascade_training import CascadeSchedule, cascade_seconds, train_cascade
-from bench_pde.nn.gated import GatedUNets
 from bench_pde.nn.losses import squared_h1_norm
-from bench_pde.nn.mlnet import MLNet, UNetSeq
-from bench_pde.nn.paper import PaperMLNet, PaperUNet, PaperUNetSeq
-from bench_pde.nn.patches import FromPatches, patch_stride, to_patches
-from bench_pde.nn.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
-from bench_pde.nn.spectral import mend_spectral_layers
-from bench_pde.nn.tensors import count_parameters, load_weights, save_weights
-from bench_pde.nn.trainer import train
-from bench_pde.nn.unet import UNet
-from bench_pde.nn.vcycle import VCycleNet
+from bench_pde.nn.networks.cascade import Cascade
+from bench_pde.nn.networks.gated import GatedUNets
+from bench_pde.nn.networks.light import MLNet, UNetSeq
+from bench_pde.nn.networks.paper import PaperMLNet, PaperUNet, PaperUNetSeq
+from bench_pde.nn.networks.patches import FromPatches, patch_stride, to_patches
+from bench_pde.nn.networks.spectral import mend_spectral_layers
+from bench_pde.nn.networks.unet import UNet
+from bench_pde.nn.networks.vcycle import VCycleNet
+from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
+from bench_pde.nn.training.stagewise import CascadeSchedule, cascade_seconds, train_cascade
+from bench_pde.nn.training.tensor_files import count_parameters, load_weights, save_weights
+from bench_pde.nn.training.trainer import train
 
 __all__ = [
     "Batch",

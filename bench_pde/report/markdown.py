@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bench_pde.harness.records import METRICS
 from bench_pde.report import formats
 from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
@@ -22,6 +21,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture
+from bench_pde.results.record import METRICS
 
 CASES_PER_TABLE = 4
 

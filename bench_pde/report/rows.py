@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bench_pde.files import digest
-from bench_pde.harness.records import METRICS, Record
-from bench_pde.harness.suites import Protocol, builtin_suites, load_suite
+from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
+from bench_pde.results.record import METRICS, Record
 
 PUBLISHED_SEEDS = 3
 # The data is solved to this tolerance, so smaller errors cannot be told apart.

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import pandas as pd
 
-from bench_pde.harness.baseline import TRACKS
-from bench_pde.harness.records import METRICS
+from bench_pde.adapters.baseline import TRACKS
 from bench_pde.report import formats
 from bench_pde.report.ranking import Standing, break_even, standings
 from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.results.record import METRICS
 
 TRACK_TITLES = {
     "learned": "Learned: from data alone",

@@ -8,7 +8,6 @@ from typing import Any
 
 import jinja2
 
-from bench_pde.harness.records import METRICS
 from bench_pde.report import formats
 from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice
 from bench_pde.report.ranking import break_even, case_winners
@@ -23,6 +22,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture, problem_of
+from bench_pde.results.record import METRICS
 
 # Column -> the cost that it sorts by, and whether that depends on the hardware.
 COST_COLUMNS = {

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import bench_pde
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Shard, Split
-from bench_pde.harness.timing import timed
+from bench_pde.machine.timing import timed
 
 ROUNDS = 5
 

@@ -6,7 +6,7 @@ import torch
 from tabulate import tabulate
 from torch.utils.flop_counter import FlopCounterMode
 
-from bench_pde.harness.timing import timed
+from bench_pde.machine.timing import timed
 from bench_pde.nn import PaperMLNet, PaperUNetSeq
 
 

@@ -13,11 +13,11 @@ from tabulate import tabulate
 import bench_pde
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Split
-from bench_pde.harness.entries import find_entry
-from bench_pde.harness.isolation import Listener, call_isolated
-from bench_pde.harness.scoring import evaluate_model
-from bench_pde.harness.suites import load_suite
-from bench_pde.harness.timing import peak_memory_bytes, timed
+from bench_pde.job.scoring import evaluate_model
+from bench_pde.machine.isolation import Listener, call_isolated
+from bench_pde.machine.timing import peak_memory_bytes, timed
+from bench_pde.protocol.entries import find_entry
+from bench_pde.protocol.suites import load_suite
 
 FEW = 128
 

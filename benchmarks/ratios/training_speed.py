@@ -14,10 +14,10 @@ from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import bench_pde
-from bench_pde.harness.datasets import ensure_built
-from bench_pde.harness.selection import Selection
-from bench_pde.harness.timing import timed
-from bench_pde.nn import trainer
+from bench_pde.machine.timing import timed
+from bench_pde.nn.training import trainer
+from bench_pde.protocol.splits import ensure_built
+from bench_pde.running.selection import Selection
 
 
 def create(suite: str, name: str, **options: Any) -> tuple[Any, Any]:

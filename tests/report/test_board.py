@@ -10,14 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from bench_pde.harness.records import METRICS
-from bench_pde.harness.results import Results
 from bench_pde.report.advice import advice
 from bench_pde.report.formats import markdown_text
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import break_even, standings
 from bench_pde.report.rows import group_by_suite
 from bench_pde.report.tables import Board
+from bench_pde.results.directory import Results
+from bench_pde.results.record import METRICS
 from support import ROOT, made_up, records
 
 BOTH = ("a-1", "b-1")

@@ -1,1 +1,0 @@
-"""The adapter contract, suites, and the runner that turns them into records."""

@@ -1,0 +1,1 @@
+"""One model on one case: fit, score, verify and draw."""

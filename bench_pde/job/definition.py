@@ -1,0 +1,144 @@
+"""A job: one model on one case with one seed, and everything needed to run it anywhere."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bench_pde.data.cases import Case
+from bench_pde.data.samples import Samples
+from bench_pde.data.store import Split
+from bench_pde.files import digest
+from bench_pde.protocol.entries import Entry
+from bench_pde.protocol.splits import suite_split
+from bench_pde.protocol.suites import Protocol
+from bench_pde.results import provenance
+from bench_pde.results.directory import Results
+from bench_pde.results.record import FORMAT_VERSION, Hashes, Record, location
+
+
+def full_solve_equivalents(counts: Sequence[int]) -> float:
+    """Charge each sample once, at its finest level, in proportion to that level's cells."""
+    ending = [count - finer for count, finer in zip(counts, [*counts[1:], 0], strict=True)]
+    return float(sum(count / 4**depth for depth, count in enumerate(reversed(ending))))
+
+
+@dataclass(frozen=True)
+class Job:
+    suite: str
+    protocol: Protocol
+    case: Case
+    entry: Entry
+    seed: int
+    data_dir: Path
+    results: Results
+    device: str = "cpu"
+    threads: int = 1
+    max_train_seconds: float | None = None
+    force: bool = False
+    selectors: tuple[str, ...] = ()
+    """The arguments that choose this suite, case and model, for the record's command."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.case.name} {self.entry.name} seed {self.seed}"
+
+    @property
+    def location(self) -> Path:
+        return location(self.suite, self.case.name, self.entry.name, self.seed)
+
+    @property
+    def stored_location(self) -> Path:
+        return location(self.suite, self.case.stored_name, self.entry.name, self.seed)
+
+    @property
+    def data_hash(self) -> str:
+        return self.protocol.data_hash(self.case.name, self.case.plugin.digest)
+
+    @property
+    def hash(self) -> str:
+        """Changes with everything that is meant to change the scores."""
+        model = [self.entry.name.casefold(), self.entry.plugin.digest, self.entry.options]
+        return digest(
+            [self.data_hash, self.protocol.solver, model, self.seed, self.max_train_seconds]
+        )
+
+    @property
+    def directory(self) -> Path:
+        return self.results.job_directory(self.stored_location, self.hash)
+
+    def finished(self) -> Record | None:
+        places = (self.location, self.stored_location)
+        return None if self.force else self.results.finished(places, self.hash)
+
+    def located(self) -> "Job":
+        """This job, with its problem's and adapter's code as this machine has them."""
+        case = replace(self.case, plugin=self.case.plugin.located(self.data_dir))
+        entry = replace(self.entry, plugin=self.entry.plugin.located(self.data_dir))
+        return replace(self, case=case, entry=entry)
+
+    def split(self, name: str) -> Split:
+        return suite_split(self.protocol, self.case, name, self.data_dir, self.protocol.solver)
+
+    @property
+    def train_counts(self) -> list[int]:
+        return self.entry.train_counts(self.protocol.samples.train, self.protocol.cells)
+
+    @property
+    def validation_count(self) -> int:
+        return self.entry.validation_count(self.protocol.samples.validation)
+
+    def samples(self) -> tuple[Samples, Samples]:
+        """The training and validation samples that the model asks for."""
+        train = Samples(self.split("train"), self.train_counts, self.entry.galerkin)
+        return train, Samples(replace(self.split("validation"), count=self.validation_count))
+
+    def splits(self) -> list[Split]:
+        train, validation = self.samples()
+        return [*train.stored_splits(), *validation.stored_splits(), self.split("test")]
+
+    def data_cost(self) -> dict[str, Any]:
+        counts = self.train_counts
+        on_every_level = sum(count / 4**depth for depth, count in enumerate(reversed(counts)))
+        return {
+            "train_samples": counts[0],
+            "validation_samples": self.validation_count,
+            "full_solve_equivalents": full_solve_equivalents(counts),
+            "full_solves_spent": on_every_level if self.entry.galerkin else counts[0],
+        }
+
+    def command(self) -> str:
+        words = ["run", *self.selectors, "--seeds", self.seed + 1, "--threads", self.threads]
+        words += ["--device", "cuda"] if self.device != "cpu" else []
+        words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
+        if self.max_train_seconds:
+            words += ["--max-train-seconds", f"{self.max_train_seconds:.12g}"]
+        return f"python -m bench_pde {shlex.join(map(str, words))}"
+
+    def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
+        hashes = Hashes(
+            data=self.data_hash,
+            problem=self.case.plugin.digest,
+            job=self.hash,
+            adapter=self.entry.plugin.digest,
+            checkpoint=checkpoint,
+        )
+        identity = {"suite": self.suite, "case": self.case.name, "model": self.entry.name}
+        machine = outcome.pop("machine", {})
+        fields = {
+            "format_version": FORMAT_VERSION,
+            "track": self.entry.track,
+            "seed": self.seed,
+            "shortened": self.max_train_seconds is not None,
+            "max_train_seconds": self.max_train_seconds,
+            "command": self.command(),
+            "options": provenance.scrubbed(self.entry.options),
+            "protocol": self.protocol,
+            "hashes": hashes,
+            "environment": provenance.environment(threads=self.threads, **machine),
+        }
+        return Record.model_validate(identity | fields | outcome)
+
+    def failure(self, error: str) -> Record:
+        return self.record(status="failed", error=provenance.without_paths(error)[:2000])

@@ -1,0 +1,102 @@
+"""Pictures of one sample and of training: fields, level corrections and learning curves."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bench_pde.data.samples import coefficients, stored
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field, decompose
+from bench_pde.files import path_name, replacing
+from bench_pde.job.scoring import checked_prediction
+from bench_pde.job.verification import chosen_records, restorable
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+from bench_pde.running.selection import Selection
+
+
+def _show(axes: Any, field: Field, title: str, *, signed: bool = False) -> None:
+    size = float(np.abs(field).max()) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if signed else {}
+    margin = 0.5 / (len(field) - 1)
+    image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
+    axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
+    axes.xaxis.labelpad = axes.yaxis.labelpad = -8
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.figure.colorbar(image, shrink=0.8).formatter.set_powerlimits((-2, 3))
+
+
+def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(3.3 * columns, 2.8 * rows + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """kappa and the solution, and below them each model's prediction and error."""
+    figure, axes = _grid(1 + len(predictions), 2, title)
+    _show(axes[0, 0], kappa, "κ")
+    _show(axes[0, 1], u, "solution")
+    for (left, right), (name, predicted) in zip(axes[1:], predictions.items(), strict=True):
+        _show(left, predicted, name)
+        _show(right, predicted - u, "error", signed=True)
+    return figure
+
+
+def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """The solution's level corrections, and below them each model's error in each."""
+    rows = {"solution": u} | {f"error of {name}": p - u for name, p in predictions.items()}
+    figure, axes = _grid(len(rows), len(decompose(u)), title)
+    for line, (name, field) in zip(axes, rows.items(), strict=True):
+        for level, part in enumerate(decompose(field)):
+            _show(line[level], part, f"{name}, level {level + 1}", signed=True)
+    return figure
+
+
+def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="step", ylabel="validation MRH¹", yscale="log")
+    axes.set_title(title, parse_math=False)
+    for record in records:
+        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.model}")
+    axes.grid(color="0.92")
+    for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def plot_sample(
+    selection: Selection, results: Results, sample: int, seed: int, to: Path | None
+) -> list[Path]:
+    """Draw one test sample of the selected case, with the selected models. Returns the files."""
+    test, suite = replace(selection, models=[]).splits(["test"])[0], selection.load_suite().name
+    if not 0 <= sample < test.count:
+        raise UsageError(f"--sample must be from 0 to {test.count - 1}, not {sample}")
+    every, _ = results.read_all()
+    here = [r for r in every if (r.suite, r.case, r.seed) == (suite, test.case.name, seed)]
+    here = [record for record in here if record.status == "ok" and record.source == "run"]
+    if selection.models and not here:
+        raise UsageError(f"{results.root} has no run of {suite}, {test.case.name} and seed {seed}")
+    shown = chosen_records(here, selection.models, []) if selection.models else []
+    y, u = (stored(test, name)[[sample]] for name in ("y", "u"))
+    kappa, predictions = coefficients(test)[[sample]], {}
+    for record in shown:
+        found = restorable(record, results, selection.models, selection.problems, test.root)
+        predictions[record.model] = checked_prediction(found.model(), y.copy(), kappa.copy())[0]
+
+    title = f"{test.case.name}, test sample {sample}"
+    figures = {
+        "fields": draw_fields(kappa[0], u[0], predictions, title),
+        "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
+    }
+    if trained := [record for record in shown or here if record.history]:
+        figures["learning"] = draw_learning_curves(trained, f"{test.case.name} in {suite}")
+    folder = to or results.root / "figures" / path_name(suite) / path_name(test.case.name)
+    for name, figure in figures.items():
+        with replacing(folder / f"{name}.png") as scratch:
+            figure.savefig(scratch, format="png", dpi=110)
+    return [folder / f"{name}.png" for name in figures]

@@ -1,0 +1,1 @@
+"""Clocks, memory, cores, GPUs and fresh processes."""

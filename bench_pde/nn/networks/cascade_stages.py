@@ -1,0 +1,132 @@
+"""The stages of a network that is trained level by level.
+
+Fields are (batch, n+1, n+1). A stage gets standardised log kappa on its own level, and predicts
+the solution's deviation from the mean field there, which keeps the digits of float32.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad, pixel_unshuffle
+
+from bench_pde.nn.losses import squared_h1_norm, zero_boundary
+from bench_pde.nn.networks.gated import GatedRefiner, GatedUNets
+from bench_pde.nn.networks.patches import interpolated
+
+# From the numbers of some samples to their squared errors.
+SampleLoss = Callable[[Tensor], Tensor]
+
+
+def spread(x: Tensor) -> Tensor:
+    """The root mean square, or 1 if that is zero."""
+    size = x.square().mean().sqrt()
+    return torch.where(size > 0, size, 1.0)
+
+
+def _mirrored(x: Tensor, before: int, after: int, *, odd: bool) -> Tensor:
+    """Extend fields by reflection in the boundary, any number of times."""
+    cells = x.shape[-1] - 1
+    place = torch.arange(-before, cells + 1 + after, device=x.device) % (2 * cells)
+    source = torch.minimum(place, 2 * cells - place)
+    x = x.index_select(-2, source).index_select(-1, source)
+    sign = torch.where(place > cells, -1.0, 1.0)
+    return x * (sign * sign[:, None]) if odd else x
+
+
+def _prolonged(u: Tensor) -> Tensor:
+    return interpolated(u[:, None])[:, 0]
+
+
+def _joined(own: Tensor, shared: Tensor) -> Tensor:
+    together = torch.cat([own, shared.expand(len(own), -1, -1, -1)], 1)
+    return together.contiguous(memory_format=torch.channels_last)
+
+
+class FirstStage(nn.Module):
+    """The whole solution on a coarse level."""
+
+    scale: Tensor
+
+    def __init__(self, cells: int, channels: int, unets: int) -> None:
+        super().__init__()
+        self.network = GatedUNets(cells, channels=channels, unets=unets)
+        self.register_buffer("scale", torch.ones(()))
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        return self.scale * zero_boundary(self.network(kappa[:, None])[:, 0])
+
+    def calibrate(self, u: Tensor) -> None:
+        self.scale.copy_(spread(u))
+
+    def loss(self, kappa: Tensor, u: Tensor) -> SampleLoss:
+        return lambda rows: squared_h1_norm((self(kappa[rows]) - u[rows]) / self.scale)
+
+
+class FineStage(nn.Module):
+    """The correction to the prediction of the level below. It is local, so it trains on crops."""
+
+    mean: Tensor
+    # Of the coarse deviation's slopes, the mean's slopes, the mean's correction, and the output.
+    scales: Tensor
+
+    def __init__(self, cells: int, channels: int, layers: int) -> None:
+        super().__init__()
+        self.network = GatedRefiner(5, 8, channels, layers)
+        self.register_buffer("mean", torch.zeros(1, cells + 1, cells + 1))
+        self.register_buffer("scales", torch.ones(4))
+
+    def _slopes(self, coarse: Tensor) -> Tensor:
+        x = _mirrored(coarse, self.network.rim, self.network.rim + 1, odd=True)
+        return torch.stack([x.diff(dim=1)[..., :-1], x.diff(dim=2)[:, :-1]], 1)
+
+    def _folded(self, fine: Tensor, *, odd: bool) -> Tensor:
+        """The four fine nodes of each coarse one, as channels."""
+        rim = 2 * self.network.rim
+        return pixel_unshuffle(_mirrored(fine, rim, rim + 1, odd=odd)[:, None], 2)
+
+    def _mean_parts(self) -> tuple[Tensor, Tensor]:
+        coarse = self.mean[:, ::2, ::2]
+        return self._slopes(coarse), self._folded(self.mean - _prolonged(coarse), odd=True)
+
+    def _inputs(self, kappa: Tensor, coarse: Tensor) -> list[Tensor]:
+        """For kappa and then for u: each sample's own channels, and those that all share."""
+        rim, cells = self.network.rim, coarse.shape[-1] - 1
+        inside = pad(kappa.new_ones(1, 1, cells, cells), (rim, rim + 1, rim, rim + 1))
+        slopes, correction = self._mean_parts()
+        mean = torch.cat([slopes / self.scales[1], correction / self.scales[2]], 1)
+        return [self._folded(kappa, odd=False), inside, self._slopes(coarse) / self.scales[0], mean]
+
+    def forward(self, kappa: Tensor, coarse: Tensor) -> Tensor:
+        folded, inside, slopes, mean = self._inputs(kappa, coarse)
+        correction = self.network(_joined(folded, inside), _joined(slopes, mean))[:, 0, :-1, :-1]
+        return _prolonged(coarse) + self.scales[3] * zero_boundary(correction)
+
+    def calibrate(self, mean: Tensor, coarse: Tensor, u: Tensor) -> None:
+        self.mean.copy_(mean)
+        parts = (self._slopes(coarse), *self._mean_parts(), u - _prolonged(coarse))
+        self.scales.copy_(torch.stack([spread(part) for part in parts]))
+
+    def loss(self, kappa: Tensor, coarse: Tensor, u: Tensor, crop: int) -> SampleLoss:
+        """The squared H1 seminorm of the error, on a random crop of `crop` coarse nodes a side."""
+        nodes = coarse.shape[-1]
+        crop = min(crop, nodes)
+        folded, inside, slopes, mean = self._inputs(kappa, coarse)
+        targets = pad((u - _prolonged(coarse)) / self.scales[3], (0, 1, 0, 1))[:, None]
+        free = pad(zero_boundary(torch.ones_like(u[:1])), (0, 1, 0, 1))[:, None]
+
+        def loss(rows: Tensor) -> Tensor:
+            # Crops that overhang are moved inside, so the boundary is seen as often as the rest.
+            corners = (torch.randint(nodes, (len(rows), 2)) - crop // 2).clamp(0, nodes - crop)
+
+            def cut(x: Tensor, size: int, step: int = 1) -> Tensor:
+                places = zip((rows % len(x)).tolist(), (step * corners).tolist(), strict=True)
+                return torch.stack([x[k, :, i : i + size, j : j + size] for k, (i, j) in places])
+
+            wide = [cut(x, crop + 2 * self.network.rim) for x in (folded, inside, slopes, mean)]
+            output: Tensor = self.network(_joined(*wide[:2]), _joined(*wide[2:]))
+            error = output * cut(free, 2 * crop, 2) - cut(targets, 2 * crop, 2)
+            down, across = (error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (2, 3))
+            return down + across
+
+        return loss

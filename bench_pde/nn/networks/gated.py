@@ -1,0 +1,146 @@
+"""Networks whose solution features pass through linear layers only, gated by features of kappa.
+
+The solution depends on kappa through products such as kappa times a gradient. A gate forms such a
+product in one layer, where activations need many to imitate it.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, pixel_shuffle
+
+from bench_pde.fem.grid import level_cells
+from bench_pde.nn.networks.patches import (
+    FromPatches,
+    interpolated,
+    patch_stride,
+    to_patches,
+    zeroed,
+)
+
+# Each entry of the position field sees little gradient, so it is scaled to learn faster.
+POSITION_GAIN = 10.0
+
+
+def _inner(x: Tensor, like: Tensor) -> Tensor:
+    """`x` without the rim that unpadded convolutions have taken from `like`."""
+    rim = (x.shape[-1] - like.shape[-1]) // 2
+    return x[..., rim:-rim, rim:-rim] if rim else x
+
+
+class _Gated(nn.Module):
+    """x + second(first(x) (1 + gate(kappa features))). Unpadded, it loses a rim of one node."""
+
+    def __init__(self, channels: int, *, padded: bool) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=int(padded), bias=False)
+        self.gate = nn.Conv2d(channels, channels, 1)
+        self.second = nn.Conv2d(channels, channels, 3 if padded else 1, padding="same", bias=False)
+
+    def forward(self, x: Tensor, kappa: Tensor) -> Tensor:
+        y = self.first(x)
+        update: Tensor = self.second(torch.addcmul(y, y, self.gate(_inner(kappa, y))))
+        return _inner(x, y) + update
+
+
+def _down(channels: int) -> nn.Conv2d:
+    return nn.Conv2d(channels, channels, 3, stride=2, padding=1)
+
+
+class _GatedUNet(nn.Module):
+    """Down and up through the features of all scales, finest first, adding to each."""
+
+    def __init__(self, channels: int, scales: int) -> None:
+        super().__init__()
+        self.before = nn.ModuleList(_Gated(channels, padded=True) for _ in range(scales))
+        self.after = nn.ModuleList(_Gated(channels, padded=True) for _ in range(scales))
+        self.downs = nn.ModuleList(_down(channels) for _ in range(scales - 1))
+        self.ups = nn.ModuleList(
+            nn.ConvTranspose2d(channels, channels, 3, stride=2, padding=1)
+            for _ in range(scales - 1)
+        )
+
+    def forward(self, features: list[Tensor], kappas: list[Tensor]) -> list[Tensor]:
+        result: list[Tensor] = []
+        for scale, x in enumerate(features):
+            x = x + self.downs[scale - 1](result[-1]) if scale else x
+            result.append(self.before[scale](x, kappas[scale]))
+        for scale, x in reversed(list(enumerate(result))):
+            x = x + self.ups[scale](result[scale + 1]) if scale < len(self.ups) else x
+            result[scale] = self.after[scale](x, kappas[scale])
+        return result
+
+
+class GatedUNets(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> u of the same shape, through a sequence of gated U-Nets.
+
+    They work from the grid that is `halvings` levels below `cells` down to the coarsest level.
+    """
+
+    def __init__(
+        self, cells: int, *, channels: int = 16, unets: int = 2, halvings: int = 1
+    ) -> None:
+        super().__init__()
+        stride = patch_stride(cells, halvings)
+        scales, nodes = len(level_cells(cells // stride)), cells // stride + 1
+        self.entries = nn.ModuleList(
+            _down(channels) if scale else nn.Sequential(to_patches(channels, stride), nn.GELU())
+            for scale in range(scales)
+        )
+        self.encoders = nn.ModuleList(
+            nn.Sequential(
+                nn.Conv2d(channels, channels, 3, padding=1),
+                nn.GELU(),
+                nn.Conv2d(channels, channels, 3, padding=1),
+            )
+            for _ in range(scales)
+        )
+        self.start = nn.Conv2d(channels, channels, 1)
+        self.position = nn.Parameter(torch.zeros(1, channels, nodes, nodes))
+        self.unets = nn.ModuleList(_GatedUNet(channels, scales) for _ in range(unets))
+        self.heads = nn.ModuleList(
+            zeroed(nn.Conv2d(channels, 1, 3, padding=1)) for _ in range(scales - 1)
+        )
+        self.last = FromPatches(channels, stride)
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        kappas, x = [], kappa
+        for entry, encoder in zip(self.entries, self.encoders, strict=True):
+            x = entry(x)
+            x = x + encoder(x)
+            kappas.append(x)
+        first = self.start(kappas[0]) + POSITION_GAIN * self.position
+        features = [first, *(kappa.new_zeros(()) for _ in self.heads)]
+        for unet in self.unets:
+            features = unet(features, kappas)
+        # Each scale adds to the output with half the weight of the coarser one, which evens out
+        # what they cost in H1.
+        u, weight = torch.zeros_like(features[-1][:, :1]), 1.0
+        for head, x in zip(self.heads, features[:0:-1], strict=True):
+            u, weight = interpolated(u + weight * head(x)), weight / 2
+        finest: Tensor = self.last(features[0])
+        return interpolated(u, self.last.stride) + weight * finest
+
+
+class GatedRefiner(nn.Module):
+    """Features of kappa and of u at a level's nodes -> the correction on the next finer level.
+
+    Nothing is padded, so a crop gives exactly the values of the whole field. Both inputs are
+    (batch, channels, m + 2 rim, m + 2 rim), and the output is (batch, 1, 2m, 2m).
+    """
+
+    def __init__(self, kappa_inputs: int, u_inputs: int, channels: int, layers: int) -> None:
+        super().__init__()
+        self.rim = layers + 1
+        self.kappa = nn.Conv2d(kappa_inputs, channels, 3)
+        self.encoder = nn.Conv2d(channels, channels, 3)
+        self.start = nn.Conv2d(u_inputs, channels, 3, bias=False)
+        self.layers = nn.ModuleList(_Gated(channels, padded=False) for _ in range(layers))
+        self.head = zeroed(nn.Conv2d(channels, 4, 1))
+
+    def forward(self, kappa: Tensor, u: Tensor) -> Tensor:
+        kappa = gelu(self.kappa(kappa))
+        encoded = gelu(self.encoder(kappa))
+        kappa, x = _inner(kappa, encoded) + encoded, self.start(u)
+        for layer in self.layers:
+            x = layer(x, kappa)
+        return pixel_shuffle(self.head(x), 2)

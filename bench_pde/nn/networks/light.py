@@ -1,0 +1,118 @@
+"""A light design of ML-Net and UNetSeq, which sums its skips and works at half resolution."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pixel_shuffle
+
+from bench_pde.errors import UsageError
+from bench_pde.nn.networks.unet import ACTIVATIONS, UNet, downsampling, upsampling
+
+# About 8e5 parameters on each level. Levels beyond the seventh get one U-Net.
+PAPER_UNETS = (11, 9, 5, 4, 3, 2, 2)
+
+
+def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
+    unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
+    if len(unets) != levels:
+        raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
+    return unets
+
+
+def with_coordinates(kappa: Tensor) -> Tensor:
+    x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
+    return torch.cat([kappa, x[:, None].expand_as(kappa), x.expand_as(kappa)], dim=1)
+
+
+class _Level(nn.Module):
+    """A sequence of U-Nets that each see kappa and correct the features so far.
+
+    Above the coarsest level it works at half resolution, and its four output channels
+    interleave to the level's grid.
+    """
+
+    def __init__(self, channels: int, depth: int, unets: int, activation: str) -> None:
+        super().__init__()
+        self.unets = nn.ModuleList(
+            UNet(channels, depth, activation=activation) for _ in range(unets)
+        )
+        self.upscale = 2 if depth > 1 else 1
+        self.head = nn.Conv2d(channels, self.upscale**2, 3, padding=1)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, kappa: Tensor, features: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+        for unet in self.unets:
+            features = features + unet(features + kappa)
+        return features, pixel_shuffle(self.head(features), self.upscale)[..., :nodes, :nodes]
+
+
+class MLNet(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> one scaled correction a level, coarsest first.
+
+    `unets` counts the U-Nets on each level. The coarsest level has twice the channels.
+    `coordinates` adds x1 and x2 to the input, which the paper does not.
+    """
+
+    def __init__(
+        self,
+        levels: int,
+        *,
+        channels: int = 32,
+        unets: Sequence[int] | None = None,
+        activation: str = "relu",
+        coordinates: bool = False,
+    ) -> None:
+        super().__init__()
+        self.activation, self.coordinates = ACTIVATIONS[activation], coordinates
+        widths = [3 if coordinates else 1, *[channels] * (levels - 1)]
+        self.downs = nn.ModuleList(downsampling(width, channels) for width in widths[:-1])
+        self.widen = nn.Conv2d(widths[-1], 2 * channels, 1)
+        # The two coarsest levels work on the same grid, so only the width changes between them.
+        self.ups = nn.ModuleList(
+            upsampling(channels, channels) if level else nn.Conv2d(2 * channels, channels, 1)
+            for level in range(levels - 1)
+        )
+        self.levels = nn.ModuleList(
+            _Level(channels if level else 2 * channels, level + 1, count, activation)
+            for level, count in enumerate(unets_by_level(levels, unets))
+        )
+
+    def forward(self, kappa: Tensor, levels: int | None = None) -> list[Tensor]:
+        """With `levels`, stop after that many of the coarsest levels."""
+        pyramid = [with_coordinates(kappa) if self.coordinates else kappa]
+        for down in self.downs:
+            pyramid.insert(0, self.activation(down(pyramid[0])))
+        coarsest = self.widen(pyramid[0])
+        features, output = self.levels[0](coarsest, coarsest, coarsest.shape[-1])
+        outputs = [output]
+        for level in range(1, levels or len(self.levels)):
+            half = pyramid[level - 1]
+            size = {"output_size": half.shape[-2:]} if level > 1 else {}
+            features = self.ups[level - 1](features, **size)
+            features, output = self.levels[level](half, features, pyramid[level].shape[-1])
+            outputs.append(output)
+        return outputs
+
+
+class UNetSeq(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> u of the same shape: ML-Net's finest level alone."""
+
+    def __init__(
+        self,
+        levels: int,
+        *,
+        channels: int = 64,
+        unets: int = 3,
+        activation: str = "relu",
+        coordinates: bool = False,
+    ) -> None:
+        super().__init__()
+        self.activation, self.coordinates = ACTIVATIONS[activation], coordinates
+        self.down = downsampling(3 if coordinates else 1, channels)
+        self.level = _Level(channels, max(levels, 2), unets, activation)
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        half = self.activation(self.down(with_coordinates(kappa) if self.coordinates else kappa))
+        return self.level(half, half, kappa.shape[-1])[1]  # type: ignore[no-any-return]

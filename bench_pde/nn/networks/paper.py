@@ -1,0 +1,135 @@
+"""ML-Net and UNetSeq as Heiß, Gühring and Eigel built them: at full resolution, with skips joined.
+
+Their section 4 and first appendix give the design, and their published code the details.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pixel_shuffle
+
+from bench_pde.nn.networks.light import unets_by_level, with_coordinates
+from bench_pde.nn.networks.unet import ACTIVATIONS, downsampling, upsampling
+
+
+class PaperUNet(nn.Module):
+    """(batch, inputs, m, m) -> (batch, channels, m, m), through `depth` scales, for any m."""
+
+    def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:
+        super().__init__()
+        self.activation = ACTIVATIONS[activation]
+        self.first = nn.Conv2d(inputs, channels, 3, padding=1)
+        self.inner = None
+        if depth > 1:
+            self.down = downsampling(channels, channels)
+            self.inner = PaperUNet(channels, channels, depth - 1, activation=activation)
+            self.up = upsampling(channels, channels)
+        self.last = nn.Conv2d(2 * channels if self.inner else channels, channels, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.activation(self.first(x))
+        if self.inner:
+            coarse = self.inner(self.activation(self.down(x)))
+            x = torch.cat([x, self.activation(self.up(coarse, output_size=x.shape[-2:]))], dim=1)
+        return self.activation(self.last(x))
+
+
+def _unets(widths: Sequence[int], depth: int, activation: str) -> nn.ModuleList:
+    """One U-Net from each width to the next."""
+    pairs = pairwise(widths)
+    return nn.ModuleList(PaperUNet(a, b, depth, activation=activation) for a, b in pairs)
+
+
+class _Level(nn.Module):
+    """Level number `level` of `levels`, counted from 1."""
+
+    def __init__(
+        self, level: int, levels: int, *, inputs: int, channels: int, unets: int, activation: str
+    ) -> None:
+        super().__init__()
+        self.activation = ACTIVATIONS[activation]
+        strided = (nn.Conv2d(channels, channels, 3, 2, padding=1) for _ in range(levels - level))
+        self.from_kappa = nn.ModuleList([nn.Conv2d(inputs, channels, 1), *strided])
+        if level == 1:
+            widths = [channels, *[2 * channels] * (unets - 1), channels]
+            self.head = nn.Conv2d(channels, 1, 3, padding=1)
+        else:
+            widths = [2 * channels, *[channels] * unets]
+            self.up = upsampling(channels, channels)
+            self.head = downsampling(channels, 4)
+        self.unets = _unets(widths, level, activation)
+        self.shortcut = nn.Conv2d(widths[0], channels, 1)
+
+    def forward(self, x: Tensor, below: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The finest kappa and the features of the level below -> features and correction."""
+        for layer in self.from_kappa:
+            x = self.activation(layer(x))
+        if below is not None:
+            x = torch.cat([x, self.activation(self.up(below, output_size=x.shape[-2:]))], dim=1)
+        features = x
+        for number, unet in enumerate(self.unets, 1):
+            is_between = 1 < number < len(self.unets)
+            features = features + unet(features) if is_between else unet(features)
+        features = features + self.shortcut(x)
+        output, nodes = self.head(features), x.shape[-1]
+        return features, output if below is None else pixel_shuffle(output, 2)[..., :nodes, :nodes]
+
+
+class PaperMLNet(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> one scaled correction a level, coarsest first.
+
+    `unets` counts the U-Nets on each level. `coordinates` adds x1 and x2 to the input, which the
+    paper does not.
+    """
+
+    def __init__(
+        self,
+        levels: int,
+        *,
+        channels: int = 32,
+        unets: Sequence[int] | None = None,
+        activation: str = "relu",
+        coordinates: bool = False,
+    ) -> None:
+        super().__init__()
+        self.coordinates, inputs = coordinates, 3 if coordinates else 1
+        self.levels = nn.ModuleList(
+            _Level(k, levels, inputs=inputs, channels=channels, unets=count, activation=activation)
+            for k, count in enumerate(unets_by_level(levels, unets), 1)
+        )
+
+    def forward(self, kappa: Tensor, levels: int | None = None) -> list[Tensor]:
+        """With `levels`, stop after that many of the coarsest levels."""
+        x = with_coordinates(kappa) if self.coordinates else kappa
+        features, outputs = None, []
+        for level in list(self.levels)[:levels]:
+            features, output = level(x, features)
+            outputs.append(output)
+        return outputs
+
+
+class PaperUNetSeq(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by U-Nets that span all levels."""
+
+    def __init__(
+        self,
+        levels: int,
+        *,
+        channels: int = 64,
+        unets: int = 3,
+        activation: str = "relu",
+        coordinates: bool = False,
+    ) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+        self.unets = _unets([3 if coordinates else 1, *[channels] * unets], levels, activation)
+        self.head = nn.Conv2d(channels, 1, 1)
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        first, *others = self.unets
+        features = first(with_coordinates(kappa) if self.coordinates else kappa)
+        for unet in others:
+            features = features + unet(features)
+        return self.head(features)  # type: ignore[no-any-return]

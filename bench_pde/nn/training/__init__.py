@@ -1,0 +1,1 @@
+"""The trainer, its optimisers, and what feeds and stores a network."""

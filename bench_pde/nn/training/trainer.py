@@ -1,0 +1,192 @@
+"""The one training loop: micro-batches, the best validation model, time limits and resuming."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
+from bench_pde.nn.training.soap import Soap
+from bench_pde.nn.training.tensor_files import (
+    DamagedCheckpoint,
+    read_tensors,
+    set_weights,
+    weights_of,
+    write_tensors,
+)
+
+Loss = Callable[[Batch], Tensor]
+
+# A checkpoint is written at the end of an epoch, unless that would take more than this share of
+# the time since the last one, and within an epoch every so many seconds.
+CHECKPOINT_SHARE = 0.02
+CHECKPOINT_SECONDS = 300.0
+
+
+@dataclass
+class Progress:
+    """Where training stands. `history` has (step, validation error) for each validation."""
+
+    step: int = 0
+    seconds: float = 0.0
+    resumed_seconds: float = 0.0
+    finished: bool = False
+    history: list[tuple[int, float]] = field(default_factory=list)
+
+
+def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimizer:
+    parameters = [p for p in network.parameters() if p.requires_grad]
+    fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
+    betas = (schedule.beta1, schedule.beta2)
+    if isinstance(schedule, SoapSchedule) and schedule.optimiser == "soap":
+        return Soap(parameters, schedule.learning_rate, betas)
+    return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused)
+
+
+def take_step(
+    optimiser: torch.optim.Optimizer, schedule: Schedule, loss: Loss, batch: Batch, micro: int
+) -> None:
+    """One update on the batch's mean loss, accumulated over at most `micro` samples at a time."""
+    optimiser.zero_grad()
+    for indices in np.array_split(batch.indices, math.ceil(len(batch.indices) / micro)):
+        (loss(Batch(indices, batch.levels)).sum() / len(batch.indices)).backward()
+    if schedule.max_gradient_norm:
+        parameters = optimiser.param_groups[0]["params"]
+        together = not parameters[0].is_meta
+        nn.utils.clip_grad_norm_(parameters, schedule.max_gradient_norm, foreach=together)
+    optimiser.step()
+
+
+@dataclass
+class _State:
+    """Everything that a resumed run needs to go on bit for bit."""
+
+    network: nn.Module
+    optimiser: torch.optim.Optimizer
+    progress: Progress = field(default_factory=Progress)
+    best: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.network.parameters()).device
+
+    def save(self, path: Path) -> None:
+        groups = {"weights": weights_of(self.network), "best": self.best}
+        groups["random"] = {"cpu": torch.get_rng_state()}
+        if self.device.type == "cuda":
+            groups["random"]["cuda"] = torch.cuda.get_rng_state(self.device)
+        groups |= {f"adam.{k}": state for k, state in self.optimiser.state_dict()["state"].items()}
+        tensors = {f"{g}/{name}": t for g, group in groups.items() for name, t in group.items()}
+        write_tensors(path, tensors, {"progress": asdict(self.progress)})
+
+    def resume(self, path: Path) -> None:
+        """Take up a checkpoint. Without a sound one, training starts afresh, to the same end."""
+        try:
+            tensors, notes = read_tensors(path)
+        except DamagedCheckpoint:
+            return
+        groups: dict[str, dict[str, Tensor]] = {"best": {}}
+        for key, tensor in tensors.items():
+            group, name = key.split("/", 1)
+            groups.setdefault(group, {})[name] = tensor
+        set_weights(self.network, groups["weights"])
+        adam = {int(g[5:]): state for g, state in groups.items() if g.startswith("adam.")}
+        for index, state in adam.items():
+            # The fused optimiser needs its moments in their parameter's memory layout.
+            parameter = self.optimiser.param_groups[0]["params"][index]
+            for name in state.keys() & {"exp_avg", "exp_avg_sq"}:
+                state[name] = torch.empty_like(parameter).copy_(state[name])
+        self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": adam})
+        torch.set_rng_state(groups["random"]["cpu"])
+        if "cuda" in groups["random"]:
+            torch.cuda.set_rng_state(groups["random"]["cuda"], self.device)
+        self.best, self.progress = groups["best"], Progress(**notes["progress"])
+        self.progress.history = [(step, error) for step, error in self.progress.history]
+
+    def validate(self, error_of: Callable[[], float]) -> None:
+        self.network.eval()
+        error = error_of()
+        if math.isfinite(error):
+            if all(error < earlier for _, earlier in self.progress.history):
+                self.best = weights_of(self.network)
+            self.progress.history.append((self.progress.step, error))
+        self.network.train()
+
+
+def train(
+    network: nn.Module,
+    schedule: Schedule,
+    *,
+    counts: Sequence[int],
+    loss: Loss,
+    validate: Callable[[], float],
+    seed: int = 0,
+    micro_batch: int | None = None,
+    checkpoint: Path | None = None,
+    max_seconds: float | None = None,
+    on_progress: Callable[[float], object] = lambda _: None,
+) -> Progress:
+    """Train `network`, and leave it in evaluation mode with its best validation weights.
+
+    `counts` has the samples per level, or one count. `loss` gives one value per sample. With
+    `max_seconds`, the schedule follows the clock wherever that is ahead of the steps.
+    """
+    state = _State(network, make_optimiser(network, schedule))
+    if checkpoint:
+        state.resume(checkpoint)
+    progress = state.progress
+    progress.resumed_seconds = progress.seconds
+    started = time.perf_counter() - progress.seconds
+    saved_at, saving_seconds, validating_seconds = progress.seconds, 0.0, 0.0
+
+    def elapsed() -> float:
+        return time.perf_counter() - started
+
+    def epoch_batches(epoch: int) -> list[Batch]:
+        return shuffled_batches(counts, schedule.batch_size, np.random.default_rng([seed, epoch]))
+
+    if not progress.step and not progress.finished:
+        # The initial weights compete too: a constructed network may be best left alone.
+        state.validate(validate)
+        validating_seconds = elapsed()
+    batches = epoch_batches(0)
+    total = schedule.epochs * len(batches)
+    batches = epoch_batches(progress.step // len(batches))
+    network.train()
+    while progress.step < total and not progress.finished:
+        before = elapsed()
+        by_clock = before / max(max_seconds - validating_seconds, 1e-9) if max_seconds else 0.0
+        done = min(max((progress.step + 0.5) / total, by_clock), 1.0)
+        for group in state.optimiser.param_groups:
+            group["lr"] = schedule.rate(done)
+        batch = batches[progress.step % len(batches)]
+        take_step(state.optimiser, schedule, loss, batch, micro_batch or schedule.batch_size)
+        progress.step += 1
+        on_progress(done)
+
+        next_step_ends = 2 * elapsed() - before + validating_seconds
+        progress.finished = progress.step == total or next_step_ends > (max_seconds or math.inf)
+        epoch, position = divmod(progress.step, len(batches))
+        if not position:
+            batches = epoch_batches(epoch)
+        if progress.finished or (not position and epoch % schedule.validate_every == 0):
+            before = elapsed()
+            state.validate(validate)
+            validating_seconds = elapsed() - before
+        progress.seconds = elapsed()
+        due = CHECKPOINT_SECONDS if position else saving_seconds / CHECKPOINT_SHARE
+        if checkpoint and (progress.finished or progress.seconds - saved_at >= due):
+            state.save(checkpoint)
+            saved_at, saving_seconds = elapsed(), elapsed() - progress.seconds
+
+    if not any(step > 0 or not total for step, _ in progress.history):
+        raise FloatingPointError("training diverged: the validation error is NaN or infinite")
+    set_weights(network, state.best)
+    network.eval()
+    progress.seconds = elapsed()
+    return progress

@@ -1,0 +1,1 @@
+"""Suites, their entries and their splits."""

@@ -1,0 +1,60 @@
+"""A suite's splits of a case, and opening one as an xarray Dataset."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.progress import Progress
+
+from bench_pde.data.build import build_shards, missing_shards
+from bench_pde.data.cases import Case
+from bench_pde.data.samples import as_dataset
+from bench_pde.data.sampling import SPLITS
+from bench_pde.data.store import SOLVERS, Split, data_directory
+from bench_pde.errors import choose
+from bench_pde.machine.timing import usable_cores
+from bench_pde.protocol.suites import Sizes, load_suite
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def suite_split(
+    sizes: Sizes, case: Case, name: str, data_dir: str | Path | None, solver: str = "multigrid"
+) -> Split:
+    name = choose("split", name, SPLITS)
+    return Split(
+        data_directory(data_dir),
+        case,
+        name,
+        sizes.cells,
+        getattr(sizes.samples, name),
+        reference_cells=sizes.reference_cells if name == "test" else None,
+        solver=choose("solver", solver, SOLVERS),
+    )
+
+
+def ensure_built(splits: Iterable[Split]) -> None:
+    """Build what is missing or damaged, on all cores, with a progress bar on a terminal."""
+    shards = missing_shards(splits)
+    quiet = not shards or not sys.stderr.isatty()
+    with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:
+        bar = bars.add_task("Building data", total=sum(map(len, shards)))
+        build_shards(shards, len(usable_cores()), lambda shard: bars.advance(bar, len(shard)))
+
+
+def load_dataset(
+    case: str | Case,
+    split: str = "test",
+    *,
+    suite: str | Path = "full",
+    data_dir: str | Path | None = None,
+    solver: str = "multigrid",
+) -> "xarray.Dataset":
+    """One split, built if need be: lazy y (sample, parameter), kappa and u (sample, x1, x2)."""
+    definition = load_suite(suite)
+    wanted = suite_split(definition, definition.find_case(case), split, data_dir, solver)
+    ensure_built([wanted])
+    return as_dataset(wanted)

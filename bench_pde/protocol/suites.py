@@ -1,0 +1,168 @@
+"""Suites: the grids, cases, sample counts and model options of one protocol, read from TOML."""
+
+import functools
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from bench_pde import legacy
+from bench_pde.data.cases import Case, get_case, standard_cases
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.grid import halvings
+from bench_pde.files import builtin_suites, check_name, digest
+from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
+from bench_pde.parsing import Strict, read_table, validated
+from bench_pde.plugins import Plugin, builtin_files
+
+FORMAT_VERSION = 1
+
+Name = Annotated[str, AfterValidator(check_name)]
+LowerName = Annotated[Name, AfterValidator(str.lower)]
+Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
+Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+
+
+class SampleCounts(Strict):
+    train: Count
+    validation: Count
+    test: Count
+
+
+class Sizes(Strict):
+    """All that a suite adds to a case's definition of the data."""
+
+    cells: Cells
+    reference_cells: Cells
+    samples: SampleCounts
+
+    @model_validator(mode="after")
+    def _grids_are_nested(self) -> Self:
+        try:
+            halvings(self.reference_cells, self.cells)
+        except UsageError:
+            raise ValueError(
+                f"reference_cells must be cells times a power of two, such as {4 * self.cells}"
+            ) from None
+        return self
+
+    def data_hash(self, case: str, problem_hash: str) -> str:
+        sizes = self.model_dump(include=set(Sizes.model_fields))
+        return digest([legacy.stored_name(case, problem_hash), problem_hash, sizes])
+
+
+class Protocol(Sizes):
+    """The suite as it was run."""
+
+    cases: list[LowerName] = Field(max_length=1000)
+    solver: Literal["multigrid", "fenics"] = "multigrid"
+
+
+class Suite(Sizes):
+    format_version: Literal[1] = 1
+    name: LowerName
+    extends: str | None = None
+    description: str = ""
+    problems: list[str] = Field(default_factory=list)
+    cases: list[str] = Field(min_length=1, max_length=1000)
+    models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
+    seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
+    threads: int | None = Field(default=None, ge=1, le=4096)
+    training: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    def find_cases(self, names: list[str]) -> list[Case]:
+        """The cases with these names. A problem file stands for its standard cases."""
+        files = [name for name in names if is_python_file(name)]
+        problems = [*self.problems, *files, *filter(is_python_file, self.cases)]
+        found: dict[str, Case] = {}
+        for name in names:
+            wanted = (
+                [case.name for case in standard_cases(Plugin.at(name))] if name in files else [name]
+            )
+            if not wanted:
+                raise UsageError(f"{name} lists no cases; give its class standard_p = (...)")
+            found |= {case.name: case for case in (get_case(one, problems) for one in wanted)}
+        return list(found.values())
+
+    def protocol(self, solver: str = "multigrid") -> Protocol:
+        sizes = self.model_dump(include=set(Sizes.model_fields))
+        cases = [case.name for case in self.find_cases(self.cases)]
+        return Protocol.model_validate(sizes | {"cases": cases, "solver": solver})
+
+    def find_case(self, name: str | Case) -> Case:
+        cases = [name] if isinstance(name, Case) else self.find_cases([name])
+        if len(cases) > 1:
+            raise UsageError(f"{name} has several cases; name one, and give the file as --problem")
+        return cases[0]
+
+
+def is_python_file(name: str) -> bool:
+    return name.lower().endswith(".py")
+
+
+def _locate(name: str, folder: Path) -> Path:
+    if name.lower().endswith(".toml") or "/" in name or "\\" in name:
+        return folder / Path(name.replace("\\", "/")).expanduser()
+    suites = builtin_suites()
+    return suites[choose("suite", name, suites)]
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    """Python files in a suite are relative to the suite file."""
+    if isinstance(value, list):
+        return [_anchored(item, folder) for item in value]
+    if isinstance(value, str) and is_python_file(value):
+        return str(folder.absolute() / Path(value.replace("\\", "/")).expanduser())
+    return value
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key. Everything else, lists included, is replaced."""
+    merged = base | changes
+    for key in base.keys() & changes.keys():
+        if isinstance(base[key], dict) and isinstance(changes[key], dict):
+            merged[key] = _merged(base[key], changes[key])
+    return merged
+
+
+def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
+    if path.resolve() in children or len(children) >= MAX_NESTING:
+        raise UsageError(
+            f"{path}: suites extend each other in a circle, or over {MAX_NESTING} deep"
+        )
+    table = read_table(path, tomllib.loads, FORMAT_VERSION)
+    table = {"name": path.stem} | {key.lower(): value for key, value in table.items()}
+    for key in table.keys() & {"problems", "cases", "models"}:
+        listed = [table[key]] if isinstance(table[key], str) else table[key]
+        table[key] = _anchored(listed, path.parent)
+    if isinstance(table.get("options"), dict):
+        table["options"] = {name.lower(): value for name, value in table["options"].items()}
+        for options in table["options"].values():
+            if isinstance(options, dict) and "model" in options:
+                options["model"] = _anchored(options["model"], path.parent)
+    if isinstance(table.get("extends"), str):
+        parent = _read(_locate(table["extends"], path.parent), (*children, path.resolve()))
+        return _merged(parent | {"description": ""}, table)
+    return table
+
+
+def load_suite(name: str | Path) -> Suite:
+    """A built-in suite by name, or a user's by its file."""
+    path = _locate(str(name), Path())
+    suite = validated(Suite, _read(path), path)
+    builtin = builtin_suites().get(suite.name)
+    if builtin and builtin != path and suite != load_suite(suite.name):
+        raise UsageError(
+            f"{path} differs from the built-in suite '{suite.name}', so its rows would be taken "
+            'for that suite\'s. Rename the file, or give it a line name = "..."'
+        )
+    return suite
+
+
+@functools.cache
+def builtin_model_names() -> frozenset[str]:
+    """The built-in adapters, and their variants in built-in suites."""
+    variants = [name for suite in builtin_suites() for name in load_suite(suite).options]
+    return frozenset([*builtin_files("baselines"), *variants])

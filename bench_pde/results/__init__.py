@@ -1,0 +1,1 @@
+"""A record, its origin, and a directory of them."""

@@ -1,0 +1,155 @@
+"""A results directory: its records, the ones that they replaced, and checkpoints."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock
+
+from bench_pde.errors import UsageError
+from bench_pde.files import digest, replacing, write_text
+from bench_pde.results.record import Record, read_record
+
+
+def directory_hash(directory: Path) -> str | None:
+    """One hash of the names and contents of all files below `directory`, if it exists."""
+    if not directory.is_dir():
+        return None
+    hashes = {}
+    for path in filter(Path.is_file, directory.rglob("*")):
+        with path.open("rb") as file:
+            name = path.relative_to(directory).as_posix()
+            hashes[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(hashes)
+
+
+def _content(record: Record) -> str:
+    """Equal for records that differ only in the order of their keys."""
+    return digest(record.model_dump())
+
+
+def _sound_record(path: Path) -> Record:
+    record = read_record(path)
+    if problem := record.inconsistency():
+        raise UsageError(f"{path} has been edited or damaged: {problem}")
+    return record
+
+
+@dataclass(frozen=True)
+class Results:
+    root: Path
+
+    def record_path(self, location: Path) -> Path:
+        return self.root / "results" / location.with_suffix(".json")
+
+    def job_directory(self, location: Path, job_hash: str) -> Path:
+        """Keyed by the job's hash, so a changed job never touches an earlier one's weights."""
+        return self.root / "checkpoints" / f"{location}-{job_hash}"
+
+    def checkpoint(self, record: Record) -> Path:
+        return self.job_directory(record.stored_location, record.hashes.job) / "model"
+
+    def lock(self, name: str | Path) -> FileLock:
+        (self.root / ".locks").mkdir(parents=True, exist_ok=True)
+        return FileLock(self.root / ".locks" / digest(str(name)))
+
+    def record_paths(self) -> list[Path]:
+        found = (self.root / "results").rglob("*.json")
+        return sorted(path for path in found if not path.name.startswith("."))
+
+    def require_records(self) -> list[Path]:
+        if not (paths := self.record_paths()):
+            raise UsageError(
+                f"{self.root} has no records: expected results/SUITE/CASE/MODEL/*.json"
+            )
+        return paths
+
+    def read_all(self) -> tuple[list[Record], list[str]]:
+        """The sound records, and what is wrong with each of the others."""
+        found: dict[Path, tuple[Path, Record]] = {}
+        problems = []
+        for path in self.record_paths():
+            try:
+                record = _sound_record(path)
+            except UsageError as error:
+                problems.append(str(error))
+                continue
+            first, _ = found.setdefault(record.location, (path, record))
+            if first != path:
+                problems.append(f"{path} has the same suite, case, model and seed as {first}")
+        return [record for _, record in found.values()], problems
+
+    def finished(self, locations: Sequence[Path], job_hash: str) -> Record | None:
+        """This job's successful record, current or superseded, unless its checkpoint is damaged."""
+        folder = self.root / "superseded"
+        earlier = {p for at in locations for p in (folder / at.parent).glob(f"{at.name}-*.json")}
+        for path in (
+            *map(self.record_path, dict.fromkeys(locations)),
+            *sorted(earlier, key=lambda p: -p.stat().st_mtime),
+        ):
+            try:
+                record = _sound_record(path)
+            except UsageError:
+                continue
+            if record.hashes.job == job_hash and record.status == "ok" and record.metrics:
+                weights = directory_hash(self.checkpoint(record))
+                is_finite = sum(record.metrics.model_dump().values()) < float("inf")
+                if is_finite and weights in (None, record.hashes.checkpoint):
+                    return record
+        return None
+
+    def differs(self, record: Record) -> bool:
+        """Whether another record stands in this one's place."""
+        path = self.record_path(record.location)
+        try:
+            return path.exists() and _content(read_record(path)) != _content(record)
+        except UsageError:
+            return True
+
+    def _make_room(self, record: Record) -> None:
+        """Move a record of a renamed case out of the place that it shares with `record`."""
+        path = self.record_path(record.stored_location)
+        with self.lock(f"move {record.stored_location}"), suppress(UsageError):
+            found = read_record(path)
+            if found.location != found.stored_location == record.stored_location:
+                self._write(found)
+                path.unlink()
+
+    def save(self, record: Record) -> None:
+        """Write a record. Whatever stood in its place moves to superseded/."""
+        self._make_room(record)
+        self._write(record)
+
+    def _write(self, record: Record) -> None:
+        path = self.record_path(record.location)
+        if self.differs(record):
+            content = path.read_bytes()
+            name = f"{record.location}-{hashlib.sha256(content).hexdigest()[:16]}.json"
+            with replacing(self.root / "superseded" / name) as scratch:
+                scratch.write_bytes(content)
+        elif path.exists():
+            return
+        write_text(path, record.to_json())
+
+    def add(self, records: list[Record], *, replace: bool) -> int:
+        """Save all of `records` or none. Returns how many were new."""
+        with self.lock("add"):
+            for record in records:
+                self._make_room(record)
+            clashes = [self.record_path(r.location) for r in records if self.differs(r)]
+            incoming: dict[Path, str] = {}
+            for record in records:
+                if incoming.setdefault(record.location, _content(record)) != _content(record):
+                    raise UsageError(f"two different records of {record.location} are being added")
+            if clashes and not replace:
+                raise UsageError(
+                    f"{clashes[0]} already holds a different record ({len(clashes)} such in all), "
+                    "so nothing was written. Use another name or seed, or pass --replace, which "
+                    "keeps the old ones in superseded/."
+                )
+            new = [r for r in records if not self.record_path(r.location).exists()]
+            for record in records:
+                self._write(record)
+        return len(new) + len(clashes)

@@ -1,0 +1,160 @@
+"""Records: the versioned result of one (suite, case, model, seed), and what produced it."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from bench_pde import legacy
+from bench_pde.files import path_name
+from bench_pde.parsing import Strict, read_table, validated
+from bench_pde.protocol.suites import LowerName, Name, Protocol, builtin_model_names
+
+FORMAT_VERSION = 2
+METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
+MAX_GROUPS = 64
+
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Whole = Annotated[int, Field(ge=0, lt=2**63)]
+Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Text = Annotated[str, Field(max_length=2000)]
+
+
+def _builtin_spelling(name: str) -> str:
+    return name.lower() if name.lower() in builtin_model_names() else name
+
+
+class Metrics(Strict):
+    mrh1: float
+    mrl2: float
+    mrh1_ref: float
+    mrl2_ref: float
+
+
+class Floor(Strict):
+    """The error of the exact solution on the suite's grid, against the reference."""
+
+    mrh1_ref: Amount
+    mrl2_ref: Amount
+
+
+class GroupSums(Strict):
+    """Sums of squared errors and squared norms over consecutive groups of test samples."""
+
+    errors: list[Amount] = Field(min_length=1, max_length=MAX_GROUPS)
+    norms: list[Annotated[Amount, Field(gt=0)]] = Field(min_length=1, max_length=MAX_GROUPS)
+
+
+class Cost(Strict):
+    """None means unknown. Data is in full-solve equivalents, as docs/suites.md defines them."""
+
+    train_seconds: Amount | None = None
+    predict_seconds_per_sample: Amount | None = None
+    cores_shared: bool = False
+    parameters: Whole | None = None
+    train_samples: Whole | None = None
+    validation_samples: Whole | None = None
+    full_solve_equivalents: Amount | None = None
+    full_solves_spent: Amount | None = None
+    peak_memory_bytes: Whole | None = None
+    peak_device_bytes: Whole | None = None
+
+
+class Hashes(Strict):
+    data: Hash
+    problem: Hash
+    job: Hash
+    adapter: Hash | None = None
+    checkpoint: Hash | None = None
+
+
+class Environment(Strict):
+    bench_pde: Text
+    commit: Text | None = None
+    libraries: dict[str, Text] = Field(default_factory=dict)
+    hardware: Text | None = None
+    device: Text | None = None
+    threads: Whole | None = None
+
+
+class Record(Strict):
+    format_version: Literal[1, 2]
+    suite: LowerName
+    case: LowerName
+    model: Annotated[Name, AfterValidator(_builtin_spelling)]
+    track: Literal["learned", "hybrid", "solver"]
+    seed: Whole
+    status: Literal["ok", "failed"]
+    source: Literal["run", "predictions"] = "run"
+    shortened: bool = False
+    max_train_seconds: Amount | None = None
+    metrics: Metrics | None = None
+    floor: Floor | None = None
+    cost: Cost = Cost()
+    error: Text | None = None
+    note: Text = ""
+    command: Text | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    protocol: Protocol
+    hashes: Hashes
+    environment: Environment
+    groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
+        default_factory=dict
+    )
+    history: list[tuple[Whole, Amount]] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _migrated(cls, values: Any) -> Any:
+        is_old = isinstance(values, dict) and values.get("format_version") == 1
+        return legacy.migrated_record(values) if is_old else values
+
+    @model_validator(mode="after")
+    def _scores_are_complete(self) -> Self:
+        if self.status == "ok" and not (self.metrics and self.floor and len(self.groups) == 4):
+            raise ValueError("a record with status 'ok' needs metrics, floor and groups")
+        count = min(self.protocol.samples.test, MAX_GROUPS)
+        if any({len(sums.errors), len(sums.norms)} != {count} for sums in self.groups.values()):
+            raise ValueError(f"each list under groups must have {count} numbers")
+        return self
+
+    @property
+    def location(self) -> Path:
+        return location(self.suite, self.case, self.model, self.seed)
+
+    @property
+    def stored_location(self) -> Path:
+        """Where its checkpoint is. It differs from `location` if the case has been renamed."""
+        case = legacy.stored_name(self.case, self.hashes.problem)
+        return location(self.suite, case, self.model, self.seed)
+
+    def inconsistency(self) -> str | None:
+        """How the record contradicts itself, if it does. A NaN is for the board to show."""
+        if self.hashes.data != self.protocol.data_hash(self.case, self.hashes.problem):
+            return "its data hash does not belong to its case and protocol"
+        for metric, sums in self.groups.items():
+            stated = getattr(self.metrics, metric, math.nan)
+            implied = math.sqrt(sum(sums.errors) / sum(sums.norms))
+            if math.isfinite(stated) and not math.isclose(stated, implied, rel_tol=1e-6):
+                return (
+                    f"{metric} is {stated:.6g}, but its sums over test samples give {implied:.6g}"
+                )
+        return None
+
+    def to_json(self) -> str:
+        """Indented, but with each list of numbers on one line."""
+        text = json.dumps(self.model_dump(), indent=1, ensure_ascii=False)
+        flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
+        return flat + "\n"
+
+
+def location(suite: str, case: str, model: str, seed: int) -> Path:
+    """SUITE/CASE/MODEL/seed-N, safe for any names."""
+    return Path(*map(path_name, (suite, case, model)), f"seed-{seed}")
+
+
+def read_record(path: Path) -> Record:
+    return validated(Record, read_table(path, json.loads, FORMAT_VERSION), path)

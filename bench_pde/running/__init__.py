@@ -1,0 +1,1 @@
+"""From a request to finished jobs, here or on a cluster."""

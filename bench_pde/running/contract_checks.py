@@ -1,0 +1,176 @@
+"""Trying an adapter, a problem or a suite against its contract, in seconds."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.data.cases import Case, Problem, standard_cases
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.fem.multigrid import solve
+from bench_pde.job.definition import Job
+from bench_pde.job.fitting import create_seeded
+from bench_pde.job.scoring import checked_prediction
+from bench_pde.machine.isolation import Crashed, Listener, call_isolated
+from bench_pde.plugins import Plugin, describe_failure
+from bench_pde.protocol.entries import find_entries
+from bench_pde.protocol.splits import ensure_built
+from bench_pde.protocol.suites import is_python_file
+from bench_pde.running.selection import Selection
+
+# Room for float32 sums whose order depends on the batch size.
+BATCH_TOLERANCE = 1e-5
+SAME_TOLERANCE = 1e-7
+SAMPLES = 6
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    problem: str | None = None
+
+
+def _attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
+    try:
+        test()
+    except (Exception, SystemExit) as error:
+        return Finding(check, describe_failure(error, path))
+    return Finding(check)
+
+
+def _require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
+    difference = np.abs(one - other).max() / max(np.abs(other).max(), 1e-300)
+    if not difference <= tolerance:
+        raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")
+
+
+def _fresh(job: Job) -> Baseline:
+    job.entry.plugin.load(Baseline)
+    return create_seeded(job.entry.create, Task(job.case, job.protocol.cells))
+
+
+def _fitted(job: Job) -> Baseline:
+    model = _fresh(job)
+    if job.entry.track != "solver":
+        model.fit(*job.samples())
+    return model
+
+
+def _predict(model: Baseline, batch: int = SAMPLES) -> Field:
+    case = model.task.case
+    y = np.array([case.sample("validation", index) for index in range(SAMPLES)])
+    kappa = np.array([case.coefficient(row, model.task.cells) for row in y])
+    rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
+    return np.concatenate([checked_prediction(model, y[r], kappa[r]).copy() for r in rows])
+
+
+def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
+    """The findings, and the predictions that the model saved in `directory` must reproduce."""
+    path, step = job.entry.plugin.path, "fits"
+    try:
+        model = _fitted(job)
+        step = "predicts the right shape"
+        first = _predict(model)
+    except (Exception, SystemExit) as error:
+        return [Finding(step, describe_failure(error, path))], None
+    findings = [Finding("fits"), Finding(step)]
+    if not np.isfinite(first).all():
+        advice = "predict returns NaN or infinity. Look for a division by a spread of zero."
+        return [*findings, Finding("predicts finite values", advice)], None
+
+    def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
+        return lambda: _require_close(predict(), first, tolerance, advice)
+
+    tests = {
+        "predicts the same twice": compare(
+            partial(_predict, model), SAME_TOLERANCE, "Keep randomness and state out of predict."
+        ),
+        "is independent of the batch size": compare(
+            partial(_predict, model, 1), BATCH_TOLERANCE, "Use no statistics of the batch."
+        ),
+        "fits the same with the same seed": compare(
+            lambda: _predict(_fitted(job)), SAME_TOLERANCE, "Seed generators with self.task.seed."
+        ),
+    }
+    if job.entry.track != "solver":
+        tests["saves"] = partial(model.save, directory)
+    findings += [Finding("predicts finite values")]
+    findings += [_attempt(name, test, path) for name, test in tests.items()]
+    return findings, None if findings[-1].problem else first
+
+
+def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
+    def test() -> None:
+        model = _fresh(job)
+        if job.entry.track != "solver":
+            model.load(directory)
+        advice = "save and load must cover all that predict uses."
+        _require_close(_predict(model), expected, SAME_TOLERANCE, advice)
+
+    return _attempt("reloads in a new process", test, job.entry.plugin.path)
+
+
+def check_model(
+    model: str, data_dir: Path | None = None, case: str = "uniform-10"
+) -> list[Finding]:
+    """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
+    job = Selection("smoke", [model], [case], data_dir=data_dir).jobs()[0]
+    ensure_built(job.splits())
+    isolated = partial(call_isolated, threads=1, listener=Listener())
+    with tempfile.TemporaryDirectory() as directory:
+        try:
+            findings, expected = isolated(_check_fitted, job, Path(directory))
+            if expected is not None:
+                findings.append(isolated(_check_reloaded, job, Path(directory), expected))
+        except Crashed as crash:
+            return [Finding("keeps its process alive", str(crash))]
+    return list(findings)
+
+
+def _check_case(case: Case) -> list[Finding]:
+    def kappa(index: int, cells: int = 20) -> Field:
+        return case.coefficient(case.sample("train", index), cells)
+
+    def nested() -> None:
+        advice = "kappa must be a function of y and x alone, with node i at x = i / cells."
+        coarse, fine = kappa(0), kappa(0, 80)[::4, ::4]
+        # A few nodes may lie on a jump, where rounding decides.
+        if np.mean(~np.isclose(coarse, fine)) > 0.02:
+            _require_close(coarse, fine, 0, advice)
+
+    def affine() -> None:
+        middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
+        mean = (kappa(0) + kappa(1)) / 2
+        _require_close(case.coefficient(middle, 20), mean, 1e-10, "Set affine = False.")
+
+    tests: dict[str, Callable[[], object]] = {
+        "gives positive fields that solve": lambda: [solve(kappa(i)) for i in range(SAMPLES)],
+        "gives the same field twice": lambda: _require_close(
+            kappa(0), kappa(0), 0, "All randomness must come from y."
+        ),
+        "gives the same field on a finer grid": nested,
+        **({"is affine in y": affine} if case.affine else {}),
+    }
+    findings = [_attempt(name, test, case.plugin.path) for name, test in tests.items()]
+    findings = findings[:1] if findings[0].problem else findings
+    return [replace(finding, check=f"{case.name} {finding.check}") for finding in findings]
+
+
+def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
+    """Check whatever `name` is: a suite file, a problem file, or a model."""
+    if name.lower().endswith(".toml"):
+        selection = Selection(name)
+        suite = selection.load_suite()
+        find_entries(suite, [*suite.models, *suite.options])
+        selection.protocol(suite)
+        return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
+    if is_python_file(name) and Plugin.at(name).subclasses(Problem):
+        if not (cases := standard_cases(Plugin.at(name))):
+            return [Finding("lists its cases", "give the class standard_p = (...)")]
+        return [finding for one in cases for finding in _check_case(one)]
+    return check_model(name, data_dir, case)

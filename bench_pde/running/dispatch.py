@@ -1,0 +1,71 @@
+"""A whole run: build the data that the jobs need, and do the jobs, here or on a cluster."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING
+
+from bench_pde.data.build import missing_shards
+from bench_pde.data.store import Split, data_directory
+from bench_pde.job.definition import Job
+from bench_pde.machine.resources import gpu_count
+from bench_pde.results.record import Record
+from bench_pde.running.local_pool import LocalPool, Observer
+from bench_pde.running.selection import Selection
+
+if TYPE_CHECKING:
+    from bench_pde.running.dask_pool import ClusterPool
+
+
+def local_slots(selection: Selection, jobs: Sequence[Job]) -> int:
+    """How many jobs run side by side on this machine, each on its own cores or GPU."""
+    if not jobs or selection.scheduler:
+        return 1
+    if jobs[0].device != "cpu":
+        return gpu_count() if jobs[0].device == "cuda" else 1
+    return max(1, selection.cores // jobs[0].threads)
+
+
+@contextmanager
+def open_pool(
+    selection: Selection, jobs: Sequence[Job] = ()
+) -> Iterator["LocalPool | ClusterPool"]:
+    if not selection.scheduler:
+        yield LocalPool(selection.cores, local_slots(selection, jobs))
+        return
+    from bench_pde.running.dask_pool import ClusterPool
+
+    shared = [data_directory(selection.data_dir), *{job.results.root for job in jobs}]
+    with closing(ClusterPool(selection.scheduler, shared)) as pool:
+        yield pool
+
+
+def build_splits(
+    splits: Sequence[Split], pool: "LocalPool | ClusterPool", observer: Observer
+) -> None:
+    for split in splits:
+        split.case.plugin.keep(split.root)
+    if shards := missing_shards(splits):
+        observer.building(shards)
+        pool.build(shards, observer)
+
+
+def run_jobs(
+    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", observer: Observer
+) -> list[Record]:
+    """Do the jobs in order.
+
+    One at a time, each job's data is built just before it, so the first records come early.
+    Side by side, all data comes first, because building would disturb the timing of others.
+    """
+    for job in jobs:
+        job.entry.plugin.keep(job.data_dir)
+        job.case.plugin.keep(job.data_dir)
+    one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1
+    checked: set[Split] = set()
+    records = []
+    for wave in [[job] for job in jobs] if one_at_a_time else [list(jobs)]:
+        splits = dict.fromkeys(split for job in wave for split in job.splits())
+        build_splits([split for split in splits if split not in checked], pool, observer)
+        checked.update(splits)
+        records += pool.run(wave, observer)
+    return records

@@ -1,0 +1,94 @@
+"""Running one job under its locks, and the pool that runs many on this machine."""
+
+import shutil
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+from filelock import Timeout
+
+from bench_pde.data.build import build_shards
+from bench_pde.data.store import Shard
+from bench_pde.job.definition import Job
+from bench_pde.job.fitting import run_job
+from bench_pde.machine.isolation import Crashed, Listener, call_isolated
+from bench_pde.machine.resources import claim_cores, claim_device
+from bench_pde.results.record import Record
+
+
+class Observer(Protocol):
+    """Told what a run does, from any thread."""
+
+    def building(self, shards: Sequence[Shard]) -> None: ...
+    def built(self, shard: Shard) -> None: ...
+    def progressed(self, job: Job, fraction: float) -> None: ...
+    def printed(self, job: Job, line: str) -> None: ...
+    def recorded(self, job: Job, record: Record) -> None: ...
+
+
+def execute(
+    job: Job, listener: Listener, on_record: Callable[[Record], object] = lambda _: None
+) -> Record:
+    """Run a job unless it is finished, as it is if another run got there first.
+
+    `on_record` runs while the job still holds its cores, so it disturbs no other job's timing.
+    """
+    with ExitStack() as stack:
+        lock, waiting = job.results.lock(job.location), False
+        while not lock.is_locked:
+            with suppress(Timeout):
+                stack.enter_context(lock.acquire(timeout=1))
+            if listener.cancelled.is_set():
+                raise CancelledError
+            if not lock.is_locked and not waiting:
+                waiting = True
+                listener.on_output("waiting for another run that is doing this job")
+        record = job.finished()
+        if record is None:
+            if job.force:
+                shutil.rmtree(job.directory, ignore_errors=True)
+            device = stack.enter_context(claim_device(job.device, listener.cancelled))
+            claimed = stack.enter_context(claim_cores(job.threads))
+            listener.on_progress(0.0)
+            try:
+                here = replace(job, device=device)
+                record = call_isolated(
+                    run_job, here, claimed, threads=job.threads, listener=listener
+                )
+            except Crashed as crash:
+                record = job.failure(str(crash))
+        job.results.save(record)
+        on_record(record)
+        return record
+
+
+class LocalPool:
+    """Builds data on `cores` threads, and runs `slots` jobs at a time."""
+
+    def __init__(self, cores: int, slots: int) -> None:
+        self.cores, self.slots = cores, slots
+
+    def build(self, shards: Sequence[Shard], observer: Observer) -> None:
+        build_shards(shards, self.cores, observer.built)
+
+    def run(self, jobs: Sequence[Job], observer: Observer) -> list[Record]:
+        cancelled = threading.Event()
+
+        def run_one(job: Job) -> Record:
+            on_output, on_progress = (
+                partial(observer.printed, job),
+                partial(observer.progressed, job),
+            )
+            listener = Listener(on_output, on_progress, cancelled)
+            return execute(job, listener, partial(observer.recorded, job))
+
+        with ThreadPoolExecutor(self.slots) as pool:
+            try:
+                return [f.result() for f in as_completed([pool.submit(run_one, j) for j in jobs])]
+            finally:
+                cancelled.set()
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,113 @@
+"""What a run shows while it works, and when it is done."""
+
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
+from tabulate import tabulate
+
+from bench_pde.data.store import Shard
+from bench_pde.job.definition import Job
+from bench_pde.report import formats
+from bench_pde.report.pages import write_pages
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+
+LOG_SECONDS = 60
+
+
+def _work(shard: Shard) -> int:
+    split = shard.split
+    return len(shard) * (split.reference_cells or split.level_cells or split.cells) ** 2
+
+
+class RunDisplay:
+    """Progress bars on a terminal, a line a minute in a log, and the board after each record."""
+
+    def __init__(self, jobs: int) -> None:
+        self._jobs, self._recorded = jobs, 0
+        self._bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TextColumn("{task.percentage:3.0f} %"),
+            TimeRemainingColumn(),
+            transient=True,
+            refresh_per_second=2,
+        )
+        self._bars.disable = not self._bars.console.is_terminal
+        self._tasks: dict[str, TaskID] = {}
+        self._lock = threading.RLock()
+        self._said_at = time.monotonic()
+        self._built = self._to_build = 0
+
+    def __enter__(self) -> Self:
+        self._bars.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bars.disable:
+            self._bars.stop()
+
+    def _say(self, line: str) -> None:
+        self._said_at = time.monotonic()
+        self._bars.console.out(line, highlight=False)
+
+    def _advance(self, name: str, fraction: float) -> None:
+        with self._lock:
+            if name not in self._tasks:
+                self._tasks[name] = self._bars.add_task(name, total=1)
+            self._bars.update(self._tasks[name], completed=fraction)
+            if self._bars.disable and time.monotonic() - self._said_at > LOG_SECONDS:
+                self._say(f"{name}: {fraction:.0%}")
+
+    def _finish(self, name: str) -> None:
+        if name in self._tasks:
+            self._bars.remove_task(self._tasks.pop(name))
+
+    def building(self, shards: Sequence[Shard]) -> None:
+        self._built, self._to_build = 0, sum(map(_work, shards))
+        self._say(f"Solving {sum(map(len, shards)):,} samples")
+        self._advance("Data", 0)
+
+    def built(self, shard: Shard) -> None:
+        self._built += _work(shard)
+        self._advance("Data", self._built / self._to_build)
+        if self._built == self._to_build:
+            self._finish("Data")
+
+    def progressed(self, job: Job, fraction: float) -> None:
+        self._advance(job.label, fraction)
+
+    def printed(self, job: Job, line: str) -> None:
+        self._say(f"{job.label}: {line}")
+
+    def recorded(self, job: Job, record: Record) -> None:
+        outcome = f"FAILED: {record.error}"
+        if record.metrics:
+            training = formats.seconds(record.cost.train_seconds)
+            outcome = f"mrh1 {formats.error(record.metrics.mrh1)}, training {training}"
+        elif (traceback := job.directory / "traceback.txt").exists():
+            outcome += f"\n    More in {traceback}"
+        with self._lock:
+            self._finish(job.label)
+            self._recorded += 1
+            self._say(f"[{self._recorded}/{self._jobs}] {job.label}: {outcome}")
+        # Pictures take seconds to draw, and wait for the end.
+        write_pages(job.results, with_pictures=False)
+
+
+def print_results(records: Sequence[Record], results: Results, out: Path) -> None:
+    """Write the final board, and print this run's scores."""
+    for problem in write_pages(results):
+        print(f"Left off the board: {problem}")
+    lines = []
+    for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
+        model = f"{record.model} (shortened)" if record.shortened else record.model
+        scores = [formats.error(value) for _, value in record.metrics or ()] or ["failed"]
+        lines.append([record.case, model, str(record.seed), *scores, *[""] * (4 - len(scores))])
+    headers = ["case", "model", "seed", "mrh1", "mrl2", "mrh1_ref", "mrl2_ref"]
+    print(f"\n{tabulate(lines, headers, disable_numparse=True)}")
+    print(f"\nThe board: {out / 'README.md'} and {out / 'index.html'}")

@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+
+import bench_pde
+from bench_pde.nn import (
+    MLNet,
+    PaperMLNet,
+    PaperUNet,
+    PaperUNetSeq,
+    UNet,
+    UNetSeq,
+    VCycleNet,
+    count_parameters,
+    squared_h1_norm,
+)
+from bench_pde.nn.training.normaliser import Moments
+from bench_pde.protocol.entries import find_entry
+from bench_pde.protocol.suites import load_suite
+from bench_pde.running.selection import Selection
+from support import interior, skfem_prolongation, skfem_stiffness
+
+NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
+NETWORKS += ["unetseq-compact", "fno-compact"]
+
+
+def create(suite, name, cells, device="cpu", case="uniform-10"):
+    task = bench_pde.Task(bench_pde.get_case(case), cells, device=device)
+    entry = find_entry(load_suite(suite), name)
+    if name == "mlnet" and suite == "smoke":
+        entry.options["unets"] = None
+    return entry.create(task)
+
+
+@pytest.mark.parametrize(
+    ("suite", "epochs", "name", "parameters"),
+    [
+        ("full", 200, "mlnet", 6_780_473),
+        ("full", 200, "unetseq", 5_867_009),
+        ("decay", 200, "mlnet", 6_780_473),
+        ("paper-small", 40, "mlnet", 2_616_873),
+        ("paper-small", 40, "unetseq", 2_079_233),
+    ],
+)
+def test_the_papers_suites_have_its_size_and_recipe(suite, epochs, name, parameters):
+    model = create(suite, name, load_suite(suite).cells)
+    assert model.count_parameters() == parameters
+    options = model.options
+    assert (options.epochs, options.beta1, options.beta2) == (epochs, 0.99, 0.999)
+    assert options.normalisation == "paper"
+    assert options.batch_size == {"mlnet": 20, "unetseq": 16}[name]
+    rates = [options.rate(epoch / 200) for epoch in (0, 60, 110, 160, 200)]
+    assert rates == pytest.approx([1e-3, 1e-3, 5.1e-4, 2e-5, 2e-5])
+
+
+@pytest.mark.parametrize("depth", range(1, 8))
+def test_unet_sizes_reproduce_the_papers_counts(depth):
+    assert count_parameters(PaperUNet(32, 32, depth)) == 18_496 + 78_976 * (depth - 1)
+    assert count_parameters(PaperUNet(64, 64, depth)) == 73_856 + 315_648 * (depth - 1)
+
+
+def test_the_light_networks_keep_their_sizes():
+    sizes = [count_parameters(network) for network in (UNet(32, 3), MLNet(7), UNetSeq(7))]
+    assert sizes == [158016, 6078073, 5243652]
+
+
+def test_the_papers_scaling_and_loss():
+    job = Selection("smoke", ["mlnet"], ["cookie-fixed-16"]).jobs()[0]
+    job.entry.options.update(normalisation="paper", epochs=0)
+    model, (train, validation) = job.entry.create(bench_pde.Task(job.case, 20)), job.samples()
+    model.fit(train, validation)
+    kappa, targets = train.kappa[:], bench_pde.decompose(train.u[:].astype(float))
+    targets[0] = targets[0] - targets[0].mean(0)
+    inputs = torch.tensor((kappa - kappa.mean()) / kappa.std()).float()[:, None]
+    expected = 0
+    for output, target in zip(model.module(inputs), targets, strict=True):
+        inner = np.pad(output.detach().numpy()[:, 0, 1:-1, 1:-1], ((0, 0), (1, 1), (1, 1)))
+        error = inner - target / np.sqrt(np.mean(target**2))
+        expected += bench_pde.squared_norm(error) / target[0].size
+    loss = model._model.loss(model._model.encode(train, bench_pde.nn.Batch(np.arange(len(train)))))
+    assert loss.detach().numpy() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("ml", "seq"), [(PaperMLNet, PaperUNetSeq), (MLNet, UNetSeq)])
+@pytest.mark.parametrize("cells", [5, 10, 24, 63, 640])
+def test_the_papers_networks_take_any_number_of_levels(cells, ml, seq):
+    grids, kappa = bench_pde.level_cells(cells), torch.ones(1, 1, cells + 1, cells + 1)
+    outputs = ml(len(grids), channels=2)(kappa)
+    assert [output.shape for output in outputs] == [(1, 1, n + 1, n + 1) for n in grids]
+    assert seq(len(grids), channels=2)(kappa).shape == kappa.shape
+
+
+@pytest.mark.parametrize("name", [*NETWORKS, "mlnet-compact"])
+@pytest.mark.parametrize("nodes", [21, 41, 321])
+def test_every_network_keeps_the_shape(name, nodes):
+    kappa = np.ones((1, nodes, nodes))
+    predicted = create("smoke", name, nodes - 1).predict(np.zeros((1, 10)), kappa)
+    assert predicted.shape == kappa.shape and np.isfinite(predicted).all()
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_training_step_leaves_no_tensor_on_the_cpu(name):
+    """The meta device refuses to mix with CPU tensors, as a GPU does."""
+    model = create("smoke", name, 20, device="meta")
+    model.synthetic_step(2)()
+    assert {p.grad.device.type for p in model.module.parameters()} == {"meta"}
+    assert not torch.backends.cudnn.allow_tf32
+
+
+def test_ten_complex_and_five_real_weights_count_as_25():
+    weights = torch.nn.ParameterList([torch.zeros(10, dtype=torch.cfloat), torch.zeros(5)])
+    model = bench_pde.Baseline()
+    model.spectral, model.bias = np.zeros(10, complex), np.zeros(5)
+    assert count_parameters(weights) == model.count_parameters() == 25
+
+
+def test_the_loss_is_the_exact_h1_norm():
+    u = np.random.default_rng(0).normal(size=(3, 12, 12))
+    assert squared_h1_norm(torch.tensor(u)).numpy() == pytest.approx(bench_pde.squared_norm(u))
+
+
+@pytest.mark.parametrize(("mean", "spread"), [(3.0, 0.0), (0.0, 0.0), (1000.0, 0.01)])
+def test_normalisers_stay_finite_and_invert(mean, spread):
+    fields = mean + spread * np.random.default_rng(0).normal(size=(64, 5, 5))
+    moments = Moments()
+    for batch in np.split(fields, 4):
+        moments.add(batch)
+    for normaliser in (moments.centred(), moments.scaled(), moments.standardised()):
+        assert normaliser.decode(normaliser.encode(fields)) == pytest.approx(fields, rel=1e-14)
+    assert moments.centred().encode(fields).std() == pytest.approx(float(spread > 0), abs=1e-9)
+    assert moments.scaled().scale == pytest.approx(np.sqrt(np.square(fields).mean()) or 1)
+    assert moments.standardised().scale == pytest.approx(fields.std() or 1)
+
+
+def matrix_cycle(matrix, cells, load, u, step):
+    def smooth(u, sweeps):
+        for _ in range(sweeps):
+            u = u + 0.8 * step(matrix) * (load - matrix @ u)
+        return u
+
+    if cells == 5:
+        return smooth(u, 16)
+    transfer = sparse.csr_array(skfem_prolongation(cells // 2))[interior(cells)][
+        :, interior(cells // 2)
+    ]
+    u = smooth(u, 2)
+    residual = transfer.T @ (load - matrix @ u)
+    coarse = matrix_cycle(transfer.T @ matrix @ transfer, cells // 2, residual, 0 * residual, step)
+    return smooth(u + transfer @ coarse, 2)
+
+
+def v_cycles(kappa, cycles, smoother):
+    levels = len(bench_pde.level_cells(len(kappa) - 1))
+    network = VCycleNet(levels, cycles=cycles, smoother=smoother, dtype=torch.float64)
+    with torch.no_grad():
+        return network(torch.tensor(kappa)[None, None])[0, 0].numpy()
+
+
+@pytest.mark.parametrize("smoother", ["richardson", "jacobi"])
+def test_vcycle_net_equals_a_cycle_of_assembled_matrices(smoother):
+    kappa = np.random.default_rng(0).uniform(0.1, 2, (41, 41))
+    matrix = skfem_stiffness(kappa)[interior(40)][:, interior(40)]
+    steps = {"richardson": lambda _: 0.25 / kappa.max(), "jacobi": lambda a: 1 / a.diagonal()}
+    u = np.zeros(39**2)
+    for _ in range(3):
+        u = matrix_cycle(matrix, 40, np.full(39**2, 40.0**-2), u, steps[smoother])
+    assert v_cycles(kappa, 3, smoother)[1:-1, 1:-1].ravel() == pytest.approx(u, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "smoother", "bound"),
+    [("lognormal-100", "richardson", 0.3), ("cookie-fixed-16", "jacobi", 0.65)],
+)
+@pytest.mark.parametrize("cells", [40, 80, 160, 320])
+def test_vcycle_net_contracts_at_a_rate_that_the_grid_does_not_spoil(name, smoother, bound, cells):
+    case = bench_pde.get_case(name)
+    kappa = case.coefficient(case.sample("test", 0), cells)
+    exact = bench_pde.solve(kappa)
+    errors = [bench_pde.mean_relative_error(v_cycles(kappa, m, smoother), exact) for m in (2, 4, 6)]
+    assert max(np.sqrt(np.divide(errors[1:], errors[:-1]))) < bound
+
+
+def test_vcycle_net_grows_with_the_levels_and_not_with_p():
+    counts = [create("smoke", "vcycle-net", cells).count_parameters() for cells in (40, 80, 160)]
+    assert counts[2] - counts[1] == counts[1] - counts[0] > 0
+    assert create("smoke", "vcycle-net", 40, case="uniform-200").count_parameters() == counts[0]

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from neuralop.layers.spectral_convolution import SpectralConv
+
+import bench_pde
+from bench_pde.files import builtin_suites
+from bench_pde.nn import mend_spectral_layers
+from bench_pde.protocol.entries import find_entry
+from bench_pde.protocol.suites import load_suite
+
+
+def low_modes(nodes):
+    """A constant, and waves that run forwards and backwards along the first axis."""
+    x, y = torch.meshgrid(*[2 * torch.pi * torch.arange(nodes) / nodes] * 2, indexing="ij")
+    return 1 + torch.sin(x) + 2 * torch.cos(y) + torch.sin(x + y + 1) - 3 * torch.cos(y - x + 2)
+
+
+@pytest.mark.parametrize("name", ["fno", "tfno", "fno-compact", "uno"])
+@pytest.mark.parametrize("suite", builtin_suites())
+def test_identity_weights_keep_low_modes_on_the_grids_of_every_suite(suite, name, monkeypatch):
+    definition = load_suite(suite)
+    task = bench_pde.Task(bench_pde.get_case("uniform-10"), definition.cells)
+    entry = find_entry(definition, name)
+    entry.options["channels"] = 2
+    network, calls = entry.create(task).module, []
+    for layer in network.modules():
+        if isinstance(layer, SpectralConv):
+            layer.register_forward_hook(lambda one, x, out: calls.append((one, x[0], out)))
+    with torch.no_grad():
+        network(torch.ones(1, 1, task.cells + 1, task.cells + 1))
+    assert len(calls) >= 2
+    for layer, given, returned in list(calls):
+        shape = layer.weight.shape
+        identity = torch.eye(*shape[:2], dtype=torch.cfloat)[..., None, None].expand(*shape)
+        monkeypatch.setattr(layer.weight, "to_tensor", identity.clone)
+        output = layer(low_modes(given.shape[-1]).expand_as(given), returned.shape[-2:])
+        torch.testing.assert_close(
+            (output - layer.bias)[0, 0], low_modes(returned.shape[-1]), atol=1e-4, rtol=0
+        )
+
+
+@pytest.mark.parametrize(("nodes", "modes"), [(9, 4), (23, 8), (12, 6), (12, 5), (8, 8), (7, 12)])
+def test_the_layer_equals_a_product_of_numpys_spectra(nodes, modes):
+    torch.manual_seed(0)
+    layer, x = (
+        mend_spectral_layers(SpectralConv(2, 3, (modes, modes))),
+        torch.randn(4, 2, nodes, nodes),
+    )
+    weight = layer.weight.to_tensor().detach().numpy()
+    rows, columns = min(modes, nodes), min(modes, nodes) // 2 + 1
+    frequencies = np.arange(rows) - rows // 2
+    weight = weight[:, :, (modes - rows) // 2 :][:, :, :rows, :columns]
+    spectrum = np.zeros((4, 3, nodes, nodes // 2 + 1), complex)
+    given = np.fft.rfft2(x.numpy())[:, :, frequencies, :columns]
+    spectrum[:, :, frequencies, :columns] = np.einsum("bixy,ioxy->boxy", given, weight)
+    expected = np.fft.irfft2(spectrum, (nodes, nodes))
+    assert (layer(x) - layer.bias).detach().numpy() == pytest.approx(expected, abs=1e-5)
