@@ -71,7 +71,7 @@ class PodNn(Baseline):
 
     @torch.no_grad()
     def coefficients(self, y: Field) -> Field:
-        rest = self._network(self.tensor(y * self.input_scale)).double().cpu().numpy()
+        rest = self._network(self.tensor(y * self.input_scale)).cpu().double().numpy()
         return np.asarray(self.linear(y) + self.output_scale * rest)
 
     def predict(self, y: Field, kappa: Field) -> Field:

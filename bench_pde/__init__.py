@@ -23,6 +23,9 @@ _HOMES = {
     "adapters.baseline": ["Baseline", "Task"],
     "adapters.torch_baseline": ["TorchBaseline"],
     "protocol.splits": ["load_dataset"],
+    "results.table": ["load_results"],
+    "running.steering": ["run"],
+    "exchange.for_torch": ["torch_dataset"],
     "exchange.export": ["export"],
     "exchange.score": ["evaluate", "score"],
 }
@@ -36,6 +39,7 @@ if TYPE_CHECKING:
     from bench_pde.data.samples import Samples
     from bench_pde.errors import ConvergenceError, UsageError
     from bench_pde.exchange.export import export
+    from bench_pde.exchange.for_torch import torch_dataset
     from bench_pde.exchange.score import evaluate, score
     from bench_pde.fem.fenics import require_fenics, solve_with_fenics
     from bench_pde.fem.grid import Field, decompose, level_cells, prolong, recompose
@@ -45,6 +49,8 @@ if TYPE_CHECKING:
     from bench_pde.fem.pod import PodBasis
     from bench_pde.fem.restriction import restrict
     from bench_pde.protocol.splits import load_dataset
+    from bench_pde.results.table import load_results
+    from bench_pde.running.steering import run
 else:
     __all__ = sorted(_MODULES)
 

@@ -1,6 +1,7 @@
 """The errors that users see, and the wording of "no such name"."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 
 
@@ -10,6 +11,10 @@ class UsageError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """A solve stopped short of its tolerance."""
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:

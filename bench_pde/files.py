@@ -5,10 +5,13 @@ import hashlib
 import json
 import os
 import re
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from platformdirs import user_cache_path
 
 from bench_pde.errors import UsageError
 from bench_pde.limits import MAX_NAME_LENGTH, MAX_TEXT_BYTES
@@ -27,6 +30,22 @@ def bundled(folder: str) -> Path:
     package = Path(__file__).parent
     installed = package / "bundled" / folder
     return installed if installed.is_dir() else package.parent / folder
+
+
+def data_directory(chosen: str | Path | None = None) -> Path:
+    """`chosen`, else $BENCH_PDE_DATA, else the user's cache directory."""
+    path = chosen or os.environ.get("BENCH_PDE_DATA") or user_cache_path("bench_pde")
+    return Path(path).expanduser().absolute()
+
+
+def private_temporary_folder(purpose: str) -> Path:
+    """One that lasts between runs, and that only this user can write to."""
+    user = os.getuid() if hasattr(os, "getuid") else None
+    folder = Path(tempfile.gettempdir()) / f"bench_pde-{purpose}-{user or 0}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if user is not None and folder.lstat().st_uid != user:
+        raise PermissionError(f"{folder} belongs to another user; set TMPDIR to a folder of yours")
+    return folder
 
 
 def builtin_suites() -> dict[str, Path]:

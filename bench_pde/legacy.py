@@ -23,6 +23,10 @@ SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
     "34e11849835b7bce": ("unetseq", {"design": "light"}),
     **{code: (name, {}) for code, name in _OPERATORS.items()},
 }
+# The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.
+EQUIVALENT_CODE = {"01d39101adef4046": "fd64178804fc6ddb"}
+# What an adapter's module was called, in the checkpoints that it pickled itself.
+PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 
 
 def stored_name(case: str, problem_hash: str) -> str:
@@ -68,3 +72,9 @@ def spectral_placement(
     if adapter_hash not in _OPERATORS:
         return None
     return partial(_library_placement, libraries.get("neuraloperator") == "2.0.0")
+
+
+def default_parameter_count(model: Any) -> int:
+    """What a record of format 1 states for a model with no count of its own: bare arrays only."""
+    arrays = [value for value in model._fitted().values() if type(value).__name__ == "ndarray"]
+    return sum(array.size * {"f": 1, "c": 2}.get(array.dtype.kind, 0) for array in arrays)

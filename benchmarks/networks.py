@@ -11,7 +11,8 @@ import numpy as np
 import bench_pde
 from bench_pde.job.definition import Job
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes, synchronise
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 
 MODELS = ("mlnet", "unetseq", "fno")
 DEVICES = ("cpu", "cuda")
@@ -30,7 +31,7 @@ def create(suite: str, name: str, device: str, data_dir: str = os.curdir) -> tup
 
     if device == "cuda" and not torch.cuda.is_available():
         raise NotImplementedError("no GPU")  # asv's way to skip
-    job = Selection(suite, [name], ["uniform-100"], data_dir=Path(data_dir)).jobs()[0]
+    job = select_jobs(Request.of(suite, [name], ["uniform-100"], data_dir=Path(data_dir)))[0]
     return job, job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device=device))
 
 

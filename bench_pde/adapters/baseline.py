@@ -11,12 +11,12 @@ import pydantic
 import safetensors.numpy
 from numpy.typing import ArrayLike
 
+from bench_pde.adapters.parameter_count import count_numbers
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 
-TRACKS = ("learned", "hybrid", "solver")
 STATE_FILE = "state.safetensors"
 STATE_VERSION = 1
 
@@ -45,7 +45,7 @@ class Baseline:
     """A model, in any framework. Define `predict`, and `fit` if it learns from data."""
 
     name: ClassVar[str] = ""
-    """The name on the board. Defaults to the file's name."""
+    """The name on the board. Defaults to that of the file, or of a class given to `run`."""
     track: ClassVar[str] = "learned"
     """"learned" uses data only, "hybrid" also the operator, and "solver" the operator only."""
     stochastic: ClassVar[bool] = True
@@ -98,9 +98,15 @@ class Baseline:
         return {k: v for k, v in vars(self).items() if k not in ours and not k.startswith("_")}
 
     def count_parameters(self) -> int:
-        """By default, the real numbers in the floating-point arrays that `save` stores."""
-        arrays = [value for value in self._fitted().values() if isinstance(value, np.ndarray)]
-        return sum(a.size * {"f": 1, "c": 2}.get(a.dtype.kind, 0) for a in arrays)
+        """By default, the real numbers in the arrays and torch modules of public attributes."""
+        return count_numbers(self._fitted().values())
+
+    def known_parameters(self) -> int | None:
+        """For the record: None where nothing is found to count in a model that learns."""
+        count = self.count_parameters()
+        if type(self).count_parameters is Baseline.count_parameters and self.track != "solver":
+            return count or count_numbers(vars(self).values()) or None
+        return None if count is None else int(count)
 
     def save(self, directory: Path) -> None:
         """Store what `predict` needs, without pickle.

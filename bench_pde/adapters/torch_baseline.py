@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import ClassVar, Literal
@@ -14,18 +14,19 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.adapters.baseline import Baseline
-from bench_pde.data.samples import Samples
+from bench_pde.data.samples import Samples, reading_seconds
+from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field, level_cells
-from bench_pde.fem.norms import squared_norm
 from bench_pde.machine.timing import timed
+from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
+from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
+from bench_pde.nn.training.network_call import NARROW, NetworkCall
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 
 # What one micro-batch may keep for its backward pass. A CPU is fastest with little.
 ACTIVATION_BYTES = {"cpu": 2**28, "cuda": 2**32}
-# Encoded training samples stay in memory up to this size, and are otherwise read at each step.
-CACHE_BYTES = 2**28
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
 
@@ -39,6 +40,10 @@ class TorchBaseline(Baseline):
     sample counts, it is also called as network(kappa, levels) for the coarsest `levels` only."""
     channels_last: ClassVar[bool] = False
     """Whether to lay out convolution weights channels-last, which is often faster."""
+    inputs: ClassVar[tuple[str, ...]] = ("kappa",)
+    """The network's arguments: "y" (batch, p), "kappa" (batch, 1, n+1, n+1), or both."""
+    side_multiple: ClassVar[int] = 1
+    """For a network that needs a side divisible by this. Its input is padded to fit."""
 
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
@@ -51,7 +56,7 @@ class TorchBaseline(Baseline):
         targets: Literal["subsampled", "galerkin"] = "subsampled"
 
     def network(self) -> nn.Module:
-        """A fresh module from kappa (batch, 1, n+1, n+1) to u of the same shape."""
+        """A fresh module from `inputs` to u (batch, 1, n+1, n+1)."""
         raise NotImplementedError("a TorchBaseline must define network(self)")
 
     def loss(self, squared_errors: Tensor) -> Tensor:
@@ -62,33 +67,54 @@ class TorchBaseline(Baseline):
     def levels(self) -> int:
         return len(level_cells(self.task.cells))
 
+    def _input_names(self) -> tuple[str, ...]:
+        declared: object = type(self).inputs
+        names = (declared,) if isinstance(declared, str) else declared
+        # A subclass may use this attribute's name for something else, such as a count of channels.
+        if not (
+            isinstance(names, tuple | list) and names and all(isinstance(n, str) for n in names)
+        ):
+            return TorchBaseline.inputs
+        return tuple(choose("input", name, ("y", "kappa")) for name in names)
+
     @cached_property
     def _model(self) -> FieldModel:
         # TF32, cuDNN's default, has about three decimal digits.
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
         torch.manual_seed(self.task.seed)
-        device = torch.device(self.task.device)
-        network = self.network()
-        if not isinstance(network, nn.Module) or not list(network.parameters()):
+        device, network = torch.device(self.task.device), self.network()
+        if not isinstance(network, nn.Module):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        network = network.to(device).eval()
-        if self.channels_last:
-            network = network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        if not isinstance(self.side_multiple, int) or self.side_multiple < 1:
+            raise UsageError(
+                f"side_multiple must be a positive whole number, not {self.side_multiple}"
+            )
+        narrow = next((p.dtype for p in network.parameters() if p.dtype in NARROW), None)
+        network = (network.float() if narrow else network).to(device).eval()
         grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
-        return FieldModel(network, grids, device, self.options.log_kappa)
+        call = NetworkCall(network, grids, self._input_names(), self.side_multiple, narrow)
+        call.try_once(self.task.case.p, device)
+        if not list(network.parameters()):
+            raise TypeError("network(self) must return a torch.nn.Module that has parameters")
+        if self.channels_last:
+            network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return FieldModel(call, device, self.options.log_kappa)
 
     @property
     def module(self) -> nn.Module:
         """The one network that this model trains and predicts with."""
-        return self._model.network
+        return self._model.call.network
 
-    def _synthetic(self, batch: Batch) -> list[Tensor]:
-        """An input and targets of the right shapes, for measuring a step without data."""
-        model, count, nodes = self._model, len(batch.indices), self.task.cells + 1
+    def _given(self, y: Field, kappa: Field) -> list[Tensor]:
+        arrays = (y if name == "y" else kappa for name in self._model.call.inputs)
+        return [torch.from_numpy(np.require(array, np.float64, ("C", "W"))) for array in arrays]
+
+    def _synthetic(self, count: int, levels: int | None = None) -> list[Tensor]:
+        """A stored batch of the right shapes, for measuring a step without data."""
+        nodes, coarse = self.task.cells + 1, self._model.grids[:levels][-1] + 1
         kappa = np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes))
-        grids = model.grids[: batch.levels]
-        targets = [torch.zeros(count, n + 1, n + 1, dtype=model.dtype) for n in grids]
-        return [model.encode_kappa(kappa), *targets]
+        y = np.zeros((count, self.task.case.p))
+        return [*self._given(y, kappa), torch.zeros(count, coarse, coarse)]
 
     @cached_property
     def _micro_batch(self) -> int:
@@ -104,53 +130,31 @@ class TorchBaseline(Baseline):
             return tensor.detach()
 
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            self._model.loss(self._synthetic(Batch(np.arange(1))))
+            self._model.loss(self._model.encode(self._synthetic(1)))
         budget = ACTIVATION_BYTES.get(self._model.device.type, ACTIVATION_BYTES["cpu"])
         return max(1, budget // max(1, sum(kept.values())))
 
     def _loss(self, encode: Callable[[Batch], list[Tensor]], batch: Batch) -> Tensor:
         return self.loss(self._model.loss(encode(batch), batch.levels))
 
-    def _encoder(self, train: Samples, counts: list[int]) -> Callable[[Batch], list[Tensor]]:
-        """Batches of encoded samples, which are remembered if all of them fit the cache."""
-        model = self._model
-        nodes = self.task.cells + 1
-        shapes = [(1, nodes, nodes), *((cells + 1, cells + 1) for cells in model.grids)]
-        sizes = [(count, *shape) for count, shape in zip([counts[0], *counts], shapes, strict=True)]
-        if sum(map(math.prod, sizes)) * model.dtype.itemsize > CACHE_BYTES:
-            return partial(model.encode, train)
-        cache = [torch.empty(size, dtype=model.dtype) for size in sizes]
-        known = np.zeros(counts[0], dtype=bool)
-
-        def encode(batch: Batch) -> list[Tensor]:
-            if known[batch.indices].all():
-                used = cache[: batch.levels + 1] if batch.levels else cache
-                return [array[batch.indices] for array in used]
-            encoded = model.encode(train, batch)
-            for array, rows in zip(cache, encoded, strict=False):
-                array[batch.indices] = rows
-            known[batch.indices] = True
-            return encoded
-
-        return encode
-
-    def _validator(self, validation: Samples, max_seconds: float) -> Callable[[], float]:
+    def _validator(self, validation: Reader, count: int, max_seconds: float) -> Callable[[], float]:
         """MRH1 on the validation samples, or on as many as the first call manages in time."""
-        count, size = len(validation), min(self._micro_batch, 64)
+        model, size = self._model, min(self._micro_batch, 64)
+        batches = [Batch(np.arange(at, min(at + size, count))) for at in range(0, count, size)]
+        ahead = trainer.STEPS_AHEAD * math.ceil(self.options.batch_size / size)
 
         def validate() -> float:
-            nonlocal count, max_seconds
+            nonlocal max_seconds
             deadline, max_seconds = time.perf_counter() + max_seconds, math.inf
-            error = norm = 0.0
-            for start in range(0, count, size):
-                rows = slice(start, min(start + size, count))
-                u = validation.u[rows]
-                error += squared_norm(self._model.predict(validation.kappa[rows]) - u).sum()
-                norm += squared_norm(u).sum()
+            sums = torch.zeros(2, dtype=torch.float64, device=model.exact_device)
+            for number, batch in enumerate(batches):
+                validation.expect(batches[number : number + ahead])
+                *given, u = validation.stored(batch)
+                u = model.exact(u)
+                sums += squared_h1_norm(torch.stack([model.predict(given) - u, u])).sum(1)
                 if time.perf_counter() > deadline:
-                    count = rows.stop
-                    break
-            return math.sqrt(error / norm)
+                    del batches[number + 1 :]
+            return float((sums[0] / sums[1]).sqrt())
 
         return validate
 
@@ -168,33 +172,35 @@ class TorchBaseline(Baseline):
                 self._load_normalisation(scratch)
             self._save_normalisation(scratch)
         counts = train.level_counts if self.multilevel else [len(train)]
-        loss = partial(self._loss, self._encoder(train, counts))
-        validate = self._validator(validation, overhead_seconds)
-        progress = trainer.train(
-            self.module,
-            self.options,
-            counts=counts,
-            loss=loss,
-            validate=validate,
-            seed=self.task.seed,
-            micro_batch=self._micro_batch,
-            checkpoint=scratch and scratch / "training.safetensors",
-            max_seconds=limit and max(limit - (time.perf_counter() - started), 1e-3),
-            on_progress=self.task.report_progress,
-        )
+        with (
+            closing(TrainingFeed(self._model, train, counts, self.task.case.p)) as feed,
+            closing(Reader(self._model, validation)) as held_out,
+        ):
+            progress = trainer.train(
+                self.module,
+                self.options,
+                counts=counts,
+                loss=partial(self._loss, feed.encoded),
+                validate=self._validator(held_out, len(validation), overhead_seconds),
+                seed=self.task.seed,
+                micro_batch=self._micro_batch,
+                checkpoint=scratch and scratch / "training.safetensors",
+                max_seconds=limit and max(limit - (time.perf_counter() - started), 1e-3),
+                on_progress=self.task.report_progress,
+                on_upcoming=feed.expect,
+            )
         self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
 
     def predict(self, y: Field, kappa: Field) -> Field:
-        size = self._micro_batch
-        parts = [self._model.predict(kappa[at : at + size]) for at in range(0, len(kappa), size)]
+        cuts = (x.split(self._micro_batch) for x in self._given(y, kappa))
+        parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], None]:
         """A function that takes one training step on made-up data, for measuring its cost."""
         optimiser = trainer.make_optimiser(self.module, self.options)
-        batch = Batch(np.arange(size), levels)
-        data = self._synthetic(batch)
-        loss = partial(self._loss, lambda part: [array[part.indices] for array in data])
+        batch, data = Batch(np.arange(size), levels), self._synthetic(size, levels)
+        loss = partial(self._loss, lambda part: self._model.encode([x[part.indices] for x in data]))
         return partial(trainer.take_step, optimiser, self.options, loss, batch, self._micro_batch)
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
@@ -205,10 +211,20 @@ class TorchBaseline(Baseline):
         for levels in {batch.levels for batch in batches}:
             step = self.synthetic_step(size, levels)
             per_sample[levels] = min(timed(step, self.task.device)[1] for _ in range(3)) / size
-        epoch = sum(len(batch.indices) * per_sample[batch.levels] for batch in batches)
+        validated = validation_count / self.options.validate_every
         # A forward pass takes about a third of a step.
-        epoch += validation_count * per_sample[None] / 3 / self.options.validate_every
-        return float(self.options.epochs * epoch)
+        epoch = (
+            sum(len(b.indices) * per_sample[b.levels] for b in batches)
+            + validated * per_sample[None] / 3
+        )
+        reading = reading_seconds(self.task.case, self.task.cells)
+        is_cached = bool(cache_shapes(self._model, counts, self.task.case.p))
+        reads = reading * (
+            validated + sum(len(batch.indices) for batch in batches if not is_cached)
+        )
+        # A GPU computes while the host reads. Statistics and the cache each read everything once.
+        epoch = epoch + reads if self._model.device.type == "cpu" else max(epoch, reads)
+        return float(self.options.epochs * epoch + (1 + is_cached) * counts[-1] * reading)
 
     def count_parameters(self) -> int:
         return tensor_files.count_parameters(self.module)

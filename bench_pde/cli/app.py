@@ -1,6 +1,5 @@
 """The command line's entry point, and how errors and signals become exit statuses."""
 
-import errno
 import io
 import signal
 import sys
@@ -11,7 +10,7 @@ import typer
 
 import bench_pde
 from bench_pde.cli import board, exchange, listing, running
-from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
 
 app = typer.Typer(
     add_completion=False,
@@ -63,7 +62,7 @@ def main() -> None:
     except (UsageError, ConvergenceError) as error:
         _leave(2, f"Error: {error}")
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if is_full_disk(error):
             advice = "Free some space and repeat the command; what is finished is kept."
             _leave(2, f"Error: the disk is full ({error}). {advice}")
         _leave(2, f"Error: {error}")

@@ -35,7 +35,9 @@ def export(
 
 
 def score(
-    file: Annotated[Path, Argument(help="Test predictions: .npy, .npz, .pt, HDF5, NetCDF, .mat.")],
+    file: Annotated[
+        Path, Argument(help="Test predictions: .npy, .npz, .pt, HDF5, NetCDF, .mat, or a folder.")
+    ],
     suite: options.Suite,
     case: options.OneCase,
     name: Annotated[str, Option("--name", metavar="NAME", help="The model's name on the board.")],
@@ -72,6 +74,7 @@ def score(
         data_dir=data_dir,
         replace=replace,
     )
+    print(f"Scored {record.array}")
     for metric, value in record.metrics or ():
         print(f"{metric:<9}{value:.6e}")
     print(f"The board: {out / 'README.md'}")

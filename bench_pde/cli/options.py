@@ -31,3 +31,5 @@ Scheduler = Annotated[
 Solver = Annotated[str, Option(metavar="multigrid|fenics", help="What solves the data.")]
 Replace = Annotated[bool, Option("--replace", help="Replace what is already there.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and stop.")]
+DEVICES = "cpu|cuda|cuda:N|mps"
+Device = Annotated[str, Option(metavar=DEVICES, help="Where models run.")]

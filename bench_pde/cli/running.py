@@ -1,11 +1,14 @@
 """`run`, `build` and `check`."""
 
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+import bench_pde
 from bench_pde.cli import options
+from bench_pde.errors import UsageError
 
 
 def run(
@@ -14,7 +17,7 @@ def run(
     case: options.Cases = None,
     problem: options.Problems = None,
     seeds: Annotated[int | None, Option(metavar="N", help="Default: the suite's.")] = None,
-    device: Annotated[str, Option(metavar="cpu|cuda|cuda:N", help="Where models run.")] = "cpu",
+    device: options.Device = "cpu",
     workers: options.Workers = None,
     threads: Annotated[
         int | None, Option(metavar="N", help="Cores for each job. Default: the suite's, else all.")
@@ -30,17 +33,11 @@ def run(
     dry_run: options.DryRun = False,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
-    from bench_pde.report.pages import require_board_directory
-    from bench_pde.running.dispatch import open_pool, run_jobs
-    from bench_pde.running.printed_plan import announce_run
-    from bench_pde.running.progress_display import RunDisplay, print_results
-    from bench_pde.running.selection import Selection
-
-    selection = Selection(
+    table = bench_pde.run(
         suite,
-        model or [],
-        case or [],
-        problem or [],
+        model,
+        case,
+        problems=problem,
         seeds=seeds,
         device=device,
         workers=workers,
@@ -51,20 +48,9 @@ def run(
         out=out,
         data_dir=data_dir,
         force=force,
+        dry_run=dry_run,
     )
-    require_board_directory(out.expanduser())
-    jobs = selection.jobs()
-    finished = [record for job in jobs if (record := job.finished())]
-    done = {record.location for record in finished}
-    pending = announce_run(selection, [job for job in jobs if job.location not in done], jobs)
-    if dry_run:
-        return
-    for record in finished:
-        jobs[0].results.save(record)
-    with open_pool(selection, pending) as pool, RunDisplay(len(pending)) as display:
-        records = [*finished, *run_jobs(pending, pool, display)]
-    print_results(records, jobs[0].results, out)
-    if any(record.status != "ok" for record in records):
+    if (table["status"] != "ok").any():
         raise Exit(1)
 
 
@@ -86,43 +72,40 @@ def build(
     dry_run: options.DryRun = False,
 ) -> None:
     """Build the data only, and rebuild whatever is damaged."""
-    from bench_pde.running.dispatch import build_splits, open_pool
-    from bench_pde.running.printed_plan import announce_data
-    from bench_pde.running.progress_display import RunDisplay
-    from bench_pde.running.selection import Selection
+    from bench_pde.running.request import Request
+    from bench_pde.running.steering import build_request
 
-    selection = Selection(
-        suite,
-        model or [],
-        case or [],
-        problem or [],
-        workers=workers,
-        scheduler=scheduler,
-        solver=solver,
-        data_dir=data_dir,
-    )
-    splits = selection.splits(split or [])
-    announce_data(selection, splits)
-    if not dry_run:
-        with open_pool(selection) as pool, RunDisplay(0) as display:
-            build_splits(splits, pool, display)
-        print(f"The data is complete in {splits[0].root}")
+    where = {"workers": workers, "scheduler": scheduler, "data_dir": data_dir}
+    request = Request.of(suite, model, case, problem, solver=solver, dry_run=dry_run, **where)
+    build_request(request, split or [])
 
 
 def check(
-    file: Annotated[str, Argument(help="An adapter, problem or suite file, or a model's name.")],
+    file: Annotated[
+        str | None, Argument(help="An adapter, problem or suite file, or a model's name.")
+    ] = None,
     case: Annotated[str, Option(metavar="NAME", help="The case to try a model on.")] = "uniform-10",
+    device: Annotated[
+        str | None, Option(metavar=options.DEVICES, help="Try the model, or every network, there.")
+    ] = None,
+    suite: Annotated[
+        str, Option(metavar="NAME|FILE", help="With --device: whose cost to measure.")
+    ] = "full",
     data_dir: options.DataDir = None,
 ) -> None:
-    """Try an adapter, a problem or a suite against its contract."""
+    """Try an adapter, a problem or a suite against its contract, or networks on a device."""
     from bench_pde.running.contract_checks import check_file
+    from bench_pde.running.device_check import check_networks
 
-    findings = check_file(file, data_dir, case)
+    if not file and not device:
+        raise UsageError("give a file or a model's name to check, or --device")
+    findings = chain(
+        check_file(file, data_dir, case) if file else (),
+        check_networks(device, file, case, suite, data_dir) if device else (),
+    )
+    has_failed = False
     for finding in findings:
-        print(
-            f"FAILED  {finding.check}: {finding.problem}"
-            if finding.problem
-            else f"ok      {finding.check}"
-        )
-    if any(finding.problem for finding in findings):
+        print(finding)
+        has_failed |= bool(finding.problem)
+    if has_failed:
         raise Exit(1)

@@ -15,8 +15,11 @@ from bench_pde.fem.fenics import solve_with_fenics
 from bench_pde.fem.grid import Field
 from bench_pde.fem.multigrid import solve
 from bench_pde.fem.reference import reference_terms
+from bench_pde.machine.allowance import fitting_in_memory
 
 SPARE_BYTES = 64 * 2**20
+# What a thread holds for the finest grid that it solves.
+BYTES_PER_NODE = 200
 
 
 def solve_sample(split: Split, index: int) -> dict[str, Field]:
@@ -84,6 +87,10 @@ def build_shards(
     """Build in threads: the solver releases the GIL, and callers need no __main__ guard."""
     require_space(shards)
     cancelled = threading.Event()
+    cells = max((shard.split.reference_cells or shard.split.cells for shard in shards), default=1)
+    workers = fitting_in_memory(
+        workers, BYTES_PER_NODE * cells**2 + max((s.bytes for s in shards), default=0)
+    )
     with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
         try:
             futures = {pool.submit(build_shard, shard, cancelled): shard for shard in shards}

@@ -1,8 +1,10 @@
 """Problems (families of coefficient fields) and cases (a problem with a parameter count)."""
 
 import re
+import threading
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
@@ -14,9 +16,13 @@ from bench_pde import legacy
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import Field
-from bench_pde.files import check_name
+from bench_pde.files import check_name, data_directory
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
-from bench_pde.plugins import Plugin, builtin_files, default_name, describe_failure
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files, default_name, describe_failure
+from bench_pde.plugins.watching import Watcher
+
+PROBE_CELLS = 20
 
 
 class Problem:
@@ -56,7 +62,8 @@ class Case:
 
     @cached_property
     def definition(self) -> Problem:
-        return self.plugin.load(Problem)()
+        with self.plugin.in_its_directory():
+            return self.plugin.load(Problem)()
 
     @property
     def name(self) -> str:
@@ -94,7 +101,8 @@ class Case:
         if not isinstance(cells, int | np.integer) or not 1 <= cells <= MAX_CELLS:
             raise UsageError(f"cells must be a whole number from 1 to {MAX_CELLS}, not {cells}")
         try:
-            kappa, _, _ = as_coefficient(self.definition.coefficient(vector, int(cells)))
+            with self.plugin.in_its_directory():
+                kappa, _, _ = as_coefficient(self.definition.coefficient(vector, int(cells)))
         except Exception as error:
             raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
         if len(kappa) != cells + 1:
@@ -103,6 +111,30 @@ class Case:
                 f"not {kappa.shape}"
             )
         return kappa
+
+
+_with_files: dict[tuple[Path, Path, str, int], Plugin] = {}
+
+
+def _including_files(case: Case) -> Case:
+    """A user's problem whose hash covers the files that it reads, since they decide its data."""
+    plugin, data_dir = case.plugin, data_directory()
+    key = (plugin.path, plugin.cwd, plugin.code_digest, case.p)
+    known = _with_files.get(key)
+    if not known or (known.footprint and known.changed_since(known.footprint, data_dir)):
+        watcher = Watcher(plugin.path.parent, plugin.cwd, data_dir, thread=threading.get_ident())
+        y = case.sample("train", 0)
+        watcher.start()
+        try:
+            plugin.note_named_files(watcher)
+            # A fault shows again, with its message, wherever the problem is first used.
+            with suppress(Exception):
+                plugin.load(Problem, plugin.run())().coefficient(y, PROBE_CELLS)
+        finally:
+            watcher.stop()
+        known = plugin.having_read(watcher.footprint())
+        known = _with_files[key] = replace(known, digest=known.key)
+    return replace(case, plugin=known)
 
 
 def make_case(plugin: Plugin, p: int) -> Case:
@@ -114,7 +146,7 @@ def make_case(plugin: Plugin, p: int) -> Case:
     except Exception as error:
         reason = error if type(error) is ValueError else describe_failure(error, plugin.path)
         raise UsageError(f"{case.name} is no valid case: {reason}") from None
-    return case
+    return case if plugin.is_builtin else _including_files(case)
 
 
 def standard_cases(plugin: Plugin) -> list[Case]:

@@ -1,5 +1,6 @@
 """Lazy views of a split: the arrays that models train on, and the xarray Dataset."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from bench_pde.data.build import build_shard
+from bench_pde.data.cases import Case
 from bench_pde.data.store import DamagedShard, Shard, Split
 from bench_pde.fem.grid import Field, corrections, decompose, level_cells
 
@@ -39,6 +41,8 @@ class LazyArray:
             return np.asarray(np.asarray(self)[key])
         indices = np.arange(len(self))[first]
         loaded = self.load(np.ravel(indices))
+        if not rest and np.ndim(indices) == 1:
+            return loaded
         # Indexing the loaded rows in the same form keeps numpy's rules for mixed indices.
         rows = np.arange(len(loaded)).reshape(np.shape(indices))
         return np.asarray(loaded[(slice(None) if isinstance(first, slice) else rows, *rest)])
@@ -121,21 +125,41 @@ class Samples:
         """What must be built for these samples to be read."""
         return self._splits
 
+    def parameters(self, indices: Sequence[int] | Indices) -> Field:
+        """y of some samples, including those that only coarser levels have."""
+        return np.array([self._split.case.sample(self._split.name, index) for index in indices])
+
     @cached_property
     def y(self) -> Field:
-        return np.array([self._split.case.sample(self._split.name, i) for i in range(len(self))])
+        return self.parameters(range(len(self)))
+
+    def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
+        """As stored: on each of the coarsest `levels` levels, or on the last if it has the rest."""
+        levels = levels or len(self._cells)
+        if max(indices) >= self.level_counts[levels - 1]:
+            raise IndexError(f"level {levels} has only {self.level_counts[levels - 1]} samples")
+        if self._galerkin:
+            return [v[indices] for v in self._solutions[:levels]]
+        step = self._cells[-1] // self._cells[levels - 1]
+        return [np.ascontiguousarray(self._solutions[0][indices][:, ::step, ::step])]
 
     def corrections(
         self, indices: Sequence[int] | Indices, levels: int | None = None
     ) -> list[Field]:
         """The float64 level corrections of some samples, on the coarsest `levels` levels."""
-        levels = levels or len(self._cells)
-        if max(indices) >= self.level_counts[levels - 1]:
-            raise IndexError(f"level {levels} has only {self.level_counts[levels - 1]} samples")
-        if not self._galerkin:
-            step = self._cells[-1] // self._cells[levels - 1]
-            return decompose(self._solutions[0][indices, ::step, ::step].astype(np.float64))
-        return corrections([v[indices].astype(np.float64) for v in self._solutions[:levels]])
+        solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
+        return corrections(solutions) if self._galerkin else decompose(solutions[0])
+
+
+def reading_seconds(case: Case, cells: int) -> float:
+    """About what one sample takes to read: its kappa is timed, and its u is moved in memory."""
+    seconds = []
+    for index in range(3):
+        started = time.perf_counter()
+        kappa = case.coefficient(case.sample("train", index), cells)
+        np.array([kappa]).astype(np.float32).copy()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
 
 
 def as_dataset(split: Split) -> "xarray.Dataset":

@@ -7,7 +7,6 @@ uncompressed chunk, so a single sample can be read at its offset.
 
 import json
 import math
-import os
 import shutil
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,6 @@ from typing import Any
 import numpy as np
 import xxhash
 from filelock import FileLock
-from platformdirs import user_cache_path
 
 from bench_pde.data.cases import Case
 from bench_pde.fem.grid import Field
@@ -34,12 +32,6 @@ DIMENSIONS = {
     "gap": ("sample", "norm"),
     "size": ("sample", "norm"),
 }
-
-
-def data_directory(chosen: str | Path | None = None) -> Path:
-    """`chosen`, else $BENCH_PDE_DATA, else the user's cache directory."""
-    path = chosen or os.environ.get("BENCH_PDE_DATA") or user_cache_path("bench_pde")
-    return Path(path).expanduser().absolute()
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,35 +16,13 @@ from typing import Any
 import numpy as np
 
 from bench_pde.errors import UsageError
+from bench_pde.exchange.scientific_files import hdf5, matlab5, netcdf3
 from bench_pde.files import require_file
-from bench_pde.limits import MAX_NESTING, MAX_PREDICTION_BYTES
+from bench_pde.job.layouts import Stored, arrays_in
+from bench_pde.limits import MAX_PREDICTION_BYTES
 
+SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".h5", ".hdf5", ".hdf", ".jld2", ".nc", ".nc4", ".mat")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-
-
-@dataclass(frozen=True)
-class Stored:
-    """An array in a file. `open` gives something to slice, and reads as little as it can."""
-
-    name: str
-    shape: tuple[int, ...]
-    dtype: str
-    open: Callable[[], Any]
-    fill_value: float | None = None
-
-    @property
-    def is_real(self) -> bool:
-        return "float" in self.dtype or self.dtype in ("double", "single")
-
-
-@dataclass(frozen=True)
-class _Reversed:
-    """MATLAB's view of an HDF5 dataset."""
-
-    dataset: Any
-
-    def __getitem__(self, key: tuple[Any, ...]) -> Any:
-        return self.dataset[key[::-1]].T
 
 
 def _npy_header(stream: Any, size: int) -> tuple[tuple[int, ...], str]:
@@ -64,7 +42,10 @@ def _npy_header(stream: Any, size: int) -> tuple[tuple[int, ...], str]:
 def _npy(path: Path, stack: ExitStack) -> Iterator[Stored]:
     with path.open("rb") as stream:
         header = _npy_header(stream, path.stat().st_size)
-    yield Stored(path.stem, *header, partial(np.load, path, mmap_mode="r"))
+    # A memory map leaves holes in its file where nothing was written.
+    status = path.stat()
+    has_holes = 512 * getattr(status, "st_blocks", status.st_size) < status.st_size
+    yield Stored(path.stem, *header, partial(np.load, path, mmap_mode="r"), has_holes)
 
 
 def _npz(path: Path, stack: ExitStack) -> Iterator[Stored]:
@@ -103,82 +84,44 @@ def _torch(path: Path, stack: ExitStack) -> Iterator[Stored]:
         raise UsageError(
             f"{path} holds pickled objects, which are never loaded; save plain tensors or arrays"
         ) from None
-    waiting, seen = [("", content, 0)], set()
-    while waiting:
-        name, value, depth = waiting.pop(0)
-        if isinstance(value, torch.Tensor):
-            dtype = str(value.dtype).removeprefix("torch.")
-            yield Stored(name or path.stem, tuple(value.shape), dtype, value.detach)
-        elif isinstance(value, dict | list | tuple) and id(value) not in seen:
-            if depth >= MAX_NESTING:
-                raise UsageError(f"{path} is nested deeper than the limit of {MAX_NESTING} levels")
-            seen.add(id(value))
-            items = value.items() if isinstance(value, dict) else enumerate(value)
-            waiting += [(f"{name}/{key}".lstrip("/"), item, depth + 1) for key, item in items]
+    yield from arrays_in(content, path.stem)
 
 
-def _fill_value(value: Any) -> float | None:
-    """NetCDF's mark for a missing value. Zero is never one: the boundary is zero."""
-    is_number = np.asarray(value).dtype.kind == "f" and np.size(value) == 1
-    return (float(np.ravel(value)[0]) or None) if is_number else None
+@dataclass
+class _OpenFile:
+    """Of a folder's files, only the one that is being read is open."""
+
+    stack: ExitStack
+
+    def array(self, path: Path, index: int) -> Any:
+        self.stack.close()
+        return list_arrays(path, self.stack)[index].open()
 
 
-def _hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
-    import h5py
-
-    found = []
-
-    def visit(name: str, item: Any) -> None:
-        # Virtual and external datasets would read other files.
-        if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
-            return
-        # A scale is a NetCDF dimension or coordinate.
-        if item.shape and not item.is_scale:
-            shape, view = (item.shape[::-1], _Reversed(item)) if matlab else (item.shape, item)
-            fill = _fill_value(item.attrs.get("_FillValue", item.fillvalue))
-            found.append(Stored(name, shape, item.dtype.name, lambda: view, fill))
-
-    stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**28, rdcc_nslots=100_003)).visititems(
-        visit
-    )
-    return found
-
-
-def _netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
-    from scipy.io import netcdf_file
-
-    class Mapped(netcdf_file):  # type: ignore[misc]
-        def __del__(self) -> None:
-            """Closing would warn that views of the file still exist. The map goes when they do."""
-
-    file = Mapped(stack.enter_context(path.open("rb")), mmap=True)
-    for name, variable in file.variables.items():
-        data, fill = variable.data, _fill_value(getattr(variable, "_FillValue", None))
-        yield Stored(name, data.shape, data.dtype.name, data.view, fill)
-
-
-def _matlab5(path: Path, stack: ExitStack) -> Iterator[Stored]:
-    from scipy.io import loadmat, whosmat
-
-    def load(name: str) -> Any:
-        return loadmat(str(path), appendmat=False, variable_names=[name])[name]
-
-    for name, shape, kind in whosmat(str(path), appendmat=False):
-        yield Stored(name, tuple(shape), kind, partial(load, name))
+def _folder(folder: Path, stack: ExitStack) -> Iterator[Stored]:
+    current = _OpenFile(stack.enter_context(ExitStack()))
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith("."):
+            with ExitStack() as briefly:
+                for index, array in enumerate(list_arrays(path, briefly)):
+                    name = path.stem if array.name == path.stem else f"{path.stem}/{array.name}"
+                    yield replace(array, name=name, open=partial(current.array, path, index))
 
 
 def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
-    """The arrays in a file, which stays open as long as `stack`."""
+    """The arrays in a file or a folder of files, which stay open as long as `stack`."""
+    if path.is_dir():
+        return list(_folder(path, stack))
     require_file(path, MAX_PREDICTION_BYTES)
     with path.open("rb") as stream:
         start = stream.read(520)
     if _HDF5 in (start[:8], start[512:]):
-        return _hdf5(path, stack, matlab=start.startswith(b"MATLAB"))
+        return hdf5(path, stack, matlab=start.startswith(b"MATLAB"))
     readers = {
         b"\x93NUMPY": _npy,
         b"PK": _npz,
-        b"CDF": _netcdf3,
-        b"MATLAB": _matlab5,
+        b"CDF": netcdf3,
+        b"MATLAB": matlab5,
         b"\x80": _torch,
     }
     for mark, reader in readers.items():

@@ -1,75 +1,107 @@
 """Scoring predictions that were made outside the harness."""
 
 import errno
+import os
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench_pde.adapters.baseline import TRACKS
 from bench_pde.data.cases import Case
-from bench_pde.data.samples import stored
 from bench_pde.data.store import Split
 from bench_pde.errors import UsageError, choose
-from bench_pde.exchange.containers import Stored, list_arrays
-from bench_pde.exchange.layouts import batches, pick
-from bench_pde.fem.grid import Field
-from bench_pde.fem.norms import squared_norm
+from bench_pde.exchange.containers import list_arrays
 from bench_pde.files import check_name, digest
+from bench_pde.job.array_choice import Candidate, Expected, candidates, pick
+from bench_pde.job.layouts import arrays_in
 from bench_pde.job.scoring import Scorer
 from bench_pde.parsing import validated
 from bench_pde.protocol.splits import ensure_built, suite_split
-from bench_pde.protocol.suites import builtin_model_names, load_suite
+from bench_pde.protocol.suites import TRACKS, builtin_model_names, load_suite
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
 
-# The transposed prediction scores "far better" below this ratio of errors.
-TRANSPOSED_RATIO = 0.5
+# Only the truth itself, or its rounding to float32, has a smaller relative L2 error.
+PERFECT = 1e-7
 
 
-def _read(predictions: Any, array: str | None, test: Split) -> Iterator[Field]:
-    """Batches from a file or an array. The data is built once their shape is known to fit."""
-    is_file = isinstance(predictions, str | Path)
-    with ExitStack() as stack:
-        try:
-            if is_file:
-                arrays = list_arrays(Path(predictions).expanduser(), stack)
-            else:
-                held = predictions if hasattr(predictions, "shape") else np.asarray(predictions)
-                kind = getattr(held.dtype, "name", str(held.dtype))
-                arrays = [Stored("predictions", tuple(held.shape), kind, lambda: held)]
-            yield from batches(*pick(arrays, array, test.count, test.cells), test.count, test.cells)
-        except UsageError as error:
-            named = not is_file or str(predictions) in str(error)
-            raise UsageError(str(error) if named else f"{predictions}: {error}") from None
-        except Exception as error:
-            # Each format's library has its own ways to fail on a broken file.
-            if not is_file or getattr(error, "errno", None) in (errno.EACCES, errno.ENOSPC):
-                raise
-            raise UsageError(f"{predictions} is cut short or damaged: {error}") from None
+@dataclass(frozen=True)
+class _Scored:
+    scorer: Scorer
+    array: str
+    warnings: list[str]
 
 
-def _scored(predictions: Any, array: str | None, test: Split) -> Scorer:
-    scorer = Scorer(test)
-    for batch in _read(predictions, array, test):
-        if scorer.count:
-            scorer.add(batch)
-            continue
-        ensure_built([test])
+@contextmanager
+def _naming_the_file(predictions: Any) -> Iterator[None]:
+    is_file = isinstance(predictions, str | os.PathLike)
+    try:
+        yield
+    except UsageError as error:
+        named = not is_file or str(predictions) in str(error)
+        raise UsageError(str(error) if named else f"{predictions}: {error}") from None
+    except Exception as error:
+        # Each format's library has its own ways to fail on a broken file.
+        if not is_file or getattr(error, "errno", None) in (errno.EACCES, errno.ENOSPC):
+            raise
+        raise UsageError(f"{predictions} is cut short or damaged: {error}") from None
+
+
+def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
+    blank: list[int] = []
+    has_values = False
+    for part, batch in chosen.read(expected):
+        is_filled = batch.any((1, 2))
+        has_values |= bool(is_filled.any())
+        blank += [
+            scorer.count + int(k) for k in np.flatnonzero(~is_filled) if part.zeros_may_be_unwritten
+        ]
         scorer.add(batch)
-        truth = stored(test, "u")[: len(batch)]
-        given, turned = (squared_norm(u - truth).sum() for u in (batch, batch.swapaxes(1, 2)))
-        if turned < TRANSPOSED_RATIO**2 * given:
-            warnings.warn(
-                "the transposed predictions would score far better. They are scored as given; "
-                "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest.",
-                stacklevel=3,
+    if blank and has_values:
+        raise UsageError(
+            f"{len(blank)} samples of {chosen.name!r}, from number {blank[0]} on, are all zero, "
+            "which is how this file reads where it was never written. If they are meant, save an "
+            ".npz file."
+        )
+
+
+def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
+    expected, scorer = Expected(test.count, test.cells, test.case.p), Scorer(test)
+    is_file = isinstance(predictions, str | os.PathLike)
+    with ExitStack() as stack:
+        with _naming_the_file(predictions):
+            arrays = (
+                list_arrays(Path(predictions).expanduser(), stack)
+                if is_file
+                else arrays_in(predictions, "predictions")
             )
-    return scorer
+            offered = candidates(arrays, expected)
+            chosen = pick(offered, array, expected)
+        # Not before the shape is known to fit, since this may take long.
+        ensure_built([test])
+        with _naming_the_file(predictions):
+            _add_all(scorer, chosen, expected)
+    mistakes = scorer.likely_mistakes()
+    if scorer.metrics().mrl2 < PERFECT and (is_file or len(offered) > 1):
+        doubt = f"{chosen.name!r} equals the test solutions, so it may be the truth itself."
+        if (
+            array is None
+            and chosen.role != "prediction"
+            and any(one.size >= chosen.size // 4 for one in offered if one is not chosen)
+        ):
+            raise UsageError(f"{doubt} Name the array to score with --array.")
+        mistakes = [f"the score is perfect: {doubt}"]
+    if len(offered) > 1:
+        print(f"Scoring the array {chosen}", file=sys.stderr)
+    for mistake in mistakes:
+        warnings.warn(mistake, stacklevel=3)
+    return _Scored(scorer, str(chosen), mistakes)
 
 
 def evaluate(
@@ -80,10 +112,10 @@ def evaluate(
     array: str | None = None,
     data_dir: str | Path | None = None,
 ) -> dict[str, float]:
-    """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, given as an array or a file."""
+    """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk."""
     definition = load_suite(suite)
     test = suite_split(definition, definition.find_case(case), "test", data_dir)
-    return _scored(predictions, array, test).metrics().model_dump()
+    return _scored(predictions, array, test).scorer.metrics().model_dump()
 
 
 def score(
@@ -136,8 +168,10 @@ def score(
     }
     # Once without scores, so that a bad argument is refused before the long part.
     validated(Record, fields | {"status": "failed"}, "score")
-    scorer = _scored(predictions, array, suite_split(definition, found, "test", data_dir))
-    record = Record.model_validate(fields | {"status": "ok"} | scorer.record_fields())
+    scored = _scored(predictions, array, suite_split(definition, found, "test", data_dir))
+    notes = " ".join(filter(None, [note, *(f"Warning: {text}" for text in scored.warnings)]))
+    outcome = {"status": "ok", "array": scored.array[:2000], "note": notes[:2000]}
+    record = Record.model_validate(fields | outcome | scored.scorer.record_fields())
     results.add([record], replace=replace)
     write_pages(results)
     return record

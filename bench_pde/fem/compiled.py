@@ -1,10 +1,14 @@
 """The compiler settings that all numba kernels share."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+
+from bench_pde.files import private_temporary_folder
 
 # Adding a plain 1 to an unsigned index would make it signed again.
 ONE = np.uint64(1)
@@ -20,7 +24,11 @@ def kernel(function: Function) -> Function:
     NaN and infinity keep their meaning. Without reference counting (`_nrt`), array views cost
     nothing, and a kernel cannot allocate: its caller hands it every array.
     """
-    compile_ = numba.njit(  # type: ignore[call-overload]
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False
-    )
-    return cast(Function, compile_(function))
+    settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    compile_: Any = partial(numba.njit, function, _nrt=False, **settings)
+    with suppress(RuntimeError):  # numba finds no folder that it may write to.
+        return cast(Function, compile_(cache=True))
+    with suppress(RuntimeError, OSError):
+        numba.config.CACHE_DIR = str(private_temporary_folder("numba"))  # type: ignore[attr-defined]
+        return cast(Function, compile_(cache=True))
+    return cast(Function, compile_(cache=False))

@@ -3,10 +3,12 @@
 import functools
 import importlib.util
 import os
+import shutil
 import subprocess
 import tempfile
 import threading
 import weakref
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +32,23 @@ def _environment() -> dict[str, str]:
     return inherited | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
+def _activated(interpreter: str) -> list[str]:
+    """The command that starts an interpreter within its conda environment, if it has one.
+
+    dolfin's form compiler finds its C++ compiler and its libraries only by what activation sets.
+    """
+    prefix = Path(shutil.which(interpreter) or interpreter).absolute().parent.parent
+    if not (prefix / "conda-meta").is_dir():
+        return [interpreter]
+    script = (
+        'export CONDA_PREFIX="$0" PATH="$0/bin:$PATH"; '
+        'export PKG_CONFIG_PATH="$0/lib/pkgconfig${PKG_CONFIG_PATH:+:$PKG_CONFIG_PATH}"; '
+        'activate() { for file in "$CONDA_PREFIX"/etc/conda/activate.d/*.sh; do '
+        '[ ! -f "$file" ] || source "$file"; done; }; activate >&2 </dev/null; exec "$@"'
+    )
+    return ["bash", "-c", script, str(prefix), interpreter]
+
+
 @functools.cache
 def _has_dolfin(interpreter: str) -> bool:
     try:
@@ -48,8 +67,8 @@ def require_fenics() -> str | None:
     if not _has_dolfin(interpreter):
         raise UsageError(
             f"FEniCS is not available: {interpreter} cannot import dolfin. On Debian or Ubuntu, "
-            "run 'sudo apt-get install python3-dolfin'. Elsewhere, install conda-forge's 'fenics' "
-            f"and set {INTERPRETER_VARIABLE} to that environment's python."
+            "run 'sudo apt-get install python3-dolfin'. Elsewhere, install conda-forge's "
+            f"'fenics-dolfin', and set {INTERPRETER_VARIABLE} to that environment's python."
         )
     return interpreter
 
@@ -62,7 +81,7 @@ class _Server:
         # runpy keeps the script's folder, with our operator.py, off that interpreter's path.
         script = f"import runpy; runpy.run_path({fenics_solver.__file__!r}, run_name='__main__')"
         self.process = subprocess.Popen(
-            [interpreter, "-c", script],
+            [*_activated(interpreter), "-c", script],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,

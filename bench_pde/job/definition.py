@@ -15,7 +15,7 @@ from bench_pde.protocol.splits import suite_split
 from bench_pde.protocol.suites import Protocol
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
-from bench_pde.results.record import FORMAT_VERSION, Hashes, Record, location
+from bench_pde.results.record import FORMAT_VERSION, MAX_SOURCES, Hashes, Record, location
 
 
 def full_solve_equivalents(counts: Sequence[int]) -> float:
@@ -59,7 +59,10 @@ class Job:
     @property
     def hash(self) -> str:
         """Changes with everything that is meant to change the scores."""
-        model = [self.entry.name.casefold(), self.entry.plugin.digest, self.entry.options]
+        return self.hash_with(self.entry.plugin.digest)
+
+    def hash_with(self, code: str) -> str:
+        model = [self.entry.name.casefold(), code, self.entry.options]
         return digest(
             [self.data_hash, self.protocol.solver, model, self.seed, self.max_train_seconds]
         )
@@ -67,10 +70,6 @@ class Job:
     @property
     def directory(self) -> Path:
         return self.results.job_directory(self.stored_location, self.hash)
-
-    def finished(self) -> Record | None:
-        places = (self.location, self.stored_location)
-        return None if self.force else self.results.finished(places, self.hash)
 
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""
@@ -110,18 +109,21 @@ class Job:
 
     def command(self) -> str:
         words = ["run", *self.selectors, "--seeds", self.seed + 1, "--threads", self.threads]
-        words += ["--device", "cuda"] if self.device != "cpu" else []
+        words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []
         words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
         if self.max_train_seconds:
             words += ["--max-train-seconds", f"{self.max_train_seconds:.12g}"]
         return f"python -m bench_pde {shlex.join(map(str, words))}"
 
     def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
+        plugin = self.entry.plugin
+        sources = plugin.footprint.checksums() if plugin.footprint else {}
         hashes = Hashes(
             data=self.data_hash,
             problem=self.case.plugin.digest,
             job=self.hash,
-            adapter=self.entry.plugin.digest,
+            adapter=plugin.digest,
+            sources=plugin.key if sources else None,
             checkpoint=checkpoint,
         )
         identity = {"suite": self.suite, "case": self.case.name, "model": self.entry.name}
@@ -132,10 +134,11 @@ class Job:
             "seed": self.seed,
             "shortened": self.max_train_seconds is not None,
             "max_train_seconds": self.max_train_seconds,
-            "command": self.command(),
+            "command": self.command() if plugin.is_file else None,
             "options": provenance.scrubbed(self.entry.options),
             "protocol": self.protocol,
             "hashes": hashes,
+            "sources": dict(list(sources.items())[:MAX_SOURCES]),
             "environment": provenance.environment(threads=self.threads, **machine),
         }
         return Record.model_validate(identity | fields | outcome)

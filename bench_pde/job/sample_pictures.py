@@ -1,7 +1,6 @@
 """Pictures of one sample and of training: fields, level corrections and learning curves."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,13 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, decompose
 from bench_pde.files import path_name, replacing
 from bench_pde.job.scoring import checked_prediction
-from bench_pde.job.verification import chosen_records, restorable
+from bench_pde.job.verification import Restorable, chosen_records, restorable
+from bench_pde.machine.isolation import Listener, call_isolated
+from bench_pde.plugins.source import describe_failure
+from bench_pde.protocol.splits import suite_split
+from bench_pde.protocol.suites import load_suite
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
-from bench_pde.running.selection import Selection
 
 
 def _show(axes: Any, field: Field, title: str, *, signed: bool = False) -> None:
@@ -69,24 +71,46 @@ def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
     return figure
 
 
+def _predicted(found: Restorable, y: Field, kappa: Field) -> Field:
+    try:
+        return np.asarray(checked_prediction(found.model(), y, kappa)[0])
+    except Exception as error:
+        raise UsageError(
+            f"{found.record.model}: {describe_failure(error, found.adapter.path)}"
+        ) from None
+
+
 def plot_sample(
-    selection: Selection, results: Results, sample: int, seed: int, to: Path | None
+    suite: str | Path,
+    case: str,
+    *,
+    models: Sequence[str],
+    problems: Sequence[str],
+    sample: int,
+    seed: int,
+    out: Path,
+    to: Path | None,
+    data_dir: Path | None,
 ) -> list[Path]:
-    """Draw one test sample of the selected case, with the selected models. Returns the files."""
-    test, suite = replace(selection, models=[]).splits(["test"])[0], selection.load_suite().name
+    """Draw one test sample of a case, with the models that have records. Returns the files."""
+    definition, results = load_suite(suite).with_problems(problems), Results(out.absolute())
+    test = suite_split(definition, definition.find_cases([case])[0], "test", data_dir)
+    suite = definition.name
     if not 0 <= sample < test.count:
         raise UsageError(f"--sample must be from 0 to {test.count - 1}, not {sample}")
     every, _ = results.read_all()
     here = [r for r in every if (r.suite, r.case, r.seed) == (suite, test.case.name, seed)]
     here = [record for record in here if record.status == "ok" and record.source == "run"]
-    if selection.models and not here:
+    if models and not here:
         raise UsageError(f"{results.root} has no run of {suite}, {test.case.name} and seed {seed}")
-    shown = chosen_records(here, selection.models, []) if selection.models else []
+    shown = chosen_records(here, models, []) if models else []
     y, u = (stored(test, name)[[sample]] for name in ("y", "u"))
     kappa, predictions = coefficients(test)[[sample]], {}
     for record in shown:
-        found = restorable(record, results, selection.models, selection.problems, test.root)
-        predictions[record.model] = checked_prediction(found.model(), y.copy(), kappa.copy())[0]
+        found = restorable(record, results, models, problems, test.root)
+        predictions[record.model] = call_isolated(
+            _predicted, found, y, kappa, threads=1, listener=Listener()
+        )
 
     title = f"{test.case.name}, test sample {sample}"
     figures = {
@@ -95,7 +119,7 @@ def plot_sample(
     }
     if trained := [record for record in shown or here if record.history]:
         figures["learning"] = draw_learning_curves(trained, f"{test.case.name} in {suite}")
-    folder = to or results.root / "figures" / path_name(suite) / path_name(test.case.name)
+    folder = to or out / "figures" / path_name(suite) / path_name(test.case.name)
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as scratch:
             figure.savefig(scratch, format="png", dpi=110)

@@ -5,20 +5,26 @@ by the user, or a copy that the user's own run left in their data directory.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
-from bench_pde.data.cases import get_case
-from bench_pde.data.store import Split, data_directory
+from bench_pde.data.cases import Case, get_case
+from bench_pde.data.store import Split
 from bench_pde.errors import UsageError, choose
-from bench_pde.job.fitting import create_seeded
+from bench_pde.files import data_directory
+from bench_pde.job.creation import create_seeded
 from bench_pde.job.scoring import evaluate_model
+from bench_pde.machine.allowance import core_count
+from bench_pde.machine.devices import check_device, devices_meant
 from bench_pde.machine.isolation import Crashed, Listener, call_isolated
-from bench_pde.machine.timing import usable_cores
-from bench_pde.plugins import Plugin, builtin_files, describe_failure
+from bench_pde.plugins import copies, scope
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files, describe_failure
 from bench_pde.protocol.splits import ensure_built, suite_split
 from bench_pde.protocol.suites import builtin_suites, is_python_file, load_suite
 from bench_pde.results.directory import Results, directory_hash
@@ -26,6 +32,19 @@ from bench_pde.results.record import Record
 
 # The data's own accuracy: below it, scores are rounding.
 ABSOLUTE_TOLERANCE = 1e-10
+FLOAT32_EPSILON = 2.0**-23
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The options of `verify`."""
+
+    models: Sequence[str] = ()
+    cases: Sequence[str] = ()
+    problems: Sequence[str] = ()
+    tolerance: float = 1e-4
+    device: str = "cpu"
+    data_dir: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -37,9 +56,11 @@ class Restorable:
     test: Split
     checkpoint: Path | None
 
-    def model(self) -> Baseline:
+    def model(self, device: str = "cpu") -> Baseline:
+        """Call it in a process of its own."""
+        scope.enter(self.adapter, self.test.root)
         adapter = self.adapter.load(Baseline)
-        task = Task(self.test.case, self.test.cells, self.record.seed)
+        task = Task(self.test.case, self.test.cells, self.record.seed, device)
         made_by, options = self.record.hashes.adapter, self.record.options
         if made_by != self.adapter.digest and made_by in legacy.SUCCESSORS:
             options = options | legacy.SUCCESSORS[made_by][1]
@@ -53,7 +74,9 @@ class Restorable:
         return model
 
 
-def chosen_records(records: list[Record], models: list[str], cases: list[str]) -> list[Record]:
+def chosen_records(
+    records: list[Record], models: Sequence[str], cases: Sequence[str]
+) -> list[Record]:
     """The records of these models and cases, or of all where a list is empty."""
     by_model = dict.fromkeys(record.model for record in records)
     # A renamed case answers to its first name too, unless another case has that name now.
@@ -75,20 +98,50 @@ def chosen_records(records: list[Record], models: list[str], cases: list[str]) -
 
 
 def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugin:
-    builtins = builtin_files("baselines")
-    paths = [*map(Path, filter(is_python_file, files)), *builtins.values()]
-    for plugin in map(Plugin.at, paths):
-        if plugin.digest == record.hashes.adapter:
+    """The user's code in place if that is unchanged, else its copy, else a built-in."""
+    builtins, code = builtin_files("baselines"), record.hashes.adapter
+    key, original = record.hashes.sources or code or "", None
+    named = [Plugin.at(name) for name in files if is_python_file(name)]
+    with suppress(UsageError):
+        copy = copies.find(data_dir, key)
+        if original := copy.original:
+            named.append(
+                replace(
+                    Plugin.at(original.folder / copy.main.name),
+                    cwd=original.cwd,
+                    search=original.search,
+                )
+            )
+    same = [
+        plugin for plugin in (*named, *map(Plugin.at, builtins.values())) if plugin.digest == code
+    ]
+    for plugin in same:
+        if not original or not plugin.changed_since(original, data_dir):
             return plugin
-    if kept := Plugin.kept(record.hashes.adapter or "", data_dir):
+    if kept := Plugin.kept(key, code, data_dir):
         return kept
+    if same and original:
+        changed = ", ".join(same[0].changed_since(original, data_dir)[:3])
+        raise UsageError(f"{changed} changed since it was scored, and no copy is left")
     # A built-in that has changed since must still reproduce the record.
-    if record.hashes.adapter in legacy.SUCCESSORS:
-        return Plugin.at(builtins[legacy.SUCCESSORS[record.hashes.adapter][0]])
+    if code in legacy.SUCCESSORS:
+        return Plugin.at(builtins[legacy.SUCCESSORS[code][0]])
     tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
     if path := builtins.get(tables.get(record.model, {}).get("model", record.model)):
         return Plugin.at(path)
     raise UsageError("its adapter is not here, or has changed; give the file with --model")
+
+
+def _find_case(record: Record, files: Sequence[str], data_dir: Path) -> Case:
+    wanted = record.hashes.problem
+    problem, _, p = record.case.rpartition("-")
+    if p.isdecimal() and (kept := Plugin.kept(wanted, None, data_dir)):
+        return Case(problem, int(p), replace(kept, digest=wanted))
+    case = get_case(record.case, files)
+    # The hash in a record of format 1 leaves out the files that a problem reads.
+    if wanted not in (case.plugin.digest, case.plugin.code_digest):
+        raise UsageError("its problem has changed; give the original file with --problem")
+    return replace(case, plugin=replace(case.plugin, digest=wanted))
 
 
 def restorable(
@@ -106,43 +159,87 @@ def restorable(
             raise UsageError(f"its checkpoint {checkpoint} is missing")
         if directory_hash(checkpoint) != record.hashes.checkpoint:
             raise UsageError("its checkpoint is not the one that it was scored with")
-    kept = Plugin.kept(record.hashes.problem, root)
-    case = get_case(record.case, [kept.path] if kept else problems)
-    if case.plugin.digest != record.hashes.problem:
-        raise UsageError("its problem has changed; give the original file with --problem")
+    case = _find_case(record, problems, root)
     test = suite_split(record.protocol, case, "test", root, record.protocol.solver)
     return Restorable(record, _find_adapter(record, models, root), test, checkpoint)
 
 
-def _discrepancy(found: Restorable, tolerance: float) -> str | None:
+def _float32_noise(metric: str, score: float, cells: int) -> float:
+    """How far another processor's float32 arithmetic may move a score.
+
+    Rounding has a smooth part of a few units in the last place, which may line up with the model's
+    own error. In H1 it also has a rough part that grows with the cells, and that adds in squares.
+    """
+    if not metric.startswith("mrh1"):
+        return 8 * FLOAT32_EPSILON
+    rough = min(1.1e-8 * cells, score)
+    worst = math.hypot(1.02 * rough, math.sqrt(score**2 - rough**2) + 4 * FLOAT32_EPSILON)
+    return worst - score
+
+
+def _discrepancy(found: Restorable, audit: Audit) -> str | None:
     record = found.record
     try:
-        model = found.model()
+        model = found.model(audit.device)
         fields = evaluate_model(model, found.test).scorer.record_fields()
-        facts = {
-            "track": (record.track, model.track.lower()),
-            "parameters": (record.cost.parameters, model.count_parameters()),
-        }
+        facts: dict[str, tuple[object, object]] = {"track": (record.track, model.track.lower())}
+        if record.format_version == 1 and type(model).count_parameters is Baseline.count_parameters:
+            facts["parameters"] = (record.cost.parameters, legacy.default_parameter_count(model))
+        elif record.cost.parameters is not None:
+            facts["parameters"] = (record.cost.parameters, model.known_parameters())
     except Exception as error:
         return describe_failure(error, found.adapter.path)
     for name, (stated, actual) in facts.items():
         if stated != actual:
             return f"it states {name} {stated}, but the model has {actual}"
+    # Solvers and classical models compute in float64, where other arithmetic changes nothing.
+    is_rounded = record.track != "solver" and bool(
+        {"torch", "jax", "tensorflow"} & sys.modules.keys()
+    )
+    # If one score repeats to the last digits, the arithmetic is the same, and all must repeat.
+    pairs = ((getattr(record.metrics, m), getattr(fields["metrics"], m)) for m in ("mrh1", "mrl2"))
+    is_rounded &= not any(math.isclose(*pair, rel_tol=1e-12) for pair in pairs)
     for group in ("metrics", "floor"):
         for name, value in fields[group]:
             claimed = getattr(getattr(record, group), name)
-            if not math.isclose(claimed, value, rel_tol=tolerance, abs_tol=ABSOLUTE_TOLERANCE):
+            noise = (
+                _float32_noise(name, value, found.test.cells)
+                if group == "metrics" and is_rounded
+                else 0
+            )
+            if not abs(claimed - value) <= audit.tolerance * value + noise + ABSOLUTE_TOLERANCE:
                 return (
                     f"it states {group}.{name} = {claimed:.6g}, but recomputing gives {value:.6g}"
                 )
     return None
 
 
-def discrepancy(found: Restorable, tolerance: float) -> str | None:
+def _flaw(record: Record, results: Results, audit: Audit) -> str | None:
     """Score the checkpoint in a new process, and say how the record differs, if it does."""
-    ensure_built([found.test])
-    threads = min(found.record.environment.threads or 1, len(usable_cores()))
+    threads = min(record.environment.threads or 1, core_count())
     try:
-        return call_isolated(_discrepancy, found, tolerance, threads=threads, listener=Listener())
-    except Crashed as crash:
-        return str(crash)
+        found = restorable(record, results, audit.models, audit.problems, audit.data_dir)
+        ensure_built([found.test])
+        return call_isolated(_discrepancy, found, audit, threads=threads, listener=Listener())
+    except (UsageError, Crashed) as error:
+        return str(error)
+
+
+def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
+    """For each record: "verified", "failed" or "skipped", and what to say of it."""
+    audit = replace(audit, device=devices_meant(check_device(audit.device))[0])
+    results = Results(directory.absolute())
+    results.require_records()
+    records, problems = results.read_all()
+    yield from (("failed", problem) for problem in problems)
+    for record in chosen_records(records, audit.models, audit.cases):
+        label = f"{record.suite} {record.case} {record.model} seed {record.seed}"
+        if record.status != "ok" or record.source != "run":
+            yield (
+                "skipped",
+                f"{label}: {'scored from predictions' if record.metrics else 'it failed'}",
+            )
+        elif flaw := _flaw(record, results, audit):
+            yield "failed", f"{label}: {flaw}"
+        else:
+            yield "verified", label

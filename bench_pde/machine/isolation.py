@@ -19,16 +19,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
+
 Result = TypeVar("Result")
 
 _MARK = b"\0bench_pde\0"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")] + [
+    "VECLIB_MAXIMUM_THREADS"
+]
+_KILL = getattr(signal, "SIGKILL", 9)
 _last_report = 0.0
 _replies = 1
 
 
 class Crashed(Exception):
     """The process ended without a result."""
+
+
+class Terminated(Crashed):
+    """Something outside asked it to end, as a batch system does when time is up."""
 
 
 @dataclass(frozen=True)
@@ -40,42 +49,70 @@ class Listener:
     cancelled: threading.Event = field(default_factory=threading.Event)
 
 
+SILENT = Listener(on_output=lambda _: None)
+
+
 def _cause(status: int) -> str:
     if status >= 0:
         return f"the process exited with status {status} before it had a result"
-    hint = ", as happens when memory runs out" if status == -signal.SIGKILL else ""
+    hint = ", as happens when memory runs out" if -status == _KILL else ""
     return f"the process was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
+
+
+def _environment(threads: int) -> dict[str, str]:
+    """A job's time must not depend on what started it.
+
+    Dask's nanny, for one, tells malloc to return memory at once, which slows every large array.
+    """
+    inherited = {
+        name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")
+    }
+    # Apple's GPUs lack a few operators, which torch may then run on the CPU.
+    return (
+        {"PYTORCH_ENABLE_MPS_FALLBACK": "1"}
+        | inherited
+        | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    )
+
+
+def _end_with_descendants(pid: int) -> None:
+    """Or a model's own subprocesses would keep the pipe open."""
+    with suppress(ProcessLookupError, PermissionError, psutil.Error):
+        if hasattr(os, "killpg"):
+            os.killpg(pid, _KILL)
+            return
+        process = psutil.Process(pid)
+        for one in (*process.children(recursive=True), process):
+            with suppress(psutil.Error):
+                one.kill()
 
 
 def call_isolated(
     function: Callable[..., Result], *arguments: object, threads: int, listener: Listener
 ) -> Result:
     """Return function(*arguments), raise its exception, or raise Crashed."""
-    environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads))
-    # The folder that holds bench_pde, for a checkout that is not installed.
-    paths = [*filter(None, sys.path), str(Path(__file__).parents[2])]
-    environment["PYTHONPATH"] = os.pathsep.join(paths)
+    # The last is the folder that holds bench_pde, for a checkout that is not installed.
+    paths = [*(str(Path(entry).absolute()) for entry in sys.path), str(Path(__file__).parents[2])]
+    start = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as m; m.serve()"
     process = subprocess.Popen(
-        [sys.executable, "-Pu", "-c", f"import {__name__} as m; m.serve()"],
+        [sys.executable, "-Pu", "-c", start, *dict.fromkeys(paths)],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=environment,
-        start_new_session=True,
+        env=_environment(threads),
+        start_new_session=hasattr(os, "killpg"),
     )
     assert process.stdin and process.stdout
 
     def end_when_due() -> None:
         while process.poll() is None and not listener.cancelled.wait(0.1):
             pass
-        # The whole group, or a model's own subprocesses would keep the pipe open.
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
+        _end_with_descendants(process.pid)
 
     threading.Thread(target=end_when_due, daemon=True).start()
     with process:
         with suppress(BrokenPipeError):
-            pickle.dump((function, arguments), process.stdin)
+            pickle.dump((os.getpid(), function, arguments), process.stdin)
             process.stdin.flush()
         for line in process.stdout:
             text, marked, message = line.partition(_MARK)
@@ -90,7 +127,9 @@ def call_isolated(
                 listener.on_progress(value)
     if listener.cancelled.is_set():
         raise CancelledError
-    raise Crashed(_cause(process.returncode))
+    raise (Terminated if process.returncode == -signal.SIGTERM else Crashed)(
+        _cause(process.returncode)
+    )
 
 
 def _send(kind: str, value: Any) -> None:
@@ -108,13 +147,18 @@ def report_progress(fraction: float) -> None:
 
 def serve() -> None:
     global _replies
+    del sys.argv[1:]
     _replies, lifeline = os.dup(1), os.dup(0)
-    function, arguments = pickle.load(sys.stdin.buffer)
+    parent, function, arguments = pickle.load(sys.stdin.buffer)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
 
     def end_with_parent() -> None:
-        os.read(lifeline, 1)
-        os.killpg(0, signal.SIGKILL)
+        if hasattr(os, "killpg"):
+            os.read(lifeline, 1)
+        else:  # On Windows, a pending read of the pipe would block other uses of it.
+            with suppress(psutil.Error):
+                psutil.Process(parent).wait()
+        _end_with_descendants(os.getpid())
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     with suppress(OSError):  # When memory runs out, Linux should pick this process.
@@ -122,4 +166,6 @@ def serve() -> None:
     try:
         _send("returned", function(*arguments))
     except Exception as error:
-        _send("raised", error)
+        # The parent must not import a user's code to read its exception.
+        is_known = type(error).__module__ in ("builtins", "bench_pde.errors")
+        _send("raised", error if is_known else Crashed(f"{type(error).__name__}: {error}"))

@@ -1,45 +1,22 @@
 """Cores and GPUs that one job has to itself, agreed between processes through lock files."""
 
+import itertools
 import os
 import re
-import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from bench_pde.errors import UsageError, choose
-from bench_pde.machine.timing import usable_cores
-
-
-def gpu_count() -> int:
-    import torch
-
-    return torch.cuda.device_count()
-
-
-def check_device(name: str, *, local: bool = True) -> str:
-    """ "cpu", "cuda" or "cuda:N". Only a local run can tell whether the GPU is there."""
-    numbered = re.fullmatch(r"cuda:([0-9]{1,3})", name.lower())
-    device = (
-        f"cuda:{int(numbered[1])}"
-        if numbered
-        else choose("device", name, ("cpu", "cuda", "cuda:0"))
-    )
-    if device != "cpu" and local and gpu_count() <= (int(numbered[1]) if numbered else 0):
-        raise UsageError(
-            f"device '{device}' is not available: torch finds {gpu_count()} CUDA devices here. "
-            "Use --device cpu, or install a CUDA build of torch."
-        )
-    return device
+from bench_pde.files import private_temporary_folder
+from bench_pde.machine.allowance import usable_cores
+from bench_pde.machine.devices import check_device, device_identity, devices_meant
 
 
 def _try_lock(stack: ExitStack, name: str) -> bool:
-    folder = Path(tempfile.gettempdir()) / f"bench_pde-locks-{getattr(os, 'getuid', int)()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
+    folder = private_temporary_folder("locks")
     with suppress(Timeout):
         stack.enter_context(FileLock(folder / re.sub(r"\W", "-", name), timeout=0))
         return True
@@ -65,18 +42,21 @@ def claim_cores(count: int) -> Iterator[bool]:
 
 
 @contextmanager
-def claim_device(device: str, cancelled: threading.Event) -> Iterator[str]:
+def claim_device(
+    device: str, cancelled: threading.Event, on_waiting: Callable[[str], object] = print
+) -> Iterator[str]:
     """Wait for a free GPU, and yield its name. The CPU needs no claim."""
     if check_device(device) == "cpu":
         yield device
         return
-    numbers = range(gpu_count()) if device == "cuda" else [int(device.removeprefix("cuda:"))]
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    identities = {one: device_identity(one) for one in devices_meant(device)}
     with ExitStack() as stack:
-        while True:
-            for number in numbers:
-                if _try_lock(stack, f"gpu-{visible.split(',')[number] if visible else number}"):
-                    yield f"cuda:{number}"
+        for attempt in itertools.count():
+            for one, identity in identities.items():
+                if _try_lock(stack, f"gpu-{identity}"):
+                    yield one
                     return
+            if not attempt:
+                on_waiting(f"waiting for another job to finish on {', '.join(identities)}")
             if cancelled.wait(0.2):
                 raise CancelledError

@@ -1,23 +1,28 @@
 """Clocks and memory gauges that tell the truth on asynchronous devices and busy machines."""
 
 import os
-import sys
+import platform
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import psutil
 
+from bench_pde.machine.allowance import usable_cores
+
 Result = TypeVar("Result")
+
+PROCESS_STATUS = Path("/proc/self/status")
 
 
 def synchronise(device: str) -> None:
     """Wait until the device has done all that was queued on it."""
-    if device.startswith("cuda"):
+    if device.startswith(("cuda", "mps")):
         import torch
 
-        torch.cuda.synchronize(device)
+        torch.mps.synchronize() if device == "mps" else torch.cuda.synchronize(device)
 
 
 def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float]:
@@ -31,29 +36,29 @@ def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float
 
 def peak_memory_bytes() -> int:
     """The most resident memory that this process has had."""
-    if sys.platform == "linux":
+    with suppress(OSError, IndexError):
         # Unlike getrusage, this does not start from the parent's peak.
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    elif sys.platform == "win32":
-        return int(psutil.Process().memory_info().peak_wset)
-    else:
+        return 1024 * int(PROCESS_STATUS.read_text().split("VmHWM:")[1].split()[0])
+    with suppress(ImportError):
         import resource
 
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        unit = 1 if platform.system() == "Darwin" else 1024
+        return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    memory = psutil.Process().memory_info()
+    return int(getattr(memory, "peak_wset", memory.rss))
 
 
 def peak_device_bytes(device: str) -> int | None:
-    if not device.startswith("cuda"):
+    if not device.startswith(("cuda", "mps")):
         return None
     import torch
 
-    return torch.cuda.max_memory_allocated(device)
-
-
-def usable_cores() -> list[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
+    # Apple's driver keeps what it was once asked for.
+    return (
+        torch.mps.driver_allocated_memory()
+        if device == "mps"
+        else torch.cuda.max_memory_allocated(device)
+    )
 
 
 class CoreWatch:
@@ -64,6 +69,7 @@ class CoreWatch:
     TOLERATED_SHARE = 0.1
 
     def __init__(self) -> None:
+        self._threads = int(os.environ.get("OMP_NUM_THREADS") or len(usable_cores()))
         self._started, self._foreign = time.perf_counter(), self._foreign_seconds()
 
     @staticmethod
@@ -80,4 +86,6 @@ class CoreWatch:
 
     def disturbed(self) -> bool:
         allowed = self.SLACK_SECONDS + self.TOLERATED_SHARE * (time.perf_counter() - self._started)
-        return self._foreign_seconds() - self._foreign > allowed
+        # Where a job cannot be pinned, it moves to whichever cores are idle.
+        spare = max(len(usable_cores()) - self._threads, 0) * (time.perf_counter() - self._started)
+        return self._foreign_seconds() - self._foreign > allowed + spare

@@ -1,16 +1,24 @@
-"""Entries: a model's name resolved to an adapter file and its options in one suite."""
+"""Entries: a model's name resolved to an adapter and its options in one suite."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bench_pde.adapters.baseline import TRACKS, Baseline, Task
+from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
-from bench_pde.files import check_name
+from bench_pde.files import check_name, data_directory
+from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.parsing import validated
-from bench_pde.plugins import Plugin, builtin_files, default_name
-from bench_pde.protocol.suites import Suite, builtin_model_names, is_python_file
+from bench_pde.plugins import scope
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files, default_name
+from bench_pde.protocol.suites import TRACKS, Suite, builtin_model_names, is_python_file
+
+# A built-in's name, a variant that the suite defines, a user's file, or a user's class.
+Model = str | type[Baseline]
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,9 @@ class Entry:
     track: str
     stochastic: bool
     obeys_time_limit: bool
+    can_estimate: bool = False
+    unavailable: str | None = None
+    """Why it cannot run here."""
 
     def create(self, task: Task) -> Baseline:
         return self.plugin.load(Baseline).create(task, **self.options)
@@ -44,88 +55,152 @@ class Entry:
         return self.options.get("targets") == "galerkin"
 
 
-def _adapter_name(plugin: Plugin) -> str:
-    return check_name(str(plugin.load(Baseline).name) or default_name(plugin.path))
-
-
-def _variants(suite: Suite) -> dict[str, str]:
-    return {name: str(table["model"]) for name, table in suite.options.items() if "model" in table}
-
-
-def _make_entry(suite: Suite, name: str, plugin: Plugin, tables: list[str]) -> Entry:
-    adapter = plugin.load(Baseline)
+def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None) -> Entry:
     if not (isinstance(adapter.Options, type) and issubclass(adapter.Options, Baseline.Options)):
-        raise UsageError(f"{plugin.path.name}: Options must subclass its base class's Options")
+        raise UsageError(f"{adapter.__name__}.Options must subclass its base class's Options")
+    default = default_name(plugin.path) if plugin.is_file else adapter.__name__
+    own = check_name(str(adapter.name) or default)
+    name = check_name(variant or own)
     is_network = hasattr(adapter, "multilevel")
     values = dict(suite.training) if is_network else {}
-    for table in tables:
+    for table in (own.lower(), name.lower()):
         values |= {k: v for k, v in suite.options.get(table, {}).items() if k != "model"}
     where = f"options of '{name}' in suite '{suite.name}'"
     options = validated(adapter.Options, values, where).model_dump(mode="json")
     track = choose("track", str(adapter.track), TRACKS)
-    stochastic = adapter.stochastic and track != "solver"
-    entry = Entry(name, plugin, options, track, stochastic, adapter.obeys_time_limit)
+    entry = Entry(
+        name,
+        plugin,
+        options,
+        track,
+        stochastic=bool(adapter.stochastic) and track != "solver",
+        obeys_time_limit=bool(adapter.obeys_time_limit),
+        can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
+    )
     if (options.get("decay") or entry.galerkin) and not getattr(adapter, "multilevel", False):
         raise UsageError(f"{where}: decay and galerkin targets need a multilevel model")
+    try:
+        adapter.check_available()
+    except UsageError as error:
+        return replace(entry, unavailable=str(error))
     return entry
 
 
-def find_entry(suite: Suite, name: str) -> Entry:
-    """Resolve a built-in's name, a variant that the suite defines, or a user's file."""
-    builtins, variants = builtin_files("baselines"), _variants(suite)
-    variant = None
-    if not is_python_file(name):
-        files = {_adapter_name(Plugin.at(f)): f for f in suite.models if is_python_file(f)}
-        name = choose("model", name, dict.fromkeys([*builtins, *variants, *files]))
-        variant = name if name in variants else None
-        name = variants.get(name) or files.get(name, name)
-    path = Path(name) if is_python_file(name) else builtins[choose("model", name, builtins)]
-    plugin = Plugin.at(path)
-    base = _adapter_name(plugin)
-    if variant:
-        return _make_entry(suite, check_name(variant), plugin, [base.lower(), variant])
-    if base.lower() in builtin_model_names():
-        builtin = builtins.get(base.lower())
-        if not builtin or Plugin.at(builtin).digest != plugin.digest:
-            raise UsageError(
-                f"{path}: '{base}' is the name of a built-in model. Rename the file, or give the "
-                'class a line name = "..."'
-            )
-    return _make_entry(suite, base, plugin, [base.lower()])
+def _describe_apart(suite: Suite, plugin: Plugin, variant: str | None, data_dir: Path) -> Entry:
+    watcher = scope.enter(plugin, data_dir)
+    entry = _describe(suite, plugin, plugin.load(Baseline), variant)
+    return replace(entry, plugin=plugin.having_read(watcher.footprint()))
 
 
-def find_entries(suite: Suite, names: list[str]) -> list[Entry]:
-    """Resolve names, each once. "all" is every built-in and variant that can run here."""
-    entries: dict[str, Entry] = {}
-    for name in names:
-        everything = name.lower() == "all"
-        for one in [*builtin_files("baselines"), *_variants(suite)] if everything else [name]:
-            entry = find_entry(suite, one)
+@dataclass
+class _Resolver:
+    """A user's file runs only in a process of its own, even to be asked for its name."""
+
+    suite: Suite
+    data_dir: Path
+    _described: dict[tuple[str, str | None], Entry] = field(default_factory=dict)
+
+    @cached_property
+    def builtins(self) -> dict[str, Path]:
+        return builtin_files("baselines")
+
+    @cached_property
+    def variants(self) -> dict[str, str]:
+        tables = self.suite.options.items()
+        return {name: str(table["model"]) for name, table in tables if "model" in table}
+
+    def _of_file(self, path: str | Path, variant: str | None = None) -> Entry:
+        key = (str(Path(path).absolute()), variant)
+        if key not in self._described:
+            plugin = Plugin.at(path)
             try:
-                entry.plugin.load(Baseline).check_available()
-            except UsageError:
-                if everything:
-                    continue
-                raise
-            if (
-                entries.setdefault(entry.name.casefold(), entry).plugin.digest
-                != entry.plugin.digest
-            ):
-                raise UsageError(f"two different models are called '{entry.name}'; rename one")
-    _refuse_stray_options(suite, [entry.name for entry in entries.values()])
-    return list(entries.values())
+                self._described[key] = (
+                    _describe(self.suite, plugin, plugin.load(Baseline), variant)
+                    if plugin.is_builtin
+                    else call_isolated(
+                        _describe_apart,
+                        self.suite,
+                        plugin,
+                        variant,
+                        self.data_dir,
+                        threads=1,
+                        listener=SILENT,
+                    )
+                )
+            except Crashed as crash:
+                raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+        return self._described[key]
 
+    def _files_by_name(self, paths: Sequence[str]) -> dict[str, str]:
+        return {self._of_file(path).name: path for path in paths if is_python_file(path)}
 
-def _refuse_stray_options(suite: Suite, chosen: list[str]) -> None:
-    """Options for a misspelt model would otherwise be dropped in silence."""
-    files = [name for name in (*suite.models, *_variants(suite).values()) if is_python_file(name)]
-    named = [*builtin_files("baselines"), *_variants(suite), *chosen]
-    known = dict.fromkeys(
-        n.lower() for n in (*named, *(_adapter_name(Plugin.at(f)) for f in files))
-    )
-    for name in suite.options:
-        if name not in known:
+    def _refuse_builtin_name(self, entry: Entry) -> Entry:
+        builtin = self.builtins.get(entry.name.lower())
+        is_copy = builtin and Plugin.at(builtin).digest == entry.plugin.digest
+        if entry.name.lower() in builtin_model_names() and not is_copy:
+            source = entry.plugin.path if entry.plugin.is_file else f"class {entry.name}"
             raise UsageError(
-                f"suite '{suite.name}', [options.{name}]: {unknown_name('model', name, known)} "
-                'To define a model there, add model = "NAME" or model = "FILE.py".'
+                f"{source}: '{entry.name}' is the name of a built-in model. Rename it, or give "
+                'the class a line name = "..."'
             )
+        return entry
+
+    def entry(self, model: Model) -> Entry:
+        if not isinstance(model, str):
+            from bench_pde.plugins.classes import class_plugin
+
+            return self._refuse_builtin_name(
+                _describe(self.suite, class_plugin(model), model, None)
+            )
+        if is_python_file(model):
+            return self._refuse_builtin_name(self._of_file(model))
+        names = [*self.builtins, *self.variants]
+        files = {} if model.strip().lower() in names else self._files_by_name(self.suite.models)
+        name = choose("model", model, dict.fromkeys([*names, *files]))
+        if name in files:
+            return self.entry(files[name])
+        base = self.variants.get(name, name)
+        path = base if is_python_file(base) else self.builtins[choose("model", base, self.builtins)]
+        return self._of_file(path, name if name in self.variants else None)
+
+    def entries(self, model: Model) -> Iterator[Entry]:
+        if isinstance(model, str) and model.lower() == "all":
+            every = map(self.entry, [*self.builtins, *self.variants])
+            yield from (entry for entry in every if not entry.unavailable)
+            return
+        entry = self.entry(model)
+        if entry.unavailable:
+            raise UsageError(entry.unavailable)
+        yield entry
+
+    def refuse_stray_options(self, chosen: list[str]) -> None:
+        """Options for a misspelt model would otherwise be dropped in silence."""
+        known = [name.lower() for name in (*self.builtins, *self.variants, *chosen)]
+        if not set(self.suite.options) <= set(known):
+            known += map(
+                str.lower, self._files_by_name([*self.suite.models, *self.variants.values()])
+            )
+        for name in self.suite.options:
+            if name not in known:
+                raise UsageError(
+                    f"suite '{self.suite.name}', [options.{name}]: "
+                    f"{unknown_name('model', name, dict.fromkeys(known))} "
+                    'To define a model there, add model = "NAME" or model = "FILE.py".'
+                )
+
+
+def find_entry(suite: Suite, model: Model) -> Entry:
+    return _Resolver(suite, data_directory()).entry(model)
+
+
+def find_entries(
+    suite: Suite, models: Sequence[Model], data_dir: Path | None = None
+) -> list[Entry]:
+    """Resolve models, each once. "all" is every built-in and variant that can run here."""
+    resolver = _Resolver(suite, data_directory(data_dir))
+    entries: dict[str, Entry] = {}
+    for entry in (entry for model in models for entry in resolver.entries(model)):
+        if entries.setdefault(entry.name.casefold(), entry).plugin.key != entry.plugin.key:
+            raise UsageError(f"two different models are called '{entry.name}'; rename one")
+    resolver.refuse_stray_options([entry.name for entry in entries.values()])
+    return list(entries.values())

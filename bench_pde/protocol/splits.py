@@ -12,9 +12,10 @@ from bench_pde.data.build import build_shards, missing_shards
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
-from bench_pde.data.store import SOLVERS, Split, data_directory
+from bench_pde.data.store import SOLVERS, Split
 from bench_pde.errors import choose
-from bench_pde.machine.timing import usable_cores
+from bench_pde.files import data_directory
+from bench_pde.machine.allowance import core_count
 from bench_pde.protocol.suites import Sizes, load_suite
 
 if TYPE_CHECKING:
@@ -42,7 +43,16 @@ def ensure_built(splits: Iterable[Split]) -> None:
     quiet = not shards or not sys.stderr.isatty()
     with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:
         bar = bars.add_task("Building data", total=sum(map(len, shards)))
-        build_shards(shards, len(usable_cores()), lambda shard: bars.advance(bar, len(shard)))
+        build_shards(shards, core_count(), lambda shard: bars.advance(bar, len(shard)))
+
+
+def built_split(
+    suite: str | Path, case: str | Case, name: str, data_dir: str | Path | None, solver: str
+) -> Split:
+    definition = load_suite(suite)
+    split = suite_split(definition, definition.find_case(case), name, data_dir, solver)
+    ensure_built([split])
+    return split
 
 
 def load_dataset(
@@ -54,7 +64,4 @@ def load_dataset(
     solver: str = "multigrid",
 ) -> "xarray.Dataset":
     """One split, built if need be: lazy y (sample, parameter), kappa and u (sample, x1, x2)."""
-    definition = load_suite(suite)
-    wanted = suite_split(definition, definition.find_case(case), split, data_dir, solver)
-    ensure_built([wanted])
-    return as_dataset(wanted)
+    return as_dataset(built_split(suite, case, split, data_dir, solver))

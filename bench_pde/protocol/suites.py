@@ -2,6 +2,7 @@
 
 import functools
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,9 +15,11 @@ from bench_pde.fem.grid import halvings
 from bench_pde.files import builtin_suites, check_name, digest
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
 from bench_pde.parsing import Strict, read_table, validated
-from bench_pde.plugins import Plugin, builtin_files
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files
 
 FORMAT_VERSION = 1
+TRACKS = ("learned", "hybrid", "solver")
 
 Name = Annotated[str, AfterValidator(check_name)]
 LowerName = Annotated[Name, AfterValidator(str.lower)]
@@ -71,6 +74,9 @@ class Suite(Sizes):
     threads: int | None = Field(default=None, ge=1, le=4096)
     training: dict[str, Any] = Field(default_factory=dict)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+    def with_problems(self, files: Sequence[str]) -> Self:
+        return self.model_copy(update={"problems": [*self.problems, *files]})
 
     def find_cases(self, names: list[str]) -> list[Case]:
         """The cases with these names. A problem file stands for its standard cases."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
+from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows, read_other_files
 
 DRAWS = 1000
 # A model beats another if it does in this share of the draws: a two-sided 95 % interval.
@@ -87,7 +87,8 @@ def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
     if missing := [case for case in cases if case not in {row.case for row in rows}]:
         named = ", ".join(missing) if len(missing) <= 2 else f"{len(missing)} of {len(cases)} cases"
         reasons.append(f"missing {named}")
-    if len({record.hashes.adapter for row in rows for record in row.records}) > 1:
+    records = [record for row in rows for record in row.records]
+    if len({record.hashes.adapter for record in records}) > 1 or read_other_files(records):
         reasons.append("its cases come from different versions of the adapter")
     return "; ".join(reasons) or None
 

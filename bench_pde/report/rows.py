@@ -108,6 +108,13 @@ def _version(record: Record) -> str:
     return digest([*made_by, record.hashes.data, record.track, record.shortened])
 
 
+def read_other_files(records: Iterable[Record]) -> bool:
+    """Whether one of the user's files had changed between these records."""
+    seen: dict[str, str] = {}
+    pairs = (pair for record in records for pair in record.sources.items())
+    return any(seen.setdefault(name, checksum) != checksum for name, checksum in pairs)
+
+
 def _row(records: list[Record], flaw: str | None) -> Row:
     first, scores = records[0], {}
     values = {m: [getattr(r.metrics, m) for r in records if r.metrics] for m in METRICS}
@@ -159,7 +166,10 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     for record in records:
         model = spelling.setdefault(record.model.casefold(), record.model)
         versions = groups[record.case, model]
-        versions.setdefault(_version(record), []).append(record.model_copy(update={"model": model}))
+        version = _version(record)
+        while read_other_files([*versions.get(version, ()), record]):
+            version += "+"
+        versions.setdefault(version, []).append(record.model_copy(update={"model": model}))
     rows = []
     floors: dict[str, dict[str, float]] = {}
     for (case, _), versions in groups.items():

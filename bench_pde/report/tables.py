@@ -9,7 +9,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from bench_pde.adapters.baseline import TRACKS
+from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats
 from bench_pde.report.ranking import Standing, break_even, standings
 from bench_pde.report.rows import Row, SuiteRows

@@ -1,7 +1,7 @@
 """A results directory: its records, the ones that they replaced, and checkpoints."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,8 +48,31 @@ class Results:
         """Keyed by the job's hash, so a changed job never touches an earlier one's weights."""
         return self.root / "checkpoints" / f"{location}-{job_hash}"
 
+    def set_aside(self, directory: Path, checkpoint_hash: str | None) -> Path:
+        """Where a job's directory goes when a file that it read has changed."""
+        return directory.with_name(f"{directory.name}-{checkpoint_hash}")
+
     def checkpoint(self, record: Record) -> Path:
-        return self.job_directory(record.stored_location, record.hashes.job) / "model"
+        directory = self.job_directory(record.stored_location, record.hashes.job)
+        aside = self.set_aside(directory, record.hashes.checkpoint)
+        return (aside if aside.is_dir() else directory) / "model"
+
+    def footprint_path(self, key: str) -> Path:
+        """Where the files that a job read lie. That is private, and so no part of its record."""
+        return self.root / "checkpoints" / ".footprints" / f"{key}.json"
+
+    def outputs(self) -> list[Path]:
+        """All that runs write here."""
+        names = (
+            "results",
+            "checkpoints",
+            "superseded",
+            "plots",
+            "README.md",
+            "index.html",
+            ".locks",
+        )
+        return [self.root / name for name in names]
 
     def lock(self, name: str | Path) -> FileLock:
         (self.root / ".locks").mkdir(parents=True, exist_ok=True)
@@ -81,8 +104,8 @@ class Results:
                 problems.append(f"{path} has the same suite, case, model and seed as {first}")
         return [record for _, record in found.values()], problems
 
-    def finished(self, locations: Sequence[Path], job_hash: str) -> Record | None:
-        """This job's successful record, current or superseded, unless its checkpoint is damaged."""
+    def successes(self, locations: Sequence[Path], job_hash: str) -> Iterator[Record]:
+        """This job's records, current or superseded, unless their checkpoints are damaged."""
         folder = self.root / "superseded"
         earlier = {p for at in locations for p in (folder / at.parent).glob(f"{at.name}-*.json")}
         for path in (
@@ -97,8 +120,7 @@ class Results:
                 weights = directory_hash(self.checkpoint(record))
                 is_finite = sum(record.metrics.model_dump().values()) < float("inf")
                 if is_finite and weights in (None, record.hashes.checkpoint):
-                    return record
-        return None
+                    yield record
 
     def differs(self, record: Record) -> bool:
         """Whether another record stands in this one's place."""

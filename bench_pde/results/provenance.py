@@ -1,17 +1,27 @@
 """What a record says about its origin: versions and hardware, but nobody's name or paths."""
 
+import functools
+import hashlib
 import importlib.metadata
 import json
 import platform
 import re
 import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 import bench_pde
-from bench_pde.results.record import Environment
+from bench_pde.errors import UsageError
+from bench_pde.machine.devices import device_name
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import imported_names, parse
+from bench_pde.results.record import Environment, Record
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "neuraloperator", "xarray", "zarr")
+# The folders of bench_pde, and the modules of libraries, on which any model's scores may depend.
+COMPUTING_FOLDERS = ("adapters", "data", "fem", "job", "nn")
+COMPUTING_MODULES = {"neuralop": "neuraloperator"} | {name: name for name in LIBRARIES[:4]}
 SOURCE_FOLDERS = ("bench_pde", "baselines", "datasets", "suites")
 
 
@@ -38,17 +48,18 @@ def processor() -> str:
         info = dict(re.findall(r"(?m)^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text()))
         # Virtual machines often give a bare brand, which family and model pin down.
         return f"{info['model name']} (family {info['cpu family']}, model {info['model']})"
+    if platform.system() == "Darwin":
+        with suppress(OSError, subprocess.CalledProcessError):
+            return subprocess.check_output(
+                ["sysctl", "-n", "machdep.cpu.brand_string"], text=True
+            ).strip()
     return platform.processor() or platform.machine()
 
 
 def hardware(device: str, threads: int) -> str:
     """Times are compared only between records in which this text is the same."""
     description = f"{processor()}, {threads} thread{'s' * (threads > 1)}"
-    if device.startswith("cuda"):
-        import torch
-
-        description += f", {torch.cuda.get_device_name(device)}"
-    return description
+    return description if device == "cpu" else f"{description}, {device_name(device)}"
 
 
 def environment(**machine: object) -> Environment:
@@ -58,6 +69,51 @@ def environment(**machine: object) -> Environment:
             libraries[name] = importlib.metadata.version(name)
     versions = {"bench_pde": bench_pde.__version__, "commit": commit(), "libraries": libraries}
     return Environment.model_validate(versions | machine)
+
+
+@functools.cache
+def _version_of(part: str) -> str:
+    """Of a folder of bench_pde, such as "bench_pde.nn", or of an installed library."""
+    if part.startswith("bench_pde."):
+        files = sorted((Path(bench_pde.__file__).parent / part.partition(".")[2]).rglob("*.py"))
+        texts = b"".join(file.read_bytes().replace(b"\r", b"") for file in files)
+        return hashlib.sha256(texts).hexdigest()[:16]
+    with suppress(importlib.metadata.PackageNotFoundError, ValueError):
+        return importlib.metadata.version(part)
+    return "none"
+
+
+def computed_by(adapter: Plugin) -> dict[str, str]:
+    """In a job's process: the parts of bench_pde, and the libraries, that the model used."""
+    parts = {f"bench_pde.{name}" for name in COMPUTING_FOLDERS} & sys.modules.keys()
+    parts |= {library for module, library in COMPUTING_MODULES.items() if module in sys.modules}
+    if not adapter.is_builtin:
+        imported = adapter.imported_names()
+        for read in adapter.footprint.reads if adapter.footprint else ():
+            with suppress(UsageError):
+                imported |= (
+                    imported_names(parse(read.path)[1]) if read.path.suffix == ".py" else set()
+                )
+        imported -= {*sys.stdlib_module_names, *COMPUTING_MODULES, "bench_pde"}
+        # Searching the installed libraries is slow, and most adapters need none.
+        providers = importlib.metadata.packages_distributions() if imported else {}
+        parts |= {library for module in imported for library in providers.get(module, ())}
+    return {part: _version_of(part) for part in sorted(parts)}
+
+
+def other_version(record: Record) -> str | None:
+    """How the code that computed a record differs from what is installed now, if it does."""
+    used, release = record.environment.computed_by, record.environment.bench_pde
+    if not used:
+        return f"bench_pde {release}, whose records do not say what they depend on"
+    differing = [part for part, version in used.items() if version != _version_of(part)]
+    names = (
+        f"other code of bench_pde {release}"
+        if part.startswith("bench_pde.")
+        else f"{part} {used[part]}"
+        for part in differing
+    )
+    return ", ".join(dict.fromkeys(names)) or None
 
 
 def without_paths(text: str) -> str:

@@ -16,6 +16,7 @@ from bench_pde.protocol.suites import LowerName, Name, Protocol, builtin_model_n
 FORMAT_VERSION = 2
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 MAX_GROUPS = 64
+MAX_SOURCES = 1000
 
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
@@ -39,6 +40,14 @@ class Floor(Strict):
 
     mrh1_ref: Amount
     mrl2_ref: Amount
+
+
+class Spread(Strict):
+    """Of the test samples' own relative errors."""
+
+    mean: Amount
+    median: Amount
+    max: Amount
 
 
 class GroupSums(Strict):
@@ -68,6 +77,7 @@ class Hashes(Strict):
     problem: Hash
     job: Hash
     adapter: Hash | None = None
+    sources: Hash | None = None
     checkpoint: Hash | None = None
 
 
@@ -75,6 +85,8 @@ class Environment(Strict):
     bench_pde: Text
     commit: Text | None = None
     libraries: dict[str, Text] = Field(default_factory=dict)
+    computed_by: dict[str, Text] = Field(default_factory=dict)
+    """The hash of each part of bench_pde, and the version of each library, that the job used."""
     hardware: Text | None = None
     device: Text | None = None
     threads: Whole | None = None
@@ -89,9 +101,12 @@ class Record(Strict):
     seed: Whole
     status: Literal["ok", "failed"]
     source: Literal["run", "predictions"] = "run"
+    array: Text | None = None
+    """Of predictions: the one that was scored."""
     shortened: bool = False
     max_train_seconds: Amount | None = None
     metrics: Metrics | None = None
+    sample_errors: dict[Literal["h1", "l2"], Spread] | None = None
     floor: Floor | None = None
     cost: Cost = Cost()
     error: Text | None = None
@@ -100,6 +115,8 @@ class Record(Strict):
     options: dict[str, Any] = Field(default_factory=dict)
     protocol: Protocol
     hashes: Hashes
+    sources: dict[str, Text] = Field(default_factory=dict)
+    """The hashes of the user's other files that the job read."""
     environment: Environment
     groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
         default_factory=dict

@@ -8,20 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.cases import Case, Problem, standard_cases
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.multigrid import solve
+from bench_pde.files import data_directory
+from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
-from bench_pde.job.fitting import create_seeded
-from bench_pde.job.scoring import checked_prediction
-from bench_pde.machine.isolation import Crashed, Listener, call_isolated
-from bench_pde.plugins import Plugin, describe_failure
+from bench_pde.job.scoring import checked_prediction, validation_inputs
+from bench_pde.machine.isolation import SILENT, Crashed, Listener, call_isolated
+from bench_pde.plugins import scope
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import describe_failure
 from bench_pde.protocol.entries import find_entries
 from bench_pde.protocol.splits import ensure_built
 from bench_pde.protocol.suites import is_python_file
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs, select_protocol, select_suite
 
 # Room for float32 sums whose order depends on the batch size.
 BATCH_TOLERANCE = 1e-5
@@ -33,6 +37,9 @@ SAMPLES = 6
 class Finding:
     check: str
     problem: str | None = None
+
+    def __str__(self) -> str:
+        return f"FAILED  {self.check}: {self.problem}" if self.problem else f"ok      {self.check}"
 
 
 def _attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
@@ -49,22 +56,16 @@ def _require_close(one: Field, other: Field, tolerance: float, advice: str) -> N
         raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")
 
 
-def _fresh(job: Job) -> Baseline:
-    job.entry.plugin.load(Baseline)
-    return create_seeded(job.entry.create, Task(job.case, job.protocol.cells))
-
-
 def _fitted(job: Job) -> Baseline:
-    model = _fresh(job)
+    model = create_model(job)
+    try_before_training(model)
     if job.entry.track != "solver":
         model.fit(*job.samples())
     return model
 
 
 def _predict(model: Baseline, batch: int = SAMPLES) -> Field:
-    case = model.task.case
-    y = np.array([case.sample("validation", index) for index in range(SAMPLES)])
-    kappa = np.array([case.coefficient(row, model.task.cells) for row in y])
+    y, kappa = validation_inputs(model.task, SAMPLES)
     rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
     return np.concatenate([checked_prediction(model, y[r], kappa[r]).copy() for r in rows])
 
@@ -72,6 +73,7 @@ def _predict(model: Baseline, batch: int = SAMPLES) -> Field:
 def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
     """The findings, and the predictions that the model saved in `directory` must reproduce."""
     path, step = job.entry.plugin.path, "fits"
+    scope.enter(job.entry.plugin, job.data_dir)
     try:
         model = _fitted(job)
         step = "predicts the right shape"
@@ -86,12 +88,15 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
     def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
         return lambda: _require_close(predict(), first, tolerance, advice)
 
+    # A network of 16-bit numbers has two or three digits.
+    is_narrow = getattr(getattr(vars(model).get("_model"), "call", None), "narrow", None)
+    batch_tolerance = 1e-2 if is_narrow else BATCH_TOLERANCE
     tests = {
         "predicts the same twice": compare(
             partial(_predict, model), SAME_TOLERANCE, "Keep randomness and state out of predict."
         ),
         "is independent of the batch size": compare(
-            partial(_predict, model, 1), BATCH_TOLERANCE, "Use no statistics of the batch."
+            partial(_predict, model, 1), batch_tolerance, "Use no statistics of the batch."
         ),
         "fits the same with the same seed": compare(
             lambda: _predict(_fitted(job)), SAME_TOLERANCE, "Seed generators with self.task.seed."
@@ -105,8 +110,10 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
 
 
 def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
+    scope.enter(job.entry.plugin, job.data_dir)
+
     def test() -> None:
-        model = _fresh(job)
+        model = create_model(job)
         if job.entry.track != "solver":
             model.load(directory)
         advice = "save and load must cover all that predict uses."
@@ -119,7 +126,7 @@ def check_model(
     model: str, data_dir: Path | None = None, case: str = "uniform-10"
 ) -> list[Finding]:
     """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
-    job = Selection("smoke", [model], [case], data_dir=data_dir).jobs()[0]
+    job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
     ensure_built(job.splits())
     isolated = partial(call_isolated, threads=1, listener=Listener())
     with tempfile.TemporaryDirectory() as directory:
@@ -161,15 +168,29 @@ def _check_case(case: Case) -> list[Finding]:
     return [replace(finding, check=f"{case.name} {finding.check}") for finding in findings]
 
 
+def _has_problem(plugin: Plugin, data_dir: Path) -> bool:
+    scope.enter(plugin, data_dir)
+    return bool(plugin.subclasses(Problem))
+
+
+def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
+    try:
+        return call_isolated(
+            _has_problem, plugin, data_directory(data_dir), threads=1, listener=SILENT
+        )
+    except Crashed as crash:
+        raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+
+
 def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
     """Check whatever `name` is: a suite file, a problem file, or a model."""
     if name.lower().endswith(".toml"):
-        selection = Selection(name)
-        suite = selection.load_suite()
-        find_entries(suite, [*suite.models, *suite.options])
-        selection.protocol(suite)
+        request = Request.of(name)
+        suite = select_suite(request)
+        find_entries(suite, [*suite.models, *suite.options], data_dir)
+        select_protocol(request, suite)
         return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
-    if is_python_file(name) and Plugin.at(name).subclasses(Problem):
+    if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
         if not (cases := standard_cases(Plugin.at(name))):
             return [Finding("lists its cases", "give the class standard_p = (...)")]
         return [finding for one in cases for finding in _check_case(one)]

@@ -1,41 +1,44 @@
-"""A whole run: build the data that the jobs need, and do the jobs, here or on a cluster."""
+"""Build the data that the jobs need, and do the jobs, here or on a cluster."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
-from bench_pde.data.store import Split, data_directory
+from bench_pde.data.store import Split
+from bench_pde.files import data_directory
 from bench_pde.job.definition import Job
-from bench_pde.machine.resources import gpu_count
+from bench_pde.machine.allowance import fitting_in_memory
+from bench_pde.machine.devices import devices_meant
 from bench_pde.results.record import Record
 from bench_pde.running.local_pool import LocalPool, Observer
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
 
 if TYPE_CHECKING:
     from bench_pde.running.dask_pool import ClusterPool
 
+# What a job with torch and a small network holds.
+JOB_BYTES = 2**30
 
-def local_slots(selection: Selection, jobs: Sequence[Job]) -> int:
+
+def local_slots(request: Request, jobs: Sequence[Job]) -> int:
     """How many jobs run side by side on this machine, each on its own cores or GPU."""
-    if not jobs or selection.scheduler:
+    if not jobs or request.scheduler:
         return 1
     if jobs[0].device != "cpu":
-        return gpu_count() if jobs[0].device == "cuda" else 1
-    return max(1, selection.cores // jobs[0].threads)
+        return len(devices_meant(jobs[0].device))
+    return fitting_in_memory(request.cores // jobs[0].threads, JOB_BYTES)
 
 
 @contextmanager
-def open_pool(
-    selection: Selection, jobs: Sequence[Job] = ()
-) -> Iterator["LocalPool | ClusterPool"]:
-    if not selection.scheduler:
-        yield LocalPool(selection.cores, local_slots(selection, jobs))
+def open_pool(request: Request, jobs: Sequence[Job] = ()) -> Iterator["LocalPool | ClusterPool"]:
+    if not request.scheduler:
+        yield LocalPool(request.cores, local_slots(request, jobs))
         return
     from bench_pde.running.dask_pool import ClusterPool
 
-    shared = [data_directory(selection.data_dir), *{job.results.root for job in jobs}]
-    with closing(ClusterPool(selection.scheduler, shared)) as pool:
+    shared = [data_directory(request.data_dir), *{job.results.root for job in jobs}]
+    with closing(ClusterPool(request.scheduler, shared)) as pool:
         yield pool
 
 

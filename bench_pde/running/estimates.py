@@ -8,13 +8,14 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.build import solve_sample
 from bench_pde.data.store import Shard
+from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
-from bench_pde.job.fitting import estimate_jobs
-from bench_pde.machine.isolation import Crashed, Listener, call_isolated
+from bench_pde.job.scoring import warm_up
+from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.machine.timing import timed
+from bench_pde.plugins import scope
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,23 @@ def estimate_build_seconds(shards: Sequence[Shard]) -> float:
     return total
 
 
-def _can_estimate(job: Job) -> bool:
-    adapter = job.entry.plugin.load(Baseline)
-    return job.entry.track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds
+def _estimate(job: Job) -> tuple[float, float] | None:
+    """The seconds to fit and to predict the test split, where they can be told."""
+    # A model that fails here fails again in its own job, which reports why.
+    with suppress(Exception, SystemExit):
+        scope.enter(job.entry.plugin, job.data_dir)
+        model = create_model(job)
+        is_solver = job.entry.track == "solver"
+        fit = 0.0 if is_solver else model.estimate_seconds(job.train_counts, job.validation_count)
+        if fit is not None:
+            return float(fit), min(
+                warm_up(model, 2), warm_up(model, 2)
+            ) / 2 * job.protocol.samples.test
+    return None
+
+
+def _estimate_all(jobs: list[Job]) -> list[tuple[float, float] | None]:
+    return [*map(_estimate, jobs)]
 
 
 def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]:
@@ -60,12 +75,13 @@ def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]
     for job in jobs:
         by_model.setdefault(job.entry.name, []).append(job)
     plans = {name: ModelPlan(group) for name, group in by_model.items()}
-    probes = [group[0] for group in by_model.values() if measure and _can_estimate(group[0])]
-    if probes:
+    probes = [group[0] for group in by_model.values() if measure and group[0].entry.can_estimate]
+    # Built-ins can share a process.
+    builtins = [job for job in probes if job.entry.plugin.is_builtin]
+    for group in filter(None, [builtins, *([job] for job in probes if job not in builtins)]):
         with suppress(Crashed):
-            listener = Listener(on_output=lambda _: None)
-            found = call_isolated(estimate_jobs, probes, threads=jobs[0].threads, listener=listener)
-            for job, estimate in zip(probes, found, strict=True):
+            found = call_isolated(_estimate_all, group, threads=jobs[0].threads, listener=SILENT)
+            for job, estimate in zip(group, found, strict=True):
                 plans[job.entry.name] = ModelPlan(by_model[job.entry.name], *(estimate or ()))
 
     def order(plan: ModelPlan) -> tuple[bool, bool, float]:

@@ -14,8 +14,9 @@ from filelock import Timeout
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
-from bench_pde.job.fitting import run_job
-from bench_pde.machine.isolation import Crashed, Listener, call_isolated
+from bench_pde.job.fitting import kept_training, run_job
+from bench_pde.job.freshness import finished
+from bench_pde.machine.isolation import Crashed, Listener, Terminated, call_isolated
 from bench_pde.machine.resources import claim_cores, claim_device
 from bench_pde.results.record import Record
 
@@ -27,15 +28,21 @@ class Observer(Protocol):
     def built(self, shard: Shard) -> None: ...
     def progressed(self, job: Job, fraction: float) -> None: ...
     def printed(self, job: Job, line: str) -> None: ...
+    def waiting(self, reason: str) -> None: ...
     def recorded(self, job: Job, record: Record) -> None: ...
 
 
 def execute(
-    job: Job, listener: Listener, on_record: Callable[[Record], object] = lambda _: None
+    job: Job,
+    listener: Listener,
+    on_record: Callable[[Record], object] = lambda _: None,
+    *,
+    can_move: bool = False,
 ) -> Record:
     """Run a job unless it is finished, as it is if another run got there first.
 
     `on_record` runs while the job still holds its cores, so it disturbs no other job's timing.
+    With `can_move`, a job that is told to end raises Terminated, to go on elsewhere.
     """
     with ExitStack() as stack:
         lock, waiting = job.results.lock(job.location), False
@@ -47,11 +54,13 @@ def execute(
             if not lock.is_locked and not waiting:
                 waiting = True
                 listener.on_output("waiting for another run that is doing this job")
-        record = job.finished()
+        record = finished(job)
         if record is None:
             if job.force:
                 shutil.rmtree(job.directory, ignore_errors=True)
-            device = stack.enter_context(claim_device(job.device, listener.cancelled))
+            device = stack.enter_context(
+                claim_device(job.device, listener.cancelled, listener.on_output)
+            )
             claimed = stack.enter_context(claim_cores(job.threads))
             listener.on_progress(0.0)
             try:
@@ -60,7 +69,9 @@ def execute(
                     run_job, here, claimed, threads=job.threads, listener=listener
                 )
             except Crashed as crash:
-                record = job.failure(str(crash))
+                if can_move and isinstance(crash, Terminated):
+                    raise
+                record = job.failure(str(crash) + kept_training(job.directory))
         job.results.save(record)
         on_record(record)
         return record

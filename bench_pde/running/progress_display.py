@@ -1,11 +1,13 @@
 """What a run shows while it works, and when it is done."""
 
+import importlib
 import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
+from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 from tabulate import tabulate
 
@@ -24,12 +26,9 @@ def _work(shard: Shard) -> int:
     return len(shard) * (split.reference_cells or split.level_cells or split.cells) ** 2
 
 
-class RunDisplay:
-    """Progress bars on a terminal, a line a minute in a log, and the board after each record."""
-
-    def __init__(self, jobs: int) -> None:
-        self._jobs, self._recorded = jobs, 0
-        self._bars = Progress(
+class _TerminalBars:
+    def __init__(self) -> None:
+        self._progress = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TextColumn("{task.percentage:3.0f} %"),
@@ -37,35 +36,94 @@ class RunDisplay:
             transient=True,
             refresh_per_second=2,
         )
-        self._bars.disable = not self._bars.console.is_terminal
         self._tasks: dict[str, TaskID] = {}
-        self._lock = threading.RLock()
+        self._progress.start()
+
+    def show(self, fractions: dict[str, float]) -> None:
+        for name in self._tasks.keys() - fractions.keys():
+            self._progress.remove_task(self._tasks.pop(name))
+        for name, fraction in fractions.items():
+            if name not in self._tasks:
+                self._tasks[name] = self._progress.add_task(name, total=1)
+            self._progress.update(self._tasks[name], completed=fraction)
+
+    def say(self, line: str) -> None:
+        self._progress.console.out(line, highlight=False)
+
+    def close(self) -> None:
+        self._progress.stop()
+
+
+class _LogLines:
+    """A line a minute."""
+
+    def __init__(self) -> None:
         self._said_at = time.monotonic()
+
+    def show(self, fractions: dict[str, float]) -> None:
+        if fractions and time.monotonic() - self._said_at > LOG_SECONDS:
+            self.say("; ".join(f"{name}: {fraction:.0%}" for name, fraction in fractions.items()))
+
+    def say(self, line: str) -> None:
+        self._said_at = time.monotonic()
+        print(line, flush=True)
+
+    def close(self) -> None:
+        self.show({})
+
+
+class _NotebookBars(_LogLines):
+    """Text that is replaced in place, which needs no widgets."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        display = importlib.import_module("IPython.display").display
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+
+    def show(self, fractions: dict[str, float]) -> None:
+        lines = (f"{'█' * round(30 * f):░<30} {f:4.0%}  {name}" for name, f in fractions.items())
+        self._handle.update({"text/plain": "\n".join(lines)}, raw=True)
+
+
+class RunDisplay:
+    """Progress on a terminal, in a notebook or in a log, and the board after each record."""
+
+    def __init__(self, jobs: int) -> None:
+        self._jobs, self._recorded = jobs, 0
+        self._fractions: dict[str, float] = {}
+        self._lock = threading.RLock()
         self._built = self._to_build = 0
 
     def __enter__(self) -> Self:
-        self._bars.start()
+        console = Console()
+        kind = (
+            _NotebookBars
+            if console.is_jupyter
+            else _TerminalBars
+            if console.is_terminal
+            else _LogLines
+        )
+        self._bars = kind()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not self._bars.disable:
-            self._bars.stop()
+        self._bars.close()
 
     def _say(self, line: str) -> None:
-        self._said_at = time.monotonic()
-        self._bars.console.out(line, highlight=False)
+        with self._lock:
+            self._bars.say(line)
 
     def _advance(self, name: str, fraction: float) -> None:
         with self._lock:
-            if name not in self._tasks:
-                self._tasks[name] = self._bars.add_task(name, total=1)
-            self._bars.update(self._tasks[name], completed=fraction)
-            if self._bars.disable and time.monotonic() - self._said_at > LOG_SECONDS:
-                self._say(f"{name}: {fraction:.0%}")
+            self._fractions[name] = min(fraction, 1) if fraction > 0 else 0
+            self._bars.show(self._fractions)
 
     def _finish(self, name: str) -> None:
-        if name in self._tasks:
-            self._bars.remove_task(self._tasks.pop(name))
+        self._fractions.pop(name, None)
+        self._bars.show(self._fractions)
+
+    def waiting(self, reason: str) -> None:
+        self._say(reason)
 
     def building(self, shards: Sequence[Shard]) -> None:
         self._built, self._to_build = 0, sum(map(_work, shards))

@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.fem.multigrid import solve_with_report
-from bench_pde.machine.timing import timed, usable_cores
+from bench_pde.machine.allowance import usable_cores
+from bench_pde.machine.timing import timed
 from bench_pde.results.provenance import processor
 
 TOLERANCE = 1e-10

@@ -16,12 +16,14 @@ from threadpoolctl import threadpool_limits
 import bench_pde
 from bench_pde.machine.timing import timed
 from bench_pde.nn.training import trainer
+from bench_pde.nn.training.feed import TrainingFeed
 from bench_pde.protocol.splits import ensure_built
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 
 
 def create(suite: str, name: str, **options: Any) -> tuple[Any, Any]:
-    job = Selection(suite, [name], ["uniform-100"]).jobs()[0]
+    job = select_jobs(Request.of(suite, [name], ["uniform-100"]))[0]
     entry = replace(job.entry, options=job.entry.options | options)
     job = replace(job, entry=entry)
     return job, entry.create(bench_pde.Task(job.case, job.protocol.cells))
@@ -43,11 +45,10 @@ def network_share(suite: str, name: str, **options: Any) -> float:
 
         return call
 
-    encoder = model._encoder
-    model._encoder = lambda *arguments: counted(encoder(*arguments), "data")
     steps, train = counted(trainer.take_step, "steps"), counted(trainer.train, "all")
     with (
         mock.patch.multiple(trainer, take_step=steps, train=train),
+        mock.patch.object(TrainingFeed, "encoded", counted(TrainingFeed.encoded, "data")),
         TemporaryDirectory() as scratch,
     ):
         model.task = replace(model.task, scratch=Path(scratch))

@@ -68,9 +68,12 @@ def test_a_time_limit_marks_only_what_it_can_shorten(cli):
 
 def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
     monkeypatch.setattr("bench_pde.data.build.free_bytes", lambda _: 10**12)
-    plan = cli("run --suite decay --model mlnet --dry-run --data-dir data").out
+    suite = write(
+        "long.toml", 'extends = "decay"\noptions.mlnet.channels = 2\ntraining.epochs = 2000'
+    )
+    plan = cli(f"run --suite {suite} --model mlnet --dry-run --data-dir data").out
     assert all(part in plan for part in ("232", "GB", "On this CPU", "--max-train-seconds"))
-    assert list(Path().iterdir()) == []
+    assert list(Path().iterdir()) == [suite]
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,7 @@ def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
         ("--suite smoke --case cookie-16", "Did you mean 'cookie-fixed-16'"),
         ("--suite smoke --model ml-net", "Did you mean 'mlnet'? Valid: coarse-fe, "),
         ("--suite smoke --device cdua", "Did you mean 'cuda'? Valid: cpu, cuda"),
+        ("--suite smoke --device mps", "Apple silicon"),
         ("--suite smoke --device cuda:99", "not available"),
         ("--suite smoke --model nowhere.py", "no such file"),
         ("--suite smoke --seeds 0", "--seeds must be from 1"),
@@ -127,3 +131,27 @@ def test_a_swapped_checkpoint_fails_verify_and_the_next_run_mends_it(cli, two_re
 def test_verify_runs_no_code_that_the_user_did_not_name(cli, two_records):
     assert "give the file with --model" in cli("verify runs --data-dir other", status=1).out
     cli("verify runs --data-dir other --model mine.py --case uniform-10")
+
+
+def test_verify_allows_other_arithmetic_but_no_edit(cli, monkeypatch):
+    write(
+        "fine.toml",
+        'extends = "full"\ncases = ["uniform-10"]\nreference_cells = 320\n'
+        "samples.test = 2\noptions.vcycle-net.epochs = 0",
+    )
+    cli("run --suite fine.toml --model vcycle-net --seeds 1 --threads 1")
+    monkeypatch.setenv("ATEN_CPU_CAPABILITY", "default")
+    cli("verify runs --device cpu")
+    (path,) = Path("runs/results").rglob("*.json")
+    record = json.loads(path.read_text())
+    assert record["metrics"]["mrh1"] < 1e-5
+    record["metrics"]["mrh1"] *= 0.9
+    record["groups"]["mrh1"]["errors"] = [e * 0.81 for e in record["groups"]["mrh1"]["errors"]]
+    path.write_text(json.dumps(record))
+    assert "but recomputing gives" in cli("verify runs", status=1).out
+
+
+def test_check_tries_a_network_on_a_device(cli):
+    out = cli("check fno --device cpu --suite smoke").out
+    assert "ok      fno on cpu agrees with the CPU; in smoke" in out and "of memory" in out
+    assert "or --device" in cli("check", status=2).err

@@ -11,7 +11,8 @@ import torch
 import xarray
 
 import bench_pde
-from bench_pde.exchange import export, layouts
+from bench_pde.exchange import export
+from bench_pde.job import layouts
 from support import adapter, records
 
 WHERE = {"suite": "smoke", "case": "uniform-10"}
@@ -174,6 +175,7 @@ def test_exports_hold_the_data_with_its_boundary_zeros(file, read, truth, monkey
     content = read(bench_pde.export(file, **WHERE))
     assert all(np.array_equal(content[name], truth[name]) for name in ("y", "kappa", "u"))
     assert (content["u"][:, 0] == 0).all()
-    assert bench_pde.evaluate(file, array="u", **WHERE)["mrh1"] == 0
+    with pytest.warns(UserWarning, match="perfect"):
+        assert bench_pde.evaluate(file, array="u", **WHERE)["mrh1"] == 0
     with pytest.raises(bench_pde.UsageError, match="exists"):
         bench_pde.export(file, **WHERE)

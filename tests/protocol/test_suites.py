@@ -10,7 +10,8 @@ from bench_pde.files import path_name
 from bench_pde.protocol.suites import builtin_suites, load_suite
 from bench_pde.results.provenance import without_paths
 from bench_pde.results.record import read_record
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 from support import adapter, made_up, tiny_suite, write
 
 SAVED_AS = {
@@ -29,9 +30,9 @@ def test_suites_and_records_read_the_same_however_they_are_saved(form):
         tiny_suite("[options.mean]\ntrain_samples = 5"),
         made_up("mean", 0.1, "uniform-1"),
     )
-    expected = Selection(str(suite)).jobs()
+    expected = select_jobs(Request.of(str(suite)))
     suite.write_bytes(SAVED_AS[form](suite.read_text()))
-    assert Selection(str(suite)).jobs() == expected
+    assert select_jobs(Request.of(str(suite))) == expected
     Path("r.json").write_bytes(SAVED_AS[form](record.to_json()))
     assert read_record(Path("r.json")) == record
 
@@ -58,7 +59,7 @@ def test_suites_and_records_read_the_same_however_they_are_saved(form):
 )
 def test_a_bad_suite_file_is_explained(text, message):
     with pytest.raises(UsageError, match=message):
-        Selection(str(tiny_suite(text))).jobs()
+        select_jobs(Request.of(str(tiny_suite(text))))
 
 
 def test_suites_cannot_extend_each_other_in_a_circle():
@@ -70,12 +71,12 @@ def test_suites_cannot_extend_each_other_in_a_circle():
 def test_files_in_a_suite_are_relative_to_it():
     adapter("work/mine")
     write("work/s.toml", 'extends = "smoke"\nmodels = ["mine.py"]')
-    assert {job.entry.name for job in Selection("work/s.toml").jobs()} == {"mine"}
+    assert {job.entry.name for job in select_jobs(Request.of("work/s.toml"))} == {"mine"}
 
 
 @pytest.mark.parametrize("name", builtin_suites())
 def test_built_in_suites_have_valid_options_for_every_model(name):
-    assert len({job.entry.name for job in Selection(name, ["all"]).jobs()}) >= 13
+    assert len({job.entry.name for job in select_jobs(Request.of(name, ["all"]))}) >= 13
 
 
 def test_full_is_the_papers_protocol():
@@ -85,7 +86,7 @@ def test_full_is_the_papers_protocol():
 
 
 def test_decay_costs_232_full_solves():
-    jobs = {job.entry.name: job for job in Selection("decay").jobs()}
+    jobs = {job.entry.name: job for job in select_jobs(Request.of("decay"))}
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
     costs = {name: job.data_cost() for name, job in jobs.items() if name != "multigrid"}
     assert {int(cost["full_solve_equivalents"]) for cost in costs.values()} == {232}

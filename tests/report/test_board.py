@@ -172,3 +172,22 @@ def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(c
     page = Path("copy/README.md")
     page.write_text(page.read_text().replace("e-3", "e-4", 1))
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
+
+
+def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
+    names = {"a_b&c": 0.1, "[x] 50% --y": 0.2, "=1+\\input{z}": 0.3}
+    found = [made_up(name, error) for name, error in names.items()]
+    Results(Path("board")).add([*found, made_up("hasty", 0.01, shortened=True)], replace=False)
+    for _ in range(2):
+        cli("leaderboard board --to t.tex")
+        cli("leaderboard board --to t.csv")
+    text = Path("t.tex").read_text()
+    assert r"a\_b\&c & \textbf{1.00e-1} \\" in text and text.count(r"\textbf") == 1
+    assert r"{}[x] 50\% -{}-y & 2.00e-1" in text and r"=1+\textbackslash{}input\{z\}" in text
+    assert r"hasty (shortened) & 1.00e-2" in text and r"\toprule" in text
+    with Path("t.csv").open() as file:
+        rows = {line["model"]: line["mrh1"] for line in csv.DictReader(file)}
+    assert rows == {"a_b&c": "0.1", "[x] 50% --y": "0.2", "'=1+\\input{z}": "0.3", "hasty": "0.01"}
+    Path("paper.tex").write_text("Mine")
+    assert "exists" in cli("leaderboard board --to paper.tex", status=2).err
+    assert "unknown file type" in cli("leaderboard board --to t.xlsx", status=2).err

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 import bench_pde
-from bench_pde.plugins import Plugin, builtin_files
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files
 from bench_pde.running.contract_checks import check_model
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 from support import adapter, interior, skfem_stiffness, write
 
 
@@ -21,7 +23,7 @@ def test_every_built_in_keeps_the_contract(name, request):
 @pytest.mark.parametrize("case", ["uniform-10", "lognormal-10"])
 def test_the_classical_rivals_are_accurate_on_smooth_cases(name, case):
     write("s.toml", 'extends = "smoke"\nsamples.train = 300')
-    job = Selection("s.toml", [name], [case]).jobs()[0]
+    job = select_jobs(Request.of("s.toml", [name], [case]))[0]
     model = job.entry.create(bench_pde.Task(job.case, 20))
     model.fit(*job.samples())
     test = bench_pde.load_dataset(case, suite="smoke")
@@ -39,7 +41,7 @@ def test_the_classical_rivals_are_accurate_on_smooth_cases(name, case):
 )
 def test_the_reduced_basis_gives_the_galerkin_solution(case, method):
     write("s.toml", 'extends = "smoke"\ncells = 40\nreference_cells = 40')
-    job = Selection("s.toml", ["reduced-basis"], [case]).jobs()[0]
+    job = select_jobs(Request.of("s.toml", ["reduced-basis"], [case]))[0]
     model = job.entry.create(bench_pde.Task(job.case, 40))
     train, validation = job.samples()
     model.fit(train, validation)

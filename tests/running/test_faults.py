@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 from bench_pde import files
-from support import adapter, chunks, records, scores, start, tiny_suite, wait_for, write
+from support import adapter, chunks, has_ended, records, scores, start, tiny_suite, wait_for, write
 
 # Says which process it is, and waits to be let go.
 WAITING = (
@@ -27,13 +27,6 @@ WAITING = (
 
 def waiting_processes():
     return [int(path.name.split("-")[1]) for path in Path().glob("started-*")]
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize(
@@ -158,28 +151,84 @@ def test_two_runs_on_the_same_directories_do_each_job_once(cli):
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two single-process workers on loopback."""
+def cluster(monkeypatch):
+    """The address of a scheduler on loopback, and a function that starts a worker for it."""
+    # Dask gives a task up as soon as it has lost one worker.
+    monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES", "0")
+    processes = []
 
     def dask(*words):
         command = [sys.executable, "-m", "dask", *words, "--scheduler-file", "scheduler.json"]
         command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        return subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        processes.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+        return processes[-1]
 
-    processes = [dask("scheduler", "--port", "0")]
     try:
+        dask("scheduler", "--port", "0")
         path = Path("scheduler.json")
         wait_for(lambda: path.exists() and path.read_text().rstrip().endswith("}"))
-        processes += [dask("worker", "--no-nanny", "--nthreads", "1") for _ in range(2)]
-        yield json.loads(path.read_text())["address"], processes[1:]
+        yield (
+            json.loads(path.read_text())["address"],
+            lambda: dask("worker", "--no-nanny", "--nthreads", "1"),
+        )
     finally:
         for process in processes:
             process.kill()
             process.wait()
 
 
+def test_a_training_that_outlives_two_workers_ends_like_an_uninterrupted_one(cli, cluster):
+    address, start_worker = cluster
+    write(
+        "net.py",
+        """
+        import os, time
+        from torch import nn
+        import bench_pde
+        from bench_pde.nn.training import trainer
+
+        trainer.CHECKPOINT_SECONDS = 0
+
+        class Net(bench_pde.TorchBaseline):
+            steps = 0
+
+            def network(self):
+                return nn.Sequential(nn.Dropout(0.1), nn.Conv2d(1, 1, 3, padding=1))
+
+            def loss(self, errors):
+                self.steps += 1
+                open("steps", "a").write("x")
+                if self.steps == 8 and not os.path.exists("go"):
+                    open(f"started-{os.getpid()}", "w")
+                    time.sleep(300)
+                return errors
+        """,
+    )
+    line = "run --suite smoke --case uniform-10 --model net.py"
+    cli("build --suite smoke --case uniform-10")
+    process = start(f"{line} --scheduler {address} --out remote")
+    assert any("Waiting for a worker" in text for text in process.stdout)
+    for ending in ("a crash", "the batch system"):
+        before, worker = set(waiting_processes()), start_worker()
+        (job,) = wait_for(lambda: set(waiting_processes()) - before)  # noqa: B023
+        if ending == "the batch system":
+            psutil.Process(job).terminate()
+            wait_for(lambda: has_ended(job))  # noqa: B023
+            time.sleep(0.5)
+        worker.kill()
+    write("go", "")
+    start_worker()
+    output, _ = process.communicate(timeout=300)
+    assert process.returncode == 0, output
+    # Of 18 steps, only the two that were cut off ran twice.
+    assert Path("steps").read_text() == "x" * 20
+    cli(line)
+    assert scores("remote") == scores("runs")
+
+
 def test_a_cluster_that_loses_a_worker_gives_the_scores_of_a_local_run(cli, cluster):
-    address, workers = cluster
+    address, start_worker = cluster
+    workers = [start_worker() for _ in range(2)]
     slow = adapter("private/slow", fit=WAITING)
     line = (
         f"run --suite smoke --case uniform-10 --case cookie-fixed-16 --model {slow} --model unetseq"

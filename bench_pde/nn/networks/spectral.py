@@ -36,7 +36,7 @@ def _rows(
     placed = [place(frequency, source, target) for frequency in frequencies]
     back = _waves(target, [f or 0 for f in placed]) * torch.tensor([f is not None for f in placed])
     to = _waves(source, frequencies).conj().T / source
-    return to.to(device, dtype.to_complex()), back.to(device, dtype.to_complex())
+    return to.to(dtype.to_complex()).to(device), back.to(dtype.to_complex()).to(device)
 
 
 @lru_cache(maxsize=64)
@@ -48,7 +48,7 @@ def _columns(
     # A frequency stands for its mirror image too, unless it is its own.
     weights = [0 if 2 * f > target else 1 if 2 * f in (0, target) else 2 for f in frequencies]
     to, back = (
-        torch.view_as_real(waves.conj().resolve_conj()).flatten(1).to(device, dtype)
+        torch.view_as_real(waves.conj().resolve_conj()).flatten(1).to(dtype).to(device)
         for waves in (
             _waves(source, frequencies) / source,
             _waves(target, frequencies) * torch.tensor(weights),

@@ -1,21 +1,24 @@
-"""A network with its normalisation: from kappa to solutions, and the H1 loss between."""
+"""A network with its normalisation: from inputs to solutions, and the H1 loss between."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from bench_pde.data.samples import Samples
-from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field, recompose
+from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
+from bench_pde.machine.devices import has_float64
 from bench_pde.nn.losses import squared_h1_norm, zero_boundary
+from bench_pde.nn.training.network_call import NetworkCall
 from bench_pde.nn.training.normaliser import IDENTITY, Moments, Normaliser
 from bench_pde.nn.training.schedule import Batch
+from bench_pde.nn.transfers import prolong
 
 Normalisation = Literal["centred", "paper", "none"]
 
@@ -24,13 +27,13 @@ STATISTICS_BATCH = 32
 
 @dataclass
 class FieldModel:
-    """`network` maps encoded kappa to one encoded field for each of `grids` (in cells).
+    """The network maps encoded inputs to one encoded field for each of its grids.
 
-    One grid means the solution itself, and several mean its level corrections.
+    One grid means the solution itself, and several mean its level corrections. A batch is a list
+    of tensors: the network's inputs, and then its solutions, or once encoded its targets.
     """
 
-    network: nn.Module
-    grids: list[int]
+    call: NetworkCall
     device: torch.device
     log_kappa: bool = False
     inputs: Normaliser = IDENTITY
@@ -38,15 +41,17 @@ class FieldModel:
     loss_weights: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.outputs = [IDENTITY] * len(self.grids)
+        self.grids = self.call.grids
+        # Fields are scaled in float64, so that a small spread about a large mean keeps its digits.
+        self.exact_device = self.device if has_float64(self.device) else torch.device("cpu")
         self.loss_weights = [1.0] * len(self.grids)
+        self._normalise_by(IDENTITY, [IDENTITY] * len(self.grids))
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return next(self.network.parameters()).dtype.to_real()
-
-    def _coefficient(self, kappa: Field) -> Field:
-        return np.log(kappa) if self.log_kappa else kappa
+    def _normalise_by(self, inputs: Normaliser, outputs: list[Normaliser]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self._means = [
+            torch.tensor(one.mean, device=self.exact_device) for one in (inputs, *outputs)
+        ]
 
     def _targets(self, samples: Samples, batch: Batch) -> list[Field]:
         if len(self.grids) == 1:
@@ -61,19 +66,20 @@ class FieldModel:
         inputs, outputs = Moments(), [Moments() for _ in self.grids]
         batches = np.array_split(np.arange(len(train)), -(-len(train) // STATISTICS_BATCH))
         for indices in batches:
-            inputs.add(self._coefficient(train.kappa[indices]))
+            kappa = train.kappa[indices]
+            inputs.add(np.log(kappa) if self.log_kappa else kappa)
             for moments, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
                 moments.add(target)
             if time.perf_counter() > deadline:
                 break
         if kind == "paper":
-            self.inputs = inputs.standardised()
-            self.outputs = [outputs[0].centred(), *(moments.scaled() for moments in outputs[1:])]
+            scaled = [moments.scaled() for moments in outputs[1:]]
+            self._normalise_by(inputs.standardised(), [outputs[0].centred(), *scaled])
             if len(self.grids) > 1:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
                 self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
-        self.inputs, self.outputs = inputs.centred(), [moments.centred() for moments in outputs]
+        self._normalise_by(inputs.centred(), [moments.centred() for moments in outputs])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
         spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)
@@ -90,45 +96,66 @@ class FieldModel:
 
     def restore_normalisation(self, state: Mapping[str, Tensor]) -> None:
         self.loss_weights = state["loss_weights"].tolist()
-        self.inputs, *self.outputs = (
+        inputs, *outputs = (
             Normaliser(state[f"mean.{index}"].numpy(), float(state[f"scale.{index}"]))
             for index in range(len(self.grids) + 1)
         )
+        self._normalise_by(inputs, outputs)
 
-    def encode_kappa(self, kappa: Field) -> Tensor:
-        encoded = self.inputs.encode(self._coefficient(kappa))
-        return torch.from_numpy(encoded[:, None]).to(self.dtype)
+    def read(self, samples: Samples, batch: Batch) -> list[Tensor]:
+        """A batch as it is stored, on the host. Any thread may call this."""
+        sources = {"y": samples.parameters, "kappa": samples.kappa.__getitem__}
+        arrays = [sources[name](batch.indices) for name in self.call.inputs]
+        arrays += samples.solutions(batch.indices, batch.levels)
+        tensors = [torch.from_numpy(array) for array in arrays]
+        return [x.pin_memory() for x in tensors] if self.device.type == "cuda" else tensors
 
-    def encode(self, samples: Samples, batch: Batch) -> list[Tensor]:
-        """The network's input, followed by its target on each level of the batch, on the CPU."""
-        pairs = zip(self.outputs, self._targets(samples, batch), strict=False)
-        targets = [torch.from_numpy(output.encode(t)).to(self.dtype) for output, t in pairs]
-        return [self.encode_kappa(samples.kappa[batch.indices]), *targets]
+    def exact(self, x: Tensor) -> Tensor:
+        return x.to(self.exact_device, non_blocking=True).double()
 
-    def forward(self, encoded: Tensor, levels: int | None = None) -> list[Tensor]:
-        """The network's fields (batch, m+1, m+1), with the boundary condition imposed."""
-        encoded = encoded.to(self.device)
-        result = self.network(encoded, levels) if levels else self.network(encoded)
-        outputs = [result] if isinstance(result, Tensor) else list(result)
-        expected = [(len(encoded), 1, cells + 1, cells + 1) for cells in self.grids[:levels]]
-        found = [tuple(output.shape) for output in outputs]
-        if found != expected:
-            raise UsageError(
-                f"the network must return shape {', '.join(map(str, expected))} for an input of "
-                f"shape {tuple(encoded.shape)}, but it returns {', '.join(map(str, found))}"
-            )
-        return [zero_boundary(output[:, 0]) for output in outputs]
+    def _narrowed(self, x: Tensor) -> Tensor:
+        return x.to(self.call.dtype).to(self.device)
 
-    def loss(self, encoded: list[Tensor], levels: int | None = None) -> Tensor:
+    def _encode_inputs(self, given: Sequence[Tensor]) -> list[Tensor]:
+        encoded = []
+        for name, x in zip(self.call.inputs, map(self.exact, given), strict=False):
+            if name == "kappa":
+                x = ((x.log() if self.log_kappa else x) - self._means[0])[
+                    :, None
+                ] / self.inputs.scale
+            encoded.append(self._narrowed(x))
+        return encoded
+
+    def encode(self, stored: Sequence[Tensor]) -> list[Tensor]:
+        """Decompose and scale what `read` gave, on the device."""
+        solutions = [self.exact(u) for u in stored[len(self.call.inputs) :]]
+        if len(solutions) == 1:
+            cells = solutions[0].shape[-1] - 1
+            steps = [cells // grid for grid in self.grids if grid <= cells]
+            solutions = [solutions[0][:, ::step, ::step] for step in steps]
+        targets = [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
+        terms = zip(targets, self._means[1:], self.outputs, strict=False)
+        scaled = [self._narrowed((target - mean) / output.scale) for target, mean, output in terms]
+        return [*self._encode_inputs(stored), *scaled]
+
+    def _forward(self, encoded: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
+        return [*map(zero_boundary, self.call(encoded[: len(self.call.inputs)], levels))]
+
+    def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
         """Per sample, the weighted sum over levels of the squared H1 norm of output - target."""
-        terms = zip(self.forward(encoded[0], levels), encoded[1:], self.loss_weights, strict=False)
-        errors = [w * squared_h1_norm(out - target.to(self.device)) for out, target, w in terms]
-        return torch.stack(errors).sum(0)
+        targets = encoded[len(self.call.inputs) :]
+        terms = zip(self._forward(encoded, levels), targets, self.loss_weights, strict=False)
+        return torch.stack([w * squared_h1_norm(out - target) for out, target, w in terms]).sum(0)
 
     @torch.no_grad()
-    def corrections(self, kappa: Field) -> list[Field]:
-        pairs = zip(self.outputs, self.forward(self.encode_kappa(kappa)), strict=True)
-        return [normaliser.decode(output.cpu().numpy()) for normaliser, output in pairs]
-
-    def predict(self, kappa: Field) -> Field:
-        return recompose(self.corrections(kappa))
+    def predict(self, stored: Sequence[Tensor]) -> Tensor:
+        """The solutions, in float64 on `exact_device`."""
+        terms = zip(
+            self._forward(self._encode_inputs(stored)), self._means[1:], self.outputs, strict=True
+        )
+        total, *corrections = (
+            x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
+        )
+        for correction in corrections:
+            total = prolong(total) + correction
+        return total

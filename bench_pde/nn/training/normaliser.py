@@ -1,4 +1,4 @@
-"""Shifting and scaling fields in float64, so that networks see values of order 1."""
+"""The statistics that fields are shifted and scaled by, so that networks see values of order 1."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,6 @@ class Normaliser:
 
     mean: Field
     scale: float
-
-    def encode(self, fields: Field) -> Field:
-        return np.asarray((fields - self.mean) / self.scale)
-
-    def decode(self, fields: Field) -> Field:
-        return np.asarray(np.multiply(fields, self.scale, dtype=np.float64) + self.mean)
 
 
 IDENTITY = Normaliser(np.zeros(()), 1.0)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bench_pde.machine.devices import has_float64
+
 # A side of a weight matrix that is longer than this stays in its own basis.
 MAX_SIDE = 600
 # The bases follow the gradients every so many steps, and at each power of two before that.
@@ -64,9 +66,14 @@ def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
     square, strengths = state["square"], []
     for axis in (1, 2):
         if f"gram{axis}" in state:
-            values, vectors = torch.linalg.eigh(state[f"gram{axis}"].double())
-            state[f"basis{axis}"] = vectors.flip(2).to(gradients).contiguous()
-            strengths.append((1 - beta2) * values.flip(1).clamp(0).to(gradients))
+            gram = state[f"gram{axis}"]
+            values, vectors = torch.linalg.eigh(
+                (gram if has_float64(gram.device) else gram.cpu()).double()
+            )
+            state[f"basis{axis}"] = vectors.flip(2).to(gradients.dtype).to(gradients).contiguous()
+            strengths.append(
+                (1 - beta2) * values.flip(1).clamp(0).to(gradients.dtype).to(gradients)
+            )
         else:
             strengths.append(square.sum(3 - axis))
     rows, columns = strengths

@@ -26,6 +26,8 @@ Loss = Callable[[Batch], Tensor]
 # the time since the last one, and within an epoch every so many seconds.
 CHECKPOINT_SHARE = 0.02
 CHECKPOINT_SECONDS = 300.0
+# The steps, the next one included, whose batches are announced for reading.
+STEPS_AHEAD = 3
 
 
 @dataclass
@@ -48,16 +50,21 @@ def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimi
     return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused)
 
 
+def _micro_batches(batch: Batch, micro: int) -> list[Batch]:
+    parts = np.array_split(batch.indices, math.ceil(len(batch.indices) / micro))
+    return [Batch(indices, batch.levels) for indices in parts]
+
+
 def take_step(
     optimiser: torch.optim.Optimizer, schedule: Schedule, loss: Loss, batch: Batch, micro: int
 ) -> None:
     """One update on the batch's mean loss, accumulated over at most `micro` samples at a time."""
     optimiser.zero_grad()
-    for indices in np.array_split(batch.indices, math.ceil(len(batch.indices) / micro)):
-        (loss(Batch(indices, batch.levels)).sum() / len(batch.indices)).backward()
+    for part in _micro_batches(batch, micro):
+        (loss(part).sum() / len(batch.indices)).backward()
     if schedule.max_gradient_norm:
         parameters = optimiser.param_groups[0]["params"]
-        together = not parameters[0].is_meta
+        together = parameters[0].device.type in ("cpu", "cuda")
         nn.utils.clip_grad_norm_(parameters, schedule.max_gradient_norm, foreach=together)
     optimiser.step()
 
@@ -78,8 +85,8 @@ class _State:
     def save(self, path: Path) -> None:
         groups = {"weights": weights_of(self.network), "best": self.best}
         groups["random"] = {"cpu": torch.get_rng_state()}
-        if self.device.type == "cuda":
-            groups["random"]["cuda"] = torch.cuda.get_rng_state(self.device)
+        if (kind := self.device.type) in ("cuda", "mps"):
+            groups["random"][kind] = getattr(torch, kind).get_rng_state(self.device)
         groups |= {f"adam.{k}": state for k, state in self.optimiser.state_dict()["state"].items()}
         tensors = {f"{g}/{name}": t for g, group in groups.items() for name, t in group.items()}
         write_tensors(path, tensors, {"progress": asdict(self.progress)})
@@ -103,8 +110,8 @@ class _State:
                 state[name] = torch.empty_like(parameter).copy_(state[name])
         self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": adam})
         torch.set_rng_state(groups["random"]["cpu"])
-        if "cuda" in groups["random"]:
-            torch.cuda.set_rng_state(groups["random"]["cuda"], self.device)
+        if (kind := self.device.type) != "cpu" and kind in groups["random"]:
+            getattr(torch, kind).set_rng_state(groups["random"][kind], self.device)
         self.best, self.progress = groups["best"], Progress(**notes["progress"])
         self.progress.history = [(step, error) for step, error in self.progress.history]
 
@@ -130,11 +137,13 @@ def train(
     checkpoint: Path | None = None,
     max_seconds: float | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
+    on_upcoming: Callable[[list[Batch]], object] = lambda _: None,
 ) -> Progress:
     """Train `network`, and leave it in evaluation mode with its best validation weights.
 
     `counts` has the samples per level, or one count. `loss` gives one value per sample. With
-    `max_seconds`, the schedule follows the clock wherever that is ahead of the steps.
+    `max_seconds`, the schedule follows the clock wherever that is ahead of the steps. Before each
+    step, `on_upcoming` gets the batches that `loss` will be asked for next.
     """
     state = _State(network, make_optimiser(network, schedule))
     if checkpoint:
@@ -164,8 +173,10 @@ def train(
         done = min(max((progress.step + 0.5) / total, by_clock), 1.0)
         for group in state.optimiser.param_groups:
             group["lr"] = schedule.rate(done)
-        batch = batches[progress.step % len(batches)]
-        take_step(state.optimiser, schedule, loss, batch, micro_batch or schedule.batch_size)
+        position, micro = progress.step % len(batches), micro_batch or schedule.batch_size
+        upcoming = batches[position : position + STEPS_AHEAD]
+        on_upcoming([part for batch in upcoming for part in _micro_batches(batch, micro)])
+        take_step(state.optimiser, schedule, loss, upcoming[0], micro)
         progress.step += 1
         on_progress(done)
 

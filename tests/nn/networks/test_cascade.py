@@ -11,12 +11,13 @@ import bench_pde
 from bench_pde.nn import GatedUNets
 from bench_pde.nn.networks import cascade_stages
 from bench_pde.nn.training import stagewise, trainer
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 from support import write
 
 
 def fitted(case="cookie-fixed-16", limit=None, suite="smoke", **options):
-    job = Selection(suite, ["mlnet-compact"], [case]).jobs()[0]
+    job = select_jobs(Request.of(suite, ["mlnet-compact"], [case]))[0]
     job.entry.options.update(options)
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells, max_train_seconds=limit))
     train, validation = job.samples()
@@ -106,7 +107,7 @@ def test_every_stage_trains_within_a_time_limit(monkeypatch):
 
 def test_no_tensor_of_a_step_stays_on_the_cpu():
     """The meta device refuses to mix with CPU tensors, as a GPU does."""
-    job = Selection("smoke", ["mlnet-compact"], ["uniform-10"]).jobs()[0]
+    job = select_jobs(Request.of("smoke", ["mlnet-compact"], ["uniform-10"]))[0]
     model = job.entry.create(bench_pde.Task(job.case, 20, device="meta"))
     cascade, fields = model.module, np.ones((2, 21, 21))
     cascade.calibrate(fields, fields[0])

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import bench_pde
 from bench_pde.nn import (
@@ -18,7 +20,8 @@ from bench_pde.nn import (
 from bench_pde.nn.training.normaliser import Moments
 from bench_pde.protocol.entries import find_entry
 from bench_pde.protocol.suites import load_suite
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 from support import interior, skfem_prolongation, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
@@ -66,7 +69,7 @@ def test_the_light_networks_keep_their_sizes():
 
 
 def test_the_papers_scaling_and_loss():
-    job = Selection("smoke", ["mlnet"], ["cookie-fixed-16"]).jobs()[0]
+    job = select_jobs(Request.of("smoke", ["mlnet"], ["cookie-fixed-16"]))[0]
     job.entry.options.update(normalisation="paper", epochs=0)
     model, (train, validation) = job.entry.create(bench_pde.Task(job.case, 20)), job.samples()
     model.fit(train, validation)
@@ -78,7 +81,9 @@ def test_the_papers_scaling_and_loss():
         inner = np.pad(output.detach().numpy()[:, 0, 1:-1, 1:-1], ((0, 0), (1, 1), (1, 1)))
         error = inner - target / np.sqrt(np.mean(target**2))
         expected += bench_pde.squared_norm(error) / target[0].size
-    loss = model._model.loss(model._model.encode(train, bench_pde.nn.Batch(np.arange(len(train)))))
+    loss = model._model.loss(
+        model._model.encode(model._model.read(train, bench_pde.nn.Batch(np.arange(len(train)))))
+    )
     assert loss.detach().numpy() == pytest.approx(expected, rel=1e-4)
 
 
@@ -108,6 +113,29 @@ def test_a_training_step_leaves_no_tensor_on_the_cpu(name):
     assert not torch.backends.cudnn.allow_tf32
 
 
+class NoFloat64OnTheDevice(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        is_fetched = (keywords or {}).get("device") == torch.device("cpu")
+        if function is torch.ops.aten._to_copy.default and arguments[0].is_meta and is_fetched:
+            # The meta device has no values to send back.
+            return torch.ones(arguments[0].shape, dtype=arguments[0].dtype)
+        result = function(*arguments, **keywords or {})
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            assert not (tensor.is_meta and tensor.dtype in (torch.float64, torch.complex128))
+        return result
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_no_float64_reaches_a_device_that_has_none(name, monkeypatch):
+    """The meta device stands in for Apple's."""
+    for module in ("field_model", "soap"):
+        monkeypatch.setattr(f"bench_pde.nn.training.{module}.has_float64", lambda _: False)
+    model = create("smoke", name, 20, device="meta")
+    with NoFloat64OnTheDevice():
+        model.synthetic_step(2)()
+        assert model.predict(np.zeros((1, 10)), np.ones((1, 21, 21))).dtype == np.float64
+
+
 def test_ten_complex_and_five_real_weights_count_as_25():
     weights = torch.nn.ParameterList([torch.zeros(10, dtype=torch.cfloat), torch.zeros(5)])
     model = bench_pde.Baseline()
@@ -126,9 +154,16 @@ def test_normalisers_stay_finite_and_invert(mean, spread):
     moments = Moments()
     for batch in np.split(fields, 4):
         moments.add(batch)
+    model = create("smoke", "unetseq", 4)._model
+    model.call.network = torch.nn.Conv2d(1, 1, 1, bias=False, dtype=torch.float64)
+    torch.nn.init.ones_(model.call.network.weight)
     for normaliser in (moments.centred(), moments.scaled(), moments.standardised()):
-        assert normaliser.decode(normaliser.encode(fields)) == pytest.approx(fields, rel=1e-14)
-    assert moments.centred().encode(fields).std() == pytest.approx(float(spread > 0), abs=1e-9)
+        model._normalise_by(normaliser, [normaliser])
+        inverted = model.predict([torch.tensor(fields)]).numpy()
+        assert inverted[:, 1:-1, 1:-1] == pytest.approx(fields[:, 1:-1, 1:-1], rel=1e-14)
+    model._normalise_by(moments.centred(), [moments.centred()])
+    for encoded in model.encode([torch.tensor(fields)] * 2):
+        assert encoded.numpy().std() == pytest.approx(float(spread > 0), abs=1e-9)
     assert moments.scaled().scale == pytest.approx(np.sqrt(np.square(fields).mean()) or 1)
     assert moments.standardised().scale == pytest.approx(fields.std() or 1)
 

@@ -1,4 +1,5 @@
 import itertools
+import threading
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -9,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bench_pde
-from bench_pde.adapters import torch_baseline
-from bench_pde.nn import Schedule, shuffled_batches, train
-from bench_pde.nn.training import trainer
+from bench_pde.nn import Batch, Schedule, shuffled_batches, train
+from bench_pde.nn.training import feed, trainer
+from bench_pde.nn.training.field_model import FieldModel
 from bench_pde.nn.training.tensor_files import weights_of
-from bench_pde.running.selection import Selection
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 
 
 class Killed(BaseException):
@@ -25,7 +27,7 @@ def fitted(name, scratch=None, killed_after=2.0, **options):
         if fraction > killed_after:
             raise Killed
 
-    job = Selection("smoke", [name], ["cookie-fixed-16"]).jobs()[0]
+    job = select_jobs(Request.of("smoke", [name], ["cookie-fixed-16"]))[0]
     job = replace(
         job, entry=replace(job.entry, options=job.entry.options | {"epochs": 4} | options)
     )
@@ -71,7 +73,7 @@ def test_a_corrupted_checkpoint_is_not_resumed_from(tmp_path):
 
 def test_streamed_and_cached_samples_train_alike(monkeypatch):
     cached = fitted("mlnet", decay=True)
-    monkeypatch.setattr(torch_baseline, "CACHE_BYTES", 0)
+    monkeypatch.setattr(feed, "CACHE_BYTES", 0)
     assert same_weights(cached, fitted("mlnet", decay=True))
 
 
@@ -127,3 +129,34 @@ def test_an_epoch_covers_every_sample_and_alternates_low_and_full_batches(count,
     assert set(np.concatenate([batch.indices for batch in batches])) == set(range(count))
     assert all(max(batch.indices) < counts[(batch.levels or levels) - 1] for batch in batches)
     assert not any(a.levels and b.levels for a, b in itertools.pairwise(batches))
+
+
+def test_batches_are_read_in_other_threads_and_only_a_few_steps_ahead(monkeypatch):
+    monkeypatch.setattr(feed, "CACHE_BYTES", 0)
+    threads, held = set(), []
+    read, expect = FieldModel.read, feed.Reader.expect
+    monkeypatch.setattr(
+        FieldModel, "read", lambda *a: threads.add(threading.get_ident()) or read(*a)
+    )
+    monkeypatch.setattr(
+        feed.Reader, "expect", lambda r, b: expect(r, b) or held.append(len(r._ahead))
+    )
+    fitted("mlnet", epochs=1, batch_size=4, micro_batch=2)
+    assert threads and threading.get_ident() not in threads
+    assert max(held) == 2 * trainer.STEPS_AHEAD
+
+
+@pytest.mark.parametrize("targets", ["subsampled", "galerkin"])
+@pytest.mark.parametrize("levels", [1, 2, None])
+def test_the_device_decomposes_as_numpy_does(targets, levels):
+    job = select_jobs(Request.of("smoke", "mlnet", "cookie-fixed-16"))[0]
+    job.entry.options.update(targets=targets, decay=True)
+    model, batch = (
+        job.entry.create(bench_pde.Task(job.case, 20))._model,
+        Batch(np.array([3, 1]), levels),
+    )
+    _, *found = model.encode(model.read(job.samples()[0], batch))
+    expected = job.samples()[0].corrections(batch.indices, levels)
+    assert all(
+        np.array_equal(a, b.astype(np.float32)) for a, b in zip(found, expected, strict=True)
+    )

@@ -1,0 +1,39 @@
+"""A split as a torch dataset, for training loops of one's own."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from bench_pde.data.cases import Case
+from bench_pde.data.samples import coefficients, stored
+from bench_pde.data.store import Split
+from bench_pde.protocol.splits import built_split
+
+
+class SplitDataset(Dataset[dict[str, Tensor]]):
+    """It keeps no file open, so a loader's workers may be forked or spawned."""
+
+    def __init__(self, split: Split) -> None:
+        self._y, self._kappa, self._u = stored(split, "y"), coefficients(split), stored(split, "u")
+
+    def __len__(self) -> int:
+        return len(self._y)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        at = int(index)
+        arrays = {"y": self._y[at], "kappa": self._kappa[at][None], "u": self._u[at][None]}
+        return {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
+
+
+def torch_dataset(
+    case: str | Case,
+    split: str = "test",
+    *,
+    suite: str | Path = "full",
+    data_dir: str | Path | None = None,
+    solver: str = "multigrid",
+) -> SplitDataset:
+    """One split, built if need be: dictionaries of y (p,), and kappa and u (1, n+1, n+1)."""
+    return SplitDataset(built_split(suite, case, split, data_dir, solver))

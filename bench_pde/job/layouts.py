@@ -1,0 +1,144 @@
+"""Recognising how arrays hold predictions, and reading them in batches.
+
+A file, an argument of `evaluate` and the result of a model's `predict` all come through here.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.limits import MAX_NESTING
+
+BATCH_BYTES = 2**25
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array somewhere. `open` gives something to slice, and reads as little as it can."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    open: Callable[[], Any]
+    zeros_may_be_unwritten: bool = False
+    """Whether its container gives zeros for a sample that nobody wrote."""
+
+    @property
+    def is_real(self) -> bool:
+        return "float" in self.dtype or self.dtype in ("double", "single")
+
+
+def as_array(values: Any) -> Field:
+    """A numpy view or copy of an array of any framework. What is masked becomes NaN."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().resolve_conj().resolve_neg()
+        is_narrow = values.is_floating_point() and values.element_size() < 4
+        return np.asarray((values.float() if is_narrow else values).numpy())
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    array = np.asarray(values)
+    return (
+        array.astype(np.float32)
+        if array.dtype.kind == "V" and "float" in array.dtype.name
+        else array
+    )
+
+
+def _holds_numbers(value: object, depth: int = 0) -> bool:
+    if isinstance(value, list | tuple) and value and depth < MAX_NESTING:
+        return _holds_numbers(value[0], depth + 1)
+    return bool(depth) and isinstance(value, Number)
+
+
+def arrays_in(value: Any, default_name: str) -> list[Stored]:
+    """The arrays in nested lists and mappings, named by their keys, as in "test/pred/3"."""
+    found, waiting, count = [], [("", value, 0)], 0
+    while waiting:
+        name, value, depth = waiting.pop()
+        if depth > MAX_NESTING or (count := count + 1) > 2**22:
+            raise UsageError(f"it is nested deeper than the limit of {MAX_NESTING} levels")
+        if _holds_numbers(value):
+            try:
+                value = np.asarray(value)
+            except ValueError:
+                value = np.empty(len(value), object)
+        if getattr(value, "is_quantized", False):
+            value = value.dequantize()
+        elif hasattr(value, "to_dense") and hasattr(value, "detach"):
+            value = value.to_dense()
+        if isinstance(value, np.ndarray) and value.dtype.hasobject:
+            value = list(value.ravel())
+        if hasattr(value, "shape") and hasattr(value, "dtype"):
+            dtype = getattr(value.dtype, "name", str(value.dtype)).removeprefix("torch.")
+            held = value.to_numpy() if hasattr(value, "iloc") else value
+            found.append(Stored(name or default_name, tuple(value.shape), dtype, _given(held)))
+        elif hasattr(value, "iloc"):
+            waiting.append((name, value.to_numpy(), depth + 1))
+        elif isinstance(value, Mapping | Sequence | Iterator) and not isinstance(
+            value, str | bytes
+        ):
+            items = value.items() if isinstance(value, Mapping) else enumerate(value)
+            waiting += [(f"{name}/{key}".lstrip("/"), item, depth + 1) for key, item in items][::-1]
+        elif hasattr(value, "__array__"):
+            waiting.append((name, np.asarray(value), depth + 1))
+    return found
+
+
+def _given(value: Any) -> Callable[[], Any]:
+    return lambda: value
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array of `count` samples of `side` stored nodes a side. `axis` runs over them in order."""
+
+    axis: int
+    side: int
+    count: int
+
+
+def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | None:
+    """Axes of length 1 are ignored. Before a grid, there may be an axis of batches too."""
+    axes = [axis for axis, length in enumerate(shape) if length != 1]
+    lengths, count = [shape[axis] for axis in axes], math.prod(shape) // side**2
+    if not count or math.prod(shape) % side**2:
+        return None
+    for grid in ([side, side], [side * side]):
+        if lengths == grid or len(lengths) == 1:
+            return Layout(axes[0], side, count)
+        if samples_last and lengths[:-1] == grid:
+            return Layout(axes[-1], side, count)
+        if not samples_last and grid in (lengths[1:], lengths[2:]):
+            return Layout(axes[0], side, count)
+    return None
+
+
+def possible_layouts(parts: Sequence[Stored], cells: int) -> Iterator[list[Layout]]:
+    """The ways to read all parts alike, the likeliest first."""
+    for side in (cells + 1, cells - 1):
+        for samples_last in (False, True):
+            found = [_layout(part.shape, side, samples_last) for part in parts]
+            if all(found):
+                yield [*filter(None, found)]
+
+
+def batches(part: Stored, layout: Layout, cells: int) -> Iterator[Field]:
+    """The predictions in order, as float64 (batch, cells+1, cells+1)."""
+    source, length, nodes = part.open(), part.shape[layout.axis], layout.side**2
+    # The fewest entries along the axis that hold whole samples.
+    unit = length // math.gcd(length, layout.count)
+    size = unit * max(1, BATCH_BYTES * length // (8 * nodes * layout.count * unit))
+    for start in range(0, length, size):
+        key: list[Any] = [slice(None)] * len(part.shape)
+        key[layout.axis] = slice(start, min(start + size, length))
+        block = np.moveaxis(as_array(source[tuple(key)]), layout.axis, 0)
+        if block.dtype.kind != "f":
+            raise UsageError(f"{part.name!r} holds {block.dtype}, not floating-point numbers")
+        fields = np.array(block, dtype=np.float64, order="C").reshape(-1, layout.side, layout.side)
+        yield fields if layout.side > cells else np.pad(fields, ((0, 0), (1, 1), (1, 1)))

@@ -1,0 +1,96 @@
+"""The devices that models run on: their names, and whether they compute."""
+
+import re
+
+from bench_pde.errors import UsageError, choose
+
+
+def gpu_count() -> int:
+    import torch
+
+    return torch.cuda.device_count()
+
+
+def has_float64(device: object) -> bool:
+    return not str(device).startswith("mps")
+
+
+def check_device(name: str, *, local: bool = True) -> str:
+    """ "cpu", "mps", "cuda" or "cuda:N". Only a local run can tell whether the GPU is there."""
+    numbered = re.fullmatch(r"cuda:([0-9]{1,3})", name.strip().lower())
+    names = ("cpu", "cuda", "cuda:0", "mps")
+    device = f"cuda:{int(numbered[1])}" if numbered else choose("device", name, names)
+    if device == "cpu" or not local:
+        return device
+    import torch
+
+    if device == "mps" and not torch.backends.mps.is_available():
+        raise UsageError(
+            "device 'mps' is not available: it needs a Mac with Apple silicon. Use --device cpu."
+        )
+    if device != "mps" and gpu_count() <= (int(numbered[1]) if numbered else 0):
+        raise UsageError(
+            f"device '{device}' is not available: torch finds {gpu_count()} CUDA devices here. "
+            "Use --device cpu, or install a CUDA build of torch."
+        )
+    return device
+
+
+def devices_meant(device: str) -> list[str]:
+    """ "cuda" stands for every GPU."""
+    return [f"cuda:{number}" for number in range(gpu_count())] if device == "cuda" else [device]
+
+
+def device_identity(device: str) -> str:
+    """The same in every process. A GPU's number is not: Slurm shows each job a GPU 0."""
+    import torch
+
+    return (
+        str(torch.cuda.get_device_properties(device).uuid) if device.startswith("cuda") else device
+    )
+
+
+def device_name(device: str) -> str:
+    import torch
+
+    return torch.cuda.get_device_name(device) if device.startswith("cuda") else "its own GPU (mps)"
+
+
+def _remedy(device: str) -> str:
+    import torch
+
+    if device.startswith("cuda"):
+        major, minor = torch.cuda.get_device_capability(device)
+        built = torch.cuda.get_arch_list()
+        # A kernel runs on later GPUs of its own generation.
+        if not any(f"sm_{major}{earlier}" in built for earlier in range(minor + 1)):
+            build = "12.6, which still has them" if (major, minor) < (7, 5) else "13 or later"
+            return (
+                f"torch {torch.__version__} has kernels for {', '.join(built)}, but none for the "
+                f"{device_name(device)} (sm_{major}{minor}). Install torch's build for CUDA "
+                f"{build}: https://pytorch.org/get-started/locally/ gives the command."
+            )
+    return "Check the driver and your build of torch, or use --device cpu."
+
+
+def _gradient(device: str) -> list[float]:
+    """Through a convolution and a matrix product, which come from different libraries."""
+    import torch
+
+    x = torch.linspace(-1, 1, 256).reshape(1, 4, 8, 8).to(device)
+    weight = torch.linspace(0, 1, 144).reshape(4, 4, 3, 3).to(device).requires_grad_()
+    features = torch.nn.functional.conv2d(x, weight, padding=1)
+    return list(torch.autograd.grad((features @ features.mT).sum(), weight)[0].flatten().tolist())
+
+
+def require_working(device: str) -> None:
+    """Compute a little on the device. That starts CUDA, so call it in a process of its own."""
+    for one in devices_meant(device) if device != "cpu" else ():
+        try:
+            pairs = list(zip(_gradient(one), _gradient("cpu"), strict=True))
+            # Loose enough for TF32, which models turn off for themselves.
+            if not all(abs(a - b) <= 0.02 * max(abs(b) for _, b in pairs) for a, b in pairs):
+                raise RuntimeError("its results differ from the CPU's")
+        except RuntimeError as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise UsageError(f"device '{one}' cannot compute ({reason}). {_remedy(one)}") from None

@@ -1,0 +1,72 @@
+"""Calling a network as its author wrote it: with its inputs, its precision and its sides."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from bench_pde.errors import UsageError
+
+NARROW = (torch.bfloat16, torch.float16)
+
+
+@dataclass
+class NetworkCall:
+    network: nn.Module
+    grids: list[int]
+    """The cells of each field that it returns."""
+    inputs: tuple[str, ...] = ("kappa",)
+    side_multiple: int = 1
+    narrow: torch.dtype | None = None
+    """The 16-bit type that it computes in. Weights are float32, or small steps would be lost."""
+
+    @property
+    def dtype(self) -> torch.dtype:
+        first = next(self.network.parameters(), None)
+        return torch.float32 if first is None else first.dtype.to_real()
+
+    def __call__(self, given: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
+        """Its fields, as (batch, m+1, m+1)."""
+        count, extra = len(given[0]), -(self.grids[-1] + 1) % self.side_multiple
+        given = [
+            pad(x, (0, extra, 0, extra), "replicate") if extra and x.ndim == 4 else x for x in given
+        ]
+        with torch.autocast(given[0].device.type, self.narrow) if self.narrow else nullcontext():
+            arguments = [x.to(self.narrow) for x in given] if self.narrow else given
+            result = self.network(*arguments, levels) if levels else self.network(*arguments)
+        outputs = [result] if isinstance(result, Tensor) else list(result)
+        sides = [cells + 1 + extra for cells in self.grids[:levels]]
+        found = [tuple(output.shape) for output in outputs]
+        forms = [[(count, 1, n, n), (count, n, n), (count, n, n, 1), (count, n * n)] for n in sides]
+        if len(found) != len(sides) or not all(map(list.__contains__, forms, found)):
+            raise UsageError(
+                f"the network must return shape {', '.join(str(form[0]) for form in forms)} for an "
+                f"input of shape {tuple(given[-1].shape)}, but it returns "
+                f"{', '.join(map(str, found))}"
+            )
+        fields = [output.reshape(count, n, n) for output, n in zip(outputs, sides, strict=True)]
+        fields = [x[:, :-extra, :-extra] for x in fields] if extra else fields
+        return [x.float() if x.dtype in NARROW else x for x in fields]
+
+    @torch.no_grad()
+    def try_once(self, p: int, device: torch.device) -> None:
+        """Give lazy layers their sizes. If the grid's side is what fails, say what to declare."""
+        shapes = {"y": (1, p), "kappa": (1, 1, self.grids[-1] + 1, self.grids[-1] + 1)}
+        given = [torch.ones(shapes[name], dtype=self.dtype, device=device) for name in self.inputs]
+        try:
+            self(given)
+        except (RuntimeError, ValueError, AssertionError) as error:
+            for multiple in (2**k for k in range(1, 8) if len(self.grids) == 1):
+                with suppress(RuntimeError, ValueError, AssertionError):
+                    replace(self, side_multiple=multiple)(given)
+                    break
+            else:
+                raise
+            raise UsageError(
+                f"the network fails on {self.grids[-1] + 1} nodes a side ({error}), but runs on a "
+                f"side divisible by {multiple}. Give the class a line side_multiple = {multiple}, "
+                "or 2 to the power of its number of poolings, and its input is padded to fit."
+            ) from None

@@ -1,0 +1,49 @@
+"""What `leaderboard` does with a results directory: merge, check, and write pages or a table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from bench_pde.errors import UsageError
+from bench_pde.report.pages import require_board_directory, stale_pages, write_pages
+from bench_pde.report.table_files import require_table_file, write_table
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+
+
+def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
+    if required:
+        Results(directory).require_records()
+    records, problems = Results(directory).read_all()
+    if problems:
+        raise UsageError("\n".join([*problems[:20], "Mend or remove these; nothing was written."]))
+    return records
+
+
+def keep_board(
+    directory: Path, *, add: Sequence[Path], to: Path | None, replace: bool, check: bool
+) -> tuple[bool, list[str]]:
+    """Whether all is well, and what to tell the user."""
+    records = _valid_records(directory, required=not add)
+    if check:
+        if add or to:
+            raise UsageError(
+                f"--check writes nothing, so it cannot go with {'--add' if add else '--to'}"
+            )
+        if stale := stale_pages(directory, records):
+            return False, [
+                f"Out of date: {', '.join(map(str, stale))}. Run 'leaderboard {directory}'."
+            ]
+        return True, [f"The pages match the {len(records)} records."]
+    said = []
+    if to:
+        require_table_file(to, replace=replace)
+    if add or not to:
+        require_board_directory(directory)
+        if incoming := [record for other in add for record in _valid_records(other)]:
+            said.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
+        write_pages(Results(directory))
+        said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")
+    if to:
+        write_table(to, _valid_records(directory), replace=replace)
+        said.append(f"Wrote {to}")
+    return True, said

@@ -1,0 +1,102 @@
+"""What a user asked for, checked for the mistakes that show without reading a file."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from bench_pde.adapters.baseline import Baseline
+from bench_pde.errors import UsageError
+from bench_pde.limits import MAX_SEEDS
+from bench_pde.machine.allowance import core_count
+from bench_pde.protocol.entries import Model
+
+_COUNTS = {"seeds": MAX_SEEDS, "workers": 4096, "threads": 4096}
+
+
+def _text(option: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise UsageError(f"{option} must be a name or a path, not {value!r:.80}")
+    return str(os.fspath(value))
+
+
+def _model(value: object) -> Model:
+    if isinstance(value, type) and issubclass(value, Baseline):
+        return value
+    if isinstance(value, Baseline):
+        raise UsageError(f"give the class {type(value).__name__} itself, not an instance of it")
+    if isinstance(value, str | os.PathLike):
+        return _text("a model", value)
+    raise UsageError(
+        "a model must be a name, a file, or a subclass of bench_pde.Baseline, not "
+        f"{value!r:.80}. For a torch module, subclass bench_pde.TorchBaseline, and return the "
+        "module from network(self)."
+    )
+
+
+def _several(value: Any) -> list[Any]:
+    is_many = isinstance(value, Iterable) and not isinstance(value, str) and not callable(value)
+    return [] if value is None else list(value) if is_many else [value]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `run`. Empty lists and None mean the suite's own choice.
+
+    A list may be given as its one item, and a name or a folder as a path or as text.
+    """
+
+    suite: str
+    models: list[Model]
+    cases: list[str]
+    problems: list[str]
+    seeds: int | None = None
+    device: str = "cpu"
+    workers: int | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+    max_train_seconds: float | None = None
+    solver: str = "multigrid"
+    out: Path = Path("runs")
+    data_dir: Path | None = None
+    force: bool = False
+    dry_run: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        suite: object,
+        models: object = None,
+        cases: object = None,
+        problems: object = None,
+        **options: Any,
+    ) -> "Request":
+        for name, value in options.items():
+            if value is None and name not in ("out", "device", "solver"):
+                continue
+            if name in _COUNTS:
+                if not (isinstance(value, Integral) and 1 <= int(value) <= _COUNTS[name]):
+                    raise UsageError(f"--{name} must be from 1 to {_COUNTS[name]}, not {value!r}")
+                options[name] = int(value)
+            elif name == "max_train_seconds":
+                if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                    raise UsageError(f"--max-train-seconds must be positive, not {value!r}")
+                options[name] = float(value)
+            elif name in ("out", "data_dir"):
+                options[name] = Path(_text(name, value)).expanduser()
+            elif name in ("device", "scheduler", "solver"):
+                options[name] = str(value)
+        return cls(
+            _text("the suite", suite),
+            [*map(_model, _several(models))],
+            [_text("a case", case) for case in _several(cases)],
+            [_text("a problem", problem) for problem in _several(problems)],
+            **options,
+        )
+
+    @property
+    def cores(self) -> int:
+        return self.workers or core_count()

@@ -1,0 +1,85 @@
+"""A run or a build from start to end: the plan, the work and the board."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bench_pde.errors import UsageError
+from bench_pde.job.freshness import finished
+from bench_pde.machine.devices import require_working
+from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
+from bench_pde.protocol.entries import Model
+from bench_pde.report.pages import require_board_directory
+from bench_pde.results.record import Record
+from bench_pde.results.table import results_table
+from bench_pde.running.dispatch import build_splits, open_pool, run_jobs
+from bench_pde.running.printed_plan import announce_data, announce_run
+from bench_pde.running.progress_display import RunDisplay, print_results
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs, select_splits
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def _try_device(device: str) -> None:
+    try:
+        call_isolated(require_working, device, threads=1, listener=SILENT)
+    except Crashed as crash:
+        raise UsageError(f"device '{device}' cannot compute: {crash}. Check its driver.") from None
+
+
+def run_request(request: Request) -> list[Record]:
+    """The records of all that was asked for. After a dry run, of what was finished already."""
+    require_board_directory(request.out)
+    jobs = select_jobs(request)
+    found = [finished(job) for job in jobs]
+    records = [record for record in found if record]
+    pending = [job for job, record in zip(jobs, found, strict=True) if not record]
+    if pending and jobs[0].device != "cpu" and not request.scheduler:
+        _try_device(jobs[0].device)
+    pending = announce_run(request, pending, records)
+    if request.dry_run:
+        return records
+    for record in records:
+        jobs[0].results.save(record)
+    with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
+        records += run_jobs(pending, pool, display)
+    print_results(records, jobs[0].results, request.out)
+    return records
+
+
+def build_request(request: Request, split_names: list[str]) -> None:
+    splits = select_splits(request, split_names)
+    announce_data(request, splits)
+    if not request.dry_run:
+        with open_pool(request) as pool, RunDisplay(0) as display:
+            build_splits(splits, pool, display)
+        print(f"The data is complete in {splits[0].root}")
+
+
+def run(
+    suite: str | Path,
+    models: Iterable[Model | Path] | Model | Path | None = None,
+    cases: Iterable[str | Path] | str | Path | None = None,
+    *,
+    problems: Iterable[str | Path] | str | Path | None = None,
+    seeds: int | None = None,
+    device: str = "cpu",
+    workers: int | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    max_train_seconds: float | None = None,
+    solver: str = "multigrid",
+    out: str | Path = "runs",
+    data_dir: str | Path | None = None,
+    force: bool = False,
+    dry_run: bool = False,
+) -> "pandas.DataFrame":
+    """Fit and score models, write the board in `out`, and return one row for each record.
+
+    A model is a built-in's name, an adapter file, or a subclass of `Baseline`. Finished jobs do
+    not run again, so the same call resumes after an interrupt. A model that fails is a row whose
+    `status` is "failed", with its `error`. A mistake in the call raises UsageError.
+    """
+    return results_table(run_request(Request.of(**locals())))
