@@ -1,9 +1,8 @@
 """The Galerkin solution on a coarser level, prolonged to the suite's grid."""
 
-import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
-from bench_pde import Baseline, Field, prolong, solve
+from bench_pde import Baseline, Field, solve_many
 
 
 class CoarseFe(Baseline):
@@ -15,6 +14,5 @@ class CoarseFe(Baseline):
         tolerance: PositiveFloat = 1e-2
 
     def predict(self, y: Field, kappa: Field) -> Field:
-        times, tolerance = self.options.halvings, self.options.tolerance
-        cells = self.task.cells >> times
-        return prolong(np.array([solve(field, tolerance, cells=cells) for field in kappa]), times)
+        cells = self.task.cells >> self.options.halvings
+        return solve_many(kappa, self.options.tolerance, cells=cells, threads=self.task.threads)

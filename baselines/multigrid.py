@@ -1,9 +1,8 @@
 """The solver that makes the data. At its default tolerance it shows the floor."""
 
-import numpy as np
 from pydantic import PositiveFloat
 
-from bench_pde import Baseline, Field, solve
+from bench_pde import Baseline, Field, solve_many
 
 
 class Multigrid(Baseline):
@@ -13,4 +12,4 @@ class Multigrid(Baseline):
         tolerance: PositiveFloat = 1e-10
 
     def predict(self, y: Field, kappa: Field) -> Field:
-        return np.array([solve(field, self.options.tolerance) for field in kappa])
+        return solve_many(kappa, self.options.tolerance, threads=self.task.threads)

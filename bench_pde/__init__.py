@@ -11,14 +11,15 @@ __version__ = "0.2.0"
 _HOMES = {
     "errors": ["ConvergenceError", "UsageError"],
     "fem.grid": ["Field", "decompose", "level_cells", "prolong", "recompose"],
-    "fem.restriction": ["restrict"],
+    "fem.compiled_transfers": ["restrict"],
     "fem.norms": ["apply_gram", "mean_relative_error", "squared_norm"],
     "fem.operator": ["stiffness_matrix"],
     "fem.multigrid": ["solve"],
+    "fem.many": ["solve_many"],
     "fem.fenics": ["require_fenics", "solve_with_fenics"],
     "fem.pod": ["PodBasis"],
     "data.cases": ["Case", "Problem", "get_case"],
-    "data.fields": ["disc_field", "sine_field"],
+    "data.fields": ["cosine_field", "disc_field", "sine_field"],
     "data.samples": ["Samples"],
     "adapters.baseline": ["Baseline", "Task"],
     "adapters.torch_baseline": ["TorchBaseline"],
@@ -35,19 +36,20 @@ if TYPE_CHECKING:
     from bench_pde.adapters.baseline import Baseline, Task
     from bench_pde.adapters.torch_baseline import TorchBaseline
     from bench_pde.data.cases import Case, Problem, get_case
-    from bench_pde.data.fields import disc_field, sine_field
+    from bench_pde.data.fields import cosine_field, disc_field, sine_field
     from bench_pde.data.samples import Samples
     from bench_pde.errors import ConvergenceError, UsageError
     from bench_pde.exchange.export import export
     from bench_pde.exchange.for_torch import torch_dataset
     from bench_pde.exchange.score import evaluate, score
+    from bench_pde.fem.compiled_transfers import restrict
     from bench_pde.fem.fenics import require_fenics, solve_with_fenics
     from bench_pde.fem.grid import Field, decompose, level_cells, prolong, recompose
+    from bench_pde.fem.many import solve_many
     from bench_pde.fem.multigrid import solve
     from bench_pde.fem.norms import apply_gram, mean_relative_error, squared_norm
     from bench_pde.fem.operator import stiffness_matrix
     from bench_pde.fem.pod import PodBasis
-    from bench_pde.fem.restriction import restrict
     from bench_pde.protocol.splits import load_dataset
     from bench_pde.results.table import load_results
     from bench_pde.running.steering import run

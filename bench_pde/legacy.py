@@ -5,6 +5,25 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+# Only these names are refused to users. Later built-ins share theirs with whatever had them first.
+RESERVED_PROBLEMS = ("uniform", "lognormal", "cookie-fixed", "cookie-variable")
+RESERVED_SUITES = ("smoke", "quick", "full", "decay", "decay-quick")
+RESERVED_MODELS = (
+    "coarse-fe", "coarse-fe-4", "fenics", "fno", "fno-compact", "mean", "mgno", "mlnet",
+    "mlnet-compact", "mlnet-few", "mlnet-galerkin", "multigrid", "multigrid-1e-1",
+    "multigrid-1e-2", "multigrid-1e-4", "multigrid-once", "pod-nn", "polynomial-chaos",
+    "reduced-basis", "tfno", "unetseq", "unetseq-compact", "uno", "vcycle-net",
+)  # fmt: skip
+# The hashes of built-in suite files as they were, so that a user's copy of one still opens.
+CHANGED_SUITES = [
+    "edb9fa4d960f14f5",
+    "f3e7a2a619641506",
+    "a67e958f88965d6a",
+    "39aa44929a13455e",
+    "7b962d3420e1ad3e",
+]
+# The adapters whose scores, at a loose tolerance, depend on the solver of that time.
+EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")
 # The problems that are now called NAME-v1, with the hash of their code.
 _RENAMED_PROBLEMS = {
     "uniform": "35441b21f51dde80",
@@ -21,6 +40,8 @@ _OPERATORS = {
 SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
     "1d6217928881538d": ("mlnet", {"design": "light"}),
     "34e11849835b7bce": ("unetseq", {"design": "light"}),
+    EARLIER_SOLVERS[0]: ("multigrid", {}),
+    EARLIER_SOLVERS[1]: ("coarse-fe", {}),
     **{code: (name, {}) for code, name in _OPERATORS.items()},
 }
 # The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.

@@ -1,6 +1,7 @@
 """The solver, building data, and scoring."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import bench_pde
@@ -8,11 +9,10 @@ from bench_pde.data.build import build_shard
 from bench_pde.data.samples import stored
 from bench_pde.data.store import Split
 from bench_pde.fem.multigrid import solve_with_report
-from bench_pde.job.scoring import Scorer
 
 
 class Solve:
-    params = (("lognormal-100", "cookie-fixed-64"), (320, 1280))
+    params = (("lognormal-100", "cookie-fixed-64", "threshold-contrast-4096"), (320, 1280))
     param_names = ("case", "cells")
 
     def setup(self, name: str, cells: int) -> None:
@@ -29,9 +29,32 @@ class Solve:
     track_iterations.unit = "iterations"  # type: ignore[attr-defined]
 
 
+class SolveInTorch:
+    """A batch at 320 cells: of 2 fields on the CPU, and of 64 on CUDA."""
+
+    params = ("cpu", "cuda")
+    param_names = ("device",)
+
+    def setup(self, device: str) -> None:
+        import torch
+
+        from bench_pde.nn import solve_batch
+
+        if device == "cuda" and not torch.cuda.is_available():
+            raise NotImplementedError("no GPU")  # asv's way to skip
+        case = bench_pde.get_case("cookie-fixed-64")
+        kappa = torch.tensor(case.coefficient(case.sample("test", 0), 320), device=device)
+        self.solve = partial(solve_batch, kappa.repeat(64 if device == "cuda" else 2, 1, 1))
+        self.time_solve(device)
+
+    def time_solve(self, device: str) -> None:
+        # Reading a value waits for the GPU.
+        self.solve().max().item()
+
+
 def _split(root: str, name: str) -> Split:
     count, reference = (64, None) if name == "train" else (4, 1280)
-    return Split(Path(root), bench_pde.get_case("uniform-100"), name, 320, count, reference)
+    return Split(Path(root), bench_pde.get_case("cookie-fixed-16"), name, 320, count, reference)
 
 
 class Build:
@@ -55,6 +78,10 @@ class Score:
     """All four metrics of 4 predictions at 320 cells."""
 
     def setup(self) -> None:
+        # Imported here, so that the other benchmarks of this file run on any commit.
+        from bench_pde.job.scoring import Scorer
+
+        self.scorer = Scorer
         self.root = tempfile.TemporaryDirectory()
         self.test = _split(self.root.name, "test")
         self.predicted = 1.1 * stored(self.test, "u")[:]
@@ -64,4 +91,4 @@ class Score:
         self.root.cleanup()
 
     def time_score(self) -> None:
-        Scorer(self.test).add(self.predicted)
+        self.scorer(self.test).add(self.predicted)

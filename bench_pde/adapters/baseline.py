@@ -39,6 +39,8 @@ class Task:
     """A directory that outlives an interrupted `fit`, for whatever it needs to resume."""
     report_progress: Callable[[float], None] = field(default=_ignore, compare=False)
     """Takes the fraction of `fit` that is done, for the progress bar."""
+    threads: int = 1
+    """The cores that the job has. numpy and torch keep to them by themselves."""
 
 
 class Baseline:

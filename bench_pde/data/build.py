@@ -26,15 +26,15 @@ def solve_sample(split: Split, index: int) -> dict[str, Field]:
     """Everything that the store holds of one sample."""
     y = split.case.sample(split.name, index)
 
-    def solution(cells: int) -> Field:
+    def solution(cells: int, start: Field | None = None) -> Field:
         kappa = split.case.coefficient(y, cells)
         if split.solver == "fenics":
             return solve_with_fenics(kappa, TOLERANCE)
-        return solve(kappa, TOLERANCE, cells=split.level_cells)
+        return solve(kappa, TOLERANCE, cells=split.level_cells, start=start)
 
     sample = {"y": y, "u": solution(split.cells)}
     if split.reference_cells:
-        sample |= reference_terms(sample["u"], solution(split.reference_cells))
+        sample |= reference_terms(sample["u"], solution(split.reference_cells, sample["u"]))
     return sample
 
 

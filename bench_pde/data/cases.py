@@ -158,14 +158,15 @@ def standard_cases(plugin: Plugin) -> list[Case]:
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     """The case called `name`, such as "uniform-100". `problems` adds users' problem files."""
-    files = builtin_files("datasets")
+    files, taken = builtin_files("datasets"), set(legacy.RESERVED_PROBLEMS)
     for path in problems:
         plugin = Plugin.at(path)
-        known = files.setdefault(problem_name(plugin), plugin.path)
-        if Plugin.at(known).digest != plugin.digest:
-            raise UsageError(
-                f"{path}: the problem name '{problem_name(plugin)}' is taken; rename it"
-            )
+        problem = problem_name(plugin)
+        if problem in taken and Plugin.at(files[problem]).digest != plugin.digest:
+            raise UsageError(f"{path}: the problem name '{problem}' is taken; rename it")
+        if problem not in taken:
+            files[problem] = plugin.path
+            taken.add(problem)
     match = re.fullmatch(r"(.+)-([0-9]{1,12})", name.strip().lower())
     if not match or match[1] not in files:
         valid = [case.name for path in files.values() for case in standard_cases(Plugin.at(path))]

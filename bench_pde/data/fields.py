@@ -31,6 +31,28 @@ def sine_field(y: Field, cells: int, *, offset: int = 2) -> Field:
     return np.asarray(sines[1:-1].T @ along_x2)
 
 
+@functools.lru_cache(maxsize=4)
+def _cosines(count: int, cells: int) -> Field:
+    waves = np.cos(np.pi * np.outer(np.arange(count), np.arange(cells + 1) / cells))
+    waves[1:] *= math.sqrt(2)
+    return waves
+
+
+def cosine_field(y: Field, cells: int, *, tau: float, power: float = 1) -> Field:
+    """A Gaussian field of mean square 1, from the s x s standard normal weights in y.
+
+    Cosine mode (k1, k2) has a weight in proportion to (pi^2 (k1^2 + k2^2) + tau^2)^-power, and
+    the constant mode has none. A larger tau makes the field rougher.
+    """
+    k = np.arange(math.isqrt(len(y)))
+    weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -float(power)
+    weights[0, 0] = 0
+    waves = _cosines(len(k), cells)
+    return np.asarray(
+        waves.T @ (y.reshape(weights.shape) * weights / np.linalg.norm(weights) @ waves)
+    )
+
+
 def disc_field(heights: Field, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
     """heights[a*s + b] inside the closed disc around ((a+1/2)/s, (b+1/2)/s), and 0 elsewhere.
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bench_pde import legacy
 from bench_pde.data.cases import Case
 from bench_pde.data.store import Split
 from bench_pde.errors import UsageError, choose
@@ -22,7 +23,7 @@ from bench_pde.job.layouts import arrays_in
 from bench_pde.job.scoring import Scorer
 from bench_pde.parsing import validated
 from bench_pde.protocol.splits import ensure_built, suite_split
-from bench_pde.protocol.suites import TRACKS, builtin_model_names, load_suite
+from bench_pde.protocol.suites import TRACKS, load_suite
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
@@ -142,7 +143,7 @@ def score(
 
     definition = load_suite(suite)
     found = definition.find_case(case)
-    if check_name(name).lower() in builtin_model_names():
+    if check_name(name).lower() in legacy.RESERVED_MODELS:
         raise UsageError(f"'{name}' is the name of a built-in model; choose another")
     results = Results(Path(out).expanduser())
     require_board_directory(results.root)

@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from bench_pde.files import private_temporary_folder
+from bench_pde.files import digest, private_temporary_folder
 
 # Adding a plain 1 to an unsigned index would make it signed again.
 ONE = np.uint64(1)
 # An index of numba's type uint64, which mixes with int in ways that no annotation describes.
 Unsigned = Any
+# An int, or one of numpy's.
+Whole = Any
+
+_SOURCES = digest([path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))])
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -24,6 +29,8 @@ def kernel(function: Function) -> Function:
     NaN and infinity keep their meaning. Without reference counting (`_nrt`), array views cost
     nothing, and a kernel cannot allocate: its caller hands it every array.
     """
+    # numba's cache notices a change only to a kernel's own file, not to those that it calls.
+    function.__qualname__ += f"_{_SOURCES}"
     settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     compile_: Any = partial(numba.njit, function, _nrt=False, **settings)
     with suppress(RuntimeError):  # numba finds no folder that it may write to.

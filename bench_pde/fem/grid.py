@@ -45,14 +45,15 @@ def halvings(fine: int, coarse: int) -> int:
 
 def prolong(coarse: Field, times: int = 1) -> Field:
     """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
+    from bench_pde.fem.compiled_transfers import prolong_into
+
     for _ in range(times):
-        nodes = 2 * coarse.shape[-1] - 1
-        fine = np.empty((*coarse.shape[:-2], nodes, nodes), np.result_type(coarse, np.float32))
-        half = 0.5 * coarse
-        fine[..., ::2, ::2] = coarse
-        np.add(half[..., :-1, :], half[..., 1:, :], out=fine[..., 1::2, ::2])
-        np.add(half[..., :, :-1], half[..., :, 1:], out=fine[..., ::2, 1::2])
-        np.add(half[..., :-1, :-1], half[..., 1:, 1:], out=fine[..., 1::2, 1::2])
+        side, dtype = coarse.shape[-1], np.result_type(coarse, np.float32)
+        fine = np.empty((*coarse.shape[:-2], 2 * side - 1, 2 * side - 1), dtype)
+        if coarse.shape[-2] != side:
+            raise UsageError(f"fields must be square, not {coarse.shape}")
+        given = np.ascontiguousarray(coarse, dtype).reshape(-1, side, side)
+        prolong_into(given, fine.reshape(-1, *fine.shape[-2:]))
         coarse = fine
     return coarse
 

@@ -1,32 +1,36 @@
 """The default solver: conjugate gradients, preconditioned by a multigrid cycle."""
 
+import math
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.errors import ConvergenceError, UsageError
-from bench_pde.fem import cycle
-from bench_pde.fem.grid import Field, as_fields, halvings
+from bench_pde.fem import conjugate_gradients as cg
+from bench_pde.fem import hierarchy, lattices
+from bench_pde.fem.algebraic import solve_algebraically
+from bench_pde.fem.compiled_transfers import restrict
+from bench_pde.fem.grid import Field, as_fields, halvings, prolong
 from bench_pde.fem.norms import apply_gram
-from bench_pde.fem.operator import as_coefficient, matrix_from_edges
-from bench_pde.fem.restriction import restrict
+from bench_pde.fem.operator import as_coefficient, edge_weights
 
-DIRECT_CELLS = 10
-PATIENCE = 400
+# Half sweeps on the finest level, before and after the coarse correction.
+SMOOTHING_STEPS = 4
+# Bit l has level l cycled twice. The first cycle repeats them all, as full multigrid does.
+FIRST_REPEATS, LATER_REPEATS = -2, -8
+# Iterations, before a field goes to algebraic multigrid, and then there.
+PATIENCE = 150
 # Beyond this ratio of kappa's extremes, float32 cannot resolve the weakest edges.
-FLOAT32_CONTRAST = 1e7
-KEPT_WORKSPACES = 3
-
-
-def chebyshev_weights(sweeps: int, lowest: float) -> Field:
-    """Jacobi weights that best damp the eigenvalues of D^-1 A between `lowest` and 2."""
-    angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps
-    return (2 / (2 + lowest + (2 - lowest) * np.cos(angles))).astype(np.float32)
-
-
-WEIGHTS = chebyshev_weights(3, 0.25)
+FLOAT32_CONTRAST = 3e5
+EPSILON = float(np.finfo(float).eps)
+FLOAT32_EPSILON = 2.0**-24
+# A step runs in the cycle's precision once that moves the residual by this share of the tolerance.
+ROUNDING_SHARE = 0.1
+KEPT_WORKSPACES = 4
 
 
 @dataclass(frozen=True)
@@ -38,85 +42,100 @@ class Solution:
     residual: float
 
 
-def _aligned_zeros(rows: int, length: int, dtype: type) -> Field:
-    """Rows that start on cache lines, staggered so that they do not compete for cache sets."""
-    length += -length % 1024 + 144
-    memory: Field = np.zeros(rows * length + 16, dtype)
-    skip = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[skip : skip + rows * length].reshape(rows, length)
+def _aligned_zeros(length: int, dtype: type) -> Field:
+    memory: Field = np.zeros(length + 16, dtype)
+    return memory[-memory.ctypes.data % 64 // memory.itemsize :][:length]
 
 
 class _Workspace:
     """The arrays of one grid size. Fresh memory costs as much as several iterations."""
 
-    def __init__(self, cells: int) -> None:
-        levels = [cells]
-        while levels[-1] > DIRECT_CELLS:
-            levels.append(levels[-1] // 2)
-        sizes = [(n * (n + 1) + 16) // 16 * 16 for n in levels]
-        self.cells = np.array(levels)
-        self.starts = np.cumsum([0, *sizes[:-1]])
-        self.work = _aligned_zeros(6, sum(sizes), np.float32)
-        self.direction = _aligned_zeros(1, sizes[0], np.float32)[0]
-        self.down, self.right, self.residual = _aligned_zeros(3, sizes[0], np.float64)
-        self.band = np.zeros((sizes[-1], levels[-1] + 1))
+    def __init__(self, cells: int, dtype: type) -> None:
+        self.levels = lattices.plan_levels(cells)
+        _, _, start, stride, *_ = self.finest = self.levels[0]
+        self.work = _aligned_zeros(self.levels[-1, lattices.START], dtype)
+        self.exact = _aligned_zeros(start + 4 * cg.EXACT_QUANTITIES * stride, np.float64)
+        self.scratch = _aligned_zeros(
+            8 * (2 * hierarchy.ROW + lattices.BLOCK_NODES), dtype
+        ).reshape(8, -1)
 
 
 class _Workspaces(threading.local):
     """Each thread keeps the workspaces of the sizes that it solved last."""
 
     def __init__(self) -> None:
-        self.recent: dict[int, _Workspace] = {}
+        self._recent: dict[tuple[int, type], _Workspace] = {}
 
-    def get(self, cells: int) -> _Workspace:
-        self.recent[cells] = self.recent.pop(cells) if cells in self.recent else _Workspace(cells)
-        if len(self.recent) > KEPT_WORKSPACES:
-            del self.recent[next(iter(self.recent))]
-        return self.recent[cells]
+    def take(self, cells: int, dtype: type) -> _Workspace:
+        return self._recent.pop((cells, dtype), None) or _Workspace(cells, dtype)
+
+    def give_back(self, space: _Workspace) -> None:
+        """Only after a success: else it may hold NaN where the kernels count on zeros."""
+        self._recent[int(space.finest[lattices.CELLS]), space.work.dtype.type] = space
+        if len(self._recent) > KEPT_WORKSPACES:
+            del self._recent[next(iter(self._recent))]
 
 
 _workspaces = _Workspaces()
 
 
-def _assemble(kappa: Field, scale: float, times: int) -> _Workspace:
-    """A workspace with the edge weights of scale * kappa, coarsened `times` times."""
-    cells = len(kappa) - 1
-    space = _workspaces.get(cells)
-    cycle.edge_weights(kappa, scale, space.down, space.right)
-    for _ in range(times):
-        fine, space = space, _workspaces.get(cells // 2)
-        cycle.coarsen(fine.down, fine.right, cells, space.down, space.right)
-        cells //= 2
-    return space
-
-
 def _load(source: ArrayLike, kappa: Field, times: int) -> Field:
-    """The load vector on the interior nodes of the grid that is solved, or its one value."""
+    """The load vector on the grid that is solved, or one row that stands for all."""
+    cells = (len(kappa) - 1) >> times
     if not np.isfinite(source).all():
         raise UsageError("source must be finite")
     if np.ndim(source) == 0:
-        return np.asarray(source, dtype=np.float64) / ((len(kappa) - 1) >> times) ** 2
+        return np.full((1, cells + 1), source, np.float64) / cells**2
     field = as_fields(source, "source")
     if field.shape != kappa.shape:
         raise UsageError(f"source has shape {field.shape}, but kappa has {kappa.shape}")
-    return restrict(apply_gram(field, "l2"), times)[1:-1, 1:-1]
+    return np.pad(restrict(apply_gram(field, "l2"), times)[1:-1, 1:-1], 1)
 
 
-def _solve_directly(space: _Workspace, load: Field, u: Field) -> float:
-    """Solve by sparse LU into `u`. Returns the relative change that one refinement step makes."""
-    from scipy.sparse.linalg import splu
+def _iterate(
+    space: _Workspace, has_start: bool, heaviest: float, size: float, tolerance: float, limit: int
+) -> list[float]:
+    """The residual's norms relative to `size`, the first of them before any iteration.
 
-    interior = u[1:-1, 1:-1]
-    matrix = matrix_from_edges(space.down, space.right, len(u) - 1).tocsc()
-    vector = np.broadcast_to(load, interior.shape).ravel()
-    try:
-        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    except RuntimeError:
-        return np.inf
-    first = factors.solve(vector)
-    change = factors.solve(vector - matrix @ first)
-    interior[:] = (first + change).reshape(interior.shape)
-    return float(np.abs(change).max() / np.abs(first).max())
+    `heaviest` bounds the weight of an edge.
+
+    Each direction is made conjugate to the last explicitly, which tolerates the cycle's rounding.
+    The cycle sees the residual scaled to order 1, which keeps float32 in range.
+    """
+    arrays = (space.work, space.levels, space.scratch)
+    step = partial(cg.step_and_descend, space.exact, *arrays)
+    norms = [step(SMOOTHING_STEPS, 1.0, 0.0, 1.0, 0.0) / size if has_start else 1.0]
+    has_begun, is_rounded, scale, previous = has_start, False, 1.0, math.inf
+    while len(norms) <= limit and (len(norms) == 1 or norms[-1] > tolerance) and norms[-1] > 0:
+        if _reached([max(norms), 0]) > max(tolerance, 1e-10):
+            break
+        if not has_begun:
+            cg.descend(*arrays, SMOOTHING_STEPS)
+        repeats = LATER_REPEATS if len(norms) > 1 else FIRST_REPEATS
+        product, energy, overlap = cg.finish_cycle(*arrays, SMOOTHING_STEPS, repeats)
+        # With very few unknowns, the cycle may give the last direction again.
+        beta = -overlap / previous if overlap * overlap < 0.9999 * energy * previous else 0.0
+        if not (previous := energy + beta * overlap) > 0:
+            return [*norms, math.inf]
+        alpha = product / scale / previous
+        # The step's rounding is in proportion to its flows along edges, which its energy bounds.
+        rounding = FLOAT32_EPSILON * abs(alpha) * math.sqrt(previous * heaviest) / size
+        is_rounded = is_rounded or rounding < ROUNDING_SHARE * tolerance
+        rescale, scale = is_rounded / norms[-1] / scale, 1 / norms[-1]
+        # The next cycle begins in the same pass, unless this step looks like the last.
+        has_begun = (
+            len(norms) < limit
+            and norms[-1] * (norms[-1] / norms[-2] if len(norms) > 2 else 0.1) > tolerance
+        )
+        norms.append(step(SMOOTHING_STEPS * has_begun, alpha, beta, scale, rescale) / size)
+    return norms
+
+
+def _reached(norms: list[float]) -> float:
+    """The final residual, unless one on the way was so large that its rounding outweighs it."""
+    if not math.isfinite(sum(norms)):
+        return math.inf
+    return max(norms[-1], EPSILON * max(norms) / 100) if max(norms) > 1e6 else norms[-1]
 
 
 def solve_with_report(
@@ -126,41 +145,63 @@ def solve_with_report(
     source: ArrayLike = 1.0,
     cells: int | None = None,
     max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+    stop_after: int | None = None,
 ) -> Solution:
-    """`solve`, with the iteration count and the final residual."""
+    """`solve`, with the iteration count and the final residual.
+
+    With `stop_after`, so many iterations are enough, whatever they have reached.
+    """
     field, low, high = as_coefficient(kappa)
     if not 0 < tolerance < np.inf:
         raise UsageError(f"tolerance must be a positive number, not {tolerance}")
     n = len(field) - 1 if cells is None else cells
     times = halvings(len(field) - 1, n)
     load = _load(source, field, times)
-    u = np.zeros((n + 1, n + 1))
     if n < 2 or not load.any():
-        return Solution(u, 0, 0.0)
+        return Solution(np.zeros((n + 1, n + 1)), 0, 0.0)
+    if start is not None:
+        start = as_fields(start, "start")
+        if start.ndim != 2 or not np.isfinite(start).all():
+            raise UsageError("start must be one finite field")
+        start = prolong(start, halvings(n, len(start) - 1))
 
     # Both sides are scaled to order 1, so that any units fit float32.
-    kappa_unit, load_unit = np.sqrt(low) * np.sqrt(high), np.abs(load).max()
-    space = _assemble(field, 1 / kappa_unit, times)
-    iterations, residual = 0, np.inf
-    if high <= FLOAT32_CONTRAST * low or max_iterations is not None:
-        space.residual[: n * n].reshape(n, n)[1:, 1:] = load / load_unit
-        hierarchy = (space.work, space.cells, space.starts, space.band)
-        cycle.set_up(space.down, space.right, *hierarchy)
-        iterations, residual = cycle.conjugate_gradients(
-            space.down, space.right, space.residual, space.direction, *hierarchy,
-            WEIGHTS, float(tolerance), PATIENCE if max_iterations is None else max_iterations, u,
-        )  # fmt: skip
-    if not residual <= tolerance:
-        _workspaces.recent.pop(n)  # It may hold NaN where the kernels count on zeros.
-        if max_iterations is None:
-            residual = _solve_directly(space, load / load_unit, u)
-    if not residual <= tolerance:
-        raise ConvergenceError(
-            f"the solve did not converge: it reached {residual:.1e} after {iterations} iterations, "
-            f"not the tolerance {tolerance:.1e} (kappa ranges from {low:.1e} to {high:.1e})"
+    kappa_unit, load_unit = math.sqrt(low) * math.sqrt(high), float(np.abs(load).max())
+    space = _workspaces.take(n, np.float32 if high <= FLOAT32_CONTRAST * low else np.float64)
+    rows = np.empty((5, len(field)))
+    hierarchy.assemble(field, 1 / kappa_unit, space.finest, space.exact, space.work, rows)
+    hierarchy.set_up(space.work, space.levels, space.scratch.ravel())
+    cg.put_field(space.exact, space.finest, cg.RESIDUAL, load, 1 / load_unit, rows[0])
+    if start is None:
+        cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
+    else:
+        cg.put_field(
+            space.work, space.finest, lattices.VALUE, start, kappa_unit / load_unit, rows[0]
         )
-    u *= load_unit / kappa_unit
-    return Solution(u, iterations, residual)
+    size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
+    limit = stop_after or (PATIENCE if max_iterations is None else max_iterations)
+    norms = _iterate(space, start is not None, high / kappa_unit, size, tolerance, limit)
+    iterations, residual = len(norms) - 1, _reached(norms)
+    if residual <= tolerance or (stop_after and residual < math.inf):
+        u = np.empty((n + 1, n + 1))
+        cg.take_solution(space.exact, space.finest, load_unit / kappa_unit, u)
+        _workspaces.give_back(space)
+        return Solution(u, iterations, residual)
+
+    if max_iterations is None and high * EPSILON < low:
+        del space
+        edges = edge_weights(field / kappa_unit, n)
+        interior = (load[1:-1] if len(load) > 1 else load)[:, 1:-1] / load_unit
+        with suppress(ValueError):  # Rounding has made its coarsest matrix singular.
+            u, more, norms = solve_algebraically(*edges, interior, tolerance, PATIENCE)
+            iterations, residual = iterations + more, _reached(norms)
+            if residual <= tolerance:
+                return Solution(u * (load_unit / kappa_unit), iterations, residual)
+    raise ConvergenceError(
+        f"the solve did not converge: it reached {residual:.1e} after {iterations} iterations, "
+        f"not the tolerance {tolerance:.1e} (kappa ranges from {low:.1e} to {high:.1e})"
+    )
 
 
 def solve(
@@ -170,15 +211,16 @@ def solve(
     source: ArrayLike = 1.0,
     cells: int | None = None,
     max_iterations: int | None = None,
+    start: ArrayLike | None = None,
 ) -> Field:
     """Solve -div(kappa grad u) = source with u = 0 on the boundary: (n+1, n+1) -> (n+1, n+1).
 
     `tolerance` bounds the residual's Euclidean norm, relative to the load's. `source` is a number
     or a nodal field. With `cells`, the result is the Galerkin solution on that coarser level.
+    `start` is a first guess, on the same or a coarser level.
 
-    A field too rough for multigrid goes to a sparse direct solver, unless `max_iterations` is
-    given. Raises ConvergenceError if the tolerance is not reached.
+    A field that defeats the cycle goes to algebraic multigrid, unless `max_iterations` is given.
+    Raises ConvergenceError if the tolerance is not reached.
     """
-    return solve_with_report(
-        kappa, tolerance, source=source, cells=cells, max_iterations=max_iterations
-    ).u
+    options = {"source": source, "cells": cells, "max_iterations": max_iterations, "start": start}
+    return solve_with_report(kappa, tolerance, **options).u  # type: ignore[arg-type]

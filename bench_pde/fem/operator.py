@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.errors import UsageError
-from bench_pde.fem import cycle
 from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.hierarchy import edge_row
 from bench_pde.limits import MAX_CELLS
 
 if TYPE_CHECKING:
@@ -30,11 +30,20 @@ def as_coefficient(kappa: ArrayLike) -> tuple[Field, float, float]:
     return field, low, high
 
 
-def matrix_from_edges(down: Field, right: Field, cells: int) -> "csr_array":
-    """Assemble the interior nodes' matrix from edge weights in the kernels' flat layout."""
+def edge_weights(kappa: Field, cells: int) -> tuple[Field, Field]:
+    """The edges from each node to the right and down, as (cells, cells), on that level."""
+    weights, rows = np.empty((2, cells, cells)), np.empty((5, len(kappa)))
+    for i in range(cells):
+        edge_row(kappa, i, (len(kappa) - 1) // cells, 1.0, rows)
+        weights[:, i] = rows[:2, :cells]
+    return weights[0], weights[1]
+
+
+def matrix_from_edges(right: Field, down: Field) -> "csr_array":
+    """The matrix of the interior nodes."""
     from scipy import sparse
 
-    down, right = (weights[: cells * cells].reshape(cells, cells) for weights in (down, right))
+    cells = len(right)
     diagonal = down[1:, 1:] + down[:-1, 1:] + right[1:, 1:] + right[1:, :-1]
     if cells == 2:
         return sparse.csr_array(diagonal)
@@ -53,6 +62,4 @@ def stiffness_matrix(kappa: ArrayLike) -> "csr_array":
     cells = field.shape[-1] - 1
     if field.ndim != 2 or cells < 2:
         raise UsageError(f"kappa must be one field of at least 3 x 3 nodes, not {field.shape}")
-    down, right = np.zeros((2, cells * cells))
-    cycle.edge_weights(field, 1.0, down, right)
-    return matrix_from_edges(down, right, cells)
+    return matrix_from_edges(*edge_weights(field, cells))

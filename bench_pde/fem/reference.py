@@ -7,9 +7,9 @@ With P the prolongation, G a norm's matrix on the reference grid, e = P v - v_re
 
 import numpy as np
 
+from bench_pde.fem.compiled_transfers import restrict
 from bench_pde.fem.grid import Field, halvings, prolong
 from bench_pde.fem.norms import NORMS, apply_gram, squared_norms
-from bench_pde.fem.restriction import restrict
 
 
 def reference_terms(v: Field, reference: Field) -> dict[str, Field]:

@@ -33,7 +33,7 @@ def create_seeded(create: Callable[[Task], Baseline], task: Task) -> Baseline:
 def create_model(job: Job, scratch: Path | None = None) -> Baseline:
     job.entry.plugin.load(Baseline)
     limit, cells = job.max_train_seconds, job.protocol.cells
-    task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress)
+    task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress, job.threads)
     return create_seeded(job.entry.create, task)
 
 

@@ -15,7 +15,14 @@ from bench_pde.protocol.splits import suite_split
 from bench_pde.protocol.suites import Protocol
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
-from bench_pde.results.record import FORMAT_VERSION, MAX_SOURCES, Hashes, Record, location
+from bench_pde.results.record import (
+    FORMAT_VERSION,
+    MAX_SOURCES,
+    Hashes,
+    Record,
+    location,
+    model_label,
+)
 
 
 def full_solve_equivalents(counts: Sequence[int]) -> float:
@@ -41,12 +48,16 @@ class Job:
     """The arguments that choose this suite, case and model, for the record's command."""
 
     @property
+    def model(self) -> str:
+        return model_label(self.entry.name, self.entry.builtin)
+
+    @property
     def label(self) -> str:
-        return f"{self.case.name} {self.entry.name} seed {self.seed}"
+        return f"{self.case.name} {self.model} seed {self.seed}"
 
     @property
     def location(self) -> Path:
-        return location(self.suite, self.case.name, self.entry.name, self.seed)
+        return location(self.suite, self.case.name, self.model, self.seed)
 
     @property
     def stored_location(self) -> Path:
@@ -130,6 +141,7 @@ class Job:
         machine = outcome.pop("machine", {})
         fields = {
             "format_version": FORMAT_VERSION,
+            "builtin": self.entry.builtin,
             "track": self.entry.track,
             "seed": self.seed,
             "shortened": self.max_train_seconds is not None,

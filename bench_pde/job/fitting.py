@@ -12,12 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.adapters.baseline import Baseline
-from bench_pde.errors import UsageError, is_full_disk
+from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
 from bench_pde.files import write_text
 from bench_pde.job import workspace
 from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
 from bench_pde.job.scoring import checked_prediction, evaluate_model, validation_inputs
+from bench_pde.job.solver_beside import time_solver
 from bench_pde.job.workspace import Fit
 from bench_pde.machine.devices import require_working
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes, timed
@@ -145,6 +146,9 @@ def _run(job: Job, cores_claimed: bool) -> Record:
     model, fit = _fitted(job, watcher)
     evaluation = evaluate_model(model, job.split("test"))
     peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
+    solver = None
+    with suppress(ConvergenceError):  # Another solver made this data.
+        solver = time_solver(model.task, job.split("test"), model.options.predict_batch)
     notes, is_settled = [fit.note], bool(fit.checkpoint) or job.entry.track == "solver"
     if not plugin.is_builtin:
         try:
@@ -165,6 +169,9 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         parameters=_parameters(job, model),
         peak_memory_bytes=max(peak, fit.peak_memory_bytes),
         peak_device_bytes=device_peak,
+        solve_seconds=solver and solver.solve_seconds,
+        speedup=solver
+        and solver.speedup(evaluation.scorer.metrics().mrh1, evaluation.seconds_per_sample),
         **job.data_cost(),
     )
     job = _with_footprint(job, watcher)
@@ -178,6 +185,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         checkpoint=fit.checkpoint,
         note=provenance.without_paths(note)[:2000],
         history=fit.history,
+        solver_curve=solver.points if solver else [],
         **evaluation.scorer.record_fields(),
     )
 

@@ -42,6 +42,8 @@ def why_again(job: Job) -> str | None:
         record = read_record(path)
     except UsageError:
         return "its record is damaged"
+    if record.label != job.model:
+        return None
     if record.case != job.case.name:
         return f"the case is now the paper's, and the earlier row stays as {record.case}"
     plugin, options = job.entry.plugin, provenance.scrubbed(job.entry.options)

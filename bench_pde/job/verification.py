@@ -127,7 +127,8 @@ def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugi
     if code in legacy.SUCCESSORS:
         return Plugin.at(builtins[legacy.SUCCESSORS[code][0]])
     tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
-    if path := builtins.get(tables.get(record.model, {}).get("model", record.model)):
+    path = builtins.get(tables.get(record.model, {}).get("model", record.model))
+    if path and record.label == record.model:
         return Plugin.at(path)
     raise UsageError("its adapter is not here, or has changed; give the file with --model")
 
@@ -177,6 +178,14 @@ def _float32_noise(metric: str, score: float, cells: int) -> float:
     return worst - score
 
 
+def _slack(record: Record) -> float:
+    """An earlier solver stopped elsewhere within its tolerance, which bounds its error."""
+    tolerance = (
+        record.options.get("tolerance") if record.hashes.adapter in legacy.EARLIER_SOLVERS else 0
+    )
+    return float(tolerance) if isinstance(tolerance, int | float) else 0.0
+
+
 def _discrepancy(found: Restorable, audit: Audit) -> str | None:
     record = found.record
     try:
@@ -207,7 +216,13 @@ def _discrepancy(found: Restorable, audit: Audit) -> str | None:
                 if group == "metrics" and is_rounded
                 else 0
             )
-            if not abs(claimed - value) <= audit.tolerance * value + noise + ABSOLUTE_TOLERANCE:
+            if (
+                not abs(claimed - value)
+                <= audit.tolerance * value
+                + noise
+                + (group == "metrics") * _slack(record)
+                + ABSOLUTE_TOLERANCE
+            ):
                 return (
                     f"it states {group}.{name} = {claimed:.6g}, but recomputing gives {value:.6g}"
                 )
@@ -233,12 +248,14 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records, problems = results.read_all()
     yield from (("failed", problem) for problem in problems)
     for record in chosen_records(records, audit.models, audit.cases):
-        label = f"{record.suite} {record.case} {record.model} seed {record.seed}"
+        label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         if record.status != "ok" or record.source != "run":
             yield (
                 "skipped",
                 f"{label}: {'scored from predictions' if record.metrics else 'it failed'}",
             )
+        elif _slack(record) >= 1:
+            yield "skipped", f"{label}: it is one iteration of an earlier solver"
         elif flaw := _flaw(record, results, audit):
             yield "failed", f"{label}: {flaw}"
         else:

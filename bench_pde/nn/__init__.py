@@ -1,5 +1,6 @@
 """Networks, losses and the trainer. The names here are public; importing them loads torch."""
 
+from bench_pde.nn.batched_solver import solve_batch
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
@@ -36,6 +37,7 @@ __all__ = [
     "patch_stride",
     "save_weights",
     "shuffled_batches",
+    "solve_batch",
     "squared_h1_norm",
     "to_patches",
     "train",

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
@@ -15,7 +16,13 @@ from bench_pde.parsing import validated
 from bench_pde.plugins import scope
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.source import builtin_files, default_name
-from bench_pde.protocol.suites import TRACKS, Suite, builtin_model_names, is_python_file
+from bench_pde.protocol.suites import (
+    TRACKS,
+    Suite,
+    builtin_model_names,
+    is_namesake,
+    is_python_file,
+)
 
 # A built-in's name, a variant that the suite defines, a user's file, or a user's class.
 Model = str | type[Baseline]
@@ -32,6 +39,8 @@ class Entry:
     can_estimate: bool = False
     unavailable: str | None = None
     """Why it cannot run here."""
+    builtin: bool = False
+    """Whether its name is that of a built-in model or variant, and means it."""
 
     def create(self, task: Task) -> Baseline:
         return self.plugin.load(Baseline).create(task, **self.options)
@@ -75,6 +84,9 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         track,
         stochastic=bool(adapter.stochastic) and track != "solver",
         obeys_time_limit=bool(adapter.obeys_time_limit),
+        builtin=plugin.is_builtin
+        and name in builtin_model_names()
+        and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
     )
     if (options.get("decay") or entry.galerkin) and not getattr(adapter, "multilevel", False):
@@ -137,7 +149,7 @@ class _Resolver:
     def _refuse_builtin_name(self, entry: Entry) -> Entry:
         builtin = self.builtins.get(entry.name.lower())
         is_copy = builtin and Plugin.at(builtin).digest == entry.plugin.digest
-        if entry.name.lower() in builtin_model_names() and not is_copy:
+        if entry.name.lower() in legacy.RESERVED_MODELS and not is_copy:
             source = entry.plugin.path if entry.plugin.is_file else f"class {entry.name}"
             raise UsageError(
                 f"{source}: '{entry.name}' is the name of a built-in model. Rename it, or give "
@@ -155,8 +167,10 @@ class _Resolver:
         if is_python_file(model):
             return self._refuse_builtin_name(self._of_file(model))
         names = [*self.builtins, *self.variants]
-        files = {} if model.strip().lower() in names else self._files_by_name(self.suite.models)
-        name = choose("model", model, dict.fromkeys([*names, *files]))
+        # In a suite that lists a user's file, that keeps its name against a later built-in.
+        is_plain = model.strip().lower() in names and not is_namesake(model.strip())
+        files = {} if is_plain else self._files_by_name(self.suite.models)
+        name = choose("model", model, dict.fromkeys([*files, *names]))
         if name in files:
             return self.entry(files[name])
         base = self.variants.get(name, name)
@@ -198,9 +212,14 @@ def find_entries(
 ) -> list[Entry]:
     """Resolve models, each once. "all" is every built-in and variant that can run here."""
     resolver = _Resolver(suite, data_directory(data_dir))
-    entries: dict[str, Entry] = {}
+    entries: dict[tuple[str, bool], Entry] = {}
     for entry in (entry for model in models for entry in resolver.entries(model)):
-        if entries.setdefault(entry.name.casefold(), entry).plugin.key != entry.plugin.key:
+        if (
+            entries.setdefault(
+                (entry.name.casefold(), entry.builtin and is_namesake(entry.name)), entry
+            ).plugin.key
+            != entry.plugin.key
+        ):
             raise UsageError(f"two different models are called '{entry.name}'; rename one")
     resolver.refuse_stray_options([entry.name for entry in entries.values()])
     return list(entries.values())

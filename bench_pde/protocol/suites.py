@@ -154,12 +154,21 @@ def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
     return table
 
 
+def _is_earlier_builtin(path: Path) -> bool:
+    return digest(repr(read_table(path, tomllib.loads, FORMAT_VERSION))) in legacy.CHANGED_SUITES
+
+
 def load_suite(name: str | Path) -> Suite:
     """A built-in suite by name, or a user's by its file."""
     path = _locate(str(name), Path())
     suite = validated(Suite, _read(path), path)
-    builtin = builtin_suites().get(suite.name)
-    if builtin and builtin != path and suite != load_suite(suite.name):
+    builtin = suite.name in legacy.RESERVED_SUITES and builtin_suites()[suite.name]
+    if (
+        builtin
+        and builtin != path
+        and suite != load_suite(suite.name)
+        and not _is_earlier_builtin(path)
+    ):
         raise UsageError(
             f"{path} differs from the built-in suite '{suite.name}', so its rows would be taken "
             'for that suite\'s. Rename the file, or give it a line name = "..."'
@@ -172,3 +181,8 @@ def builtin_model_names() -> frozenset[str]:
     """The built-in adapters, and their variants in built-in suites."""
     variants = [name for suite in builtin_suites() for name in load_suite(suite).options]
     return frozenset([*builtin_files("baselines"), *variants])
+
+
+def is_namesake(model: str) -> bool:
+    """Whether a built-in has this name, and a user's model may have it too."""
+    return model.lower() not in legacy.RESERVED_MODELS and model.lower() in builtin_model_names()

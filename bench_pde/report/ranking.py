@@ -121,17 +121,23 @@ def solver_rows(suite: SuiteRows, case: str, hardware: str | None) -> list[Row]:
     ]
 
 
+def _times_of_solver_rows(suite: SuiteRows, row: Row) -> tuple[float, float] | None:
+    """For a record that timed no solver itself: a full solve, and its rival, on its hardware."""
+    solvers = solver_rows(suite, row.case, row.hardware)
+    seconds = {one: one.cost("predict_seconds_per_sample") or 0.0 for one in solvers}
+    if not (exact := next((one for one in solvers if one.model == "multigrid"), None)):
+        return None
+    error = row.scores["mrh1"].mean
+    rivals = (one for one in solvers if one is exact or one.scores["mrh1"].mean <= error)
+    return seconds[exact], min(seconds[one] for one in rivals)
+
+
 def break_even(suite: SuiteRows, row: Row) -> float | None:
     """The queries after which a model has paid for its data and training. inf means never.
 
-    The rival is the fastest solver on the same hardware whose MRH1 is at most the model's.
-    Data costs what `multigrid` takes for it. None if a figure that this needs is missing.
+    The rival is the solver's cheapest effort whose MRH1 is at most the model's, and data costs
+    full solves. None if a figure that this needs is missing.
     """
-    if row.track == "solver" or row.flaw:
-        return None
-    solvers = solver_rows(suite, row.case, row.hardware)
-    seconds = {one: one.cost("predict_seconds_per_sample") or 0.0 for one in solvers}
-    exact = next((one for one in solvers if one.model == "multigrid"), None)
     names = (
         "predict_seconds_per_sample",
         "train_seconds",
@@ -139,11 +145,16 @@ def break_even(suite: SuiteRows, row: Row) -> float | None:
         "validation_samples",
     )
     costs = [cost for name in names if (cost := row.cost(name)) is not None]
-    if not exact or len(costs) < len(names):
+    if row.track == "solver" or row.flaw or len(costs) < len(names):
         return None
     own, training, solves, validation = costs
-    error = row.scores["mrh1"].mean
-    rival = min(seconds[one] for one in solvers if one is exact or one.scores["mrh1"].mean <= error)
-    if own >= rival:
-        return math.inf
-    return math.ceil((training + (solves + validation) * seconds[exact]) / (rival - own))
+    full, speedup = row.cost("solve_seconds"), row.cost("speedup")
+    times = (full, own * speedup) if full and speedup else _times_of_solver_rows(suite, row)
+    if not times:
+        return None
+    full, rival = times
+    return (
+        math.ceil((training + (solves + validation) * full) / (rival - own))
+        if own < rival
+        else math.inf
+    )

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bench_pde import legacy
 from bench_pde.files import digest
 from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
 from bench_pde.results.record import METRICS, Record
@@ -145,11 +146,12 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
     for record in records:
         by_case[record.case][record.hashes.problem] += 1
     problems = {case: counts.most_common(1)[0][0] for case, counts in by_case.items()}
-    if name in builtin_suites():
-        suite = load_suite(name)
+    sizes = [record.protocol.data_hash("", "") for record in records]
+    suite = load_suite(name) if name in builtin_suites() else None
+    # A user's suite may have had the name before a built-in took it.
+    if suite and (name in legacy.RESERVED_SUITES or suite.data_hash("", "") in sizes):
         known = {case.name: case.plugin.digest for case in suite.find_cases(suite.cases)}
         return suite.protocol(), problems | known
-    sizes = [record.protocol.data_hash("", "") for record in records]
     usual = records[sizes.index(Counter(sizes).most_common(1)[0][0])].protocol
     # A suite file names other problems for records of an earlier format, and those do not count.
     newest = max(record.format_version for record in records)
@@ -164,7 +166,7 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     spelling: dict[str, str] = {}
     groups: dict[tuple[str, str], dict[str, list[Record]]] = defaultdict(dict)
     for record in records:
-        model = spelling.setdefault(record.model.casefold(), record.model)
+        model = spelling.setdefault(record.label.casefold(), record.label)
         versions = groups[record.case, model]
         version = _version(record)
         while read_other_files([*versions.get(version, ()), record]):

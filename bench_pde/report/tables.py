@@ -28,6 +28,8 @@ COST_FIELDS = (
     "train_seconds",
     "predict_seconds_per_sample",
     "peak_memory_bytes",
+    "solve_seconds",
+    "speedup",
 )
 
 
@@ -183,7 +185,7 @@ LEGEND = [
     "case is ranked, by MRH¹ within its track. Ranks with = are ties: a paired bootstrap over "
     "test samples, with the spread over seeds, does not separate them at 95 %.",
     "Break-even is the number of queries after which data and training have paid off against the "
-    "fastest solver that is at least as accurate in MRH¹, on the same hardware.",
+    "solver's cheapest effort that is at least as accurate in MRH¹, on the same hardware.",
     "Data counts training samples in full-solve equivalents.",
     "Published rows are from Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs, on "
     "their data. Shortened rows had a time limit. Rows from predictions were scored here but "

@@ -131,7 +131,7 @@ class Results:
             return True
 
     def _make_room(self, record: Record) -> None:
-        """Move a record of a renamed case out of the place that it shares with `record`."""
+        """Move a record that has been renamed out of the place that it shares with `record`."""
         path = self.record_path(record.stored_location)
         with self.lock(f"move {record.stored_location}"), suppress(UsageError):
             found = read_record(path)

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 from bench_pde import legacy
 from bench_pde.files import path_name
 from bench_pde.parsing import Strict, read_table, validated
-from bench_pde.protocol.suites import LowerName, Name, Protocol, builtin_model_names
+from bench_pde.protocol.suites import LowerName, Name, Protocol, is_namesake
 
 FORMAT_VERSION = 2
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
@@ -25,7 +25,7 @@ Text = Annotated[str, Field(max_length=2000)]
 
 
 def _builtin_spelling(name: str) -> str:
-    return name.lower() if name.lower() in builtin_model_names() else name
+    return name.lower() if name.lower() in legacy.RESERVED_MODELS else name
 
 
 class Metrics(Strict):
@@ -70,6 +70,10 @@ class Cost(Strict):
     full_solves_spent: Amount | None = None
     peak_memory_bytes: Whole | None = None
     peak_device_bytes: Whole | None = None
+    solve_seconds: Amount | None = None
+    """One full solve, timed beside the model."""
+    speedup: Amount | None = None
+    """The time of the solver's cheapest effort that is as accurate, over the model's."""
 
 
 class Hashes(Strict):
@@ -97,6 +101,8 @@ class Record(Strict):
     suite: LowerName
     case: LowerName
     model: Annotated[Name, AfterValidator(_builtin_spelling)]
+    builtin: bool = False
+    """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
     seed: Whole
     status: Literal["ok", "failed"]
@@ -121,6 +127,8 @@ class Record(Strict):
     groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
         default_factory=dict
     )
+    solver_curve: list[tuple[Amount, Amount]] = Field(default_factory=list)
+    """MRH1 and seconds per sample, for each effort of the solver beside the model."""
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
 
     @model_validator(mode="before")
@@ -139,12 +147,16 @@ class Record(Strict):
         return self
 
     @property
+    def label(self) -> str:
+        return model_label(self.model, self.builtin)
+
+    @property
     def location(self) -> Path:
-        return location(self.suite, self.case, self.model, self.seed)
+        return location(self.suite, self.case, self.label, self.seed)
 
     @property
     def stored_location(self) -> Path:
-        """Where its checkpoint is. It differs from `location` if the case has been renamed."""
+        """Where its checkpoint is. It stays there when a new built-in takes one of its names."""
         case = legacy.stored_name(self.case, self.hashes.problem)
         return location(self.suite, case, self.model, self.seed)
 
@@ -166,6 +178,11 @@ class Record(Strict):
         text = json.dumps(self.model_dump(), indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
         return flat + "\n"
+
+
+def model_label(name: str, builtin: bool) -> str:
+    """A user's model is marked where a later built-in has taken its name."""
+    return f"{name} (own)" if not builtin and is_namesake(name) else name
 
 
 def location(suite: str, case: str, model: str, seed: int) -> Path:

@@ -28,7 +28,7 @@ def _line(record: Record) -> dict[str, Any]:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():
         line |= {f"sample_{norm}_{name}": value for name, value in spread}
-    return line | {"hardware": record.environment.hardware}
+    return line | {"model": record.label, "hardware": record.environment.hardware}
 
 
 def results_table(records: Iterable[Record]) -> pd.DataFrame:

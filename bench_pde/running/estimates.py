@@ -73,7 +73,7 @@ def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]
     """Solvers first, then models that give no estimate (the classical ones), then by cost."""
     by_model: dict[str, list[Job]] = {}
     for job in jobs:
-        by_model.setdefault(job.entry.name, []).append(job)
+        by_model.setdefault(job.model, []).append(job)
     plans = {name: ModelPlan(group) for name, group in by_model.items()}
     probes = [group[0] for group in by_model.values() if measure and group[0].entry.can_estimate]
     # Built-ins can share a process.
@@ -82,7 +82,7 @@ def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]
         with suppress(Crashed):
             found = call_isolated(_estimate_all, group, threads=jobs[0].threads, listener=SILENT)
             for job, estimate in zip(group, found, strict=True):
-                plans[job.entry.name] = ModelPlan(by_model[job.entry.name], *(estimate or ()))
+                plans[job.model] = ModelPlan(by_model[job.model], *(estimate or ()))
 
     def order(plan: ModelPlan) -> tuple[bool, bool, float]:
         entry = plan.jobs[0].entry

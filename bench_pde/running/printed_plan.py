@@ -40,7 +40,7 @@ def _line(plan: ModelPlan) -> list[str]:
     times = ["not estimated", ""]
     if each is not None:
         times = [formats.seconds(each), formats.seconds(each * len(plan.jobs))]
-    return [job.entry.name, str(len(plan.jobs)), data, *times]
+    return [job.model, str(len(plan.jobs)), data, *times]
 
 
 def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
@@ -61,13 +61,13 @@ def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
     """Why jobs run again, and which finished rows come from other code."""
     again: dict[tuple[str, str | None], list[str]] = {}
     for job in pending:
-        again.setdefault((job.entry.name, why_again(job)), []).append(job.case.name)
+        again.setdefault((job.model, why_again(job)), []).append(job.case.name)
     for (model, reason), cases in again.items():
         if reason:
             print(f"Runs again: {model} on {_cases(cases)}: {reason}.")
     older: dict[tuple[str, str | None], list[str]] = {}
     for record in finished:
-        older.setdefault((record.model, other_version(record)), []).append(record.case)
+        older.setdefault((record.label, other_version(record)), []).append(record.case)
     for (model, version), cases in older.items():
         if version:
             print(f"From another version: {model} on {_cases(cases)} ran with {version}.")

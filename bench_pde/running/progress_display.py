@@ -163,7 +163,7 @@ def print_results(records: Sequence[Record], results: Results, out: Path) -> Non
         print(f"Left off the board: {problem}")
     lines = []
     for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
-        model = f"{record.model} (shortened)" if record.shortened else record.model
+        model = f"{record.label} (shortened)" if record.shortened else record.label
         scores = [formats.error(value) for _, value in record.metrics or ()] or ["failed"]
         lines.append([record.case, model, str(record.seed), *scores, *[""] * (4 - len(scores))])
     headers = ["case", "model", "seed", "mrh1", "mrl2", "mrh1_ref", "mrl2_ref"]

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from bench_pde import legacy
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.store import SOLVERS, Split
@@ -22,7 +23,7 @@ def select_suite(request: Request) -> Suite:
     suite = load_suite(request.suite)
     # A built-in suite's [training] needs no check, and so no import of torch.
     inherited = load_suite(suite.extends).training if suite.extends in builtin_suites() else {}
-    if suite.name not in builtin_suites() and suite.training != inherited:
+    if request.suite.lower() not in builtin_suites() and suite.training != inherited:
         from bench_pde.adapters.torch_baseline import TorchBaseline
 
         validated(TorchBaseline.Options, suite.training, f"{request.suite}: training")
@@ -42,7 +43,7 @@ def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tupl
     return (
         *(
             "--suite",
-            Path(request.suite).name if suite.name not in builtin_suites() else suite.name,
+            suite.name if suite.name in legacy.RESERVED_SUITES else Path(request.suite).name,
         ),
         *(*problem, "--case", case.name),
         *("--model", entry.name if is_named else entry.plugin.path.name),

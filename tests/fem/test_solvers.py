@@ -1,14 +1,18 @@
 import json
+import subprocess
 
 import numpy as np
 import pytest
 import skfem
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu, spsolve
 
 import bench_pde
+import bench_pde.nn
 from bench_pde import ConvergenceError, UsageError, mean_relative_error, solve, squared_norm
+from bench_pde.fem.fenics import _activated
 from bench_pde.fem.multigrid import solve_with_report
 from bench_pde.fem.norms import squared_norms
 from bench_pde.fem.reference import reference_terms, squared_reference_errors
@@ -21,6 +25,7 @@ from support import (
     skfem_prolongation,
     skfem_solve,
     skfem_stiffness,
+    write,
 )
 
 GOLDEN = json.loads((FIXTURES / "golden.json").read_text())
@@ -81,6 +86,78 @@ def test_cell_counts_that_do_not_halve_far_still_take_few_iterations(cells):
     solution = solve_with_report(kappa)
     assert 0 < solution.iterations < 25
     assert mean_relative_error(solution.u, skfem_solve(kappa)) < 1e-9
+
+
+def pattern(kind, cells, random):
+    """Where a field is high, from 0 to 1."""
+    (i, j), width = np.indices((cells + 1, cells + 1)), random.integers(1, 9)
+    is_inner = (np.minimum(i, j) > 1) & (np.maximum(i, j) < cells - 1)
+    return {
+        "noise": random.random(i.shape),
+        "islands": random.random(i.shape) < 0.15,
+        "spikes": random.random(i.shape) < 0.01,
+        "pits": random.random(i.shape) > 0.01,
+        "checkerboard": (i // width + j // width) % 2,
+        "channels": (i % (width + 2) == 2) & is_inner,
+        "slanted channels": ((i + j) % (width + 4) == 0) & is_inner,
+        "walls": i % (width + 2) > 1,
+    }[kind]
+
+
+def refined_direct_solve(kappa):
+    """scikit-fem's matrix, refined on differences, since its diagonal rounds weak edges away."""
+    matrix, inner = skfem_stiffness(kappa).tocoo(), interior(len(kappa) - 1)
+    factors, u = splu(matrix.tocsr()[inner][:, inner].tocsc()), np.zeros(kappa.size, np.longdouble)
+    is_edge = np.isin(abs(matrix.row - matrix.col), (1, len(kappa)))
+    for _ in range(4):
+        flows = is_edge * matrix.data * (u[matrix.col] - u[matrix.row])
+        residual = np.full(kappa.size, (len(kappa) - 1.0) ** -2, np.longdouble)
+        np.subtract.at(residual, matrix.row, flows)
+        u[inner] += factors.solve(residual[inner].astype(float))
+    return u.astype(float).reshape(kappa.shape)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["noise", "islands", "spikes", "pits", "checkerboard", "channels", "slanted channels", "walls"],
+)
+@given(st.integers(2, 70), st.integers(0, 10**6), st.sampled_from([1e2, 1e4, 3e5, 1e6, 1e8]))
+def test_any_contrast_solves_as_a_direct_solver_does(kind, cells, seed, contrast):
+    kappa = contrast ** pattern(kind, cells, np.random.default_rng(seed))
+    assert mean_relative_error(solve(kappa), refined_direct_solve(kappa)) < 1e-8
+
+
+@pytest.mark.parametrize("contrast", [1e30, 1e300])
+def test_an_island_that_float64_cannot_resolve_is_refused_in_few_iterations(contrast):
+    x, y = nodes(64)
+    with pytest.raises(ConvergenceError, match=r"after \d\d? iterations"):
+        solve(np.where(np.hypot(x - 0.5, y - 0.4) < 0.2, contrast, 1))
+
+
+@pytest.mark.parametrize("name", [*PROBLEMS, "threshold-contrast-4096", "lognormal-rough-4096"])
+def test_a_start_changes_the_way_and_not_the_solution(name):
+    kappa = sample_field(name, 160)
+    plain = solve_with_report(kappa)
+    assert plain.iterations <= 10
+    for start in (solve(sample_field(name, 40)), np.ones_like(kappa)):
+        assert mean_relative_error(solve(kappa, start=start), plain.u) < 1e-9
+    with pytest.raises(UsageError, match="power of two"):
+        solve(kappa, start=np.ones((4, 4)))
+
+
+@pytest.mark.parametrize("cells", [2, 7, 20, 45, 80])
+def test_the_torch_solver_reaches_the_datas_tolerance(cells):
+    kappa = np.array([sample_field(name, cells) for name in (*PROBLEMS, "threshold-contrast-64")])
+    kappa[0] *= 1e-20
+    solutions = bench_pde.nn.solve_batch(torch.tensor(kappa)).numpy()
+    for field, u in zip(kappa, solutions, strict=True):
+        assert mean_relative_error(u, skfem_solve(field)) < 1e-10
+
+
+def test_threads_solve_a_batch_as_one_thread_does():
+    kappa = np.array([sample_field(name, 80) for name in PROBLEMS])
+    expected = bench_pde.prolong(np.array([solve(field, cells=20) for field in kappa]), 2)
+    assert np.array_equal(bench_pde.solve_many(kappa, cells=20, threads=3), expected)
 
 
 def test_extreme_contrast_solves():
@@ -152,6 +229,15 @@ def test_data_built_by_fenics_agrees(fenics):
     )
     assert theirs.attrs["solver"] == "fenics"
     assert 0 < mean_relative_error(theirs.u.values, ours.u.values) < 1e-8
+
+
+def test_a_conda_interpreter_starts_in_its_environment():
+    write("env/conda-meta/history", "")
+    write("env/etc/conda/activate.d/compiler.sh", "echo noise; export CXX=$CONDA_PREFIX/bin/c++")
+    python = write("env/bin/python", '#!/bin/sh\necho "$CXX" "${PATH%%:*}" "$1"').absolute()
+    python.chmod(0o755)
+    output = subprocess.check_output([*_activated(str(python)), "-c"], text=True)
+    assert output.split() == [f"{python.parent}/c++", str(python.parent), "-c"]
 
 
 def test_without_fenics_asking_for_it_says_how_to_get_it(cli, monkeypatch):

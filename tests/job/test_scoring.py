@@ -8,6 +8,7 @@ import bench_pde
 from bench_pde.data.samples import coefficients, stored
 from bench_pde.data.store import Split
 from bench_pde.job.scoring import Scorer
+from bench_pde.job.solver_beside import SolverCurve, time_solver
 
 
 @pytest.fixture
@@ -44,6 +45,32 @@ def test_scores_are_those_of_the_definition_in_any_batch_size(test_split):
 def test_predicting_zero_scores_one_in_every_metric(test_split):
     metrics = scored(test_split, np.zeros((10, 21, 21), np.float32), 4)
     assert list(metrics.model_dump().values()) == pytest.approx([1] * 4, rel=1e-8)
+
+
+def test_each_samples_own_error_is_summarised(test_split):
+    u, factors = stored(test_split, "u")[:], np.array([*[0.1] * 9, 0.6])
+    scorer = Scorer(test_split)
+    scorer.add(u * (1 + factors[:, None, None]))
+    for spread in scorer.record_fields()["sample_errors"].values():
+        assert dict(spread) == pytest.approx({"mean": 0.15, "median": 0.1, "max": 0.6})
+
+
+@pytest.mark.parametrize("device", ["cpu", "cpu:0"])
+def test_the_solver_is_timed_at_rising_effort(test_split, device):
+    """Any device but "cpu" has the torch solver compete."""
+    curve = time_solver(bench_pde.Task(test_split.case, 20, device=device), test_split, 4)
+    errors = sorted(error for error, _ in curve.points)
+    kappa, u = coefficients(test_split)[:4], stored(test_split, "u")[:4]
+    coarsest = bench_pde.prolong(np.array([bench_pde.solve(field, cells=5) for field in kappa]), 2)
+    assert errors[-1] == pytest.approx(bench_pde.mean_relative_error(coarsest, u), rel=0.01)
+    assert sum(error < 1e-10 for error in errors) == (1 if device == "cpu" else 2) < len(errors) - 4
+
+
+@pytest.mark.parametrize(("error", "rival"), [(0.5, 1), (0.1, 1), (0.05, 3), (0.0, 8)])
+def test_a_model_meets_the_cheapest_effort_that_is_as_accurate(error, rival):
+    assert (
+        SolverCurve([(0.1, 1), (0.2, 2), (1e-3, 3), (1e-12, 8)], 8).speedup(error, 2) == rival / 2
+    )
 
 
 def test_importing_and_listing_load_nothing_heavy():

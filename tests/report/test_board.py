@@ -80,6 +80,12 @@ def timed(name, error, seconds, **fields):
         (timed("m", 1e-2, 0.125), (10 + 110 * 1.0) / (0.25 - 0.125)),
         (timed("m", 1e-2, 0.5), math.inf),
         (timed("m", 1e-2, 0.1, hardware="another machine"), None),
+        (
+            made_up(
+                "m", 1e-2, cost={"predict_seconds_per_sample": 1, "solve_seconds": 4, "speedup": 3}
+            ),
+            (10 + 110 * 4) / (3 - 1),
+        ),
     ],
 )
 def test_break_even_is_against_the_fastest_solver_of_equal_accuracy(model, expected):

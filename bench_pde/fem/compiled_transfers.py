@@ -1,4 +1,4 @@
-"""The transpose of prolongation, compiled: every test sample applies it on the reference grid."""
+"""Prolongation and its transpose, compiled: each test sample needs them on the reference grid."""
 
 import numpy as np
 from numba import uint64
@@ -7,6 +7,19 @@ from numpy.typing import ArrayLike
 from bench_pde.errors import UsageError
 from bench_pde.fem.compiled import ONE, kernel
 from bench_pde.fem.grid import Field, as_fields
+
+
+@kernel
+def prolong_into(fields: Field, out: Field) -> None:
+    """(count, n+1, n+1) -> (count, 2n+1, 2n+1)."""
+    n = uint64(fields.shape[1] - 1)
+    for index in range(len(fields)):
+        for i in range(out.shape[1]):
+            above, below, row = fields[index, i // 2], fields[index, (i + 1) // 2], out[index, i]
+            for j in range(n):
+                row[j + j] = 0.5 * (above[j] + below[j])
+                row[j + j + ONE] = 0.5 * (above[j] + below[j + ONE])
+            row[n + n] = 0.5 * (above[n] + below[n])
 
 
 @kernel

@@ -1,0 +1,20 @@
+"""The solver in torch, on batches: what a network on a GPU has to beat."""
+
+import torch
+from pydantic import PositiveFloat
+
+from bench_pde import Baseline, Field
+from bench_pde.nn import solve_batch
+
+
+class MultigridTorch(Baseline):
+    track = "solver"
+
+    class Options(Baseline.Options):
+        tolerance: PositiveFloat = 1e-10
+
+    def predict(self, y: Field, kappa: Field) -> Field:
+        # Apple's GPUs have no float64.
+        dtype = torch.float32 if self.task.device == "mps" else torch.float64
+        fields = torch.tensor(kappa, dtype=dtype, device=self.task.device)
+        return solve_batch(fields, self.options.tolerance).cpu().numpy()

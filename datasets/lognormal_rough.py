@@ -1,0 +1,19 @@
+"""A rough field: the exponential of a Gaussian field of variance 1."""
+
+import math
+
+import numpy as np
+
+from bench_pde import Field, Problem, cosine_field
+
+
+class LognormalRough(Problem):
+    distribution = "normal"
+    standard_p = (4096,)
+
+    def check(self, p: int) -> None:
+        if math.isqrt(p) ** 2 != p or p < 4:
+            raise ValueError("p must be a square from 4 on, such as 64 or 4096")
+
+    def coefficient(self, y: Field, cells: int) -> Field:
+        return np.exp(cosine_field(y, cells, tau=10))

@@ -1,0 +1,19 @@
+"""Two phases with a contrast of 4: the Darcy problem of the FNO paper."""
+
+import math
+
+import numpy as np
+
+from bench_pde import Field, Problem, cosine_field
+
+
+class Threshold(Problem):
+    distribution = "normal"
+    standard_p = (4096,)
+
+    def check(self, p: int) -> None:
+        if math.isqrt(p) ** 2 != p or p < 4:
+            raise ValueError("p must be a square from 4 on, such as 64 or 4096")
+
+    def coefficient(self, y: Field, cells: int) -> Field:
+        return np.where(cosine_field(y, cells, tau=3) > 0, 12.0, 3.0)

@@ -1,0 +1,46 @@
+"""A user's model, problem or suite keeps working when a later built-in takes its name."""
+
+import json
+from pathlib import Path
+
+import bench_pde
+from bench_pde.protocol.suites import load_suite
+from support import ROOT, adapter, write
+
+RUN = "run --suite smoke --case uniform-10 --workers 1"
+
+
+def test_a_model_keeps_its_name_and_its_old_record_beside_the_built_in(cli):
+    own = adapter("multigrid_torch")
+    cli(f"{RUN} --model {own}")
+    (path,) = Path("runs/results").rglob("*.json")
+    record = json.loads(path.read_text())
+    assert record["model"] == "multigrid-torch"
+    # Where a release without that built-in has left it.
+    write("runs/results/smoke/uniform-10/multigrid-torch/seed-0.json", path.read_text())
+    path.unlink()
+    assert "1 to run, 1 finished" in cli(f"{RUN} --model {own} --model multigrid-torch").out
+    table = bench_pde.load_results()
+    assert dict(zip(table.model, table.mrh1 > 0.01, strict=True)) == {
+        "multigrid-torch": False,
+        "multigrid-torch (own)": True,
+    }
+    write("mine.toml", f'extends = "smoke"\nmodels = ["{own}"]')
+    assert (
+        "multigrid-torch (own)"
+        in cli("run --suite mine.toml --model multigrid-torch --dry-run").out
+    )
+
+
+def test_a_problem_keeps_its_name():
+    own = write("threshold.py", (ROOT / "datasets/uniform.py").read_text())
+    cases = [bench_pde.get_case("threshold-4", files) for files in ([own], [])]
+    assert [case.distribution for case in cases] == ["uniform", "normal"]
+
+
+def test_a_suite_keeps_its_name_and_its_ranks(cli):
+    write("paper-small.toml", 'extends = "smoke"\ncases = ["uniform-10"]\nmodels = ["mean"]')
+    assert load_suite("paper-small.toml").samples != load_suite("paper-small").samples
+    cli("run --suite paper-small.toml")
+    page = Path("runs/README.md").read_text()
+    assert "other data" not in page and "Not ranked" not in page
