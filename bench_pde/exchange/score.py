@@ -36,6 +36,7 @@ PERFECT = 1e-7
 class _Scored:
     scorer: Scorer
     array: str
+    had_choice: bool
     warnings: list[str]
 
 
@@ -98,11 +99,9 @@ def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
         ):
             raise UsageError(f"{doubt} Name the array to score with --array.")
         mistakes = [f"the score is perfect: {doubt}"]
-    if len(offered) > 1:
-        print(f"Scoring the array {chosen}", file=sys.stderr)
     for mistake in mistakes:
         warnings.warn(mistake, stacklevel=3)
-    return _Scored(scorer, str(chosen), mistakes)
+    return _Scored(scorer, str(chosen), len(offered) > 1, mistakes)
 
 
 def evaluate(
@@ -116,7 +115,10 @@ def evaluate(
     """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk."""
     definition = load_suite(suite)
     test = suite_split(definition, definition.find_case(case), "test", data_dir)
-    return _scored(predictions, array, test).scorer.metrics().model_dump()
+    scored = _scored(predictions, array, test)
+    if scored.had_choice:
+        print(f"Scored {scored.array}", file=sys.stderr)
+    return scored.scorer.metrics().model_dump()
 
 
 def score(

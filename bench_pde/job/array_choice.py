@@ -36,7 +36,7 @@ class Candidate:
     def __str__(self) -> str:
         first, more = self.parts[0], len(self.parts) - 1
         return (
-            f"{self.name.strip('#') or 'the list'!r} of shape {first.shape}"
+            f"{self.name.rstrip('#/') or 'the list'!r} of shape {first.shape}"
             + f" and {more} more parts" * bool(more)
         )
 

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.adapters.torch_baseline import TorchBaseline
+from bench_pde.machine.timing import timed
 from bench_pde.nn.training import trainer
-from bench_pde.nn.training.feed import Reader
 from bench_pde.nn.training.field_model import FieldModel
 from bench_pde.protocol.splits import ensure_built
 from bench_pde.running.request import Request
@@ -34,25 +34,21 @@ def main() -> None:
     ensure_built(job.splits()[:-1])
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device="meta"))
     assert isinstance(model, TorchBaseline) and model.module
-    waited, stored = [], Reader.stored
+    busy: list[float] = []
 
-    def timed_stored(reader: Reader, batch: Any) -> Any:
-        started = time.perf_counter()
-        tensors = stored(reader, batch)
-        waited.append(time.perf_counter() - started)
-        return tensors
+    def compute(seconds: float) -> None:
+        busy.append(timed(lambda: time.sleep(seconds))[1])
 
     def step(optimiser: Any, schedule: Any, loss: Any, batch: Any, micro: int) -> None:
         loss(batch)
-        time.sleep(STEP_SECONDS * len(batch.indices))
+        compute(STEP_SECONDS * len(batch.indices))
 
     def predict(_: FieldModel, given: Any) -> torch.Tensor:
-        time.sleep(STEP_SECONDS / 3 * len(given[0]))
+        compute(STEP_SECONDS / 3 * len(given[0]))
         return torch.empty(given[0].shape, device="meta")
 
     # What the device would compute is left out, as its meta kernels run in Python.
     with (
-        mock.patch.object(Reader, "stored", timed_stored),
         mock.patch.object(trainer, "take_step", step),
         mock.patch.object(trainer, "weights_of", lambda _: {}),
         mock.patch.object(trainer, "set_weights", lambda *_: None),
@@ -69,8 +65,8 @@ def main() -> None:
         model.fit(*job.samples())
         seconds = time.perf_counter() - started
     samples = model.options.epochs * model.options.train_samples
-    share, rate = sum(waited) / seconds, samples / seconds
-    print(f"Waited for data: {share:.1%} of the time, at {rate:.0f} samples a second")
+    share, rate = 1 - sum(busy) / seconds, samples / seconds
+    print(f"The device waited for {share:.1%} of the time, at {rate:.0f} samples a second")
 
 
 if __name__ == "__main__":
