@@ -162,6 +162,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
     if is_settled:
         (job.directory / workspace.UNSETTLED).unlink(missing_ok=True)
         shutil.rmtree(job.directory / "scratch", ignore_errors=True)
+    mrh1 = evaluation.scorer.metrics().mrh1
     cost = Cost(
         train_seconds=fit.seconds,
         predict_seconds_per_sample=evaluation.seconds_per_sample,
@@ -169,9 +170,8 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         parameters=_parameters(job, model),
         peak_memory_bytes=max(peak, fit.peak_memory_bytes),
         peak_device_bytes=device_peak,
-        solve_seconds=solver and solver.solve_seconds,
-        speedup=solver
-        and solver.speedup(evaluation.scorer.metrics().mrh1, evaluation.seconds_per_sample),
+        solve_seconds=solver.solve_seconds if solver else None,
+        speedup=solver.speedup(mrh1, evaluation.seconds_per_sample) if solver else None,
         **job.data_cost(),
     )
     job = _with_footprint(job, watcher)

@@ -98,7 +98,8 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
     if not request.scheduler:
         slots = local_slots(request, pending)
         seconds += sum((plan.seconds or 0) * len(plan.jobs) for plan in plans) / slots
-        print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
+        if seconds:
+            print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
     _advise(request, plans)
     print()
     return [job for plan in plans for job in plan.jobs]
