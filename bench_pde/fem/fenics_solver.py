@@ -42,7 +42,7 @@ def solve(kappa: Any, tolerance: float) -> Any:
     matrix = dolfin.PETScMatrix(dolfin.MPI.comm_self)
     load, solution = (dolfin.PETScVector(dolfin.MPI.comm_self) for _ in range(2))
     assembler.assemble(matrix, load)
-    solver = dolfin.PETScKrylovSolver(dolfin.MPI.comm_self, "gmres", "hypre_amg")
+    solver = dolfin.PETScKrylovSolver("gmres", "hypre_amg")
     solver.parameters["relative_tolerance"] = tolerance
     solver.parameters["absolute_tolerance"] = 0.0
     solver.parameters["maximum_iterations"] = 1000

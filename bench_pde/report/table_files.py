@@ -83,7 +83,7 @@ def _latex_table(suite: SuiteRows, cases: Sequence[str], best: set[Row]) -> str:
     head = [
         r"\begin{table}[htbp]",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{caption}}}",
+        rf"\caption{{{caption}}}\smallskip",
     ]
     head += [rf"\begin{{tabular}}{{l{'r' * len(cases)}}}", r"\toprule"]
     return "\n".join([*head, *lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
