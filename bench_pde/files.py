@@ -33,9 +33,16 @@ def bundled(folder: str) -> Path:
 
 
 def data_directory(chosen: str | Path | None = None) -> Path:
-    """`chosen`, else $BENCH_PDE_DATA, else the user's cache directory."""
-    path = chosen or os.environ.get("BENCH_PDE_DATA") or user_cache_path("bench_pde")
-    return Path(path).expanduser().absolute()
+    """`chosen`, else $BENCH_PDE_DATA, else the user's cache, or failing that a temporary one."""
+    if path := chosen or os.environ.get("BENCH_PDE_DATA"):
+        return Path(path).expanduser().absolute()
+    cache = user_cache_path("bench_pde")
+    nearest = next(folder for folder in (cache, *cache.parents) if folder.exists())
+    return (
+        cache
+        if nearest == cache or os.access(nearest, os.W_OK)
+        else private_temporary_folder("data")
+    )
 
 
 def private_temporary_folder(purpose: str) -> Path:

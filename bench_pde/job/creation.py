@@ -3,6 +3,7 @@
 import inspect
 import random
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -25,6 +26,7 @@ def create_seeded(create: Callable[[Task], Baseline], task: Task) -> Baseline:
         torch.manual_seed(task.seed)
         # Denormal numbers slow a CPU many times over, and are far below any error that we score.
         torch.set_flush_denormal(True)
+        warnings.filterwarnings("ignore", "The value of the smallest subnormal")
         if task.device.startswith("cuda"):
             torch.cuda.set_device(task.device)
     return create(task)

@@ -1,8 +1,9 @@
 """A job: one model on one case with one seed, and everything needed to run it anywhere."""
 
 import shlex
+import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,8 @@ class Job:
     force: bool = False
     selectors: tuple[str, ...] = ()
     """The arguments that choose this suite, case and model, for the record's command."""
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
+    """The same on each worker that takes this job over."""
 
     @property
     def model(self) -> str:

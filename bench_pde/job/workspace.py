@@ -68,6 +68,14 @@ def _footprint(directory: Path, fit: Fit | None) -> Footprint | None:
     )
 
 
+def clear_once(job: Job) -> None:
+    """Discard earlier work for --force, but not what this job did on a worker that was lost."""
+    mark = job.directory / f"forced-{job.identity}"
+    if not mark.exists():
+        shutil.rmtree(job.directory, ignore_errors=True)
+        write_text(mark, "")
+
+
 def prepare(job: Job) -> Footprint | None:
     """Set aside earlier work that read files which have changed. Returns what the rest read."""
     fit = Fit.read(job.directory)

@@ -20,6 +20,7 @@ import numpy as np
 
 from bench_pde.errors import UsageError
 from bench_pde.files import path_name
+from bench_pde.plugins.ownership import is_library
 from bench_pde.plugins.plugin import PICKLE_SUFFIX, Plugin
 from bench_pde.plugins.private_imports import ADAPTER_MODULE
 
@@ -35,8 +36,15 @@ def _can_be_imported(name: str) -> bool:
     top = name.partition(".")[0]
     if top in ("__main__", ADAPTER_MODULE):
         return False
-    if top in sys.stdlib_module_names or top == "bench_pde" or PathFinder.find_spec(top):
+    file = getattr(sys.modules.get(name), "__file__", None)
+    if top in sys.stdlib_module_names or top == "bench_pde" or (file and is_library(Path(file))):
         return True
+    if file and Path(file).stem not in (name.rpartition(".")[2], "__init__"):
+        return False
+    if spec := PathFinder.find_spec(top):
+        # A module that was loaded by its path may merely share the name of one that is found.
+        homes = [spec.origin or "", *(spec.submodule_search_locations or ())]
+        return not file or any(home and Path(file).is_relative_to(home) for home in homes)
     # Editable installations have finders of their own.
     finders = [finder for finder in sys.meta_path if "editable" in repr(finder).lower()]
     return any(finder.find_spec(top, None) for finder in finders)

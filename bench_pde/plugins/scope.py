@@ -122,7 +122,9 @@ def enter(
         os.chdir(plugin.cwd)
     folder, cwd = plugin.path.parent, Path.cwd()
     first = [str(path) for path in (*plugin.import_roots(), *plugin.search)]
-    sys.path[:] = dict.fromkeys([*first, *sys.path, str(cwd)])
+    # A cluster's worker lacks the import path of whoever started the run.
+    last = map(str, (*(plugin.footprint.search if plugin.footprint else ()), cwd))
+    sys.path[:] = dict.fromkeys([*first, *sys.path, *last])
     # A file that parses its arguments on import finds none.
     sys.argv = [str(plugin.path)]
     watcher = Watcher(folder, cwd, data_dir, outputs, journal)

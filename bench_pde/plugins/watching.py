@@ -109,7 +109,8 @@ class Watcher:
         checksum = file_hash(path, self.data_dir)
         if not checksum and (path.exists() or not any(map(path.is_relative_to, roots))):
             return
-        is_new = bool(checksum) and path.stat().st_mtime >= self.started
+        # Both times, since anyone can set the one, and a new link changes the other.
+        is_new = bool(checksum) and min(path.stat().st_mtime, path.stat().st_ctime) >= self.started
         if is_new and (kind == "named" or _is_binary(path)):
             return  # Compiled code wrote it a moment ago.
         from_cwd = not Path(given).is_absolute() or (

@@ -1,6 +1,5 @@
 """Running one job under its locks, and the pool that runs many on this machine."""
 
-import shutil
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
@@ -16,6 +15,7 @@ from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
 from bench_pde.job.fitting import kept_training, run_job
 from bench_pde.job.freshness import finished
+from bench_pde.job.workspace import clear_once
 from bench_pde.machine.isolation import Crashed, Listener, Terminated, call_isolated
 from bench_pde.machine.resources import claim_cores, claim_device
 from bench_pde.results.record import Record
@@ -57,7 +57,7 @@ def execute(
         record = finished(job)
         if record is None:
             if job.force:
-                shutil.rmtree(job.directory, ignore_errors=True)
+                clear_once(job)
             device = stack.enter_context(
                 claim_device(job.device, listener.cancelled, listener.on_output)
             )

@@ -300,7 +300,7 @@ def test_a_read_only_installation_runs_with_a_read_only_home():
         sys.executable,
         "-m",
         "bench_pde",
-        *f"{RUN} --model mean --data-dir data".split(),
+        *f"{RUN} --model mean".split(),
     ]
     subprocess.run(command, env=environment | {"PATH": os.environ["PATH"]}, check=True)
     assert errors() == {"mean": WHOLE} and not list(Path("site").rglob("__pycache__"))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
@@ -26,7 +27,11 @@ class Reader:
 
     def __init__(self, model: FieldModel, samples: Samples) -> None:
         self._model, self._samples = model, samples
-        self._threads = ThreadPoolExecutor(READING_THREADS if model.device.type != "cpu" else 1)
+        # A new thread would pin its memory through GPU 0, which may be another job's.
+        is_numbered = model.device.type == "cuda" and model.device.index is not None
+        enter = partial(torch.cuda.set_device, model.device) if is_numbered else None
+        count = READING_THREADS if model.device.type != "cpu" else 1
+        self._threads = ThreadPoolExecutor(count, initializer=enter)
         self._ahead: dict[tuple[bytes, int | None], Future[list[Tensor]]] = {}
 
     def expect(self, batches: Sequence[Batch]) -> None:
