@@ -25,7 +25,7 @@ def _keys_at(model: Any, location: tuple[int | str, ...]) -> list[str]:
             annotation = model.model_fields[key].annotation
             choices = (annotation, *typing.get_args(annotation))
             model = next(choice for choice in choices if hasattr(choice, "model_fields"))
-    return list(model.model_fields)
+    return [field.alias or name for name, field in model.model_fields.items()]
 
 
 def validated(model: type[Model], values: object, where: object) -> Model:

@@ -52,26 +52,26 @@ class SolveInTorch:
         self.solve().max().item()
 
 
-def _split(root: str, name: str) -> Split:
+def _split(root: str, name: str, case: str = "uniform-100") -> Split:
     count, reference = (64, None) if name == "train" else (4, 1280)
-    return Split(Path(root), bench_pde.get_case("cookie-fixed-16"), name, 320, count, reference)
+    return Split(Path(root), bench_pde.get_case(case), name, 320, count, reference)
 
 
 class Build:
     """One shard at 320 cells: 64 training samples, or 4 test samples with their reference."""
 
-    params = ("train", "test")
-    param_names = ("split",)
+    params = (("train", "test"), ("uniform-100", "cookie-fixed-16"))
+    param_names = ("split", "case")
 
-    def setup(self, name: str) -> None:
-        self.time_build(name)
+    def setup(self, name: str, case: str) -> None:
+        self.time_build(name, case)
 
-    def time_build(self, name: str) -> None:
+    def time_build(self, name: str, case: str) -> None:
         with tempfile.TemporaryDirectory() as root:
-            build_shard(_split(root, name).shards()[0])
+            build_shard(_split(root, name, case).shards()[0])
 
-    def peakmem_build(self, name: str) -> None:
-        self.time_build(name)
+    def peakmem_build(self, name: str, case: str) -> None:
+        self.time_build(name, case)
 
 
 class Score:

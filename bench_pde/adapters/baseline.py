@@ -1,10 +1,11 @@
 """The contract between a model and the benchmark."""
 
+import copy
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pydantic
@@ -94,6 +95,15 @@ class Baseline:
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float | None:
         """How long `fit` would take here, from a few measured steps, or None if unknown."""
         return None
+
+    def transferred(self, task: Task) -> Self:
+        """This fitted model for another case or grid. If it or `predict` raises, there is no score.
+
+        By default, a shallow copy with the new task.
+        """
+        model = copy.copy(self)
+        model.task = task
+        return model
 
     def _fitted(self) -> dict[str, Any]:
         ours = ("task", "options", "history", "resumed_seconds")

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import cached_property, partial
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import pydantic
 import torch
 from torch import Tensor, nn
 
-from bench_pde.adapters.baseline import Baseline
+from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.samples import Samples, reading_seconds
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field, level_cells
@@ -195,6 +195,17 @@ class TorchBaseline(Baseline):
         cuts = (x.split(self._micro_batch) for x in self._given(y, kappa))
         parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def transferred(self, task: Task) -> Self:
+        """The same network, with the means that normalise its fields interpolated to the grid."""
+        size = self._micro_batch
+        model = super().transferred(task)
+        if task.cells != self.task.cells:
+            if self.multilevel:
+                raise UsageError("a multilevel network is bound to its levels")
+            model._model = self._model.on_grid(task.cells)
+            model._micro_batch = max(1, size * self.task.cells**2 // task.cells**2)
+        return model
 
     def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], None]:
         """A function that takes one training step on made-up data, for measuring its cost."""

@@ -170,10 +170,10 @@ def descend(work: Field, levels: Field, scratch: Field, steps: int) -> None:
 
 @kernel
 def finish_cycle(
-    work: Field, levels: Field, scratch: Field, steps: int, repeated: int
+    work: Field, levels: Field, scratch: Field, steps: int, repeated: int, guessed: int
 ) -> tuple[float, ...]:
     """The rest of the cycle, and the sums of `_products` over its result."""
-    correct(work, levels, repeated, scratch)
+    correct(work, levels, repeated, guessed, scratch)
     level, rows = levels[0], levels[0, BLOCK_ROWS]
     product = energy = overlap = 0.0
     for first in range(0, level[SIDE] + steps + 1, rows):

@@ -213,12 +213,16 @@ def _ascend(work: Field, levels: Field, number: int, scratch: Field) -> None:
 
 
 @kernel
-def correct(work: Field, levels: Field, repeated: int, scratch: Field) -> None:
-    """The cycle below the finest level. Bit l of `repeated` has level l cycled twice."""
+def correct(work: Field, levels: Field, repeated: int, guessed: int, scratch: Field) -> None:
+    """The cycle below the finest level.
+
+    Bit l of `repeated` has level l cycled twice, and of `guessed` has it start from its values.
+    """
     coarsest, number, repeating = len(levels) - 2, 1, 0
     while coarsest:
         for below in range(number, coarsest + 1):
-            _descend(work, levels, below, not repeating >> below & 1, scratch)
+            _descend(work, levels, below, not (repeating | guessed) >> below & 1, scratch)
+        guessed = 0
         for number in range(coarsest, 0, -1):
             _ascend(work, levels, number, scratch)
             # Within a repetition, nothing is repeated again.

@@ -14,7 +14,7 @@ from bench_pde.fem import conjugate_gradients as cg
 from bench_pde.fem import hierarchy, lattices
 from bench_pde.fem.algebraic import solve_algebraically
 from bench_pde.fem.compiled_transfers import restrict
-from bench_pde.fem.grid import Field, as_fields, halvings, prolong
+from bench_pde.fem.grid import Field, as_fields, halvings, subsample
 from bench_pde.fem.norms import apply_gram
 from bench_pde.fem.operator import as_coefficient, edge_weights
 
@@ -92,27 +92,41 @@ def _load(source: ArrayLike, kappa: Field, times: int) -> Field:
     return np.pad(restrict(apply_gram(field, "l2"), times)[1:-1, 1:-1], 1)
 
 
+def _guess(space: _Workspace, start: ArrayLike, scale: float, row: Field) -> int:
+    """Put a guess on its own level, or else on the second finest. Returns that level's bit."""
+    field, cells = as_fields(start, "start"), int(space.finest[lattices.CELLS])
+    if field.ndim != 2 or not np.isfinite(field).all():
+        raise UsageError("start must be one finite field")
+    number = max(halvings(cells, len(field) - 1), 1)
+    if cells % 2 or number >= len(space.levels) - 1:
+        return 0
+    values = np.ascontiguousarray(subsample(field, cells >> number))
+    cg.put_field(space.work, space.levels[number], lattices.VALUE, values, scale, row)
+    return 1 << number
+
+
 def _iterate(
-    space: _Workspace, has_start: bool, heaviest: float, size: float, tolerance: float, limit: int
+    space: _Workspace, guessed: int, heaviest: float, size: float, tolerance: float, limit: int
 ) -> list[float]:
     """The residual's norms relative to `size`, the first of them before any iteration.
 
-    `heaviest` bounds the weight of an edge.
+    `heaviest` bounds the weight of an edge. Bit l of `guessed` says that level l holds a guess.
 
     Each direction is made conjugate to the last explicitly, which tolerates the cycle's rounding.
     The cycle sees the residual scaled to order 1, which keeps float32 in range.
     """
     arrays = (space.work, space.levels, space.scratch)
     step = partial(cg.step_and_descend, space.exact, *arrays)
-    norms = [step(SMOOTHING_STEPS, 1.0, 0.0, 1.0, 0.0) / size if has_start else 1.0]
-    has_begun, is_rounded, scale, previous = has_start, False, 1.0, math.inf
+    norms = [1.0]
+    has_begun, is_rounded, scale, previous = False, False, 1.0, math.inf
     while len(norms) <= limit and (len(norms) == 1 or norms[-1] > tolerance) and norms[-1] > 0:
         if _reached([max(norms), 0]) > max(tolerance, 1e-10):
             break
         if not has_begun:
             cg.descend(*arrays, SMOOTHING_STEPS)
-        repeats = LATER_REPEATS if len(norms) > 1 else FIRST_REPEATS
-        product, energy, overlap = cg.finish_cycle(*arrays, SMOOTHING_STEPS, repeats)
+        # Full multigrid would find the levels from a guess down, which the guess stands for.
+        levels = (LATER_REPEATS, 0) if len(norms) > 1 else (FIRST_REPEATS & (guessed - 1), guessed)
+        product, energy, overlap = cg.finish_cycle(*arrays, SMOOTHING_STEPS, *levels)
         # With very few unknowns, the cycle may give the last direction again.
         beta = -overlap / previous if overlap * overlap < 0.9999 * energy * previous else 0.0
         if not (previous := energy + beta * overlap) > 0:
@@ -160,11 +174,6 @@ def solve_with_report(
     load = _load(source, field, times)
     if n < 2 or not load.any():
         return Solution(np.zeros((n + 1, n + 1)), 0, 0.0)
-    if start is not None:
-        start = as_fields(start, "start")
-        if start.ndim != 2 or not np.isfinite(start).all():
-            raise UsageError("start must be one finite field")
-        start = prolong(start, halvings(n, len(start) - 1))
 
     # Both sides are scaled to order 1, so that any units fit float32.
     kappa_unit, load_unit = math.sqrt(low) * math.sqrt(high), float(np.abs(load).max())
@@ -173,15 +182,11 @@ def solve_with_report(
     hierarchy.assemble(field, 1 / kappa_unit, space.finest, space.exact, space.work, rows)
     hierarchy.set_up(space.work, space.levels, space.scratch.ravel())
     cg.put_field(space.exact, space.finest, cg.RESIDUAL, load, 1 / load_unit, rows[0])
-    if start is None:
-        cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
-    else:
-        cg.put_field(
-            space.work, space.finest, lattices.VALUE, start, kappa_unit / load_unit, rows[0]
-        )
+    cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
+    guessed = 0 if start is None else _guess(space, start, kappa_unit / load_unit, rows[0])
     size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
     limit = stop_after or (PATIENCE if max_iterations is None else max_iterations)
-    norms = _iterate(space, start is not None, high / kappa_unit, size, tolerance, limit)
+    norms = _iterate(space, guessed, high / kappa_unit, size, tolerance, limit)
     iterations, residual = len(norms) - 1, _reached(norms)
     if residual <= tolerance or (stop_after and residual < math.inf):
         u = np.empty((n + 1, n + 1))
@@ -217,7 +222,7 @@ def solve(
 
     `tolerance` bounds the residual's Euclidean norm, relative to the load's. `source` is a number
     or a nodal field. With `cells`, the result is the Galerkin solution on that coarser level.
-    `start` is a first guess, on the same or a coarser level.
+    `start` is a first guess, best on a coarser level.
 
     A field that defeats the cycle goes to algebraic multigrid, unless `max_iterations` is given.
     Raises ConvergenceError if the tolerance is not reached.

@@ -47,6 +47,8 @@ class Job:
     force: bool = False
     selectors: tuple[str, ...] = ()
     """The arguments that choose this suite, case and model, for the record's command."""
+    transfers: dict[str, Split] = field(default_factory=dict)
+    """Other test splits. They are no part of the hash, so a new one needs no new training."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
     """The same on each worker that takes this job over."""
 
@@ -88,8 +90,9 @@ class Job:
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""
         case = replace(self.case, plugin=self.case.plugin.located(self.data_dir))
+        transfers = {name: split.located() for name, split in self.transfers.items()}
         entry = replace(self.entry, plugin=self.entry.plugin.located(self.data_dir))
-        return replace(self, case=case, entry=entry)
+        return replace(self, case=case, entry=entry, transfers=transfers)
 
     def split(self, name: str) -> Split:
         return suite_split(self.protocol, self.case, name, self.data_dir, self.protocol.solver)
@@ -109,7 +112,12 @@ class Job:
 
     def splits(self) -> list[Split]:
         train, validation = self.samples()
-        return [*train.stored_splits(), *validation.stored_splits(), self.split("test")]
+        return [
+            *train.stored_splits(),
+            *validation.stored_splits(),
+            self.split("test"),
+            *self.transfers.values(),
+        ]
 
     def data_cost(self) -> dict[str, Any]:
         counts = self.train_counts

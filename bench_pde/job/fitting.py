@@ -19,6 +19,7 @@ from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
 from bench_pde.job.scoring import checked_prediction, evaluate_model, validation_inputs
 from bench_pde.job.solver_beside import time_solver
+from bench_pde.job.transfers import score_transfer
 from bench_pde.job.workspace import Fit
 from bench_pde.machine.devices import require_working
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes, timed
@@ -144,6 +145,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         watcher.carry(earlier)
         watcher.note_named(json.dumps(job.entry.options).split('"'), plugin.path.parent)
     model, fit = _fitted(job, watcher)
+    fitted = model
     evaluation = evaluate_model(model, job.split("test"))
     peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
     solver = None
@@ -174,6 +176,9 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         speedup=solver.speedup(mrh1, evaluation.seconds_per_sample) if solver else None,
         **job.data_cost(),
     )
+    transfers = {
+        name: score_transfer(fitted, test, plugin.path) for name, test in job.transfers.items()
+    }
     job = _with_footprint(job, watcher)
     if note := " ".join(filter(None, notes)):
         print(note)
@@ -185,6 +190,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         checkpoint=fit.checkpoint,
         note=provenance.without_paths(note)[:2000],
         history=fit.history,
+        transfers=transfers,
         solver_curve=solver.points if solver else [],
         **evaluation.scorer.record_fields(),
     )

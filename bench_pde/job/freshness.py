@@ -7,7 +7,7 @@ from bench_pde.job.definition import Job
 from bench_pde.plugins import copies
 from bench_pde.plugins.footprint import Footprint
 from bench_pde.results import provenance
-from bench_pde.results.record import Record, read_record
+from bench_pde.results.record import Record, TransferScore, read_record
 
 
 def _listed(names: list[str]) -> str:
@@ -26,11 +26,24 @@ def _changed_files(job: Job, record: Record) -> str | None:
     return f"{_listed(changed)} changed" if changed else None
 
 
+def _lacks(job: Job, record: Record) -> str | None:
+    """What keeps a record with the job's hash from standing for it."""
+    if changed := _changed_files(job, record):
+        return changed
+    known = {name: score.target for name, score in record.transfers.items()}
+    new = [
+        name
+        for name, test in job.transfers.items()
+        if known.get(name) != TransferScore.of(test).target
+    ]
+    return f"it has no score for the transfer {_listed(new)}" if new else None
+
+
 def finished(job: Job) -> Record | None:
     """The job's successful record, current or superseded, if nothing that it read has changed."""
     places = (job.location, job.stored_location)
     found = () if job.force else job.results.successes(places, job.hash)
-    return next((record for record in found if not _changed_files(job, record)), None)
+    return next((record for record in found if not _lacks(job, record)), None)
 
 
 def why_again(job: Job) -> str | None:
@@ -63,4 +76,4 @@ def why_again(job: Job) -> str | None:
         "its options changed": record.hashes.job != job.hash,
     }
     reason = next((text for text, applies in reasons.items() if applies), None)
-    return reason or _changed_files(job, record) or "its record or checkpoint is damaged"
+    return reason or _lacks(job, record) or "its record or checkpoint is damaged"

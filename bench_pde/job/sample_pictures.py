@@ -11,8 +11,8 @@ from bench_pde.data.samples import coefficients, stored
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, decompose
 from bench_pde.files import path_name, replacing
+from bench_pde.job.restoration import Restorable, chosen_records, restorable
 from bench_pde.job.scoring import checked_prediction
-from bench_pde.job.verification import Restorable, chosen_records, restorable
 from bench_pde.machine.isolation import Listener, call_isolated
 from bench_pde.plugins.source import describe_failure
 from bench_pde.protocol.splits import suite_split

@@ -217,6 +217,10 @@ class Plugin:
                 self.path, [] if self.is_builtin else [self.path.parent, self.cwd]
             )
             module = types.ModuleType(f"{package.name}.__plugin__")
+            # For importlib and pickle, which do not ask the file's own __import__.
+            if not self.is_builtin:
+                last = map(str, (self.path.parent, *self.search))
+                sys.path += [folder for folder in last if folder not in sys.path]
             vars(module).update(__package__=package.name, __builtins__=package.builtins)
         module.__file__ = str(self.path)
         sys.modules[module.__name__], arguments, sys.argv = module, sys.argv, [str(self.path)]

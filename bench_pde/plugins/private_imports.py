@@ -17,9 +17,9 @@ from typing import Any
 
 from bench_pde.errors import UsageError
 from bench_pde.files import read_text
-from bench_pde.plugins.ownership import is_library
+from bench_pde.plugins.ownership import is_library, is_own
 from bench_pde.plugins.source import imported_names, parse
-from bench_pde.plugins.watching import unwatched
+from bench_pde.plugins.watching import is_watched, report, unwatched
 
 ADAPTER_MODULE = "bench_pde_adapter"
 
@@ -51,6 +51,22 @@ class _Loader(SourceFileLoader):
         )
 
 
+def _import_shared(name: str, fromlist: Any, roots: Sequence[str]) -> types.ModuleType:
+    """A shared module runs only once, so a user's counts whole, whether it runs now or not."""
+    if not is_watched():
+        return builtins.__import__(name, fromlist=fromlist)
+    with unwatched():
+        module = builtins.__import__(name, fromlist=fromlist)
+    top = sys.modules[name.partition(".")[0]]
+    places = [
+        Path(place) for place in getattr(top, "__path__", [getattr(top, "__file__", None)]) if place
+    ]
+    for place in (place for place in places if is_own(place, [*map(Path, roots)])):
+        for file in sorted(place.rglob("*.py")) if place.is_dir() else [place]:
+            report("read", file)
+    return module
+
+
 class PrivatePackage(importlib.abc.MetaPathFinder):
     """A package whose members are the modules in `roots`, and whose code imports from it first."""
 
@@ -78,7 +94,7 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
     ) -> types.ModuleType:
         top = name.partition(".")[0]
         if not level and not self._owns(top):
-            return builtins.__import__(name, globals, locals, fromlist, level)
+            return _import_shared(name, fromlist, self.roots)
         if self not in sys.meta_path:
             sys.meta_path.insert(0, self)
         if level:

@@ -127,7 +127,7 @@ class Watcher:
         bases = dict.fromkeys([str(folder), str(self.folder), os.curdir])
         places = (os.path.join(base, name) for base in bases for name in names)  # noqa: PTH118
         folders = [*bases, *sorted(filter(os.path.isdir, places))[:50]]
-        for name in sorted(name for name in names if re.search(r"\w\.\w+$", name)):
+        for name in sorted(name for name in names if re.search(r"\w\.[A-Za-z]\w*$", name)):
             for base in folders:
                 if os.path.isfile(place := os.path.join(base, name)):  # noqa: PTH113, PTH118
                     with unwatched():
@@ -183,6 +183,11 @@ def first_reads(events: Sequence[Event]) -> list[tuple[Read, Event]]:
         for name, event in sorted(first.items())
         if event["kind"] != "wrote"
     ]
+
+
+def is_watched() -> bool:
+    """Whether a watcher follows this very thread, as one does while a problem is tried."""
+    return any(watcher.thread == threading.get_ident() for watcher in _watchers)
 
 
 def report(kind: str, path: object) -> None:

@@ -214,12 +214,13 @@ def find_entries(
     resolver = _Resolver(suite, data_directory(data_dir))
     entries: dict[tuple[str, bool], Entry] = {}
     for entry in (entry for model in models for entry in resolver.entries(model)):
-        if (
-            entries.setdefault(
-                (entry.name.casefold(), entry.builtin and is_namesake(entry.name)), entry
-            ).plugin.key
-            != entry.plugin.key
-        ):
+        key = (entry.name.casefold(), entry.builtin and is_namesake(entry.name))
+        one, other = entries.setdefault(key, entry).plugin, entry.plugin
+        # The same code in two folders may read different files.
+        is_apart = (
+            not (one.is_builtin or other.is_builtin) and one.path.resolve() != other.path.resolve()
+        )
+        if one.digest != other.digest or is_apart:
             raise UsageError(f"two different models are called '{entry.name}'; rename one")
     resolver.refuse_stray_options([entry.name for entry in entries.values()])
     return list(entries.values())

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,10 +14,11 @@ from bench_pde.data.cases import Case
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.store import SOLVERS, Split
-from bench_pde.errors import choose
+from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
+from bench_pde.limits import MAX_CELLS
 from bench_pde.machine.allowance import core_count
-from bench_pde.protocol.suites import Sizes, load_suite
+from bench_pde.protocol.suites import Sizes, Suite, load_suite
 
 if TYPE_CHECKING:
     import xarray
@@ -35,6 +37,23 @@ def suite_split(
         reference_cells=sizes.reference_cells if name == "test" else None,
         solver=choose("solver", solver, SOLVERS),
     )
+
+
+def transfer_splits(suite: Suite, test: Split) -> dict[str, Split]:
+    """The test splits on which the models of `test`'s case are scored too."""
+    found = {}
+    for name, transfer in suite.transfers.items():
+        source, case = (
+            suite.find_case(one) if one else test.case for one in (transfer.source, transfer.case)
+        )
+        cells = transfer.cells or test.cells * (transfer.factor or 1)
+        if (reference := cells * (suite.reference_cells // suite.cells)) > MAX_CELLS:
+            raise UsageError(
+                f"transfer '{name}' needs {reference} reference cells; the limit is {MAX_CELLS}"
+            )
+        if source.name == test.case.name and (case.name, cells) != (test.case.name, test.cells):
+            found[name] = replace(test, case=case, cells=cells, reference_cells=reference)
+    return found
 
 
 def ensure_built(splits: Iterable[Split]) -> None:

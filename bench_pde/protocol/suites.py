@@ -62,6 +62,23 @@ class Protocol(Sizes):
     solver: Literal["multigrid", "fenics"] = "multigrid"
 
 
+class Transfer(Strict):
+    """Another grid or case on which fitted models are scored too."""
+
+    cells: Cells | None = None
+    factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
+    """Instead of `cells`: so many times the suite's."""
+    case: str | None = None
+    source: str | None = Field(default=None, alias="from")
+    """The case whose models are scored there. By default, every case."""
+
+    @model_validator(mode="after")
+    def _leads_somewhere(self) -> Self:
+        if not (self.cells or self.factor or self.case) or (self.cells and self.factor):
+            raise ValueError("a transfer needs a case, or one of cells and factor")
+        return self
+
+
 class Suite(Sizes):
     format_version: Literal[1] = 1
     name: LowerName
@@ -74,6 +91,7 @@ class Suite(Sizes):
     threads: int | None = Field(default=None, ge=1, le=4096)
     training: dict[str, Any] = Field(default_factory=dict)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
 
     def with_problems(self, files: Sequence[str]) -> Self:
         return self.model_copy(update={"problems": [*self.problems, *files]})

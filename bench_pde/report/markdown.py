@@ -21,6 +21,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture
+from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
 
 CASES_PER_TABLE = 4
@@ -45,6 +46,13 @@ def _summary(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> lis
         if summary.incomplete:
             items = (f"{label} ({reason})" for label, reason in summary.incomplete)
             blocks.append(f"Not ranked: {markdown_text('; '.join(items))}.")
+    if transfers := transfer_tables(suite):
+        blocks += [f"**{TRANSFER_TITLE}**", TRANSFER_NOTE]
+        blocks += [
+            block
+            for title, frame in transfers.items()
+            for block in (markdown_text(title), _table(frame))
+        ]
     images = [
         f'<img src="{picture.path}" width="400" alt="{html.escape(picture.title)}">'
         for picture in pictures

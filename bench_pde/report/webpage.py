@@ -22,6 +22,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture, problem_of
+from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
 
 # Column -> the cost that it sorts by, and whether that depends on the hardware.
@@ -92,6 +93,7 @@ def render_html(board: Board, pictures: Sequence[Picture], files: Mapping[str, s
             "description": describe(suite),
             "advice": advice(board, suite),
             "summaries": board.summaries(suite),
+            "transfers": transfer_tables(suite),
             "lines": _lines(board, suite),
             "pictures": [
                 (p, _data_url("image/svg+xml", files[p.path])) for p in pictures if p.suite is suite
@@ -110,6 +112,8 @@ def render_html(board: Board, pictures: Sequence[Picture], files: Mapping[str, s
         cost_columns=COST_COLUMNS,
         advice_title=ADVICE_TITLE,
         advice_note=ADVICE_NOTE,
+        transfer_title=TRANSFER_TITLE,
+        transfer_note=TRANSFER_NOTE,
         legend=LEGEND,
         machines=board.machines,
         csv=_data_url("text/csv;charset=utf-8", "\ufeff" + board.csv()),

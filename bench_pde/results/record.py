@@ -9,9 +9,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from bench_pde import legacy
+from bench_pde.data.store import Split
 from bench_pde.files import path_name
 from bench_pde.parsing import Strict, read_table, validated
-from bench_pde.protocol.suites import LowerName, Name, Protocol, is_namesake
+from bench_pde.protocol.suites import Cells, LowerName, Name, Protocol, is_namesake
 
 FORMAT_VERSION = 2
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
@@ -76,6 +77,29 @@ class Cost(Strict):
     """The time of the solver's cheapest effort that is as accurate, over the model's."""
 
 
+class TransferScore(Strict):
+    """Without metrics, the model cannot take this case or grid, and `note` says why."""
+
+    case: LowerName
+    problem: Hash
+    cells: Cells
+    reference_cells: Cells
+    metrics: Metrics | None = None
+    floor: Floor | None = None
+    note: Text = ""
+
+    @classmethod
+    def of(cls, test: Split) -> Self:
+        grids = {"cells": test.cells, "reference_cells": test.reference_cells}
+        return cls.model_validate(
+            {"case": test.case.name, "problem": test.case.plugin.digest} | grids
+        )
+
+    @property
+    def target(self) -> tuple[str, str, int, int]:
+        return self.case, self.problem, self.cells, self.reference_cells
+
+
 class Hashes(Strict):
     data: Hash
     problem: Hash
@@ -114,6 +138,7 @@ class Record(Strict):
     metrics: Metrics | None = None
     sample_errors: dict[Literal["h1", "l2"], Spread] | None = None
     floor: Floor | None = None
+    transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
     cost: Cost = Cost()
     error: Text | None = None
     note: Text = ""

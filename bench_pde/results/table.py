@@ -28,14 +28,18 @@ def _line(record: Record) -> dict[str, Any]:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():
         line |= {f"sample_{norm}_{name}": value for name, value in spread}
+    line |= {
+        f"mrh1_to_{name}": one.metrics.mrh1 for name, one in record.transfers.items() if one.metrics
+    }
     return line | {"model": record.label, "hardware": record.environment.hardware}
 
 
 def results_table(records: Iterable[Record]) -> pd.DataFrame:
     """A figure that is not known is NaN."""
     ordered = sorted(records, key=lambda r: (r.suite, r.case, r.model.casefold(), r.seed))
-    table = pd.DataFrame([*map(_line, ordered)], columns=[*_FACTS, *_NUMBERS, *_MARKS])
-    return table.astype(dict.fromkeys(_NUMBERS, float))
+    numbers = [*_NUMBERS, *sorted({f"mrh1_to_{name}" for r in ordered for name in r.transfers})]
+    table = pd.DataFrame([*map(_line, ordered)], columns=[*_FACTS, *numbers, *_MARKS])
+    return table.astype(dict.fromkeys(numbers, float))
 
 
 def load_results(directory: str | Path = "runs") -> pd.DataFrame:

@@ -25,7 +25,7 @@ from bench_pde.protocol.entries import find_entries
 from bench_pde.protocol.splits import ensure_built
 from bench_pde.protocol.suites import is_python_file
 from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs, select_protocol, select_suite
+from bench_pde.running.selection import select_jobs, select_splits, select_suite
 
 # Room for float32 sums whose order depends on the batch size.
 BATCH_TOLERANCE = 1e-5
@@ -188,7 +188,7 @@ def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10"
         request = Request.of(name)
         suite = select_suite(request)
         find_entries(suite, [*suite.models, *suite.options], data_dir)
-        select_protocol(request, suite)
+        select_splits(request, ["test"])
         return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
     if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
         if not (cases := standard_cases(Plugin.at(name))):

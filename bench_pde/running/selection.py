@@ -13,7 +13,7 @@ from bench_pde.job.definition import Job
 from bench_pde.machine.devices import check_device, devices_meant
 from bench_pde.parsing import validated
 from bench_pde.protocol.entries import Entry, find_entries
-from bench_pde.protocol.splits import suite_split
+from bench_pde.protocol.splits import suite_split, transfer_splits
 from bench_pde.protocol.suites import Protocol, Suite, load_suite
 from bench_pde.results.directory import Results
 from bench_pde.running.request import Request
@@ -50,6 +50,12 @@ def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tupl
     )
 
 
+def _transfers(request: Request, suite: Suite, case: Case) -> dict[str, Split]:
+    return transfer_splits(
+        suite, suite_split(suite, case, "test", request.data_dir, request.solver)
+    )
+
+
 def _default_threads(request: Request, device: str) -> int:
     """All cores, shared out among the GPUs. A worker's cores are not known here."""
     return 1 if request.scheduler else max(1, request.cores // len(devices_meant(device)))
@@ -65,6 +71,7 @@ def select_jobs(request: Request) -> list[Job]:
         raise UsageError(f"suite '{suite.name}' lists no models; name one with --model")
     if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the default solver; drop --solver fenics")
+    transfers = {case: _transfers(request, suite, case) for case in cases}
     return [
         Job(
             suite.name,
@@ -79,6 +86,7 @@ def select_jobs(request: Request) -> list[Job]:
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
             _selectors(request, suite, case, entry),
+            transfers[case],
         )
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
@@ -95,4 +103,6 @@ def select_splits(request: Request, names: list[str]) -> list[Split]:
     suite = select_suite(request)
     solver = select_protocol(request, suite).solver
     cases = suite.find_cases(request.cases or suite.cases)
-    return [suite_split(suite, c, name, request.data_dir, solver) for c in cases for name in wanted]
+    own = [suite_split(suite, c, name, request.data_dir, solver) for c in cases for name in wanted]
+    others = [split for case in cases for split in _transfers(request, suite, case).values()]
+    return own + others * ("test" in wanted)

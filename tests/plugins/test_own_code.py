@@ -304,3 +304,18 @@ def test_a_read_only_installation_runs_with_a_read_only_home():
     ]
     subprocess.run(command, env=environment | {"PATH": os.environ["PATH"]}, check=True)
     assert errors() == {"mean": WHOLE} and not list(Path("site").rglob("__pycache__"))
+
+
+def test_a_problems_hash_covers_a_package_from_the_import_path_in_any_order(monkeypatch):
+    write("far/own_fields/__init__.py", "VALUE = 1.0")
+    monkeypatch.syspath_prepend("far")
+    text = (ROOT / "datasets/uniform.py").read_text()
+    problem = write("near/flat.py", f"import own_fields\n{text}")
+    before = {bench_pde.get_case(f"flat-{p}", [problem]).plugin.digest for p in (1, 2)}
+    write("far/own_fields/__init__.py", "VALUE = 2.0")
+    assert len(before) == 1 and bench_pde.get_case("flat-1", [problem]).plugin.digest not in before
+
+
+def test_two_adapters_of_one_name_are_not_taken_for_one(cli):
+    line = f"{RUN} --model {adapter('first/mine')} --model {adapter('second/mine')}"
+    assert "two different models" in cli(line, status=2).err

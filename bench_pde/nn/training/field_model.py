@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Literal
 
@@ -101,6 +101,23 @@ class FieldModel:
             for index in range(len(self.grids) + 1)
         )
         self._normalise_by(inputs, outputs)
+
+    def on_grid(self, cells: int) -> "FieldModel":
+        """A model of one grid, on another."""
+        from scipy.interpolate import CubicSpline
+
+        def resampled(one: Normaliser) -> Normaliser:
+            if not one.mean.ndim:
+                return one
+            # A spline, since a solution's mean is smooth, and its error in H1 is the model's.
+            old, new = (np.linspace(0, 1, nodes) for nodes in (len(one.mean), cells + 1))
+            return Normaliser(
+                CubicSpline(old, CubicSpline(old, one.mean)(new), axis=1)(new), one.scale
+            )
+
+        model = FieldModel(replace(self.call, grids=[cells]), self.device, self.log_kappa)
+        model._normalise_by(resampled(self.inputs), [*map(resampled, self.outputs)])
+        return model
 
     def read(self, samples: Samples, batch: Batch) -> list[Tensor]:
         """A batch as it is stored, on the host. Any thread may call this."""

@@ -1,0 +1,153 @@
+"""Bringing a record's model back from its checkpoint.
+
+Code never comes from the results directory, which may be someone else's. It is built in, named
+by the user, or a copy that the user's own run left in their data directory.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bench_pde import legacy
+from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.data.cases import Case, get_case
+from bench_pde.data.store import Split
+from bench_pde.errors import UsageError, choose
+from bench_pde.files import data_directory
+from bench_pde.job.creation import create_seeded
+from bench_pde.plugins import copies, scope
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.plugins.source import builtin_files
+from bench_pde.protocol.splits import suite_split
+from bench_pde.protocol.suites import builtin_suites, is_python_file, load_suite
+from bench_pde.results.directory import Results, directory_hash
+from bench_pde.results.record import Record
+
+
+@dataclass(frozen=True)
+class Restorable:
+    """A record, with the code, data and checkpoint that it names."""
+
+    record: Record
+    adapter: Plugin
+    test: Split
+    checkpoint: Path | None
+    transfers: dict[str, Split]
+
+    def model(self, device: str = "cpu") -> Baseline:
+        """Call it in a process of its own."""
+        scope.enter(self.adapter, self.test.root)
+        adapter = self.adapter.load(Baseline)
+        task = Task(self.test.case, self.test.cells, self.record.seed, device)
+        made_by, options = self.record.hashes.adapter, self.record.options
+        if made_by != self.adapter.digest and made_by in legacy.SUCCESSORS:
+            options = options | legacy.SUCCESSORS[made_by][1]
+        model = create_seeded(lambda task: adapter.create(task, **options), task)
+        if place := legacy.spectral_placement(made_by, self.record.environment.libraries):
+            from bench_pde.nn import mend_spectral_layers
+
+            mend_spectral_layers(model.module, place)  # type: ignore[attr-defined]
+        if self.checkpoint:
+            model.load(self.checkpoint)
+        return model
+
+
+def chosen_records(
+    records: list[Record], models: Sequence[str], cases: Sequence[str]
+) -> list[Record]:
+    """The records of these models and cases, or of all where a list is empty."""
+    by_model = dict.fromkeys(record.model for record in records)
+    # A renamed case answers to its first name too, unless another case has that name now.
+    by_case = {legacy.stored_name(r.case, r.hashes.problem): r.case for r in records}
+    by_case |= {record.case: record.case for record in records}
+    names = [choose("model", name, by_model) for name in models if not is_python_file(name)]
+    files = [Plugin.at(name) for name in models if is_python_file(name)]
+    for plugin in files:
+        if all(record.hashes.adapter != plugin.digest for record in records):
+            raise UsageError(f"no record was made with {plugin.path.name} as it is now")
+    digests = [plugin.digest for plugin in files]
+    wanted = [by_case[choose("case", name, by_case)] for name in cases] or by_case
+    return [
+        record
+        for record in records
+        if record.case in wanted
+        and (not models or record.model in names or record.hashes.adapter in digests)
+    ]
+
+
+def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugin:
+    """The user's code in place if that is unchanged, else its copy, else a built-in."""
+    builtins, code = builtin_files("baselines"), record.hashes.adapter
+    key, original = record.hashes.sources or code or "", None
+    named = [Plugin.at(name) for name in files if is_python_file(name)]
+    with suppress(UsageError):
+        copy = copies.find(data_dir, key)
+        if original := copy.original:
+            named.append(
+                replace(
+                    Plugin.at(original.folder / copy.main.name),
+                    cwd=original.cwd,
+                    search=original.search,
+                )
+            )
+    same = [
+        plugin for plugin in (*named, *map(Plugin.at, builtins.values())) if plugin.digest == code
+    ]
+    for plugin in same:
+        if not original or not plugin.changed_since(original, data_dir):
+            return plugin
+    if kept := Plugin.kept(key, code, data_dir):
+        return kept
+    if same and original:
+        changed = ", ".join(same[0].changed_since(original, data_dir)[:3])
+        raise UsageError(f"{changed} changed since it was scored, and no copy is left")
+    # A built-in that has changed since must still reproduce the record.
+    if code in legacy.SUCCESSORS:
+        return Plugin.at(builtins[legacy.SUCCESSORS[code][0]])
+    tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
+    path = builtins.get(tables.get(record.model, {}).get("model", record.model))
+    if path and record.label == record.model:
+        return Plugin.at(path)
+    raise UsageError("its adapter is not here, or has changed; give the file with --model")
+
+
+def _find_case(name: str, wanted: str, files: Sequence[str], data_dir: Path) -> Case:
+    problem, _, p = name.rpartition("-")
+    if p.isdecimal() and (kept := Plugin.kept(wanted, None, data_dir)):
+        return Case(problem, int(p), replace(kept, digest=wanted))
+    case = get_case(name, files)
+    # The hash in a record of format 1 leaves out the files that a problem reads.
+    if wanted not in (case.plugin.digest, case.plugin.code_digest):
+        raise UsageError("its problem has changed; give the original file with --problem")
+    return replace(case, plugin=replace(case.plugin, digest=wanted))
+
+
+def restorable(
+    record: Record,
+    results: Results,
+    models: Sequence[str] = (),
+    problems: Sequence[str] = (),
+    data_dir: Path | None = None,
+) -> Restorable:
+    """Raises UsageError if the checkpoint or the code is not the one that the record names."""
+    root, checkpoint = data_directory(data_dir), None
+    if record.track != "solver":
+        checkpoint = results.checkpoint(record)
+        if not checkpoint.is_dir() or not record.hashes.checkpoint:
+            raise UsageError(f"its checkpoint {checkpoint} is missing")
+        if directory_hash(checkpoint) != record.hashes.checkpoint:
+            raise UsageError("its checkpoint is not the one that it was scored with")
+    case = _find_case(record.case, record.hashes.problem, problems, root)
+    test = suite_split(record.protocol, case, "test", root, record.protocol.solver)
+    transfers = {
+        name: replace(
+            test,
+            case=_find_case(one.case, one.problem, problems, root),
+            cells=one.cells,
+            reference_cells=one.reference_cells,
+        )
+        for name, one in record.transfers.items()
+        if one.metrics
+    }
+    return Restorable(record, _find_adapter(record, models, root), test, checkpoint, transfers)

@@ -1,0 +1,27 @@
+"""Scoring a fitted model on another grid or another case, with no further training."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from bench_pde.adapters.baseline import Baseline
+from bench_pde.data.store import Split
+from bench_pde.errors import is_full_disk
+from bench_pde.job.scoring import evaluate_model
+from bench_pde.plugins.source import describe_failure
+from bench_pde.results.provenance import without_paths
+from bench_pde.results.record import TransferScore
+
+
+def score_transfer(model: Baseline, test: Split, adapter_path: Path) -> TransferScore:
+    """A model that cannot take this split has no metrics, and a note that says why."""
+    target = TransferScore.of(test)
+    try:
+        moved = model.transferred(replace(model.task, case=test.case, cells=test.cells))
+        fields = evaluate_model(moved, test).scorer.record_fields()
+    except (Exception, SystemExit) as error:
+        if is_full_disk(error):
+            raise
+        return target.model_copy(
+            update={"note": without_paths(describe_failure(error, adapter_path))[:300]}
+        )
+    return target.model_copy(update={key: fields[key] for key in ("metrics", "floor")})
