@@ -64,12 +64,25 @@ class Entry:
         return self.options.get("targets") == "galerkin"
 
 
+def _refuse_builtin_name(name: str, plugin: Plugin) -> None:
+    if plugin.is_builtin or name.lower() not in legacy.RESERVED_MODELS:
+        return
+    builtin = builtin_files("baselines").get(name.lower())
+    if not builtin or Plugin.at(builtin).digest != plugin.digest:
+        raise UsageError(
+            f"{plugin.path if plugin.is_file else 'a class'}: '{name}' is the name of a built-in "
+            'model. Rename it, or give the class a line name = "..."'
+        )
+
+
 def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None) -> Entry:
     if not (isinstance(adapter.Options, type) and issubclass(adapter.Options, Baseline.Options)):
         raise UsageError(f"{adapter.__name__}.Options must subclass its base class's Options")
     default = default_name(plugin.path) if plugin.is_file else adapter.__name__
     own = check_name(str(adapter.name) or default)
     name = check_name(variant or own)
+    if not variant:
+        _refuse_builtin_name(name, plugin)
     is_network = hasattr(adapter, "multilevel")
     values = dict(suite.training) if is_network else {}
     for table in (own.lower(), name.lower()):
@@ -146,26 +159,13 @@ class _Resolver:
     def _files_by_name(self, paths: Sequence[str]) -> dict[str, str]:
         return {self._of_file(path).name: path for path in paths if is_python_file(path)}
 
-    def _refuse_builtin_name(self, entry: Entry) -> Entry:
-        builtin = self.builtins.get(entry.name.lower())
-        is_copy = builtin and Plugin.at(builtin).digest == entry.plugin.digest
-        if entry.name.lower() in legacy.RESERVED_MODELS and not is_copy:
-            source = entry.plugin.path if entry.plugin.is_file else f"class {entry.name}"
-            raise UsageError(
-                f"{source}: '{entry.name}' is the name of a built-in model. Rename it, or give "
-                'the class a line name = "..."'
-            )
-        return entry
-
     def entry(self, model: Model) -> Entry:
         if not isinstance(model, str):
             from bench_pde.plugins.classes import class_plugin
 
-            return self._refuse_builtin_name(
-                _describe(self.suite, class_plugin(model), model, None)
-            )
+            return _describe(self.suite, class_plugin(model), model, None)
         if is_python_file(model):
-            return self._refuse_builtin_name(self._of_file(model))
+            return self._of_file(model)
         names = [*self.builtins, *self.variants]
         # In a suite that lists a user's file, that keeps its name against a later built-in.
         is_plain = model.strip().lower() in names and not is_namesake(model.strip())
