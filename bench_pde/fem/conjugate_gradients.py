@@ -98,8 +98,7 @@ def _advance_rounded(
         r = r if work[inverse + k] > 0 else zero
         work[load + k] = r
         total += r * r
-    for k in range(start, stop):
-        exact[u + k] += alpha * work[p + k]
+        exact[u + k] += alpha * x
     return np.float64(total)
 
 

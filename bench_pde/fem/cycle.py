@@ -20,6 +20,7 @@ from bench_pde.fem.lattices import (
     LOAD,
     SHARE,
     SIDE,
+    STEPS,
     VALUE,
     around,
     aslant,
@@ -32,7 +33,6 @@ from bench_pde.fem.lattices import (
 )
 
 UNIT = np.float32(1)
-COARSE_SWEEPS = 2
 FINEST: Whole = np.int64(0)
 # Centres come last before the restriction and first after the interpolation. They then have no
 # residual, and need no weights.
@@ -186,17 +186,24 @@ def ascend_finest(
 @kernel
 def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: Field) -> None:
     level, rows = levels[number], levels[number, BLOCK_ROWS]
-    steps = 4 * COARSE_SWEEPS
+    steps = level[STEPS]
     for first in range(0, level[SIDE] + steps + 1, rows):
         if from_zero:
-            _relax_from_zero(work, level, ORDER[0], first, first + rows)
+            _relax_from_zero(work, level, ORDER[-steps % 4], first, first + rows)
             start, stop = span(level, first, first + rows)
-            for lattice in ORDER[1:]:
-                u = work[place(level, VALUE, lattice) :]
+            for step in range(1, 4):
+                u = work[place(level, VALUE, ORDER[(step - steps) % 4]) :]
                 for k in range(start, stop):
                     u[k] = 0
         for step in range(from_zero, steps):
-            _relax(work, level, ORDER[step % 4], first - step, first + rows - step, number == 0)
+            _relax(
+                work,
+                level,
+                ORDER[(step - steps) % 4],
+                first - step,
+                first + rows - step,
+                number == 0,
+            )
         if number < len(levels) - 2:
             _restrict(work, levels, number, first - steps, first + rows - steps, scratch)
 
@@ -204,7 +211,7 @@ def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: 
 @kernel
 def _ascend(work: Field, levels: Field, number: int, scratch: Field) -> None:
     level, rows = levels[number], levels[number, BLOCK_ROWS]
-    steps = 4 * COARSE_SWEEPS
+    steps = level[STEPS]
     for first in range(0, level[SIDE] + steps + 1, rows):
         if number < len(levels) - 2:
             _interpolate(work, levels, number, first, first + rows, scratch)

@@ -25,8 +25,8 @@ BACK, SAME, ON = np.arange(-1, 2)
 # SHARE is the weight of the coarse node to the left or above, in an interpolated value.
 RIGHT, DOWN, FALLING, RISING, INVERSE, SHARE, LOAD, VALUE, DIRECTION = np.arange(9)
 QUANTITIES = 9
-# The columns of a level's row in the table `levels`.
-CELLS, SIDE, START, STRIDE, BLOCK_ROWS = range(5)
+# The columns of a level's row in the table `levels`. A coarse level relaxes STEPS lattices in turn.
+CELLS, SIDE, START, STRIDE, BLOCK_ROWS, STEPS = range(6)
 # The stages of a cycle pass over so many nodes of each lattice before they move on.
 BLOCK_NODES = 4096
 
@@ -41,9 +41,9 @@ def plan_levels(cells: int) -> Field:
         stride = (side * (side + 2) + margin + 16) // 16 * 16
         # Staggered, so that the lattices do not compete for cache sets.
         stride += (80 - stride) % 1024 if stride > 1024 else 0
-        table.append([cells, side, start + margin, stride, max(BLOCK_NODES // side, 1)])
+        table.append([cells, side, start + margin, stride, max(BLOCK_NODES // side, 1), 8])
         cells, start = side, start + 4 * QUANTITIES * stride
-    return np.array([*table, [1, 1, start + 16, 0, 0]])
+    return np.array([*table, [1, 1, start + 16, 0, 0, 0]])
 
 
 @kernel

@@ -18,18 +18,14 @@ from bench_pde.fem.grid import Field, as_fields, halvings, subsample
 from bench_pde.fem.norms import apply_gram
 from bench_pde.fem.operator import as_coefficient, edge_weights
 
-# Half sweeps on the finest level, before and after the coarse correction.
-SMOOTHING_STEPS = 4
-# Bit l has level l cycled twice. The first cycle repeats them all, as full multigrid does.
-FIRST_REPEATS, LATER_REPEATS = -2, -8
 # Iterations, before a field goes to algebraic multigrid, and then there.
 PATIENCE = 150
 # Beyond this ratio of kappa's extremes, float32 cannot resolve the weakest edges.
 FLOAT32_CONTRAST = 3e5
 EPSILON = float(np.finfo(float).eps)
 FLOAT32_EPSILON = 2.0**-24
-# A step runs in the cycle's precision once that moves the residual by this share of the tolerance.
-ROUNDING_SHARE = 0.1
+# A step runs in the cycle's precision once its rounding is at most this share of the tolerance.
+ROUNDING_SHARE = 0.5
 KEPT_WORKSPACES = 4
 
 
@@ -40,6 +36,22 @@ class Solution:
     u: Field
     iterations: int
     residual: float
+
+
+@dataclass(frozen=True)
+class _Cycle:
+    """What is fastest for fields up to a contrast."""
+
+    contrast: float
+    finest_steps: int
+    """Half sweeps, before and after the coarse correction."""
+    second_steps: int
+    """Quarter sweeps on the next level. All others take eight."""
+    repeated: int
+    """Bit l has level l cycled twice. The first cycle repeats all, as full multigrid does."""
+
+
+CYCLES = (_Cycle(3, 4, 8, -16), _Cycle(2e3, 3, 6, -32), _Cycle(math.inf, 4, 8, -8))
 
 
 def _aligned_zeros(length: int, dtype: type) -> Field:
@@ -106,7 +118,13 @@ def _guess(space: _Workspace, start: ArrayLike, scale: float, row: Field) -> int
 
 
 def _iterate(
-    space: _Workspace, guessed: int, heaviest: float, size: float, tolerance: float, limit: int
+    space: _Workspace,
+    cycle: _Cycle,
+    guessed: int,
+    heaviest: float,
+    size: float,
+    tolerance: float,
+    limit: int,
 ) -> list[float]:
     """The residual's norms relative to `size`, the first of them before any iteration.
 
@@ -115,6 +133,7 @@ def _iterate(
     Each direction is made conjugate to the last explicitly, which tolerates the cycle's rounding.
     The cycle sees the residual scaled to order 1, which keeps float32 in range.
     """
+    space.levels[1, lattices.STEPS] = cycle.second_steps
     arrays = (space.work, space.levels, space.scratch)
     step = partial(cg.step_and_descend, space.exact, *arrays)
     norms = [1.0]
@@ -123,10 +142,10 @@ def _iterate(
         if _reached([max(norms), 0]) > max(tolerance, 1e-10):
             break
         if not has_begun:
-            cg.descend(*arrays, SMOOTHING_STEPS)
+            cg.descend(*arrays, cycle.finest_steps)
         # Full multigrid would find the levels from a guess down, which the guess stands for.
-        levels = (LATER_REPEATS, 0) if len(norms) > 1 else (FIRST_REPEATS & (guessed - 1), guessed)
-        product, energy, overlap = cg.finish_cycle(*arrays, SMOOTHING_STEPS, *levels)
+        levels = (cycle.repeated, 0) if len(norms) > 1 else (~1 & (guessed - 1), guessed)
+        product, energy, overlap = cg.finish_cycle(*arrays, cycle.finest_steps, *levels)
         # With very few unknowns, the cycle may give the last direction again.
         beta = -overlap / previous if overlap * overlap < 0.9999 * energy * previous else 0.0
         if not (previous := energy + beta * overlap) > 0:
@@ -141,7 +160,7 @@ def _iterate(
             len(norms) < limit
             and norms[-1] * (norms[-1] / norms[-2] if len(norms) > 2 else 0.1) > tolerance
         )
-        norms.append(step(SMOOTHING_STEPS * has_begun, alpha, beta, scale, rescale) / size)
+        norms.append(step(cycle.finest_steps * has_begun, alpha, beta, scale, rescale) / size)
     return norms
 
 
@@ -185,8 +204,9 @@ def solve_with_report(
     cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
     guessed = 0 if start is None else _guess(space, start, kappa_unit / load_unit, rows[0])
     size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
+    cycle = next(one for one in CYCLES if high / low <= one.contrast)
     limit = stop_after or (PATIENCE if max_iterations is None else max_iterations)
-    norms = _iterate(space, guessed, high / kappa_unit, size, tolerance, limit)
+    norms = _iterate(space, cycle, guessed, high / kappa_unit, size, tolerance, limit)
     iterations, residual = len(norms) - 1, _reached(norms)
     if residual <= tolerance or (stop_after and residual < math.inf):
         u = np.empty((n + 1, n + 1))

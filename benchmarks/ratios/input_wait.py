@@ -34,6 +34,8 @@ def main() -> None:
     ensure_built(job.splits()[:-1])
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device="meta"))
     assert isinstance(model, TorchBaseline) and model.module
+    # As in a job: the first optimiser imports torch's compiler, which is no part of training.
+    torch.optim.SGD([torch.zeros(1, requires_grad=True)])
     busy: list[float] = []
 
     def compute(seconds: float) -> None:
