@@ -62,7 +62,7 @@ def _gram_at(u: Field, i: int, j: int, mass: float, stiffness: float) -> float:
 
 
 @kernel
-def _apply_gram(fields: Field, stiffness: float, out: Field) -> None:
+def apply_gram_into(fields: Field, stiffness: float, out: Field) -> None:
     n = fields.shape[1] - 1
     mass = 1 / (12 * n * n)
     for index in range(len(fields)):
@@ -99,7 +99,7 @@ def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
     out = np.empty_like(fields)
     shape = (-1, *fields.shape[-2:])
     stiffness = float(choose("norm", norm, NORMS) == "h1")
-    _apply_gram(fields.reshape(shape), stiffness, out.reshape(shape))
+    apply_gram_into(fields.reshape(shape), stiffness, out.reshape(shape))
     return out
 
 
