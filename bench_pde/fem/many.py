@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from bench_pde.fem.compiled_transfers import prolong_into
 from bench_pde.fem.grid import Field, halvings, prolong
 from bench_pde.fem.multigrid import solve_with_report
 
@@ -35,7 +36,10 @@ def solve_many(
 
     def solve_one(index: int) -> None:
         solution = solve_with_report(kappa[index], tolerance, cells=cells, stop_after=iterations)
-        u[index] = prolong(solution.u, halvings(fine, cells or fine))
+        if times := halvings(fine, cells or fine):
+            prolong_into(prolong(solution.u[None], times - 1), u[index : index + 1])
+        else:
+            u[index] = solution.u
 
     is_threaded = threads > 1 and fine >= THREADED_CELLS
     list((_threads(threads, os.getpid()).map if is_threaded else map)(solve_one, range(len(u))))

@@ -87,7 +87,7 @@ def _fit(job: Job, model: Baseline, watcher: Watcher, hashes: list[str]) -> Fit:
         directory_hash(directory),
         note,
         _history(model),
-        reads.as_json(),
+        None if job.entry.plugin.is_builtin else reads.as_json(),
         hashes,
     )
     (job.directory / workspace.UNSETTLED).touch()
