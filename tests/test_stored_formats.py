@@ -1,4 +1,4 @@
-"""Files that version 1 of each format stored still open, whole."""
+"""Files that each released version of a format stored still open, whole."""
 
 import json
 import shutil
@@ -47,3 +47,13 @@ def test_records_keep_every_field():
 def test_checkpoints_reproduce_their_records(cli):
     assert "11 verified, 0 failed, 1 skipped" in cli("verify board --data-dir data").out
     cli("leaderboard board")
+
+
+def test_records_of_format_2_keep_every_field_and_verify(cli):
+    shutil.copytree(FIXTURES / "v2", "v2")
+    paths = list(Path("v2/board/results").rglob("*.json"))
+    for path in paths:
+        assert is_within(json.loads(path.read_text()), json.loads(read_record(path).to_json()))
+    # The user's adapter runs from its copy, with the file that it read.
+    assert len(paths) == 4 and "4 verified" in cli("verify v2/board --data-dir v2/data").out
+    assert load_suite("v2/kept.toml").transfers["finer"].factor == 2

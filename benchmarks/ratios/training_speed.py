@@ -91,7 +91,7 @@ def main() -> None:
         for name in ("mlnet", "unetseq", "fno")
     ]
     # With the validation before training, that is the ratio of the suite: one in ten.
-    small = {"epochs": 1, "train_samples": 120, "validation_samples": 6}
+    small = {"epochs": 1, "train_samples": 20, "validation_samples": 1}
     shares.append(["full", "mlnet", network_share("full", "mlnet", **small)])
     print(tabulate(shares, ["Suite", "Model", "Share"], tablefmt="github", floatfmt=".1%"), "\n")
     lines = [
