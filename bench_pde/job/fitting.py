@@ -8,6 +8,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -62,6 +63,15 @@ def _history(model: Baseline) -> list[tuple[int, float]]:
     return points[:: -(-(-len(points) // HISTORY_POINTS) or 1)][::-1]
 
 
+def _read_so_far(job: Job, watcher: Watcher) -> dict[str, Any] | None:
+    """`Fit.footprint`. It leaves the adapter's own file out, since that may be mended."""
+    if job.entry.plugin.is_builtin:
+        return None
+    found = watcher.footprint()
+    others = tuple(read for read in found.reads if read.path != job.entry.plugin.path)
+    return replace(found, reads=others).as_json()
+
+
 def _fit(job: Job, model: Baseline, watcher: Watcher, hashes: list[str]) -> Fit:
     seconds, directory, note = 0.0, job.directory / "model", ""
     shutil.rmtree(directory, ignore_errors=True)
@@ -79,15 +89,13 @@ def _fit(job: Job, model: Baseline, watcher: Watcher, hashes: list[str]) -> Fit:
         except (Exception, SystemExit) as error:
             shutil.rmtree(directory, ignore_errors=True)
             note = f"No checkpoint, so this cannot be verified. Mend save: {_reason(job, error)}"
-    reads = watcher.footprint()
-    reads = replace(reads, reads=tuple(r for r in reads.reads if r.path != job.entry.plugin.path))
     fit = Fit(
         seconds,
         peak_memory_bytes(),
         directory_hash(directory),
         note,
         _history(model),
-        None if job.entry.plugin.is_builtin else reads.as_json(),
+        _read_so_far(job, watcher),
         hashes,
     )
     (job.directory / workspace.UNSETTLED).touch()
@@ -145,16 +153,17 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         watcher.carry(earlier)
         watcher.note_named(json.dumps(job.entry.options).split('"'), plugin.path.parent)
     model, fit = _fitted(job, watcher)
-    fitted = model
     evaluation = evaluate_model(model, job.split("test"))
     peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
     solver = None
     with suppress(ConvergenceError):  # Another solver made this data.
         solver = time_solver(model.task, job.split("test"), model.options.predict_batch)
+    # `verify` counts parameters on a reloaded model, so the record does too.
+    counted = model
     notes, is_settled = [fit.note], bool(fit.checkpoint) or job.entry.track == "solver"
     if not plugin.is_builtin:
         try:
-            model = _reloaded(job, model) if fit.checkpoint else model
+            counted = _reloaded(job, model) if fit.checkpoint else model
         except (Exception, SystemExit) as error:
             is_settled = False
             notes.append(
@@ -169,7 +178,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         train_seconds=fit.seconds,
         predict_seconds_per_sample=evaluation.seconds_per_sample,
         cores_shared=evaluation.cores_shared or not cores_claimed,
-        parameters=_parameters(job, model),
+        parameters=_parameters(job, counted),
         peak_memory_bytes=max(peak, fit.peak_memory_bytes),
         peak_device_bytes=device_peak,
         solve_seconds=solver.solve_seconds if solver else None,
@@ -177,7 +186,7 @@ def _run(job: Job, cores_claimed: bool) -> Record:
         **job.data_cost(),
     )
     transfers = {
-        name: score_transfer(fitted, test, plugin.path) for name, test in job.transfers.items()
+        name: score_transfer(model, test, plugin.path) for name, test in job.transfers.items()
     }
     job = _with_footprint(job, watcher)
     if note := " ".join(filter(None, notes)):
