@@ -1,15 +1,20 @@
-"""The Fourier neural operator, from neuraloperator."""
+"""The Fourier neural operator, from typing import Literal
+
+from neuraloperator."""
+
+from typing import Literal
 
 from neuralop.models import FNO
 from pydantic import NonNegativeFloat, PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import mend_spectral_layers
+from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 
 class Fno(TorchBaseline):
-    class Options(TorchBaseline.Options):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
         channels: PositiveInt = 32
         layers: PositiveInt = 4

@@ -1,10 +1,13 @@
 """The multigrid neural operator of He, Liu and Xu: each layer's linear map is a learned V-cycle."""
 
+from typing import Literal
+
 from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
 from bench_pde import TorchBaseline
+from bench_pde.nn import SoapSchedule
 
 
 def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
@@ -52,7 +55,8 @@ class Layer(nn.Module):
 class Mgno(TorchBaseline):
     channels_last = True
 
-    class Options(TorchBaseline.Options):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 24
         layers: PositiveInt = 4
         sweeps: PositiveInt = 1

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import redirect_stdout
+from typing import Literal
 
 from neuralop.models import UNO
 from pydantic import NonNegativeInt, PositiveInt
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import mend_spectral_layers
+from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 
 class Padded(nn.Module):
@@ -26,7 +27,8 @@ class Padded(nn.Module):
 
 
 class Uno(TorchBaseline):
-    class Options(TorchBaseline.Options):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
         channels: PositiveInt = 32
         padding_nodes: NonNegativeInt = 3

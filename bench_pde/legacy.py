@@ -1,4 +1,4 @@
-"""What the files of release 0.1 need, to keep their meaning. Nothing else knows of that release."""
+"""What the files of earlier releases need, to keep their meaning. Nothing else knows of them."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -21,6 +21,9 @@ CHANGED_SUITES = [
     "a67e958f88965d6a",
     "39aa44929a13455e",
     "7b962d3420e1ad3e",
+    "0164f009203683f8",
+    "edf581eee105be4c",
+    "5a1b67572c234792",
 ]
 # The adapters whose scores, at a loose tolerance, depend on the solver of that time.
 EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")
@@ -44,8 +47,14 @@ SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
     EARLIER_SOLVERS[1]: ("coarse-fe", {}),
     **{code: (name, {}) for code, name in _OPERATORS.items()},
 }
+# The hashes of fno, uno and mgno -> theirs before they had the option `optimiser`.
+_BEFORE_OPTIMISER = {
+    "ffc283447b193c8e": "c1c6b439f666e45b",
+    "a33d33f302c60ff8": "78a95125b6d01c70",
+    "28810602cbfaac14": "6acadcbd69216659",
+}
 # The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.
-EQUIVALENT_CODE = {"01d39101adef4046": "fd64178804fc6ddb"}
+EQUIVALENT_CODE = {"01d39101adef4046": "fd64178804fc6ddb"} | _BEFORE_OPTIMISER
 # What an adapter's module was called, in the checkpoints that it pickled itself.
 PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 
@@ -55,6 +64,13 @@ def stored_name(case: str, problem_hash: str) -> str:
     match = re.fullmatch(r"(.+)-v1(-\d+)", case)
     is_renamed = match and _RENAMED_PROBLEMS.get(match[1]) == problem_hash
     return match[1] + match[2] if match and is_renamed else case
+
+
+def without_added_defaults(adapter_hash: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A built-in's options as an earlier release listed them, so that its jobs stay finished."""
+    if adapter_hash in _BEFORE_OPTIMISER.values() and options.get("optimiser") == "adam":
+        return {name: value for name, value in options.items() if name != "optimiser"}
+    return options
 
 
 def _present_name(case: Any) -> Any:

@@ -6,10 +6,11 @@ from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
 from bench_pde.nn.networks.light import MLNet, UNetSeq
 from bench_pde.nn.networks.paper import PaperMLNet, PaperUNet, PaperUNetSeq
-from bench_pde.nn.networks.patches import FromPatches, patch_stride, to_patches
+from bench_pde.nn.networks.patches import FromPatches, OnOwnGrid, patch_stride, to_patches
 from bench_pde.nn.networks.spectral import mend_spectral_layers
 from bench_pde.nn.networks.unet import UNet
 from bench_pde.nn.networks.vcycle import VCycleNet
+from bench_pde.nn.training.field_model import Normalisation
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.stagewise import CascadeSchedule, cascade_seconds, train_cascade
 from bench_pde.nn.training.tensor_files import count_parameters, load_weights, save_weights
@@ -22,6 +23,8 @@ __all__ = [
     "FromPatches",
     "GatedUNets",
     "MLNet",
+    "Normalisation",
+    "OnOwnGrid",
     "PaperMLNet",
     "PaperUNet",
     "PaperUNetSeq",

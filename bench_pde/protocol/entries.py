@@ -8,6 +8,8 @@ from typing import Any
 
 from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.data.cases import Case
+from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.files import check_name, data_directory
@@ -16,8 +18,10 @@ from bench_pde.parsing import validated
 from bench_pde.plugins import scope
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.source import builtin_files, default_name
+from bench_pde.protocol.splits import suite_split
 from bench_pde.protocol.suites import (
     TRACKS,
+    Protocol,
     Suite,
     builtin_model_names,
     is_namesake,
@@ -59,6 +63,17 @@ class Entry:
         wanted = 0 if self.track == "solver" else self.options["validation_samples"]
         return offered if wanted is None else int(min(offered, wanted))
 
+    def samples(self, protocol: Protocol, case: Case, data_dir: Path) -> tuple[Samples, Samples]:
+        """The training and validation samples that the model asks for."""
+        train, validation = (
+            suite_split(protocol, case, name, data_dir, protocol.solver)
+            for name in ("train", "validation")
+        )
+        return (
+            Samples(train, self.train_counts(train.count, protocol.cells), self.galerkin),
+            Samples(replace(validation, count=self.validation_count(validation.count))),
+        )
+
     @property
     def galerkin(self) -> bool:
         return self.options.get("targets") == "galerkin"
@@ -85,10 +100,11 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         _refuse_builtin_name(name, plugin)
     is_network = hasattr(adapter, "multilevel")
     values = dict(suite.training) if is_network else {}
-    for table in (own.lower(), name.lower()):
-        values |= {k: v for k, v in suite.options.get(table, {}).items() if k != "model"}
+    for table in (own, name):
+        values |= suite.options_for(table, builtin=plugin.is_builtin)
     where = f"options of '{name}' in suite '{suite.name}'"
     options = validated(adapter.Options, values, where).model_dump(mode="json")
+    options = legacy.without_added_defaults(plugin.digest, options)
     track = choose("track", str(adapter.track), TRACKS)
     entry = Entry(
         name,

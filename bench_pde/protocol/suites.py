@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from bench_pde import legacy
 from bench_pde.data.cases import Case, get_case, standard_cases
@@ -92,6 +92,12 @@ class Suite(Sizes):
     training: dict[str, Any] = Field(default_factory=dict)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
+    _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+
+    def options_for(self, name: str, *, builtin: bool) -> dict[str, Any]:
+        """What a built-in suite sets for a built-in model never reaches a user's namesake."""
+        table = (self.options if builtin else self._own_options).get(name.lower(), {})
+        return {key: value for key, value in table.items() if key != "model"}
 
     def with_problems(self, files: Sequence[str]) -> Self:
         return self.model_copy(update={"problems": [*self.problems, *files]})
@@ -151,7 +157,8 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
+def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> dict[str, Any]:
+    """With `own`, built-in suites give no options for names that a user's model may have."""
     if path.resolve() in children or len(children) >= MAX_NESTING:
         raise UsageError(
             f"{path}: suites extend each other in a circle, or over {MAX_NESTING} deep"
@@ -166,8 +173,12 @@ def _read(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
         for options in table["options"].values():
             if isinstance(options, dict) and "model" in options:
                 options["model"] = _anchored(options["model"], path.parent)
+        if own and path in builtin_suites().values():
+            tables = table["options"].items()
+            table["options"] = {k: v for k, v in tables if k in legacy.RESERVED_MODELS}
     if isinstance(table.get("extends"), str):
-        parent = _read(_locate(table["extends"], path.parent), (*children, path.resolve()))
+        lineage = (*children, path.resolve())
+        parent = _read(_locate(table["extends"], path.parent), lineage, own=own)
         return _merged(parent | {"description": ""}, table)
     return table
 
@@ -180,11 +191,14 @@ def load_suite(name: str | Path) -> Suite:
     """A built-in suite by name, or a user's by its file."""
     path = _locate(str(name), Path())
     suite = validated(Suite, _read(path), path)
+    suite._own_options = _read(path, own=True).get("options", {})
+    # A user's variant takes the place of the built-in model that has its name.
+    suite.options.update({k: v for k, v in suite._own_options.items() if "model" in v})
     builtin = suite.name in legacy.RESERVED_SUITES and builtin_suites()[suite.name]
     if (
         builtin
         and builtin != path
-        and suite != load_suite(suite.name)
+        and suite.model_dump() != load_suite(suite.name).model_dump()
         and not _is_earlier_builtin(path)
     ):
         raise UsageError(

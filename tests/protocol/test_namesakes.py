@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import bench_pde
+from bench_pde.protocol.entries import find_entry
 from bench_pde.protocol.suites import load_suite
 from support import ROOT, adapter, write
 
@@ -42,5 +43,31 @@ def test_a_suite_keeps_its_name_and_its_ranks(cli):
     write("paper-small.toml", 'extends = "smoke"\ncases = ["uniform-10"]\nmodels = ["mean"]')
     assert load_suite("paper-small.toml").samples != load_suite("paper-small").samples
     cli("run --suite paper-small.toml")
-    page = Path("runs/README.md").read_text()
+    page = Path("runs/suite-paper-small.md").read_text()
     assert "other data" not in page and "Not ranked" not in page
+
+
+def test_a_built_in_suites_options_reach_only_the_built_in():
+    own = write(
+        "unet.py",
+        """\
+        import bench_pde
+
+        class Model(bench_pde.Baseline):
+            class Options(bench_pde.Baseline.Options):
+                channels: int = 99
+                depth: int = 1
+        """,
+    )
+    assert find_entry(load_suite("smoke"), "unet").options["channels"] == 4
+    assert find_entry(load_suite("smoke"), str(own)).options["channels"] == 99
+    for table in ("models = ['unet.py']\n[options.unet]", "[options.unet]\nmodel = 'unet.py'"):
+        suite = load_suite(write("mine.toml", f"extends = 'smoke'\n{table}\ndepth = 2"))
+        entry = find_entry(suite, "unet")
+        assert (entry.builtin, entry.options["channels"], entry.options["depth"]) == (False, 99, 2)
+
+
+def test_a_variant_keeps_its_name_and_its_model():
+    suite = load_suite(write("mine.toml", "extends = 'smoke'\n[options.unet]\nmodel = 'unetseq'"))
+    entry = find_entry(suite, "unet")
+    assert not entry.builtin and entry.options == find_entry(suite, "unetseq").options

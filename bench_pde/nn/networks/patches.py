@@ -45,3 +45,21 @@ class FromPatches(nn.Module):
 def to_patches(channels: int, stride: int) -> nn.Conv2d:
     """One field -> features at every `stride`-th node, from the cells around that node."""
     return nn.Conv2d(1, channels, 2 * stride + 1, stride=stride, padding=stride)
+
+
+class OnOwnGrid(nn.Module):
+    """Runs a network of fixed `cells` on any grid: it samples kappa, and interpolates u."""
+
+    def __init__(self, network: nn.Module, cells: int) -> None:
+        super().__init__()
+        self.network, self.nodes = network, cells + 1
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        u: Tensor
+        if kappa.shape[-1] == self.nodes:
+            u = self.network(kappa)
+            return u
+        u = self.network(
+            functional.interpolate(kappa, self.nodes, mode="bilinear", align_corners=True)
+        )
+        return functional.interpolate(u, kappa.shape[-1], mode="bicubic", align_corners=True)

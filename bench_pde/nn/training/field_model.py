@@ -20,7 +20,7 @@ from bench_pde.nn.training.normaliser import IDENTITY, Moments, Normaliser
 from bench_pde.nn.training.schedule import Batch
 from bench_pde.nn.transfers import prolong
 
-Normalisation = Literal["centred", "paper", "none"]
+Normalisation = Literal["centred", "smoothed", "paper", "none"]
 
 STATISTICS_BATCH = 32
 
@@ -79,7 +79,10 @@ class FieldModel:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
                 self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
-        self._normalise_by(inputs.centred(), [moments.centred() for moments in outputs])
+        if kind == "smoothed":
+            self._normalise_by(inputs.standardised(), [moments.smoothed() for moments in outputs])
+        else:
+            self._normalise_by(inputs.centred(), [moments.centred() for moments in outputs])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
         spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)

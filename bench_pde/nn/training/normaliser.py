@@ -6,6 +6,9 @@ import numpy as np
 
 from bench_pde.fem.grid import Field
 
+# A smoothed mean keeps about so many sine waves along each axis.
+SMOOTH_WAVES = 12
+
 
 @dataclass(frozen=True)
 class Normaliser:
@@ -43,6 +46,18 @@ class Moments:
         """Subtract the mean field, and scale the rest to a root mean square of 1."""
         mean, variance = self._mean_and_variance()
         return Normaliser(mean, float(np.sqrt(variance / mean.size)) or 1.0)
+
+    def smoothed(self) -> Normaliser:
+        """`centred` for fields that vanish on the boundary, with only the mean's slow waves.
+
+        The mean of rough fields keeps traces of each, which a convolution cannot take out again.
+        """
+        centred = self.centred()
+        cells = len(centred.mean) - 1
+        numbers = np.arange(1, cells)
+        waves = np.sin(np.pi * np.outer(numbers, np.linspace(0, 1, cells + 1)))
+        blur = waves.T * np.exp(-((numbers / SMOOTH_WAVES) ** 2)) @ waves * 2 / cells
+        return Normaliser(blur @ centred.mean @ blur, centred.scale)
 
     def scaled(self) -> Normaliser:
         """Scale to a root mean square of 1, without centring."""

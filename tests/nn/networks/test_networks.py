@@ -25,7 +25,7 @@ from bench_pde.running.selection import select_jobs
 from support import interior, skfem_prolongation, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
-NETWORKS += ["unetseq-compact", "fno-compact"]
+NETWORKS += ["unetseq-compact", "fno-compact", "unet", "transolver", "cno", "deeponet", "pca-net"]
 
 
 def create(suite, name, cells, device="cpu", case="uniform-10"):

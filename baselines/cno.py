@@ -1,0 +1,95 @@
+"""The convolutional neural operator (Raonić et al., arXiv 2302.01178): a U-Net without aliasing."""
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+from torch.nn.functional import leaky_relu
+
+from bench_pde import TorchBaseline
+from bench_pde.nn import Normalisation, OnOwnGrid, SoapSchedule
+
+# The filters reach so many cells of the coarser grid to each side.
+REACH = 3
+
+
+def resampling(source: int, target: int) -> Tensor:
+    """A windowed sinc filter between two numbers of cells, as (target + 1, source + 1)."""
+    offsets = torch.linspace(0, 1, target + 1)[:, None] - torch.linspace(0, 1, source + 1)
+    offsets *= min(source, target)
+    weights = offsets.sinc() * (offsets / REACH).sinc() * (offsets.abs() < REACH)
+    return weights / weights.sum(1, keepdim=True)
+
+
+class Activation(nn.Module):
+    """Leaky ReLU on a grid twice as fine, filtered down to the band that `target` cells hold."""
+
+    up: Tensor
+    down: Tensor
+
+    def __init__(self, cells: int, target: int) -> None:
+        super().__init__()
+        self.register_buffer("up", resampling(cells, 2 * cells), persistent=False)
+        self.register_buffer("down", resampling(2 * cells, target), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.down @ leaky_relu(self.up @ (x @ self.up.T)) @ self.down.T
+
+
+def convolution(inputs: int, outputs: int) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, padding=1)
+
+
+def block(inputs: int, outputs: int, cells: int, target: int) -> nn.Sequential:
+    return nn.Sequential(convolution(inputs, outputs), Activation(cells, target))
+
+
+class Residual(nn.Module):
+    def __init__(self, channels: int, cells: int) -> None:
+        super().__init__()
+        self.layers = block(channels, channels, cells, cells).append(
+            convolution(channels, channels)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        update: Tensor = self.layers(x)
+        return x + update
+
+
+class Scale(nn.Module):
+    """One scale of the U, around all coarser ones. Residual blocks lie on the skip connection."""
+
+    def __init__(self, widths: list[int], cells: int, blocks: int, neck_blocks: int) -> None:
+        super().__init__()
+        width, *coarser = widths
+        count = blocks if coarser else neck_blocks
+        self.skip = nn.Sequential(*(Residual(width, cells) for _ in range(count)))
+        self.inner = None
+        if coarser:
+            self.inner = nn.Sequential(
+                block(width, coarser[0], cells, cells // 2),
+                Scale(coarser, cells // 2, blocks, neck_blocks),
+                block(coarser[0], width, cells // 2, cells),
+            )
+            self.join = block(2 * width, width, cells, cells)
+
+    def forward(self, x: Tensor) -> Tensor:
+        skip: Tensor = self.skip(x)
+        return self.join(torch.cat([skip, self.inner(x)], 1)) if self.inner else skip
+
+
+class Cno(TorchBaseline):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        normalisation: Normalisation = "smoothed"
+        channels: PositiveInt = 16
+        max_channels: PositiveInt = 64
+        blocks: NonNegativeInt = 1
+        neck_blocks: PositiveInt = 4
+
+    def network(self) -> nn.Module:
+        options, cells = self.options, self.task.cells
+        widths = [min(options.channels << k, options.max_channels) for k in range(self.levels)]
+        last = convolution(widths[0], 1)
+        nn.init.zeros_(last.weight)
+        scales = Scale(widths, cells, options.blocks, options.neck_blocks)
+        return OnOwnGrid(nn.Sequential(block(1, widths[0], cells, cells), scales, last), cells)

@@ -1,0 +1,63 @@
+"""DeepONet (Lu et al., arXiv 1910.03193): a branch network weights the functions of a trunk."""
+
+import math
+from itertools import pairwise
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+
+from bench_pde import TorchBaseline
+from bench_pde.nn import SoapSchedule
+
+
+def dense(*widths: int) -> nn.Sequential:
+    layers = [m for a, b in pairwise(widths) for m in (nn.Linear(a, b), nn.GELU())]
+    return nn.Sequential(*layers[:-1])
+
+
+class Network(nn.Module):
+    def __init__(
+        self, cells: int, levels: int, *, channels: int, width: int, basis: int, frequencies: int
+    ) -> None:
+        super().__init__()
+        self.sensors, self.frequencies = cells + 1, frequencies
+        self.branch, side = nn.Sequential(), self.sensors
+        widths = [1, *(channels << min(k, 2) for k in range(max(levels - 1, 1)))]
+        for inputs, outputs in pairwise(widths):
+            self.branch.extend([nn.Conv2d(inputs, outputs, 3, 2, padding=1), nn.GELU()])
+            side = (side + 1) // 2
+        self.branch.extend([nn.Flatten(), dense(widths[-1] * side**2, width, basis)])
+        self.trunk = dense(2 + 4 * frequencies, width, width, basis)
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        nodes = kappa.shape[-1]
+        line = torch.linspace(0, 1, nodes, dtype=kappa.dtype, device=kappa.device)
+        x = torch.cartesian_prod(line, line)
+        numbers = torch.arange(1, self.frequencies + 1, device=x.device)
+        angles = (math.pi * x[..., None] * numbers).flatten(1)
+        # Fast waves start small, since they cost more in H1.
+        waves = [wave / numbers.repeat(2) for wave in (angles.sin(), angles.cos())]
+        functions = self.trunk(torch.cat([2 * x - 1, *waves], 1))
+        sensed = interpolate(kappa, self.sensors, mode="bilinear", align_corners=True)
+        bubble = (4 * x * (1 - x)).prod(1)
+        u: Tensor = self.branch(sensed) @ functions.T * bubble
+        return u
+
+
+class DeepOnet(TorchBaseline):
+    channels_last = True
+
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        # Each forward pass evaluates the trunk, whatever its number of samples.
+        micro_batch: PositiveInt | None = 64
+        channels: PositiveInt = 16
+        width: PositiveInt = 128
+        basis: PositiveInt = 128
+        frequencies: NonNegativeInt = 8
+
+    def network(self) -> nn.Module:
+        shape = self.options.model_dump(include={"channels", "width", "basis", "frequencies"})
+        return Network(self.task.cells, self.levels, **shape)

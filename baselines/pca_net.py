@@ -1,0 +1,71 @@
+"""PCA-Net (Bhattacharya et al., arXiv 2005.03180): a network between the modes of kappa and u."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from pydantic import NonNegativeFloat, PositiveInt
+from torch import Tensor, nn
+
+from bench_pde import PodBasis, Samples, TorchBaseline
+from bench_pde.nn import OnOwnGrid, SoapSchedule
+
+
+class Network(nn.Module):
+    """A linear map of the coefficients, and a dense network for the rest. The bases stay fixed."""
+
+    encoder: Tensor
+    decoder: Tensor
+
+    def __init__(self, nodes: int, widths: list[int], dropout: float) -> None:
+        super().__init__()
+        self.register_buffer("encoder", torch.zeros(widths[0], nodes**2))
+        self.register_buffer("decoder", torch.zeros(widths[-1], nodes**2))
+        self.linear = nn.Linear(widths[0], widths[-1])
+        self.dense = nn.Sequential()
+        for inputs, outputs in pairwise(widths[:-1]):
+            self.dense.extend([nn.Linear(inputs, outputs), nn.GELU(), nn.Dropout(dropout)])
+        self.dense.append(nn.Linear(*widths[-2:]))
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        x = kappa.flatten(1) @ self.encoder.T
+        u: Tensor = (self.linear(x) + self.dense(x)) @ self.decoder
+        return u.view_as(kappa)
+
+
+class PcaNet(TorchBaseline):
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        kappa_modes: PositiveInt = 64
+        modes: PositiveInt = 128
+        snapshots: PositiveInt = 1024
+        width: PositiveInt = 256
+        layers: PositiveInt = 3
+        dropout: NonNegativeFloat = 0.0
+
+    def network(self) -> nn.Module:
+        options = self.options
+        widths = [options.kappa_modes, *[options.width] * options.layers, options.modes]
+        return OnOwnGrid(Network(self.task.cells + 1, widths, options.dropout), self.task.cells)
+
+    def fit(self, train: Samples, validation: Samples) -> None:
+        options = self.options
+        kappa = train.kappa[: options.snapshots]
+        kappa = (np.log(kappa) if options.log_kappa else kappa).reshape(len(kappa), -1)
+        kappa = kappa - kappa.mean(0)
+        vectors = np.linalg.eigh(kappa @ kappa.T)[1][:, ::-1][:, : options.kappa_modes]
+        # The components keep their relative sizes, or the network would fit noise to weak ones.
+        components = vectors.T @ kappa
+        norms = np.linalg.norm(components, axis=1, keepdims=True)
+        components *= (norms > 1e-6 * norms[0]) / (norms + 1e-300)
+        modes = PodBasis.fit(train.u[: options.snapshots], options.modes).modes
+        # Fields reach the network with values of order 1, and so do the leading coefficients.
+        scale = self.task.cells + 1
+        bases = {"encoder": 3 * components / scale, "decoder": modes / modes[0].std() / 3}
+        for name, basis in bases.items():
+            rows = torch.from_numpy(basis).flatten(1)
+            self.module.get_buffer(f"network.{name}")[: len(rows)] = rows
+        super().fit(train, validation)
+
+    def count_parameters(self) -> int:
+        return super().count_parameters() + sum(basis.numel() for basis in self.module.buffers())

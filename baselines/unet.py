@@ -1,0 +1,73 @@
+"""A plain U-Net with today's parts: residual blocks, group normalisation and GELU."""
+
+import math
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+
+from bench_pde import TorchBaseline
+from bench_pde.nn import Normalisation, SoapSchedule
+
+
+class Block(nn.Module):
+    """x + two convolutions, each after a normalisation and an activation."""
+
+    def __init__(self, channels: int, normalised: bool) -> None:
+        super().__init__()
+        self.layers = nn.Sequential()
+        for _ in range(2):
+            norm = nn.GroupNorm(math.gcd(channels, 4), channels) if normalised else nn.Identity()
+            self.layers.extend([norm, nn.GELU(), nn.Conv2d(channels, channels, 3, padding=1)])
+
+    def forward(self, x: Tensor) -> Tensor:
+        update: Tensor = self.layers(x)
+        return x + update
+
+
+class Scale(nn.Module):
+    """One scale of the U, around all coarser ones. `widths` starts with its own channels."""
+
+    def __init__(self, widths: list[int], blocks: int, normalised: bool) -> None:
+        super().__init__()
+        width, *coarser = widths
+        self.before, self.after = (
+            nn.Sequential(*(Block(width, normalised) for _ in range(blocks))) for _ in range(2)
+        )
+        self.inner = None
+        if coarser:
+            self.inner = nn.Sequential(
+                nn.Conv2d(width, coarser[0], 3, stride=2, padding=1),
+                Scale(coarser, blocks, normalised),
+                nn.Conv2d(coarser[0], width, 1),
+            )
+            self.join = nn.Conv2d(2 * width, width, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.before(x)
+        if self.inner:
+            below = interpolate(self.inner(x), x.shape[-2:], mode="bilinear", align_corners=True)
+            x = self.join(torch.cat([x, below], 1))
+        result: Tensor = self.after(x)
+        return result
+
+
+class Unet(TorchBaseline):
+    channels_last = True
+
+    class Options(TorchBaseline.Options, SoapSchedule):
+        log_kappa: bool = True
+        normalisation: Normalisation = "smoothed"
+        channels: PositiveInt = 16
+        max_channels: PositiveInt = 64
+        blocks: PositiveInt = 1
+        group_norm: bool = True
+
+    def network(self) -> nn.Module:
+        options = self.options
+        widths = [min(options.channels << k, options.max_channels) for k in range(self.levels)]
+        last = nn.Conv2d(widths[0], 1, 3, padding=1, bias=False)
+        nn.init.zeros_(last.weight)
+        first = nn.Conv2d(1, widths[0], 3, padding=1)
+        return nn.Sequential(first, Scale(widths, options.blocks, options.group_norm), last)
