@@ -41,11 +41,14 @@ def verify(
     tolerance: Annotated[float, Option(min=0, max=0.5, help="Relative, on each score.")] = 1e-4,
     data_dir: options.DataDir = None,
     device: options.Device = "cpu",
+    refit: Annotated[
+        bool, Option("--refit", help="Fit a model again where its checkpoint is absent.")
+    ] = False,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
     from bench_pde.job.verification import Audit, verdicts
 
-    audit = Audit(model or [], case or [], problem or [], tolerance, device, data_dir)
+    audit = Audit(model or [], case or [], problem or [], tolerance, device, data_dir, refit)
     counts = Counter({"verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1

@@ -106,9 +106,7 @@ class Job:
         return self.entry.validation_count(self.protocol.samples.validation)
 
     def samples(self) -> tuple[Samples, Samples]:
-        """The training and validation samples that the model asks for."""
-        train = Samples(self.split("train"), self.train_counts, self.entry.galerkin)
-        return train, Samples(replace(self.split("validation"), count=self.validation_count))
+        return self.entry.samples(self.protocol, self.case, self.data_dir)
 
     def splits(self) -> list[Split]:
         train, validation = self.samples()

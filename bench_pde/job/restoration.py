@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.cases import Case, get_case
+from bench_pde.data.samples import Samples
 from bench_pde.data.store import Split
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
@@ -19,6 +21,7 @@ from bench_pde.job.creation import create_seeded
 from bench_pde.plugins import copies, scope
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.source import builtin_files
+from bench_pde.protocol.entries import Entry
 from bench_pde.protocol.splits import suite_split
 from bench_pde.protocol.suites import builtin_suites, is_python_file, load_suite
 from bench_pde.results.directory import Results, directory_hash
@@ -35,11 +38,22 @@ class Restorable:
     checkpoint: Path | None
     transfers: dict[str, Split]
 
+    @property
+    def needs_fitting(self) -> bool:
+        return self.record.track != "solver" and not self.checkpoint
+
+    def samples(self) -> tuple[Samples, Samples]:
+        """The training and validation samples that the model was given."""
+        record = self.record
+        entry = Entry(record.model, self.adapter, record.options, record.track, True, False)
+        return entry.samples(record.protocol, self.test.case, self.test.root)
+
     def model(self, device: str = "cpu") -> Baseline:
         """Call it in a process of its own."""
         scope.enter(self.adapter, self.test.root)
         adapter = self.adapter.load(Baseline)
         task = Task(self.test.case, self.test.cells, self.record.seed, device)
+        task = replace(task, threads=self.record.environment.threads or 1)
         made_by, options = self.record.hashes.adapter, self.record.options
         if made_by != self.adapter.digest and made_by in legacy.SUCCESSORS:
             options = options | legacy.SUCCESSORS[made_by][1]
@@ -50,6 +64,10 @@ class Restorable:
             mend_spectral_layers(model.module, place)  # type: ignore[attr-defined]
         if self.checkpoint:
             model.load(self.checkpoint)
+        elif self.needs_fitting:
+            with TemporaryDirectory() as scratch:
+                model.task = replace(task, scratch=Path(scratch))
+                model.fit(*self.samples())
         return model
 
 
@@ -123,19 +141,31 @@ def _find_case(name: str, wanted: str, files: Sequence[str], data_dir: Path) -> 
     return replace(case, plugin=replace(case.plugin, digest=wanted))
 
 
+def lacks_checkpoint(record: Record, results: Results) -> bool:
+    is_kept = record.hashes.checkpoint and results.checkpoint(record).is_dir()
+    return record.track != "solver" and not is_kept
+
+
 def restorable(
     record: Record,
     results: Results,
     models: Sequence[str] = (),
     problems: Sequence[str] = (),
     data_dir: Path | None = None,
+    *,
+    refit: bool = False,
 ) -> Restorable:
-    """Raises UsageError if the checkpoint or the code is not the one that the record names."""
+    """Raises UsageError if the checkpoint or the code is not the one that the record names.
+
+    With `refit`, the checkpoint may be absent.
+    """
     root, checkpoint = data_directory(data_dir), None
-    if record.track != "solver":
+    if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
         checkpoint = results.checkpoint(record)
-        if not checkpoint.is_dir() or not record.hashes.checkpoint:
-            raise UsageError(f"its checkpoint {checkpoint} is missing")
+        if lacks_checkpoint(record, results):
+            raise UsageError(
+                f"its checkpoint {checkpoint} is missing; 'verify --refit' fits the model again"
+            )
         if directory_hash(checkpoint) != record.hashes.checkpoint:
             raise UsageError("its checkpoint is not the one that it was scored with")
     case = _find_case(record.case, record.hashes.problem, problems, root)

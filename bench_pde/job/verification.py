@@ -1,4 +1,4 @@
-"""Recomputing a record's figures from its checkpoint, and how far they may differ."""
+"""Recomputing a record's figures from its checkpoint or a new fit, and how far they may differ."""
 
 import math
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.errors import UsageError
-from bench_pde.job.restoration import Restorable, chosen_records, restorable
+from bench_pde.job.restoration import Restorable, chosen_records, lacks_checkpoint, restorable
 from bench_pde.job.scoring import evaluate_model
 from bench_pde.job.transfers import score_transfer
 from bench_pde.machine.allowance import core_count
@@ -18,12 +18,16 @@ from bench_pde.machine.devices import check_device, devices_meant
 from bench_pde.machine.isolation import Crashed, Listener, call_isolated
 from bench_pde.plugins.source import describe_failure
 from bench_pde.protocol.splits import ensure_built
+from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record, TransferScore
 
 # The data's own accuracy: below it, scores are rounding.
 ABSOLUTE_TOLERANCE = 1e-10
 FLOAT32_EPSILON = 2.0**-23
+# Other rounding sends a training down another path, as another seed would. Its H1 errors may then
+# differ by this share, and its other figures say too little to compare.
+REFIT_SPREAD = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Audit:
     tolerance: float = 1e-4
     device: str = "cpu"
     data_dir: Path | None = None
+    refit: bool = False
 
 
 def _float32_noise(metric: str, score: float, cells: int) -> float:
@@ -71,7 +76,17 @@ def _figures(
             yield f"sample_errors.{norm}.{name}", getattr(spread, name), value
 
 
-def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, float, int], float]:
+def _computes_as_it_did(found: Restorable, device: str) -> bool:
+    """Whether this is the record's processor, with its number of threads and its libraries."""
+    stated = found.record.environment
+    hardware = provenance.hardware(device, min(stated.threads or 1, core_count()))
+    libraries = provenance.environment().libraries
+    return device == "cpu" and (hardware, libraries) == (stated.hardware, stated.libraries)
+
+
+def _allowance(
+    found: Restorable, fields: Mapping[str, Any], device: str
+) -> Callable[[str, float, int], float]:
     """What a figure of a name and a value may differ by on so many cells, beyond the tolerance."""
     record = found.record
     # Built-ins without torch compute in float64, where other arithmetic changes nothing.
@@ -81,10 +96,13 @@ def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, f
     # If one score repeats to the last digits, the arithmetic is the same, and all must repeat.
     pairs = ((getattr(record.metrics, m), getattr(fields["metrics"], m)) for m in ("mrh1", "mrl2"))
     is_noisy = has_float32 and not any(math.isclose(*pair, rel_tol=1e-12) for pair in pairs)
+    is_other_path = is_noisy and found.needs_fitting and not _computes_as_it_did(found, device)
 
     def allowed(name: str, value: float, cells: int) -> float:
         if name.startswith("floor"):
             return ABSOLUTE_TOLERANCE
+        if is_other_path:
+            return REFIT_SPREAD * value if name.startswith("metrics.mrh1") else math.inf
         return ABSOLUTE_TOLERANCE + _slack(record) + is_noisy * _float32_noise(name, value, cells)
 
     return allowed
@@ -115,7 +133,7 @@ def _discrepancy(found: Restorable, audit: Audit) -> str | None:
         scorings.append(
             (f"transfers.{name}.", test.cells, _figures(record.transfers[name], dict(score)))
         )
-    allowed = _allowance(found, fields)
+    allowed = _allowance(found, fields, audit.device)
     for prefix, cells, figures in scorings:
         for name, claimed, value in figures:
             if not abs(claimed - value) <= audit.tolerance * value + allowed(name, value, cells):
@@ -126,11 +144,15 @@ def _discrepancy(found: Restorable, audit: Audit) -> str | None:
 
 
 def _flaw(record: Record, results: Results, audit: Audit) -> str | None:
-    """Score the checkpoint in a new process, and say how the record differs, if it does."""
+    """Score the model in a new process, and say how the record differs, if it does."""
     threads = min(record.environment.threads or 1, core_count())
     try:
-        found = restorable(record, results, audit.models, audit.problems, audit.data_dir)
-        ensure_built([found.test, *found.transfers.values()])
+        found = restorable(
+            record, results, audit.models, audit.problems, audit.data_dir, refit=audit.refit
+        )
+        given = found.samples() if found.needs_fitting else ()
+        stored = [split for samples in given for split in samples.stored_splits()]
+        ensure_built([*stored, found.test, *found.transfers.values()])
         return call_isolated(_discrepancy, found, audit, threads=threads, listener=Listener())
     except (UsageError, Crashed) as error:
         return str(error)
@@ -145,6 +167,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     yield from (("failed", problem) for problem in problems)
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
+        refits = audit.refit and lacks_checkpoint(record, results)
         if record.status != "ok" or record.source != "run":
             yield (
                 "skipped",
@@ -152,7 +175,9 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
             )
         elif _slack(record) >= 1:
             yield "skipped", f"{label}: it is one iteration of an earlier solver"
+        elif refits and record.shortened:
+            yield "skipped", f"{label}: a fit with a time limit does not repeat"
         elif flaw := _flaw(record, results, audit):
             yield "failed", f"{label}: {flaw}"
         else:
-            yield "verified", label
+            yield "verified", f"{label}, fitted again" if refits else label
