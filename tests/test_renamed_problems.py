@@ -68,7 +68,7 @@ def test_running_again_loses_no_record_and_ranks_only_new_rows(cli):
     suite = next(one for one in group_by_suite(after.values()) if one.name == "earlier")
     (ranked,) = standings(suite, "learned")
     assert ranked.rank == "1" and not any("-v1-" in row.case for row in ranked.rows)
-    assert "uniform-v1-3" in Path("board/README.md").read_text()
+    assert "uniform-v1-3" in Path("board/suite-earlier.md").read_text()
 
 
 def test_merging_new_rows_into_an_old_board_keeps_both(cli):

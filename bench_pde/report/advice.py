@@ -1,65 +1,93 @@
-"""The table that opens a suite: for one case of each problem, which model to use."""
+"""What a suite shows: a few sentences, and for each case which model to use."""
+
+from collections.abc import Iterable
 
 import pandas as pd
 
 from bench_pde.report import formats
-from bench_pde.report.ranking import case_winners, is_contender
+from bench_pde.report.costs import in_solves, speedup
+from bench_pde.report.ranking import case_winners
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Board
-from bench_pde.report.tradeoff import TIME, Picture, plan_pictures
 
-NEAR_FLOOR = 1.05
 ADVICE_TITLE = "Which model to use"
 ADVICE_NOTE = (
-    "Each cell gives MRH¹ and the time per sample. A model reaches the floor if its MRH¹ against "
-    "the reference is within 5 % of it. The fastest is among those timed on the line's hardware. "
-    "Times that differ by under a third may swap between runs."
+    "Each model has its MRH¹, and the cheapest its cost in solves. Costs that differ by under a "
+    "third may swap between runs."
 )
+FITTED_TRACKS = ("learned", "hybrid")
 
 
-def _cell(picture: Picture, row: Row | None, *, tied: bool = False) -> str:
-    if row is None:
+def _error(row: Row) -> float:
+    return row.scores["mrh1"].mean
+
+
+def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
+    found = (row for row in rows if row.is_contender and not row.self_reported)
+    return [row for row in found if row.track in tracks or not tracks]
+
+
+def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
+    if not (row := min(rows, key=_error, default=None)):
         return formats.UNKNOWN
-    figures = [formats.error(row.scores["mrh1"].mean)]
-    if not row.published:
-        elsewhere = f" on {picture.board.machine(row)}" * (row.hardware != picture.hardware)
-        figures.append(formats.seconds(row.cost(TIME)) + " †" * row.cores_shared + elsewhere)
-    return f"{row.model}{' (tied)' * tied}: {', '.join(figures)}"
+    return f"{row.model}{' (tied)' * tied}: {formats.error(_error(row))}"
 
 
-def _most_accurate(rows: list[Row]) -> Row | None:
-    return min(rows, key=lambda row: row.scores["mrh1"].mean, default=None)
-
-
-def _line(picture: Picture, winners: set[Row]) -> dict[str, str]:
-    suite, case = picture.suite, picture.case
-    rows = [row for row in suite.rows if row.case == case]
-    measured = [row for row in filter(is_contender, rows) if not row.self_reported]
-    timed = [row for row in measured if row.hardware == picture.hardware]
-    floor = suite.floors[case]["mrh1_ref"]
-    enough = [row for row in timed if row.scores["mrh1_ref"].mean <= NEAR_FLOOR * floor]
+def _line(suite: SuiteRows, case: str, winners: set[Row]) -> dict[str, str]:
+    rows = suite.rows_of(case)
+    enough = filter(suite.reaches_floor, _measured(rows))
+    costs = [(cost, row.model) for row in enough if (cost := in_solves(suite, row))]
+    cost, model = min(costs, default=(None, ""))
     line = {
         "Case": case,
-        "Floor": formats.error(floor),
-        "Fastest to reach the floor": _cell(
-            picture, min(enough, key=lambda row: row.cost(TIME) or 0, default=None)
-        ),
+        "Floor": formats.error(suite.floors[case]["mrh1_ref"]),
+        "Cheapest at the floor": f"{model}: {formats.ratio(cost)}" if cost else formats.UNKNOWN,
     }
-    for track in ("learned", "hybrid"):
-        rivals = [row for row in measured if row.track == track]
-        tied = len(winners.intersection(rivals)) > 1
-        line[f"Most accurate {track}"] = _cell(picture, _most_accurate(rivals), tied=tied)
-    line["Best published"] = _cell(picture, _most_accurate([row for row in rows if row.published]))
-    return line | {"Hardware": picture.board.machines[picture.hardware]}
+    for track in FITTED_TRACKS:
+        rivals = _measured(rows, track)
+        line[f"Best {track}"] = _most_accurate(rivals, tied=len(winners.intersection(rivals)) > 1)
+    return line | {"Best published": _most_accurate([row for row in rows if row.published])}
 
 
-def advice(board: Board, suite: SuiteRows) -> pd.DataFrame:
-    """One line for each problem's fullest picture, without the columns that would be empty."""
+def advice(suite: SuiteRows) -> pd.DataFrame:
+    """One line for each measured case, without the columns that would be empty."""
     winners = case_winners(suite, "mrh1")
-    fullest: dict[str, Picture] = {}
-    for picture in sorted(plan_pictures(board), key=lambda p: -p.points):
-        if picture.suite is suite:
-            fullest.setdefault(picture.problem, picture)
-    ordered = sorted(fullest.values(), key=lambda p: suite.cases.index(p.case))
-    frame = pd.DataFrame([_line(picture, winners) for picture in ordered])
+    frame = pd.DataFrame([_line(suite, c, winners) for c in suite.cases if c in suite.floors])
     return frame.loc[:, (frame != formats.UNKNOWN).any()]
+
+
+def _of_track(suite: SuiteRows, track: str) -> str | None:
+    if not (rows := _measured(suite.rows, track)):
+        return None
+    cases = {row.case for row in rows}
+    at_floor = {row.case for row in rows if suite.reaches_floor(row)}
+    text = (
+        f"{track.capitalize()} models have rows on {formats.counted(len(cases), 'case')}, and "
+        f"reach the floor on {len(at_floor)}."
+    )
+    published = [row for row in suite.rows if row.published and row.case in cases]
+    best = {row.case: _error(row) for row in sorted(published, key=_error, reverse=True)}
+    ahead = {row.case for row in rows if _error(row) < best.get(row.case, 0)}
+    return f"{text} They beat the best published MRH¹ on {len(ahead)}." if best else text
+
+
+def _against_the_solver(suite: SuiteRows) -> str | None:
+    gains = {row: gain for row in _measured(suite.rows) if (gain := speedup(suite, row))}
+    if not gains:
+        return None
+    best = max(gains, key=gains.__getitem__)
+    faster = {row.case for row, gain in gains.items() if gain > 1}
+    start = (
+        f"At the floor, a fitted model is faster than an equally accurate solver on "
+        f"{formats.counted(len(faster), 'case')}."
+        if faster
+        else "No fitted model at the floor is faster than an equally accurate solver."
+    )
+    return (
+        f"{start} The best speed-up is {formats.ratio(gains[best])}, by {best.model} on "
+        f"{best.case}."
+    )
+
+
+def findings(suite: SuiteRows) -> list[str]:
+    found = [*(_of_track(suite, track) for track in FITTED_TRACKS), _against_the_solver(suite)]
+    return [text for text in found if text]

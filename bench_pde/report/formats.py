@@ -46,8 +46,19 @@ def count(value: float | None) -> str:
     return "never" if value == math.inf else f"{math.floor(value):,}"
 
 
-def queries(value: float | None) -> str:
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def ratio(value: float | None) -> str:
     """Two digits, which is all that timings support."""
+    if value is None:
+        return UNKNOWN
+    rounded = float(f"{value:.2g}")
+    return count(rounded) if rounded >= 10 else f"{rounded:#.2g}" if rounded else "0"
+
+
+def queries(value: float | None) -> str:
     return count(float(f"{value:.2g}") if value else value)
 
 

@@ -1,29 +1,32 @@
-"""The board as Markdown, for a code host."""
+"""The board as Markdown, for a code host: a front page, and a page for each suite."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from urllib.parse import quote
 
 import pandas as pd
 
+from bench_pde.files import path_name
 from bench_pde.report import formats
-from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice
+from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice, findings
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
 from bench_pde.report.ranking import case_winners
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.rows import HEADLINE_SUITES, SuiteRows
 from bench_pde.report.tables import (
     LEGEND,
-    TRACK_TITLES,
     Board,
+    Ranking,
     describe,
     model_order,
-    ordered_rows,
     remark,
     score_text,
 )
-from bench_pde.report.tradeoff import Picture
+from bench_pde.report.tradeoff import Picture, leading_picture
 from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
 
+# The front page shows at most so many lines of each track.
+FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 1}
 CASES_PER_TABLE = 4
 
 
@@ -33,32 +36,63 @@ def _table(frame: pd.DataFrame, *, escaped: bool = False) -> str:
     return cells.to_markdown(index=False, disable_numparse=True)
 
 
-def _summary(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
-    blocks = [f"## Suite {markdown_text(suite.name)}", describe(suite)]
-    if len(choices := advice(board, suite)):
-        blocks += [f"**{ADVICE_TITLE}**", _table(choices), ADVICE_NOTE]
-    for summary in board.summaries(suite):
-        blocks.append(f"**{TRACK_TITLES[summary.track]}**")
-        if len(summary.ranked):
-            blocks.append(_table(summary.ranked))
-        if len(summary.shortened):
-            blocks += ["Shortened, and not ranked:", _table(summary.shortened.drop(columns="Rank"))]
-        if summary.incomplete:
-            items = (f"{label} ({reason})" for label, reason in summary.incomplete)
-            blocks.append(f"Not ranked: {markdown_text('; '.join(items))}.")
-    if transfers := transfer_tables(suite):
-        blocks += [f"**{TRANSFER_TITLE}**", TRANSFER_NOTE]
-        blocks += [
-            block
-            for title, frame in transfers.items()
-            for block in (markdown_text(title), _table(frame))
-        ]
-    images = [
-        f'<img src="{picture.path}" width="400" alt="{html.escape(picture.title)}">'
-        for picture in pictures
-        if picture.suite is suite
+def _bullets(lines: Sequence[str]) -> str:
+    return "\n".join(f"- {markdown_text(line)}" for line in lines)
+
+
+def _page(blocks: Sequence[str]) -> str:
+    return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def _image(picture: Picture | None) -> str:
+    if not picture:
+        return ""
+    title = html.escape(f"Error against cost on {picture.title}")
+    return f'<img src="{quote(picture.path)}" width="520" alt="{title}">'
+
+
+def page_name(suite: SuiteRows) -> str:
+    return f"suite-{path_name(suite.name)}.md"
+
+
+def _link(suite: SuiteRows, text: str) -> str:
+    return f"[{markdown_text(text)}]({quote(page_name(suite))})"
+
+
+def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
+    ranking = Ranking.of(suite)
+    lines = ranking.lines
+    if len(lines):
+        lines = lines[lines.groupby("Track").cumcount() < lines["Track"].map(FRONT_LINES)]
+    others = len(ranking.lines) - len(lines)
+    more = f"{formats.counted(others, 'more model')}, every case" if others else "Every case"
+    return [
+        f"## Suite {markdown_text(suite.name)}",
+        describe(suite),
+        _table(lines) if len(lines) else "No model has every case, so none is ranked.",
+        markdown_text(f"Not ranked: {', '.join(ranking.incomplete)}.") * bool(ranking.incomplete),
+        _bullets(findings(suite)),
+        _image(leading_picture(pictures)),
+        _link(suite, f"{more} and all figures"),
     ]
-    return [*blocks, "<p>\n" + "\n".join(images) + "\n</p>"] if images else blocks
+
+
+def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
+    """`pictures` has those of each suite, by its name."""
+    shown, others = board.suites[: len(HEADLINE_SUITES)], board.suites[len(HEADLINE_SUITES) :]
+    links = ", ".join(_link(suite, suite.name) for suite in others)
+    return _page(
+        [
+            "# bench_pde leaderboard",
+            "Errors are relative, and costs are in solves: see "
+            "[how to read the board](#how-to-read-the-board). [index.html](index.html) has the "
+            "same rows to sort, filter and download.",
+            *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
+            *(["## Other suites", links] if others else []),
+            "## How to read the board",
+            _bullets(LEGEND),
+        ]
+    )
 
 
 def _errors(suite: SuiteRows, metric: str) -> list[str]:
@@ -80,33 +114,53 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
     return blocks
 
 
-def _costs(board: Board, suite: SuiteRows) -> list[str]:
-    blocks, measured = ["### Costs"], [row for row in ordered_rows(suite) if not row.published]
-    for case in suite.cases:
-        rows = [row for row in measured if row.case == case]
-        frame = pd.DataFrame([{"Model": row.label} | board.cost_line(suite, row) for row in rows])
-        notes = [f"- {markdown_text(f'On {r.label}: {remark(r)}')}" for r in rows if remark(r)]
-        if rows:
-            blocks += [f"<details><summary>{html.escape(case)}</summary>", _table(frame)]
-            blocks += ["\n".join(notes), "</details>"] if notes else ["</details>"]
-    return blocks
-
-
-def render_markdown(board: Board, pictures: Sequence[Picture]) -> str:
-    blocks = [
-        "# bench_pde leaderboard",
-        "Lower is better. [How to read this page](#how-to-read-this-page) is at the end, and "
-        "[index.html](index.html) has the same rows to sort, filter and download.",
+def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]) -> list[str]:
+    rows = sorted((row for row in suite.rows_of(case) if not row.published), key=model_order)
+    if not rows:
+        return []
+    costs = [
+        {"Model": row.label, "MRH¹": score_text(row, "mrh1")}
+        | {name: text for name, (text, _) in board.costs(suite, row).items()}
+        for row in rows
     ]
-    for suite in board.suites:
-        blocks += _summary(board, suite, pictures)
-    for suite in board.suites:
-        blocks += [
-            f"## Errors and costs in {markdown_text(suite.name)}",
-            "Mean ± standard deviation (number of seeds). Bold is best in its track, with ties.",
-            *(block for metric in METRICS for block in _errors(suite, metric)),
-            *_costs(board, suite),
-        ]
-    machines = [f"{key} is {markdown_text(text)}." for text, key in board.machines.items()]
-    blocks += ["## How to read this page", "\n".join(f"- {line}" for line in (*LEGEND, *machines))]
-    return "\n\n".join(blocks) + "\n"
+    seconds = [{"Model": row.label} | board.on_its_machine(row) for row in rows]
+    return [
+        f"### {markdown_text(case)}",
+        _image(next((picture for picture in pictures if picture.case == case), None)),
+        _table(pd.DataFrame(costs)),
+        _bullets([f"On {row.label}: {remark(row)}" for row in rows if remark(row)]),
+        "<details><summary>Seconds, memory and hardware</summary>",
+        _table(pd.DataFrame(seconds)),
+        "</details>",
+    ]
+
+
+def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> str:
+    ranking = Ranking.of(suite)
+    reasons = "; ".join(f"{label} ({reason})" for label, reason in ranking.incomplete.items())
+    blocks = [
+        f"# Suite {markdown_text(suite.name)}",
+        f"{describe(suite)} [The front page](README.md#how-to-read-the-board) explains the terms.",
+        "## Ranking",
+        _table(ranking.lines) if len(ranking.lines) else "",
+        f"Not ranked: {markdown_text(reasons)}." if reasons else "",
+        _bullets(findings(suite)),
+    ]
+    if len(choices := advice(suite)):
+        blocks += [f"## {ADVICE_TITLE}", ADVICE_NOTE, _table(choices)]
+    if transfers := transfer_tables(suite):
+        blocks += [f"## {TRANSFER_TITLE}", TRANSFER_NOTE]
+        for title, frame in transfers.items():
+            blocks += [f"### {markdown_text(title)}", _table(frame)]
+    used = {row.hardware for row in suite.rows}
+    blocks += [
+        "## Errors",
+        "Mean ± standard deviation (number of seeds). Bold is best in its track, with ties.",
+        *(block for metric in METRICS for block in _errors(suite, metric)),
+        "## Costs",
+        *(block for case in suite.cases for block in _case(board, suite, case, pictures)),
+        "## Hardware",
+        "Seconds compare only within one key.",
+        _bullets([f"{key} is {text}." for text, key in board.machines.items() if text in used]),
+    ]
+    return _page(blocks)

@@ -1,4 +1,4 @@
-"""Ranks with ties where differences are noise, and the count at which a model pays off."""
+"""Ranks: by the cases at the floor and then by error, with ties where differences are noise."""
 
 import functools
 import math
@@ -43,22 +43,23 @@ def log_error_draws(row: Row, metric: str) -> Field:
     return draws
 
 
-def ranks(draws: Sequence[Field]) -> list[int]:
-    """1 plus the number of contenders that are better beyond the noise."""
+def ranks(draws: Sequence[Field], floors: Sequence[int] | None = None) -> list[int]:
+    """1 plus the number of contenders with more `floors`, or as many and a clearly lower error."""
+    contenders = list(zip(floors or [0] * len(draws), draws, strict=True))
     return [
-        1 + sum(bool(np.mean(other < own - RESOLUTION) >= CONFIDENCE) for other in draws)
-        for own in draws
+        1
+        + sum(
+            (theirs, bool(np.mean(other < own - RESOLUTION) >= CONFIDENCE)) > (ours, False)
+            for theirs, other in contenders
+        )
+        for ours, own in contenders
     ]
-
-
-def is_contender(row: Row) -> bool:
-    return not (row.published or row.shortened or row.flaw)
 
 
 def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
     """For each case and track with a contest, the rows that no other beats."""
     contests = defaultdict(list)
-    for row in filter(is_contender, suite.rows):
+    for row in (row for row in suite.rows if row.is_contender):
         contests[row.case, row.track].append(row)
     return {
         row
@@ -74,7 +75,12 @@ class Standing:
 
     rows: list[Row]
     obstacle: str | None
+    at_floor: int
     rank: str = ""
+
+    @property
+    def worst(self) -> Row:
+        return max(self.rows, key=lambda row: row.scores["mrh1"].mean)
 
     def overall(self, metric: str) -> float:
         """The geometric mean over cases."""
@@ -99,62 +105,18 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
     for row in suite.rows:
         if row.track == track and row.case in suite.protocol.cases and row.flaw != "other version":
             by_model[row.model, row.origin].append(row)
-    found = [Standing(rows, _obstacle(rows, suite.protocol.cases)) for rows in by_model.values()]
-    ranked = [one for one in found if not one.obstacle and is_contender(one.rows[0])]
-    places = ranks([np.mean([log_error_draws(r, "mrh1") for r in s.rows], axis=0) for s in ranked])
+    found = [
+        Standing(rows, _obstacle(rows, suite.protocol.cases), sum(map(suite.reaches_floor, rows)))
+        for rows in by_model.values()
+    ]
+    ranked = [one for one in found if not one.obstacle and one.rows[0].is_contender]
+    draws = [np.mean([log_error_draws(r, "mrh1") for r in s.rows], axis=0) for s in ranked]
+    places = ranks(draws, [one.at_floor for one in ranked])
     for standing, place in zip(ranked, places, strict=True):
         standing.rank = f"{place}=" if places.count(place) > 1 else str(place)
 
-    def order(one: Standing) -> tuple[bool, bool, bool, float, str]:
-        error = 0.0 if one.obstacle else one.overall("mrh1")
-        return not one.rank, bool(one.obstacle), one.rows[0].shortened, error, one.rows[0].label
+    def order(one: Standing) -> tuple[bool, bool, bool, tuple[int, float], str]:
+        score = (0, 0.0) if one.obstacle else (-one.at_floor, one.overall("mrh1"))
+        return not one.rank, bool(one.obstacle), one.rows[0].shortened, score, one.rows[0].label
 
     return sorted(found, key=order)
-
-
-def solver_rows(suite: SuiteRows, case: str, hardware: str | None) -> list[Row]:
-    return [
-        row
-        for row in filter(is_contender, suite.rows)
-        if (row.track, row.case, row.hardware) == ("solver", case, hardware)
-        and not row.self_reported
-    ]
-
-
-def _times_of_solver_rows(suite: SuiteRows, row: Row) -> tuple[float, float] | None:
-    """For a record that timed no solver itself: a full solve, and its rival, on its hardware."""
-    solvers = solver_rows(suite, row.case, row.hardware)
-    seconds = {one: one.cost("predict_seconds_per_sample") or 0.0 for one in solvers}
-    if not (exact := next((one for one in solvers if one.model == "multigrid"), None)):
-        return None
-    error = row.scores["mrh1"].mean
-    rivals = (one for one in solvers if one is exact or one.scores["mrh1"].mean <= error)
-    return seconds[exact], min(seconds[one] for one in rivals)
-
-
-def break_even(suite: SuiteRows, row: Row) -> float | None:
-    """The queries after which a model has paid for its data and training. inf means never.
-
-    The rival is the solver's cheapest effort whose MRH1 is at most the model's, and data costs
-    full solves. None if a figure that this needs is missing.
-    """
-    names = (
-        "predict_seconds_per_sample",
-        "train_seconds",
-        "full_solves_spent",
-        "validation_samples",
-    )
-    costs = [cost for name in names if (cost := row.cost(name)) is not None]
-    if row.track == "solver" or row.flaw or len(costs) < len(names):
-        return None
-    own, training, solves, validation = costs
-    full, speedup = row.cost("solve_seconds"), row.cost("speedup")
-    times = (full, own * speedup) if full and speedup else _times_of_solver_rows(suite, row)
-    if not times:
-        return None
-    full, rival = times
-    return (
-        math.ceil((training + (solves + validation) * full) / (rival - own))
-        if own < rival
-        else math.inf
-    )

@@ -14,8 +14,11 @@ from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
 from bench_pde.results.record import METRICS, Record
 
 PUBLISHED_SEEDS = 3
+HEADLINE_SUITES = ("full", "hard")
 # The data is solved to this tolerance, so smaller errors cannot be told apart.
 SMALLEST_ERROR = 1e-10
+# A row reaches the floor if its MRH1 against the reference is at most so many times the floor.
+NEAR_FLOOR = 1.05
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,10 @@ class Row:
     @property
     def self_reported(self) -> bool:
         return any(record.source == "predictions" for record in self.records)
+
+    @property
+    def is_contender(self) -> bool:
+        return not (self.published or self.shortened or self.flaw)
 
     @property
     def origin(self) -> str:
@@ -101,6 +108,15 @@ class SuiteRows:
         """The suite's cases, and then any others that have rows."""
         others = sorted({row.case for row in self.rows} - set(self.protocol.cases))
         return [*self.protocol.cases, *others]
+
+    def rows_of(self, case: str) -> list[Row]:
+        return [row for row in self.rows if row.case == case]
+
+    def reaches_floor(self, row: Row) -> bool:
+        """Never a published row, since its samples have another floor."""
+        if row.flaw or row.published:
+            return False
+        return row.scores["mrh1_ref"].mean <= NEAR_FLOOR * self.floors[row.case]["mrh1_ref"]
 
 
 def _version(record: Record) -> str:
@@ -186,9 +202,10 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
 
 
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
-    """Suites with the finest grid first. The order of `records` does not matter."""
+    """The headline suites, and then the finest grids first, whatever the order of `records`."""
     by_suite = defaultdict(list)
     for record in sorted(records, key=lambda r: (r.suite, r.case, r.model.casefold(), r.seed)):
         by_suite[record.suite].append(record)
     suites = [_suite_rows(name, found) for name, found in by_suite.items()]
-    return sorted(suites, key=lambda s: (-s.protocol.cells, -len(s.protocol.cases), s.name))
+    suites.sort(key=lambda s: (-s.protocol.cells, -len(s.protocol.cases), s.name))
+    return sorted(suites, key=lambda s: (*HEADLINE_SUITES, s.name).index(s.name))

@@ -7,7 +7,6 @@ from pathlib import Path
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import write_text
 from bench_pde.report import formats
-from bench_pde.report.ranking import is_contender
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows, group_by_suite
 from bench_pde.report.tables import Board, model_order
 from bench_pde.results.record import Record
@@ -45,7 +44,7 @@ def _best(suite: SuiteRows) -> set[Row]:
     """The lowest figures of each case, and of each track in it that has a contest."""
     best: set[Row] = set()
     for case in suite.cases:
-        rows = [row for row in suite.rows if row.case == case and is_contender(row)]
+        rows = [row for row in suite.rows if row.case == case and row.is_contender]
         tracks = [[row for row in rows if row.track == one.track] for one in rows]
         for rivals in (rows, *(track for track in tracks if len(track) > 1)):
             best |= {row for row in rivals if _shown(row) == min(map(_shown, rivals))}

@@ -1,25 +1,21 @@
 """The board's tables as plain text, shared by the Markdown and HTML pages."""
 
-import math
 import statistics
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import pandas as pd
 
 from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats
-from bench_pde.report.ranking import Standing, break_even, standings
+from bench_pde.report.costs import PREDICTION, TRAINING, break_even, in_solves, speedup
+from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.results.record import METRICS
 
-TRACK_TITLES = {
-    "learned": "Learned: from data alone",
-    "hybrid": "Hybrid: data and the operator",
-    "solver": "Solvers: the operator, no data",
-}
 COST_FIELDS = (
     "parameters",
     "train_samples",
@@ -29,7 +25,6 @@ COST_FIELDS = (
     "predict_seconds_per_sample",
     "peak_memory_bytes",
     "solve_seconds",
-    "speedup",
 )
 
 
@@ -39,14 +34,36 @@ def _median(values: Iterable[float | None]) -> float | None:
     return statistics.median(known) if len(known) == len(listed) else None
 
 
-@dataclass(frozen=True)
-class Summary:
-    """One track of one suite: ranked models, and those that are set apart."""
+def _standing_line(suite: SuiteRows, standing: Standing) -> dict[str, str]:
+    rows, worst = standing.rows, standing.worst
+    gains = [gain for row in rows if (gain := speedup(suite, row))]
+    at_floor = f"{standing.at_floor} of {len(rows)}"
+    worst_error = formats.error(worst.scores["mrh1"].mean)
+    cost = formats.ratio(_median(in_solves(suite, row) for row in rows))
+    return {
+        "Rank": standing.rank or formats.UNKNOWN,
+        "Model": worst.label,
+        "Track": worst.track,
+        "At the floor": formats.UNKNOWN if worst.published else at_floor,
+        "MRH¹": formats.error(standing.overall("mrh1")),
+        "Worst case": worst_error if worst_error[0] == "≤" else f"{worst_error} on {worst.case}",
+        "Cost": cost + " †" * any(row.cores_shared for row in rows),
+        "Speed-up": formats.ratio(statistics.median(gains) if gains else None),
+    }
 
-    track: str
-    ranked: pd.DataFrame
-    shortened: pd.DataFrame
-    incomplete: list[tuple[str, str]]
+
+@dataclass(frozen=True)
+class Ranking:
+    """Track by track: the models that have every case, and why each of the others has no line."""
+
+    lines: pd.DataFrame
+    incomplete: dict[str, str]
+
+    @classmethod
+    def of(cls, suite: SuiteRows) -> Self:
+        every = [one for track in TRACKS for one in standings(suite, track)]
+        lines = [_standing_line(suite, one) for one in every if not one.obstacle]
+        return cls(pd.DataFrame(lines), {s.rows[0].label: s.obstacle for s in every if s.obstacle})
 
 
 @dataclass(frozen=True)
@@ -55,70 +72,31 @@ class Board:
 
     @cached_property
     def machines(self) -> dict[str, str]:
-        """A short key for each hardware description: measured ones first, then by their rows.
-
-        So a few rows from another machine leave the keys and the pictures' paths as they are.
-        """
+        """A short key for each hardware description: measured ones first, then by their rows."""
         rows = Counter(row.hardware for suite in self.suites for row in suite.rows if row.hardware)
         ordered = sorted(rows, key=lambda hw: (hw.startswith("self-reported"), -rows[hw], hw))
         return {text: f"HW{index}" for index, text in enumerate(ordered, 1)}
 
-    def machine(self, row: Row) -> str:
-        return self.machines.get(row.hardware or "", formats.UNKNOWN)
-
-    def _summary_line(self, suite: SuiteRows, standing: Standing) -> dict[str, str]:
-        rows = standing.rows
-        one_machine = len({row.hardware for row in rows}) == 1
-
-        def cost(name: str) -> float | None:
-            comparable = one_machine or "seconds" not in name
-            return _median(row.cost(name) for row in rows) if comparable else None
-
-        counts = [break_even(suite, row) for row in rows]
-        paying = sum(count is not None and count < math.inf for count in counts)
-        pays_off = f"{paying} of {len(rows)} cases" if paying else "never"
-        shared = " †" if one_machine and any(row.cores_shared for row in rows) else ""
-        return {
-            "Rank": standing.rank or formats.UNKNOWN,
-            "Model": rows[0].label,
-            "MRH¹": formats.error(standing.overall("mrh1")),
-            "MRH¹ ref": formats.error(standing.overall("mrh1_ref")),
-            "Seeds": str(min(row.seeds for row in rows)),
-            "Parameters": formats.count(cost("parameters")),
-            "Training": formats.seconds(cost("train_seconds")),
-            "Per sample": formats.seconds(cost("predict_seconds_per_sample")) + shared,
-            "Pays off": formats.UNKNOWN if None in counts else pays_off,
-            "Hardware": self.machine(rows[0]) if one_machine else "mixed",
-        }
-
-    def summaries(self, suite: SuiteRows) -> list[Summary]:
-        found = []
-        for track in TRACKS:
-            every = standings(suite, track)
-            lines: dict[bool, list[dict[str, str]]] = {False: [], True: []}
-            for standing in every:
-                if not standing.obstacle:
-                    lines[standing.rows[0].shortened].append(self._summary_line(suite, standing))
-            unused = ["Seeds", "Parameters", "Training", "Pays off"] if track == "solver" else []
-            frames = [pd.DataFrame(v).drop(columns=unused, errors="ignore") for v in lines.values()]
-            incomplete = [(one.rows[0].label, one.obstacle) for one in every if one.obstacle]
-            if every:
-                found.append(Summary(track, frames[0], frames[1], incomplete))
-        return found
-
-    def cost_line(self, suite: SuiteRows, row: Row) -> dict[str, str]:
+    def costs(self, suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]]:
+        """For each column: its text, and the number that it sorts by."""
         nominal, spent = row.cost("full_solve_equivalents"), row.cost("full_solves_spent")
-        data = formats.count(nominal)
+        also_spent = "" if nominal == spent else f" ({formats.count(spent)} spent)"
+        columns: dict[str, tuple[Callable[[float | None], str], float | None, str]] = {
+            "Cost": (formats.ratio, in_solves(suite, row), " †" * row.cores_shared),
+            "Speed-up": (formats.ratio, speedup(suite, row), ""),
+            "Break-even": (formats.queries, break_even(suite, row), ""),
+            "Data": (formats.count, nominal, also_spent),
+            "Training": (formats.ratio, in_solves(suite, row, TRAINING), ""),
+            "Parameters": (formats.count, row.cost("parameters"), ""),
+        }
+        return {name: (text(value) + more, value) for name, (text, value, more) in columns.items()}
+
+    def on_its_machine(self, row: Row) -> dict[str, str]:
         return {
-            "Seeds": str(row.seeds),
-            "Parameters": formats.count(row.cost("parameters")),
-            "Data": data if nominal == spent else f"{data} ({formats.count(spent)} spent)",
-            "Training": formats.seconds(row.cost("train_seconds")),
-            "Per sample": formats.seconds(row.cost("predict_seconds_per_sample"))
-            + (" †" if row.cores_shared else ""),
-            "Break-even": formats.queries(break_even(suite, row)),
+            "Hardware": self.machines.get(row.hardware or "", formats.UNKNOWN),
+            "Training time": formats.seconds(row.cost(TRAINING)),
+            "Per sample": formats.seconds(row.cost(PREDICTION)),
             "Memory": formats.megabytes(row.cost("peak_memory_bytes")),
-            "Hardware": self.machine(row),
         }
 
     def csv(self) -> str:
@@ -140,7 +118,9 @@ class Board:
                     numbers[metric] = score.mean if score else None
                     numbers[f"{metric}_std"] = score.std if score else None
                 numbers |= {name: row.cost(name) for name in COST_FIELDS}
-                numbers["break_even"] = break_even(suite, row)
+                numbers |= {"speedup": speedup(suite, row), "break_even": break_even(suite, row)}
+                numbers["solves_per_sample"] = in_solves(suite, row)
+                numbers["at_floor"] = None if row.published else suite.reaches_floor(row)
                 line: dict[str, object] = {k: formats.spreadsheet_text(v) for k, v in texts.items()}
                 lines.append(line | {name: rounded(value) for name, value in numbers.items()})
         return pd.DataFrame(lines).to_csv(index=False, lineterminator="\n", float_format="%.9g")
@@ -171,24 +151,27 @@ def score_text(row: Row, metric: str) -> str:
 def describe(suite: SuiteRows) -> str:
     protocol, samples = suite.protocol, suite.protocol.samples
     return (
-        f"{len(protocol.cases)} case{'s' * (len(protocol.cases) != 1)} at {protocol.cells} cells, "
+        f"{formats.counted(len(protocol.cases), 'case')} at {protocol.cells} cells, "
         f"against a reference at {protocol.reference_cells}. Up to {samples.train:,} training "
         f"samples, and {samples.test:,} test samples."
     )
 
 
 LEGEND = [
-    "MRH¹ and MRL² are relative errors against the finite element solution on the suite's grid, "
-    "or against the finer reference (ref). The floor is that solution's own error: a model that "
-    "is well below it gains nothing more.",
-    "Summaries give the geometric mean over cases, and median costs. Only a model with every "
-    "case is ranked, by MRH¹ within its track. Ranks with = are ties: a paired bootstrap over "
-    "test samples, with the spread over seeds, does not separate them at 95 %.",
-    "Break-even is the number of queries after which data and training have paid off against the "
-    "solver's cheapest effort that is at least as accurate in MRH¹, on the same hardware.",
-    "Data counts training samples in full-solve equivalents.",
+    "MRH¹ and MRL² are relative errors against the finite element solution on the suite's grid, or "
+    "against the finer reference (ref). Lower is better.",
+    "The floor is that solution's own error. A model reaches it if its MRH¹ ref is at most 5 % "
+    "higher, and gains nothing from being more accurate.",
+    "Learned models use data alone, hybrid ones also the operator, and solvers no data. Within a "
+    "track, a model with every case is ranked by its cases at the floor, and then by its geometric "
+    "mean MRH¹. Ranks with = are ties, which a paired bootstrap does not separate at 95 %.",
+    "Cost is the time of one prediction in solves: divided by that of one full solve on the same "
+    "machine. Training and data are in solves too. Rankings give medians over cases. † marks a "
+    "time taken while the cores were shared.",
+    "Speed-up is over the solver's cheapest effort that is as accurate, so below 1 the solver "
+    "wins. Break-even is the number of queries that pay for data and training. Both are stated "
+    "only where a model reaches the floor.",
     "Published rows are from Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs, on "
-    "their data. Shortened rows had a time limit. Rows from predictions were scored here but "
-    "run elsewhere, and their costs are self-reported.",
-    "Times compare only within one hardware key. † marks a time taken while the cores were shared.",
+    "their samples. Shortened rows had a time limit. Neither kind is ranked. Rows from predictions "
+    "were scored here but run elsewhere, and their costs are self-reported.",
 ]

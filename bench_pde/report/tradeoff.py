@@ -1,127 +1,138 @@
-"""The headline pictures: error against time per sample, with the classical solvers' curve."""
+"""A case's picture: error against cost in solves, for every row."""
 
 import io
 import re
 import warnings
-from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from bench_pde.files import path_name
-from bench_pde.report.ranking import solver_rows
+from bench_pde.report.costs import in_solves, solver_curve
+from bench_pde.report.markers import Style
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
-from bench_pde.report.tables import Board, model_order
+from bench_pde.report.tables import model_order
 
-TIME = "predict_seconds_per_sample"
-# The sizes that the paper shows, where several cases of a problem have equally many rows.
-PREFERRED = ("uniform-100", "lognormal-100", "cookie-fixed-16", "cookie-variable-32")
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8b4513")
-MARKERS = "os^DvP"
+Point = tuple[float, float]
+
+# Where cases have equally many rows, the first of these stands for its suite.
+PREFERRED = ("cookie-variable-32", "threshold-4096", "uniform-100")
 STYLE = {"svg.hashsalt": "bench_pde", "svg.fonttype": "none", "font.size": 9}
+# The axis ends so many times below the floor and the best model, as solvers go on to 1e-10.
+DEPTH = 10
+LABEL_LENGTH = 24
 
 
 @dataclass(frozen=True)
 class Picture:
-    """One case of a problem on one machine: times from two machines never share an axis."""
-
-    board: Board
     suite: SuiteRows
     case: str
-    hardware: str
-
-    @property
-    def problem(self) -> str:
-        return problem_of(self.case)
-
-    @property
-    def points(self) -> int:
-        drawn = filter(_is_drawn, self.suite.rows)
-        return sum((row.case, row.hardware) == (self.case, self.hardware) for row in drawn)
+    points: dict[Row, Point]
 
     @property
     def path(self) -> str:
-        key = self.board.machines[self.hardware].lower()
-        return f"plots/{path_name(self.suite.name)}/{path_name(self.problem)}-{key}.svg"
+        return f"plots/{path_name(self.suite.name)}/{path_name(self.case)}.svg"
 
     @property
     def title(self) -> str:
-        key = self.board.machines[self.hardware]
-        return f"{self.case} at {self.suite.protocol.cells} cells, on {key}"
+        return f"{self.case} at {self.suite.protocol.cells} cells"
 
 
-def problem_of(case: str) -> str:
-    return case.rpartition("-")[0] or case
+def plan_pictures(suite: SuiteRows) -> list[Picture]:
+    """One for each case that has a row with a cost in solves."""
+    pictures = []
+    for case in suite.cases:
+        points = {
+            row: (cost, max(row.scores["mrh1"].mean, SMALLEST_ERROR))
+            for row in sorted(suite.rows_of(case), key=model_order)
+            if not row.flaw and (cost := in_solves(suite, row))
+        }
+        pictures += [Picture(suite, case, points)] if points else []
+    return pictures
 
 
-def _is_drawn(row: Row) -> bool:
-    return bool(not row.flaw and not row.self_reported and row.hardware and row.cost(TIME))
+def leading_picture(pictures: Iterable[Picture]) -> Picture | None:
+    def order(one: Picture) -> tuple[int, int]:
+        return -len(one.points), (*PREFERRED, one.case).index(one.case)
+
+    return min(pictures, key=order, default=None)
 
 
-def plan_pictures(board: Board) -> list[Picture]:
-    """For each suite, problem and machine, the case that has the most rows."""
-    pictures: dict[tuple[str, str, str], Picture] = {}
-    for suite in board.suites:
-        counts = Counter((row.case, row.hardware or "") for row in filter(_is_drawn, suite.rows))
-        for case, hardware in sorted(counts, key=lambda k: (-counts[k], k[0] not in PREFERRED, k)):
-            picture = Picture(board, suite, case, hardware)
-            pictures.setdefault((suite.name, picture.problem, hardware), picture)
-    return sorted(pictures.values(), key=lambda p: (p.suite.cases.index(p.case), p.path))
+def pareto_front(points: Iterable[Point]) -> list[Point]:
+    """The points that no other beats in both cost and error, by rising cost."""
+    front: list[Point] = []
+    for point in sorted(points):
+        if not front or point[1] < front[-1][1]:
+            front.append(point)
+    return front
 
 
-def _point(row: Row) -> tuple[float, float]:
-    return 1e3 * (row.cost(TIME) or 0), max(row.scores["mrh1"].mean, SMALLEST_ERROR)
+def _draw_levels(axes: Any, picture: Picture, styles: Mapping[str, Style]) -> list[float]:
+    """The floor and the published errors, which have no cost."""
+    levels = [picture.suite.floors[picture.case]["mrh1_ref"]]
+    axes.axhline(levels[0], color="0.2", ls=":", lw=1.2, label="floor")
+    for row in picture.suite.rows_of(picture.case):
+        if row.published:
+            levels.append(row.scores["mrh1"].mean)
+            axes.axhline(levels[-1], color=styles[row.model][0], ls="--", lw=1, label=row.label)
+    return [level for level in levels if level > 0]
 
 
-def _draw(axes: Any, picture: Picture) -> None:
-    suite, case = picture.suite, picture.case
-    solvers = sorted(solver_rows(suite, case, picture.hardware), key=_point)
-    frontier: list[tuple[float, float]] = []
-    for point in map(_point, solvers):
-        if not frontier or point[1] < frontier[-1][1]:
-            frontier.append(point)
-    if frontier:
-        axes.plot(*zip(*frontier, strict=True), "k.-", lw=1.2, label="solvers")
-    for row in solvers:
-        if _point(row) not in frontier:
-            named = row.model == "fenics"
-            style = {"marker": "x", "label": row.model} if named else {"marker": "."}
-            axes.plot(*_point(row), color="0.4", ls="none", **style)
-    models = [
-        r for r in sorted(suite.rows, key=model_order) if _is_drawn(r) and r.track != "solver"
-    ]
-    names = list(dict.fromkeys(row.model for row in models))
-    for row in models:
-        if (row.case, row.hardware) == (case, picture.hardware):
-            index = names.index(row.model)
-            colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-            face = "white" if row.shortened else colour
-            axes.plot(*_point(row), marker, color=colour, mfc=face, ms=6.5, label=f" {row.label}")
-    if published := [r.scores["mrh1"].mean for r in suite.rows if r.published and r.case == case]:
-        axes.axhline(min(published), color="0.45", ls="--", lw=1, label="best published")
-    if case in suite.floors:
-        axes.axhline(suite.floors[case]["mrh1_ref"], color="0.45", ls=":", lw=1, label="floor")
-    axes.set(xscale="log", yscale="log", xlabel="time per sample (ms)", ylabel="MRH¹")
+def _draw_solvers(axes: Any, picture: Picture, bottom: float) -> None:
+    rows = {row: point for row, point in picture.points.items() if row.track == "solver"}
+    if curve := pareto_front(solver_curve(picture.suite, picture.case) or rows.values()):
+        axes.plot(*zip(*curve, strict=True), "k-", lw=1.2, label="solver's curve")
+    kinds: dict[tuple[str, str], list[Point]] = {}
+    for row, (cost, error) in rows.items():
+        kind = (".", "solver rows") if error > bottom else ("v", "solver rows, below")
+        kind = ("x", row.model) if row.model == "fenics" else kind
+        kinds.setdefault(kind, []).append((cost, max(error, bottom)))
+    for (shape, label), points in sorted(kinds.items()):
+        looks = {"color": "0.35", "ms": 5, "clip_on": False, "zorder": 3}
+        axes.plot(*zip(*points, strict=True), shape, label=label, **looks)
+
+
+def _draw(axes: Any, picture: Picture, styles: Mapping[str, Style]) -> None:
+    models = {row: point for row, point in picture.points.items() if row.track != "solver"}
+    for row, point in models.items():
+        colour, shape = styles[row.model]
+        face = "white" if row.shortened else colour
+        # A label that starts with an underscore would be left out.
+        axes.plot(*point, shape, color=colour, mfc=face, ms=6, zorder=4, label=f" {row.label}")
+    if len(front := pareto_front(models.values())) > 1:
+        looks = {"color": "0.8", "lw": 2.5, "zorder": 1.8, "label": "models' Pareto front"}
+        axes.step(*zip(*front, strict=True), where="post", **looks)
+    errors = _draw_levels(axes, picture, styles) + [error for _, error in models.values()]
+    bottom = min(errors, default=SMALLEST_ERROR) / DEPTH
+    _draw_solvers(axes, picture, bottom)
+    axes.set(xscale="log", yscale="log", xlabel="cost of a prediction, in solves", ylabel="MRH¹")
+    errors += [error for _, error in picture.points.values()]
+    axes.set_ylim(bottom, 2 * max(errors))
     axes.set_title(picture.title, parse_math=False)
-    axes.grid(color="0.92")
+    axes.grid(color="0.93")
 
 
-def draw_svg(picture: Picture) -> str:
+def draw_svg(picture: Picture, styles: Mapping[str, Style]) -> str:
     from matplotlib import style, ticker
     from matplotlib.figure import Figure
 
     # Glyphs that the font lacks are the browser's business: the text stays text.
     with style.context(["default", STYLE]), warnings.catch_warnings(action="ignore"):
-        figure = Figure(figsize=(4.6, 4.6), layout="constrained")
+        figure = Figure(layout="constrained")
         axes = figure.add_subplot()
-        _draw(axes, picture)
+        _draw(axes, picture, styles)
         axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_minor_formatter(ticker.NullFormatter())
         if axes.get_xlim()[1] < 30 * axes.get_xlim()[0]:
             axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        legend = figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8)
-        for text in legend.get_texts():
+        looks = {"frameon": False, "fontsize": 8, "columnspacing": 1, "handlelength": 1.6}
+        texts = figure.legend(loc="outside lower center", ncols=3, **looks).get_texts()
+        for text in texts:
             label = text.get_text().strip()
-            text.set(text=label if len(label) <= 28 else f"{label[:27]}…", parse_math=False)
+            label = label if len(label) <= LABEL_LENGTH else f"{label[: LABEL_LENGTH - 1]}…"
+            text.set(text=label, parse_math=False)
+        figure.set_size_inches(5, 3.9 + 0.17 * -(-len(texts) // 3))
         svg = io.StringIO()
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     # matplotlib's ids hash the last bits of coordinates, which may differ between machines.

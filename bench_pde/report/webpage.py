@@ -8,32 +8,23 @@ from typing import Any
 
 import jinja2
 
+from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats
-from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice
-from bench_pde.report.ranking import break_even, case_winners
+from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice, findings
+from bench_pde.report.ranking import case_winners
 from bench_pde.report.rows import SuiteRows
 from bench_pde.report.tables import (
     LEGEND,
-    TRACK_TITLES,
     Board,
+    Ranking,
     describe,
     ordered_rows,
     remark,
     score_text,
 )
-from bench_pde.report.tradeoff import Picture, problem_of
+from bench_pde.report.tradeoff import Picture, leading_picture
 from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
-
-# Column -> the cost that it sorts by, and whether that depends on the hardware.
-COST_COLUMNS = {
-    "Per sample": ("predict_seconds_per_sample", True),
-    "Training": ("train_seconds", True),
-    "Break-even": ("break_even", True),
-    "Parameters": ("parameters", False),
-    "Data": ("full_solve_equivalents", False),
-    "Seeds": ("seeds", False),
-}
 
 
 def _data_url(kind: str, text: str) -> str:
@@ -46,40 +37,44 @@ def _sort_key(value: float | None) -> str:
 
 def _lines(board: Board, suite: SuiteRows) -> list[dict[str, Any]]:
     winners = {metric: case_winners(suite, metric) for metric in METRICS}
-    lines = []
-    for row in ordered_rows(suite):
-        texts = board.cost_line(suite, row)
-        derived = {"break_even": break_even(suite, row), "seeds": row.seeds}
-        scores = [
-            (
-                m,
-                score_text(row, m),
-                _sort_key(None if row.flaw else row.scores[m].mean),
-                row in best,
-            )
-            for m, best in winners.items()
-        ]
-        costs = [
-            (texts[column], _sort_key(derived[name] if name in derived else row.cost(name)))
-            for column, (name, _) in COST_COLUMNS.items()
-        ]
-        floor = suite.floors.get(row.case, {})
-        lines.append(
-            {
-                "row": row,
-                "problem": problem_of(row.case),
-                "scores": scores,
-                "floors": {metric: formats.error(value) for metric, value in floor.items()},
-                "costs": costs,
-                "machine": texts["Hardware"],
-                "remark": remark(row),
-            }
-        )
-    return lines
+    return [
+        {
+            "row": row,
+            "scores": [
+                (m, score_text(row, m), None if row.flaw else row.scores[m].mean, row in best)
+                for m, best in winners.items()
+            ],
+            "costs": board.costs(suite, row),
+            "details": {"Seeds": row.seeds} | board.on_its_machine(row) | {"Note": remark(row)},
+        }
+        for row in ordered_rows(suite)
+    ]
 
 
-def render_html(board: Board, pictures: Sequence[Picture], files: Mapping[str, str]) -> str:
-    """`files` has the SVG text of each picture, by its path."""
+def _section(
+    board: Board, suite: SuiteRows, pictures: Sequence[Picture], files: Mapping[str, str]
+) -> dict[str, Any]:
+    cases = [case for case in suite.cases if suite.rows_of(case)]
+    leading = leading_picture(pictures)
+    return {
+        "name": suite.name,
+        "description": describe(suite),
+        "ranking": Ranking.of(suite),
+        "findings": findings(suite),
+        "cases": cases,
+        "first_case": leading.case if leading else "",
+        "floors": suite.floors,
+        "pictures": [(p, _data_url("image/svg+xml", files[p.path])) for p in pictures],
+        "lines": _lines(board, suite),
+        "advice": advice(suite),
+        "transfers": transfer_tables(suite),
+    }
+
+
+def render_html(
+    board: Board, pictures: Mapping[str, Sequence[Picture]], files: Mapping[str, str]
+) -> str:
+    """`pictures` has those of each suite, and `files` the SVG text of each, by its path."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -87,29 +82,11 @@ def render_html(board: Board, pictures: Sequence[Picture], files: Mapping[str, s
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    suites = [
-        {
-            "name": suite.name,
-            "description": describe(suite),
-            "advice": advice(board, suite),
-            "summaries": board.summaries(suite),
-            "transfers": transfer_tables(suite),
-            "lines": _lines(board, suite),
-            "pictures": [
-                (p, _data_url("image/svg+xml", files[p.path])) for p in pictures if p.suite is suite
-            ],
-        }
-        for suite in board.suites
-    ]
-    problems = [problem_of(case) for suite in board.suites for case in suite.cases]
+    environment.filters |= {"sort_key": _sort_key, "error": formats.error}
     return environment.get_template("index.html").render(
-        suites=suites,
-        suite_options=[(suite.name, suite.name) for suite in board.suites],
-        problem_options=[(problem, problem) for problem in dict.fromkeys(problems)],
-        track_options=[(track, track) for track in TRACK_TITLES],
-        tracks=TRACK_TITLES,
+        suites=[_section(board, suite, pictures[suite.name], files) for suite in board.suites],
+        tracks=TRACKS,
         metrics=formats.METRIC_NAMES,
-        cost_columns=COST_COLUMNS,
         advice_title=ADVICE_TITLE,
         advice_note=ADVICE_NOTE,
         transfer_title=TRANSFER_TITLE,

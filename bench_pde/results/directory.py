@@ -12,6 +12,8 @@ from bench_pde.errors import UsageError
 from bench_pde.files import digest, replacing, write_text
 from bench_pde.results.record import Record, read_record
 
+SUITE_PAGES = "suite-*.md"
+
 
 def directory_hash(directory: Path) -> str | None:
     """One hash of the names and contents of all files below `directory`, if it exists."""
@@ -72,7 +74,7 @@ class Results:
             "index.html",
             ".locks",
         )
-        return [self.root / name for name in names]
+        return [*(self.root / name for name in names), *self.root.glob(SUITE_PAGES)]
 
     def lock(self, name: str | Path) -> FileLock:
         (self.root / ".locks").mkdir(parents=True, exist_ok=True)

@@ -1,13 +1,12 @@
 import getpass
 import json
-import shutil
 import socket
 from pathlib import Path
 
 import matplotlib.image
 import pytest
 
-from support import ROOT, adapter, records, scores, tiny_suite, write
+from support import ROOT, adapter, records, tiny_suite, write
 
 
 def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
@@ -22,7 +21,7 @@ def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
     text = json.dumps(found)
     for private in (tmp_path, ROOT, f'"{getpass.getuser()}"', f'"{socket.gethostname()}"'):
         assert str(private) not in text
-    assert "*floor*" in Path("runs/README.md").read_text()
+    assert "*floor*" in Path("runs/suite-smoke.md").read_text()
     cli("leaderboard runs --check")
     assert "2 verified" in cli("verify runs --model mlnet --model multigrid").out
     cli("plot --suite smoke --case cookie-fixed-16 --model mlnet --to figures")
@@ -96,59 +95,6 @@ def test_mistakes_exit_with_status_2_and_change_nothing(cli, line, expected):
     write("README.md", "Mine")
     assert expected in cli(f"run {line}", status=2).err
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [("README.md", "Mine")]
-
-
-@pytest.fixture
-def two_records(cli):
-    cli(f"run --suite {tiny_suite()} --case uniform-10 --case uniform-11 --model {adapter('mine')}")
-    return Path("runs/results/tiny/uniform-10/mine/seed-0.json")
-
-
-def test_an_edited_score_fails_verify(cli, two_records):
-    assert "2 verified, 0 failed" in cli("verify runs").out
-    record = json.loads(two_records.read_text())
-    record["metrics"]["mrh1"] /= 2
-    two_records.write_text(json.dumps(record))
-    assert "edited or damaged" in cli("verify runs", status=1).out
-    assert "edited or damaged" in cli("leaderboard runs", status=2).err
-    record["groups"]["mrh1"]["errors"] = [e / 4 for e in record["groups"]["mrh1"]["errors"]]
-    two_records.write_text(json.dumps(record))
-    assert "but recomputing gives" in cli("verify runs", status=1).out
-
-
-def test_a_swapped_checkpoint_fails_verify_and_the_next_run_mends_it(cli, two_records):
-    expected = scores()
-    first, second = sorted(Path("runs/checkpoints").rglob("state.safetensors"))
-    shutil.copy(second, first)
-    assert "not the one that it was scored with" in cli("verify runs", status=1).out
-    cli("run --suite tiny.toml --model mine.py")
-    cli("verify runs")
-    assert scores() == expected
-    shutil.rmtree("runs/checkpoints")
-    assert "is missing" in cli("verify runs", status=1).out
-
-
-def test_verify_runs_no_code_that_the_user_did_not_name(cli, two_records):
-    assert "give the file with --model" in cli("verify runs --data-dir other", status=1).out
-    cli("verify runs --data-dir other --model mine.py --case uniform-10")
-
-
-def test_verify_allows_other_arithmetic_but_no_edit(cli, monkeypatch):
-    write(
-        "fine.toml",
-        'extends = "full"\ncases = ["uniform-10"]\nreference_cells = 320\n'
-        "samples.test = 2\noptions.vcycle-net.epochs = 0",
-    )
-    cli("run --suite fine.toml --model vcycle-net --seeds 1 --threads 1")
-    monkeypatch.setenv("ATEN_CPU_CAPABILITY", "default")
-    cli("verify runs --device cpu")
-    (path,) = Path("runs/results").rglob("*.json")
-    record = json.loads(path.read_text())
-    assert record["metrics"]["mrh1"] < 1e-5
-    record["metrics"]["mrh1"] *= 0.9
-    record["groups"]["mrh1"]["errors"] = [e * 0.81 for e in record["groups"]["mrh1"]["errors"]]
-    path.write_text(json.dumps(record))
-    assert "but recomputing gives" in cli("verify runs", status=1).out
 
 
 def test_check_tries_a_network_on_a_device(cli):

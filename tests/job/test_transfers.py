@@ -44,7 +44,7 @@ def test_transfers_are_scored_shown_and_verified_and_need_no_new_training(cli):
         records()["uniform-10", "mine", 0]["floor"]["mrh1_ref"], rel=0.05
     )
     assert (
-        "n/a" in Path("runs/README.md").read_text()
+        "n/a" in Path("runs/suite-tiny.md").read_text()
         and "to 40 cells" in Path("runs/index.html").read_text()
     )
     assert list(bench_pde.load_results().mrh1_to_finer.isna()) == [False, True]

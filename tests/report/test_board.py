@@ -10,12 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from bench_pde.report.advice import advice
+from bench_pde.protocol.entries import find_entries
+from bench_pde.protocol.suites import builtin_suites, load_suite
+from bench_pde.report.advice import advice, findings
+from bench_pde.report.costs import break_even, in_solves, solver_curve
 from bench_pde.report.formats import markdown_text
+from bench_pde.report.markers import FAMILIES, model_styles
 from bench_pde.report.pages import render_pages
-from bench_pde.report.ranking import break_even, standings
+from bench_pde.report.ranking import standings
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import Board
+from bench_pde.report.tables import Board, Ranking
+from bench_pde.report.tradeoff import pareto_front
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS
 from support import ROOT, made_up, records
@@ -49,6 +54,21 @@ def test_only_complete_and_comparable_models_are_ranked():
     }
 
 
+def test_cases_at_the_floor_come_before_the_mean_error():
+    errors = {"uneven": (1e-6, 0.12), "steady": (0.05, 0.052), "better": (0.01, 0.01)}
+    found = [
+        made_up(name, error, case, cases=BOTH)
+        for name, pair in errors.items()
+        for error, case in zip(pair, BOTH, strict=True)
+    ]
+    lines = Ranking.of(*group_by_suite(found)).lines
+    assert lines[["Rank", "Model", "At the floor", "Worst case"]].values.tolist() == [
+        ["1", "better", "2 of 2", "1.00e-2 on a-1"],
+        ["2", "steady", "2 of 2", "5.20e-2 on b-1"],
+        ["3", "uneven", "1 of 2", "1.20e-1 on b-1"],
+    ]
+
+
 def test_the_bootstrap_is_paired():
     hard = np.geomspace(0.01, 1, 16)
     always_worse, by_luck = made_up("worse", 1.01 * hard), made_up("other", 1.01 * hard[::-1])
@@ -65,7 +85,7 @@ def test_the_spread_over_seeds_makes_ties(spread, ranks):
 def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     seeds = [made_up("a", error, seed=seed) for seed, error in enumerate((0.1, 0.2, 0.3))]
     stale = made_up("a", 0.9, seed=3, options={"epochs": 1})
-    page = render_pages([*seeds, stale], with_pictures=False)["README.md"]
+    page = render_pages([*seeds, stale], with_pictures=False)["suite-toy.md"]
     assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
 
 
@@ -79,6 +99,7 @@ def timed(name, error, seconds, **fields):
         (timed("m", 1e-4, 0.5), (10 + 110 * 1.0) / (1.0 - 0.5)),
         (timed("m", 1e-2, 0.125), (10 + 110 * 1.0) / (0.25 - 0.125)),
         (timed("m", 1e-2, 0.5), math.inf),
+        (timed("m", 0.06, 1e-6), None),
         (timed("m", 1e-2, 0.1, hardware="another machine"), None),
         (
             made_up(
@@ -97,44 +118,87 @@ def test_break_even_is_against_the_fastest_solver_of_equal_accuracy(model, expec
     assert break_even(suite, next(row for row in suite.rows if row.model == "m")) == expected
 
 
-def test_the_advice_is_the_fastest_model_at_the_floor_and_the_best_of_each_track():
-    def took(seconds):
-        return {"cost": {"predict_seconds_per_sample": seconds}}
+def beside(name, error, seconds, solve=1.0, speedup=0.5, **fields):
+    cost = {"predict_seconds_per_sample": seconds, "solve_seconds": solve, "speedup": speedup}
+    return made_up(name, error, cost=cost, **fields)
 
-    found = [
-        made_up("rough", 0.06, **took(1e-5)),
-        made_up("hasty", 0.01, shortened=True, **took(1e-5)),
-        made_up("enough", 0.052, track="solver", **took(2e-3)),
-        made_up("fine", 0.02, **took(0.5)),
-        made_up("elsewhere", 0.04, hardware="a machine", **took(1e-4)),
-        made_up("remote", 0.03, track="hybrid", hardware="a machine", **took(1e-3)),
+
+def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_track():
+    (suite,) = group_by_suite(
+        [
+            beside("rough", 0.06, 1e-5, speedup=900),
+            beside("hasty", 0.01, 1e-5, speedup=900, shortened=True),
+            beside("enough", 0.052, 0.2, track="solver"),
+            beside("fine", 0.02, 0.5, speedup=2),
+            beside("remote", 0.03, 0.003, solve=0.01, track="hybrid", hardware="a fast machine"),
+        ]
+    )
+    assert advice(suite).to_dict("records") == [
+        {
+            "Case": "a-1",
+            "Floor": "5.00e-2",
+            "Cheapest at the floor": "enough: 0.20",
+            "Best learned": "fine: 2.00e-2",
+            "Best hybrid": "remote: 3.00e-2",
+        }
     ]
-    board = Board(group_by_suite(found))
-    [line] = advice(board, board.suites[0]).to_dict("records")
-    assert line["Fastest to reach the floor"] == "enough: 5.20e-2, 2 ms"
-    assert line["Most accurate learned"] == "fine: 2.00e-2, 500 ms"
-    assert line["Most accurate hybrid"] == "remote: 3.00e-2, 1 ms on HW2"
-    assert "Best published" not in line
+    assert "on 1 case. The best speed-up is 2.0, by fine on a-1." in findings(suite)[-1]
 
 
-@pytest.mark.parametrize("newcomer", ["0 sorts first", "zz sorts last"])
-def test_a_row_from_another_machine_leaves_the_pictures_where_they_are(newcomer):
-    found = [made_up("a", 0.1), made_up("b", 0.2)]
-    [path] = [name for name in render_pages(found) if name.endswith(".svg")]
-    picture = render_pages([*found, made_up("c", 0.3, hardware=newcomer)])[path]
-    assert ">a<" in picture and ">c<" not in picture
-
-
-def test_machines_never_share_a_picture_and_order_does_not_matter():
-    found = [made_up("a", 0.1), made_up("b", 0.2, hardware="another machine")]
+def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
+    found = [
+        beside("a", 0.1, 3.0, solve=2.0, solver_curve=[(0.2, 0.2), (0.0, 2.0)]),
+        beside("b", 0.2, 3.0, solve=6.0, solver_curve=[(0.2, 1.8), (0.0, 6.0)], hardware="slow"),
+    ]
+    (suite,) = group_by_suite(found)
+    assert [in_solves(suite, row) for row in suite.rows] == [1.5, 0.5]
+    assert solver_curve(suite, "a-1") == [pytest.approx((0.2, 0.2)), (1, 0)]
     files = render_pages(found)
     assert files == render_pages(found[::-1])
-    pictures = [text for name, text in sorted(files.items()) if name.endswith(".svg")]
-    assert [(">a<" in text, ">b<" in text) for text in pictures] == [(False, True), (True, False)]
+    [picture] = [text for name, text in files.items() if name.endswith(".svg")]
+    assert all(f">{label}<" in picture for label in ("a", "b", "floor", "solver's curve"))
+
+
+@given(st.sets(st.tuples(st.integers(0, 5), st.integers(0, 5))))
+def test_the_front_is_what_nothing_dominates(points):
+    beaten = {p for p in points for q in points - {p} if q[0] <= p[0] and q[1] <= p[1]}
+    assert pareto_front(points) == sorted(points - beaten)
+
+
+@given(st.sets(st.text("abc", min_size=1), max_size=32))
+def test_no_two_models_look_alike_and_built_ins_keep_their_looks(names):
+    styles = model_styles(names)
+    assert names <= styles.keys() and len(set(styles.values())) == len(styles)
+    assert model_styles([]).items() <= styles.items()
+
+
+def test_every_fitted_built_in_has_looks_of_its_own():
+    entries = [e for suite in builtin_suites() for e in find_entries(load_suite(suite), ["all"])]
+    fitted = {entry.name for entry in entries if entry.track != "solver"}
+    assert fitted == {name for names in FAMILIES.values() for name in names}
+
+
+def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cli):
+    found = [
+        made_up(f"{track}-{k}", 0.01 * (k + 1), suite=suite, track=track)
+        for suite in "abc"
+        for track in ("learned", "hybrid", "solver")
+        for k in range(25)
+    ]
+    files = render_pages(found, with_pictures=False)
+    assert len(files["README.md"].splitlines()) <= 150 and "(suite-c.md)" in files["README.md"]
+    assert "learned-24" in files["suite-a.md"]
+    Results(Path("board")).add([found[0], found[-1]], replace=False)
+    cli("leaderboard board")
+    shutil.rmtree("board/results/c")
+    cli("leaderboard board")
+    assert [path.name for path in Path("board").glob("suite-*")] == ["suite-a.md"]
+    Path("board/suite-a.md").write_text("Mine")
+    assert "not a generated board" in cli("leaderboard board", status=2).err
 
 
 def test_published_figures_are_marked_and_not_ranked():
-    page = render_pages([made_up("m", 0.1, "uniform-100", suite="full")])["README.md"]
+    page = render_pages([made_up("m", 0.1, "uniform-100", suite="full")])["suite-full.md"]
     assert "mlnet (published)" in page and "2.27e-4 ± 2.7e-5 (3)" in page
     assert "1.00e-1 (other data)" in page and "**2.27" not in page
 

@@ -1,11 +1,14 @@
-const FILTERS = ["suite", "problem", "track", "metric"];
+const FILTERS = ["suite", "track", "case", "metric"];
 
 function applyFilters() {
-  const chosen = FILTERS.map((name) => [name, document.getElementById(name).value]);
-  for (const element of document.querySelectorAll(FILTERS.map((name) => `[data-${name}]`).join())) {
-    element.hidden = chosen.some(
-      ([name, value]) => value && name in element.dataset && element.dataset[name] !== value,
-    );
+  document.body.classList.toggle("everything", document.getElementById("everything").checked);
+  for (const section of document.querySelectorAll("section")) {
+    const selects = [...document.querySelectorAll("#filters select"), ...section.querySelectorAll("select")];
+    const chosen = selects.filter((select) => select.value);
+    section.classList.toggle("one-case", chosen.some((select) => select.name === "case"));
+    for (const element of [section, ...section.querySelectorAll(FILTERS.map((name) => `[data-${name}]`).join())]) {
+      element.hidden = chosen.some(({ name, value }) => name in element.dataset && element.dataset[name] !== value);
+    }
   }
 }
 
@@ -23,16 +26,13 @@ function sortBy(heading) {
   const direction = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
   for (const other of heading.parentElement.cells) other.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
-  const machine = (row) => ("time" in heading.dataset && parseInt(row.dataset.machine.slice(2))) || 1e9;
   const body = heading.closest("table").tBodies[0];
   const column = heading.cellIndex;
-  const rows = [...body.rows].sort(
-    (a, b) => machine(a) - machine(b) || compareCells(a.cells[column], b.cells[column], direction),
-  );
+  const rows = [...body.rows].sort((a, b) => compareCells(a.cells[column], b.cells[column], direction));
   body.append(...rows);
 }
 
-document.getElementById("filters").addEventListener("change", applyFilters);
+document.addEventListener("change", applyFilters);
 for (const button of document.querySelectorAll("thead button")) {
   button.addEventListener("click", () => sortBy(button.parentElement));
 }
