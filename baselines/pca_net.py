@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from pydantic import NonNegativeFloat, PositiveInt
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from bench_pde import PodBasis, Samples, TorchBaseline
@@ -25,7 +25,7 @@ class Network(nn.Module):
         self.dense = nn.Sequential()
         for inputs, outputs in pairwise(widths[:-1]):
             self.dense.extend([nn.Linear(inputs, outputs), nn.GELU(), nn.Dropout(dropout)])
-        self.dense.append(nn.Linear(*widths[-2:]))
+        self.dense.append(nn.Linear(widths[-2], widths[-1]))
 
     def forward(self, kappa: Tensor) -> Tensor:
         x = kappa.flatten(1) @ self.encoder.T
@@ -41,7 +41,7 @@ class PcaNet(TorchBaseline):
         snapshots: PositiveInt = 1024
         width: PositiveInt = 256
         layers: PositiveInt = 3
-        dropout: NonNegativeFloat = 0.0
+        dropout: float = Field(default=0.0, ge=0, lt=1)
 
     def network(self) -> nn.Module:
         options = self.options

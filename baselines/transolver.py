@@ -52,9 +52,9 @@ class Block(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x + self.attention(x)
-        update: Tensor = self.pointwise(x)
-        return x + update
+        for layer in (self.attention, self.pointwise):
+            x = x + layer(x)
+        return x
 
 
 def lattice(side: int, like: Tensor) -> Tensor:

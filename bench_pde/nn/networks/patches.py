@@ -47,6 +47,12 @@ def to_patches(channels: int, stride: int) -> nn.Conv2d:
     return nn.Conv2d(1, channels, 2 * stride + 1, stride=stride, padding=stride)
 
 
+def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
+    if x.shape[-1] != nodes:
+        x = functional.interpolate(x, nodes, mode=mode, align_corners=True)
+    return x
+
+
 class OnOwnGrid(nn.Module):
     """Runs a network of fixed `cells` on any grid: it samples kappa, and interpolates u."""
 
@@ -55,11 +61,5 @@ class OnOwnGrid(nn.Module):
         self.network, self.nodes = network, cells + 1
 
     def forward(self, kappa: Tensor) -> Tensor:
-        u: Tensor
-        if kappa.shape[-1] == self.nodes:
-            u = self.network(kappa)
-            return u
-        u = self.network(
-            functional.interpolate(kappa, self.nodes, mode="bilinear", align_corners=True)
-        )
-        return functional.interpolate(u, kappa.shape[-1], mode="bicubic", align_corners=True)
+        u = self.network(_resized(kappa, self.nodes, "bilinear"))
+        return _resized(u, kappa.shape[-1], "bicubic")
