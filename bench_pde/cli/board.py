@@ -44,11 +44,16 @@ def verify(
     refit: Annotated[
         bool, Option("--refit", help="Fit a model again where its checkpoint is absent.")
     ] = False,
+    suite: Annotated[
+        list[str] | None, Option("--suite", metavar="NAME", help="Only these.")
+    ] = None,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
     from bench_pde.job.verification import Audit, verdicts
 
-    audit = Audit(model or [], case or [], problem or [], tolerance, device, data_dir, refit)
+    audit = Audit(
+        model or [], case or [], problem or [], tolerance, device, data_dir, refit, suite or []
+    )
     counts = Counter({"verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1

@@ -9,7 +9,7 @@ from typing import Any
 
 from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline
-from bench_pde.errors import UsageError
+from bench_pde.errors import UsageError, choose
 from bench_pde.job.restoration import Restorable, chosen_records, lacks_checkpoint, restorable
 from bench_pde.job.scoring import evaluate_model
 from bench_pde.job.transfers import score_transfer
@@ -41,6 +41,7 @@ class Audit:
     device: str = "cpu"
     data_dir: Path | None = None
     refit: bool = False
+    suites: Sequence[str] = ()
 
 
 def _float32_noise(metric: str, score: float, cells: int) -> float:
@@ -165,6 +166,10 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     results.require_records()
     records, problems = results.read_all()
     yield from (("failed", problem) for problem in problems)
+    suites = [
+        choose("suite", name, dict.fromkeys(r.suite for r in records)) for name in audit.suites
+    ]
+    records = [record for record in records if record.suite in suites or not suites]
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         refits = audit.refit and lacks_checkpoint(record, results)

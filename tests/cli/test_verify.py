@@ -23,7 +23,8 @@ def two_records(cli):
 
 
 def test_an_edited_score_fails_verify(cli, two_records):
-    assert "2 verified, 0 failed" in cli("verify runs").out
+    assert "2 verified, 0 failed" in cli("verify runs --suite tiny").out
+    assert "unknown suite" in cli("verify runs --suite full", status=2).err
     record = json.loads(two_records.read_text())
     record["metrics"]["mrh1"] /= 2
     two_records.write_text(json.dumps(record))

@@ -23,6 +23,8 @@ from bench_pde.report.tables import Board, Ranking
 from bench_pde.report.tradeoff import pareto_front
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS
+from bench_pde.running.request import Request
+from bench_pde.running.selection import select_jobs
 from support import ROOT, made_up, records
 
 BOTH = ("a-1", "b-1")
@@ -242,6 +244,16 @@ def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(c
     page = Path("copy/README.md")
     page.write_text(page.read_text().replace("e-3", "e-4", 1))
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
+
+
+def test_every_committed_row_has_the_code_and_options_of_today():
+    committed, _ = Results(ROOT / "leaderboard").read_all()
+    built_in = [r for r in committed if r.source == "run" and r.seed == 0 and r.model != "fenics"]
+    for suite in {record.suite for record in built_in}:
+        ours = {(r.case, r.model): r.hashes.job for r in built_in if r.suite == suite}
+        cases, models = map(sorted, map(set, zip(*ours, strict=True)))
+        jobs = select_jobs(Request.of(suite, models, cases))
+        assert ours.items() <= {(j.case.name, j.model): j.hash for j in jobs if not j.seed}.items()
 
 
 def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
