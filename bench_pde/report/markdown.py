@@ -17,6 +17,7 @@ from bench_pde.report.tables import (
     Board,
     Ranking,
     describe,
+    error_order,
     model_order,
     remark,
     score_text,
@@ -115,7 +116,7 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
 
 
 def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]) -> list[str]:
-    rows = sorted((row for row in suite.rows_of(case) if not row.published), key=model_order)
+    rows = sorted((row for row in suite.rows_of(case) if not row.published), key=error_order)
     if not rows:
         return []
     costs = [

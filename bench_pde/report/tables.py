@@ -1,5 +1,6 @@
 """The board's tables as plain text, shared by the Markdown and HTML pages."""
 
+import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -134,6 +135,10 @@ def ordered_rows(suite: SuiteRows) -> list[Row]:
 
 def model_order(row: Row) -> tuple[int, bool, bool, str]:
     return TRACKS.index(row.track), row.published, row.shortened, row.model.casefold()
+
+
+def error_order(row: Row) -> tuple[int, float, str]:
+    return TRACKS.index(row.track), math.inf if row.flaw else row.scores["mrh1"].mean, row.label
 
 
 def remark(row: Row) -> str:

@@ -19,7 +19,7 @@ Point = tuple[float, float]
 PREFERRED = ("cookie-variable-32", "threshold-4096", "uniform-100")
 STYLE = {"svg.hashsalt": "bench_pde", "svg.fonttype": "none", "font.size": 9}
 # The axis ends so many times below the floor and the best model, as solvers go on to 1e-10.
-DEPTH = 10
+DEPTH = 4
 LABEL_LENGTH = 24
 
 

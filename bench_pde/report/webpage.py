@@ -18,7 +18,7 @@ from bench_pde.report.tables import (
     Board,
     Ranking,
     describe,
-    ordered_rows,
+    error_order,
     remark,
     score_text,
 )
@@ -47,7 +47,8 @@ def _lines(board: Board, suite: SuiteRows) -> list[dict[str, Any]]:
             "costs": board.costs(suite, row),
             "details": {"Seeds": row.seeds} | board.on_its_machine(row) | {"Note": remark(row)},
         }
-        for row in ordered_rows(suite)
+        for case in suite.cases
+        for row in sorted(suite.rows_of(case), key=error_order)
     ]
 
 

@@ -80,7 +80,7 @@ def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
     [
         ("--suite quik", "Did you mean 'quick'? Valid: decay, "),
         ("--suite smoke --case cookie-16", "Did you mean 'cookie-fixed-16'"),
-        ("--suite smoke --model ml-net", "Did you mean 'mlnet'? Valid: coarse-fe, "),
+        ("--suite smoke --model ml-net", "Did you mean 'mlnet'? Valid: cno, "),
         ("--suite smoke --device cdua", "Did you mean 'cuda'? Valid: cpu, cuda"),
         ("--suite smoke --device mps", "Apple silicon"),
         ("--suite smoke --device cuda:99", "not available"),
