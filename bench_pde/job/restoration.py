@@ -18,6 +18,7 @@ from bench_pde.data.store import Split
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
 from bench_pde.job.creation import create_seeded
+from bench_pde.parsing import validated
 from bench_pde.plugins import copies, scope
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.source import builtin_files
@@ -45,7 +46,9 @@ class Restorable:
     def samples(self) -> tuple[Samples, Samples]:
         """The training and validation samples that the model was given."""
         record = self.record
-        entry = Entry(record.model, self.adapter, record.options, record.track, True, False)
+        counts = {k: v for k, v in record.options.items() if k in Baseline.Options.model_fields}
+        options = record.options | validated(Baseline.Options, counts, "its options").model_dump()
+        entry = Entry(record.model, self.adapter, options, record.track, True, False)
         return entry.samples(record.protocol, self.test.case, self.test.root)
 
     def model(self, device: str = "cpu") -> Baseline:

@@ -18,15 +18,14 @@ from bench_pde.machine.devices import check_device, devices_meant
 from bench_pde.machine.isolation import Crashed, Listener, call_isolated
 from bench_pde.plugins.source import describe_failure
 from bench_pde.protocol.splits import ensure_built
-from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record, TransferScore
 
 # The data's own accuracy: below it, scores are rounding.
 ABSOLUTE_TOLERANCE = 1e-10
 FLOAT32_EPSILON = 2.0**-23
-# Other rounding sends a training down another path, as another seed would. Its H1 errors may then
-# differ by this share, and its other figures say too little to compare.
+# Other rounding, in the processor or in the data's last bit, sends a training down another path.
+# Its H1 errors may then differ by this share, and its other figures say too little to compare.
 REFIT_SPREAD = 0.25
 
 
@@ -77,17 +76,7 @@ def _figures(
             yield f"sample_errors.{norm}.{name}", getattr(spread, name), value
 
 
-def _computes_as_it_did(found: Restorable, device: str) -> bool:
-    """Whether this is the record's processor, with its number of threads and its libraries."""
-    stated = found.record.environment
-    hardware = provenance.hardware(device, min(stated.threads or 1, core_count()))
-    libraries = provenance.environment().libraries
-    return device == "cpu" and (hardware, libraries) == (stated.hardware, stated.libraries)
-
-
-def _allowance(
-    found: Restorable, fields: Mapping[str, Any], device: str
-) -> Callable[[str, float, int], float]:
+def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, float, int], float]:
     """What a figure of a name and a value may differ by on so many cells, beyond the tolerance."""
     record = found.record
     # Built-ins without torch compute in float64, where other arithmetic changes nothing.
@@ -97,19 +86,18 @@ def _allowance(
     # If one score repeats to the last digits, the arithmetic is the same, and all must repeat.
     pairs = ((getattr(record.metrics, m), getattr(fields["metrics"], m)) for m in ("mrh1", "mrl2"))
     is_noisy = has_float32 and not any(math.isclose(*pair, rel_tol=1e-12) for pair in pairs)
-    is_other_path = is_noisy and found.needs_fitting and not _computes_as_it_did(found, device)
 
     def allowed(name: str, value: float, cells: int) -> float:
         if name.startswith("floor"):
             return ABSOLUTE_TOLERANCE
-        if is_other_path:
+        if is_noisy and found.needs_fitting:
             return REFIT_SPREAD * value if name.startswith("metrics.mrh1") else math.inf
         return ABSOLUTE_TOLERANCE + _slack(record) + is_noisy * _float32_noise(name, value, cells)
 
     return allowed
 
 
-def _discrepancy(found: Restorable, audit: Audit) -> str | None:
+def _compare(found: Restorable, audit: Audit) -> tuple[str, str]:
     record = found.record
     try:
         model = found.model(audit.device)
@@ -120,31 +108,36 @@ def _discrepancy(found: Restorable, audit: Audit) -> str | None:
         elif record.cost.parameters is not None:
             facts["parameters"] = (record.cost.parameters, model.known_parameters())
     except Exception as error:
-        return describe_failure(error, found.adapter.path)
+        return "failed", describe_failure(error, found.adapter.path)
     for name, (stated, actual) in facts.items():
         if stated != actual:
-            return f"it states {name} {stated}, but the model has {actual}"
+            return "failed", f"it states {name} {stated}, but the model has {actual}"
     scorings = [("", found.test.cells, _figures(record, fields))]
     for name, test in found.transfers.items():
         score = score_transfer(model, test, found.adapter.path)
         if not score.metrics:
-            return (
+            return "failed", (
                 f"it states a score for the transfer {name}, but the model gives none: {score.note}"
             )
         scorings.append(
             (f"transfers.{name}.", test.cells, _figures(record.transfers[name], dict(score)))
         )
-    allowed = _allowance(found, fields, audit.device)
+    allowed = _allowance(found, fields)
     for prefix, cells, figures in scorings:
         for name, claimed, value in figures:
             if not abs(claimed - value) <= audit.tolerance * value + allowed(name, value, cells):
-                return (
+                return "failed", (
                     f"it states {prefix}{name} = {claimed:.6g}, but recomputing gives {value:.6g}"
                 )
-    return None
+    if not found.needs_fitting:
+        return "verified", ""
+    stated, refitted = getattr(record.metrics, "mrh1", math.nan), fields["metrics"].mrh1
+    if math.isclose(stated, refitted, rel_tol=1e-12):
+        return "verified", "fitted again, to the same score"
+    return "verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}"
 
 
-def _flaw(record: Record, results: Results, audit: Audit) -> str | None:
+def _verdict(record: Record, results: Results, audit: Audit) -> tuple[str, str]:
     """Score the model in a new process, and say how the record differs, if it does."""
     threads = min(record.environment.threads or 1, core_count())
     try:
@@ -154,9 +147,9 @@ def _flaw(record: Record, results: Results, audit: Audit) -> str | None:
         given = found.samples() if found.needs_fitting else ()
         stored = [split for samples in given for split in samples.stored_splits()]
         ensure_built([*stored, found.test, *found.transfers.values()])
-        return call_isolated(_discrepancy, found, audit, threads=threads, listener=Listener())
+        return call_isolated(_compare, found, audit, threads=threads, listener=Listener())
     except (UsageError, Crashed) as error:
-        return str(error)
+        return "failed", str(error)
 
 
 def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
@@ -172,7 +165,6 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records = [record for record in records if record.suite in suites or not suites]
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
-        refits = audit.refit and lacks_checkpoint(record, results)
         if record.status != "ok" or record.source != "run":
             yield (
                 "skipped",
@@ -180,9 +172,8 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
             )
         elif _slack(record) >= 1:
             yield "skipped", f"{label}: it is one iteration of an earlier solver"
-        elif refits and record.shortened:
+        elif audit.refit and record.shortened and lacks_checkpoint(record, results):
             yield "skipped", f"{label}: a fit with a time limit does not repeat"
-        elif flaw := _flaw(record, results, audit):
-            yield "failed", f"{label}: {flaw}"
         else:
-            yield "verified", f"{label}, fitted again" if refits else label
+            verdict, detail = _verdict(record, results, audit)
+            yield verdict, f"{label}: {detail}" if detail else label

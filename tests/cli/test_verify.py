@@ -7,12 +7,11 @@ import pytest
 from support import adapter, scores, tiny_suite, write
 
 
-def scale_errors(path, factor, **environment):
+def scale_errors(path, factor):
     """Edit a record's MRH1 so that it stays consistent with itself."""
     record = json.loads(path.read_text())
     record["metrics"]["mrh1"] *= factor
     record["groups"]["mrh1"]["errors"] = [e * factor**2 for e in record["groups"]["mrh1"]["errors"]]
-    record["environment"] |= environment
     path.write_text(json.dumps(record))
 
 
@@ -68,18 +67,18 @@ def test_verify_allows_other_arithmetic_but_no_edit(cli, monkeypatch):
     assert "but recomputing gives" in cli("verify runs", status=1).out
 
 
-def test_refit_repeats_a_training_and_allows_a_spread_only_on_another_machine(cli):
+def test_refit_repeats_a_training_and_allows_a_spread_only_on_another_path(cli):
     cli(f"run --suite {tiny_suite()} --model unet")
     shutil.rmtree("runs/checkpoints")
     (path,) = Path("runs/results").rglob("*.json")
-    assert "seed 0, fitted again" in cli("verify runs --refit --tolerance 0").out
+    assert "to the same score" in cli("verify runs --refit --tolerance 0").out
     assert not Path("runs/checkpoints").exists()
-    record = json.loads(path.read_text())
-    record["options"]["learning_rate"] *= 1.5
-    path.write_text(json.dumps(record))
+    scale_errors(path, 0.95)
     assert "but recomputing gives" in cli("verify runs --refit", status=1).out
-    scale_errors(path, 1, hardware="another machine")
-    cli("verify runs --refit")
+    record = json.loads(path.read_text())
+    record["options"]["learning_rate"] *= 1.1
+    path.write_text(json.dumps(record))
+    assert "fitted again, to mrh1 = " in cli("verify runs --refit").out
     scale_errors(path, 0.5)
     assert "but recomputing gives" in cli("verify runs --refit", status=1).out
 
