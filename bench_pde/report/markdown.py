@@ -1,6 +1,7 @@
 """The board as Markdown, for a code host: a front page, and a page for each suite."""
 
 import html
+import re
 from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
@@ -31,9 +32,14 @@ FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 1}
 CASES_PER_TABLE = 4
 
 
+def _cell(text: str) -> str:
+    """In a narrow column, a number would break at a plain minus sign."""
+    return re.sub(r"(?<![\w.-])(\d(?:\.\d+)?e)-", r"\1&#8209;", markdown_text(text))
+
+
 def _table(frame: pd.DataFrame, *, escaped: bool = False) -> str:
     cells = frame.astype(object).fillna(formats.UNKNOWN)
-    cells = (cells if escaped else cells.map(markdown_text)).rename(columns=markdown_text)
+    cells = (cells if escaped else cells.map(_cell)).rename(columns=markdown_text)
     return cells.to_markdown(index=False, disable_numparse=True)
 
 

@@ -242,7 +242,7 @@ def test_merging_never_overwrites_silently(cli):
 def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(cli):
     shutil.copytree(ROOT / "leaderboard", "copy", ignore=shutil.ignore_patterns("checkpoints"))
     page = Path("copy/README.md")
-    page.write_text(page.read_text().replace("e-3", "e-4", 1))
+    page.write_text(page.read_text().replace("0 of 4", "4 of 4", 1))
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
 
 
