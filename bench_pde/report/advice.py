@@ -17,19 +17,15 @@ ADVICE_NOTE = (
 FITTED_TRACKS = ("learned", "hybrid")
 
 
-def _error(row: Row) -> float:
-    return row.scores["mrh1"].mean
-
-
 def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
     found = (row for row in rows if row.is_contender and not row.self_reported)
     return [row for row in found if row.track in tracks or not tracks]
 
 
 def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
-    if not (row := min(rows, key=_error, default=None)):
+    if not (row := min(rows, key=lambda row: row.mrh1, default=None)):
         return formats.UNKNOWN
-    return f"{row.model}{' (tied)' * tied}: {formats.error(_error(row))}"
+    return f"{row.model}{' (tied)' * tied}: {formats.error(row.mrh1)}"
 
 
 def _line(suite: SuiteRows, case: str, winners: set[Row]) -> dict[str, str]:
@@ -65,8 +61,8 @@ def _of_track(suite: SuiteRows, track: str) -> str | None:
         f"reach the floor on {len(at_floor)}."
     )
     published = [row for row in suite.rows if row.published and row.case in cases]
-    best = {row.case: _error(row) for row in sorted(published, key=_error, reverse=True)}
-    ahead = {row.case for row in rows if _error(row) < best.get(row.case, 0)}
+    best = {row.case: row.mrh1 for row in sorted(published, key=lambda row: row.mrh1, reverse=True)}
+    ahead = {row.case for row in rows if row.mrh1 < best.get(row.case, 0)}
     return f"{text} They beat the best published MRH¹ on {len(ahead)}." if best else text
 
 

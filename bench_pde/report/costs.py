@@ -23,8 +23,10 @@ def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
 
 def _solve_seconds(suite: SuiteRows, row: Row) -> float | None:
     """A record that timed no solver itself borrows the time of `multigrid` on its hardware."""
+    if own := row.cost("solve_seconds"):
+        return own
     exact = (one.cost(PREDICTION) for one in _solver_rows(suite, row) if one.model == "multigrid")
-    return row.cost("solve_seconds") or next(exact, None)
+    return next(exact, None)
 
 
 def in_solves(suite: SuiteRows, row: Row, name: str = PREDICTION) -> float | None:
@@ -38,9 +40,10 @@ def speedup(suite: SuiteRows, row: Row) -> float | None:
     own, full = row.cost(PREDICTION), _solve_seconds(suite, row)
     if row.track == "solver" or not (suite.reaches_floor(row) and own and full):
         return None
-    error = row.scores["mrh1"].mean
-    rivals = [one for one in _solver_rows(suite, row) if one.scores["mrh1"].mean <= error]
-    return row.cost("speedup") or min([full, *(r.cost(PREDICTION) or full for r in rivals)]) / own
+    if measured := row.cost("speedup"):
+        return measured
+    rivals = [one for one in _solver_rows(suite, row) if one.mrh1 <= row.mrh1]
+    return min([full, *(r.cost(PREDICTION) or full for r in rivals)]) / own
 
 
 def break_even(suite: SuiteRows, row: Row) -> float | None:

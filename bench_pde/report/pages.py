@@ -35,7 +35,7 @@ def require_board_directory(root: Path) -> None:
 def render_pages(records: Sequence[Record], *, with_pictures: bool = True) -> dict[str, str]:
     """The text of every generated file, by its path below the results directory."""
     board = Board(group_by_suite(records))
-    pictures = {suite.name: plan_pictures(suite) * with_pictures for suite in board.suites}
+    pictures = {s.name: plan_pictures(s) if with_pictures else [] for s in board.suites}
     styles = model_styles(
         row.model for s in board.suites for row in s.rows if row.track != "solver"
     )

@@ -80,7 +80,7 @@ class Standing:
 
     @property
     def worst(self) -> Row:
-        return max(self.rows, key=lambda row: row.scores["mrh1"].mean)
+        return max(self.rows, key=lambda row: row.mrh1)
 
     def overall(self, metric: str) -> float:
         """The geometric mean over cases."""

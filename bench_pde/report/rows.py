@@ -40,6 +40,10 @@ class Row:
     """Why the row cannot be compared with the others."""
 
     @property
+    def mrh1(self) -> float:
+        return self.scores["mrh1"].mean
+
+    @property
     def published(self) -> bool:
         return not self.records
 

@@ -37,14 +37,14 @@ def latex_text(text: str) -> str:
 
 
 def _shown(row: Row) -> float:
-    return max(float(formats.scientific(row.scores["mrh1"].mean)), SMALLEST_ERROR)
+    return max(float(formats.scientific(row.mrh1)), SMALLEST_ERROR)
 
 
 def _best(suite: SuiteRows) -> set[Row]:
     """The lowest figures of each case, and of each track in it that has a contest."""
     best: set[Row] = set()
     for case in suite.cases:
-        rows = [row for row in suite.rows if row.case == case and row.is_contender]
+        rows = [row for row in suite.rows_of(case) if row.is_contender]
         tracks = [[row for row in rows if row.track == one.track] for one in rows]
         for rivals in (rows, *(track for track in tracks if len(track) > 1)):
             best |= {row for row in rivals if _shown(row) == min(map(_shown, rivals))}

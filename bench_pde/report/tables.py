@@ -39,7 +39,7 @@ def _standing_line(suite: SuiteRows, standing: Standing) -> dict[str, str]:
     rows, worst = standing.rows, standing.worst
     gains = [gain for row in rows if (gain := speedup(suite, row))]
     at_floor = f"{standing.at_floor} of {len(rows)}"
-    worst_error = formats.error(worst.scores["mrh1"].mean)
+    worst_error = formats.error(worst.mrh1)
     cost = formats.ratio(_median(in_solves(suite, row) for row in rows))
     return {
         "Rank": standing.rank or formats.UNKNOWN,
@@ -138,7 +138,7 @@ def model_order(row: Row) -> tuple[int, bool, bool, str]:
 
 
 def error_order(row: Row) -> tuple[int, float, str]:
-    return TRACKS.index(row.track), math.inf if row.flaw else row.scores["mrh1"].mean, row.label
+    return TRACKS.index(row.track), math.inf if row.flaw else row.mrh1, row.label
 
 
 def remark(row: Row) -> str:

@@ -43,7 +43,7 @@ def plan_pictures(suite: SuiteRows) -> list[Picture]:
     pictures = []
     for case in suite.cases:
         points = {
-            row: (cost, max(row.scores["mrh1"].mean, SMALLEST_ERROR))
+            row: (cost, max(row.mrh1, SMALLEST_ERROR))
             for row in sorted(suite.rows_of(case), key=model_order)
             if not row.flaw and (cost := in_solves(suite, row))
         }
@@ -73,7 +73,7 @@ def _draw_levels(axes: Any, picture: Picture, styles: Mapping[str, Style]) -> li
     axes.axhline(levels[0], color="0.2", ls=":", lw=1.2, label="floor")
     for row in picture.suite.rows_of(picture.case):
         if row.published:
-            levels.append(row.scores["mrh1"].mean)
+            levels.append(row.mrh1)
             axes.axhline(levels[-1], color=styles[row.model][0], ls="--", lw=1, label=row.label)
     return [level for level in levels if level > 0]
 
