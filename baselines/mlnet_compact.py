@@ -2,9 +2,10 @@
 
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import torch
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 
 import bench_pde.nn
 from bench_pde import Baseline, Field, Samples
@@ -13,6 +14,8 @@ from bench_pde.nn import Cascade, CascadeSchedule
 
 class MLNetCompact(Baseline):
     obeys_time_limit = True
+    multilevel = True
+    follows_training = False
 
     class Options(Baseline.Options, CascadeSchedule):
         validation_samples: PositiveInt | None = 64
@@ -21,12 +24,18 @@ class MLNetCompact(Baseline):
         unets: PositiveInt = 2
         fine_channels: PositiveInt = 32
         fine_layers: PositiveInt = 3
+        halvings: NonNegativeInt = 1
+        kappa_means: bool = False
+        symmetric: bool = False
+        decay: bool = False
+        targets: Literal["subsampled", "galerkin"] = "subsampled"
 
     def network(self) -> Cascade:
         # TF32, cuDNN's default, has about three decimal digits.
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
         torch.manual_seed(self.task.seed)
         names = {"coarse_cells", "channels", "unets", "fine_channels", "fine_layers"}
+        names |= {"halvings", "kappa_means", "symmetric"}
         network = Cascade(self.task.cells, **self.options.model_dump(include=names))
         network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         return network
@@ -52,7 +61,9 @@ class MLNetCompact(Baseline):
         return self.module.predict(kappa)
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
-        return bench_pde.nn.cascade_seconds(self.network(), self.options, train_counts[-1])
+        network = self.network()
+        samples = train_counts[-len(network.grids) :][0]
+        return bench_pde.nn.cascade_seconds(network, self.options, samples)
 
     def count_parameters(self) -> int:
         return bench_pde.nn.count_parameters(self.module)

@@ -6,7 +6,7 @@ The names here are the public interface. Each loads on first use, so importing i
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "errors": ["ConvergenceError", "UsageError"],

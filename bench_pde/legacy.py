@@ -47,14 +47,27 @@ SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
     EARLIER_SOLVERS[1]: ("coarse-fe", {}),
     **{code: (name, {}) for code, name in _OPERATORS.items()},
 }
-# The hashes of fno, uno and mgno -> theirs before they had the option `optimiser`.
-_BEFORE_OPTIMISER = {
+# The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.
+EQUIVALENT_CODE = {
+    "01d39101adef4046": "fd64178804fc6ddb",
     "ffc283447b193c8e": "c1c6b439f666e45b",
     "a33d33f302c60ff8": "78a95125b6d01c70",
     "28810602cbfaac14": "6acadcbd69216659",
+    "bf97555ba08c66b1": "79c4515bd77c0a2b",
 }
-# The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.
-EQUIVALENT_CODE = {"01d39101adef4046": "fd64178804fc6ddb"} | _BEFORE_OPTIMISER
+# The earlier hashes of fno, uno, mgno and mlnet-compact -> the options that those edits added.
+_ADDED_DEFAULTS: dict[str, dict[str, Any]] = {
+    "c1c6b439f666e45b": {"optimiser": "adam"},
+    "78a95125b6d01c70": {"optimiser": "adam"},
+    "6acadcbd69216659": {"optimiser": "adam"},
+    "79c4515bd77c0a2b": {
+        "halvings": 1,
+        "kappa_means": False,
+        "symmetric": False,
+        "decay": False,
+        "targets": "subsampled",
+    },
+}
 # What an adapter's module was called, in the checkpoints that it pickled itself.
 PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 
@@ -68,9 +81,8 @@ def stored_name(case: str, problem_hash: str) -> str:
 
 def without_added_defaults(adapter_hash: str, options: dict[str, Any]) -> dict[str, Any]:
     """A built-in's options as an earlier release listed them, so that its jobs stay finished."""
-    if adapter_hash in _BEFORE_OPTIMISER.values() and options.get("optimiser") == "adam":
-        return {name: value for name, value in options.items() if name != "optimiser"}
-    return options
+    added = _ADDED_DEFAULTS.get(adapter_hash, {}).items()
+    return dict(option for option in options.items() if option not in added)
 
 
 def _present_name(case: Any) -> Any:

@@ -57,3 +57,10 @@ def test_records_of_format_2_keep_every_field_and_verify(cli):
     # The user's adapter runs from its copy, with the file that it read.
     assert len(paths) == 4 and "4 verified" in cli("verify v2/board --data-dir v2/data").out
     assert load_suite("v2/kept.toml").transfers["finer"].factor == 2
+
+
+def test_later_models_reload_and_their_jobs_stay_finished(cli):
+    shutil.copytree(FIXTURES / "v2-models", "later")
+    assert "6 verified" in cli("verify later/board --data-dir later/data").out
+    plan = cli("run --suite later/kept.toml --out later/board --data-dir later/data --dry-run")
+    assert "0 to run, 6 finished" in plan.out

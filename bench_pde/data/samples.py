@@ -107,7 +107,7 @@ class Samples:
     ) -> None:
         self._cells = level_cells(split.cells)
         self.level_counts = list(level_counts) or [split.count] * len(self._cells)
-        self._galerkin = galerkin
+        self.galerkin = galerkin
         self._split = finest = replace(split, count=self.level_counts[-1])
         widest = replace(split, count=self.level_counts[0])
         self._splits = [widest]
@@ -138,7 +138,7 @@ class Samples:
         levels = levels or len(self._cells)
         if max(indices) >= self.level_counts[levels - 1]:
             raise IndexError(f"level {levels} has only {self.level_counts[levels - 1]} samples")
-        if self._galerkin:
+        if self.galerkin:
             return [v[indices] for v in self._solutions[:levels]]
         step = self._cells[-1] // self._cells[levels - 1]
         return [np.ascontiguousarray(self._solutions[0][indices][:, ::step, ::step])]
@@ -148,7 +148,7 @@ class Samples:
     ) -> list[Field]:
         """The float64 level corrections of some samples, on the coarsest `levels` levels."""
         solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
-        return corrections(solutions) if self._galerkin else decompose(solutions[0])
+        return corrections(solutions) if self.galerkin else decompose(solutions[0])
 
 
 def reading_seconds(case: Case, cells: int) -> float:

@@ -99,7 +99,7 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
     if not variant:
         _refuse_builtin_name(name, plugin)
     is_network = hasattr(adapter, "multilevel")
-    values = dict(suite.training) if is_network else {}
+    values = dict(suite.training) if getattr(adapter, "follows_training", is_network) else {}
     for table in (own, name):
         values |= suite.options_for(table, builtin=plugin.is_builtin)
     where = f"options of '{name}' in suite '{suite.name}'"

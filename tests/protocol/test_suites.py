@@ -91,7 +91,9 @@ def test_decay_costs_232_full_solves():
     costs = {name: job.data_cost() for name, job in jobs.items() if name != "multigrid"}
     assert {int(cost["full_solve_equivalents"]) for cost in costs.values()} == {232}
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
-    assert spent == {"mlnet": 10000, "mlnet-galerkin": 309, "unetseq": 232}
+    assert spent.pop("mlnet") == 10000
+    assert spent.pop("mlnet-galerkin") == spent.pop("mlnet-compact") == 309
+    assert spent == {"unetseq": 232, "unetseq-compact": 232}
 
 
 @given(st.text(min_size=1) | st.sampled_from(["..", "../x", "/etc", "a/b", "con", "x.", "C:\\"]))

@@ -5,7 +5,10 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.fem.grid import Field, level_cells
-from bench_pde.nn.networks.cascade_stages import FineStage, FirstStage, spread
+from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstStage, spread
+
+# The other means of kappa differ little from its geometric one, so the differences are scaled up.
+DIFFERENCE_GAIN = 3.0
 
 
 def _averaged(fields: Field) -> Field:
@@ -31,11 +34,16 @@ class Cascade(nn.Module):
         unets: int,
         fine_channels: int,
         fine_layers: int,
+        halvings: int = 1,
+        kappa_means: bool = False,
+        symmetric: bool = False,
     ) -> None:
         super().__init__()
         levels = level_cells(cells)
         self.grids = levels[max(sum(n <= coarse_cells for n in levels) - 1, 0) :]
-        self.first = FirstStage(self.grids[0], channels, unets)
+        self.kappa_means = kappa_means
+        shape = {"halvings": halvings, "fields": 4 if kappa_means else 1}
+        self.first = FirstStage(self.grids[0], channels, unets, symmetric=symmetric, **shape)
         self.fine = nn.ModuleList(FineStage(n, fine_channels, fine_layers) for n in self.grids[1:])
         self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
         self.register_buffer("kappa_mean", torch.zeros(()))
@@ -48,6 +56,8 @@ class Cascade(nn.Module):
         """Take the statistics of some kappa, and the mean solution."""
         logarithm = self._tensor(np.log(kappa))
         self.mean.copy_(self._tensor(mean))
+        if self.first.symmetric:
+            self.mean.copy_(torch.stack([mirror(self.mean) for mirror in SYMMETRIES]).mean(0))
         self.kappa_mean.copy_(logarithm.mean())
         self.kappa_scale.copy_(spread(logarithm - self.kappa_mean))
 
@@ -55,16 +65,34 @@ class Cascade(nn.Module):
         step = self.grids[-1] // self.grids[stage]
         return u[..., ::step, ::step]
 
-    def inputs(self, kappa: Field) -> list[Tensor]:
-        """Standardised log kappa for each stage. Averages keep where a jump lies between nodes."""
-        pyramid = [np.log(kappa, dtype=np.float32)]
+    def _pyramid(self, fields: Field) -> list[Field]:
+        pyramid = [fields]
         while len(pyramid) < len(self.grids):
             pyramid.insert(0, _averaged(pyramid[0]))
-        return [(self._tensor(x) - self.kappa_mean) / self.kappa_scale for x in pyramid]
+        return pyramid
+
+    def inputs(self, kappa: Field) -> list[Tensor]:
+        """Standardised log kappa for each stage. Averages keep where a jump lies between nodes.
+
+        One average cannot tell a small, strong inclusion from a large, weak one. With
+        `kappa_means`, the first stage also gets the arithmetic and harmonic mean, and nodal values.
+        """
+        pyramid = self._pyramid(np.log(kappa, dtype=np.float32))
+        inputs = [(self._tensor(x) - self.kappa_mean) / self.kappa_scale for x in pyramid]
+        if self.kappa_means:
+            others = [s * np.log(self._pyramid(np.exp(s * pyramid[-1]))[0]) for s in (1, -1)]
+            step = self.grids[-1] // self.grids[0]
+            fields = np.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
+            differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(fields)
+            inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
+        return inputs
 
     def targets(self, u: Field) -> list[Tensor]:
-        deviation = self._tensor(u) - self.mean
-        return [self.on_level(deviation, stage) for stage in range(len(self.grids))]
+        """Deviations from the mean for each stage, up to the one on whose level `u` is."""
+        cells = u.shape[-1] - 1
+        last = self.grids.index(cells)
+        deviation = self._tensor(u) - self.on_level(self.mean, last)
+        return [deviation[..., :: cells // n, :: cells // n] for n in self.grids[: last + 1]]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
         """The deviation from the mean, on the level of the last of `inputs`."""

@@ -16,6 +16,13 @@ from bench_pde.nn.networks.patches import interpolated
 
 # From the numbers of some samples to their squared errors.
 SampleLoss = Callable[[Tensor], Tensor]
+# What leaves the mesh and the equation as they are. Each is its own inverse.
+SYMMETRIES: tuple[Callable[[Tensor], Tensor], ...] = (
+    lambda x: x,
+    lambda x: x.mT,
+    lambda x: x.flip(-2, -1),
+    lambda x: x.flip(-2, -1).mT,
+)
 
 
 def spread(x: Tensor) -> Tensor:
@@ -44,23 +51,38 @@ def _joined(own: Tensor, shared: Tensor) -> Tensor:
 
 
 class FirstStage(nn.Module):
-    """The whole solution on a coarse level."""
+    """The whole solution on a coarse level. Its kappa may have an axis of several `fields`.
+
+    If `symmetric`, it trains on mirror images too, and predicts the mean over all four.
+    """
 
     scale: Tensor
 
-    def __init__(self, cells: int, channels: int, unets: int) -> None:
+    def __init__(
+        self, cells: int, channels: int, unets: int, *, symmetric: bool = False, **shape: int
+    ) -> None:
         super().__init__()
-        self.network = GatedUNets(cells, channels=channels, unets=unets)
+        self.network = GatedUNets(cells, channels=channels, unets=unets, **shape)
+        self.symmetric = symmetric
         self.register_buffer("scale", torch.ones(()))
 
+    def _through(self, mirror: Callable[[Tensor], Tensor], kappa: Tensor) -> Tensor:
+        fields = mirror(kappa if kappa.ndim == 4 else kappa[:, None])
+        return self.scale * zero_boundary(mirror(self.network(fields))[:, 0])
+
     def forward(self, kappa: Tensor) -> Tensor:
-        return self.scale * zero_boundary(self.network(kappa[:, None])[:, 0])
+        mirrors = SYMMETRIES if self.symmetric else SYMMETRIES[:1]
+        return torch.stack([self._through(mirror, kappa) for mirror in mirrors]).mean(0)
 
     def calibrate(self, u: Tensor) -> None:
         self.scale.copy_(spread(u))
 
     def loss(self, kappa: Tensor, u: Tensor) -> SampleLoss:
-        return lambda rows: squared_h1_norm((self(kappa[rows]) - u[rows]) / self.scale)
+        def loss(rows: Tensor) -> Tensor:
+            mirror = SYMMETRIES[int(torch.randint(len(SYMMETRIES), ())) if self.symmetric else 0]
+            return squared_h1_norm((self._through(mirror, kappa[rows]) - u[rows]) / self.scale)
+
+        return loss
 
 
 class FineStage(nn.Module):

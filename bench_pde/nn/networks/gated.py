@@ -71,19 +71,21 @@ class _GatedUNet(nn.Module):
 
 
 class GatedUNets(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape, through a sequence of gated U-Nets.
+    """kappa (batch, fields, n+1, n+1) -> u (batch, 1, n+1, n+1), by a sequence of gated U-Nets.
 
     They work from the grid that is `halvings` levels below `cells` down to the coarsest level.
     """
 
     def __init__(
-        self, cells: int, *, channels: int = 16, unets: int = 2, halvings: int = 1
+        self, cells: int, *, channels: int = 16, unets: int = 2, halvings: int = 1, fields: int = 1
     ) -> None:
         super().__init__()
         stride = patch_stride(cells, halvings)
         scales, nodes = len(level_cells(cells // stride)), cells // stride + 1
         self.entries = nn.ModuleList(
-            _down(channels) if scale else nn.Sequential(to_patches(channels, stride), nn.GELU())
+            _down(channels)
+            if scale
+            else nn.Sequential(to_patches(channels, stride, fields), nn.GELU())
             for scale in range(scales)
         )
         self.encoders = nn.ModuleList(

@@ -42,9 +42,9 @@ class FromPatches(nn.Module):
         return smooth + self.DETAIL / self.stride * details
 
 
-def to_patches(channels: int, stride: int) -> nn.Conv2d:
-    """One field -> features at every `stride`-th node, from the cells around that node."""
-    return nn.Conv2d(1, channels, 2 * stride + 1, stride=stride, padding=stride)
+def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
+    """Fields -> features at every `stride`-th node, from the cells around that node."""
+    return nn.Conv2d(fields, channels, 2 * stride + 1, stride=stride, padding=stride)
 
 
 def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:

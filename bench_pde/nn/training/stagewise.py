@@ -50,17 +50,28 @@ class _Levels:
 
 
 def _read(cascade: Cascade, samples: Samples, counts: list[int], deadline: float) -> _Levels:
-    shapes = [(count, n + 1, n + 1) for count, n in zip(counts, cascade.grids, strict=True)]
-    arrays = [cascade.mean.new_empty(shape) for shape in 2 * shapes]
+    shapes = [x.shape[1:] for x in cascade.inputs(samples.kappa[:1])]
+    data = _Levels([], [])
+    for count, shape in zip(counts, shapes, strict=True):
+        data.inputs.append(cascade.mean.new_empty(count, *shape))
+        data.targets.append(cascade.mean.new_empty(count, *shape[-2:]))
+    below = len(samples.level_counts) - len(counts)
     for start in range(0, counts[0], READ_BATCH):
         rows = slice(start, start + READ_BATCH)
-        parts = cascade.inputs(samples.kappa[rows]) + cascade.targets(samples.u[rows])
-        for array, part in zip(arrays, parts, strict=True):
-            array[rows] = part[: len(array[rows])]
+        for stage, kappa in enumerate(cascade.inputs(samples.kappa[rows])):
+            if indices := range(counts[stage])[rows]:
+                u = samples.solutions(np.array(indices), below + stage + 1)[-1]
+                data.inputs[stage][rows] = kappa[: len(indices)]
+                data.targets[stage][rows] = cascade.targets(u)[-1]
         if rows.stop >= counts[-1] and time.perf_counter() > deadline:
-            arrays = [array[: rows.stop] for array in arrays]
+            data = _Levels(*([x[: rows.stop] for x in xs] for xs in (data.inputs, data.targets)))
             break
-    return _Levels(arrays[: len(counts)], arrays[len(counts) :])
+    if samples.galerkin:
+        # A coarse solution's error is not local, so no fine stage could take its mean out again.
+        finest = data.targets[-1].mean(0)
+        for stage, coarse in enumerate(data.targets[:-1]):
+            coarse -= coarse[: counts[-1]].mean(0) - cascade.on_level(finest, stage)
+    return data
 
 
 def _prepare(
@@ -111,11 +122,12 @@ def train_cascade(
 ) -> trainer.Progress:
     """Train all stages. Each has a checkpoint of its own in `scratch`, to resume from."""
     started, stages, limit = time.perf_counter(), len(cascade.grids), max_seconds or math.inf
-    fine = [min(schedule.fine_samples << k, len(train)) for k in reversed(range(stages - 1))]
+    first, *offered = train.level_counts[-stages:]
+    fine = [min(schedule.fine_samples << (stages - 2 - k), n) for k, n in enumerate(offered)]
     few = min(schedule.fine_samples, len(train))
     mean = sum((train.u[index] for index in range(few)), np.zeros(())) / few
     cascade.calibrate(train.kappa[:READ_BATCH], mean)
-    data = _read(cascade, train, [len(train), *fine], started + READ_SHARE * limit)
+    data = _read(cascade, train, [first, *fine], started + READ_SHARE * limit)
     held_out = _read(cascade, validation, [len(validation)] * stages, math.inf)
 
     total = trainer.Progress(finished=True)
@@ -151,11 +163,11 @@ def _report(on_progress: Callable[[float], object], begin: float, end: float, do
 
 
 def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
-    """How long the steps of `train_cascade` would take. It spoils the weights of `cascade`."""
+    """How long `train_cascade` would take with `samples` in its first stage. It spoils weights."""
     size = schedule.batch_size
-    fields = [torch.rand(size, n + 1, n + 1, device=cascade.mean.device) for n in cascade.grids]
-    data, seconds = _Levels(fields, fields), 0.0
-    for stage in range(len(fields)):
+    fields = np.random.default_rng(0).uniform(1, 2, (size, *cascade.mean.shape))
+    data, seconds = _Levels(cascade.inputs(fields), cascade.targets(fields)), 0.0
+    for stage in range(len(cascade.grids)):
         module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage)
         optimiser, times = trainer.make_optimiser(module, own_schedule), []
         for _ in range(3):

@@ -8,12 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bench_pde
-from bench_pde.nn import GatedUNets
+from bench_pde.nn import Cascade, GatedUNets
 from bench_pde.nn.networks import cascade_stages
+from bench_pde.nn.networks.cascade import DIFFERENCE_GAIN
 from bench_pde.nn.training import stagewise, trainer
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
-from support import write
+from support import skfem_solve, write
+
+RICH = {"halvings": 0, "kappa_means": True, "symmetric": True}
 
 
 def fitted(case="cookie-fixed-16", limit=None, suite="smoke", **options):
@@ -76,9 +79,58 @@ def test_gated_unets_take_any_grid(cells, halvings):
     assert GatedUNets(cells, channels=2, halvings=halvings)(kappa).shape == kappa.shape
 
 
-@pytest.mark.parametrize("case", ["uniform-10", "cookie-fixed-16"])
-def test_training_beats_the_mean_and_reports_the_true_error(case):
-    model, train, validation = fitted(case, epochs=12, fine_steps=100)
+@pytest.mark.parametrize("mirror", cascade_stages.SYMMETRIES[1:])
+def test_the_solver_and_a_symmetric_first_stage_commute_with_each_mirror(mirror):
+    torch.manual_seed(0)
+    kappa = 1 + torch.rand(11, 11, dtype=torch.float64)
+    u = torch.from_numpy(skfem_solve(kappa.numpy()))
+    np.testing.assert_allclose(skfem_solve(mirror(kappa).numpy()), mirror(u), atol=1e-12)
+    for symmetric in (False, True):
+        stage = cascade_stages.FirstStage(10, 2, 1, symmetric=symmetric).double()
+        for weight in stage.parameters():
+            torch.nn.init.normal_(weight, std=0.5)
+        assert torch.allclose(stage(mirror(kappa[None])), mirror(stage(kappa[None]))) == symmetric
+
+
+def test_kappa_means_of_stripes_are_those_of_their_two_values():
+    sizes = {"channels": 2, "unets": 1, "fine_channels": 2, "fine_layers": 1}
+    cascade = Cascade(10, coarse_cells=5, kappa_means=True, **sizes)
+    kappa = np.ones((1, 11, 11))
+    kappa[:, 1::2] = 4
+    fields = cascade.inputs(kappa)[0][0, :, 2, 2]
+    means = (fields[0] + fields[1:] / DIFFERENCE_GAIN).exp()
+    assert [fields[0].exp(), *means] == pytest.approx([2, 2.5, 1.6, 1])
+
+
+def test_a_suites_training_table_does_not_apply():
+    suite = write("s.toml", 'extends = "smoke"\ntraining.learning_rate = 0.5')
+    jobs = select_jobs(Request.of(suite, ["mlnet-compact", "unet"], ["uniform-10"]))
+    rates = {job.entry.name: job.entry.options["learning_rate"] for job in jobs}
+    assert rates == {"mlnet-compact": 7e-3, "unet": 0.5}
+
+
+def test_galerkin_targets_keep_their_variation_and_take_the_finest_mean():
+    model, train, _ = fitted(decay=True, targets="galerkin")
+    assert train.level_counts == [48, 24, 12]
+    targets = stagewise._read(model.module, train, train.level_counts, np.inf).targets
+    for u, own, step in zip(targets, train.solutions(range(12)), (4, 2, 1), strict=True):
+        expected = own - own.mean(0) + train.u.mean(0)[::step, ::step]
+        mean = model.module.mean[::step, ::step]
+        np.testing.assert_allclose(u[:12] + mean, expected, atol=1e-6)
+    assert [len(u) for u in targets] == train.level_counts
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("uniform-10", {}),
+        ("cookie-fixed-16", {}),
+        ("cookie-fixed-16", RICH),
+        ("uniform-10", {"decay": True}),
+    ],
+)
+def test_training_beats_the_mean_and_reports_the_true_error(case, options):
+    model, train, validation = fitted(case, epochs=12, fine_steps=100, **options)
     mean = np.broadcast_to(train.u.mean(0), validation.u.shape)
     error = error_of(model, validation)
     assert error < 0.4 * bench_pde.mean_relative_error(mean, validation.u[:])
@@ -105,9 +157,11 @@ def test_every_stage_trains_within_a_time_limit(monkeypatch):
     assert len(starts) == 4 and min(np.diff(starts)) > 5
 
 
-def test_no_tensor_of_a_step_stays_on_the_cpu():
+@pytest.mark.parametrize("options", [{}, RICH])
+def test_no_tensor_of_a_step_stays_on_the_cpu(options):
     """The meta device refuses to mix with CPU tensors, as a GPU does."""
     job = select_jobs(Request.of("smoke", ["mlnet-compact"], ["uniform-10"]))[0]
+    job.entry.options.update(options)
     model = job.entry.create(bench_pde.Task(job.case, 20, device="meta"))
     cascade, fields = model.module, np.ones((2, 21, 21))
     cascade.calibrate(fields, fields[0])

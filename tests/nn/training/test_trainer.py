@@ -50,6 +50,7 @@ def same_weights(one, other):
         ("fno-compact", {}, 300),
         ("unetseq-compact", {}, 300),
         ("mlnet-compact", {}, 0),
+        ("mlnet-compact", {"symmetric": True, "decay": True}, 0),
     ],
 )
 def test_two_epochs_a_kill_and_two_more_equal_four(name, options, seconds, tmp_path, monkeypatch):
