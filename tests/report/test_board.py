@@ -14,7 +14,7 @@ from bench_pde.protocol.entries import find_entries
 from bench_pde.protocol.suites import builtin_suites, load_suite
 from bench_pde.report.advice import advice, findings
 from bench_pde.report.costs import break_even, in_solves, solver_curve
-from bench_pde.report.formats import markdown_text
+from bench_pde.report.formats import UNKNOWN, error, markdown_text
 from bench_pde.report.markers import FAMILIES, model_styles
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
@@ -244,6 +244,22 @@ def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(c
     page = Path("copy/README.md")
     page.write_text(page.read_text().replace("0 of 4", "4 of 4", 1))
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
+
+
+def test_the_readmes_table_is_the_committed_board():
+    committed, _ = Results(ROOT / "leaderboard").read_all()
+    (suite,) = group_by_suite(record for record in committed if record.suite == "full")
+    lines = (ROOT / "README.md").read_text().replace("`", "").splitlines()
+    cells = [line.strip("| ").split(" | ") for line in lines]
+    (models,) = [line[3:] for line in cells if line[0] == "Case"]
+    stated = [line for line in cells if line[0] in suite.cases]
+    assert len(stated) == 6
+    for case, floor, paper, *errors in stated:
+        rows = suite.rows_of(case)
+        measured = {row.model: error(row.mrh1) for row in rows if row.is_contender}
+        assert floor == error(suite.floors[case]["mrh1_ref"])
+        assert paper == error(min(row.mrh1 for row in rows if row.published))
+        assert errors == [measured.get(model, UNKNOWN) for model in models]
 
 
 def test_every_committed_row_has_the_code_and_options_of_today():
