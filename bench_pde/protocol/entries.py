@@ -55,7 +55,7 @@ class Entry:
         count = (
             0 if self.track == "solver" else min(offered, self.options["train_samples"] or offered)
         )
-        if not self.options.get("decay"):
+        if not self.decay:
             return [count for _ in levels]
         return [max(count >> level, 1) for level in levels]
 
@@ -73,6 +73,11 @@ class Entry:
             Samples(train, self.train_counts(train.count, protocol.cells), self.galerkin),
             Samples(replace(validation, count=self.validation_count(validation.count))),
         )
+
+    @property
+    def decay(self) -> bool:
+        """A number of this name is the model's own, such as a rate of decay."""
+        return self.options.get("decay") is True
 
     @property
     def galerkin(self) -> bool:
@@ -118,8 +123,11 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
     )
-    if (options.get("decay") or entry.galerkin) and not getattr(adapter, "multilevel", False):
-        raise UsageError(f"{where}: decay and galerkin targets need a multilevel model")
+    if (entry.decay or entry.galerkin) and not getattr(adapter, "multilevel", False):
+        raise UsageError(
+            f"{where}: decay = true and galerkin targets choose a multilevel model's samples, "
+            "and this is none. If the option means something else to it, rename the option."
+        )
     try:
         adapter.check_available()
     except UsageError as error:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from bench_pde import UsageError
 from bench_pde.files import path_name
+from bench_pde.protocol.entries import find_entry
 from bench_pde.protocol.suites import builtin_suites, load_suite
 from bench_pde.results.provenance import without_paths
 from bench_pde.results.record import read_record
@@ -94,6 +95,28 @@ def test_decay_costs_232_full_solves():
     assert spent.pop("mlnet") == 10000
     assert spent.pop("mlnet-galerkin") == spent.pop("mlnet-compact") == 309
     assert spent == {"unetseq": 232, "unetseq-compact": 232}
+
+
+@pytest.mark.parametrize("multilevel", [False, True])
+def test_a_models_own_rate_of_decay_costs_it_no_samples(multilevel):
+    own = write(
+        "averaged.py",
+        f"""\
+        import bench_pde
+
+        class Model(bench_pde.Baseline):
+            multilevel = {multilevel}
+
+            class Options(bench_pde.Baseline.Options):
+                decay: float = 0.99
+        """,
+    )
+    assert find_entry(load_suite("smoke"), str(own)).train_counts(48, 20) == [48, 48, 48]
+
+
+def test_decaying_counts_need_a_multilevel_model():
+    with pytest.raises(UsageError, match="multilevel model's samples"):
+        find_entry(load_suite(tiny_suite("options.unetseq.decay = true")), "unetseq")
 
 
 @given(st.text(min_size=1) | st.sampled_from(["..", "../x", "/etc", "a/b", "con", "x.", "C:\\"]))
