@@ -106,6 +106,7 @@ def test_a_models_own_rate_of_decay_costs_it_no_samples(multilevel):
 
         class Model(bench_pde.Baseline):
             multilevel = {multilevel}
+            follows_training = False
 
             class Options(bench_pde.Baseline.Options):
                 decay: float = 0.99
