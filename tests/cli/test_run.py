@@ -67,9 +67,8 @@ def test_a_time_limit_marks_only_what_it_can_shorten(cli):
 
 def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
     monkeypatch.setattr("bench_pde.data.build.free_bytes", lambda _: 10**12)
-    suite = write(
-        "long.toml", 'extends = "decay"\noptions.mlnet.channels = 2\ntraining.epochs = 2000'
-    )
+    tiny = "{ channels = 2, unets = [1, 1, 1, 1, 1, 1, 1], batch_size = 1, epochs = 2000 }"
+    suite = write("long.toml", f'extends = "decay"\noptions.mlnet = {tiny}')
     plan = cli(f"run --suite {suite} --model mlnet --dry-run --data-dir data").out
     assert all(part in plan for part in ("232", "GB", "On this CPU", "--max-train-seconds"))
     assert list(Path().iterdir()) == [suite]
