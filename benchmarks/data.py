@@ -1,14 +1,14 @@
 """The solver, building data, and scoring."""
 
+import itertools
 import tempfile
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import bench_pde
-from bench_pde.data.build import build_shard
-from bench_pde.data.samples import stored
-from bench_pde.data.store import Split
-from bench_pde.fem.multigrid import solve_with_report
+
+from . import require_device, unit
 
 
 class Solve:
@@ -23,10 +23,13 @@ class Solve:
     def time_solve(self, name: str, cells: int) -> None:
         bench_pde.solve(self.kappa)
 
+    @unit("iterations")
     def track_iterations(self, name: str, cells: int) -> int:
-        return solve_with_report(self.kappa).iterations
-
-    track_iterations.unit = "iterations"  # type: ignore[attr-defined]
+        for limit in itertools.count(1):
+            with suppress(bench_pde.ConvergenceError):
+                bench_pde.solve(self.kappa, max_iterations=limit)
+                break
+        return limit
 
 
 class SolveInTorch:
@@ -40,8 +43,7 @@ class SolveInTorch:
 
         from bench_pde.nn import solve_batch
 
-        if device == "cuda" and not torch.cuda.is_available():
-            raise NotImplementedError("no GPU")  # asv's way to skip
+        require_device(device)
         case = bench_pde.get_case("cookie-fixed-64")
         kappa = torch.tensor(case.coefficient(case.sample("test", 0), 320), device=device)
         self.solve = partial(solve_batch, kappa.repeat(64 if device == "cuda" else 2, 1, 1))
@@ -52,43 +54,44 @@ class SolveInTorch:
         self.solve().max().item()
 
 
-def _split(root: str, name: str, case: str = "uniform-100") -> Split:
-    count, reference = (64, None) if name == "train" else (4, 1280)
-    return Split(Path(root), bench_pde.get_case(case), name, 320, count, reference)
+class _OneShard:
+    """At 320 cells: 64 training samples, or 4 test samples with their reference."""
+
+    def setup(self, *parameters: str) -> None:
+        self.root = tempfile.TemporaryDirectory()
+        self.suite = Path(self.root.name, "shard.toml")
+        self.suite.write_text('extends = "full"\nsamples = { train = 64, test = 4 }')
+
+    def teardown(self, *parameters: str) -> None:
+        self.root.cleanup()
 
 
-class Build:
-    """One shard at 320 cells: 64 training samples, or 4 test samples with their reference."""
-
+class Build(_OneShard):
     params = (("train", "test"), ("uniform-100", "cookie-fixed-16"))
     param_names = ("split", "case")
 
-    def setup(self, name: str, case: str) -> None:
-        self.time_build(name, case)
+    def setup(self, *parameters: str) -> None:
+        super().setup()
+        self.time_build(*parameters)
 
-    def time_build(self, name: str, case: str) -> None:
+    def time_build(self, split: str, case: str) -> None:
         with tempfile.TemporaryDirectory() as root:
-            build_shard(_split(root, name, case).shards()[0])
+            bench_pde.load_dataset(case, split, suite=self.suite, data_dir=root)
 
-    def peakmem_build(self, name: str, case: str) -> None:
-        self.time_build(name, case)
+    def peakmem_build(self, split: str, case: str) -> None:
+        self.time_build(split, case)
 
 
-class Score:
-    """All four metrics of 4 predictions at 320 cells."""
+class Score(_OneShard):
+    """All four metrics, with the checks of the stored data."""
 
-    def setup(self) -> None:
-        # Imported here, so that the other benchmarks of this file run on any commit.
-        from bench_pde.job.scoring import Scorer
-
-        self.scorer = Scorer
-        self.root = tempfile.TemporaryDirectory()
-        self.test = _split(self.root.name, "test")
-        self.predicted = 1.1 * stored(self.test, "u")[:]
+    def setup(self, *parameters: str) -> None:
+        super().setup()
+        test = bench_pde.load_dataset("uniform-100", suite=self.suite, data_dir=self.root.name)
+        self.predicted = 1.1 * test.u.values
         self.time_score()
 
-    def teardown(self) -> None:
-        self.root.cleanup()
-
     def time_score(self) -> None:
-        self.scorer(self.test).add(self.predicted)
+        bench_pde.evaluate(
+            self.predicted, suite=self.suite, case="uniform-100", data_dir=self.root.name
+        )

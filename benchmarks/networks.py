@@ -1,38 +1,45 @@
 """ML-Net, UNetSeq and FNO at the paper's size, on the CPU and on CUDA."""
 
-import os
+import runpy
 import tempfile
-from collections.abc import Callable
+import tomllib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from asv_runner.benchmarks._maxrss import get_maxrss
+from torch.utils.flop_counter import FlopCounterMode
 
 import bench_pde
-from bench_pde.job.definition import Job
-from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes, synchronise
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+
+from . import require_device, unit
 
 MODELS = ("mlnet", "unetseq", "fno")
 DEVICES = ("cpu", "cuda")
 
 
-def unit(name: str) -> Callable[[Any], Any]:
-    def label(benchmark: Any) -> Any:
-        benchmark.unit = name
-        return benchmark
-
-    return label
+def built_in(file: str) -> Path:
+    """A wheel carries the built-in files inside the package, and a checkout beside it."""
+    package = Path(bench_pde.__file__).parent
+    return next(filter(Path.exists, (package / "bundled" / file, package.parent / file)))
 
 
-def create(suite: str, name: str, device: str, data_dir: str = os.curdir) -> tuple[Job, Any]:
-    import torch
+def create(name: str, device: str) -> Any:
+    """The commit's own adapter, with the options of its suite `full`."""
+    require_device(device)
+    suite = tomllib.loads(built_in("suites/full.toml").read_text("utf-8"))
+    members = runpy.run_path(str(built_in(f"baselines/{name}.py"))).values()
+    (adapter,) = (
+        one for one in members if bench_pde.TorchBaseline in getattr(one, "__bases__", ())
+    )
+    task = bench_pde.Task(bench_pde.get_case("uniform-100"), suite["cells"], device=device)
+    return adapter.create(task, **suite["training"] | suite["options"].get(name, {}))
 
-    if device == "cuda" and not torch.cuda.is_available():
-        raise NotImplementedError("no GPU")  # asv's way to skip
-    job = select_jobs(Request.of(suite, [name], ["uniform-100"], data_dir=Path(data_dir)))[0]
-    return job, job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device=device))
+
+def synchronise(device: str) -> None:
+    if device == "cuda":
+        torch.cuda.synchronize()
 
 
 class _PaperSize:
@@ -43,7 +50,7 @@ class _PaperSize:
     number, repeat, rounds, warmup_time = 1, 5, 1, 0
 
     def setup(self, name: str, device: str) -> None:
-        self.job, self.model = create("full", name, device)
+        self.model = create(name, device)
         self.batch = self.model.options.batch_size if device == "cuda" else 1
         self.y, self.kappa = np.zeros((self.batch, 100)), np.ones((self.batch, 321, 321))
 
@@ -70,7 +77,7 @@ class Step(_PaperSize):
 
     @unit("bytes")
     def track_peak_memory(self, name: str, device: str) -> int:
-        return peak_device_bytes(device) or peak_memory_bytes()
+        return torch.cuda.max_memory_allocated() if device == "cuda" else get_maxrss()
 
 
 class Size(_PaperSize):
@@ -81,9 +88,6 @@ class Size(_PaperSize):
     @unit("FLOPs")
     def track_flops(self, name: str, device: str) -> int:
         """Convolutions and matrix products of one sample's forward pass."""
-        import torch
-        from torch.utils.flop_counter import FlopCounterMode
-
         with FlopCounterMode(display=False) as counter:
             self.model.module(torch.ones(1, 1, 321, 321, device=device))
         return int(counter.get_total_flops())
@@ -91,7 +95,7 @@ class Size(_PaperSize):
     @unit("hours")
     def track_protocol_hours(self, name: str, device: str) -> float:
         """One training of the `full` suite, projected from a few steps."""
-        return float(self.model.estimate_seconds(self.job.train_counts, 1024)) / 3600
+        return float(self.model.estimate_seconds([10_000] * 7, 1024)) / 3600
 
 
 class ShortTraining:
@@ -100,14 +104,16 @@ class ShortTraining:
     params = (MODELS, DEVICES)
     param_names = ("model", "device")
 
-    def setup(self, name: str, device: str) -> None:
-        self.root = tempfile.TemporaryDirectory()
-        self.job, self.model = create("smoke", name, device, self.root.name)
+    def setup_cache(self) -> dict[tuple[str, str], float]:
+        errors = {}
+        for device in DEVICES[: 1 + torch.cuda.is_available()]:
+            with tempfile.TemporaryDirectory() as root:
+                table = bench_pde.run(
+                    "smoke", MODELS, "uniform-100", device=device, out=root, data_dir=root
+                )
+            errors |= {(row["model"], device): row["mrh1"] for _, row in table.iterrows()}
+        return errors
 
-    def teardown(self, name: str, device: str) -> None:
-        self.root.cleanup()
-
-    @unit("validation MRH1")
-    def track_error(self, name: str, device: str) -> float:
-        self.model.fit(*self.job.samples())
-        return float(self.model.history[-1][1])
+    @unit("MRH1")
+    def track_error(self, errors: dict[tuple[str, str], float], name: str, device: str) -> float:
+        return errors.get((name, device), np.nan)
