@@ -10,20 +10,20 @@ __version__ = "0.4.0"
 
 _HOMES = {
     "errors": ["ConvergenceError", "UsageError"],
-    "fem.grid": ["Field", "decompose", "level_cells", "prolong", "recompose"],
-    "fem.compiled_transfers": ["restrict"],
+    "fem.grid": ["Field", "level_cells"],
+    "fem.prolongation": ["decompose", "prolong", "recompose", "restrict"],
     "fem.norms": ["apply_gram", "mean_relative_error", "squared_norm"],
     "fem.operator": ["stiffness_matrix"],
-    "fem.multigrid": ["solve"],
-    "fem.many": ["solve_many"],
-    "fem.fenics": ["require_fenics", "solve_with_fenics"],
+    "solver.multigrid": ["solve"],
+    "solver.many": ["solve_many"],
+    "solver.fenics": ["require_fenics", "solve_with_fenics"],
     "fem.pod": ["PodBasis"],
     "data.cases": ["Case", "Problem", "get_case"],
     "data.fields": ["cosine_field", "disc_field", "sine_field"],
     "data.samples": ["Samples"],
     "adapters.baseline": ["Baseline", "Task"],
     "adapters.torch_baseline": ["TorchBaseline"],
-    "protocol.splits": ["load_dataset"],
+    "protocol.sources": ["load_dataset"],
     "results.table": ["load_results"],
     "running.steering": ["run"],
     "exchange.for_torch": ["torch_dataset"],
@@ -42,17 +42,17 @@ if TYPE_CHECKING:
     from bench_pde.exchange.export import export
     from bench_pde.exchange.for_torch import torch_dataset
     from bench_pde.exchange.score import evaluate, score
-    from bench_pde.fem.compiled_transfers import restrict
-    from bench_pde.fem.fenics import require_fenics, solve_with_fenics
-    from bench_pde.fem.grid import Field, decompose, level_cells, prolong, recompose
-    from bench_pde.fem.many import solve_many
-    from bench_pde.fem.multigrid import solve
+    from bench_pde.fem.grid import Field, level_cells
     from bench_pde.fem.norms import apply_gram, mean_relative_error, squared_norm
     from bench_pde.fem.operator import stiffness_matrix
     from bench_pde.fem.pod import PodBasis
-    from bench_pde.protocol.splits import load_dataset
+    from bench_pde.fem.prolongation import decompose, prolong, recompose, restrict
+    from bench_pde.protocol.sources import load_dataset
     from bench_pde.results.table import load_results
     from bench_pde.running.steering import run
+    from bench_pde.solver.fenics import require_fenics, solve_with_fenics
+    from bench_pde.solver.many import solve_many
+    from bench_pde.solver.multigrid import solve
 else:
     __all__ = sorted(_MODULES)
 

@@ -1,19 +1,9 @@
-"""What the files of earlier releases need, to keep their meaning. Nothing else knows of them."""
+"""What the files of earlier releases need, to keep their meaning. Only their readers import it."""
 
-import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-# Only these names are refused to users. Later built-ins share theirs with whatever had them first.
-RESERVED_PROBLEMS = ("uniform", "lognormal", "cookie-fixed", "cookie-variable")
-RESERVED_SUITES = ("smoke", "quick", "full", "decay", "decay-quick")
-RESERVED_MODELS = (
-    "coarse-fe", "coarse-fe-4", "fenics", "fno", "fno-compact", "mean", "mgno", "mlnet",
-    "mlnet-compact", "mlnet-few", "mlnet-galerkin", "multigrid", "multigrid-1e-1",
-    "multigrid-1e-2", "multigrid-1e-4", "multigrid-once", "pod-nn", "polynomial-chaos",
-    "reduced-basis", "tfno", "unetseq", "unetseq-compact", "uno", "vcycle-net",
-)  # fmt: skip
 # The hashes of built-in suite files as they were, so that a user's copy of one still opens.
 CHANGED_SUITES = [
     "edb9fa4d960f14f5",
@@ -26,13 +16,7 @@ CHANGED_SUITES = [
     "5a1b67572c234792",
 ]
 # The adapters whose scores, at a loose tolerance, depend on the solver of that time.
-EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")
-# The problems that are now called NAME-v1, with the hash of their code.
-_RENAMED_PROBLEMS = {
-    "uniform": "35441b21f51dde80",
-    "lognormal": "8133b306c9240aec",
-    "cookie-variable": "2a05d96bbad5b9a9",
-}
+_EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")
 _OPERATORS = {
     "51d38ee9cf3dc430": "fno",
     "478b1161fa9da82d": "tfno",
@@ -43,54 +27,22 @@ _OPERATORS = {
 SUCCESSORS: dict[str | None, tuple[str, dict[str, Any]]] = {
     "1d6217928881538d": ("mlnet", {"design": "light"}),
     "34e11849835b7bce": ("unetseq", {"design": "light"}),
-    EARLIER_SOLVERS[0]: ("multigrid", {}),
-    EARLIER_SOLVERS[1]: ("coarse-fe", {}),
+    _EARLIER_SOLVERS[0]: ("multigrid", {}),
+    _EARLIER_SOLVERS[1]: ("coarse-fe", {}),
     **{code: (name, {}) for code, name in _OPERATORS.items()},
-}
-# The hash of a built-in -> its hash before an edit that changed no result. Its jobs stay finished.
-EQUIVALENT_CODE = {
-    "01d39101adef4046": "fd64178804fc6ddb",
-    "ffc283447b193c8e": "c1c6b439f666e45b",
-    "a33d33f302c60ff8": "78a95125b6d01c70",
-    "28810602cbfaac14": "6acadcbd69216659",
-    "bf97555ba08c66b1": "79c4515bd77c0a2b",
-}
-# The earlier hashes of fno, uno, mgno and mlnet-compact -> the options that those edits added.
-_ADDED_DEFAULTS: dict[str, dict[str, Any]] = {
-    "c1c6b439f666e45b": {"optimiser": "adam"},
-    "78a95125b6d01c70": {"optimiser": "adam"},
-    "6acadcbd69216659": {"optimiser": "adam"},
-    "79c4515bd77c0a2b": {
-        "halvings": 1,
-        "kappa_means": False,
-        "symmetric": False,
-        "decay": False,
-        "targets": "subsampled",
-    },
 }
 # What an adapter's module was called, in the checkpoints that it pickled itself.
 PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 
 
-def stored_name(case: str, problem_hash: str) -> str:
-    """The name that seeds a case's samples and names its files: uniform-v1-10 was uniform-10."""
-    match = re.fullmatch(r"(.+)-v1(-\d+)", case)
-    is_renamed = match and _RENAMED_PROBLEMS.get(match[1]) == problem_hash
-    return match[1] + match[2] if match and is_renamed else case
-
-
-def without_added_defaults(adapter_hash: str, options: dict[str, Any]) -> dict[str, Any]:
-    """A built-in's options as an earlier release listed them, so that its jobs stay finished."""
-    added = _ADDED_DEFAULTS.get(adapter_hash, {}).items()
-    return dict(option for option in options.items() if option not in added)
-
-
 def _present_name(case: Any) -> Any:
     problem, _, p = str(case).strip().lower().rpartition("-")
-    return f"{problem}-v1-{p}" if problem in _RENAMED_PROBLEMS else case
+    return f"{problem}-v1-{p}" if problem in ("uniform", "lognormal", "cookie-variable") else case
 
 
-def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
+def migrated_record(
+    record: dict[str, Any], stored_name: Callable[[str, str], str]
+) -> dict[str, Any]:
     """A record of format 1 with the names that its cases have now. A malformed one is left."""
     try:
         case, protocol = _present_name(record["case"]), record["protocol"]
@@ -127,3 +79,9 @@ def default_parameter_count(model: Any) -> int:
     """What a record of format 1 states for a model with no count of its own: bare arrays only."""
     arrays = [value for value in model._fitted().values() if type(value).__name__ == "ndarray"]
     return sum(array.size * {"f": 1, "c": 2}.get(array.dtype.kind, 0) for array in arrays)
+
+
+def solver_slack(adapter_hash: str | None, options: Mapping[str, Any]) -> float:
+    """An earlier solver stopped elsewhere within its tolerance, which bounds its error."""
+    tolerance = options.get("tolerance") if adapter_hash in _EARLIER_SOLVERS else 0
+    return float(tolerance) if isinstance(tolerance, int | float) else 0.0

@@ -105,7 +105,7 @@ class ShortTraining:
     param_names = ("model", "device")
 
     def setup_cache(self) -> dict[tuple[str, str], float]:
-        errors = {}
+        errors: dict[tuple[str, str], float] = {}
         for device in DEVICES[: 1 + torch.cuda.is_available()]:
             with tempfile.TemporaryDirectory() as root:
                 table = bench_pde.run(

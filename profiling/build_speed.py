@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.data.build import build_shards
-from bench_pde.data.store import Shard, Split
+from bench_pde.data.store import Recipe, Shard
 from bench_pde.machine.timing import timed
 
 ROUNDS = 5
@@ -22,7 +22,7 @@ def build_seconds(name: str, split: str, shards: int, workers: int) -> float:
     """Whole training shards, or test shards of 8 samples."""
     size, reference = (64, None) if split == "train" else (8, 1280)
     with tempfile.TemporaryDirectory() as root:
-        wanted = Split(Path(root), bench_pde.get_case(name), split, 320, size * shards, reference)
+        wanted = Recipe(Path(root), bench_pde.get_case(name), split, 320, reference)
         pieces = [Shard(wanted, size * k, size * (k + 1)) for k in range(shards)]
         return timed(partial(build_shards, pieces, workers))[1]
 

@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.adapters.torch_baseline import TorchBaseline
+from bench_pde.data.build import ensure_built
 from bench_pde.machine.timing import timed
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.field_model import FieldModel
-from bench_pde.protocol.splits import ensure_built
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
 
@@ -31,7 +31,7 @@ def main() -> None:
     job = replace(
         job, entry=replace(job.entry, options=job.entry.options | OPTIONS | {"micro_batch": 20})
     )
-    ensure_built(job.splits()[:-1])
+    ensure_built(shard for shard in job.shards() if shard.recipe.split != "test")
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device="meta"))
     assert isinstance(model, TorchBaseline) and model.module
     # As in a job: the first optimiser imports torch's compiler, which is no part of training.

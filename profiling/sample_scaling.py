@@ -12,12 +12,14 @@ from tabulate import tabulate
 
 import bench_pde
 from bench_pde.data.build import build_shards
-from bench_pde.data.store import Split
-from bench_pde.job.scoring import evaluate_model
+from bench_pde.data.generated import Generated
 from bench_pde.machine.isolation import Listener, call_isolated
 from bench_pde.machine.timing import peak_memory_bytes, timed
+from bench_pde.plugins.loading import load
 from bench_pde.protocol.entries import find_entry
 from bench_pde.protocol.suites import load_suite
+from bench_pde.scoring.predictions import Predictions
+from bench_pde.scoring.scorer import Scorer
 
 FEW = 128
 
@@ -25,24 +27,24 @@ FEW = 128
 def stage(name: str, root: Path, count: int) -> tuple[float, int]:
     """One stage's seconds and peak memory. The reference is the grid itself, to save time."""
     case = bench_pde.get_case("uniform-100")
-    split = partial(Split, root, case, cells=320, count=count)
-    train, test = split("train"), split("test", reference_cells=320)
+    data = Generated(root=root, case=case, cells=320, reference_cells=320, counts=(count, 4, count))
+    train, validation, test = map(data.split, ("train", "validation", "test"))
     task, suite = bench_pde.Task(case, 320), load_suite("smoke")
     job: Callable[[], object]
     if name == "build":
-        build_shards(split("validation", count=4).shards(), 1)
-        job = partial(build_shards, [*train.shards(), *test.shards()], 1)
+        build_shards(validation.shards, 1)
+        job = partial(build_shards, [*train.shards, *test.shards], 1)
     elif name == "train":
-        adapter = find_entry(suite, "unetseq").plugin.load(bench_pde.TorchBaseline)
+        adapter = load(find_entry(suite, "unetseq").plugin, bench_pde.TorchBaseline)
         network = adapter.create(task, channels=2, unets=1, epochs=1)
         network.estimate_seconds([1], 1)
-        held_out = bench_pde.Samples(split("validation", count=4))
+        held_out = bench_pde.Samples(validation)
         job = partial(network.fit, bench_pde.Samples(train), held_out)
     else:
         mean = find_entry(suite, "mean").create(task)
         vars(mean)["mean"] = np.zeros((321, 321))
-        evaluate_model(mean, split("test", count=64, reference_cells=320))
-        job = partial(evaluate_model, mean, test)
+        job = partial(Scorer, test, Predictions(mean, test))
+        job()
     # Scoring few samples is brief, so it repeats until it has met as much noise as scoring many.
     repeats = 30 * FEW // count if name == "score" else 1
     return sum(timed(job)[1] for _ in range(repeats)) / repeats, peak_memory_bytes()
@@ -50,7 +52,7 @@ def stage(name: str, root: Path, count: int) -> tuple[float, int]:
 
 def main() -> None:
     # Under its module's name, so that the isolated process can find the function.
-    from sample_scaling import stage  # type: ignore[import-not-found]
+    from sample_scaling import stage
 
     measure = partial(call_isolated, stage, threads=1, listener=Listener())
     lines = []

@@ -14,10 +14,10 @@ from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import bench_pde
+from bench_pde.data.build import ensure_built
 from bench_pde.machine.timing import timed
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.feed import TrainingFeed
-from bench_pde.protocol.splits import ensure_built
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
 
@@ -32,7 +32,7 @@ def create(suite: str, name: str, **options: Any) -> tuple[Any, Any]:
 def network_share(suite: str, name: str, **options: Any) -> float:
     """Seconds in forward, backward and the optimiser, over all seconds of `train`."""
     job, model = create(suite, name, **options)
-    ensure_built(job.splits()[:-1])
+    ensure_built(shard for shard in job.shards() if shard.recipe.split != "test")
     model.synthetic_step(1)()
     seconds = {"steps": 0.0, "data": 0.0, "all": 0.0}
 

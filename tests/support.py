@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,9 @@ import psutil
 import skfem
 from skfem.helpers import dot, grad
 
+from bench_pde import get_case
+from bench_pde.data.generated import Generated
+from bench_pde.data.source import LazyArray, Source, Split
 from bench_pde.protocol.suites import Protocol
 from bench_pde.results.record import METRICS, Record
 
@@ -69,6 +73,29 @@ def write(path, text):
 def tiny_suite(more="", name="tiny"):
     head = 'extends = "smoke"\ncases = ["uniform-10"]\nmodels = ["mean"]\n'
     return write(f"{name}.toml", head + textwrap.dedent(more))
+
+
+def generated(root, case, cells, count, reference_cells=None):
+    grids = {"cells": cells, "reference_cells": reference_cells}
+    return Generated(root=root, case=get_case(case), counts=(count,) * 3, **grids)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InMemory(Source):
+    """Data from elsewhere, whose splits are all the same."""
+
+    u: np.ndarray
+
+    def split(self, name, count=None, level_cells=None):
+        u = self.u[:count]
+        arrays = (np.zeros((len(u), 0)), np.ones_like(u), u)
+        return Split(self, name, *(LazyArray(a.shape, a.dtype, a.__getitem__) for a in arrays))
+
+    def trial_inputs(self, count):
+        return np.zeros((count, 0)), np.ones_like(self.u[:count])
+
+    def require_paired(self, splits):
+        pass
 
 
 def adapter(name, body="return np.tile(self.mean, (len(y), 1, 1))", fit="pass"):
@@ -138,7 +165,7 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
     cost |= {"full_solves_spent": 100, "full_solve_equivalents": 100, "validation_samples": 10}
     return Record(
         **{
-            "format_version": 2,
+            "format_version": 3,
             "suite": "toy",
             "case": case,
             "model": model,
@@ -151,7 +178,7 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
             "groups": {m: {"errors": list(errors**2), "norms": [1.0] * 16} for m in METRICS},
             "protocol": protocol,
             "hashes": {
-                "data": protocol.data_hash(case, problem),
+                "data": protocol.data_hash(case, problem, fields.get("generation", {}).get("name")),
                 "problem": problem,
                 "job": "1" * 16,
             },

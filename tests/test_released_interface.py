@@ -10,8 +10,9 @@ import typer.main
 from bench_pde import Baseline
 from bench_pde.cli.app import app
 from bench_pde.files import builtin_suites
+from bench_pde.plugins.built_in import builtin_files
+from bench_pde.plugins.loading import load
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import builtin_files
 from support import FIXTURES
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in FIXTURES.glob("interface-*.json")}
@@ -55,5 +56,5 @@ def test_commands_take_the_flags_that_they_took(release):
 def test_built_ins_keep_their_names_and_options(release):
     assert set(release["suites"]) <= set(builtin_suites())
     for name, options in release["models"].items():
-        fields = Plugin.at(builtin_files("baselines")[name]).load(Baseline).Options.model_fields
+        fields = load(Plugin.at(builtin_files("baselines")[name]), Baseline).Options.model_fields
         assert {option: fields[option].default for option in options} == options

@@ -55,6 +55,8 @@ class Baseline:
     """Whether the seed matters. If not, or on the solver track, one seed is run."""
     obeys_time_limit: ClassVar[bool] = False
     """Whether `fit` keeps within `task.max_train_seconds`."""
+    revision: ClassVar[int] = 1
+    """Raise it when a library changes what the model computes. Like any edit, that reruns it."""
 
     class Options(pydantic.BaseModel):
         """Subclass this to add options. Suites set them, and records list them."""

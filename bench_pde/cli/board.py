@@ -49,7 +49,7 @@ def verify(
     ] = None,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
-    from bench_pde.job.verification import Audit, verdicts
+    from bench_pde.restoring.verification import Audit, verdicts
 
     audit = Audit(
         model or [], case or [], problem or [], tolerance, device, data_dir, refit, suite or []
@@ -80,7 +80,7 @@ def plot(
     data_dir: options.DataDir = None,
 ) -> None:
     """Draw a test sample's fields, errors and level corrections, and learning curves."""
-    from bench_pde.job.sample_pictures import plot_sample
+    from bench_pde.restoring.sample_pictures import plot_sample
 
     chosen = {"models": model or [], "problems": problem or []}
     for path in plot_sample(

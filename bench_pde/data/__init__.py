@@ -1,1 +1,1 @@
-"""Problems, cases, their samples, and the store of their solutions."""
+"""Cases, whose kappa is evaluated in `cases.py`, and the sources that give jobs their data."""

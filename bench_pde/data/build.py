@@ -1,41 +1,52 @@
 """Solving the samples of shards: on demand, in parallel, and never twice."""
 
+import json
 import shutil
+import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import numpy as np
+from rich.console import Console
+from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
-from bench_pde.data.store import TOLERANCE, Shard, Split
+from bench_pde.data.fingerprints import fingerprint
+from bench_pde.data.store import TOLERANCE, Recipe, Shard
 from bench_pde.errors import UsageError
-from bench_pde.fem.fenics import solve_with_fenics
 from bench_pde.fem.grid import Field
-from bench_pde.fem.multigrid import solve
 from bench_pde.fem.reference import reference_terms
-from bench_pde.machine.allowance import fitting_in_memory
+from bench_pde.machine.allowance import core_count, fitting_in_memory
+from bench_pde.solver.fenics import solve_with_fenics
+from bench_pde.solver.multigrid import solve
 
 SPARE_BYTES = 64 * 2**20
 # What a thread holds for the finest grid that it solves.
 BYTES_PER_NODE = 200
 
 
-def solve_sample(split: Split, index: int) -> dict[str, Field]:
+def solve_sample(recipe: Recipe, index: int) -> dict[str, Field]:
     """Everything that the store holds of one sample."""
-    y = split.case.sample(split.name, index)
+    case = recipe.case
+    y, source = case.sample(recipe.split, index), case.equation.source
 
     def solution(cells: int, start: Field | None = None) -> Field:
-        kappa = split.case.coefficient(y, cells)
-        if split.solver == "fenics":
+        kappa = case.coefficient(y, cells)
+        if recipe.solver == "fenics":
             return solve_with_fenics(kappa, TOLERANCE)
-        return solve(kappa, TOLERANCE, cells=split.level_cells, start=start)
+        return solve(kappa, TOLERANCE, source=source, cells=recipe.level_cells, start=start)
 
-    sample = {"y": y, "u": solution(split.cells)}
-    if split.reference_cells:
-        sample |= reference_terms(sample["u"], solution(split.reference_cells, sample["u"]))
+    sample = {"y": y, "u": solution(recipe.cells)}
+    if recipe.reference_cells:
+        sample |= reference_terms(sample["u"], solution(recipe.reference_cells, sample["u"]))
     return sample
+
+
+def reference_fingerprint(shard: Shard) -> tuple[float, ...]:
+    recipe = shard.recipe
+    return fingerprint(recipe.case, recipe.reference_cells or 0, recipe.split, shard.start)
 
 
 def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
@@ -43,19 +54,21 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
     with shard.lock():
         if shard.is_intact():
             return
-        layout = shard.split.layout.items()
+        layout = shard.recipe.layout.items()
         arrays = {name: np.empty((len(shard), *shape), dtype) for name, (shape, dtype) in layout}
         for row, index in enumerate(range(shard.start, shard.stop)):
             if cancelled and cancelled.is_set():
                 raise CancelledError
-            for name, values in solve_sample(shard.split, index).items():
+            for name, values in solve_sample(shard.recipe, index).items():
                 arrays[name][row] = values
         shard.write(arrays)
+        if shard.recipe.reference_cells:
+            shard.fingerprint_path.write_text(json.dumps(reference_fingerprint(shard)))
 
 
-def missing_shards(splits: Iterable[Split], *, thorough: bool = True) -> list[Shard]:
+def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Shard]:
     """The shards still to be built, each once. Only a thorough search finds damaged ones."""
-    shards = {shard.path: shard for split in splits for shard in split.shards()}.values()
+    shards = {shard.path: shard for shard in wanted}.values()
     return [s for s in shards if not (s.is_intact() if thorough else s.manifest_path.exists())]
 
 
@@ -72,7 +85,7 @@ def free_bytes(path: Path) -> int:
 def require_space(shards: Sequence[Shard]) -> None:
     if not shards:
         return
-    root, needed = shards[0].split.root, sum(shard.bytes for shard in shards) + SPARE_BYTES
+    root, needed = shards[0].recipe.root, sum(shard.bytes for shard in shards) + SPARE_BYTES
     if needed > free_bytes(root):
         raise UsageError(
             f"too little disk space: the data needs {format_bytes(needed)}, but {root} has "
@@ -87,7 +100,7 @@ def build_shards(
     """Build in threads: the solver releases the GIL, and callers need no __main__ guard."""
     require_space(shards)
     cancelled = threading.Event()
-    cells = max((shard.split.reference_cells or shard.split.cells for shard in shards), default=1)
+    cells = max((shard.recipe.reference_cells or shard.recipe.cells for shard in shards), default=1)
     workers = fitting_in_memory(
         workers, BYTES_PER_NODE * cells**2 + max((s.bytes for s in shards), default=0)
     )
@@ -100,3 +113,12 @@ def build_shards(
         finally:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
+
+
+def ensure_built(wanted: Iterable[Shard]) -> None:
+    """Build what is missing or damaged, on all cores, with a progress bar on a terminal."""
+    shards = missing_shards(wanted)
+    quiet = not shards or not sys.stderr.isatty()
+    with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:
+        bar = bars.add_task("Building data", total=sum(map(len, shards)))
+        build_shards(shards, core_count(), lambda shard: bars.advance(bar, len(shard)))

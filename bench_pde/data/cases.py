@@ -1,28 +1,43 @@
 """Problems (families of coefficient fields) and cases (a problem with a parameter count)."""
 
 import re
-import threading
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_pde import legacy
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import Field
 from bench_pde.files import check_name, data_directory
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
+from bench_pde.plugins import copies
+from bench_pde.plugins.built_in import builtin_files, default_name
+from bench_pde.plugins.loading import (
+    describe_failure,
+    forget,
+    in_its_directory,
+    load,
+    with_files_read,
+)
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import builtin_files, default_name, describe_failure
-from bench_pde.plugins.watching import Watcher
+
+if TYPE_CHECKING:
+    from bench_pde.fem.equation import Equation
 
 PROBE_CELLS = 20
+# Only these names are refused to users. Other built-ins share theirs with a user's problem.
+RESERVED_PROBLEMS = ("uniform", "lognormal", "cookie-fixed", "cookie-variable")
+# The problems NAME-v1, by the hash of their code. They are stored as NAME.
+V1_PROBLEMS = {
+    "uniform": "35441b21f51dde80",
+    "lognormal": "8133b306c9240aec",
+    "cookie-variable": "2a05d96bbad5b9a9",
+}
 
 
 class Problem:
@@ -36,6 +51,8 @@ class Problem:
     """The parameter counts that are run when the file is given as a case."""
     affine: ClassVar[bool] = False
     """Whether kappa is affine in y, which hybrid models may exploit."""
+    revision: ClassVar[int] = 1
+    """Raise it when a library changes kappa. Like any edit, that changes the problem's hash."""
 
     def check(self, p: int) -> None:
         """Raise ValueError, with the reason, if the problem has no case with p parameters."""
@@ -45,8 +62,14 @@ class Problem:
         raise NotImplementedError("a problem must define coefficient(self, y, cells)")
 
 
+def stored_name(case: str, problem_hash: str) -> str:
+    """The name that seeds a case's samples and names its files: uniform-10 for uniform-v1-10."""
+    match = re.fullmatch(r"(.+)-v1(-\d+)", case)
+    return match[1] + match[2] if match and V1_PROBLEMS.get(match[1]) == problem_hash else case
+
+
 def problem_name(plugin: Plugin) -> str:
-    return check_name(plugin.load(Problem).name or default_name(plugin.path)).lower()
+    return check_name(load(plugin, Problem).name or default_name(plugin.path)).lower()
 
 
 @dataclass(frozen=True)
@@ -62,8 +85,23 @@ class Case:
 
     @cached_property
     def definition(self) -> Problem:
-        with self.plugin.in_its_directory():
-            return self.plugin.load(Problem)()
+        with in_its_directory(self.plugin):
+            return load(self.plugin, Problem)()
+
+    def reloaded(self) -> Self:
+        """This case as a new process would have it: with its problem's file run anew."""
+        forget(self.plugin)
+        return replace(self)
+
+    def located(self, data_dir: Path) -> Self:
+        """This case, with its problem's code as this machine has it."""
+        return replace(self, plugin=copies.located(self.plugin, data_dir, same_files=True))
+
+    @property
+    def equation(self) -> "Equation":
+        from bench_pde.fem.equation import Equation
+
+        return Equation()
 
     @property
     def name(self) -> str:
@@ -71,7 +109,7 @@ class Case:
 
     @property
     def stored_name(self) -> str:
-        return legacy.stored_name(self.name, self.plugin.digest)
+        return stored_name(self.name, self.plugin.digest)
 
     @property
     def distribution(self) -> str:
@@ -101,7 +139,7 @@ class Case:
         if not isinstance(cells, int | np.integer) or not 1 <= cells <= MAX_CELLS:
             raise UsageError(f"cells must be a whole number from 1 to {MAX_CELLS}, not {cells}")
         try:
-            with self.plugin.in_its_directory():
+            with in_its_directory(self.plugin):
                 kappa, _, _ = as_coefficient(self.definition.coefficient(vector, int(cells)))
         except Exception as error:
             raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
@@ -113,27 +151,17 @@ class Case:
         return kappa
 
 
-_with_files: dict[tuple[Path, Path, str, int], Plugin] = {}
+_with_files: dict[tuple[Plugin, int], Plugin] = {}
 
 
 def _including_files(case: Case) -> Case:
     """A user's problem whose hash covers the files that it reads, since they decide its data."""
-    plugin, data_dir = case.plugin, data_directory()
-    key = (plugin.path, plugin.cwd, plugin.code_digest, case.p)
-    known = _with_files.get(key)
-    if not known or (known.footprint and known.changed_since(known.footprint, data_dir)):
-        watcher = Watcher(plugin.path.parent, plugin.cwd, data_dir, thread=threading.get_ident())
-        y = case.sample("train", 0)
-        watcher.start()
-        try:
-            plugin.note_named_files(watcher)
-            # A fault shows again, with its message, wherever the problem is first used.
-            with suppress(Exception):
-                plugin.load(Problem, plugin.run())().coefficient(y, PROBE_CELLS)
-        finally:
-            watcher.stop()
-        known = plugin.having_read(watcher.footprint())
-        known = _with_files[key] = replace(known, digest=known.key)
+    plugin, data_dir, y = case.plugin, data_directory(), case.sample("train", 0)
+    known = _with_files.get((plugin, case.p))
+    if not known or known.footprint.changed(data_dir):
+        known = _with_files[plugin, case.p] = with_files_read(
+            plugin, lambda: load(plugin, Problem)().coefficient(y, PROBE_CELLS), data_dir
+        )
     return replace(case, plugin=known)
 
 
@@ -150,7 +178,7 @@ def make_case(plugin: Plugin, p: int) -> Case:
 
 
 def standard_cases(plugin: Plugin) -> list[Case]:
-    counts = plugin.load(Problem).standard_p
+    counts = load(plugin, Problem).standard_p
     if not isinstance(counts, tuple | list) or not all(isinstance(p, int) for p in counts):
         raise UsageError(f"{plugin.path.name}: standard_p must be a tuple such as (16, 64)")
     return [make_case(plugin, p) for p in counts]
@@ -158,7 +186,7 @@ def standard_cases(plugin: Plugin) -> list[Case]:
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     """The case called `name`, such as "uniform-100". `problems` adds users' problem files."""
-    files, taken = builtin_files("datasets"), set(legacy.RESERVED_PROBLEMS)
+    files, taken = builtin_files("datasets"), set(RESERVED_PROBLEMS)
     for path in problems:
         plugin = Plugin.at(path)
         problem = problem_name(plugin)

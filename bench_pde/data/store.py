@@ -7,7 +7,9 @@ uncompressed chunk, so a single sample can be read at its offset.
 
 import json
 import math
+import re
 import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +20,7 @@ import xxhash
 from filelock import FileLock
 
 from bench_pde.data.cases import Case
+from bench_pde.data.sampling import SPLITS
 from bench_pde.fem.grid import Field
 from bench_pde.files import path_name, replacing
 
@@ -35,8 +38,8 @@ DIMENSIONS = {
 
 
 @dataclass(frozen=True)
-class Split:
-    """The first `count` samples of one split of a case, with kappa on `cells` cells.
+class Recipe:
+    """How the samples of one split of a case are solved, with kappa on `cells` cells.
 
     `reference_cells` adds the terms for scoring against that grid. `level_cells` makes u the
     Galerkin solution on that coarser level.
@@ -44,21 +47,23 @@ class Split:
 
     root: Path
     case: Case
-    name: str
+    split: str
     cells: int
-    count: int
     reference_cells: int | None = None
     level_cells: int | None = None
     solver: str = "multigrid"
+    generation: str | None = None
 
     @property
     def key(self) -> str:
         """The directory below the root. It names everything that the values depend on."""
-        parts = [self.name, str(self.cells)]
+        parts = [self.split, str(self.cells)]
         parts += [f"ref{self.reference_cells}"] if self.reference_cells else []
         parts += [f"level{self.level_cells}"] if self.level_cells else []
-        case = f"{path_name(self.case.stored_name)}-{self.case.plugin.digest}"
-        return f"v{FORMAT_VERSION}/{case}/{'-'.join([*parts, self.solver])}"
+        case = filter(
+            None, [path_name(self.case.stored_name), self.case.plugin.digest, self.generation]
+        )
+        return f"v{FORMAT_VERSION}/{'-'.join(case)}/{'-'.join([*parts, self.solver])}"
 
     @property
     def shard_size(self) -> int:
@@ -71,7 +76,7 @@ class Split:
         nodes = (self.level_cells or self.cells) + 1
         layout: dict[str, tuple[tuple[int, ...], str]] = {
             "y": ((self.case.p,), "<f8"),
-            "u": ((nodes, nodes), "<f4" if self.name == "train" else "<f8"),
+            "u": ((nodes, nodes), "<f4" if self.split == "train" else "<f8"),
         }
         if self.reference_cells:
             layout["coupling"] = ((2, nodes, nodes), "<f4")
@@ -82,25 +87,32 @@ class Split:
     def attributes(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
-            "equation": "-div(kappa grad u) = 1 on the unit square, u = 0 on its boundary",
+            "equation": str(self.case.equation),
             "mesh": "P1; a[i, j] is at (i, j)/cells; cells are cut from (i, j) to (i+1, j+1)",
             "case": self.case.name,
             "problem_hash": self.case.plugin.digest,
             "distribution": self.case.distribution,
-            "split": self.name,
+            "split": self.split,
             "cells": self.level_cells or self.cells,
             "solver": self.solver,
             "tolerance": TOLERANCE,
             **({"reference_cells": self.reference_cells} if self.reference_cells else {}),
         }
 
-    def shards(self) -> list["Shard"]:
-        starts = range(0, self.count, self.shard_size)
-        return [Shard(self, start, min(start + self.shard_size, self.count)) for start in starts]
+    def shards(self, count: int) -> list["Shard"]:
+        """Those of the first `count` samples."""
+        starts = range(0, count, self.shard_size)
+        return [Shard(self, start, min(start + self.shard_size, count)) for start in starts]
 
-    def located(self) -> "Split":
-        """This split, with its problem's code as this machine has it."""
-        return replace(self, case=replace(self.case, plugin=self.case.plugin.located(self.root)))
+    def stored_shards(self) -> Iterator["Shard"]:
+        """All on disk for this case, generation and grid, of any split, level or solver."""
+        pattern = rf"({'|'.join(SPLITS)})-{self.cells}(?:-ref(\d+))?(?:-level(\d+))?-([a-z]+)"
+        for path in sorted((self.root / self.key).parent.glob(f"*-{self.cells}-*/*.json")):
+            if match := re.fullmatch(rf"{pattern}/(\d+)-(\d+)", f"{path.parent.name}/{path.stem}"):
+                split, reference, level, solver, start, stop = match.groups()
+                fine, coarse = (int(cells) if cells else None for cells in (reference, level))
+                grids = replace(self, reference_cells=fine, level_cells=coarse)
+                yield Shard(replace(grids, split=split, solver=solver), int(start), int(stop))
 
 
 class DamagedShard(Exception):
@@ -111,7 +123,7 @@ class DamagedShard(Exception):
 class Shard:
     """The samples start <= index < stop of a split."""
 
-    split: Split
+    recipe: Recipe
     start: int
     stop: int
 
@@ -120,15 +132,20 @@ class Shard:
 
     @cached_property
     def path(self) -> Path:
-        return self.split.root / self.split.key / f"{self.start:07d}-{self.stop:07d}.zarr"
+        return self.recipe.root / self.recipe.key / f"{self.start:07d}-{self.stop:07d}.zarr"
 
     @property
     def manifest_path(self) -> Path:
         return self.path.with_suffix(".json")
 
     @property
+    def fingerprint_path(self) -> Path:
+        """Holds that of the first sample's kappa on the reference grid. It only saves a solve."""
+        return self.path.with_suffix(".kappa")
+
+    @property
     def bytes(self) -> int:
-        sizes = (math.prod(shape) * int(dtype[-1]) for shape, dtype in self.split.layout.values())
+        sizes = (math.prod(shape) * int(dtype[-1]) for shape, dtype in self.recipe.layout.values())
         return len(self) * sum(sizes)
 
     def lock(self) -> FileLock:
@@ -138,7 +155,7 @@ class Shard:
     @cached_property
     def _seed(self) -> int:
         """Checksums are seeded by the shard's identity, so another shard's files never pass."""
-        return xxhash.xxh3_64_intdigest(f"{self.split.key}/{self.start}".encode())
+        return xxhash.xxh3_64_intdigest(f"{self.recipe.key}/{self.start}".encode())
 
     def _checksum(self, sample: Field) -> str:
         return xxhash.xxh3_64_hexdigest(sample.data, seed=self._seed)
@@ -147,16 +164,17 @@ class Shard:
         return self.path.joinpath(variable, "c", *"0" * len(DIMENSIONS[variable]))
 
     def _metadata_checksum(self) -> str:
-        files = [self.path / folder / "zarr.json" for folder in ("", *self.split.layout)]
+        files = [self.path / folder / "zarr.json" for folder in ("", *self.recipe.layout)]
         return xxhash.xxh3_64_hexdigest(b"".join(file.read_bytes() for file in files))
 
     def write(self, arrays: dict[str, Field]) -> None:
-        """Store the variables of `Split.layout`. The caller holds the lock."""
+        """Store the variables of `Recipe.layout`. The caller holds the lock."""
         import zarr
 
-        self.manifest_path.unlink(missing_ok=True)
+        for path in (self.manifest_path, self.fingerprint_path):
+            path.unlink(missing_ok=True)
         shutil.rmtree(self.path, ignore_errors=True)
-        attributes = self.split.attributes | {"first_sample": self.start}
+        attributes = self.recipe.attributes | {"first_sample": self.start}
         try:
             group = zarr.create_group(self.path, zarr_format=3, attributes=attributes)
             for name, array in arrays.items():
@@ -186,7 +204,7 @@ class Shard:
 
     def read(self, variable: str, rows: list[int] | range) -> Field:
         """The given rows, counted from the shard's start. Raises DamagedShard."""
-        shape, dtype = self.split.layout[variable]
+        shape, dtype = self.recipe.layout[variable]
         out = np.empty((len(rows), *shape), dtype)
         try:
             checksums = json.loads(self.manifest_path.read_bytes())["samples"][variable]
@@ -203,7 +221,7 @@ class Shard:
     def is_intact(self) -> bool:
         """Read everything and compare it with the manifest."""
         try:
-            for variable in self.split.layout:
+            for variable in self.recipe.layout:
                 for start in range(0, len(self), 16):
                     self.read(variable, range(start, min(start + 16, len(self))))
             stored = json.loads(self.manifest_path.read_bytes())["metadata"]

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_pde.data.build import format_bytes, free_bytes
+from bench_pde.data.build import ensure_built, format_bytes, free_bytes
 from bench_pde.data.cases import Case
-from bench_pde.data.samples import LazyArray, as_dataset, coefficients, stored
+from bench_pde.data.samples import as_dataset
+from bench_pde.data.source import LazyArray
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.files import replacing
-from bench_pde.protocol.splits import ensure_built, suite_split
-from bench_pde.protocol.suites import load_suite
+from bench_pde.protocol.sources import suite_split
 
 BLOCK = 32
 # Version 5 of MATLAB's format opens everywhere, but is written from memory.
@@ -75,12 +75,11 @@ def export(
     kind = choose("file type", path.suffix, (".npz", ".nc", ".mat"))
     if path.exists() and not replace:
         raise UsageError(f"{path} exists; choose another name, or pass --replace")
-    definition = load_suite(suite)
-    wanted = suite_split(definition, definition.find_case(case), split, data_dir)
-    arrays = {"y": stored(wanted, "y"), "kappa": coefficients(wanted), "u": stored(wanted, "u")}
+    wanted = suite_split(suite, case, split, data_dir)
+    arrays = {"y": wanted.y, "kappa": wanted.kappa, "u": wanted.u}
     if _bytes(arrays) > free_bytes(path.absolute()):
         raise UsageError(f"too little disk space: {path} needs {format_bytes(_bytes(arrays))}")
-    ensure_built([wanted])
+    ensure_built(wanted.shards)
     with replacing(path) as scratch:
         if kind == ".nc":
             import dask

@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
-from bench_pde.data.samples import coefficients, stored
-from bench_pde.data.store import Split
-from bench_pde.protocol.splits import built_split
+from bench_pde.data.source import Split
+from bench_pde.protocol.sources import suite_split
 
 
 class SplitDataset(Dataset[dict[str, Tensor]]):
     """It keeps no file open, so a loader's workers may be forked or spawned."""
 
     def __init__(self, split: Split) -> None:
-        self._y, self._kappa, self._u = stored(split, "y"), coefficients(split), stored(split, "u")
+        ensure_built(split.shards)
+        self._y, self._kappa, self._u = split.y, split.kappa, split.u
 
     def __len__(self) -> int:
         return len(self._y)
@@ -36,4 +37,4 @@ def torch_dataset(
     solver: str = "multigrid",
 ) -> SplitDataset:
     """One split, built if need be: dictionaries of y (p,), and kappa and u (1, n+1, n+1)."""
-    return SplitDataset(built_split(suite, case, split, data_dir, solver))
+    return SplitDataset(suite_split(suite, case, split, data_dir, solver))

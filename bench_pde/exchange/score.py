@@ -12,21 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde import legacy
+from bench_pde.arrays.choice import Candidate, Expected, candidates, pick
+from bench_pde.arrays.containers import list_arrays
+from bench_pde.arrays.layouts import arrays_in
+from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
-from bench_pde.data.store import Split
+from bench_pde.data.source import Split
 from bench_pde.errors import UsageError, choose
-from bench_pde.exchange.containers import list_arrays
 from bench_pde.files import check_name, digest
-from bench_pde.job.array_choice import Candidate, Expected, candidates, pick
-from bench_pde.job.layouts import arrays_in
-from bench_pde.job.scoring import Scorer
 from bench_pde.parsing import validated
-from bench_pde.protocol.splits import ensure_built, suite_split
+from bench_pde.protocol.names import RESERVED_MODELS
+from bench_pde.protocol.sources import suite_source, suite_split
 from bench_pde.protocol.suites import TRACKS, load_suite
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
+from bench_pde.scoring.scorer import Scorer
 
 # Only the truth itself, or its rounding to float32, has a smaller relative L2 error.
 PERFECT = 1e-7
@@ -74,7 +75,7 @@ def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
 
 
 def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
-    expected, scorer = Expected(test.count, test.cells, test.case.p), Scorer(test)
+    expected, scorer = Expected(len(test), test.source.cells, test.y.shape[1]), Scorer(test)
     is_file = isinstance(predictions, str | os.PathLike)
     with ExitStack() as stack:
         with _naming_the_file(predictions):
@@ -86,7 +87,7 @@ def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
             offered = candidates(arrays, expected)
             chosen = pick(offered, array, expected)
         # Not before the shape is known to fit, since this may take long.
-        ensure_built([test])
+        ensure_built(test.shards)
         with _naming_the_file(predictions):
             _add_all(scorer, chosen, expected)
     mistakes = scorer.likely_mistakes()
@@ -113,12 +114,10 @@ def evaluate(
     data_dir: str | Path | None = None,
 ) -> dict[str, float]:
     """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk."""
-    definition = load_suite(suite)
-    test = suite_split(definition, definition.find_case(case), "test", data_dir)
-    scored = _scored(predictions, array, test)
+    scored = _scored(predictions, array, suite_split(suite, case, "test", data_dir))
     if scored.had_choice:
         print(f"Scored {scored.array}", file=sys.stderr)
-    return scored.scorer.metrics().model_dump()
+    return scored.scorer.metrics().known()
 
 
 def score(
@@ -145,11 +144,13 @@ def score(
 
     definition = load_suite(suite)
     found = definition.find_case(case)
-    if check_name(name).lower() in legacy.RESERVED_MODELS:
+    if check_name(name).lower() in RESERVED_MODELS:
         raise UsageError(f"'{name}' is the name of a built-in model; choose another")
     results = Results(Path(out).expanduser())
     require_board_directory(results.root)
-    data_hash = definition.data_hash(found.name, found.plugin.digest)
+    recorded = results.generations(definition.name, found, definition.cells)
+    data = suite_source(definition, found, data_dir, recorded=recorded)
+    data_hash = definition.data_hash(found.name, found.plugin.digest, data.generation.name)
     fields = {
         "format_version": FORMAT_VERSION,
         "suite": definition.name,
@@ -166,12 +167,13 @@ def score(
         },
         "note": note,
         "protocol": definition.protocol(),
+        "generation": data.generation,
         "hashes": {"data": data_hash, "problem": found.plugin.digest, "job": digest([name, seed])},
         "environment": provenance.environment(hardware=hardware),
     }
     # Once without scores, so that a bad argument is refused before the long part.
     validated(Record, fields | {"status": "failed"}, "score")
-    scored = _scored(predictions, array, suite_split(definition, found, "test", data_dir))
+    scored = _scored(predictions, array, data.split("test"))
     notes = " ".join(filter(None, [note, *(f"Warning: {text}" for text in scored.warnings)]))
     outcome = {"status": "ok", "array": scored.array[:2000], "note": notes[:2000]}
     record = Record.model_validate(fields | outcome | scored.scorer.record_fields())

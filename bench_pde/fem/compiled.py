@@ -18,7 +18,10 @@ Unsigned = Any
 # An int, or one of numpy's.
 Whole = Any
 
-_SOURCES = digest([path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))])
+_FOLDERS = [Path(__file__).parents[1] / name for name in ("fem", "solver")]
+_SOURCES = digest(
+    [file.read_text("utf-8") for one in _FOLDERS for file in sorted(one.glob("*.py"))]
+)
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -9,9 +9,9 @@ import threading
 
 import numpy as np
 
-from bench_pde.fem.compiled_transfers import prolong_into, restrict
-from bench_pde.fem.grid import Field, halvings, prolong
+from bench_pde.fem.grid import Field, halvings
 from bench_pde.fem.norms import NORMS, apply_gram_into, squared_norms
+from bench_pde.fem.prolongation import prolong, prolong_into, restrict
 
 _kept = threading.local()
 

@@ -1,1 +1,1 @@
-"""One model on one case: fit, score, verify and draw."""
+"""One model on one case with one seed. `steps.py` is the way through it."""

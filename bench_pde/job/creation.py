@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.data.source import Source
 from bench_pde.errors import UsageError
 from bench_pde.job.definition import Job
-from bench_pde.job.scoring import warm_up
 from bench_pde.machine.isolation import report_progress
+from bench_pde.plugins.loading import load
+from bench_pde.scoring.predictions import warm_up
 
 _SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
 
@@ -33,7 +35,7 @@ def create_seeded(create: Callable[[Task], Baseline], task: Task) -> Baseline:
 
 
 def create_model(job: Job, scratch: Path | None = None) -> Baseline:
-    job.entry.plugin.load(Baseline)
+    load(job.entry.plugin, Baseline)
     limit, cells = job.max_train_seconds, job.protocol.cells
     task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress, job.threads)
     return create_seeded(job.entry.create, task)
@@ -47,7 +49,7 @@ def _takes(method: Callable[..., object], count: int) -> bool:
     return True
 
 
-def try_before_training(model: Baseline) -> None:
+def try_before_training(model: Baseline, data: Source) -> None:
     """Raise for what would fail after `fit`. Warn of what would only cost the checkpoint."""
     adapter = type(model)
     if adapter.predict is Baseline.predict:
@@ -65,4 +67,4 @@ def try_before_training(model: Baseline) -> None:
         )
     # A network that our own `fit` trains can predict already.
     if adapter.fit.__module__ == "bench_pde.adapters.torch_baseline":
-        warm_up(model, 2)
+        warm_up(model, data, 2)

@@ -9,10 +9,13 @@ from typing import Any
 
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
-from bench_pde.data.store import Split
+from bench_pde.data.source import Source
+from bench_pde.data.store import Shard
+from bench_pde.errors import is_full_disk
 from bench_pde.files import digest
+from bench_pde.plugins import copies
+from bench_pde.plugins.loading import describe_failure
 from bench_pde.protocol.entries import Entry
-from bench_pde.protocol.splits import suite_split
 from bench_pde.protocol.suites import Protocol
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
@@ -36,7 +39,7 @@ def full_solve_equivalents(counts: Sequence[int]) -> float:
 class Job:
     suite: str
     protocol: Protocol
-    case: Case
+    data: Source
     entry: Entry
     seed: int
     data_dir: Path
@@ -47,10 +50,14 @@ class Job:
     force: bool = False
     selectors: tuple[str, ...] = ()
     """The arguments that choose this suite, case and model, for the record's command."""
-    transfers: dict[str, Split] = field(default_factory=dict)
-    """Other test splits. They are no part of the hash, so a new one needs no new training."""
+    transfers: dict[str, Source] = field(default_factory=dict)
+    """Other data to score on. It is no part of the hash, so adding some needs no new training."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
     """The same on each worker that takes this job over."""
+
+    @property
+    def case(self) -> Case:
+        return self.data.case
 
     @property
     def model(self) -> str:
@@ -70,12 +77,14 @@ class Job:
 
     @property
     def data_hash(self) -> str:
-        return self.protocol.data_hash(self.case.name, self.case.plugin.digest)
+        return self.protocol.data_hash(
+            self.case.name, self.case.plugin.digest, self.data.generation.name
+        )
 
     @property
     def hash(self) -> str:
         """Changes with everything that is meant to change the scores."""
-        return self.hash_with(self.entry.plugin.digest)
+        return self.hash_with(self.entry.plugin.code.digest)
 
     def hash_with(self, code: str) -> str:
         model = [self.entry.name.casefold(), code, self.entry.options]
@@ -84,18 +93,27 @@ class Job:
         )
 
     @property
+    def training_hashes(self) -> list[str]:
+        return [*map(self.hash_with, self.entry.training_hashes)]
+
+    @property
     def directory(self) -> Path:
         return self.results.job_directory(self.stored_location, self.hash)
 
+    @property
+    def checkpoint(self) -> Path:
+        return self.directory / "model"
+
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""
-        case = replace(self.case, plugin=self.case.plugin.located(self.data_dir))
-        transfers = {name: split.located() for name, split in self.transfers.items()}
-        entry = replace(self.entry, plugin=self.entry.plugin.located(self.data_dir))
-        return replace(self, case=case, entry=entry, transfers=transfers)
-
-    def split(self, name: str) -> Split:
-        return suite_split(self.protocol, self.case, name, self.data_dir, self.protocol.solver)
+        plugin = copies.located(self.entry.plugin, self.data_dir, same_files=False)
+        transfers = {name: data.located() for name, data in self.transfers.items()}
+        return replace(
+            self,
+            data=self.data.located(),
+            entry=replace(self.entry, plugin=plugin),
+            transfers=transfers,
+        )
 
     @property
     def train_counts(self) -> list[int]:
@@ -106,16 +124,13 @@ class Job:
         return self.entry.validation_count(self.protocol.samples.validation)
 
     def samples(self) -> tuple[Samples, Samples]:
-        return self.entry.samples(self.protocol, self.case, self.data_dir)
+        return self.entry.samples(self.data)
 
-    def splits(self) -> list[Split]:
-        train, validation = self.samples()
-        return [
-            *train.stored_splits(),
-            *validation.stored_splits(),
-            self.split("test"),
-            *self.transfers.values(),
-        ]
+    def shards(self) -> list[Shard]:
+        """All that must be built before it starts."""
+        splits = [split for samples in self.samples() for split in samples.stored_splits()]
+        splits += [data.split("test") for data in (self.data, *self.transfers.values())]
+        return [shard for split in splits for shard in split.shards]
 
     def data_cost(self) -> dict[str, Any]:
         counts = self.train_counts
@@ -137,13 +152,13 @@ class Job:
 
     def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
         plugin = self.entry.plugin
-        sources = plugin.footprint.checksums() if plugin.footprint else {}
+        sources = plugin.footprint.checksums()
         hashes = Hashes(
             data=self.data_hash,
             problem=self.case.plugin.digest,
             job=self.hash,
-            adapter=plugin.digest,
-            sources=plugin.key if sources else None,
+            adapter=plugin.code.digest,
+            sources=plugin.digest if sources else None,
             checkpoint=checkpoint,
         )
         identity = {"suite": self.suite, "case": self.case.name, "model": self.entry.name}
@@ -158,11 +173,18 @@ class Job:
             "command": self.command() if plugin.is_file else None,
             "options": provenance.scrubbed(self.entry.options),
             "protocol": self.protocol,
+            "generation": self.data.generation,
             "hashes": hashes,
             "sources": dict(list(sources.items())[:MAX_SOURCES]),
             "environment": provenance.environment(threads=self.threads, **machine),
         }
         return Record.model_validate(identity | fields | outcome)
+
+    def reason(self, error: BaseException) -> str:
+        """Why the model failed. A full disk is not its fault, and is raised."""
+        if is_full_disk(error):
+            raise error
+        return describe_failure(error, self.entry.plugin.path)
 
     def failure(self, error: str) -> Record:
         return self.record(status="failed", error=provenance.without_paths(error)[:2000])

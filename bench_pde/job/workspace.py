@@ -2,17 +2,18 @@
 
 import json
 import shutil
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bench_pde.files import digest, write_text
 from bench_pde.job.definition import Job
-from bench_pde.plugins.footprint import Footprint
-from bench_pde.plugins.watching import first_reads, read_journal, unwatched
+from bench_pde.plugins.process import entered
 from bench_pde.results.directory import directory_hash
+from bench_pde.watching.footprint import Footprint
+from bench_pde.watching.watcher import interrupted_footprint
 
 JOURNAL = "reads.jsonl"
 # There from the end of `fit` until the model has been scored, saved and loaded again.
@@ -30,7 +31,7 @@ class Fit:
     history: Sequence[Sequence[float]]
     footprint: dict[str, Any] | None = None
     hashes: Sequence[str] = field(default_factory=list)
-    """Of what decided the training, and of that with `save`. Only a user's model has them."""
+    """`Job.training_hashes`."""
 
     def write(self, directory: Path) -> None:
         table = asdict(self)
@@ -49,25 +50,6 @@ class Fit:
         return None
 
 
-def _interrupted_footprint(directory: Path) -> Footprint | None:
-    events = read_journal(directory / JOURNAL)
-    if not events or events[0]["kind"] != "start":
-        return None
-    written = {event["path"] for event in events if event["kind"] == "wrote"}
-    reads = [
-        read for read, e in first_reads(events) if e["path"] not in written and not e["is_new"]
-    ]
-    return Footprint(Path(events[0]["folder"]), Path(events[0]["cwd"]), tuple(reads))
-
-
-def _footprint(directory: Path, fit: Fit | None) -> Footprint | None:
-    return (
-        Footprint.from_json(fit.footprint)
-        if fit and fit.footprint
-        else _interrupted_footprint(directory)
-    )
-
-
 def clear_once(job: Job) -> None:
     """Discard earlier work for --force, but not what this job did on a worker that was lost."""
     mark = job.directory / f"forced-{job.identity}"
@@ -76,38 +58,71 @@ def clear_once(job: Job) -> None:
         write_text(mark, "")
 
 
-def prepare(job: Job) -> Footprint | None:
-    """Set aside earlier work that read files which have changed. Returns what the rest read."""
+def _footprint(directory: Path, fit: Fit | None) -> Footprint | None:
+    if fit and fit.footprint:
+        return Footprint.from_json(fit.footprint)
+    return interrupted_footprint(directory / JOURNAL)
+
+
+def _own_work(job: Job) -> Footprint | None:
+    """What the job's earlier work read. If one of those files has changed, it is set aside."""
     fit = Fit.read(job.directory)
     footprint = _footprint(job.directory, fit)
-    if footprint and job.entry.plugin.changed_since(footprint, job.data_dir):
-        footprint = None
-        if fit and fit.checkpoint:
-            aside = job.results.set_aside(job.directory, fit.checkpoint)
-            shutil.rmtree(aside, ignore_errors=True)
-            job.directory.rename(aside)
-        shutil.rmtree(job.directory, ignore_errors=True)
+    if not (footprint and job.entry.plugin.changed_since(footprint, job.data_dir)):
+        return footprint
+    if fit and fit.checkpoint:
+        aside = job.results.set_aside(job.directory, fit.checkpoint)
+        shutil.rmtree(aside, ignore_errors=True)
+        job.directory.rename(aside)
+    shutil.rmtree(job.directory, ignore_errors=True)
+    return None
+
+
+def _take_over(job: Job) -> Footprint | None:
+    """Copy in the same training from a job whose `predict` or `save` has since been mended."""
+    hashes, scratch = job.training_hashes, job.directory / "scratch"
+    if not hashes or job.force or (job.directory / "fit.json").exists() or any(scratch.glob("*")):
+        return None
+    for marker in sorted(job.directory.parent.glob(f"seed-{job.seed}-*/{UNSETTLED}")):
+        source, fit = marker.parent, Fit.read(marker.parent)
+        if source == job.directory or not fit or fit.hashes[:1] != hashes[:1]:
+            continue
+        footprint = _footprint(source, fit)
+        if not footprint or job.entry.plugin.changed_since(footprint, job.data_dir):
+            continue
+        print("taking over the training of an attempt that failed afterwards")
+        if (source / "scratch").is_dir():
+            shutil.copytree(source / "scratch", scratch, dirs_exist_ok=True)
+        if fit.checkpoint and fit.hashes == hashes:
+            shutil.copytree(source / "model", job.directory / "model", dirs_exist_ok=True)
+            note = "Scored from the checkpoint of an attempt that failed after training."
+            replace(fit, note=note).write(job.directory)
+        return footprint
+    return None
+
+
+def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
+    """Take up whatever earlier work is still good, and give this process to the job's adapter."""
+    own = _own_work(job)
+    earlier = _take_over(job) or own
     (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
     for name in (JOURNAL, "traceback.txt"):
         (job.directory / name).unlink(missing_ok=True)
-    return footprint
+    outputs, options = job.results.outputs(), json.dumps(job.entry.options).split('"')
+    return entered(
+        job.entry.plugin, job.data_dir, outputs, job.directory / JOURNAL, options, earlier
+    )
 
 
-def take_over(job: Job, hashes: Sequence[str]) -> Footprint | None:
-    """Copy in the same training from a job whose `predict` or `save` has since been mended."""
-    with unwatched():
-        for marker in sorted(job.directory.parent.glob(f"seed-{job.seed}-*/{UNSETTLED}")):
-            source, fit = marker.parent, Fit.read(marker.parent)
-            if source == job.directory or not fit or fit.hashes[:1] != hashes[:1]:
-                continue
-            footprint = _footprint(source, fit)
-            if not footprint or job.entry.plugin.changed_since(footprint, job.data_dir):
-                continue
-            if (source / "scratch").is_dir():
-                shutil.copytree(source / "scratch", job.directory / "scratch", dirs_exist_ok=True)
-            if fit.checkpoint and fit.hashes == hashes:
-                shutil.copytree(source / "model", job.directory / "model", dirs_exist_ok=True)
-                note = "Scored from the checkpoint of an attempt that failed after training."
-                replace(fit, note=note).write(job.directory)
-            return footprint
-    return None
+def settle(job: Job) -> None:
+    """The checkpoint is sound, so nothing else of the training need be kept."""
+    (job.directory / UNSETTLED).unlink(missing_ok=True)
+    shutil.rmtree(job.directory / "scratch", ignore_errors=True)
+
+
+def kept_training(directory: Path) -> str:
+    """What to add to the error of a job that may have failed after its training."""
+    fit = Fit.read(directory)
+    if not (fit and fit.hashes and (fit.checkpoint or any((directory / "scratch").glob("*")))):
+        return ""
+    return "\nThe training is kept: mend only predict, save or load, and the next run uses it."

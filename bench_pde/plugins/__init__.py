@@ -1,1 +1,1 @@
-"""Adapters and problems as code: loading it, keeping it apart, and knowing what it read."""
+"""Adapters and problems as code: loading it, keeping it apart, and keeping a copy."""

@@ -11,6 +11,7 @@ import re
 import sys
 import types
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,9 @@ import numpy as np
 
 from bench_pde.errors import UsageError
 from bench_pde.files import path_name
-from bench_pde.plugins.ownership import is_library
-from bench_pde.plugins.plugin import PICKLE_SUFFIX, Plugin
-from bench_pde.plugins.private_imports import ADAPTER_MODULE
+from bench_pde.plugins.code import PICKLE_SUFFIX, PickledClass
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.watching.ownership import is_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, types.EllipsisType)
 _BOOKKEEPING = re.compile(
@@ -34,7 +35,8 @@ _BOOKKEEPING = re.compile(
 def _can_be_imported(name: str) -> bool:
     """Whether another process finds this module by its name."""
     top = name.partition(".")[0]
-    if top in ("__main__", ADAPTER_MODULE):
+    # Plug-ins run under names that start so.
+    if top == "__main__" or top.startswith("bench_pde_"):
         return False
     file = getattr(sys.modules.get(name), "__file__", None)
     if top in sys.stdlib_module_names or top == "bench_pde" or (file and is_library(Path(file))):
@@ -152,6 +154,19 @@ class Meaning:
         return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
 
 
+def training_hashes(adapter: type) -> tuple[str, ...]:
+    """Of what decides a model's training, and of that with `save`, if that can be told.
+
+    They stay the same when only the methods that follow `fit` are mended.
+    """
+    later = {"predict", "load", "count_parameters"}
+    with suppress(Exception):
+        meanings = [Meaning(adapter, later | {"save"}), Meaning(adapter, later)]
+        if "predict" not in meanings[0].names:
+            return tuple(meaning.digest for meaning in meanings)
+    return ()
+
+
 def class_plugin(model: type) -> Plugin:
     modules: set[types.ModuleType] = set()
     try:
@@ -163,9 +178,7 @@ def class_plugin(model: type) -> Plugin:
         members = {
             one.__qualname__: one for one in meaning.definitions if one.__qualname__.isidentifier()
         }
-        strings = sorted(text for text in meaning.strings if len(text) < 300)
-        facts = {"__model__": model, "__strings__": strings, "__libraries__": meaning.libraries}
-        content = cloudpickle.dumps(members | facts)
+        content = cloudpickle.dumps(members | {"__model__": model})
     except Exception as error:
         raise UsageError(
             f"{model.__name__} cannot be sent to its own process: {error}. It uses a global object "
@@ -175,4 +188,6 @@ def class_plugin(model: type) -> Plugin:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     path = Path.cwd() / f"{path_name(model.__name__)}{PICKLE_SUFFIX}"
-    return Plugin(path, meaning.digest, meaning.digest, content)
+    strings = frozenset(text for text in meaning.strings if len(text) < 300)
+    libraries = frozenset(meaning.libraries)
+    return Plugin.of(PickledClass(path, meaning.digest, {path: content}, strings, libraries))

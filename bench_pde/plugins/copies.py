@@ -1,27 +1,24 @@
-"""Copies of users' code and files in the data directory, laid out as the originals were."""
+"""Copies of users' code and files in the data directory, for workers and for `verify`.
+
+A copy lies in a folder that its plug-in's hash names, laid out as the originals were.
+"""
 
 import json
 import os
 import shutil
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from bench_pde.files import read_text, replacing, write_text
-from bench_pde.plugins.checksums import LARGE_BYTES, remember
-from bench_pde.plugins.footprint import Footprint, Read, moved
+from bench_pde.errors import UsageError
+from bench_pde.files import bundled, read_text, replacing, write_text
+from bench_pde.plugins.code import SourceFile, stored_code
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.watching.checksums import LARGE_BYTES, remember
+from bench_pde.watching.footprint import Footprint, Read, moved
 
 _MAIN_FILE = "main.txt"
 _FOOTPRINT_FILE = "footprint.json"
-
-
-@dataclass(frozen=True)
-class Copy:
-    main: Path
-    footprint: Footprint | None
-    """With the paths of the copies."""
-    original: Footprint | None
 
 
 def _is_copied(read: Read) -> bool:
@@ -43,42 +40,84 @@ def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
         remember(path, data_dir, read.checksum or "")
 
 
-def make(
-    data_dir: Path, key: str, code: Mapping[Path, str | bytes], footprint: Footprint | None
-) -> None:
-    """`code` starts with the main file."""
-    folder, main = data_dir / "plugins" / key, next(iter(code))
-    reads = [*filter(_is_copied, footprint.reads)] if footprint else []
+def keep(plugin: Plugin, data_dir: Path) -> None:
+    if plugin.is_builtin or kept(plugin.digest, plugin.code.digest, data_dir):
+        return
+    folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint
+    reads, files = [*filter(_is_copied, footprint.reads)], folder / "files"
     places = [main.parent, *(read.path.parent for read in reads)]
-    places += [footprint.cwd] if footprint and footprint.reads else []
+    places += [footprint.cwd] if footprint.reads else []
     top = Path(os.path.commonpath([place for place in places if place.anchor == main.anchor]))
-    files = folder / "files"
-    for path, content in code.items():
+    for path, content in plugin.code.contents.items():
         with replacing(moved(path, top, files)) as scratch:
-            scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+            scratch.write_bytes(content)
     for read in reads:
         with suppress(OSError):
             if read.path.is_relative_to(top):
                 _duplicate(read, moved(read.path, top, files), data_dir)
-    if footprint and footprint.reads:
+    if footprint.reads:
         moved(footprint.cwd, top, files).mkdir(parents=True, exist_ok=True)
         write_text(folder / _FOOTPRINT_FILE, json.dumps(footprint.as_json()))
     write_text(folder / _MAIN_FILE, moved(main, top, files).relative_to(folder).as_posix())
 
 
-def find(data_dir: Path, key: str) -> Copy:
-    """Raises UsageError if there is none."""
-    folder = data_dir / "plugins" / key
-    main = folder / read_text(folder / _MAIN_FILE)
-    if not (original := Footprint.load(folder / _FOOTPRINT_FILE)):
-        return Copy(main, None, None)
+def main_file(digest: str, data_dir: Path) -> Path:
+    """Raises UsageError if there is no such copy."""
+    folder = data_dir / "plugins" / digest
+    return folder / read_text(folder / _MAIN_FILE)
 
-    def mirrored(path: Path) -> Path:
-        return moved(path, original.folder, main.parent)
 
-    reads = tuple(
-        replace(read, path=mirrored(read.path)) if _is_copied(read) or not read.checksum else read
-        for read in original.reads
+def original_footprint(digest: str, data_dir: Path) -> Footprint | None:
+    return Footprint.load(data_dir / "plugins" / digest / _FOOTPRINT_FILE)
+
+
+def kept(digest: str, code_digest: str, data_dir: Path) -> Plugin | None:
+    """The copy with this hash, if it is there and unchanged."""
+    try:
+        plugin = Plugin.of(stored_code(main_file(digest, data_dir), code_digest))
+    except (UsageError, OSError):
+        return None
+    if original := original_footprint(digest, data_dir):
+
+        def mirrored(path: Path) -> Path:
+            return moved(path, original.folder, plugin.path.parent)
+
+        reads = tuple(
+            replace(r, path=mirrored(r.path)) if _is_copied(r) or not r.checksum else r
+            for r in original.reads
+        )
+        folder = data_dir / "plugins" / digest
+        search = tuple(p for p in map(mirrored, original.search) if p.is_relative_to(folder))
+        footprint = Footprint(plugin.path.parent, mirrored(original.cwd), reads, search)
+        plugin = Plugin(plugin.code, footprint, search)
+    return plugin if plugin.digest == digest and not plugin.footprint.changed(data_dir) else None
+
+
+def file_of(plugin: Plugin, data_dir: Path) -> Path:
+    """Where another process finds its code."""
+    if plugin.is_file:
+        return plugin.path
+    keep(plugin.without_files(), data_dir)
+    return main_file(plugin.code.digest, data_dir)
+
+
+def located(plugin: Plugin, data_dir: Path, *, same_files: bool) -> Plugin:
+    """This code as this machine has it: in place, built in, or else the kept copy.
+
+    With `same_files`, the code in place will not do if a file that it read has changed.
+    """
+    if not plugin.is_file:
+        return plugin
+    builtins = (bundled(folder) / plugin.path.name for folder in ("baselines", "datasets"))
+    for path in (plugin.path, *builtins):
+        with suppress(UsageError):
+            here = replace(plugin, code=SourceFile.read(path))
+            has_changed = same_files and here.changed_since(plugin.footprint, data_dir)
+            if here.digest == plugin.digest and not has_changed:
+                return here
+    if copy := kept(plugin.digest, plugin.code.digest, data_dir):
+        return copy if copy.footprint.reads else copy.run_in(plugin.footprint.cwd)
+    raise UsageError(
+        f"{plugin.path.name} is missing or has changed, and the data directory has no copy; "
+        "all machines need the same bench_pde and the same data directory"
     )
-    search = tuple(p for p in map(mirrored, original.search) if p.is_relative_to(folder))
-    return Copy(main, Footprint(main.parent, mirrored(original.cwd), reads, search), original)

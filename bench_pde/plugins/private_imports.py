@@ -17,13 +17,23 @@ from typing import Any
 
 from bench_pde.errors import UsageError
 from bench_pde.files import read_text
-from bench_pde.plugins.ownership import is_library, is_own
-from bench_pde.plugins.source import imported_names, parse
-from bench_pde.plugins.watching import is_watched, report, unwatched
-
-ADAPTER_MODULE = "bench_pde_adapter"
+from bench_pde.python_files import imported_names, parse
+from bench_pde.watching.hooks import import_shared, unwatched
+from bench_pde.watching.ownership import is_library
 
 _numbers = itertools.count()
+
+
+def installed_spec(name: str) -> ModuleSpec | None:
+    return PathFinder.find_spec(name, [entry for entry in sys.path if is_library(Path(entry))])
+
+
+def compile_afresh(path: Path) -> types.CodeType:
+    """Cached bytecode would outlive an edit that keeps a file's size and second."""
+    source = path.read_bytes()
+    # Python itself reads no UTF-16.
+    text = read_text(path) if b"\0" in source else source
+    return compile(text, str(path), "exec", dont_inherit=True)
 
 
 def yields_to_library(spec: ModuleSpec, main: Path) -> bool:
@@ -44,27 +54,8 @@ class _Loader(SourceFileLoader):
     builtins: dict[str, Any]
 
     def exec_module(self, module: types.ModuleType) -> None:
-        path = Path(self.path)
         vars(module)["__builtins__"] = self.builtins
-        exec(
-            compile(read_text(path) if path.stat().st_size else "", self.path, "exec"), vars(module)
-        )
-
-
-def _import_shared(name: str, fromlist: Any, roots: Sequence[str]) -> types.ModuleType:
-    """A shared module runs only once, so a user's counts whole, whether it runs now or not."""
-    if not is_watched():
-        return builtins.__import__(name, fromlist=fromlist)
-    with unwatched():
-        module = builtins.__import__(name, fromlist=fromlist)
-    top = sys.modules[name.partition(".")[0]]
-    places = [
-        Path(place) for place in getattr(top, "__path__", [getattr(top, "__file__", None)]) if place
-    ]
-    for place in (place for place in places if is_own(place, [*map(Path, roots)])):
-        for file in sorted(place.rglob("*.py")) if place.is_dir() else [place]:
-            report("read", file)
-    return module
+        exec(compile_afresh(Path(self.path)), vars(module))
 
 
 class PrivatePackage(importlib.abc.MetaPathFinder):
@@ -82,7 +73,7 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
     def _owns(self, name: str) -> bool:
         if name not in self._owned:
             own = PathFinder.find_spec(name, self.roots)
-            installed = PathFinder.find_spec(name, [p for p in sys.path if is_library(Path(p))])
+            installed = installed_spec(name)
             yields = name in sys.stdlib_module_names or (
                 own and installed and yields_to_library(own, self.main)
             )
@@ -94,7 +85,7 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
     ) -> types.ModuleType:
         top = name.partition(".")[0]
         if not level and not self._owns(top):
-            return _import_shared(name, fromlist, self.roots)
+            return import_shared(name, fromlist, [*map(Path, self.roots)])
         if self not in sys.meta_path:
             sys.meta_path.insert(0, self)
         if level:

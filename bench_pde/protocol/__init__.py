@@ -1,1 +1,1 @@
-"""Suites, their entries and their splits."""
+"""Suites, their entries and their sources of data."""

@@ -2,26 +2,26 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
-from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
+from bench_pde.data.source import Source
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.files import check_name, data_directory
-from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
+from bench_pde.machine.isolation import Crashed
 from bench_pde.parsing import validated
-from bench_pde.plugins import scope
+from bench_pde.plugins.built_in import UNHASHED_OPTIONS, builtin_files, default_name
+from bench_pde.plugins.classes import class_plugin, training_hashes
+from bench_pde.plugins.loading import load
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import builtin_files, default_name
-from bench_pde.protocol.splits import suite_split
+from bench_pde.plugins.process import call_apart
+from bench_pde.protocol.names import RESERVED_MODELS
 from bench_pde.protocol.suites import (
     TRACKS,
-    Protocol,
     Suite,
     builtin_model_names,
     is_namesake,
@@ -45,9 +45,10 @@ class Entry:
     """Why it cannot run here."""
     builtin: bool = False
     """Whether its name is that of a built-in model or variant, and means it."""
+    training_hashes: tuple[str, ...] = ()
 
     def create(self, task: Task) -> Baseline:
-        return self.plugin.load(Baseline).create(task, **self.options)
+        return load(self.plugin, Baseline).create(task, **self.options)
 
     def train_counts(self, offered: int, cells: int) -> list[int]:
         """The training samples that the model uses on each level, coarsest first."""
@@ -63,15 +64,12 @@ class Entry:
         wanted = 0 if self.track == "solver" else self.options["validation_samples"]
         return offered if wanted is None else int(min(offered, wanted))
 
-    def samples(self, protocol: Protocol, case: Case, data_dir: Path) -> tuple[Samples, Samples]:
+    def samples(self, data: Source) -> tuple[Samples, Samples]:
         """The training and validation samples that the model asks for."""
-        train, validation = (
-            suite_split(protocol, case, name, data_dir, protocol.solver)
-            for name in ("train", "validation")
-        )
+        train, validation = data.split("train"), data.split("validation")
         return (
-            Samples(train, self.train_counts(train.count, protocol.cells), self.galerkin),
-            Samples(replace(validation, count=self.validation_count(validation.count))),
+            Samples(train, self.train_counts(len(train), data.cells), self.galerkin),
+            Samples(data.split("validation", self.validation_count(len(validation)))),
         )
 
     @property
@@ -85,7 +83,7 @@ class Entry:
 
 
 def _refuse_builtin_name(name: str, plugin: Plugin) -> None:
-    if plugin.is_builtin or name.lower() not in legacy.RESERVED_MODELS:
+    if plugin.is_builtin or name.lower() not in RESERVED_MODELS:
         return
     builtin = builtin_files("baselines").get(name.lower())
     if not builtin or Plugin.at(builtin).digest != plugin.digest:
@@ -109,12 +107,12 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         values |= suite.options_for(table, builtin=plugin.is_builtin)
     where = f"options of '{name}' in suite '{suite.name}'"
     options = validated(adapter.Options, values, where).model_dump(mode="json")
-    options = legacy.without_added_defaults(plugin.digest, options)
+    unhashed = UNHASHED_OPTIONS.get(plugin.code.digest, {}).items()
     track = choose("track", str(adapter.track), TRACKS)
     entry = Entry(
         name,
         plugin,
-        options,
+        dict(option for option in options.items() if option not in unhashed),
         track,
         stochastic=bool(adapter.stochastic) and track != "solver",
         obeys_time_limit=bool(adapter.obeys_time_limit),
@@ -122,6 +120,7 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         and name in builtin_model_names()
         and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
+        training_hashes=training_hashes(adapter),
     )
     if (entry.decay or entry.galerkin) and not getattr(adapter, "multilevel", False):
         raise UsageError(
@@ -135,16 +134,24 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
     return entry
 
 
+def _describe_file(suite: Suite, plugin: Plugin, variant: str | None) -> Entry:
+    return _describe(suite, plugin, load(plugin, Baseline), variant)
+
+
 def _describe_apart(suite: Suite, plugin: Plugin, variant: str | None, data_dir: Path) -> Entry:
-    watcher = scope.enter(plugin, data_dir)
-    entry = _describe(suite, plugin, plugin.load(Baseline), variant)
-    return replace(entry, plugin=plugin.having_read(watcher.footprint()))
+    """A user's file runs only in a process of its own, even to be asked for its name."""
+    describe = partial(_describe_file, suite, plugin, variant)
+    if plugin.is_builtin:
+        return describe()
+    try:
+        entry, footprint = call_apart(plugin, data_dir, describe)
+    except Crashed as crash:
+        raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+    return replace(entry, plugin=plugin.having_read(footprint))
 
 
 @dataclass
 class _Resolver:
-    """A user's file runs only in a process of its own, even to be asked for its name."""
-
     suite: Suite
     data_dir: Path
     _described: dict[tuple[str, str | None], Entry] = field(default_factory=dict)
@@ -161,23 +168,9 @@ class _Resolver:
     def _of_file(self, path: str | Path, variant: str | None = None) -> Entry:
         key = (str(Path(path).absolute()), variant)
         if key not in self._described:
-            plugin = Plugin.at(path)
-            try:
-                self._described[key] = (
-                    _describe(self.suite, plugin, plugin.load(Baseline), variant)
-                    if plugin.is_builtin
-                    else call_isolated(
-                        _describe_apart,
-                        self.suite,
-                        plugin,
-                        variant,
-                        self.data_dir,
-                        threads=1,
-                        listener=SILENT,
-                    )
-                )
-            except Crashed as crash:
-                raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+            self._described[key] = _describe_apart(
+                self.suite, Plugin.at(path), variant, self.data_dir
+            )
         return self._described[key]
 
     def _files_by_name(self, paths: Sequence[str]) -> dict[str, str]:
@@ -185,8 +178,6 @@ class _Resolver:
 
     def entry(self, model: Model) -> Entry:
         if not isinstance(model, str):
-            from bench_pde.plugins.classes import class_plugin
-
             return _describe(self.suite, class_plugin(model), model, None)
         if is_python_file(model):
             return self._of_file(model)
@@ -244,7 +235,7 @@ def find_entries(
         is_apart = (
             not (one.is_builtin or other.is_builtin) and one.path.resolve() != other.path.resolve()
         )
-        if one.digest != other.digest or is_apart:
+        if one.code.digest != other.code.digest or is_apart:
             raise UsageError(f"two different models are called '{entry.name}'; rename one")
     resolver.refuse_stray_options([entry.name for entry in entries.values()])
     return list(entries.values())

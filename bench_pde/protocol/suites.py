@@ -9,14 +9,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from bench_pde import legacy
-from bench_pde.data.cases import Case, get_case, standard_cases
+from bench_pde.data.cases import Case, get_case, standard_cases, stored_name
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.files import builtin_suites, check_name, digest
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
 from bench_pde.parsing import Strict, read_table, validated
+from bench_pde.plugins.built_in import builtin_files
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import builtin_files
+from bench_pde.protocol.names import RESERVED_MODELS, RESERVED_SUITES
 
 FORMAT_VERSION = 1
 TRACKS = ("learned", "hybrid", "solver")
@@ -37,29 +38,31 @@ class Sizes(Strict):
     """All that a suite adds to a case's definition of the data."""
 
     cells: Cells
-    reference_cells: Cells
+    reference_cells: Cells | None
     samples: SampleCounts
 
     @model_validator(mode="after")
     def _grids_are_nested(self) -> Self:
         try:
-            halvings(self.reference_cells, self.cells)
+            halvings(self.reference_cells or self.cells, self.cells)
         except UsageError:
             raise ValueError(
                 f"reference_cells must be cells times a power of two, such as {4 * self.cells}"
             ) from None
         return self
 
-    def data_hash(self, case: str, problem_hash: str) -> str:
+    def data_hash(self, case: str, problem_hash: str, generation: str | None = None) -> str:
         sizes = self.model_dump(include=set(Sizes.model_fields))
-        return digest([legacy.stored_name(case, problem_hash), problem_hash, sizes])
+        return digest(
+            [stored_name(case, problem_hash), problem_hash, sizes, *filter(None, [generation])]
+        )
 
 
 class Protocol(Sizes):
-    """The suite as it was run."""
+    """The suite as it was run. Data from elsewhere has no reference and no solver."""
 
     cases: list[LowerName] = Field(max_length=1000)
-    solver: Literal["multigrid", "fenics"] = "multigrid"
+    solver: Literal["multigrid", "fenics"] | None = "multigrid"
 
 
 class Transfer(Strict):
@@ -80,6 +83,7 @@ class Transfer(Strict):
 
 
 class Suite(Sizes):
+    reference_cells: Cells
     format_version: Literal[1] = 1
     name: LowerName
     extends: str | None = None
@@ -175,7 +179,7 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
                 options["model"] = _anchored(options["model"], path.parent)
         if own and path in builtin_suites().values():
             tables = table["options"].items()
-            table["options"] = {k: v for k, v in tables if k in legacy.RESERVED_MODELS}
+            table["options"] = {k: v for k, v in tables if k in RESERVED_MODELS}
     if isinstance(table.get("extends"), str):
         lineage = (*children, path.resolve())
         parent = _read(_locate(table["extends"], path.parent), lineage, own=own)
@@ -194,7 +198,7 @@ def load_suite(name: str | Path) -> Suite:
     suite._own_options = _read(path, own=True).get("options", {})
     # A user's variant takes the place of the built-in model that has its name.
     suite.options.update({k: v for k, v in suite._own_options.items() if "model" in v})
-    builtin = suite.name in legacy.RESERVED_SUITES and builtin_suites()[suite.name]
+    builtin = suite.name in RESERVED_SUITES and builtin_suites()[suite.name]
     if (
         builtin
         and builtin != path
@@ -217,4 +221,4 @@ def builtin_model_names() -> frozenset[str]:
 
 def is_namesake(model: str) -> bool:
     """Whether a built-in has this name, and a user's model may have it too."""
-    return model.lower() not in legacy.RESERVED_MODELS and model.lower() in builtin_model_names()
+    return model.lower() not in RESERVED_MODELS and model.lower() in builtin_model_names()

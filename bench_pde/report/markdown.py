@@ -24,7 +24,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture, leading_picture
-from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
+from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
 
 # The front page shows at most so many lines of each track.
@@ -111,7 +111,7 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
         for row in sorted((row for row in suite.rows if row.case in cases), key=model_order):
             key = (row.label, row.track, row.flaw == "other version")
             line = lines.setdefault(key, {"Model": markdown_text(row.label), "Track": row.track})
-            text = score_text(row, metric) + (f" ({row.seeds})" if row.scores else "")
+            text = score_text(row, metric) + (f" ({row.seeds})" if metric in row.scores else "")
             line[row.case] = f"**{text}**" if row in winners else text
         floors = {c: suite.floors[c][metric] for c in cases if metric in suite.floors.get(c, {})}
         floor = {"Model": "*floor*", "Track": ""} | {c: formats.error(v) for c, v in floors.items()}

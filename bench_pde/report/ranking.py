@@ -59,7 +59,7 @@ def ranks(draws: Sequence[Field], floors: Sequence[int] | None = None) -> list[i
 def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
     """For each case and track with a contest, the rows that no other beats."""
     contests = defaultdict(list)
-    for row in (row for row in suite.rows if row.is_contender):
+    for row in (row for row in suite.rows if row.is_contender and metric in row.scores):
         contests[row.case, row.track].append(row)
     return {
         row

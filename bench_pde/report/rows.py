@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bench_pde import legacy
 from bench_pde.files import digest
+from bench_pde.protocol.names import RESERVED_SUITES
 from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
-from bench_pde.results.record import METRICS, Record
+from bench_pde.results.record import Record
 
 PUBLISHED_SEEDS = 3
 HEADLINE_SUITES = ("full", "hard")
@@ -118,7 +118,7 @@ class SuiteRows:
 
     def reaches_floor(self, row: Row) -> bool:
         """Never a published row, since its samples have another floor."""
-        if row.flaw or row.published:
+        if row.flaw or row.published or row.case not in self.floors:
             return False
         return row.scores["mrh1_ref"].mean <= NEAR_FLOOR * self.floors[row.case]["mrh1_ref"]
 
@@ -138,9 +138,10 @@ def read_other_files(records: Iterable[Record]) -> bool:
 
 def _row(records: list[Record], flaw: str | None) -> Row:
     first, scores = records[0], {}
-    values = {m: [getattr(r.metrics, m) for r in records if r.metrics] for m in METRICS}
+    known = [record.metrics.known() for record in records if record.metrics]
+    values = {metric: [one[metric] for one in known] for metric in (known or [{}])[0]}
     if failed := [record for record in records if record.status != "ok"]:
-        flaw = "NaN" if "NaN" in (failed[0].error or "") else "failed"
+        flaw = "NaN" if "NaN" in (failed[0].error or "") else failed[0].status
     elif not all(math.isfinite(value) for column in values.values() for value in column):
         flaw = "NaN"
     else:
@@ -169,20 +170,25 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
     sizes = [record.protocol.data_hash("", "") for record in records]
     suite = load_suite(name) if name in builtin_suites() else None
     # A user's suite may have had the name before a built-in took it.
-    if suite and (name in legacy.RESERVED_SUITES or suite.data_hash("", "") in sizes):
+    if suite and (name in RESERVED_SUITES or suite.data_hash("", "") in sizes):
         known = {case.name: case.plugin.digest for case in suite.find_cases(suite.cases)}
         return suite.protocol(), problems | known
     usual = records[sizes.index(Counter(sizes).most_common(1)[0][0])].protocol
-    # A suite file names other problems for records of an earlier format, and those do not count.
-    newest = max(record.format_version for record in records)
-    cases = dict.fromkeys(
-        c for r in records if r.format_version == newest for c in r.protocol.cases
-    )
+    # A suite file names other problems for records of format 1, and those do not count.
+    counted = [record for record in records if record.format_version > 1] or records
+    cases = dict.fromkeys(case for record in counted for case in record.protocol.cases)
     return usual.model_copy(update={"cases": list(cases)}), problems
 
 
 def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     protocol, problems = _standard(name, records)
+    data_hashes = {}
+    for record in sorted(records, key=lambda record: record.generation.recency):
+        problem = problems[record.case]
+        if (record.hashes.problem, record.protocol.cells) == (problem, protocol.cells):
+            data_hashes[record.case] = protocol.data_hash(
+                record.case, problem, record.generation.name
+            )
     spelling: dict[str, str] = {}
     groups: dict[tuple[str, str], dict[str, list[Record]]] = defaultdict(dict)
     for record in records:
@@ -196,7 +202,7 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     floors: dict[str, dict[str, float]] = {}
     for (case, _), versions in groups.items():
         for index, seeds in enumerate(versions.values()):
-            same_data = seeds[0].hashes.data == protocol.data_hash(case, problems[case])
+            same_data = seeds[0].hashes.data == data_hashes.get(case)
             # The version that made the lowest seed is the current one: a run starts at seed 0.
             flaw = "other data" if not same_data else "other version" if index else None
             rows.append(_row(seeds, flaw))
@@ -209,7 +215,8 @@ def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
     """The headline suites, and then the finest grids first, whatever the order of `records`."""
     by_suite = defaultdict(list)
     for record in sorted(records, key=lambda r: (r.suite, r.case, r.model.casefold(), r.seed)):
-        by_suite[record.suite].append(record)
+        if record.split == "test":
+            by_suite[record.suite].append(record)
     suites = [_suite_rows(name, found) for name, found in by_suite.items()]
     suites.sort(key=lambda s: (-s.protocol.cells, -len(s.protocol.cases), s.name))
     return sorted(suites, key=lambda s: (*HEADLINE_SUITES, s.name).index(s.name))

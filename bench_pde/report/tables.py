@@ -155,10 +155,11 @@ def score_text(row: Row, metric: str) -> str:
 
 def describe(suite: SuiteRows) -> str:
     protocol, samples = suite.protocol, suite.protocol.samples
+    finer = protocol.reference_cells
     return (
         f"{formats.counted(len(protocol.cases), 'case')} at {protocol.cells} cells, "
-        f"against a reference at {protocol.reference_cells}. Up to {samples.train:,} training "
-        f"samples, and {samples.test:,} test samples."
+        f"{f'against a reference at {finer}' if finer else 'with no reference'}. "
+        f"Up to {samples.train:,} training samples, and {samples.test:,} test samples."
     )
 
 

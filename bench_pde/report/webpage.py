@@ -23,7 +23,7 @@ from bench_pde.report.tables import (
     score_text,
 )
 from bench_pde.report.tradeoff import Picture, leading_picture
-from bench_pde.report.transfers import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
+from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 from bench_pde.results.record import METRICS
 
 
@@ -41,7 +41,12 @@ def _lines(board: Board, suite: SuiteRows) -> list[dict[str, Any]]:
         {
             "row": row,
             "scores": [
-                (m, score_text(row, m), None if row.flaw else row.scores[m].mean, row in best)
+                (
+                    m,
+                    score_text(row, m),
+                    None if row.flaw or m not in row.scores else row.scores[m].mean,
+                    row in best,
+                )
                 for m, best in winners.items()
             ],
             "costs": board.costs(suite, row),

@@ -8,8 +8,10 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
-from bench_pde.files import digest, replacing, write_text
+from bench_pde.files import digest, path_name, replacing, write_text
 from bench_pde.results.record import Record, read_record
 
 SUITE_PAGES = "suite-*.md"
@@ -120,9 +122,25 @@ class Results:
                 continue
             if record.hashes.job == job_hash and record.status == "ok" and record.metrics:
                 weights = directory_hash(self.checkpoint(record))
-                is_finite = sum(record.metrics.model_dump().values()) < float("inf")
+                is_finite = sum(record.metrics.known().values()) < float("inf")
                 if is_finite and weights in (None, record.hashes.checkpoint):
                     yield record
+
+    def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
+        """Those on which this problem has been scored here, by current and superseded records."""
+        found = set()
+        for folder in ("results", "superseded"):
+            for path in Path(self.root, folder, *map(path_name, (suite, case.name))).glob(
+                "*/*.json"
+            ):
+                with suppress(UsageError):
+                    record = read_record(path)
+                    if (record.hashes.problem, record.protocol.cells) == (
+                        case.plugin.digest,
+                        cells,
+                    ):
+                        found.add(record.generation)
+        return found
 
     def differs(self, record: Record) -> bool:
         """Whether another record stands in this one's place."""

@@ -15,12 +15,12 @@ import bench_pde
 from bench_pde.errors import UsageError
 from bench_pde.machine.devices import device_name
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import imported_names, parse
+from bench_pde.python_files import imported_names, parse
 from bench_pde.results.record import Environment, Record
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "neuraloperator", "xarray", "zarr")
 # The folders of bench_pde, and the modules of libraries, on which any model's scores may depend.
-COMPUTING_FOLDERS = ("adapters", "data", "fem", "job", "nn")
+COMPUTING_FOLDERS = ("adapters", "data", "fem", "job", "nn", "scoring", "solver")
 COMPUTING_MODULES = {"neuralop": "neuraloperator"} | {name: name for name in LIBRARIES[:4]}
 SOURCE_FOLDERS = ("bench_pde", "baselines", "datasets", "suites")
 
@@ -88,8 +88,8 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
     parts = {f"bench_pde.{name}" for name in COMPUTING_FOLDERS} & sys.modules.keys()
     parts |= {library for module, library in COMPUTING_MODULES.items() if module in sys.modules}
     if not adapter.is_builtin:
-        imported = adapter.imported_names()
-        for read in adapter.footprint.reads if adapter.footprint else ():
+        imported = set(adapter.code.libraries)
+        for read in adapter.footprint.reads:
             with suppress(UsageError):
                 imported |= (
                     imported_names(parse(read.path)[1]) if read.path.suffix == ".py" else set()

@@ -6,15 +6,18 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, FiniteFloat, model_validator
 
 from bench_pde import legacy
-from bench_pde.data.store import Split
+from bench_pde.data.cases import stored_name
+from bench_pde.data.fingerprints import Generation, agree
+from bench_pde.data.source import Source
 from bench_pde.files import path_name
 from bench_pde.parsing import Strict, read_table, validated
+from bench_pde.protocol.names import RESERVED_MODELS
 from bench_pde.protocol.suites import Cells, LowerName, Name, Protocol, is_namesake
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 MAX_GROUPS = 64
 MAX_SOURCES = 1000
@@ -22,18 +25,23 @@ MAX_SOURCES = 1000
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Norm = Literal["h1", "l2"]
 Text = Annotated[str, Field(max_length=2000)]
 
 
 def _builtin_spelling(name: str) -> str:
-    return name.lower() if name.lower() in legacy.RESERVED_MODELS else name
+    return name.lower() if name.lower() in RESERVED_MODELS else name
 
 
 class Metrics(Strict):
     mrh1: float
     mrl2: float
-    mrh1_ref: float
-    mrl2_ref: float
+    mrh1_ref: float | None = None
+    mrl2_ref: float | None = None
+
+    def known(self) -> dict[str, float]:
+        """Data without a reference has no errors against it."""
+        return self.model_dump(exclude_none=True)
 
 
 class Floor(Strict):
@@ -77,27 +85,78 @@ class Cost(Strict):
     """The time of the solver's cheapest effort that is as accurate, over the model's."""
 
 
+class Timing(Strict):
+    """Of a model and the solver, timed in turns. Ratios have their three quartiles."""
+
+    solves: tuple[Amount, Amount, Amount]
+    speedup: tuple[Amount, Amount, Amount] | None = None
+    rival: Text | None = None
+    """The solver's effort that the speed-up is over."""
+    rounds: Whole
+    is_steady: bool
+
+
+class Divergence(Strict):
+    step: Whole
+    scored_step: Whole | None = None
+    """The step whose weights were scored."""
+
+
+class Quantity(Strict):
+    """Over the test samples: the true value's mean and variance, and those of the model's error."""
+
+    mean: FiniteFloat
+    variance: Amount
+    bias: FiniteFloat
+    error_variance: Amount
+
+
+class Estimate(Strict):
+    """What a quantity's mean costs in solves, to a relative standard error of `tolerance`."""
+
+    quantity: Name
+    method: Name
+    tolerance: Amount
+    solves: Amount
+    is_projected: bool
+
+
+class Statistics(Strict):
+    """The relative errors of the mean field and of the variance field, and of each quantity."""
+
+    mean_field: dict[Norm, Amount]
+    variance_field: dict[Norm, Amount]
+    quantities: dict[Name, Quantity]
+    estimates: tuple[Estimate, ...] = ()
+
+
 class TransferScore(Strict):
     """Without metrics, the model cannot take this case or grid, and `note` says why."""
 
     case: LowerName
     problem: Hash
     cells: Cells
-    reference_cells: Cells
+    reference_cells: Cells | None
+    generation: Generation = Generation()
     metrics: Metrics | None = None
     floor: Floor | None = None
     note: Text = ""
 
     @classmethod
-    def of(cls, test: Split) -> Self:
-        grids = {"cells": test.cells, "reference_cells": test.reference_cells}
-        return cls.model_validate(
-            {"case": test.case.name, "problem": test.case.plugin.digest} | grids
+    def of(cls, data: Source) -> Self:
+        return cls(
+            case=data.case.name,
+            problem=data.case.plugin.digest,
+            cells=data.cells,
+            reference_cells=data.reference_cells,
+            generation=data.generation,
         )
 
-    @property
-    def target(self) -> tuple[str, str, int, int]:
-        return self.case, self.problem, self.cells, self.reference_cells
+    def is_on(self, data: Source) -> bool:
+        grids = (self.case, self.problem, self.cells, self.reference_cells, self.generation.name)
+        case, generation = data.case, data.generation
+        others = (case.name, case.plugin.digest, data.cells, data.reference_cells, generation.name)
+        return grids == others and agree(self.generation.kappa, generation.kappa)
 
 
 class Hashes(Strict):
@@ -118,10 +177,11 @@ class Environment(Strict):
     hardware: Text | None = None
     device: Text | None = None
     threads: Whole | None = None
+    tf32: bool | None = None
 
 
 class Record(Strict):
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     suite: LowerName
     case: LowerName
     model: Annotated[Name, AfterValidator(_builtin_spelling)]
@@ -129,22 +189,35 @@ class Record(Strict):
     """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
     seed: Whole
-    status: Literal["ok", "failed"]
+    status: Literal["ok", "failed", "not applicable"]
+    split: Literal["test", "validation"] = "test"
+    """The one that was scored. Only test scores reach a board."""
     source: Literal["run", "predictions"] = "run"
     array: Text | None = None
     """Of predictions: the one that was scored."""
     shortened: bool = False
     max_train_seconds: Amount | None = None
     metrics: Metrics | None = None
-    sample_errors: dict[Literal["h1", "l2"], Spread] | None = None
+    sample_errors: dict[Norm, Spread] | None = None
+    relative_l2: Amount | None = None
+    """For data from elsewhere: the mean over samples of the error in the Euclidean norm."""
     floor: Floor | None = None
+    statistics: Statistics | None = None
     transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
     cost: Cost = Cost()
+    timing: Timing | None = None
+    """None if the cost was timed once."""
+    divergence: Divergence | None = None
     error: Text | None = None
     note: Text = ""
     command: Text | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    varied: tuple[Name, ...] = ()
+    """The options that the command set, which tell its rows apart."""
+    card: Text = ""
+    """What the model says of itself."""
     protocol: Protocol
+    generation: Generation = Generation()
     hashes: Hashes
     sources: dict[str, Text] = Field(default_factory=dict)
     """The hashes of the user's other files that the job read."""
@@ -160,13 +233,16 @@ class Record(Strict):
     @classmethod
     def _migrated(cls, values: Any) -> Any:
         is_old = isinstance(values, dict) and values.get("format_version") == 1
-        return legacy.migrated_record(values) if is_old else values
+        return legacy.migrated_record(values, stored_name) if is_old else values
 
     @model_validator(mode="after")
     def _scores_are_complete(self) -> Self:
-        if self.status == "ok" and not (self.metrics and self.floor and len(self.groups) == 4):
+        has_reference = bool(self.protocol.reference_cells)
+        wanted = set(METRICS if has_reference else METRICS[:2])
+        is_scored = self.metrics and self.metrics.known().keys() == self.groups.keys() == wanted
+        if self.status == "ok" and not (is_scored and bool(self.floor) == has_reference):
             raise ValueError("a record with status 'ok' needs metrics, floor and groups")
-        count = min(self.protocol.samples.test, MAX_GROUPS)
+        count = min(getattr(self.protocol.samples, self.split), MAX_GROUPS)
         if any({len(sums.errors), len(sums.norms)} != {count} for sums in self.groups.values()):
             raise ValueError(f"each list under groups must have {count} numbers")
         return self
@@ -182,15 +258,16 @@ class Record(Strict):
     @property
     def stored_location(self) -> Path:
         """Where its checkpoint is. It stays there when a new built-in takes one of its names."""
-        case = legacy.stored_name(self.case, self.hashes.problem)
+        case = stored_name(self.case, self.hashes.problem)
         return location(self.suite, case, self.model, self.seed)
 
     def inconsistency(self) -> str | None:
         """How the record contradicts itself, if it does. A NaN is for the board to show."""
-        if self.hashes.data != self.protocol.data_hash(self.case, self.hashes.problem):
+        expected = self.protocol.data_hash(self.case, self.hashes.problem, self.generation.name)
+        if self.hashes.data != expected:
             return "its data hash does not belong to its case and protocol"
         for metric, sums in self.groups.items():
-            stated = getattr(self.metrics, metric, math.nan)
+            stated = (self.metrics.known() if self.metrics else {}).get(metric, math.nan)
             implied = math.sqrt(sum(sums.errors) / sum(sums.norms))
             if math.isfinite(stated) and not math.isclose(stated, implied, rel_tol=1e-6):
                 return (
@@ -199,8 +276,9 @@ class Record(Strict):
         return None
 
     def to_json(self) -> str:
-        """Indented, but with each list of numbers on one line."""
-        text = json.dumps(self.model_dump(), indent=1, ensure_ascii=False)
+        """Indented, but with each list of numbers on one line. An old format gains no keys."""
+        table = self.model_dump(exclude_unset=self.format_version < FORMAT_VERSION)
+        text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
         return flat + "\n"
 

@@ -23,7 +23,7 @@ _MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note")
 
 
 def _line(record: Record) -> dict[str, Any]:
-    line = dict(record) | dict(record.cost) | dict(record.metrics or {})
+    line = dict(record) | dict(record.cost) | (record.metrics.known() if record.metrics else {})
     if record.floor:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():

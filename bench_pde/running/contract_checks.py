@@ -9,23 +9,23 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.adapters.baseline import Baseline
+from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case, Problem, standard_cases
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
-from bench_pde.fem.multigrid import solve
 from bench_pde.files import data_directory
 from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
-from bench_pde.job.scoring import checked_prediction, validation_inputs
-from bench_pde.machine.isolation import SILENT, Crashed, Listener, call_isolated
-from bench_pde.plugins import scope
+from bench_pde.machine.isolation import Crashed, Listener
+from bench_pde.plugins.loading import describe_failure, subclasses
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import describe_failure
+from bench_pde.plugins.process import call_apart
 from bench_pde.protocol.entries import find_entries
-from bench_pde.protocol.splits import ensure_built
 from bench_pde.protocol.suites import is_python_file
 from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs, select_splits, select_suite
+from bench_pde.running.selection import select_jobs, select_shards, select_suite
+from bench_pde.scoring.predictions import checked_prediction
+from bench_pde.solver.multigrid import solve
 
 # Room for float32 sums whose order depends on the batch size.
 BATCH_TOLERANCE = 1e-5
@@ -58,14 +58,14 @@ def _require_close(one: Field, other: Field, tolerance: float, advice: str) -> N
 
 def _fitted(job: Job) -> Baseline:
     model = create_model(job)
-    try_before_training(model)
+    try_before_training(model, job.data)
     if job.entry.track != "solver":
         model.fit(*job.samples())
     return model
 
 
-def _predict(model: Baseline, batch: int = SAMPLES) -> Field:
-    y, kappa = validation_inputs(model.task, SAMPLES)
+def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
+    y, kappa = job.data.trial_inputs(SAMPLES)
     rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
     return np.concatenate([checked_prediction(model, y[r], kappa[r]).copy() for r in rows])
 
@@ -73,11 +73,10 @@ def _predict(model: Baseline, batch: int = SAMPLES) -> Field:
 def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
     """The findings, and the predictions that the model saved in `directory` must reproduce."""
     path, step = job.entry.plugin.path, "fits"
-    scope.enter(job.entry.plugin, job.data_dir)
     try:
         model = _fitted(job)
         step = "predicts the right shape"
-        first = _predict(model)
+        first = _predict(job, model)
     except (Exception, SystemExit) as error:
         return [Finding(step, describe_failure(error, path))], None
     findings = [Finding("fits"), Finding(step)]
@@ -93,13 +92,17 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
     batch_tolerance = 1e-2 if is_narrow else BATCH_TOLERANCE
     tests = {
         "predicts the same twice": compare(
-            partial(_predict, model), SAME_TOLERANCE, "Keep randomness and state out of predict."
+            partial(_predict, job, model),
+            SAME_TOLERANCE,
+            "Keep randomness and state out of predict.",
         ),
         "is independent of the batch size": compare(
-            partial(_predict, model, 1), batch_tolerance, "Use no statistics of the batch."
+            partial(_predict, job, model, 1), batch_tolerance, "Use no statistics of the batch."
         ),
         "fits the same with the same seed": compare(
-            lambda: _predict(_fitted(job)), SAME_TOLERANCE, "Seed generators with self.task.seed."
+            lambda: _predict(job, _fitted(job)),
+            SAME_TOLERANCE,
+            "Seed generators with self.task.seed.",
         ),
     }
     if job.entry.track != "solver":
@@ -110,14 +113,12 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
 
 
 def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
-    scope.enter(job.entry.plugin, job.data_dir)
-
     def test() -> None:
         model = create_model(job)
         if job.entry.track != "solver":
             model.load(directory)
         advice = "save and load must cover all that predict uses."
-        _require_close(_predict(model), expected, SAME_TOLERANCE, advice)
+        _require_close(_predict(job, model), expected, SAME_TOLERANCE, advice)
 
     return _attempt("reloads in a new process", test, job.entry.plugin.path)
 
@@ -127,13 +128,13 @@ def check_model(
 ) -> list[Finding]:
     """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
     job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
-    ensure_built(job.splits())
-    isolated = partial(call_isolated, threads=1, listener=Listener())
+    ensure_built(job.shards())
+    apart = partial(call_apart, job.entry.plugin, job.data_dir, listener=Listener())
     with tempfile.TemporaryDirectory() as directory:
         try:
-            findings, expected = isolated(_check_fitted, job, Path(directory))
+            (findings, expected), _ = apart(partial(_check_fitted, job, Path(directory)))
             if expected is not None:
-                findings.append(isolated(_check_reloaded, job, Path(directory), expected))
+                findings.append(apart(partial(_check_reloaded, job, Path(directory), expected))[0])
         except Crashed as crash:
             return [Finding("keeps its process alive", str(crash))]
     return list(findings)
@@ -168,16 +169,13 @@ def _check_case(case: Case) -> list[Finding]:
     return [replace(finding, check=f"{case.name} {finding.check}") for finding in findings]
 
 
-def _has_problem(plugin: Plugin, data_dir: Path) -> bool:
-    scope.enter(plugin, data_dir)
-    return bool(plugin.subclasses(Problem))
+def _has_problem(plugin: Plugin) -> bool:
+    return bool(subclasses(plugin, Problem))
 
 
 def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
     try:
-        return call_isolated(
-            _has_problem, plugin, data_directory(data_dir), threads=1, listener=SILENT
-        )
+        return call_apart(plugin, data_directory(data_dir), partial(_has_problem, plugin))[0]
     except Crashed as crash:
         raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
 
@@ -188,7 +186,7 @@ def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10"
         request = Request.of(name)
         suite = select_suite(request)
         find_entries(suite, [*suite.models, *suite.options], data_dir)
-        select_splits(request, ["test"])
+        select_shards(request, ["test"])
         return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
     if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
         if not (cases := standard_cases(Plugin.at(name))):

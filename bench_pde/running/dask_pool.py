@@ -20,7 +20,8 @@ from bench_pde.job.definition import Job
 from bench_pde.machine.isolation import Listener, Terminated
 from bench_pde.results.directory import directory_hash
 from bench_pde.results.record import Record
-from bench_pde.running.local_pool import Observer, execute
+from bench_pde.running.local_pool import execute
+from bench_pde.running.progress_display import RunDisplay
 
 CONNECT_SECONDS = 10
 POLL_SECONDS = 2
@@ -44,7 +45,8 @@ def _require_shared(markers: Sequence[Path]) -> None:
 def _build(shard: Shard, markers: Sequence[Path]) -> None:
     _require_shared(markers)
     with threadpool_limits(1):
-        build_shard(replace(shard, split=shard.split.located()))
+        recipe = shard.recipe
+        build_shard(replace(shard, recipe=replace(recipe, case=recipe.case.located(recipe.root))))
 
 
 def _execute(job: Job, markers: Sequence[Path]) -> Record:
@@ -88,7 +90,7 @@ class ClusterPool:
         function: Any,
         items: Sequence[Any],
         saved: Callable[[Any], object],
-        observer: Observer,
+        display: RunDisplay,
     ) -> Iterator[tuple[Any, Any]]:
         """Yield (item, result) as they end, or (item, GIVEN_UP). Earlier items start first."""
         running: dict[Any, tuple[int, object]] = {}
@@ -122,23 +124,23 @@ class ClusterPool:
             if running and time.monotonic() - asked_at > POLL_SECONDS:
                 has_workers, asked_at = bool(self._client.nthreads()), time.monotonic()
                 if had_workers and not has_workers:
-                    observer.waiting(
+                    display.waiting(
                         f"Waiting for a worker: the scheduler at {self._address} has none, and "
                         f"{len(running)} tasks are left. Start one, or see that its queue moves."
                     )
                 had_workers = has_workers
 
-    def build(self, shards: Sequence[Shard], observer: Observer) -> None:
+    def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
         require_space(shards)
-        for shard, result in self._results(_build, shards, lambda _: None, observer):
+        for shard, result in self._results(_build, shards, lambda _: None, display):
             if result == GIVEN_UP:
                 raise UsageError(f"{shard.path} cannot be built: {GIVEN_UP}")
-            observer.built(shard)
+            display.built(shard)
 
-    def run(self, jobs: Sequence[Job], observer: Observer) -> list[Record]:
+    def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
         records = []
-        for job, result in self._results(_execute, jobs, _saved, observer):
+        for job, result in self._results(_execute, jobs, _saved, display):
             records.append(job.failure(GIVEN_UP) if result == GIVEN_UP else result)
             job.results.save(records[-1])
-            observer.recorded(job, records[-1])
+            display.recorded(job, records[-1])
         return records

@@ -3,28 +3,28 @@
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bench_pde.data.build import format_bytes
+from bench_pde.data.build import ensure_built, format_bytes
 from bench_pde.errors import UsageError
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
-from bench_pde.job.scoring import checked_prediction, warm_up
 from bench_pde.machine.devices import check_device, devices_meant, require_working
 from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes
-from bench_pde.plugins import scope
-from bench_pde.plugins.source import describe_failure
+from bench_pde.plugins.loading import describe_failure
+from bench_pde.plugins.process import call_apart
 from bench_pde.protocol.entries import find_entries
-from bench_pde.protocol.splits import ensure_built
 from bench_pde.protocol.suites import load_suite
 from bench_pde.report import formats
 from bench_pde.running.contract_checks import Finding
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
+from bench_pde.scoring.predictions import checked_prediction, warm_up
 
 # The same weights on two devices differ by float32's rounding.
 SAME_WEIGHTS = 1e-4
@@ -68,7 +68,7 @@ def _cost(job: Job) -> str:
         return ""
     model = create_model(job)
     training = model.estimate_seconds(job.train_counts, job.validation_count)
-    prediction = min(warm_up(model, 1), warm_up(model, 1))
+    prediction = min(warm_up(model, job.data, 1), warm_up(model, job.data, 1))
     memory = peak_device_bytes(job.device) or peak_memory_bytes()
     return (
         f"; in {job.suite}, {formats.seconds(training)} to train, {formats.seconds(prediction)} "
@@ -80,7 +80,6 @@ def _try(trial: Trial) -> Finding:
     entry, device = trial.small.entry, trial.small.device
     check = f"{entry.name} on {device} agrees with the CPU"
     try:
-        scope.enter(entry.plugin, trial.small.data_dir)
         _compare_with_cpu(trial.small)
         return Finding(check + _cost(trial.large))
     except Exception as error:
@@ -106,8 +105,9 @@ def check_networks(
             for s in ("smoke", suite)
         )
         trial = Trial(*(select_jobs(request)[0] for request in requests))
-        ensure_built(trial.small.splits())
+        ensure_built(trial.small.shards())
         try:
-            yield call_isolated(_try, trial, threads=trial.large.threads, listener=SILENT)
+            job = trial.large
+            yield call_apart(job.entry.plugin, job.data_dir, partial(_try, trial), job.threads)[0]
         except Crashed as crash:
             yield Finding(f"{name} keeps its process alive", str(crash))

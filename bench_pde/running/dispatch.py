@@ -5,13 +5,15 @@ from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
-from bench_pde.data.store import Split
+from bench_pde.data.store import Shard
 from bench_pde.files import data_directory
 from bench_pde.job.definition import Job
 from bench_pde.machine.allowance import fitting_in_memory
 from bench_pde.machine.devices import devices_meant
+from bench_pde.plugins import copies
 from bench_pde.results.record import Record
-from bench_pde.running.local_pool import LocalPool, Observer
+from bench_pde.running.local_pool import LocalPool
+from bench_pde.running.progress_display import RunDisplay
 from bench_pde.running.request import Request
 
 if TYPE_CHECKING:
@@ -42,18 +44,18 @@ def open_pool(request: Request, jobs: Sequence[Job] = ()) -> Iterator["LocalPool
         yield pool
 
 
-def build_splits(
-    splits: Sequence[Split], pool: "LocalPool | ClusterPool", observer: Observer
+def build_data(
+    wanted: Sequence[Shard], pool: "LocalPool | ClusterPool", display: RunDisplay
 ) -> None:
-    for split in splits:
-        split.case.plugin.keep(split.root)
-    if shards := missing_shards(splits):
-        observer.building(shards)
-        pool.build(shards, observer)
+    for plugin, root in {(shard.recipe.case.plugin, shard.recipe.root) for shard in wanted}:
+        copies.keep(plugin, root)
+    if shards := missing_shards(wanted):
+        display.building(shards)
+        pool.build(shards, display)
 
 
 def run_jobs(
-    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", observer: Observer
+    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", display: RunDisplay
 ) -> list[Record]:
     """Do the jobs in order.
 
@@ -61,14 +63,13 @@ def run_jobs(
     Side by side, all data comes first, because building would disturb the timing of others.
     """
     for job in jobs:
-        job.entry.plugin.keep(job.data_dir)
-        job.case.plugin.keep(job.data_dir)
+        copies.keep(job.entry.plugin, job.data_dir)
     one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1
-    checked: set[Split] = set()
+    checked: set[Shard] = set()
     records = []
     for wave in [[job] for job in jobs] if one_at_a_time else [list(jobs)]:
-        splits = dict.fromkeys(split for job in wave for split in job.splits())
-        build_splits([split for split in splits if split not in checked], pool, observer)
-        checked.update(splits)
-        records += pool.run(wave, observer)
+        shards = [shard for job in wave for shard in job.shards() if shard not in checked]
+        build_data(shards, pool, display)
+        checked.update(shards)
+        records += pool.run(wave, display)
     return records

@@ -10,12 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from bench_pde.data.build import solve_sample
 from bench_pde.data.store import Shard
+from bench_pde.errors import UsageError
 from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
-from bench_pde.job.scoring import warm_up
-from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
+from bench_pde.machine.isolation import Crashed
 from bench_pde.machine.timing import timed
-from bench_pde.plugins import scope
+from bench_pde.plugins.process import call_apart
+from bench_pde.scoring.predictions import warm_up
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,12 @@ def estimate_build_seconds(shards: Sequence[Shard]) -> float:
     total = 0.0
     with threadpool_limits(1):
         for shard in shards:
-            split = shard.split
-            kind = (split.case.problem, split.reference_cells, split.level_cells)
+            recipe = shard.recipe
+            kind = (recipe.case.problem, recipe.reference_cells, recipe.level_cells)
             if kind not in per_sample:
                 # The first solve compiles or loads the kernels.
-                solve_sample(split, 0)
-                per_sample[kind] = timed(partial(solve_sample, split, 0))[1]
+                solve_sample(recipe, 0)
+                per_sample[kind] = timed(partial(solve_sample, recipe, 0))[1]
             total += len(shard) * per_sample[kind]
     return total
 
@@ -54,14 +55,12 @@ def _estimate(job: Job) -> tuple[float, float] | None:
     """The seconds to fit and to predict the test split, where they can be told."""
     # A model that fails here fails again in its own job, which reports why.
     with suppress(Exception, SystemExit):
-        scope.enter(job.entry.plugin, job.data_dir)
         model = create_model(job)
         is_solver = job.entry.track == "solver"
         fit = 0.0 if is_solver else model.estimate_seconds(job.train_counts, job.validation_count)
         if fit is not None:
-            return float(fit), min(
-                warm_up(model, 2), warm_up(model, 2)
-            ) / 2 * job.protocol.samples.test
+            per_sample = min(warm_up(model, job.data, 2) for _ in range(2)) / 2
+            return float(fit), per_sample * job.protocol.samples.test
     return None
 
 
@@ -79,8 +78,9 @@ def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]
     # Built-ins can share a process.
     builtins = [job for job in probes if job.entry.plugin.is_builtin]
     for group in filter(None, [builtins, *([job] for job in probes if job not in builtins)]):
-        with suppress(Crashed):
-            found = call_isolated(_estimate_all, group, threads=jobs[0].threads, listener=SILENT)
+        with suppress(Crashed, UsageError):
+            first, estimate_all = group[0], partial(_estimate_all, group)
+            found, _ = call_apart(first.entry.plugin, first.data_dir, estimate_all, first.threads)
             for job, estimate in zip(group, found, strict=True):
                 plans[job.model] = ModelPlan(by_model[job.model], *(estimate or ()))
 

@@ -6,30 +6,19 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
 
 from filelock import Timeout
 
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
-from bench_pde.job.fitting import kept_training, run_job
-from bench_pde.job.freshness import finished
-from bench_pde.job.workspace import clear_once
+from bench_pde.job.finished import finished
+from bench_pde.job.steps import run_job
+from bench_pde.job.workspace import clear_once, kept_training
 from bench_pde.machine.isolation import Crashed, Listener, Terminated, call_isolated
 from bench_pde.machine.resources import claim_cores, claim_device
 from bench_pde.results.record import Record
-
-
-class Observer(Protocol):
-    """Told what a run does, from any thread."""
-
-    def building(self, shards: Sequence[Shard]) -> None: ...
-    def built(self, shard: Shard) -> None: ...
-    def progressed(self, job: Job, fraction: float) -> None: ...
-    def printed(self, job: Job, line: str) -> None: ...
-    def waiting(self, reason: str) -> None: ...
-    def recorded(self, job: Job, record: Record) -> None: ...
+from bench_pde.running.progress_display import RunDisplay
 
 
 def execute(
@@ -83,19 +72,19 @@ class LocalPool:
     def __init__(self, cores: int, slots: int) -> None:
         self.cores, self.slots = cores, slots
 
-    def build(self, shards: Sequence[Shard], observer: Observer) -> None:
-        build_shards(shards, self.cores, observer.built)
+    def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
+        build_shards(shards, self.cores, display.built)
 
-    def run(self, jobs: Sequence[Job], observer: Observer) -> list[Record]:
+    def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
         cancelled = threading.Event()
 
         def run_one(job: Job) -> Record:
             on_output, on_progress = (
-                partial(observer.printed, job),
-                partial(observer.progressed, job),
+                partial(display.printed, job),
+                partial(display.progressed, job),
             )
             listener = Listener(on_output, on_progress, cancelled)
-            return execute(job, listener, partial(observer.recorded, job))
+            return execute(job, listener, partial(display.recorded, job))
 
         with ThreadPoolExecutor(self.slots) as pool:
             try:

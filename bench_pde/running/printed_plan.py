@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from tabulate import tabulate
 
 from bench_pde.data.build import format_bytes, free_bytes, missing_shards, require_space
-from bench_pde.data.store import Split
+from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job, full_solve_equivalents
-from bench_pde.job.freshness import why_again
+from bench_pde.job.finished import why_again
 from bench_pde.report import formats
 from bench_pde.results.provenance import other_version
 from bench_pde.results.record import Record
@@ -18,14 +18,18 @@ from bench_pde.running.request import Request
 LONG_SECONDS = 6 * 3600
 
 
-def announce_data(request: Request, splits: Sequence[Split]) -> float:
+def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
     """Say what must be built, refuse it if it cannot fit, and return the estimated seconds."""
-    shards = missing_shards(splits, thorough=False)
+    shards = missing_shards(wanted, thorough=False)
     if not shards:
         print("Data: all there.")
         return 0.0
-    root, size = splits[0].root, format_bytes(sum(shard.bytes for shard in shards))
+    root, size = shards[0].recipe.root, format_bytes(sum(shard.bytes for shard in shards))
     print(f"Data: {sum(map(len, shards)):,} samples to solve, {size}, in {root}")
+    if changed := [shard.recipe.case.name for shard in shards if shard.recipe.generation]:
+        print(
+            f"      kappa of {_cases(changed)} has changed, and its earlier data stays beside this"
+        )
     require_space(shards)
     seconds = estimate_build_seconds(shards) / request.cores
     free = format_bytes(free_bytes(root))
@@ -91,7 +95,7 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
     _explain(pending, finished)
     if not pending:
         return []
-    seconds = announce_data(request, [split for job in pending for split in job.splits()])
+    seconds = announce_data(request, [shard for job in pending for shard in job.shards()])
     plans = plan_models(pending, measure=not request.scheduler)
     headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
     print(f"\n{tabulate([*map(_line, plans)], headers, disable_numparse=True)}")

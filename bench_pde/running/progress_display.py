@@ -22,8 +22,8 @@ LOG_SECONDS = 60
 
 
 def _work(shard: Shard) -> int:
-    split = shard.split
-    return len(shard) * (split.reference_cells or split.level_cells or split.cells) ** 2
+    recipe = shard.recipe
+    return len(shard) * (recipe.reference_cells or recipe.level_cells or recipe.cells) ** 2
 
 
 class _TerminalBars:
@@ -86,7 +86,10 @@ class _NotebookBars(_LogLines):
 
 
 class RunDisplay:
-    """Progress on a terminal, in a notebook or in a log, and the board after each record."""
+    """Progress on a terminal, in a notebook or in a log, and the board after each record.
+
+    Any thread may tell it what the run does.
+    """
 
     def __init__(self, jobs: int) -> None:
         self._jobs, self._recorded = jobs, 0
@@ -164,7 +167,9 @@ def print_results(records: Sequence[Record], results: Results, out: Path) -> Non
     lines = []
     for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
         model = f"{record.label} (shortened)" if record.shortened else record.label
-        scores = [formats.error(value) for _, value in record.metrics or ()] or ["failed"]
+        scores = (
+            [*map(formats.error, record.metrics.known().values())] if record.metrics else ["failed"]
+        )
         lines.append([record.case, model, str(record.seed), *scores, *[""] * (4 - len(scores))])
     headers = ["case", "model", "seed", "mrh1", "mrl2", "mrh1_ref", "mrl2_ref"]
     print(f"\n{tabulate(lines, headers, disable_numparse=True)}")

@@ -2,21 +2,22 @@
 
 from pathlib import Path
 
-from bench_pde import legacy
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
-from bench_pde.data.store import SOLVERS, Split
+from bench_pde.data.source import Source
+from bench_pde.data.store import SOLVERS, Shard
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.fenics import require_fenics
 from bench_pde.files import builtin_suites, data_directory
 from bench_pde.job.definition import Job
 from bench_pde.machine.devices import check_device, devices_meant
 from bench_pde.parsing import validated
 from bench_pde.protocol.entries import Entry, find_entries
-from bench_pde.protocol.splits import suite_split, transfer_splits
+from bench_pde.protocol.names import RESERVED_SUITES
+from bench_pde.protocol.sources import suite_source, transfer_sources
 from bench_pde.protocol.suites import Protocol, Suite, load_suite
 from bench_pde.results.directory import Results
 from bench_pde.running.request import Request
+from bench_pde.solver.fenics import require_fenics
 
 
 def select_suite(request: Request) -> Suite:
@@ -40,20 +41,21 @@ def select_protocol(request: Request, suite: Suite) -> Protocol:
 def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tuple[str, ...]:
     is_named = entry.plugin.is_builtin or "model" in suite.options.get(entry.name, {})
     problem = () if case.plugin.is_builtin else ("--problem", case.plugin.path.name)
-    return (
-        *(
-            "--suite",
-            suite.name if suite.name in legacy.RESERVED_SUITES else Path(request.suite).name,
-        ),
-        *(*problem, "--case", case.name),
-        *("--model", entry.name if is_named else entry.plugin.path.name),
-    )
+    named = suite.name if suite.name in RESERVED_SUITES else Path(request.suite).name
+    model = entry.name if is_named else entry.plugin.path.name
+    return "--suite", named, *problem, "--case", case.name, "--model", model
 
 
-def _transfers(request: Request, suite: Suite, case: Case) -> dict[str, Split]:
-    return transfer_splits(
-        suite, suite_split(suite, case, "test", request.data_dir, request.solver)
-    )
+def _sources(
+    request: Request, suite: Suite, cases: list[Case]
+) -> list[tuple[Source, dict[str, Source]]]:
+    """Each case's own, and those of its transfers. Its kappa is the one that a job will get."""
+    found = []
+    for case in cases:
+        recorded = Results(request.out).generations(suite.name, case, suite.cells)
+        own = suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
+        found.append((own, transfer_sources(suite, own, request.data_dir)))
+    return found
 
 
 def _default_threads(request: Request, device: str) -> int:
@@ -71,12 +73,12 @@ def select_jobs(request: Request) -> list[Job]:
         raise UsageError(f"suite '{suite.name}' lists no models; name one with --model")
     if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the default solver; drop --solver fenics")
-    transfers = {case: _transfers(request, suite, case) for case in cases}
+    sources = _sources(request, suite, cases)
     return [
         Job(
             suite.name,
             protocol,
-            case,
+            data,
             entry,
             seed,
             data_directory(request.data_dir),
@@ -85,24 +87,27 @@ def select_jobs(request: Request) -> list[Job]:
             request.threads or suite.threads or _default_threads(request, device),
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
-            _selectors(request, suite, case, entry),
-            transfers[case],
+            _selectors(request, suite, data.case, entry),
+            transfers,
         )
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
-        for case in cases
+        for data, transfers in sources
     ]
 
 
-def select_splits(request: Request, names: list[str]) -> list[Split]:
-    """The named splits (or all) of the chosen cases: whole, or as the models use them."""
+def select_shards(request: Request, names: list[str]) -> list[Shard]:
+    """Of the named splits (or all) of the chosen cases: whole, or as the models use them."""
     wanted = [choose("split", name, SPLITS) for name in names] or SPLITS
     if request.models:
-        every = [split for job in select_jobs(request) for split in job.splits()]
-        return [split for split in every if split.name in wanted]
-    suite = select_suite(request)
-    solver = select_protocol(request, suite).solver
-    cases = suite.find_cases(request.cases or suite.cases)
-    own = [suite_split(suite, c, name, request.data_dir, solver) for c in cases for name in wanted]
-    others = [split for case in cases for split in _transfers(request, suite, case).values()]
-    return own + others * ("test" in wanted)
+        shards = [shard for job in select_jobs(request) for shard in job.shards()]
+    else:
+        suite = select_suite(request)
+        select_protocol(request, suite)
+        splits = []
+        for own, transfers in _sources(
+            request, suite, suite.find_cases(request.cases or suite.cases)
+        ):
+            splits += [*map(own.split, SPLITS), *(one.split("test") for one in transfers.values())]
+        shards = [shard for split in splits for shard in split.shards]
+    return [shard for shard in shards if shard.recipe.split in wanted]

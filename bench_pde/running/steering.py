@@ -5,18 +5,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bench_pde.errors import UsageError
-from bench_pde.job.freshness import finished
+from bench_pde.files import data_directory
+from bench_pde.job.finished import finished
 from bench_pde.machine.devices import require_working
 from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.protocol.entries import Model
 from bench_pde.report.pages import require_board_directory
 from bench_pde.results.record import Record
 from bench_pde.results.table import results_table
-from bench_pde.running.dispatch import build_splits, open_pool, run_jobs
+from bench_pde.running.dispatch import build_data, open_pool, run_jobs
 from bench_pde.running.printed_plan import announce_data, announce_run
 from bench_pde.running.progress_display import RunDisplay, print_results
 from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs, select_splits
+from bench_pde.running.selection import select_jobs, select_shards
 
 if TYPE_CHECKING:
     import pandas
@@ -50,12 +51,12 @@ def run_request(request: Request) -> list[Record]:
 
 
 def build_request(request: Request, split_names: list[str]) -> None:
-    splits = select_splits(request, split_names)
-    announce_data(request, splits)
+    shards = select_shards(request, split_names)
+    announce_data(request, shards)
     if not request.dry_run:
         with open_pool(request) as pool, RunDisplay(0) as display:
-            build_splits(splits, pool, display)
-        print(f"The data is complete in {splits[0].root}")
+            build_data(shards, pool, display)
+        print(f"The data is complete in {data_directory(request.data_dir)}")
 
 
 def run(

@@ -10,9 +10,10 @@ from sklearn.preprocessing import StandardScaler
 from torch import nn
 
 import bench_pde
-from bench_pde.job.scoring import checked_prediction, validation_inputs
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
+from bench_pde.scoring.predictions import checked_prediction
+from support import generated
 
 
 def fitted(make_network, options=None, **attributes):
@@ -33,7 +34,7 @@ def assert_learns_and_reloads(model, folder):
     model.save(folder)
     again = type(model).create(model.task, **dict(model.options))
     again.load(folder)
-    inputs = validation_inputs(model.task, 3)
+    inputs = generated(folder, "uniform-10", 20, 3).trial_inputs(3)
     assert np.array_equal(again.predict(*inputs), model.predict(*inputs))
 
 

@@ -9,15 +9,14 @@ import xarray
 import bench_pde
 from bench_pde.data import build
 from bench_pde.data.build import build_shards, missing_shards
-from bench_pde.data.samples import Samples, stored
-from bench_pde.data.store import Split
-from support import chunks, skfem_solve, start, tiny_suite
+from bench_pde.data.samples import Samples
+from support import chunks, generated, skfem_solve, start, tiny_suite
 
 
 @pytest.fixture
 def split(tmp_path):
-    wanted = Split(tmp_path / "data", bench_pde.get_case("lognormal-10"), "validation", 10, 260)
-    build_shards(wanted.shards(), 1)
+    wanted = generated(tmp_path / "data", "lognormal-10", 10, 260).split("validation")
+    build_shards(wanted.shards, 1)
     return wanted
 
 
@@ -36,15 +35,15 @@ def test_a_dataset_is_lazy_self_describing_and_right():
 
 
 def test_a_shard_is_plain_zarr_and_keeps_its_boundary_zeros(split):
-    opened = xarray.open_zarr(split.shards()[1].path, consolidated=False)
-    assert np.array_equal(opened.u, stored(split, "u")[128:256])
+    opened = xarray.open_zarr(split.shards[1].path, consolidated=False)
+    assert np.array_equal(opened.u, split.u[128:256])
     assert (opened.u[:, [0, -1]] == 0).all() and (opened.u[:, :, [0, -1]] == 0).all()
 
 
 def test_a_smaller_set_is_a_prefix_and_builds_no_more_than_it_needs(split, tmp_path):
-    fewer = replace(split, root=tmp_path / "other", count=5)
-    assert np.array_equal(stored(fewer, "u"), stored(split, "u")[:5])
-    assert [path.name for path in fewer.root.rglob("*.zarr")] == ["0000000-0000005.zarr"]
+    fewer = replace(split.source, root=tmp_path / "other").split("validation", 5)
+    assert np.array_equal(fewer.u, split.u[:5])
+    assert [path.name for path in fewer.source.root.rglob("*.zarr")] == ["0000000-0000005.zarr"]
 
 
 def flip_a_bit(path):
@@ -54,7 +53,7 @@ def flip_a_bit(path):
 
 
 def swap_in_the_first_shard(shard):
-    first = shard.split.shards()[0]
+    first = shard.recipe.shards(260)[0]
     shutil.copytree(first.path, shard.path, dirs_exist_ok=True)
     shutil.copy(first.manifest_path, shard.manifest_path)
 
@@ -73,13 +72,13 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damage_is_noticed_and_only_that_shard_is_rebuilt(split, damage):
-    view, shard = stored(split, "u"), split.shards()[1]
+    view, shard = split.u, split.shards[1]
     expected = view[:]
     DAMAGE[damage](shard)
-    assert missing_shards([split]) == [shard]
+    assert missing_shards(split.shards) == [shard]
     assert np.array_equal(view[:], expected)
-    build_shards(missing_shards([split]), 1)
-    assert missing_shards([split]) == []
+    build_shards(missing_shards(split.shards), 1)
+    assert missing_shards(split.shards) == []
 
 
 def test_one_worker_four_workers_and_two_processes_store_the_same_bits(cli):
@@ -100,7 +99,7 @@ def test_too_little_space_is_said_before_the_build(cli, monkeypatch):
 
 
 def test_lazy_arrays_index_like_numpy(split):
-    lazy = stored(split, "u")
+    lazy = split.u
     array = np.asarray(lazy)
     keys = [
         3,
@@ -119,14 +118,14 @@ def test_lazy_arrays_index_like_numpy(split):
 def test_galerkin_targets_solve_each_sample_only_up_to_its_level(tmp_path, monkeypatch):
     solved = []
 
-    def counting(kappa, tolerance, cells, start):
+    def counting(kappa, tolerance, source, cells, start):
         solved.append(cells or 20)
         return bench_pde.solve(kappa, tolerance, cells=cells)
 
     monkeypatch.setattr(build, "solve", counting)
-    train = Split(tmp_path, bench_pde.get_case("cookie-fixed-16"), "train", 20, 12)
+    train = generated(tmp_path, "cookie-fixed-16", 20, 12).split("train")
     samples = Samples(train, [12, 6, 3], galerkin=True)
-    build_shards(missing_shards(samples.stored_splits()), 1)
+    build_shards([shard for split in samples.stored_splits() for shard in split.shards], 1)
     assert [solved.count(cells) for cells in (5, 10, 20)] == [12, 6, 3]
     fine = bench_pde.recompose(samples.corrections([2]))[0]
     assert fine == pytest.approx(skfem_solve(samples.kappa[2]), abs=1e-7)

@@ -11,8 +11,8 @@ import torch
 import xarray
 
 import bench_pde
+from bench_pde.arrays import layouts
 from bench_pde.exchange import export
-from bench_pde.job import layouts
 from support import adapter, records
 
 WHERE = {"suite": "smoke", "case": "uniform-10"}

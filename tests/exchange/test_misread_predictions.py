@@ -12,6 +12,7 @@ import torch
 import xarray
 
 import bench_pde
+from bench_pde.scoring.likely_mistakes import likely_mistakes
 from support import records
 
 WHERE = {"suite": "smoke", "case": "uniform-10"}
@@ -204,3 +205,15 @@ def test_score_says_what_it_scored_and_keeps_the_warning_of_a_perfect_score(cli,
         cli(f"{line} b p.npz --array target")
     a, b = (records()["uniform-10", name, 0] for name in "ab")
     assert (a["metrics"]["mrh1"], a["note"]) == (1, "") and "perfect" in b["note"]
+
+
+@pytest.mark.parametrize("count", [12, 32, 128, 1024])
+def test_a_weak_model_draws_no_warning_of_its_order_and_a_fair_one_that_is_shuffled_does(count):
+    """Samples that differ mostly in one direction find close neighbours by luck."""
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        modes = random.normal(size=(6, 5, 5)) / np.arange(1, 7)[:, None, None] ** 2
+        truth, other = 20 + np.tensordot(random.normal(size=(2, count, 6)), modes, 1)
+        assert not likely_mistakes(0.6 * truth + 0.8 * other - 8, truth)
+        fair = truth + (0.02 if count < 1024 else 0.2) * (other - 20)
+        assert "another order" in likely_mistakes(np.roll(fair, 1, 0), truth)[0]

@@ -13,7 +13,7 @@ import pytest
 import safetensors.numpy
 
 import bench_pde
-from bench_pde.plugins import checksums
+from bench_pde.watching import checksums
 from support import ROOT, adapter, records, write
 
 RUN = "run --suite smoke --case uniform-10 --workers 1"

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import bench_pde
+from bench_pde.plugins.built_in import builtin_files
+from bench_pde.plugins.copies import located
+from bench_pde.plugins.loading import load
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.plugins.source import builtin_files
 from bench_pde.running.contract_checks import check_model
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
@@ -112,12 +114,12 @@ def test_check_finds_faults_in_problems(cli, formula, expected):
 def test_the_code_that_was_hashed_is_the_code_that_runs(fate, tmp_path):
     text = "import bench_pde\nclass A(bench_pde.Baseline): name = '{}'"
     file = write("mine.py", text.format("hashed"))
-    plugin = Plugin.at(file).located(tmp_path)
+    plugin = located(Plugin.at(file), tmp_path, same_files=False)
     if fate == "edited":
         write(file, text.format("edited"))
     else:
         file.unlink()
-    assert plugin.load(bench_pde.Baseline).name == "hashed"
+    assert load(plugin, bench_pde.Baseline).name == "hashed"
 
 
 def test_default_saving_keeps_arrays_and_plain_values(tmp_path):

@@ -50,7 +50,7 @@ class Cascade(nn.Module):
         self.register_buffer("kappa_scale", torch.ones(()))
 
     def _tensor(self, array: Field) -> Tensor:
-        return torch.tensor(array, dtype=torch.float32, device=self.mean.device)
+        return torch.tensor(array, dtype=self.mean.dtype, device=self.mean.device)
 
     def calibrate(self, kappa: Field, mean: Field) -> None:
         """Take the statistics of some kappa, and the mean solution."""

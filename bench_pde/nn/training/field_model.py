@@ -15,10 +15,10 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
 from bench_pde.machine.devices import has_float64
 from bench_pde.nn.losses import squared_h1_norm, zero_boundary
+from bench_pde.nn.prolongation import prolong
 from bench_pde.nn.training.network_call import NetworkCall
 from bench_pde.nn.training.normaliser import IDENTITY, Moments, Normaliser
 from bench_pde.nn.training.schedule import Batch
-from bench_pde.nn.transfers import prolong
 
 Normalisation = Literal["centred", "smoothed", "paper", "none"]
 

@@ -1,0 +1,111 @@
+"""The source whose samples we draw and solve, and the choice of its generation."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from bench_pde.data.build import build_shard
+from bench_pde.data.fingerprints import Generation, agree, fingerprint
+from bench_pde.data.pairing import reference_pairs, require_repeatable, solutions_pair
+from bench_pde.data.sampling import SPLITS
+from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.data.store import DamagedShard, Recipe, Shard
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.files import digest
+
+
+def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) -> Field:
+    """A shard that turns out to be missing or damaged is built on the way."""
+    shape, dtype = recipe.layout[variable]
+    out = np.empty((len(indices), *shape), dtype)
+    numbers, rows = np.divmod(indices, recipe.shard_size)
+    for number in np.unique(numbers):
+        shard, wanted = shards[number], numbers == number
+        try:
+            out[wanted] = shard.read(variable, rows[wanted].tolist())
+        except DamagedShard:
+            build_shard(shard)
+            out[wanted] = shard.read(variable, rows[wanted].tolist())
+    return out
+
+
+@dataclass(frozen=True, kw_only=True)
+class Generated(Source):
+    """y and kappa are computed whenever they are read. Solutions are stored below `root`."""
+
+    root: Path
+    counts: tuple[int, ...]
+    """In the order of SPLITS."""
+    solver: str = "multigrid"
+
+    def recipe(self, name: str, level_cells: int | None = None) -> Recipe:
+        grids = (self.cells, self.reference_cells if name == "test" else None, level_cells)
+        return Recipe(self.root, self.case, name, *grids, self.solver, self.generation.name)
+
+    def _y(self, name: str, indices: Indices) -> Field:
+        return np.reshape([self.case.sample(name, index) for index in indices], (-1, self.case.p))
+
+    def _kappa(self, name: str, indices: Indices) -> Field:
+        out = np.empty((len(indices), self.cells + 1, self.cells + 1))
+        for row, index in enumerate(indices):
+            out[row] = self.case.coefficient(self.case.sample(name, index), self.cells)
+        return out
+
+    def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
+        count = self.counts[SPLITS.index(name)] if count is None else count
+        recipe, double, nodes = self.recipe(name, level_cells), np.dtype(float), self.cells + 1
+        shards = recipe.shards(count)
+        stored = {
+            key: LazyArray((count, *shape), np.dtype(dtype), partial(_read, recipe, shards, key))
+            for key, (shape, dtype) in recipe.layout.items()
+            if key != "y"
+        }
+        y = LazyArray((count, self.case.p), double, partial(self._y, name))
+        kappa = LazyArray((count, nodes, nodes), double, partial(self._kappa, name))
+        return Split(
+            self, name, y, kappa, stored.pop("u"), stored or None, shards, recipe.attributes
+        )
+
+    def trial_inputs(self, count: int) -> tuple[Field, Field]:
+        return self._y("validation", np.arange(count)), self._kappa("validation", np.arange(count))
+
+    def require_paired(self, splits: Sequence[Split]) -> None:
+        is_same = agree(self.generation.kappa, fingerprint(self.case, self.cells))
+        if not (is_same and all(solutions_pair(s) for split in splits for s in split.shards)):
+            raise UsageError(
+                f"kappa of {self.case.name} is not the one that its data was made from. It has "
+                "changed since the run began, or it differs between processes or machines."
+            )
+
+    def located(self) -> Self:
+        return replace(self, case=self.case.located(self.root))
+
+    def _pairs(self, shard: Shard) -> bool:
+        has_ours = self.reference_cells and shard.recipe.reference_cells == self.reference_cells
+        return solutions_pair(shard) and (not has_ours or reference_pairs(shard))
+
+    def of_today(self, recorded: Iterable[Generation] = ()) -> Self:
+        """In the generation of today's kappa: the first that no shard and no record contradicts.
+
+        Those that records name are tried first, since their data may have been deleted.
+        """
+        kappa = fingerprint(self.case, self.cells)
+        known = sorted(recorded, key=lambda one: one.recency, reverse=True)
+        refuted = {one.name for one in known if not agree(one.kappa, kappa)}
+        new = (digest([np.round(kappa, 3).tolist(), attempt]) for attempt in itertools.count())
+        for name in itertools.chain([one.name for one in known], [None], new):
+            if name not in refuted:
+                shards = list(replace(self.recipe("train"), generation=name).stored_shards())
+                if all(map(self._pairs, shards)):
+                    break
+                refuted.add(name)
+        if not shards:
+            require_repeatable(self.case, self.cells)
+        turn = known[0].turn + (name != known[0].name) if known else 0
+        return replace(self, generation=Generation(name=name, kappa=kappa, turn=turn))

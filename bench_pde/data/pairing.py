@@ -1,0 +1,57 @@
+"""Whether stored solutions belong to today's kappa, whatever may have changed it."""
+
+import json
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bench_pde.data.build import reference_fingerprint, solve_sample
+from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import agree, fingerprint
+from bench_pde.data.store import DamagedShard, Shard
+from bench_pde.errors import ConvergenceError, UsageError
+
+# Two solvers' reference terms agree to this share, and to the square of it of the solution's size.
+TERMS_TOLERANCE = 1e-5
+
+
+def solutions_pair(shard: Shard) -> bool:
+    """By the first sample's residual. A damaged shard is solved again, so it always will."""
+    recipe, case = shard.recipe, shard.recipe.case
+    with suppress(DamagedShard):
+        (u,) = shard.read("u", [0])
+        kappa = case.coefficient(case.sample(recipe.split, shard.start), recipe.cells)
+        return case.equation.is_solved_by(u, kappa)
+    return True
+
+
+def reference_pairs(shard: Shard) -> bool:
+    """The reference solution is not stored, so it has no residual, and a fingerprint stands in.
+
+    A shard that has none gets it once its first sample has been solved again, to the same terms.
+    """
+    today = reference_fingerprint(shard)
+    with suppress(OSError, ValueError, TypeError):
+        return agree(json.loads(shard.fingerprint_path.read_bytes()), today)
+    with suppress(DamagedShard, ConvergenceError, OSError):
+        stored = np.array([shard.read(name, [0])[0] for name in ("gap", "size")])
+        terms = solve_sample(replace(shard.recipe, solver="multigrid"), shard.start)
+        allowed = TERMS_TOLERANCE * (stored + TERMS_TOLERANCE * terms["size"])
+        if (np.abs(stored - [terms["gap"], terms["size"]]) > allowed).any():
+            return False
+        shard.fingerprint_path.write_text(json.dumps(today))
+    return True
+
+
+def require_repeatable(case: Case, cells: int) -> None:
+    """A kappa that varies by itself pairs with no solution, and would get new data at every run."""
+    found = []
+    for loaded in (case.reloaded() for _ in range(2)):
+        found += [fingerprint(loaded, cells), fingerprint(loaded, cells)]
+    if not all(agree(found[0], other) for other in found):
+        when = "call" if not agree(*found[:2]) else f"import of {case.plugin.path.name}"
+        raise UsageError(
+            f"{case.name}: for the same y, kappa differs from one {when} to the next. All "
+            "randomness must come from y, or from a generator with a fixed seed."
+        )

@@ -1,0 +1,103 @@
+"""The seam between a job and its data: a source gives inputs, solutions and perhaps a reference."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import Generation
+from bench_pde.data.store import Shard
+from bench_pde.fem.grid import Field
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """An array whose samples are loaded when it is indexed. `np.asarray` loads all of them."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    load: Callable[[Indices], Field]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Field:
+        first, *rest = key if isinstance(key, tuple) else (key,)
+        if first is Ellipsis or first is None:
+            return np.asarray(np.asarray(self)[key])
+        indices = np.arange(len(self))[first]
+        loaded = self.load(np.ravel(indices))
+        if not rest and np.ndim(indices) == 1:
+            return loaded
+        # Indexing the loaded rows in the same form keeps numpy's rules for mixed indices.
+        rows = np.arange(len(loaded)).reshape(np.shape(indices))
+        return np.asarray(loaded[(slice(None) if isinstance(first, slice) else rows, *rest)])
+
+    def __iter__(self) -> Iterator[Field]:
+        return (self[index] for index in range(len(self)))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Field:
+        return np.asarray(self[:], dtype=dtype)
+
+    def mean(self, axis: int | None = None) -> Field:
+        """The float64 mean. Over samples (axis=0), it needs memory for one sample only."""
+        if axis != 0:
+            return np.asarray(np.asarray(self).mean(axis, dtype=np.float64))
+        return sum(self, np.zeros(self.shape[1:])) / len(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The samples of "train", "validation" or "test": y (N, p), and kappa and u (N, n+1, n+1)."""
+
+    source: "Source"
+    name: str
+    y: LazyArray
+    kappa: LazyArray
+    u: LazyArray
+    reference: Mapping[str, LazyArray] | None = None
+    """The terms of `fem/reference.py`, if the solutions on a finer grid are known."""
+    shards: Sequence[Shard] = ()
+    """What must be solved and stored before it is read."""
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(ABC):
+    """One case's data on one grid."""
+
+    case: Case
+    cells: int
+    reference_cells: int | None = None
+    solver: str | None = None
+    """What made its solutions, if that was one of ours."""
+    generation: Generation = field(default_factory=Generation)
+
+    @abstractmethod
+    def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
+        """All its samples, or the first `count`. With `level_cells`, u is solved on that level."""
+
+    @abstractmethod
+    def trial_inputs(self, count: int) -> tuple[Field, Field]:
+        """y and kappa to try or warm up a model on. They are none of the test samples."""
+
+    @abstractmethod
+    def require_paired(self, splits: Sequence[Split]) -> None:
+        """Raise UsageError unless these solutions belong to the kappa that this process gets."""
+
+    def located(self) -> Self:
+        """This source, with whatever code it runs as this machine has it."""
+        return self

@@ -1,0 +1,94 @@
+"""Prolongation and its transpose, and the level corrections that it defines."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from numba import uint64
+from numpy.typing import ArrayLike
+
+from bench_pde.errors import UsageError
+from bench_pde.fem.compiled import ONE, kernel
+from bench_pde.fem.grid import Field, as_fields, level_cells, subsample
+
+
+@kernel
+def prolong_into(fields: Field, out: Field) -> None:
+    """(count, n+1, n+1) -> (count, 2n+1, 2n+1)."""
+    n = uint64(fields.shape[1] - 1)
+    for index in range(len(fields)):
+        for i in range(out.shape[1]):
+            above, below, row = fields[index, i // 2], fields[index, (i + 1) // 2], out[index, i]
+            for j in range(n):
+                row[j + j] = 0.5 * (above[j] + below[j])
+                row[j + j + ONE] = 0.5 * (above[j] + below[j + ONE])
+            row[n + n] = 0.5 * (above[n] + below[n])
+
+
+@kernel
+def _restrict(fields: Field, out: Field) -> None:
+    n = uint64(out.shape[1] - 1)
+    for index in range(len(fields)):
+        fine, coarse = fields[index], out[index]
+        for i in range(len(coarse)):
+            row, here = coarse[i], fine[2 * i]
+            row[n] = here[n + n]
+            for j in range(n):
+                row[j] = here[j + j] + 0.5 * here[j + j + ONE]
+            for j in range(n):
+                row[j + ONE] += 0.5 * here[j + j + ONE]
+            if i > 0:
+                above = fine[2 * i - 1]
+                row[0] += 0.5 * above[0]
+                for j in range(ONE, n + ONE):
+                    row[j] += 0.5 * (above[j + j - ONE] + above[j + j])
+            if i < len(coarse) - 1:
+                below = fine[2 * i + 1]
+                row[n] += 0.5 * below[n + n]
+                for j in range(n):
+                    row[j] += 0.5 * (below[j + j] + below[j + j + ONE])
+
+
+def prolong(coarse: Field, times: int = 1) -> Field:
+    """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
+    for _ in range(times):
+        side, dtype = coarse.shape[-1], np.result_type(coarse, np.float32)
+        fine = np.empty((*coarse.shape[:-2], 2 * side - 1, 2 * side - 1), dtype)
+        if coarse.shape[-2] != side:
+            raise UsageError(f"fields must be square, not {coarse.shape}")
+        given = np.ascontiguousarray(coarse, dtype).reshape(-1, side, side)
+        prolong_into(given, fine.reshape(-1, *fine.shape[-2:]))
+        coarse = fine
+    return coarse
+
+
+def restrict(fine: ArrayLike, times: int = 1) -> Field:
+    """Apply the transpose of `prolong`, in float64: (..., 2n+1, 2n+1) -> (..., n+1, n+1)."""
+    fields = as_fields(fine, "fine")
+    for _ in range(times):
+        size = fields.shape[-1]
+        if size % 2 == 0:
+            raise UsageError(f"{size - 1} cells cannot be halved")
+        nodes = size // 2 + 1
+        coarse = np.empty((*fields.shape[:-2], nodes, nodes))
+        _restrict(fields.reshape(-1, size, size), coarse.reshape(-1, nodes, nodes))
+        fields = coarse
+    return fields
+
+
+def corrections(solutions: Sequence[Field]) -> list[Field]:
+    """Turn solutions on successive levels into the coarsest one and each level's correction."""
+    return [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
+
+
+def decompose(u: Field) -> list[Field]:
+    """Split (..., n+1, n+1) into the corrections of its nodal subsamples, coarsest first."""
+    return corrections([subsample(u, cells) for cells in level_cells(u.shape[-1] - 1)])
+
+
+def recompose(parts: Sequence[Field]) -> Field:
+    """Sum level corrections on the finest of their grids: the inverse of `decompose`."""
+    total = parts[0]
+    for part in parts[1:]:
+        total = prolong(total) + part
+    return total

@@ -1,0 +1,38 @@
+"""The way through a job, in its own process, for built-ins and users' models alike."""
+
+import traceback
+
+from bench_pde.files import write_text
+from bench_pde.job import workspace
+from bench_pde.job.definition import Job
+from bench_pde.job.fitting import fitted
+from bench_pde.job.outcome import outcome, recorded
+from bench_pde.machine.devices import require_working
+from bench_pde.results.record import Record
+from bench_pde.scoring.predictions import Predictions
+from bench_pde.scoring.scorer import Scorer
+
+
+def _steps(job: Job, cores_claimed: bool) -> Record:
+    """Data, fit, predict, score, record."""
+    with workspace.opened(job) as footprint:
+        (train, validation), test = job.samples(), job.data.split("test")
+        job.data.require_paired([*train.stored_splits(), *validation.stored_splits(), test])
+        model, fit = fitted(job, train, validation, footprint)
+        predictions = Predictions(model, test)
+        scores = Scorer(test, predictions)
+        found = outcome(job, fit, predictions, scores, cores_claimed)
+    return recorded(job, found, footprint())
+
+
+def run_job(job: Job, cores_claimed: bool) -> Record:
+    """A record whatever the model does."""
+    try:
+        # As late as possible, since a user may edit or move the files while this process starts.
+        job = job.located()
+        require_working(job.device)
+        return _steps(job, cores_claimed)
+    except (Exception, SystemExit) as error:
+        reason = job.reason(error)
+        write_text(job.directory / "traceback.txt", traceback.format_exc())
+        return job.failure(reason[:1800] + workspace.kept_training(job.directory))

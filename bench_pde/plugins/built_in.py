@@ -1,0 +1,43 @@
+"""The built-in adapters and problems: their files, and the hashes that their jobs go by."""
+
+import ast
+from pathlib import Path
+from typing import Any
+
+from bench_pde.files import bundled
+from bench_pde.python_files import parse
+
+# The hash of a built-in's code -> the hash that it keeps, since its edit changed no result.
+KEPT_HASHES = {
+    "01d39101adef4046": "fd64178804fc6ddb",
+    "ffc283447b193c8e": "c1c6b439f666e45b",
+    "a33d33f302c60ff8": "78a95125b6d01c70",
+    "28810602cbfaac14": "6acadcbd69216659",
+    "bf97555ba08c66b1": "79c4515bd77c0a2b",
+}
+_ADAM = {"optimiser": "adam"}
+_PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}
+# A kept hash -> the options that such edits added, at the values that leave its jobs as they were.
+UNHASHED_OPTIONS: dict[str, dict[str, Any]] = {
+    **dict.fromkeys(["c1c6b439f666e45b", "78a95125b6d01c70", "6acadcbd69216659"], _ADAM),
+    "79c4515bd77c0a2b": _PLAIN_CASCADE | {"decay": False, "targets": "subsampled"},
+}
+
+
+def default_name(path: Path) -> str:
+    """The name that a plug-in has unless it gives itself one: my_model.py -> my-model."""
+    return path.stem.replace("_", "-")
+
+
+def builtin_files(folder: str) -> dict[str, Path]:
+    return {default_name(path): path for path in sorted(bundled(folder).glob("*.py"))}
+
+
+def declarations(path: Path) -> dict[str, object]:
+    """The constants of a file's last class, and its docstring's first line, without running it."""
+    _, tree = parse(path)
+    found: dict[str, object] = {"summary": (ast.get_docstring(tree) or "").partition("\n")[0]}
+    for statement in [node for node in tree.body if isinstance(node, ast.ClassDef)][-1].body:
+        if isinstance(statement, ast.Assign):
+            found[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
+    return found

@@ -1,0 +1,194 @@
+"""Bringing a record's model back from its checkpoint.
+
+Code never comes from the results directory, which may be someone else's. It is built in, named
+by the user, or a copy that the user's own run left in their data directory.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from bench_pde import legacy
+from bench_pde.adapters.baseline import Baseline, Task
+from bench_pde.data.cases import Case, get_case, stored_name
+from bench_pde.data.fingerprints import agree
+from bench_pde.data.samples import Samples
+from bench_pde.data.source import Source
+from bench_pde.errors import UsageError, choose
+from bench_pde.files import data_directory
+from bench_pde.job.creation import create_seeded
+from bench_pde.parsing import validated
+from bench_pde.plugins import copies
+from bench_pde.plugins.built_in import builtin_files
+from bench_pde.plugins.loading import load
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.protocol.entries import Entry
+from bench_pde.protocol.sources import suite_source
+from bench_pde.protocol.suites import Sizes, builtin_suites, is_python_file, load_suite
+from bench_pde.results.directory import Results, directory_hash
+from bench_pde.results.record import Record, TransferScore
+
+
+@dataclass(frozen=True)
+class Restorable:
+    """A record, with the code, data and checkpoint that it names."""
+
+    record: Record
+    adapter: Plugin
+    data: Source
+    checkpoint: Path | None
+    transfers: dict[str, Source]
+
+    @property
+    def needs_fitting(self) -> bool:
+        return self.record.track != "solver" and not self.checkpoint
+
+    def samples(self) -> tuple[Samples, Samples]:
+        """The training and validation samples that the model was given."""
+        record = self.record
+        counts = {k: v for k, v in record.options.items() if k in Baseline.Options.model_fields}
+        options = record.options | validated(Baseline.Options, counts, "its options").model_dump()
+        return Entry(record.model, self.adapter, options, record.track, True, False).samples(
+            self.data
+        )
+
+    def model(self, device: str = "cpu") -> Baseline:
+        """Call it in the adapter's own process."""
+        adapter, threads = load(self.adapter, Baseline), self.record.environment.threads or 1
+        task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
+        made_by, options = self.record.hashes.adapter, self.record.options
+        if made_by != self.adapter.code.digest and made_by in legacy.SUCCESSORS:
+            options = options | legacy.SUCCESSORS[made_by][1]
+        model = create_seeded(lambda task: adapter.create(task, **options), task)
+        if place := legacy.spectral_placement(made_by, self.record.environment.libraries):
+            from bench_pde.nn import mend_spectral_layers
+
+            mend_spectral_layers(model.module, place)  # type: ignore[attr-defined]
+        if self.checkpoint:
+            model.load(self.checkpoint)
+        elif self.needs_fitting:
+            with TemporaryDirectory() as scratch:
+                model.task = replace(task, scratch=Path(scratch))
+                model.fit(*self.samples())
+        return model
+
+    def parameters(self, model: Baseline) -> int | None:
+        """Counted as the record's release counted them. An unknown count stays so."""
+        is_default = type(model).count_parameters is Baseline.count_parameters
+        if self.record.format_version == 1 and is_default:
+            return legacy.default_parameter_count(model)
+        return None if self.record.cost.parameters is None else model.known_parameters()
+
+
+def slack(record: Record) -> float:
+    """How far its errors may be from those that its model has now."""
+    return legacy.solver_slack(record.hashes.adapter, record.options)
+
+
+def chosen_records(
+    records: list[Record], models: Sequence[str], cases: Sequence[str]
+) -> list[Record]:
+    """The records of these models and cases, or of all where a list is empty."""
+    by_model = dict.fromkeys(record.model for record in records)
+    # A renamed case answers to its first name too, unless another case has that name now.
+    by_case = {stored_name(r.case, r.hashes.problem): r.case for r in records}
+    by_case |= {record.case: record.case for record in records}
+    names = [choose("model", name, by_model) for name in models if not is_python_file(name)]
+    files = [Plugin.at(name) for name in models if is_python_file(name)]
+    for plugin in files:
+        if all(record.hashes.adapter != plugin.digest for record in records):
+            raise UsageError(f"no record was made with {plugin.path.name} as it is now")
+    digests = [plugin.digest for plugin in files]
+    wanted = [by_case[choose("case", name, by_case)] for name in cases] or by_case
+    return [
+        record
+        for record in records
+        if record.case in wanted
+        and (not models or record.model in names or record.hashes.adapter in digests)
+    ]
+
+
+def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugin:
+    """The user's code in place if that is unchanged, else its copy, else a built-in."""
+    builtins, code = builtin_files("baselines"), record.hashes.adapter or ""
+    key = record.hashes.sources or code
+    named = [Plugin.at(name) for name in files if is_python_file(name)]
+    if original := copies.original_footprint(key, data_dir):
+        with suppress(UsageError):
+            in_place = Plugin.at(original.folder / copies.main_file(key, data_dir).name)
+            named.append(replace(in_place.run_in(original.cwd), ahead=original.search))
+    same = [one for one in (*named, *map(Plugin.at, builtins.values())) if one.code.digest == code]
+    changes = [one.changed_since(original, data_dir) if original else [] for one in same]
+    if [] in changes:
+        return same[changes.index([])]
+    if kept := copies.kept(key, code, data_dir):
+        return kept
+    if changes:
+        raise UsageError(
+            f"{', '.join(changes[0][:3])} changed since it was scored, and no copy is left"
+        )
+    # A built-in that has changed since must still reproduce the record.
+    if code in legacy.SUCCESSORS:
+        return Plugin.at(builtins[legacy.SUCCESSORS[code][0]])
+    tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
+    path = builtins.get(tables.get(record.model, {}).get("model", record.model))
+    if path and record.label == record.model:
+        return Plugin.at(path)
+    raise UsageError("its adapter is not here, or has changed; give the file with --model")
+
+
+def _find_case(name: str, wanted: str, files: Sequence[str], data_dir: Path) -> Case:
+    problem, _, p = name.rpartition("-")
+    if p.isdecimal() and (kept := copies.kept(wanted, wanted, data_dir)):
+        return Case(problem, int(p), kept)
+    case = get_case(name, files)
+    # The hash in a record of format 1 leaves out the files that a problem reads.
+    for plugin in (case.plugin, case.plugin.without_files()):
+        if plugin.digest == wanted:
+            return replace(case, plugin=plugin)
+    raise UsageError("its problem has changed; give the original file with --problem")
+
+
+def lacks_checkpoint(record: Record, results: Results) -> bool:
+    is_kept = record.hashes.checkpoint and results.checkpoint(record).is_dir()
+    return record.track != "solver" and not is_kept
+
+
+def restorable(
+    record: Record,
+    results: Results,
+    models: Sequence[str] = (),
+    problems: Sequence[str] = (),
+    data_dir: Path | None = None,
+    *,
+    refit: bool = False,
+) -> Restorable:
+    """Raises UsageError if the checkpoint or the code is not the one that the record names.
+
+    With `refit`, the checkpoint may be absent.
+    """
+    root, checkpoint = data_directory(data_dir), None
+    if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
+        checkpoint = results.checkpoint(record)
+        if lacks_checkpoint(record, results):
+            raise UsageError(
+                f"its checkpoint {checkpoint} is missing; 'verify --refit' fits the model again"
+            )
+        if directory_hash(checkpoint) != record.hashes.checkpoint:
+            raise UsageError("its checkpoint is not the one that it was scored with")
+
+    def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> Source:
+        case = _find_case(scored.case, problem, problems, root)
+        found = suite_source(sizes, case, root, record.protocol.solver, [scored.generation])
+        if not agree(found.generation.kappa, scored.generation.kappa):
+            raise UsageError(f"kappa of {case.name} has changed since it was scored")
+        return found
+
+    data, transfers = source(record, record.hashes.problem, record.protocol), {}
+    for name, one in record.transfers.items():
+        if one.metrics:
+            grids = one.model_dump(include={"cells", "reference_cells"})
+            transfers[name] = source(one, one.problem, record.protocol.model_copy(update=grids))
+    return Restorable(record, _find_adapter(record, models, root), data, checkpoint, transfers)

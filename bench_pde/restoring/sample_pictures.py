@@ -1,0 +1,131 @@
+"""Pictures of one sample and of training: fields, level corrections and learning curves."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.fem.prolongation import decompose
+from bench_pde.files import data_directory, path_name, replacing
+from bench_pde.machine.isolation import Listener
+from bench_pde.plugins.loading import describe_failure
+from bench_pde.plugins.process import call_apart
+from bench_pde.protocol.sources import suite_source
+from bench_pde.protocol.suites import load_suite
+from bench_pde.restoring.restoration import Restorable, chosen_records, restorable
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+from bench_pde.scoring.predictions import checked_prediction
+
+
+def _show(axes: Any, field: Field, title: str, *, signed: bool = False) -> None:
+    size = float(np.abs(field).max()) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if signed else {}
+    margin = 0.5 / (len(field) - 1)
+    image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
+    axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
+    axes.xaxis.labelpad = axes.yaxis.labelpad = -8
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.figure.colorbar(image, shrink=0.8).formatter.set_powerlimits((-2, 3))
+
+
+def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(3.3 * columns, 2.8 * rows + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """kappa and the solution, and below them each model's prediction and error."""
+    figure, axes = _grid(1 + len(predictions), 2, title)
+    _show(axes[0, 0], kappa, "κ")
+    _show(axes[0, 1], u, "solution")
+    for (left, right), (name, predicted) in zip(axes[1:], predictions.items(), strict=True):
+        _show(left, predicted, name)
+        _show(right, predicted - u, "error", signed=True)
+    return figure
+
+
+def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """The solution's level corrections, and below them each model's error in each."""
+    rows = {"solution": u} | {f"error of {name}": p - u for name, p in predictions.items()}
+    figure, axes = _grid(len(rows), len(decompose(u)), title)
+    for line, (name, field) in zip(axes, rows.items(), strict=True):
+        for level, part in enumerate(decompose(field)):
+            _show(line[level], part, f"{name}, level {level + 1}", signed=True)
+    return figure
+
+
+def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="step", ylabel="validation MRH¹", yscale="log")
+    axes.set_title(title, parse_math=False)
+    for record in records:
+        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.model}")
+    axes.grid(color="0.92")
+    for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _predicted(found: Restorable, y: Field, kappa: Field) -> Field:
+    try:
+        return np.asarray(checked_prediction(found.model(), y, kappa)[0])
+    except Exception as error:
+        raise UsageError(
+            f"{found.record.model}: {describe_failure(error, found.adapter.path)}"
+        ) from None
+
+
+def plot_sample(
+    suite: str | Path,
+    case: str,
+    *,
+    models: Sequence[str],
+    problems: Sequence[str],
+    sample: int,
+    seed: int,
+    out: Path,
+    to: Path | None,
+    data_dir: Path | None,
+) -> list[Path]:
+    """Draw one test sample of a case, with the models that have records. Returns the files."""
+    definition, results = load_suite(suite).with_problems(problems), Results(out.absolute())
+    suite, chosen, root = (
+        definition.name,
+        definition.find_cases([case])[0],
+        data_directory(data_dir),
+    )
+    recorded = results.generations(suite, chosen, definition.cells)
+    test = suite_source(definition, chosen, root, recorded=recorded).split("test")
+    if not 0 <= sample < len(test):
+        raise UsageError(f"--sample must be from 0 to {len(test) - 1}, not {sample}")
+    every, _ = results.read_all()
+    here = [r for r in every if (r.suite, r.case, r.seed) == (suite, chosen.name, seed)]
+    here = [record for record in here if record.status == "ok" and record.source == "run"]
+    if models and not here:
+        raise UsageError(f"{results.root} has no run of {suite}, {chosen.name} and seed {seed}")
+    shown = chosen_records(here, models, []) if models else []
+    (y, kappa, u), predictions = (array[[sample]] for array in (test.y, test.kappa, test.u)), {}
+    for record in shown:
+        found = restorable(record, results, models, problems, root)
+        predict = partial(_predicted, found, y, kappa)
+        predictions[record.model], _ = call_apart(found.adapter, root, predict, listener=Listener())
+
+    title = f"{chosen.name}, test sample {sample}"
+    figures = {
+        "fields": draw_fields(kappa[0], u[0], predictions, title),
+        "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
+    }
+    if trained := [record for record in shown or here if record.history]:
+        figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")
+    folder = to or out / "figures" / path_name(suite) / path_name(chosen.name)
+    for name, figure in figures.items():
+        with replacing(folder / f"{name}.png") as scratch:
+            figure.savefig(scratch, format="png", dpi=110)
+    return [folder / f"{name}.png" for name in figures]

@@ -1,0 +1,1 @@
+"""A fitted model's predictions, their errors, and the solver timed beside it."""

@@ -1,0 +1,80 @@
+"""The four metrics, streamed over a split in float64."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bench_pde.data.source import Split
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.fem.norms import squared_norms
+from bench_pde.fem.reference import squared_reference_errors
+from bench_pde.results.record import MAX_GROUPS, METRICS, Floor, GroupSums, Metrics, Spread
+from bench_pde.scoring.likely_mistakes import MATCHED_SAMPLES, likely_mistakes, sketch
+
+
+class Scorer:
+    """Takes predictions of a split in order, in batches of any size."""
+
+    def __init__(self, truth: Split, batches: Iterable[Field] = ()) -> None:
+        self._truth, self._names = truth, METRICS if truth.reference else METRICS[:2]
+        self._errors, self._norms = np.zeros((2, len(truth), len(self._names)))
+        self._sketches: list[Field] = []
+        self.count = 0
+        for batch in batches:
+            self.add(batch)
+
+    def add(self, predicted: Field) -> None:
+        """Score the next samples: (batch, n+1, n+1)."""
+        rows = slice(self.count, self.count + len(predicted))
+        u = self._truth.u[rows]
+        with np.errstate(over="ignore", invalid="ignore"):
+            difference = np.subtract(predicted, u, dtype=np.float64, order="C")
+            self._errors[rows, :2], self._norms[rows, :2] = map(squared_norms, (difference, u))
+            if terms := self._truth.reference:
+                coupling, gap, size = (terms[name][rows] for name in ("coupling", "gap", "size"))
+                self._errors[rows, 2:] = squared_reference_errors(difference, coupling, gap)
+                self._norms[rows, 2:] = size
+        for index in np.flatnonzero(~(self._errors[rows] < 1e250).all(1)):
+            sample = predicted[index]
+            cause = (
+                "values too large to score"
+                if np.isfinite(sample).all()
+                else "NaN, infinity or a missing value"
+            )
+            raise UsageError(f"the prediction for test sample {self.count + index} holds {cause}")
+        if (room := MATCHED_SAMPLES - self.count) > 0:
+            self._sketches.append(np.stack([sketch(predicted[:room]), sketch(u[:room])]))
+        self.count = rows.stop
+
+    def likely_mistakes(self) -> list[str]:
+        return likely_mistakes(*np.concatenate(self._sketches, axis=1))
+
+    def metrics(self) -> Metrics:
+        if self.count != len(self._errors):
+            raise UsageError(f"{self.count} samples were predicted, not {len(self._errors)}")
+        ratios = np.sqrt(self._errors.sum(0) / self._norms.sum(0))
+        return Metrics(**dict(zip(self._names, ratios.tolist(), strict=True)))
+
+    def record_fields(self) -> dict[str, Any]:
+        """The `metrics`, `sample_errors`, `floor` and `groups` of a record."""
+
+        def grouped(values: Field) -> list[float]:
+            groups = np.array_split(values, min(len(values), MAX_GROUPS))
+            return [float(f"{group.sum():.7e}") for group in groups]
+
+        floor = None
+        if terms := self._truth.reference:
+            h1, l2 = np.sqrt(terms["gap"][:].sum(0) / self._norms[:, 2:].sum(0))
+            floor = Floor(mrh1_ref=h1, mrl2_ref=l2)
+        columns = zip(self._names, self._errors.T, self._norms.T, strict=True)
+        own = zip(("h1", "l2"), np.sqrt(self._errors[:, :2] / self._norms[:, :2]).T, strict=True)
+        return {
+            "metrics": self.metrics(),
+            "sample_errors": {
+                k: Spread(mean=e.mean(), median=np.median(e), max=e.max()) for k, e in own
+            },
+            "floor": floor,
+            "groups": {m: GroupSums(errors=grouped(e), norms=grouped(n)) for m, e, n in columns},
+        }

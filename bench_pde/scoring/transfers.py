@@ -1,0 +1,29 @@
+"""Scoring a fitted model on another grid or another case, with no further training."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from bench_pde.adapters.baseline import Baseline
+from bench_pde.data.source import Source
+from bench_pde.errors import is_full_disk
+from bench_pde.plugins.loading import describe_failure
+from bench_pde.results.provenance import without_paths
+from bench_pde.results.record import TransferScore
+from bench_pde.scoring.predictions import Predictions
+from bench_pde.scoring.scorer import Scorer
+
+
+def score_transfer(model: Baseline, data: Source, adapter_path: Path) -> TransferScore:
+    """A model that cannot take this split has no metrics, and a note that says why."""
+    target, test = TransferScore.of(data), data.split("test")
+    data.require_paired([test])
+    try:
+        moved = model.transferred(replace(model.task, case=data.case, cells=data.cells))
+        fields = Scorer(test, Predictions(moved, test)).record_fields()
+    except (Exception, SystemExit) as error:
+        if is_full_disk(error):
+            raise
+        return target.model_copy(
+            update={"note": without_paths(describe_failure(error, adapter_path))[:300]}
+        )
+    return target.model_copy(update={key: fields[key] for key in ("metrics", "floor")})

@@ -1,0 +1,46 @@
+"""Solving a batch of fields on all of a job's threads."""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from bench_pde.fem.grid import Field, halvings
+from bench_pde.fem.prolongation import prolong, prolong_into
+from bench_pde.solver.multigrid import solve_with_report
+
+# On smaller grids, threads spend their time waiting for the interpreter.
+THREADED_CELLS = 80
+
+
+@functools.cache
+def _threads(count: int, process: int) -> ThreadPoolExecutor:
+    """They live on, since each keeps its workspace. A forked process needs its own."""
+    return ThreadPoolExecutor(count)
+
+
+def solve_many(
+    kappa: Field,
+    tolerance: float = 1e-10,
+    *,
+    cells: int | None = None,
+    iterations: int | None = None,
+    threads: int = 1,
+) -> Field:
+    """`solve` for (batch, n+1, n+1). With `cells`, that level's solution is prolonged to n.
+
+    With `iterations`, each solve stops after so many, whatever it has reached.
+    """
+    u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
+
+    def solve_one(index: int) -> None:
+        solution = solve_with_report(kappa[index], tolerance, cells=cells, stop_after=iterations)
+        if times := halvings(fine, cells or fine):
+            prolong_into(prolong(solution.u[None], times - 1), u[index : index + 1])
+        else:
+            u[index] = solution.u
+
+    is_threaded = threads > 1 and fine >= THREADED_CELLS
+    list((_threads(threads, os.getpid()).map if is_threaded else map)(solve_one, range(len(u))))
+    return u
