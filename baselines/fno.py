@@ -1,6 +1,4 @@
-"""The Fourier neural operator, from typing import Literal
-
-from neuraloperator."""
+"""The Fourier neural operator, from neuraloperator."""
 
 from typing import Literal
 

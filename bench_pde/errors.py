@@ -32,3 +32,16 @@ def choose(kind: str, name: str, valid: Iterable[str]) -> str:
         if candidate.casefold() == name.strip().casefold():
             return candidate
     raise UsageError(unknown_name(kind, name, names))
+
+
+def misspelt_members(subclass: type) -> list[str]:
+    """Its own members that look like one which it leaves at bench_pde's default."""
+    ours = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
+    own = {name for base in subclass.__mro__ if base not in ours for name in vars(base)}
+    known = {name for base in ours for name in vars(base) if name[0] != "_"}
+    unset = {name.lower(): name for name in sorted(known - own)}
+    return [
+        f"{subclass.__name__}.{name} means nothing to bench_pde. Did you mean '{unset[near]}'?"
+        for name in sorted(name for name in own - known if name[0] != "_" and not name.isupper())
+        for near in difflib.get_close_matches(name.lower(), unset, n=1, cutoff=0.85)
+    ]

@@ -121,6 +121,11 @@ def path_name(name: str) -> str:
     return f"{readable or 'name'}-{digest(folded)[:8]}"
 
 
+def one_line(text: str) -> str:
+    """Control characters become spaces, since each would end a line or a cell somewhere."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text).strip()
+
+
 def check_name(name: str) -> str:
     """Accept any one-line text of reasonable length as the name of a suite, case or model."""
     name = name.strip()

@@ -75,8 +75,13 @@ def spectral_placement(
     return partial(_library_placement, libraries.get("neuraloperator") == "2.0.0")
 
 
-def default_parameter_count(model: Any) -> int:
-    """What a record of format 1 states for a model with no count of its own: bare arrays only."""
+def default_parameter_count(model: Any, format_version: int) -> int:
+    """What an earlier record states for a model with no count of its own.
+
+    Format 1 has bare arrays only. Format 2 has private attributes only if the public have none.
+    """
+    if format_version == 2:
+        return int(model.count_parameters() or model.known_parameters() or 0)
     arrays = [value for value in model._fitted().values() if type(value).__name__ == "ndarray"]
     return sum(array.size * {"f": 1, "c": 2}.get(array.dtype.kind, 0) for array in arrays)
 

@@ -46,11 +46,14 @@ def validated(model: type[Model], values: object, where: object) -> Model:
     raise UsageError(f"{where}: {key + ': ' if key else ''}{problem}")
 
 
-def _nested_too_deeply(value: object, allowed: int = MAX_NESTING) -> bool:
-    if not isinstance(value, dict | list):
-        return False
-    items = value.values() if isinstance(value, dict) else value
-    return not allowed or any(_nested_too_deeply(item, allowed - 1) for item in items)
+def _nested_too_deeply(value: object) -> bool:
+    level: list[Any] = [value]
+    for _ in range(MAX_NESTING + 1):
+        tables = [
+            one.values() if type(one) is dict else one for one in level if type(one) in (dict, list)
+        ]
+        level = [item for table in tables for item in table]
+    return bool(tables)
 
 
 def read_table(path: Path, parse: Callable[[str], Any], version: int) -> dict[str, Any]:

@@ -1,15 +1,11 @@
-"""asv benchmarks. They run on one thread, so that results do not depend on the core count.
+"""asv benchmarks. asv.conf.json gives them one thread, so that the core count does not matter.
 
 asv runs one copy of them against every commit, so they use public names alone. One that needs a
 name which an earlier commit lacks calls `require` in its setup, and is skipped there.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
-
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
 
 
 def require(is_there: bool) -> None:

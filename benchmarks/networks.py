@@ -92,11 +92,6 @@ class Size(_PaperSize):
             self.model.module(torch.ones(1, 1, 321, 321, device=device))
         return int(counter.get_total_flops())
 
-    @unit("hours")
-    def track_protocol_hours(self, name: str, device: str) -> float:
-        """One training of the `full` suite, projected from a few steps."""
-        return float(self.model.estimate_seconds([10_000] * 7, 1024)) / 3600
-
 
 class ShortTraining:
     """The `smoke` suite's training, whose steps are fixed."""

@@ -13,6 +13,7 @@ import safetensors.numpy
 from numpy.typing import ArrayLike
 
 from bench_pde.adapters.parameter_count import count_numbers
+from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
@@ -42,6 +43,10 @@ class Task:
     """Takes the fraction of `fit` that is done, for the progress bar."""
     threads: int = 1
     """The cores that the job has. numpy and torch keep to them by themselves."""
+
+    def __post_init__(self) -> None:
+        for name, least in (("cells", 1), ("seed", 0), ("threads", 1)):
+            object.__setattr__(self, name, whole(getattr(self, name), name, least))
 
 
 class Baseline:
@@ -116,10 +121,10 @@ class Baseline:
         return count_numbers(self._fitted().values())
 
     def known_parameters(self) -> int | None:
-        """For the record: None where nothing is found to count in a model that learns."""
-        count = self.count_parameters()
+        """For the record. By default private attributes count too, and nothing found is None."""
         if type(self).count_parameters is Baseline.count_parameters and self.track != "solver":
-            return count or count_numbers(vars(self).values()) or None
+            return count_numbers(vars(self).values()) or None
+        count = self.count_parameters()
         return None if count is None else int(count)
 
     def save(self, directory: Path) -> None:

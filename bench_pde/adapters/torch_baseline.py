@@ -17,7 +17,7 @@ from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.samples import Samples, reading_seconds
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field, level_cells
-from bench_pde.machine.timing import timed
+from bench_pde.machine.timing import least_seconds
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
@@ -29,6 +29,7 @@ from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 ACTIVATION_BYTES = {"cpu": 2**28, "cuda": 2**32}
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
+ESTIMATED_NODES = 12_800
 
 
 class TorchBaseline(Baseline):
@@ -134,8 +135,18 @@ class TorchBaseline(Baseline):
         budget = ACTIVATION_BYTES.get(self._model.device.type, ACTIVATION_BYTES["cpu"])
         return max(1, budget // max(1, sum(kept.values())))
 
-    def _loss(self, encode: Callable[[Batch], list[Tensor]], batch: Batch) -> Tensor:
-        return self.loss(self._model.loss(encode(batch), batch.levels))
+    def _loss(self, encode: Callable[[Batch], list[Tensor]], count: int, batch: Batch) -> Tensor:
+        """`count` samples have all levels."""
+        try:
+            errors = self._model.loss(encode(batch), batch.levels)
+        except (ValueError, RuntimeError):
+            if len(batch.indices) > 1 or count < 2:
+                raise
+            # Batch normalisation cannot train on a lone sample, so others keep it company.
+            size = max(min(self.options.batch_size, self._micro_batch), 2)
+            indices = np.r_[batch.indices, (batch.indices + np.arange(1, size)) % count]
+            errors = self._model.loss(encode(Batch(indices, batch.levels)), batch.levels)[:1]
+        return self.loss(errors)
 
     def _validator(self, validation: Reader, count: int, max_seconds: float) -> Callable[[], float]:
         """MRH1 on the validation samples, or on as many as the first call manages in time."""
@@ -180,7 +191,7 @@ class TorchBaseline(Baseline):
                 self.module,
                 self.options,
                 counts=counts,
-                loss=partial(self._loss, feed.encoded),
+                loss=partial(self._loss, feed.encoded, len(train)),
                 validate=self._validator(held_out, len(validation), overhead_seconds),
                 seed=self.task.seed,
                 micro_batch=self._micro_batch,
@@ -207,21 +218,27 @@ class TorchBaseline(Baseline):
             model._micro_batch = max(1, size * self.task.cells**2 // task.cells**2)
         return model
 
-    def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], None]:
+    def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], object]:
         """A function that takes one training step on made-up data, for measuring its cost."""
         optimiser = trainer.make_optimiser(self.module, self.options)
         batch, data = Batch(np.arange(size), levels), self._synthetic(size, levels)
-        loss = partial(self._loss, lambda part: self._model.encode([x[part.indices] for x in data]))
+        loss = partial(
+            self._loss, lambda part: self._model.encode([x[part.indices] for x in data]), size
+        )
         return partial(trainer.take_step, optimiser, self.options, loss, batch, self._micro_batch)
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
         counts = train_counts if self.multilevel else train_counts[-1:]
         batches = shuffled_batches(counts, self.options.batch_size, np.random.default_rng(0))
         size = min(self.options.batch_size, self._micro_batch)
+        if self._model.device.type == "cpu":
+            # A sample of many nodes keeps a CPU as busy as a batch does.
+            size = min(size, max(ESTIMATED_NODES // self.task.cells**2, 1))
         per_sample = {}
         for levels in {batch.levels for batch in batches}:
-            step = self.synthetic_step(size, levels)
-            per_sample[levels] = min(timed(step, self.task.device)[1] for _ in range(3)) / size
+            per_sample[levels] = (
+                least_seconds(self.synthetic_step(size, levels), self.task.device) / size
+            )
         validated = validation_count / self.options.validate_every
         # A forward pass takes about a third of a step.
         epoch = (

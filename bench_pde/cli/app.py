@@ -61,6 +61,8 @@ def main() -> None:
         app(prog_name="bench-pde")
     except (UsageError, ConvergenceError) as error:
         _leave(2, f"Error: {error}")
+    except MemoryError as error:
+        _leave(2, f"Error: too little memory ({error}). Use fewer --workers, or a coarser grid.")
     except OSError as error:
         if is_full_disk(error):
             advice = "Free some space and repeat the command; what is finished is kept."

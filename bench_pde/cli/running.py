@@ -106,6 +106,6 @@ def check(
     has_failed = False
     for finding in findings:
         print(finding)
-        has_failed |= bool(finding.problem)
+        has_failed |= bool(finding.problem) and not finding.is_warning
     if has_failed:
         raise Exit(1)

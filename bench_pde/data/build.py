@@ -5,7 +5,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,8 @@ from bench_pde.data.store import TOLERANCE, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
-from bench_pde.machine.allowance import core_count, fitting_in_memory
+from bench_pde.machine.allowance import core_count, fitting_in_memory, usable_memory
+from bench_pde.machine.threads import map_in_threads
 from bench_pde.solver.fenics import solve_with_fenics
 from bench_pde.solver.multigrid import solve
 
@@ -68,7 +69,7 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
 
 def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Shard]:
     """The shards still to be built, each once. Only a thorough search finds damaged ones."""
-    shards = {shard.path: shard for shard in wanted}.values()
+    shards = {(shard.recipe.key, shard.start, shard.stop): shard for shard in wanted}.values()
     return [s for s in shards if not (s.is_intact() if thorough else s.manifest_path.exists())]
 
 
@@ -94,25 +95,35 @@ def require_space(shards: Sequence[Shard]) -> None:
         )
 
 
+def bytes_to_build(shards: Sequence[Shard]) -> int:
+    """The memory that one worker needs."""
+    return max(
+        (BYTES_PER_NODE * one.recipe.finest_cells**2 + one.bytes for one in shards), default=1
+    )
+
+
+def require_memory(shards: Sequence[Shard]) -> None:
+    if (needed := bytes_to_build(shards)) > usable_memory():
+        raise UsageError(
+            f"too little memory: solving on {max(one.recipe.finest_cells for one in shards)} cells "
+            f"needs about {format_bytes(needed)}, but there are {format_bytes(usable_memory())}. "
+            "Lower the suite's reference_cells, or build the data on a larger machine."
+        )
+
+
 def build_shards(
     shards: Sequence[Shard], workers: int, on_built: Callable[[Shard], object] = lambda _: None
 ) -> None:
     """Build in threads: the solver releases the GIL, and callers need no __main__ guard."""
     require_space(shards)
-    cancelled = threading.Event()
-    cells = max((shard.recipe.reference_cells or shard.recipe.cells for shard in shards), default=1)
-    workers = fitting_in_memory(
-        workers, BYTES_PER_NODE * cells**2 + max((s.bytes for s in shards), default=0)
-    )
-    with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
-        try:
-            futures = {pool.submit(build_shard, shard, cancelled): shard for shard in shards}
-            for future in as_completed(futures):
-                future.result()
-                on_built(futures[future])
-        finally:
-            cancelled.set()
-            pool.shutdown(cancel_futures=True)
+    require_memory(shards)
+
+    def build(shard: Shard, cancelled: threading.Event) -> None:
+        build_shard(shard, cancelled)
+        on_built(shard)
+
+    with threadpool_limits(1):
+        map_in_threads(build, shards, fitting_in_memory(workers, bytes_to_build(shards)))
 
 
 def ensure_built(wanted: Iterable[Shard]) -> None:

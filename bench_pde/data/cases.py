@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_pde.arguments import whole
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import Field
@@ -121,7 +122,7 @@ class Case:
 
     def sample(self, split: str, index: int) -> Field:
         """The parameters y (p,) of one sample of "train", "validation" or "test"."""
-        split = choose("split", split, SPLITS)
+        split, index = choose("split", split, SPLITS), whole(index, "index", 0)
         return draw(self.stored_name, split, index, self.distribution, self.p)
 
     def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
@@ -136,11 +137,10 @@ class Case:
             raise UsageError(f"y must have length {self.p} for {self.name}, not {vector.shape}")
         if not np.isfinite(vector).all():
             raise UsageError("y must be finite")
-        if not isinstance(cells, int | np.integer) or not 1 <= cells <= MAX_CELLS:
-            raise UsageError(f"cells must be a whole number from 1 to {MAX_CELLS}, not {cells}")
+        cells = whole(cells, "cells", 1, MAX_CELLS)
         try:
             with in_its_directory(self.plugin):
-                kappa, _, _ = as_coefficient(self.definition.coefficient(vector, int(cells)))
+                kappa, _, _ = as_coefficient(self.definition.coefficient(vector, cells))
         except Exception as error:
             raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
         if len(kappa) != cells + 1:
@@ -179,9 +179,9 @@ def make_case(plugin: Plugin, p: int) -> Case:
 
 def standard_cases(plugin: Plugin) -> list[Case]:
     counts = load(plugin, Problem).standard_p
-    if not isinstance(counts, tuple | list) or not all(isinstance(p, int) for p in counts):
+    if isinstance(counts, str) or np.ndim(counts) != 1:
         raise UsageError(f"{plugin.path.name}: standard_p must be a tuple such as (16, 64)")
-    return [make_case(plugin, p) for p in counts]
+    return [make_case(plugin, whole(p, f"{plugin.path.name}: standard_p", 0)) for p in counts]
 
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:

@@ -3,11 +3,28 @@
 import functools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bench_pde.arguments import finite, whole
+from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+
+
+def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
+    with suppress(ValueError, TypeError):
+        vector = np.asarray(values)
+        has_length = vector.ndim == 1 and not (
+            square and math.isqrt(len(vector)) ** 2 < len(vector)
+        )
+        if has_length and len(vector) and np.isfinite(vector.astype(float)).all():
+            return vector
+    raise UsageError(
+        f"{name} must be a list of {'s x s ' * square}finite numbers, not {values!r:.80}"
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -15,13 +32,12 @@ def _sines(highest: int, cells: int) -> Field:
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
 
-def sine_field(y: Field, cells: int, *, offset: int = 2) -> Field:
+def sine_field(y: ArrayLike, cells: int, *, offset: int = 2) -> Field:
     """The sum over k of y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2), m = (k + offset)/2.
 
     With offset=1 these are the paper's modes, whose frequencies run (1, 1), (1, 2), (2, 2), ...
     """
-    if offset < 1:
-        raise ValueError(f"offset must be at least 1, not {offset}")
+    y, cells, offset = _vector(y, "y"), whole(cells, "cells"), whole(offset, "offset")
     k = np.arange(1, len(y) + 1)
     weights = np.zeros((len(y) + offset) // 2 * 2)
     weights[k + offset - 2] = 0.1 * y / k**2
@@ -38,14 +54,16 @@ def _cosines(count: int, cells: int) -> Field:
     return waves
 
 
-def cosine_field(y: Field, cells: int, *, tau: float, power: float = 1) -> Field:
+def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> Field:
     """A Gaussian field of mean square 1, from the s x s standard normal weights in y.
 
     Cosine mode (k1, k2) has a weight in proportion to (pi^2 (k1^2 + k2^2) + tau^2)^-power, and
     the constant mode has none. A larger tau makes the field rougher.
     """
+    y, cells = _vector(y, "y", square=True), whole(cells, "cells")
+    tau, power = finite(tau, "tau"), finite(power, "power")
     k = np.arange(math.isqrt(len(y)))
-    weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -float(power)
+    weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -power
     weights[0, 0] = 0
     waves = _cosines(len(k), cells)
     return np.asarray(
@@ -53,17 +71,21 @@ def cosine_field(y: Field, cells: int, *, tau: float, power: float = 1) -> Field
     )
 
 
-def disc_field(heights: Field, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
+def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
     """heights[a*s + b] inside the closed disc around ((a+1/2)/s, (b+1/2)/s), and 0 elsewhere.
 
     Radii are in units of 1/s and below 1/2. Membership is decided in integers, so a node that
     lies exactly on a circle of rational radius (give a Fraction) is inside on every platform.
     """
+    heights, cells = _vector(heights, "heights", square=True), whole(cells, "cells")
+    sizes = _vector(radii, "radii")  # type: ignore[arg-type]
+    if len(sizes) != len(heights) or sizes.min() < 0:
+        raise UsageError(f"radii must be {len(heights)} numbers that are not negative")
     side = math.isqrt(len(heights))
     nodes = np.arange(cells + 1)
     disc = np.minimum(nodes * side // cells, side - 1)
     squared_offset = (2 * side * nodes - (2 * disc + 1) * cells) ** 2
-    ratios = [radius.as_integer_ratio() for radius in radii]
+    ratios = [radius.as_integer_ratio() for radius in sizes.tolist()]
     reach = np.reshape(
         [(2 * cells * top) ** 2 // bottom**2 for top, bottom in ratios], (side, side)
     )

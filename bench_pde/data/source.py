@@ -35,7 +35,10 @@ class LazyArray:
         first, *rest = key if isinstance(key, tuple) else (key,)
         if first is Ellipsis or first is None:
             return np.asarray(np.asarray(self)[key])
-        indices = np.arange(len(self))[first]
+        is_plain = isinstance(first, slice | int | np.integer) and not isinstance(first, bool)
+        indices = (
+            np.array(range(len(self))[first], int) if is_plain else np.arange(len(self))[first]
+        )
         loaded = self.load(np.ravel(indices))
         if not rest and np.ndim(indices) == 1:
             return loaded

@@ -54,7 +54,7 @@ class Recipe:
     solver: str = "multigrid"
     generation: str | None = None
 
-    @property
+    @cached_property
     def key(self) -> str:
         """The directory below the root. It names everything that the values depend on."""
         parts = [self.split, str(self.cells)]
@@ -64,6 +64,10 @@ class Recipe:
             None, [path_name(self.case.stored_name), self.case.plugin.digest, self.generation]
         )
         return f"v{FORMAT_VERSION}/{'-'.join(case)}/{'-'.join([*parts, self.solver])}"
+
+    @property
+    def finest_cells(self) -> int:
+        return self.reference_cells or self.cells
 
     @property
     def shard_size(self) -> int:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from bench_pde.arguments import whole
 from bench_pde.arrays.choice import Candidate, Expected, candidates, pick
 from bench_pde.arrays.containers import list_arrays
 from bench_pde.arrays.layouts import arrays_in
@@ -142,7 +143,7 @@ def score(
     """`evaluate`, and put a record on the board in `out`. Its costs are self-reported."""
     from bench_pde.report.pages import require_board_directory, write_pages
 
-    definition = load_suite(suite)
+    definition, seed = load_suite(suite), whole(seed, "seed", 0)
     found = definition.find_case(case)
     if check_name(name).lower() in RESERVED_MODELS:
         raise UsageError(f"'{name}' is the name of a built-in model; choose another")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bench_pde.arguments import whole
 from bench_pde.errors import UsageError
 
 Field = NDArray[Any]
@@ -12,22 +13,29 @@ Field = NDArray[Any]
 COARSEST_CELLS = 5
 
 
-def as_fields(values: ArrayLike, name: str) -> Field:
-    """Check that `values` are real nodal fields (..., n+1, n+1), and return them in float64."""
+def square_array(values: ArrayLike, name: str) -> Field:
+    """Check that `values` are nodal fields (..., n+1, n+1), and keep their type of number."""
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise UsageError(f"{name} is not a square array: {error}") from None
-    if array.dtype.kind not in "fiu":
+    if array.dtype.kind not in "fiubc":
         raise UsageError(f"{name} must hold real numbers, not {array.dtype}")
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] < 2:
         raise UsageError(f"{name} must be square, (n+1, n+1) with n >= 1, not {array.shape}")
+    return array
+
+
+def as_fields(values: ArrayLike, name: str) -> Field:
+    """Check that `values` are real nodal fields (..., n+1, n+1), and return them in float64."""
+    if (array := square_array(values, name)).dtype.kind not in "fiu":
+        raise UsageError(f"{name} must hold real numbers, not {array.dtype}")
     return np.ascontiguousarray(array, dtype=np.float64)
 
 
 def level_cells(cells: int) -> list[int]:
     """The cell counts of all levels, coarsest first: 40 -> [5, 10, 20, 40]."""
-    levels = [cells]
+    levels = [whole(cells, "cells")]
     while levels[0] % 2 == 0 and levels[0] > COARSEST_CELLS:
         levels.insert(0, levels[0] // 2)
     return levels

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bench_pde.fem.grid import Field
+from bench_pde.arguments import whole
+from bench_pde.fem.grid import Field, square_array
 from bench_pde.fem.norms import apply_gram
 
 BLOCK = 128
@@ -36,6 +37,7 @@ class PodBasis:
     @classmethod
     def fit(cls, snapshots: Field, rank: int) -> Self:
         """The best basis of at most `rank` modes, by the method of snapshots, held in memory."""
+        snapshots, rank = square_array(snapshots, "snapshots"), whole(rank, "rank")
         mean = snapshots.mean(0, dtype=np.float64)
         centred = snapshots - mean
         energies, vectors = np.linalg.eigh(_inner_products(centred))
@@ -51,7 +53,9 @@ class PodBasis:
         """The coefficients of the best approximations: (samples, n+1, n+1) -> (samples, rank)."""
         blocks = (fields[start : start + BLOCK] for start in range(0, len(fields), BLOCK))
         modes = _flat(self.modes).T
-        return np.concatenate([_flat(apply_gram(block - self.mean)) @ modes for block in blocks])
+        return np.concatenate(
+            [_flat(apply_gram(np.asarray(block) - self.mean)) @ modes for block in blocks]
+        )
 
     def expand(self, coefficients: Field) -> Field:
         """(samples, rank) -> (samples, n+1, n+1)."""

@@ -7,9 +7,10 @@ import numpy as np
 from numba import uint64
 from numpy.typing import ArrayLike
 
+from bench_pde.arguments import whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.compiled import ONE, kernel
-from bench_pde.fem.grid import Field, as_fields, level_cells, subsample
+from bench_pde.fem.grid import Field, as_fields, level_cells, square_array, subsample
 
 
 @kernel
@@ -49,13 +50,12 @@ def _restrict(fields: Field, out: Field) -> None:
                     row[j] += 0.5 * (below[j + j] + below[j + j + ONE])
 
 
-def prolong(coarse: Field, times: int = 1) -> Field:
+def prolong(coarse: ArrayLike, times: int = 1) -> Field:
     """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
-    for _ in range(times):
+    coarse = square_array(coarse, "coarse")
+    for _ in range(whole(times, "times", 0, 16)):
         side, dtype = coarse.shape[-1], np.result_type(coarse, np.float32)
         fine = np.empty((*coarse.shape[:-2], 2 * side - 1, 2 * side - 1), dtype)
-        if coarse.shape[-2] != side:
-            raise UsageError(f"fields must be square, not {coarse.shape}")
         given = np.ascontiguousarray(coarse, dtype).reshape(-1, side, side)
         prolong_into(given, fine.reshape(-1, *fine.shape[-2:]))
         coarse = fine
@@ -65,7 +65,7 @@ def prolong(coarse: Field, times: int = 1) -> Field:
 def restrict(fine: ArrayLike, times: int = 1) -> Field:
     """Apply the transpose of `prolong`, in float64: (..., 2n+1, 2n+1) -> (..., n+1, n+1)."""
     fields = as_fields(fine, "fine")
-    for _ in range(times):
+    for _ in range(whole(times, "times", 0)):
         size = fields.shape[-1]
         if size % 2 == 0:
             raise UsageError(f"{size - 1} cells cannot be halved")
@@ -81,14 +81,18 @@ def corrections(solutions: Sequence[Field]) -> list[Field]:
     return [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
 
 
-def decompose(u: Field) -> list[Field]:
+def decompose(u: ArrayLike) -> list[Field]:
     """Split (..., n+1, n+1) into the corrections of its nodal subsamples, coarsest first."""
+    u = square_array(u, "u")
     return corrections([subsample(u, cells) for cells in level_cells(u.shape[-1] - 1)])
 
 
-def recompose(parts: Sequence[Field]) -> Field:
+def recompose(parts: Sequence[ArrayLike]) -> Field:
     """Sum level corrections on the finest of their grids: the inverse of `decompose`."""
-    total = parts[0]
-    for part in parts[1:]:
+    fields = [square_array(part, "parts") for part in parts]
+    if not fields or any(b.shape[-1] != 2 * a.shape[-1] - 1 for a, b in pairwise(fields)):
+        raise UsageError("parts must be fields on successive levels, coarsest first")
+    total = fields[0]
+    for part in fields[1:]:
         total = prolong(total) + part
     return total

@@ -52,6 +52,8 @@ class Job:
     """The arguments that choose this suite, case and model, for the record's command."""
     transfers: dict[str, Source] = field(default_factory=dict)
     """Other data to score on. It is no part of the hash, so adding some needs no new training."""
+    doubts: tuple[str, ...] = ()
+    """What `check` would say against its problem."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
     """The same on each worker that takes this job over."""
 

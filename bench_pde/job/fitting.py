@@ -4,13 +4,15 @@ import math
 import shutil
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.samples import Samples
 from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
-from bench_pde.job.workspace import UNSETTLED, Fit
+from bench_pde.job.workspace import UNSETTLED, Fit, set_aside
 from bench_pde.machine.timing import peak_memory_bytes, timed
 from bench_pde.results.directory import directory_hash
 from bench_pde.watching.footprint import Footprint
@@ -26,6 +28,16 @@ def _history(model: Baseline) -> list[tuple[int, float]]:
         return []
     points = [point for point in points if 0 <= point[0] < 2**63 and 0 <= point[1] < math.inf]
     return points[:: -(-(-len(points) // HISTORY_POINTS) or 1)][::-1]
+
+
+def _divergence(model: Baseline) -> dict[str, int | None] | None:
+    """As our trainer has noted it, or else as a model's own learning curve shows it."""
+    if noted := getattr(model.history, "divergence", None):
+        return dict(zip(("step", "scored_step"), noted, strict=True))
+    with suppress(TypeError, ValueError, OverflowError):
+        last = takewhile(lambda point: not math.isfinite(point[1]), reversed(model.history))
+        return {"step": max(min(int(step) for step, _ in last), 0)}
+    return None
 
 
 def _train(model: Baseline, train: Samples, validation: Samples) -> float:
@@ -58,7 +70,7 @@ def fitted(
         except (Exception, SystemExit) as error:
             print(f"fitting again, as the checkpoint does not load: {job.reason(error)}")
             model = create_model(job, job.directory / "scratch")
-    shutil.rmtree(job.checkpoint, ignore_errors=True)
+    set_aside(job)
     try_before_training(model, job.data)
     seconds, note = 0.0, ""
     if job.entry.track != "solver":
@@ -67,7 +79,7 @@ def fitted(
     read = footprint()
     read = replace(read, reads=tuple(r for r in read.reads if r.path != job.entry.plugin.path))
     facts = (seconds, peak_memory_bytes(), directory_hash(job.checkpoint), note, _history(model))
-    fit = Fit(*facts, read.as_json(), job.training_hashes)
+    fit = Fit(*facts, read.as_json(), job.training_hashes, _divergence(model))
     (job.directory / UNSETTLED).touch()
     fit.write(job.directory)
     return model, fit

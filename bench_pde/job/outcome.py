@@ -9,31 +9,52 @@ import numpy as np
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.grid import Field
 from bench_pde.files import write_text
 from bench_pde.job import workspace
 from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
+from bench_pde.machine.repeatable import uses_tf32
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.plugins import copies
 from bench_pde.results import provenance
-from bench_pde.results.record import Cost, Record
+from bench_pde.results.record import Cost, Divergence, Record
 from bench_pde.scoring.predictions import Predictions, checked_prediction
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_solver
 from bench_pde.scoring.transfers import score_transfer
 from bench_pde.watching.footprint import Footprint
 
-RELOAD_TOLERANCE = 1e-4
+REPEAT_TOLERANCE = 1e-4
+# What a checkpoint may take: float64 with an optimiser's state, or text.
+BYTES_PER_PARAMETER = 32
+BYTES_BESIDE_PARAMETERS = 2**14
+RANDOM = (
+    "{} gives other values each time, as it does with dropout left on, so this score is one draw "
+    "and cannot be verified. Call eval(), and keep randomness and state out of predict."
+)
 
 
-def _reloaded(job: Job, model: Baseline) -> tuple[Baseline, str]:
+def _predicted(job: Job, model: Baseline) -> Field:
+    return checked_prediction(model, *job.data.trial_inputs(2)).copy()
+
+
+def _differ(one: Field, other: Field) -> bool:
+    return not np.abs(one - other).max() <= REPEAT_TOLERANCE * np.abs(other).max()
+
+
+def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, str]:
     """The model as `verify` will have it, or else itself and a note on why that fails."""
     try:
-        expected = checked_prediction(model, *job.data.trial_inputs(2)).copy()
+        if _differ(expected := _predicted(job, model), _predicted(job, model)):
+            return model, RANDOM.format("predict")
+        if not fit.checkpoint:
+            return model, ""
         again = create_model(job)
         again.load(job.checkpoint)
-        predicted = checked_prediction(again, *job.data.trial_inputs(2))
-        if not np.abs(predicted - expected).max() <= RELOAD_TOLERANCE * np.abs(expected).max():
+        if _differ(predicted := _predicted(job, again), _predicted(job, again)):
+            return model, RANDOM.format("After load, predict")
+        if _differ(predicted, expected):
             raise UsageError("the reloaded model predicts otherwise")
     except (Exception, SystemExit) as error:
         return model, f"This record cannot be verified. Mend save and load: {job.reason(error)}"
@@ -41,11 +62,18 @@ def _reloaded(job: Job, model: Baseline) -> tuple[Baseline, str]:
 
 
 def _parameters(job: Job, model: Baseline) -> int | None:
+    """Our own count is unknown if the checkpoint is too large for it: some weights were hidden."""
     try:
-        return model.known_parameters()
+        count = model.known_parameters()
     except Exception as error:
         print(f"Warning: the parameters are not counted: {job.reason(error)}")
         return None
+    saved = sum(path.stat().st_size for path in job.checkpoint.rglob("*") if path.is_file())
+    is_ours = type(model).count_parameters is Baseline.count_parameters
+    if is_ours and count and saved > BYTES_PER_PARAMETER * count + BYTES_BESIDE_PARAMETERS:
+        print("Warning: some parameters were not found. Define count_parameters(self).")
+        return None
+    return count
 
 
 def outcome(
@@ -57,11 +85,12 @@ def outcome(
     if job.data.solver:
         with suppress(ConvergenceError):  # Another solver made this data.
             solver = time_solver(model.task, predictions.split, model.options.predict_batch)
-    reloaded, unverifiable = _reloaded(job, model) if fit.checkpoint else (model, "")
+    reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
-        workspace.settle(job)
-    warnings = [f"Warning: {mistake}" for mistake in scores.likely_mistakes()]
-    if note := " ".join(filter(None, [fit.note, unverifiable, *warnings])):
+        workspace.settle(job, fit)
+    warnings = [f"Warning: {mistake}" for mistake in (*job.doubts, *scores.likely_mistakes())]
+    divergence = fit.divergence and Divergence.model_validate(fit.divergence)
+    if note := " ".join(filter(None, [str(divergence or ""), fit.note, unverifiable, *warnings])):
         print(note)
     path = job.entry.plugin.path
     return scores.record_fields() | {
@@ -81,6 +110,7 @@ def outcome(
         },
         "checkpoint": fit.checkpoint,
         "note": provenance.without_paths(note)[:2000],
+        "divergence": divergence,
         "history": fit.history,
         "solver_curve": solver.points if solver else [],
     }
@@ -97,6 +127,7 @@ def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
     machine = {
         "hardware": provenance.hardware(job.device, job.threads),
         "device": job.device,
+        "tf32": uses_tf32(),
         "computed_by": provenance.computed_by(plugin),
     }
     job = replace(job, entry=replace(job.entry, plugin=plugin))

@@ -32,6 +32,7 @@ class Fit:
     footprint: dict[str, Any] | None = None
     hashes: Sequence[str] = field(default_factory=list)
     """`Job.training_hashes`."""
+    divergence: dict[str, int | None] | None = None
 
     def write(self, directory: Path) -> None:
         table = asdict(self)
@@ -50,11 +51,25 @@ class Fit:
         return None
 
 
+def set_aside(job: Job) -> None:
+    """Make room for a new checkpoint. A record that names the present one still finds it."""
+    if found := directory_hash(job.checkpoint):
+        aside = job.results.set_aside(job.directory, found)
+        shutil.rmtree(aside, ignore_errors=True)
+        aside.mkdir()
+        job.checkpoint.rename(aside / job.checkpoint.name)
+
+
+def _clear(job: Job) -> None:
+    set_aside(job)
+    shutil.rmtree(job.directory, ignore_errors=True)
+
+
 def clear_once(job: Job) -> None:
-    """Discard earlier work for --force, but not what this job did on a worker that was lost."""
+    """Start afresh for --force, but keep what this job did on a worker that was lost."""
     mark = job.directory / f"forced-{job.identity}"
     if not mark.exists():
-        shutil.rmtree(job.directory, ignore_errors=True)
+        _clear(job)
         write_text(mark, "")
 
 
@@ -66,15 +81,10 @@ def _footprint(directory: Path, fit: Fit | None) -> Footprint | None:
 
 def _own_work(job: Job) -> Footprint | None:
     """What the job's earlier work read. If one of those files has changed, it is set aside."""
-    fit = Fit.read(job.directory)
-    footprint = _footprint(job.directory, fit)
+    footprint = _footprint(job.directory, Fit.read(job.directory))
     if not (footprint and job.entry.plugin.changed_since(footprint, job.data_dir)):
         return footprint
-    if fit and fit.checkpoint:
-        aside = job.results.set_aside(job.directory, fit.checkpoint)
-        shutil.rmtree(aside, ignore_errors=True)
-        job.directory.rename(aside)
-    shutil.rmtree(job.directory, ignore_errors=True)
+    _clear(job)
     return None
 
 
@@ -110,12 +120,13 @@ def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
         (job.directory / name).unlink(missing_ok=True)
     outputs, options = job.results.outputs(), json.dumps(job.entry.options).split('"')
     return entered(
-        job.entry.plugin, job.data_dir, outputs, job.directory / JOURNAL, options, earlier
+        job.entry.plugin, job.data_dir, job.seed, outputs, job.directory / JOURNAL, options, earlier
     )
 
 
-def settle(job: Job) -> None:
-    """The checkpoint is sound, so nothing else of the training need be kept."""
+def settle(job: Job, fit: Fit) -> None:
+    """The checkpoint is sound, so neither the training's state nor an equal copy need be kept."""
+    shutil.rmtree(job.results.set_aside(job.directory, fit.checkpoint), ignore_errors=True)
     (job.directory / UNSETTLED).unlink(missing_ok=True)
     shutil.rmtree(job.directory / "scratch", ignore_errors=True)
 

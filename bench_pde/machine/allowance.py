@@ -51,7 +51,10 @@ def core_count() -> int:
 
 def usable_memory() -> int:
     limits = _limits("memory", ("memory.max",), ("memory.limit_in_bytes",))
-    return min([psutil.virtual_memory().total, *(limit for (limit,) in limits)])
+    found = [psutil.virtual_memory().total, *(limit for (limit,) in limits)]
+    with suppress(AttributeError):  # Only Linux and FreeBSD tell what `ulimit -v` has set.
+        found.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in found if limit > 0)
 
 
 def fitting_in_memory(wanted: int, bytes_each: int) -> int:

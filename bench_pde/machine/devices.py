@@ -1,6 +1,8 @@
 """The devices that models run on: their names, and whether they compute."""
 
+import os
 import re
+from contextlib import suppress
 
 from bench_pde.errors import UsageError, choose
 
@@ -41,13 +43,38 @@ def devices_meant(device: str) -> list[str]:
     return [f"cuda:{number}" for number in range(gpu_count())] if device == "cuda" else [device]
 
 
+def confinement(device: str) -> dict[str, str]:
+    """The environment in which every framework finds this GPU alone, and computes in float32."""
+    if not device.startswith("cuda:"):
+        return {}
+    number, visible = int(device[5:]), os.environ.get("CUDA_VISIBLE_DEVICES")
+    return {
+        "CUDA_VISIBLE_DEVICES": visible.split(",")[number].strip() if visible else str(number),
+        "NVIDIA_TF32_OVERRIDE": "0",
+        "JAX_DEFAULT_MATMUL_PRECISION": "highest",
+    }
+
+
+def confined(device: str) -> str:
+    """What the device is called in that environment."""
+    return "cuda:0" if device.startswith("cuda") else device
+
+
+def _unusable(device: str, error: Exception) -> UsageError:
+    reason = str(error).strip().partition("\n")[0]
+    return UsageError(f"device '{device}' cannot compute ({reason}). {_remedy(device)}")
+
+
 def device_identity(device: str) -> str:
     """The same in every process. A GPU's number is not: Slurm shows each job a GPU 0."""
     import torch
 
-    return (
-        str(torch.cuda.get_device_properties(device).uuid) if device.startswith("cuda") else device
-    )
+    if not device.startswith("cuda"):
+        return device
+    try:
+        return str(torch.cuda.get_device_properties(device).uuid)
+    except RuntimeError as error:
+        raise _unusable(device, error) from None
 
 
 def device_name(device: str) -> str:
@@ -59,7 +86,9 @@ def device_name(device: str) -> str:
 def _remedy(device: str) -> str:
     import torch
 
-    if device.startswith("cuda"):
+    if not device.startswith("cuda"):
+        return "Check your build of torch, or use --device cpu."
+    with suppress(RuntimeError):  # With a driver that is too old, CUDA answers no question.
         major, minor = torch.cuda.get_device_capability(device)
         built = torch.cuda.get_arch_list()
         # A kernel runs on later GPUs of its own generation.
@@ -70,7 +99,10 @@ def _remedy(device: str) -> str:
                 f"{device_name(device)} (sm_{major}{minor}). Install torch's build for CUDA "
                 f"{build}: https://pytorch.org/get-started/locally/ gives the command."
             )
-    return "Check the driver and your build of torch, or use --device cpu."
+    return (
+        f"This torch is built for CUDA {torch.version.cuda}. Update the driver, install a build of "
+        "torch for the CUDA version that nvidia-smi shows, or use --device cpu."
+    )
 
 
 def _gradient(device: str) -> list[float]:
@@ -92,5 +124,4 @@ def require_working(device: str) -> None:
             if not all(abs(a - b) <= 0.02 * max(abs(b) for _, b in pairs) for a, b in pairs):
                 raise RuntimeError("its results differ from the CPU's")
         except RuntimeError as error:
-            reason = str(error).strip().partition("\n")[0]
-            raise UsageError(f"device '{one}' cannot compute ({reason}). {_remedy(one)}") from None
+            raise _unusable(one, error) from None

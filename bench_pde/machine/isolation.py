@@ -14,12 +14,14 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
+
+from bench_pde.machine.devices import confinement
 
 Result = TypeVar("Result")
 
@@ -59,7 +61,7 @@ def _cause(status: int) -> str:
     return f"the process was ended by signal {-status} ({signal.strsignal(-status)}){hint}"
 
 
-def _environment(threads: int) -> dict[str, str]:
+def _environment(threads: int, device: str) -> dict[str, str]:
     """A job's time must not depend on what started it.
 
     Dask's nanny, for one, tells malloc to return memory at once, which slows every large array.
@@ -69,8 +71,10 @@ def _environment(threads: int) -> dict[str, str]:
     }
     # Apple's GPUs lack a few operators, which torch may then run on the CPU.
     return (
-        {"PYTORCH_ENABLE_MPS_FALLBACK": "1"}
+        {"PYTORCH_ENABLE_MPS_FALLBACK": "1", "PYTHONHASHSEED": "0"}
         | inherited
+        | {"PYTHONIOENCODING": "utf-8:backslashreplace"}
+        | confinement(device)
         | dict.fromkeys(_THREAD_VARIABLES, str(threads))
     )
 
@@ -88,9 +92,16 @@ def _end_with_descendants(pid: int) -> None:
 
 
 def call_isolated(
-    function: Callable[..., Result], *arguments: object, threads: int, listener: Listener
+    function: Callable[..., Result],
+    *arguments: object,
+    threads: int,
+    listener: Listener,
+    device: str = "cpu",
 ) -> Result:
-    """Return function(*arguments), raise its exception, or raise Crashed."""
+    """Return function(*arguments), raise its exception, or raise Crashed.
+
+    A numbered GPU as `device` is the only one that the process sees: there, it is "cuda:0".
+    """
     # The last is the folder that holds bench_pde, for a checkout that is not installed.
     paths = [*(str(Path(entry).absolute()) for entry in sys.path), str(Path(__file__).parents[2])]
     start = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as m; m.serve()"
@@ -99,8 +110,10 @@ def call_isolated(
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=_environment(threads),
+        env=_environment(threads, device),
+        # Either keeps Ctrl-C from it, so that an interrupt is never taken for a crash.
         start_new_session=hasattr(os, "killpg"),
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
     assert process.stdin and process.stdout
 
@@ -110,7 +123,7 @@ def call_isolated(
         _end_with_descendants(process.pid)
 
     threading.Thread(target=end_when_due, daemon=True).start()
-    with process:
+    with process, ExitStack() as leaving:
         with suppress(BrokenPipeError):
             pickle.dump((os.getpid(), function, arguments), process.stdin)
             process.stdin.flush()
@@ -120,6 +133,9 @@ def call_isolated(
                 listener.on_output(text.decode(errors="replace").rstrip())
             if marked and message.endswith(b"\n"):
                 kind, value = pickle.loads(base64.b64decode(message))
+                if kind != "progress":
+                    # It would wait for whatever threads a model has left behind.
+                    leaving.callback(_end_with_descendants, process.pid)
                 if kind == "raised":
                     raise value
                 if kind == "returned":

@@ -22,7 +22,7 @@ def synchronise(device: str) -> None:
     if device.startswith(("cuda", "mps")):
         import torch
 
-        torch.mps.synchronize() if device == "mps" else torch.cuda.synchronize(device)
+        torch.mps.synchronize() if device.startswith("mps") else torch.cuda.synchronize(device)
 
 
 def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float]:
@@ -32,6 +32,14 @@ def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float
     result = job()
     synchronise(device)
     return result, time.perf_counter() - started
+
+
+def least_seconds(
+    job: Callable[[], object], device: str = "cpu", tries_again_below: float = 0.4
+) -> float:
+    """For an estimate: the best of three tries, or of two if it is slow. The first warms it up."""
+    seconds = min(timed(job, device)[1] for _ in range(2))
+    return min(seconds, timed(job, device)[1]) if seconds < tries_again_below else seconds
 
 
 def peak_memory_bytes() -> int:

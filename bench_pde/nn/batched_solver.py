@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bench_pde.errors import ConvergenceError
+from bench_pde.arguments import positive, whole
+from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.grid import as_fields
 from bench_pde.machine.devices import has_float64
 
 Offset = tuple[int, int]
@@ -169,6 +171,11 @@ def solve_batch(
 
     It computes in float64 where the device has it. With `iterations`, it stops after so many.
     """
+    kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
+    if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:
+        raise UsageError(f"kappa must have shape (batch, n+1, n+1), not {tuple(kappa.shape)}")
+    tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
+    iterations = iterations and whole(iterations, "iterations")
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
     cells, halvings = kappa.shape[-1] - 1, 0
     if cells < 2:
@@ -176,6 +183,8 @@ def solve_batch(
     while cells > DIRECT_CELLS << halvings:
         halvings += 1
     low, high = kappa.amin((1, 2), keepdim=True), kappa.amax((1, 2), keepdim=True)
+    if not bool(((low > 0) & high.isfinite()).all()):
+        raise UsageError("kappa must be positive and finite")
     unit = low.sqrt() * high.sqrt()
     level, edges = _finest(kappa / unit, (-(-cells >> halvings) << halvings) + 1)
     residual = _rimmed((level.diagonal > 0).to(kappa))

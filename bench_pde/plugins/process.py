@@ -20,6 +20,7 @@ from typing import Any, TypeVar
 
 from bench_pde import legacy
 from bench_pde.machine.isolation import SILENT, Listener, call_isolated
+from bench_pde.machine.repeatable import make_repeatable
 from bench_pde.plugins import copies
 from bench_pde.plugins.code import Code, SourceFile, stored_code
 from bench_pde.plugins.loading import ADAPTER_MODULE, run_as
@@ -125,6 +126,7 @@ def join(scope: dict[str, Any]) -> None:
 def entered(
     plugin: Plugin,
     data_dir: Path,
+    seed: int,
     outputs: Sequence[Path] = (),
     journal: Path | None = None,
     named: Iterable[str] = (),
@@ -149,12 +151,15 @@ def entered(
     _have_children_join(plugin, watch)
     _take_imports_over(code, watch)
     with watching(watch, [code.strings, named], earlier) as footprint:
+        make_repeatable(seed)
         _adapter(code)
         yield footprint
 
 
-def _within(plugin: Plugin, data_dir: Path, call: Callable[[], Result]) -> tuple[Result, Footprint]:
-    with entered(plugin, data_dir) as footprint:
+def _within(
+    plugin: Plugin, data_dir: Path, seed: int, call: Callable[[], Result]
+) -> tuple[Result, Footprint]:
+    with entered(plugin, data_dir, seed) as footprint:
         return call(), footprint()
 
 
@@ -164,6 +169,11 @@ def call_apart(
     call: Callable[[], Result],
     threads: int = 1,
     listener: Listener = SILENT,
+    *,
+    seed: int = 0,
+    device: str = "cpu",
 ) -> tuple[Result, Footprint]:
     """Make the call in a fresh process that belongs to the adapter. Raises what it does."""
-    return call_isolated(_within, plugin, data_dir, call, threads=threads, listener=listener)
+    return call_isolated(
+        _within, plugin, data_dir, seed, call, threads=threads, listener=listener, device=device
+    )

@@ -14,8 +14,9 @@ def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
     """Those of the row's case and hardware."""
     return [
         other
-        for other in suite.rows
-        if (other.track, other.case, other.hardware) == ("solver", row.case, row.hardware)
+        for other in suite.rows_of(row.case)
+        if other.track == "solver"
+        and other.hardware == row.hardware
         and other.is_contender
         and not other.self_reported
     ]

@@ -45,17 +45,15 @@ def log_error_draws(row: Row, metric: str) -> Field:
 
 def ranks(draws: Sequence[Field], floors: Sequence[int] | None = None) -> list[int]:
     """1 plus the number of contenders with more `floors`, or as many and a clearly lower error."""
-    contenders = list(zip(floors or [0] * len(draws), draws, strict=True))
-    return [
-        1
-        + sum(
-            (theirs, bool(np.mean(other < own - RESOLUTION) >= CONFIDENCE)) > (ours, False)
-            for theirs, other in contenders
-        )
-        for ours, own in contenders
-    ]
+    errors, reached = np.array(draws), np.array(floors or [0] * len(draws))
+    places = []
+    for own, ours in zip(errors, reached, strict=True):
+        is_lower = np.count_nonzero(errors < own - RESOLUTION, axis=1) / DRAWS >= CONFIDENCE
+        places.append(1 + int(np.sum((reached > ours) | ((reached == ours) & is_lower))))
+    return places
 
 
+@functools.lru_cache(maxsize=32)
 def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
     """For each case and track with a contest, the rows that no other beats."""
     contests = defaultdict(list)
@@ -90,7 +88,8 @@ class Standing:
 
 def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
     reasons = [f"{row.case}: {row.flaw}" for row in rows if row.flaw]
-    if missing := [case for case in cases if case not in {row.case for row in rows}]:
+    present = {row.case for row in rows}
+    if missing := [case for case in cases if case not in present]:
         named = ", ".join(missing) if len(missing) <= 2 else f"{len(missing)} of {len(cases)} cases"
         reasons.append(f"missing {named}")
     records = [record for row in rows for record in row.records]
@@ -99,6 +98,7 @@ def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
     return "; ".join(reasons) or None
 
 
+@functools.lru_cache(maxsize=32)
 def standings(suite: SuiteRows, track: str) -> list[Standing]:
     """Ranked models first, then published, shortened and incomplete ones."""
     by_model: dict[tuple[str, str], list[Row]] = defaultdict(list)

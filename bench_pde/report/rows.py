@@ -4,11 +4,12 @@ import csv
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
-from bench_pde.files import digest
+from bench_pde.files import digest, one_line
 from bench_pde.protocol.names import RESERVED_SUITES
 from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
 from bench_pde.results.record import Record
@@ -38,6 +39,8 @@ class Row:
     records: list[Record] = field(default_factory=list)
     flaw: str | None = None
     """Why the row cannot be compared with the others."""
+    repeats: int = 0
+    """How many more seeds gave the scores of an earlier one. They are not among `records`."""
 
     @property
     def mrh1(self) -> float:
@@ -50,6 +53,10 @@ class Row:
     @property
     def shortened(self) -> bool:
         return any(record.shortened for record in self.records)
+
+    @property
+    def diverged(self) -> bool:
+        return any(record.divergence for record in self.records)
 
     @property
     def self_reported(self) -> bool:
@@ -83,6 +90,7 @@ class Row:
         if not self.records or self.records[0].status != "ok":
             return None
         stated = self.records[0].environment.hardware
+        stated = stated and one_line(stated)
         return f"self-reported: {stated or 'not stated'}" if self.self_reported else stated
 
     @property
@@ -100,7 +108,7 @@ class Row:
         return None if not values or None in values else float(statistics.median(values))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SuiteRows:
     name: str
     protocol: Protocol
@@ -113,8 +121,15 @@ class SuiteRows:
         others = sorted({row.case for row in self.rows} - set(self.protocol.cases))
         return [*self.protocol.cases, *others]
 
+    @cached_property
+    def _by_case(self) -> dict[str, list[Row]]:
+        found = defaultdict(list)
+        for row in self.rows:
+            found[row.case].append(row)
+        return found
+
     def rows_of(self, case: str) -> list[Row]:
-        return [row for row in self.rows if row.case == case]
+        return self._by_case.get(case, [])
 
     def reaches_floor(self, row: Row) -> bool:
         """Never a published row, since its samples have another floor."""
@@ -136,7 +151,17 @@ def read_other_files(records: Iterable[Record]) -> bool:
     return any(seen.setdefault(name, checksum) != checksum for name, checksum in pairs)
 
 
-def _row(records: list[Record], flaw: str | None) -> Row:
+def distinct_seeds(records: Sequence[Record]) -> list[Record]:
+    """Seeds with equal scores gave one and the same model, and their spread of 0 means nothing."""
+    found: dict[object, Record] = {}
+    for record in records:
+        scores = record.metrics and tuple(f"{x:.10g}" for x in record.metrics.known().values())
+        found.setdefault(scores or record.seed, record)
+    return list(found.values())
+
+
+def _row(every: list[Record], flaw: str | None) -> Row:
+    records = distinct_seeds(every)
     first, scores = records[0], {}
     known = [record.metrics.known() for record in records if record.metrics]
     values = {metric: [one[metric] for one in known] for metric in (known or [{}])[0]}
@@ -148,7 +173,9 @@ def _row(records: list[Record], flaw: str | None) -> Row:
         for metric, column in values.items():
             spread = statistics.stdev(column) if len(column) > 1 else None
             scores[metric] = Score(statistics.fmean(column), spread)
-    return Row(first.case, first.model, first.track, scores, records, flaw)
+    return Row(
+        first.case, first.model, first.track, scores, records, flaw, len(every) - len(records)
+    )
 
 
 def _published_rows(suite: str) -> list[Row]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import write_text
+from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows, group_by_suite
 from bench_pde.report.tables import Board, model_order
@@ -45,9 +46,10 @@ def _best(suite: SuiteRows) -> set[Row]:
     best: set[Row] = set()
     for case in suite.cases:
         rows = [row for row in suite.rows_of(case) if row.is_contender]
-        tracks = [[row for row in rows if row.track == one.track] for one in rows]
+        tracks = [[row for row in rows if row.track == track] for track in TRACKS]
         for rivals in (rows, *(track for track in tracks if len(track) > 1)):
-            best |= {row for row in rivals if _shown(row) == min(map(_shown, rivals))}
+            lowest = min(map(_shown, rivals), default=0)
+            best |= {row for row in rivals if _shown(row) == lowest}
     return best
 
 

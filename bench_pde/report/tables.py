@@ -10,6 +10,7 @@ from typing import Self
 
 import pandas as pd
 
+from bench_pde.files import one_line
 from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats
 from bench_pde.report.costs import PREDICTION, TRAINING, break_even, in_solves, speedup
@@ -43,7 +44,7 @@ def _standing_line(suite: SuiteRows, standing: Standing) -> dict[str, str]:
     cost = formats.ratio(_median(in_solves(suite, row) for row in rows))
     return {
         "Rank": standing.rank or formats.UNKNOWN,
-        "Model": worst.label,
+        "Model": worst.label + " (diverged)" * any(row.diverged for row in rows),
         "Track": worst.track,
         "At the floor": formats.UNKNOWN if worst.published else at_floor,
         "MRH¹": formats.error(standing.overall("mrh1")),
@@ -143,14 +144,24 @@ def error_order(row: Row) -> tuple[int, float, str]:
 
 def remark(row: Row) -> str:
     """The records' notes and errors."""
-    texts = (text for record in row.records for text in (record.note, record.error) if text)
-    return " ".join(dict.fromkeys(texts))
+    texts = [text for record in row.records for text in (record.note, record.error) if text]
+    texts += [repeated_seeds(row.repeats)] if row.repeats else []
+    return one_line(" ".join(dict.fromkeys(texts)))
+
+
+def repeated_seeds(repeats: int) -> str:
+    return (
+        f"Warning: {formats.counted(repeats, 'seed')} gave the very scores of another, so one and "
+        "the same model, and equal seeds count as one. Seed generators with self.task.seed alone, "
+        "or set stochastic = False."
+    )
 
 
 def score_text(row: Row, metric: str) -> str:
     if metric not in row.scores:
         return row.flaw or formats.UNKNOWN
-    return formats.score(row.scores[metric]) + (f" ({row.flaw})" if row.flaw else "")
+    mark = row.flaw or "diverged" * row.diverged
+    return formats.score(row.scores[metric]) + (f" ({mark})" if mark else "")
 
 
 def describe(suite: SuiteRows) -> str:

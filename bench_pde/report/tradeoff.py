@@ -21,6 +21,8 @@ STYLE = {"svg.hashsalt": "bench_pde", "svg.fonttype": "none", "font.size": 9}
 # The axis ends so many times below the floor and the best model, as solvers go on to 1e-10.
 DEPTH = 4
 LABEL_LENGTH = 24
+# A legend tells no more models apart. Those on the front, and then the most accurate, are named.
+NAMED_MODELS = 30
 
 
 @dataclass(frozen=True)
@@ -94,12 +96,18 @@ def _draw_solvers(axes: Any, picture: Picture, bottom: float) -> None:
 
 def _draw(axes: Any, picture: Picture, styles: Mapping[str, Style]) -> None:
     models = {row: point for row, point in picture.points.items() if row.track != "solver"}
-    for row, point in models.items():
+    front = pareto_front(models.values())
+    by_merit = sorted(models, key=lambda row: (models[row] not in front, row.mrh1))
+    if others := [models[row] for row in by_merit[NAMED_MODELS:]]:
+        label = f"{len(others)} other models"
+        axes.plot(*zip(*others, strict=True), ".", color="0.65", ms=3, label=label)
+    named = set(by_merit[:NAMED_MODELS])
+    for row, point in ((row, point) for row, point in models.items() if row in named):
         colour, shape = styles[row.model]
         face = "white" if row.shortened else colour
         # A label that starts with an underscore would be left out.
         axes.plot(*point, shape, color=colour, mfc=face, ms=6, zorder=4, label=f" {row.label}")
-    if len(front := pareto_front(models.values())) > 1:
+    if len(front) > 1:
         looks = {"color": "0.8", "lw": 2.5, "zorder": 1.8, "label": "models' Pareto front"}
         axes.step(*zip(*front, strict=True), where="post", **looks)
     errors = _draw_levels(axes, picture, styles) + [error for _, error in models.values()]

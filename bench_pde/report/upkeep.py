@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bench_pde.errors import UsageError
-from bench_pde.report.pages import require_board_directory, stale_pages, write_pages
+from bench_pde.report.pages import read_board, require_board_directory, stale_pages, write_pages
 from bench_pde.report.table_files import require_table_file, write_table
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
@@ -13,7 +13,7 @@ from bench_pde.results.record import Record
 def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
     if required:
         Results(directory).require_records()
-    records, problems = Results(directory).read_all()
+    records, problems = read_board(Results(directory))
     if problems:
         raise UsageError("\n".join([*problems[:20], "Mend or remove these; nothing was written."]))
     return records

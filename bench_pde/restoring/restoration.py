@@ -18,7 +18,7 @@ from bench_pde.data.samples import Samples
 from bench_pde.data.source import Source
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
-from bench_pde.job.creation import create_seeded
+from bench_pde.machine.repeatable import make_repeatable
 from bench_pde.parsing import validated
 from bench_pde.plugins import copies
 from bench_pde.plugins.built_in import builtin_files
@@ -61,7 +61,8 @@ class Restorable:
         made_by, options = self.record.hashes.adapter, self.record.options
         if made_by != self.adapter.code.digest and made_by in legacy.SUCCESSORS:
             options = options | legacy.SUCCESSORS[made_by][1]
-        model = create_seeded(lambda task: adapter.create(task, **options), task)
+        make_repeatable(task.seed)
+        model = adapter.create(task, **options)
         if place := legacy.spectral_placement(made_by, self.record.environment.libraries):
             from bench_pde.nn import mend_spectral_layers
 
@@ -76,10 +77,12 @@ class Restorable:
 
     def parameters(self, model: Baseline) -> int | None:
         """Counted as the record's release counted them. An unknown count stays so."""
-        is_default = type(model).count_parameters is Baseline.count_parameters
-        if self.record.format_version == 1 and is_default:
-            return legacy.default_parameter_count(model)
-        return None if self.record.cost.parameters is None else model.known_parameters()
+        if self.record.cost.parameters is None:
+            return None
+        version = self.record.format_version
+        if version < 3 and type(model).count_parameters is Baseline.count_parameters:
+            return legacy.default_parameter_count(model, version)
+        return model.known_parameters()
 
 
 def slack(record: Record) -> float:

@@ -115,7 +115,9 @@ def plot_sample(
     for record in shown:
         found = restorable(record, results, models, problems, root)
         predict = partial(_predicted, found, y, kappa)
-        predictions[record.model], _ = call_apart(found.adapter, root, predict, listener=Listener())
+        predictions[record.model], _ = call_apart(
+            found.adapter, root, predict, listener=Listener(), seed=seed
+        )
 
     title = f"{chosen.name}, test sample {sample}"
     figures = {

@@ -12,7 +12,7 @@ from bench_pde.data.build import ensure_built
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
 from bench_pde.machine.allowance import core_count
-from bench_pde.machine.devices import check_device, devices_meant
+from bench_pde.machine.devices import check_device, confined, devices_meant
 from bench_pde.machine.isolation import Crashed, Listener
 from bench_pde.plugins.loading import describe_failure
 from bench_pde.plugins.process import call_apart
@@ -150,8 +150,19 @@ def _verdict(record: Record, results: Results, audit: Audit) -> tuple[str, str]:
         stored = [split for samples in given for split in samples.stored_splits()]
         stored += [data.split("test") for data in (found.data, *found.transfers.values())]
         ensure_built(shard for split in stored for shard in split.shards)
-        compare, data_dir = partial(_compare, found, audit), data_directory(audit.data_dir)
-        return call_apart(found.adapter, data_dir, compare, threads, Listener())[0]
+        compare, data_dir = (
+            partial(_compare, found, replace(audit, device=confined(audit.device))),
+            data_directory(audit.data_dir),
+        )
+        return call_apart(
+            found.adapter,
+            data_dir,
+            compare,
+            threads,
+            Listener(),
+            seed=record.seed,
+            device=audit.device,
+        )[0]
     except (UsageError, Crashed) as error:
         return "failed", str(error)
 

@@ -53,13 +53,13 @@ class Results:
         return self.root / "checkpoints" / f"{location}-{job_hash}"
 
     def set_aside(self, directory: Path, checkpoint_hash: str | None) -> Path:
-        """Where a job's directory goes when a file that it read has changed."""
+        """Where a job's checkpoint goes when the job is fitted again."""
         return directory.with_name(f"{directory.name}-{checkpoint_hash}")
 
     def checkpoint(self, record: Record) -> Path:
         directory = self.job_directory(record.stored_location, record.hashes.job)
-        aside = self.set_aside(directory, record.hashes.checkpoint)
-        return (aside if aside.is_dir() else directory) / "model"
+        aside = self.set_aside(directory, record.hashes.checkpoint) / "model"
+        return aside if aside.is_dir() else directory / "model"
 
     def footprint_path(self, key: str) -> Path:
         """Where the files that a job read lie. That is private, and so no part of its record."""
@@ -81,6 +81,11 @@ class Results:
     def lock(self, name: str | Path) -> FileLock:
         (self.root / ".locks").mkdir(parents=True, exist_ok=True)
         return FileLock(self.root / ".locks" / digest(str(name)))
+
+    @property
+    def pages_state(self) -> Path:
+        """Beside the locks, since it too means nothing on another machine."""
+        return self.root / ".locks" / "pages.txt"
 
     def record_paths(self) -> list[Path]:
         found = (self.root / "results").rglob("*.json")

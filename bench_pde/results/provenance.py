@@ -72,7 +72,7 @@ def environment(**machine: object) -> Environment:
 
 
 @functools.cache
-def _version_of(part: str) -> str:
+def version_of(part: str) -> str:
     """Of a folder of bench_pde, such as "bench_pde.nn", or of an installed library."""
     if part.startswith("bench_pde."):
         files = sorted((Path(bench_pde.__file__).parent / part.partition(".")[2]).rglob("*.py"))
@@ -98,7 +98,7 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
         # Searching the installed libraries is slow, and most adapters need none.
         providers = importlib.metadata.packages_distributions() if imported else {}
         parts |= {library for module in imported for library in providers.get(module, ())}
-    return {part: _version_of(part) for part in sorted(parts)}
+    return {part: version_of(part) for part in sorted(parts)}
 
 
 def other_version(record: Record) -> str | None:
@@ -106,7 +106,7 @@ def other_version(record: Record) -> str | None:
     used, release = record.environment.computed_by, record.environment.bench_pde
     if not used:
         return f"bench_pde {release}, whose records do not say what they depend on"
-    differing = [part for part, version in used.items() if version != _version_of(part)]
+    differing = [part for part, version in used.items() if version != version_of(part)]
     names = (
         f"other code of bench_pde {release}"
         if part.startswith("bench_pde.")
@@ -118,7 +118,15 @@ def other_version(record: Record) -> str | None:
 
 def without_paths(text: str) -> str:
     """Cut absolute paths down to their last component."""
-    text = text.replace(str(Path.home()) + "/", "/")
+    text = text.encode(errors="replace").decode()
+    # A folder's name may hold spaces. Where it ends shows if the folder is known, if the path is
+    # in quotes, or from Windows' separators.
+    for folder in sorted({Path.home(), Path.cwd()}, key=lambda path: -len(path.parts)):
+        if folder.name:
+            known = r"[/\\]+".join(map(re.escape, re.split(r"[/\\]", str(folder))))
+            text = re.sub(rf"(?<![\w.]){known}(?:[/\\]+|(?![\w-]|\.\w))", "/", text)
+    text = re.sub(r"""(?<=['"])/(?:[^\n/'"]+/)+(?=[^\n/'"]*['"])""", "", text)
+    text = re.sub(r"""(?:(?<!\w)[A-Za-z]:|(?<![\w\\])\\)\\+(?:[^\n\\/:'"]+\\+)*""", "", text)
     return re.sub(r"(?<![\w.)\]])(?:[A-Za-z]:)?(?:[/\\][^\s/\\'\"]+)*[/\\](?=[\w.])", "", text)
 
 

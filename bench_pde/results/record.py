@@ -101,6 +101,12 @@ class Divergence(Strict):
     scored_step: Whole | None = None
     """The step whose weights were scored."""
 
+    def __str__(self) -> str:
+        scored = "The model was scored as fit left it."
+        if self.scored_step is not None:
+            scored = f"The weights of step {self.scored_step}, the best on validation, were scored."
+        return f"Training diverged at step {self.step}. {scored}"
+
 
 class Quantity(Strict):
     """Over the test samples: the true value's mean and variance, and those of the model's error."""

@@ -18,12 +18,14 @@ _NUMBERS = (
     "floor_l2",
     *(f"sample_{norm}_{name}" for norm, name in _SPREADS),
     *(name for name in Cost.model_fields if name != "cores_shared"),
+    "diverged_at",
 )
 _MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note")
 
 
 def _line(record: Record) -> dict[str, Any]:
     line = dict(record) | dict(record.cost) | (record.metrics.known() if record.metrics else {})
+    line["diverged_at"] = record.divergence and record.divergence.step
     if record.floor:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():

@@ -2,7 +2,8 @@
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.build import ensure_built
-from bench_pde.data.cases import Case, Problem, standard_cases
+from bench_pde.data.cases import Problem, standard_cases
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.files import data_directory
@@ -22,38 +23,16 @@ from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.process import call_apart
 from bench_pde.protocol.entries import find_entries
 from bench_pde.protocol.suites import is_python_file
+from bench_pde.running.findings import Finding, attempt, require_close
+from bench_pde.running.problem_checks import check_case
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs, select_shards, select_suite
 from bench_pde.scoring.predictions import checked_prediction
-from bench_pde.solver.multigrid import solve
 
 # Room for float32 sums whose order depends on the batch size.
 BATCH_TOLERANCE = 1e-5
 SAME_TOLERANCE = 1e-7
 SAMPLES = 6
-
-
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    problem: str | None = None
-
-    def __str__(self) -> str:
-        return f"FAILED  {self.check}: {self.problem}" if self.problem else f"ok      {self.check}"
-
-
-def _attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
-    try:
-        test()
-    except (Exception, SystemExit) as error:
-        return Finding(check, describe_failure(error, path))
-    return Finding(check)
-
-
-def _require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
-    difference = np.abs(one - other).max() / max(np.abs(other).max(), 1e-300)
-    if not difference <= tolerance:
-        raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")
 
 
 def _fitted(job: Job) -> Baseline:
@@ -85,7 +64,7 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
         return [*findings, Finding("predicts finite values", advice)], None
 
     def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
-        return lambda: _require_close(predict(), first, tolerance, advice)
+        return lambda: require_close(predict(), first, tolerance, advice)
 
     # A network of 16-bit numbers has two or three digits.
     is_narrow = getattr(getattr(vars(model).get("_model"), "call", None), "narrow", None)
@@ -108,8 +87,16 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
     if job.entry.track != "solver":
         tests["saves"] = partial(model.save, directory)
     findings += [Finding("predicts finite values")]
-    findings += [_attempt(name, test, path) for name, test in tests.items()]
-    return findings, None if findings[-1].problem else first
+    findings += [attempt(name, test, path) for name, test in tests.items()]
+    is_saved = not findings[-1].problem
+    if job.entry.stochastic:
+        with suppress(Exception):
+            if np.array_equal(_predict(job, _fitted(replace(job, seed=job.seed + 1))), first):
+                advice = "Seed generators with self.task.seed alone, or set stochastic = False."
+                findings.append(
+                    Finding("fits otherwise with another seed", advice, is_warning=True)
+                )
+    return findings, first if is_saved else None
 
 
 def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
@@ -118,9 +105,9 @@ def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
         if job.entry.track != "solver":
             model.load(directory)
         advice = "save and load must cover all that predict uses."
-        _require_close(_predict(job, model), expected, SAME_TOLERANCE, advice)
+        require_close(_predict(job, model), expected, SAME_TOLERANCE, advice)
 
-    return _attempt("reloads in a new process", test, job.entry.plugin.path)
+    return attempt("reloads in a new process", test, job.entry.plugin.path)
 
 
 def check_model(
@@ -138,35 +125,6 @@ def check_model(
         except Crashed as crash:
             return [Finding("keeps its process alive", str(crash))]
     return list(findings)
-
-
-def _check_case(case: Case) -> list[Finding]:
-    def kappa(index: int, cells: int = 20) -> Field:
-        return case.coefficient(case.sample("train", index), cells)
-
-    def nested() -> None:
-        advice = "kappa must be a function of y and x alone, with node i at x = i / cells."
-        coarse, fine = kappa(0), kappa(0, 80)[::4, ::4]
-        # A few nodes may lie on a jump, where rounding decides.
-        if np.mean(~np.isclose(coarse, fine)) > 0.02:
-            _require_close(coarse, fine, 0, advice)
-
-    def affine() -> None:
-        middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
-        mean = (kappa(0) + kappa(1)) / 2
-        _require_close(case.coefficient(middle, 20), mean, 1e-10, "Set affine = False.")
-
-    tests: dict[str, Callable[[], object]] = {
-        "gives positive fields that solve": lambda: [solve(kappa(i)) for i in range(SAMPLES)],
-        "gives the same field twice": lambda: _require_close(
-            kappa(0), kappa(0), 0, "All randomness must come from y."
-        ),
-        "gives the same field on a finer grid": nested,
-        **({"is affine in y": affine} if case.affine else {}),
-    }
-    findings = [_attempt(name, test, case.plugin.path) for name, test in tests.items()]
-    findings = findings[:1] if findings[0].problem else findings
-    return [replace(finding, check=f"{case.name} {finding.check}") for finding in findings]
 
 
 def _has_problem(plugin: Plugin) -> bool:
@@ -191,5 +149,5 @@ def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10"
     if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
         if not (cases := standard_cases(Plugin.at(name))):
             return [Finding("lists its cases", "give the class standard_p = (...)")]
-        return [finding for one in cases for finding in _check_case(one)]
+        return [finding for one in cases for finding in check_case(one)]
     return check_model(name, data_dir, case)

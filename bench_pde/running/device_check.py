@@ -13,7 +13,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
-from bench_pde.machine.devices import check_device, devices_meant, require_working
+from bench_pde.machine.devices import check_device, confined, devices_meant, require_working
 from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.machine.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.plugins.loading import describe_failure
@@ -21,7 +21,7 @@ from bench_pde.plugins.process import call_apart
 from bench_pde.protocol.entries import find_entries
 from bench_pde.protocol.suites import load_suite
 from bench_pde.report import formats
-from bench_pde.running.contract_checks import Finding
+from bench_pde.running.findings import Finding
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
 from bench_pde.scoring.predictions import checked_prediction, warm_up
@@ -97,17 +97,21 @@ def check_networks(
         yield Finding(f"{device} computes", str(error))
         return
     yield Finding(f"{device} computes")
+    gpu = devices_meant(device)[0]
     # Networks are the models that train in steps.
     builtins = () if model else find_entries(load_suite("smoke"), ["all"])
     for name in [model] if model else [entry.name for entry in builtins if entry.obeys_time_limit]:
         requests = (
-            Request.of(s, name, case, device=devices_meant(device)[0], data_dir=data_dir)
-            for s in ("smoke", suite)
+            Request.of(s, name, case, device=gpu, data_dir=data_dir) for s in ("smoke", suite)
         )
-        trial = Trial(*(select_jobs(request)[0] for request in requests))
+        trial = Trial(
+            *(replace(select_jobs(request)[0], device=confined(gpu)) for request in requests)
+        )
         ensure_built(trial.small.shards())
         try:
             job = trial.large
-            yield call_apart(job.entry.plugin, job.data_dir, partial(_try, trial), job.threads)[0]
+            yield call_apart(
+                job.entry.plugin, job.data_dir, partial(_try, trial), job.threads, device=gpu
+            )[0]
         except Crashed as crash:
             yield Finding(f"{name} keeps its process alive", str(crash))

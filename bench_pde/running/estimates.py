@@ -1,22 +1,33 @@
-"""What a run will cost, from a few measured steps, and the order that puts cheap models first."""
+"""What a run will cost, scaled up from small grids, and the order that puts cheap models first."""
 
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.build import solve_sample
-from bench_pde.data.store import Shard
+from bench_pde.data.store import Recipe, Shard
 from bench_pde.errors import UsageError
+from bench_pde.fem.grid import level_cells
 from bench_pde.job.creation import create_model
 from bench_pde.job.definition import Job
+from bench_pde.machine.devices import confined, devices_meant
 from bench_pde.machine.isolation import Crashed
-from bench_pde.machine.timing import timed
+from bench_pde.machine.timing import least_seconds
+from bench_pde.plugins.loading import describe_failure
 from bench_pde.plugins.process import call_apart
-from bench_pde.scoring.predictions import warm_up
+from bench_pde.scoring.predictions import checked_prediction
+
+# A plan solves no finer grid than this.
+SOLVED_CELLS = 320
+# Up to so many cells, a model is tried at its full size. Above, it is tried on one level after
+# another, as long as the next promises a prediction within so many seconds.
+TRIED_CELLS = 80
+QUICK_SECONDS = 0.4
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,8 @@ class ModelPlan:
     jobs: list[Job]
     schedule_seconds: float | None = None
     predict_seconds: float = 0.0
+    fault: str = ""
+    """What kept it from telling."""
 
     @property
     def seconds(self) -> float | None:
@@ -35,37 +48,79 @@ class ModelPlan:
         return min(self.schedule_seconds, limit) + self.predict_seconds
 
 
+Estimate = tuple[float | None, float, str]
+
+
+def _shrunk(recipe: Recipe) -> Recipe:
+    if recipe.finest_cells <= SOLVED_CELLS:
+        return recipe
+    reference = recipe.reference_cells and SOLVED_CELLS
+    cells = max(SOLVED_CELLS * recipe.cells // recipe.finest_cells, 5)
+    return replace(recipe, cells=cells, reference_cells=reference, level_cells=None)
+
+
 def estimate_build_seconds(shards: Sequence[Shard]) -> float:
-    """The time on one core, from a timed solve for each problem and grid."""
+    """The time on one core, from a timed solve for each problem and kind of sample."""
     per_sample: dict[object, float] = {}
     total = 0.0
     with threadpool_limits(1):
         for shard in shards:
             recipe = shard.recipe
-            kind = (recipe.case.problem, recipe.reference_cells, recipe.level_cells)
+            kind = (recipe.case.problem, recipe.finest_cells, recipe.level_cells)
             if kind not in per_sample:
-                # The first solve compiles or loads the kernels.
-                solve_sample(recipe, 0)
-                per_sample[kind] = timed(partial(solve_sample, recipe, 0))[1]
+                small = _shrunk(recipe)
+                scale = (recipe.finest_cells / small.finest_cells) ** 2
+                per_sample[kind] = scale * least_seconds(partial(solve_sample, small, 0))
             total += len(shard) * per_sample[kind]
     return total
 
 
-def _estimate(job: Job) -> tuple[float, float] | None:
-    """The seconds to fit and to predict the test split, where they can be told."""
-    # A model that fails here fails again in its own job, which reports why.
-    with suppress(Exception, SystemExit):
-        model = create_model(job)
+def _tried(job: Job, cells: int) -> tuple[Baseline, float]:
+    """The job's model on this grid, and its seconds to predict a sample."""
+    data = replace(job.data, cells=cells)
+    model = create_model(replace(job, data=data))
+    predict = partial(checked_prediction, model, *data.trial_inputs(1))
+    return model, least_seconds(predict, job.device, tries_again_below=0.02)
+
+
+def _affordable(job: Job) -> tuple[Baseline, float, float]:
+    """The model on a grid where it is quick, its seconds there, and their growth to full size."""
+    full, below = job.data.cells, None
+    levels = [cells for cells in level_cells(full)[:-1] if 2 * cells >= TRIED_CELLS]
+    with suppress(Exception):  # Its options may suit no other grid.
+        for cells in levels if full > TRIED_CELLS and job.device == "cpu" else ():
+            model, seconds = _tried(job, cells)
+            # This part of the time grows with the cells, and the rest is overhead.
+            growing = min((seconds - below) * 4 / 3, seconds) if below else 0
+            if growing > 0 and seconds + 3 * growing > QUICK_SECONDS:
+                return model, seconds, 1 + growing / seconds * ((full / cells) ** 2 - 1)
+            below = seconds
+    return *_tried(job, full), 1.0
+
+
+def _estimate(job: Job) -> Estimate:
+    """The seconds to fit and to predict the test split."""
+    try:
+        model, per_sample, growth = _affordable(job)
+        counts = job.train_counts[: len(level_cells(model.task.cells))]
         is_solver = job.entry.track == "solver"
-        fit = 0.0 if is_solver else model.estimate_seconds(job.train_counts, job.validation_count)
-        if fit is not None:
-            per_sample = min(warm_up(model, job.data, 2) for _ in range(2)) / 2
-            return float(fit), per_sample * job.protocol.samples.test
-    return None
+        fit = 0.0 if is_solver else model.estimate_seconds(counts, job.validation_count)
+        return fit and growth * float(fit), growth * per_sample * job.protocol.samples.test, ""
+    except (Exception, SystemExit) as error:
+        return None, 0.0, describe_failure(error, job.entry.plugin.path).partition("\n")[0]
 
 
-def _estimate_all(jobs: list[Job]) -> list[tuple[float, float] | None]:
-    return [*map(_estimate, jobs)]
+def _estimate_all(jobs: list[Job]) -> list[Estimate]:
+    return [_estimate(replace(job, device=confined(job.device))) for job in jobs]
+
+
+def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
+    first, estimate_all = jobs[0], partial(_estimate_all, jobs)
+    plugin, device = first.entry.plugin, devices_meant(first.device)[0]
+    try:
+        return call_apart(plugin, first.data_dir, estimate_all, first.threads, device=device)[0]
+    except (Crashed, UsageError) as error:
+        return [(None, 0.0, str(error))] * len(jobs)
 
 
 def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]:
@@ -78,11 +133,8 @@ def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]
     # Built-ins can share a process.
     builtins = [job for job in probes if job.entry.plugin.is_builtin]
     for group in filter(None, [builtins, *([job] for job in probes if job not in builtins)]):
-        with suppress(Crashed, UsageError):
-            first, estimate_all = group[0], partial(_estimate_all, group)
-            found, _ = call_apart(first.entry.plugin, first.data_dir, estimate_all, first.threads)
-            for job, estimate in zip(group, found, strict=True):
-                plans[job.model] = ModelPlan(by_model[job.model], *(estimate or ()))
+        for job, estimate in zip(group, _estimate_apart(group), strict=True):
+            plans[job.model] = ModelPlan(by_model[job.model], *estimate)
 
     def order(plan: ModelPlan) -> tuple[bool, bool, float]:
         entry = plan.jobs[0].entry

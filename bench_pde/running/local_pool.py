@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -15,8 +15,10 @@ from bench_pde.job.definition import Job
 from bench_pde.job.finished import finished
 from bench_pde.job.steps import run_job
 from bench_pde.job.workspace import clear_once, kept_training
+from bench_pde.machine.devices import confined
 from bench_pde.machine.isolation import Crashed, Listener, Terminated, call_isolated
 from bench_pde.machine.resources import claim_cores, claim_device
+from bench_pde.machine.threads import map_in_threads
 from bench_pde.results.record import Record
 from bench_pde.running.progress_display import RunDisplay
 
@@ -53,9 +55,9 @@ def execute(
             claimed = stack.enter_context(claim_cores(job.threads))
             listener.on_progress(0.0)
             try:
-                here = replace(job, device=device)
+                here = replace(job, device=confined(device))
                 record = call_isolated(
-                    run_job, here, claimed, threads=job.threads, listener=listener
+                    run_job, here, claimed, threads=job.threads, listener=listener, device=device
                 )
             except Crashed as crash:
                 if can_move and isinstance(crash, Terminated):
@@ -76,19 +78,10 @@ class LocalPool:
         build_shards(shards, self.cores, display.built)
 
     def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
-        cancelled = threading.Event()
-
-        def run_one(job: Job) -> Record:
-            on_output, on_progress = (
-                partial(display.printed, job),
-                partial(display.progressed, job),
+        def run_one(job: Job, cancelled: threading.Event) -> Record:
+            listener = Listener(
+                partial(display.printed, job), partial(display.progressed, job), cancelled
             )
-            listener = Listener(on_output, on_progress, cancelled)
             return execute(job, listener, partial(display.recorded, job))
 
-        with ThreadPoolExecutor(self.slots) as pool:
-            try:
-                return [f.result() for f in as_completed([pool.submit(run_one, j) for j in jobs])]
-            finally:
-                cancelled.set()
-                pool.shutdown(cancel_futures=True)
+        return map_in_threads(run_one, jobs, self.slots)

@@ -1,13 +1,24 @@
 """Printing the plan of a build or a run."""
 
+import itertools
+import shlex
 from collections.abc import Sequence
+from pathlib import Path
 
 from tabulate import tabulate
 
-from bench_pde.data.build import format_bytes, free_bytes, missing_shards, require_space
+from bench_pde.data.build import (
+    bytes_to_build,
+    format_bytes,
+    free_bytes,
+    missing_shards,
+    require_memory,
+    require_space,
+)
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job, full_solve_equivalents
 from bench_pde.job.finished import why_again
+from bench_pde.machine.allowance import usable_memory
 from bench_pde.report import formats
 from bench_pde.results.provenance import other_version
 from bench_pde.results.record import Record
@@ -16,10 +27,13 @@ from bench_pde.running.estimates import ModelPlan, estimate_build_seconds, plan_
 from bench_pde.running.request import Request
 
 LONG_SECONDS = 6 * 3600
+DAY_SECONDS = 24 * 3600
+# What a job is taken to need if its model gives no estimate.
+UNKNOWN_SECONDS = 300
 
 
 def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
-    """Say what must be built, refuse it if it cannot fit, and return the estimated seconds."""
+    """Say what must be built, refuse to start if it cannot fit, and return its seconds."""
     shards = missing_shards(wanted, thorough=False)
     if not shards:
         print("Data: all there.")
@@ -30,11 +44,16 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
         print(
             f"      kappa of {_cases(changed)} has changed, and its earlier data stays beside this"
         )
-    require_space(shards)
+    if not request.dry_run:
+        require_space(shards)
+        require_memory([] if request.scheduler else shards)
     seconds = estimate_build_seconds(shards) / request.cores
     free = format_bytes(free_bytes(root))
     cores = f"{request.cores} core{'s' * (request.cores > 1)}"
     print(f"      about {formats.seconds(seconds)} on {cores}; {free} are free")
+    needed, memory = bytes_to_build(shards), usable_memory()
+    verdict = f"{'too much for' if needed > memory else 'of'} the {format_bytes(memory)} here"
+    print(f"      about {format_bytes(needed)} of memory for each core, {verdict}")
     return seconds
 
 
@@ -59,6 +78,33 @@ def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
     unlimited = [e.name for e in entries if e.track != "solver" and not e.obeys_time_limit]
     if request.max_train_seconds and unlimited:
         print(f"\nThese have no schedule to shorten, and fit to the end: {', '.join(unlimited)}.")
+
+
+def _command(request: Request, plans: Sequence[ModelPlan]) -> str:
+    """The request again, with one seed of these models."""
+    given = {"suite": [request.suite], "problem": request.problems, "case": request.cases}
+    files = {Path(one).absolute(): one for one in request.models if isinstance(one, str)}
+    entries = [plan.jobs[0].entry for plan in plans]
+    given["model"] = [files.get(entry.plugin.path, entry.name) for entry in entries]
+    for name in ("workers", "threads", "max_train_seconds", "solver", "out", "data_dir"):
+        if (value := getattr(request, name)) != getattr(Request, name):
+            given[name.replace("_", "-")] = [str(value)]
+    words = [
+        word for name, values in given.items() for one in values for word in (f"--{name}", one)
+    ]
+    return f"python -m bench_pde run {shlex.join(words)} --seeds 1"
+
+
+def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
+    """The cheapest models, as many as fit into these seconds."""
+    costs = [
+        (plan.seconds or UNKNOWN_SECONDS) * len({job.case for job in plan.jobs}) for plan in plans
+    ]
+    cheapest = sorted(range(len(plans)), key=costs.__getitem__)
+    totals = itertools.accumulate(costs[k] for k in cheapest)
+    fitting = sorted(k for k, total in zip(cheapest, totals, strict=True) if total <= seconds)
+    if chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
+        print(f"\nThis part can finish here in a day:\n{_command(request, chosen)}")
 
 
 def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
@@ -93,17 +139,26 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
         f"Jobs: {len(pending)} to run, {len(finished)} finished."
     )
     _explain(pending, finished)
+    for doubt in dict.fromkeys(doubt for job in pending for doubt in job.doubts):
+        print(f"Warning: {doubt}")
     if not pending:
         return []
-    seconds = announce_data(request, [shard for job in pending for shard in job.shards()])
+    wanted = [shard for job in pending for shard in job.shards()]
+    seconds = data_seconds = announce_data(request, wanted)
     plans = plan_models(pending, measure=not request.scheduler)
     headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
     print(f"\n{tabulate([*map(_line, plans)], headers, disable_numparse=True)}")
+    for plan in (plan for plan in plans if plan.fault):
+        print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
     if not request.scheduler:
         slots = local_slots(request, pending)
         seconds += sum((plan.seconds or 0) * len(plan.jobs) for plan in plans) / slots
         if seconds:
             print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
     _advise(request, plans)
+    if seconds > DAY_SECONDS and pending[0].device == "cpu" and not request.scheduler:
+        _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * local_slots(request, pending))
     print()
+    # A dry run has shown its whole plan first.
+    require_space(missing_shards(wanted, thorough=False))
     return [job for plan in plans for job in plan.jobs]

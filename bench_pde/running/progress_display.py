@@ -14,11 +14,16 @@ from tabulate import tabulate
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
 from bench_pde.report import formats
-from bench_pde.report.pages import write_pages
+from bench_pde.report.pages import are_current, write_pages
+from bench_pde.report.rows import distinct_seeds
+from bench_pde.report.tables import repeated_seeds
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 
 LOG_SECONDS = 60
+# A board that takes longer to write gets only this share of a run's time.
+QUICK_BOARD_SECONDS = 2
+BOARD_SHARE = 0.05
 
 
 def _work(shard: Shard) -> int:
@@ -96,6 +101,7 @@ class RunDisplay:
         self._fractions: dict[str, float] = {}
         self._lock = threading.RLock()
         self._built = self._to_build = 0
+        self._board_due = 0.0
 
     def __enter__(self) -> Self:
         console = Console()
@@ -134,10 +140,11 @@ class RunDisplay:
         self._advance("Data", 0)
 
     def built(self, shard: Shard) -> None:
-        self._built += _work(shard)
-        self._advance("Data", self._built / self._to_build)
-        if self._built == self._to_build:
-            self._finish("Data")
+        with self._lock:
+            self._built += _work(shard)
+            self._advance("Data", self._built / self._to_build)
+            if self._built == self._to_build:
+                self._finish("Data")
 
     def progressed(self, job: Job, fraction: float) -> None:
         self._advance(job.label, fraction)
@@ -156,13 +163,16 @@ class RunDisplay:
             self._finish(job.label)
             self._recorded += 1
             self._say(f"[{self._recorded}/{self._jobs}] {job.label}: {outcome}")
-        # Pictures take seconds to draw, and wait for the end.
-        write_pages(job.results, with_pictures=False)
+        # Pictures take seconds to draw, and wait for the end. A large board waits longer too.
+        if (started := time.monotonic()) >= self._board_due:
+            write_pages(job.results, with_pictures=False)
+            if (seconds := time.monotonic() - started) > QUICK_BOARD_SECONDS:
+                self._board_due = started + seconds / BOARD_SHARE
 
 
 def print_results(records: Sequence[Record], results: Results, out: Path) -> None:
     """Write the final board, and print this run's scores."""
-    for problem in write_pages(results):
+    for problem in () if are_current(results) else write_pages(results):
         print(f"Left off the board: {problem}")
     lines = []
     for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
@@ -173,4 +183,12 @@ def print_results(records: Sequence[Record], results: Results, out: Path) -> Non
         lines.append([record.case, model, str(record.seed), *scores, *[""] * (4 - len(scores))])
     headers = ["case", "model", "seed", "mrh1", "mrl2", "mrh1_ref", "mrl2_ref"]
     print(f"\n{tabulate(lines, headers, disable_numparse=True)}")
+    seeds: dict[str, list[Record]] = {}
+    for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
+        seeds.setdefault(f"{record.case} {record.label}", []).append(record)
+        if record.divergence:
+            print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
+    for row, found in seeds.items():
+        if repeats := len(found) - len(distinct_seeds(found)):
+            print(f"{row}: {repeated_seeds(repeats)}")
     print(f"\nThe board: {out / 'README.md'} and {out / 'index.html'}")

@@ -1,14 +1,13 @@
 """What a user asked for, checked for the mistakes that show without reading a file."""
 
-import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from bench_pde.adapters.baseline import Baseline
+from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.limits import MAX_SEEDS
 from bench_pde.machine.allowance import core_count
@@ -78,13 +77,9 @@ class Request:
             if value is None and name not in ("out", "device", "solver"):
                 continue
             if name in _COUNTS:
-                if not (isinstance(value, Integral) and 1 <= int(value) <= _COUNTS[name]):
-                    raise UsageError(f"--{name} must be from 1 to {_COUNTS[name]}, not {value!r}")
-                options[name] = int(value)
+                options[name] = whole(value, f"--{name}", 1, _COUNTS[name])
             elif name == "max_train_seconds":
-                if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                    raise UsageError(f"--max-train-seconds must be positive, not {value!r}")
-                options[name] = float(value)
+                options[name] = positive(value, "--max-train-seconds")
             elif name in ("out", "data_dir"):
                 options[name] = Path(_text(name, value)).expanduser()
             elif name in ("device", "scheduler", "solver"):

@@ -1,9 +1,11 @@
 """A run or a build from start to end: the plan, the work and the board."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bench_pde.data.build import missing_shards, require_space
 from bench_pde.errors import UsageError
 from bench_pde.files import data_directory
 from bench_pde.job.finished import finished
@@ -15,6 +17,7 @@ from bench_pde.results.record import Record
 from bench_pde.results.table import results_table
 from bench_pde.running.dispatch import build_data, open_pool, run_jobs
 from bench_pde.running.printed_plan import announce_data, announce_run
+from bench_pde.running.problem_checks import doubts
 from bench_pde.running.progress_display import RunDisplay, print_results
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs, select_shards
@@ -39,6 +42,8 @@ def run_request(request: Request) -> list[Record]:
     pending = [job for job, record in zip(jobs, found, strict=True) if not record]
     if pending and jobs[0].device != "cpu" and not request.scheduler:
         _try_device(jobs[0].device)
+    against = {case: doubts(case) for case in {job.case for job in pending}}
+    pending = [replace(job, doubts=against[job.case]) for job in pending]
     pending = announce_run(request, pending, records)
     if request.dry_run:
         return records
@@ -53,6 +58,7 @@ def run_request(request: Request) -> list[Record]:
 def build_request(request: Request, split_names: list[str]) -> None:
     shards = select_shards(request, split_names)
     announce_data(request, shards)
+    require_space(missing_shards(shards, thorough=False))
     if not request.dry_run:
         with open_pool(request) as pool, RunDisplay(0) as display:
             build_data(shards, pool, display)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_pde.arguments import positive
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.operator import as_coefficient
@@ -67,8 +68,9 @@ def require_fenics() -> str | None:
     if not _has_dolfin(interpreter):
         raise UsageError(
             f"FEniCS is not available: {interpreter} cannot import dolfin. On Debian or Ubuntu, "
-            "run 'sudo apt-get install python3-dolfin'. Elsewhere, install conda-forge's "
-            f"'fenics-dolfin', and set {INTERPRETER_VARIABLE} to that environment's python."
+            "run 'sudo apt-get install python3-dolfin'. On other Linux and on macOS, install "
+            f"conda-forge's 'fenics-dolfin', and set {INTERPRETER_VARIABLE} to that environment's "
+            "python. Windows has no build of it: use WSL there."
         )
     return interpreter
 
@@ -109,7 +111,7 @@ class _Server:
 def solve_with_fenics(kappa: ArrayLike, tolerance: float = 1e-10) -> Field:
     """`solve`, by dolfin and GMRES. `tolerance` bounds the relative preconditioned residual."""
     field, _, _ = as_coefficient(kappa)
-    interpreter = require_fenics()
+    tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()
     u: Field | None
     if interpreter is None:
         with _in_process:

@@ -6,7 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bench_pde.fem.grid import Field, halvings
+from bench_pde.arguments import whole
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field, as_fields, halvings
 from bench_pde.fem.prolongation import prolong, prolong_into
 from bench_pde.solver.multigrid import solve_with_report
 
@@ -32,6 +34,11 @@ def solve_many(
 
     With `iterations`, each solve stops after so many, whatever it has reached.
     """
+    kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
+    if len(kappa.shape) != 3:
+        raise UsageError(f"kappa must be a batch of fields (batch, n+1, n+1), not {kappa.shape}")
+    cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
+    iterations = iterations and whole(iterations, "iterations")
     u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
 
     def solve_one(index: int) -> None:

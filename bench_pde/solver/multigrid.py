@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bench_pde.arguments import finite, positive, whole
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
 from bench_pde.fem.norms import apply_gram
@@ -101,11 +102,10 @@ _workspaces = _Workspaces()
 def _load(source: ArrayLike, kappa: Field, times: int) -> Field:
     """The load vector on the grid that is solved, or one row that stands for all."""
     cells = (len(kappa) - 1) >> times
-    if not np.isfinite(source).all():
+    if not isinstance(source, list | tuple) and np.ndim(source) == 0:
+        return np.full((1, cells + 1), finite(source, "source") / cells**2)
+    if not np.isfinite(field := as_fields(source, "source")).all():
         raise UsageError("source must be finite")
-    if np.ndim(source) == 0:
-        return np.full((1, cells + 1), source, np.float64) / cells**2
-    field = as_fields(source, "source")
     if field.shape != kappa.shape:
         raise UsageError(f"source has shape {field.shape}, but kappa has {kappa.shape}")
     return np.pad(restrict(apply_gram(field, "l2"), times)[1:-1, 1:-1], 1)
@@ -195,9 +195,9 @@ def solve_with_report(
     With `stop_after`, so many iterations are enough, whatever they have reached.
     """
     field, low, high = as_coefficient(kappa)
-    if not 0 < tolerance < np.inf:
-        raise UsageError(f"tolerance must be a positive number, not {tolerance}")
-    n = len(field) - 1 if cells is None else cells
+    tolerance = positive(tolerance, "tolerance")
+    n = len(field) - 1 if cells is None else whole(cells, "cells")
+    limit = PATIENCE if max_iterations is None else whole(max_iterations, "max_iterations", 0)
     times = halvings(len(field) - 1, n)
     load = _load(source, field, times)
     if n < 2 or not load.any():
@@ -214,8 +214,7 @@ def solve_with_report(
     guessed = NO_LEVEL if start is None else _guess(space, start, kappa_unit / load_unit, rows[0])
     size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
     cycle = next(one for one in CYCLES if high / low <= one.contrast)
-    limit = stop_after or (PATIENCE if max_iterations is None else max_iterations)
-    norms = _iterate(space, cycle, guessed, high / kappa_unit, size, tolerance, limit)
+    norms = _iterate(space, cycle, guessed, high / kappa_unit, size, tolerance, stop_after or limit)
     iterations, residual = len(norms) - 1, _reached(norms)
     if residual <= tolerance or (stop_after and residual < math.inf):
         u = np.empty((n + 1, n + 1))

@@ -155,3 +155,28 @@ def test_parameters_are_counted_however_nested_and_else_unknown():
     assert count(forest=RandomForestRegressor(2, random_state=0).fit(x, x)) > 2 * 9
     assert count(_hidden=layer) == 8
     assert count(closure=lambda: x) is None
+
+
+class Slope(nn.Sequential):
+    def forward(self, kappa):
+        kappa = kappa.detach().requires_grad_()
+        potential = super().forward(kappa).sum()
+        return torch.autograd.grad(potential, kappa, create_graph=self.training)[0]
+
+
+class Squeezed(nn.Sequential):
+    def forward(self, x):
+        return super().forward(x).squeeze()
+
+
+@pytest.mark.parametrize("form", [Slope, Squeezed])
+def test_a_network_may_differentiate_or_squeeze_in_its_forward_pass(form, tmp_path):
+    model = fitted(lambda: form(*plain()), {"train_samples": 41, "epochs": 20})
+    assert_learns_and_reloads(model, tmp_path)
+
+
+@pytest.mark.parametrize("options", [{"train_samples": 41}, {"micro_batch": 1}])
+def test_batch_normalisation_trains_on_a_lone_sample(options, tmp_path):
+    layers = (nn.Linear(10, 8), nn.BatchNorm1d(8), nn.Linear(8, 441))
+    model = fitted(lambda: nn.Sequential(*layers), options | {"learning_rate": 0.02}, inputs=("y",))
+    assert_learns_and_reloads(model, tmp_path)

@@ -2,10 +2,13 @@ import getpass
 import json
 import socket
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.image
 import pytest
 
+from bench_pde.data import build
+from bench_pde.machine import allowance
 from support import ROOT, adapter, records, tiny_suite, write
 
 
@@ -72,6 +75,40 @@ def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
     plan = cli(f"run --suite {suite} --model mlnet --dry-run --data-dir data").out
     assert all(part in plan for part in ("232", "GB", "On this CPU", "--max-train-seconds"))
     assert list(Path().iterdir()) == [suite]
+
+
+def test_a_plan_is_scaled_up_from_small_grids_and_ends_with_a_day_of_work(cli):
+    slow = write(
+        "slow.py",
+        """
+        import time, bench_pde
+        class Slow(bench_pde.Baseline):
+            def predict(self, y, kappa):
+                assert self.task.cells <= 80
+                time.sleep(0.2 * (self.task.cells / 80) ** 2)
+                return kappa
+            def estimate_seconds(self, *counts): return 10 * self.task.cells**2
+        """,
+    )
+    suite = tiny_suite("cells = 320\nreference_cells = 320")
+    plan = cli(f"run --suite {suite} --model {slow} --model mean --dry-run --out mine").out
+    # Ten seconds for each of 320^2 cells are 11.9 days.
+    assert " days" in plan and plan.rstrip().endswith(
+        "python -m bench_pde run --suite tiny.toml --model mean --out mine --seeds 1"
+    )
+
+
+def test_a_plan_solves_nothing_large_and_a_run_without_the_memory_is_refused(cli, monkeypatch):
+    solved, solve = [], build.solve
+    monkeypatch.setattr(
+        build, "solve", lambda k, *a, **o: solved.append(len(k)) or solve(k, *a, **o)
+    )
+    monkeypatch.setattr(
+        allowance.psutil, "virtual_memory", lambda: SimpleNamespace(total=6 * 10**9)
+    )
+    line = f"run --suite {tiny_suite('cells = 512' + chr(10) + 'reference_cells = 8192')}"
+    assert "13.5 GB of memory for each core, too much for the 6.0 GB" in cli(line, "--dry-run").out
+    assert max(solved) <= 321 and "too little memory" in cli(line, status=2).err
 
 
 @pytest.mark.parametrize(

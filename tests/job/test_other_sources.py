@@ -58,6 +58,6 @@ def test_every_field_of_a_record_survives_the_disk():
 
 def test_a_board_leaves_validation_scores_out_and_shows_what_is_not_applicable():
     tuned = made_up("tuned", 0.1).model_copy(update={"split": "validation"})
-    unfit = made_up("unfit", 0.1, status="not applicable", metrics=None, error="it needs y")
+    unfit = made_up("unfit", 0.1, status="not applicable", metrics=None)
     page = render_pages([made_up("a", 0.1), tuned, unfit], with_pictures=False)["suite-toy.md"]
     assert "tuned" not in page and "unfit (a-1: not applicable)" in page.replace("&#58;", ":")

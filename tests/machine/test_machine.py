@@ -118,6 +118,45 @@ def test_a_gpu_without_kernels_is_refused_with_its_remedy_before_any_data(cli, m
     assert not Path("data").exists()
 
 
+def test_a_driver_that_is_too_old_is_explained(monkeypatch):
+    def too_old(device):
+        raise RuntimeError("The NVIDIA driver on your system is too old (found version 11040).")
+
+    fake_gpus(monkeypatch, ["first"])
+    monkeypatch.setattr(devices, "_gradient", too_old)
+    for name in ("get_device_properties", "get_device_capability"):
+        monkeypatch.setattr(torch.cuda, name, too_old)
+    for use in (devices.require_working, devices.device_identity):
+        with pytest.raises(UsageError, match=r"too old.*Update the driver"):
+            use("cuda:0")
+
+
+@pytest.mark.parametrize(("visible", "seen"), [(None, "1"), ("4,GPU-f3", "GPU-f3")])
+def test_a_job_sees_its_own_gpu_alone(monkeypatch, visible, seen):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible or "")
+    where = {"threads": 1, "listener": Listener(), "device": "cuda:1"}
+    assert call_isolated(os.getenv, "CUDA_VISIBLE_DEVICES", **where) == seen
+
+
+def test_a_plan_on_a_gpu_has_estimates_and_says_why_one_is_missing(cli, monkeypatch):
+    fake_gpus(monkeypatch, ["first", "second"])
+    monkeypatch.setattr("bench_pde.running.steering._try_device", lambda _: None)
+    text = """
+        import os, bench_pde, torch
+        torch.cuda.synchronize = lambda device: None
+        class Mine(bench_pde.Baseline):
+            def predict(self, y, kappa): return kappa
+            def estimate_seconds(self, *counts):
+                assert (self.task.device, os.environ["CUDA_VISIBLE_DEVICES"]) == ("cuda:0", "0")
+                return {}
+    """
+    good, bad = write("good.py", text.format(100)), write("bad.py", text.format("1 / 0"))
+    out = cli(
+        f"run --suite {tiny_suite()} --model {good} --model {bad} --device cuda --dry-run"
+    ).out
+    assert "100 s" in out and "No estimate for bad: bad.py, line 8: ZeroDivisionError" in out
+
+
 def test_a_device_that_computes_wrongly_is_refused(monkeypatch):
     right = devices._gradient("cpu")
     monkeypatch.setattr(devices, "_gradient", lambda device: right)
@@ -196,9 +235,14 @@ def test_a_run_works_and_ends_its_jobs_without_the_calls_that_only_unix_has(monk
         "slow",
         fit="open('pid', 'w').write(f'{os.getpid()} {hasattr(os, \"killpg\")}'); time.sleep(300)",
     )
-    process = start(f"run --suite {tiny_suite()} --workers 1 --model mean --model {slow}")
+    thread = "__import__('threading').Thread(target=time.sleep, args=[600]).start()"
+    lingering = adapter("lingering", fit=thread)
+    process = start(f"run --suite {tiny_suite()} --workers 1 --model {lingering} --model {slow}")
     pid, had_groups = wait_for(lambda: Path("pid").exists() and Path("pid").read_text().split())
     process.kill()
     process.communicate()
     wait_for(lambda: has_ended(int(pid)))
-    assert had_groups == "False" and records()["uniform-10", "mean", 0]["cost"]["peak_memory_bytes"]
+    assert (
+        had_groups == "False"
+        and records()["uniform-10", "lingering", 0]["cost"]["peak_memory_bytes"]
+    )

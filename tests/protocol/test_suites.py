@@ -130,3 +130,18 @@ def test_any_name_is_one_safe_path_component(name):
 def test_absolute_paths_are_cut_from_messages():
     text = r"no file '/home/ada/w.pt' or C:\Users\ada\w.pt, so 1/2 and a/b"
     assert without_paths(text) == "no file 'w.pt' or w.pt, so 1/2 and a/b"
+
+
+@pytest.mark.parametrize(
+    ("text", "cut"),
+    [
+        (r"C:\Users\Ada Lovelace\my nets\w.pt is missing", "w.pt is missing"),
+        (r"no 'C:\\Users\\Ada Lovelace\\w.pt'", "no 'w.pt'"),
+        ("no '/mnt/Ada Lovelace/w.pt', so 1/2", "no 'w.pt', so 1/2"),
+        ("/home/Ada Lovelace/nets/w.pt is missing", "w.pt is missing"),
+        ("nothing in /home/Ada Lovelace", "nothing in /"),
+    ],
+)
+def test_a_name_with_a_space_is_cut_from_messages_too(text, cut, monkeypatch):
+    monkeypatch.setenv("HOME", "/home/Ada Lovelace")
+    assert without_paths(text) == cut

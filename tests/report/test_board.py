@@ -289,3 +289,30 @@ def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
     Path("paper.tex").write_text("Mine")
     assert "exists" in cli("leaderboard board --to paper.tex", status=2).err
     assert "unknown file type" in cli("leaderboard board --to t.xlsx", status=2).err
+
+
+@pytest.mark.parametrize("character", ["\r", "\n", "\0", "\x1b", "\x85", "\u2028"])
+def test_a_control_character_stays_in_its_cell(cli, character):
+    Results(Path("board")).save(made_up("a", 0.1, note=f"x{character}y", hardware=f"z{character}"))
+    for more in ("", "--check", "--to t.csv"):
+        cli(f"leaderboard board {more}")
+    (line,) = csv.DictReader(Path("t.csv").read_text().splitlines())
+    assert (line["note"], line["hardware"], line["mrh1"]) == ("x y", "z", "0.1")
+
+
+def test_a_rerun_with_nothing_to_do_redraws_only_what_has_changed(cli):
+    line = "run --suite smoke --case uniform-10 --model mean"
+    cli(line)
+    (picture,) = Path("runs/plots").rglob("*.svg")
+    drawn = picture.stat().st_ctime_ns
+    cli(line)
+    assert picture.stat().st_ctime_ns == drawn
+    picture.unlink()
+    cli(line)
+    cli("leaderboard runs --check")
+
+
+def test_a_crowded_picture_names_the_front_and_the_most_accurate():
+    found = [beside(f"m{k}", 0.01 * (k + 1), 1e-3 if k == 39 else 1.0) for k in range(40)]
+    picture = render_pages(found)["plots/toy/a-1.svg"]
+    assert all(f">{text}<" in picture for text in ("m0", "m39", "10 other models"))

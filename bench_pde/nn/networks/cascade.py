@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bench_pde.arguments import require_counts
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstStage, spread
 
@@ -39,6 +40,13 @@ class Cascade(nn.Module):
         symmetric: bool = False,
     ) -> None:
         super().__init__()
+        require_counts(
+            cells=cells,
+            coarse_cells=coarse_cells,
+            channels=channels,
+            unets=unets,
+            fine_channels=fine_channels,
+        )
         levels = level_cells(cells)
         self.grids = levels[max(sum(n <= coarse_cells for n in levels) - 1, 0) :]
         self.kappa_means = kappa_means

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pixel_shuffle
 
+from bench_pde.arguments import require_counts
 from bench_pde.fem.grid import level_cells
 from bench_pde.nn.networks.patches import (
     FromPatches,
@@ -80,6 +81,7 @@ class GatedUNets(nn.Module):
         self, cells: int, *, channels: int = 16, unets: int = 2, halvings: int = 1, fields: int = 1
     ) -> None:
         super().__init__()
+        require_counts(cells=cells, channels=channels, unets=unets, fields=fields)
         stride = patch_stride(cells, halvings)
         scales, nodes = len(level_cells(cells // stride)), cells // stride + 1
         self.entries = nn.ModuleList(

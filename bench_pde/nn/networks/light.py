@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
+from bench_pde.arguments import require_counts
 from bench_pde.errors import UsageError
 from bench_pde.nn.networks.unet import ACTIVATIONS, UNet, downsampling, upsampling
 
@@ -65,6 +66,7 @@ class MLNet(nn.Module):
         coordinates: bool = False,
     ) -> None:
         super().__init__()
+        require_counts(levels=levels, channels=channels)
         self.activation, self.coordinates = ACTIVATIONS[activation], coordinates
         widths = [3 if coordinates else 1, *[channels] * (levels - 1)]
         self.downs = nn.ModuleList(downsampling(width, channels) for width in widths[:-1])
@@ -109,6 +111,7 @@ class UNetSeq(nn.Module):
         coordinates: bool = False,
     ) -> None:
         super().__init__()
+        require_counts(levels=levels, channels=channels, unets=unets)
         self.activation, self.coordinates = ACTIVATIONS[activation], coordinates
         self.down = downsampling(3 if coordinates else 1, channels)
         self.level = _Level(channels, max(levels, 2), unets, activation)

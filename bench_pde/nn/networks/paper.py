@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
+from bench_pde.arguments import require_counts
 from bench_pde.nn.networks.light import unets_by_level, with_coordinates
 from bench_pde.nn.networks.unet import ACTIVATIONS, downsampling, upsampling
 
@@ -19,6 +20,7 @@ class PaperUNet(nn.Module):
 
     def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:
         super().__init__()
+        require_counts(inputs=inputs, channels=channels, depth=depth)
         self.activation = ACTIVATIONS[activation]
         self.first = nn.Conv2d(inputs, channels, 3, padding=1)
         self.inner = None
@@ -94,6 +96,7 @@ class PaperMLNet(nn.Module):
         coordinates: bool = False,
     ) -> None:
         super().__init__()
+        require_counts(levels=levels, channels=channels)
         self.coordinates, inputs = coordinates, 3 if coordinates else 1
         self.levels = nn.ModuleList(
             _Level(k, levels, inputs=inputs, channels=channels, unets=count, activation=activation)
@@ -123,6 +126,7 @@ class PaperUNetSeq(nn.Module):
         coordinates: bool = False,
     ) -> None:
         super().__init__()
+        require_counts(levels=levels, channels=channels, unets=unets)
         self.coordinates = coordinates
         self.unets = _unets([3 if coordinates else 1, *[channels] * unets], levels, activation)
         self.head = nn.Conv2d(channels, 1, 1)

@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bench_pde.arguments import require_counts, whole
 from bench_pde.fem.grid import level_cells
 
 
@@ -20,7 +21,8 @@ def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
 
 def patch_stride(cells: int, halvings: int) -> int:
     """The step of the grid that is `halvings` levels coarser, or else of the coarsest level."""
-    return cells // level_cells(cells)[-halvings - 1 :][0]
+    levels = level_cells(cells)
+    return levels[-1] // levels[-whole(halvings, "halvings", 0) - 1 :][0]
 
 
 class FromPatches(nn.Module):
@@ -31,6 +33,7 @@ class FromPatches(nn.Module):
 
     def __init__(self, channels: int, stride: int) -> None:
         super().__init__()
+        require_counts(channels=channels, stride=stride)
         self.stride = stride
         self.layer = zeroed(nn.Conv2d(channels, 1 + stride**2, 3, padding=1))
 
@@ -44,6 +47,7 @@ class FromPatches(nn.Module):
 
 def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
     """Fields -> features at every `stride`-th node, from the cells around that node."""
+    require_counts(channels=channels, stride=stride, fields=fields)
     return nn.Conv2d(fields, channels, 2 * stride + 1, stride=stride, padding=stride)
 
 
@@ -58,6 +62,7 @@ class OnOwnGrid(nn.Module):
 
     def __init__(self, network: nn.Module, cells: int) -> None:
         super().__init__()
+        require_counts(cells=cells)
         self.network, self.nodes = network, cells + 1
 
     def forward(self, kappa: Tensor) -> Tensor:

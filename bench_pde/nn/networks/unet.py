@@ -5,6 +5,8 @@ from collections.abc import Callable
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bench_pde.arguments import require_counts
+
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": functional.relu,
     "gelu": functional.gelu,
@@ -28,6 +30,7 @@ class UNet(nn.Module):
 
     def __init__(self, channels: int, depth: int, *, activation: str = "relu") -> None:
         super().__init__()
+        require_counts(channels=channels, depth=depth)
         self.activation = ACTIVATIONS[activation]
         self.first = nn.Conv2d(channels, channels, 3, padding=1)
         self.last = nn.Conv2d(channels, channels, 3, padding=1)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
+from bench_pde.arguments import require_counts
 from bench_pde.fem.grid import Field
 
 # Neighbours in order around a node. Triangle k has the node and neighbours k and k+1 as corners.
@@ -96,6 +97,7 @@ class VCycleNet(nn.Module):
         dtype: torch.dtype = torch.float32,
     ) -> None:
         super().__init__()
+        require_counts(levels=levels, cycles=cycles)
         self.smoother = smoother
         for name, kernel in _kernels().items():
             self.register_buffer(name, torch.tensor(kernel, dtype=dtype), persistent=False)

@@ -158,21 +158,18 @@ class FieldModel:
         scaled = [self._narrowed((target - mean) / output.scale) for target, mean, output in terms]
         return [*self._encode_inputs(stored), *scaled]
 
-    def _forward(self, encoded: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
-        return [*map(zero_boundary, self.call(encoded[: len(self.call.inputs)], levels))]
-
     def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
         """Per sample, the weighted sum over levels of the squared H1 norm of output - target."""
         targets = encoded[len(self.call.inputs) :]
-        terms = zip(self._forward(encoded, levels), targets, self.loss_weights, strict=False)
+        outputs = map(zero_boundary, self.call(encoded[: len(self.call.inputs)], levels))
+        terms = zip(outputs, targets, self.loss_weights, strict=False)
         return torch.stack([w * squared_h1_norm(out - target) for out, target, w in terms]).sum(0)
 
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:
         """The solutions, in float64 on `exact_device`."""
-        terms = zip(
-            self._forward(self._encode_inputs(stored)), self._means[1:], self.outputs, strict=True
-        )
+        outputs = map(zero_boundary, self.call.evaluated(self._encode_inputs(stored)))
+        terms = zip(outputs, self._means[1:], self.outputs, strict=True)
         total, *corrections = (
             x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
         )

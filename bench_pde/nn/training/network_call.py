@@ -22,6 +22,8 @@ class NetworkCall:
     side_multiple: int = 1
     narrow: torch.dtype | None = None
     """The 16-bit type that it computes in. Weights are float32, or small steps would be lost."""
+    needs_gradients: bool = False
+    """Whether its forward pass differentiates something, and so fails under `no_grad`."""
 
     @property
     def dtype(self) -> torch.dtype:
@@ -30,6 +32,16 @@ class NetworkCall:
 
     def __call__(self, given: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
         """Its fields, as (batch, m+1, m+1)."""
+        try:
+            return self._fields(given, levels)
+        except Exception:
+            # A network that calls squeeze() has never met a batch of one.
+            if len(given[0]) == 1 and not self.network.training:
+                with suppress(Exception):
+                    return [x[:1] for x in self._fields([torch.cat([x, x]) for x in given], levels)]
+            raise
+
+    def _fields(self, given: Sequence[Tensor], levels: int | None) -> list[Tensor]:
         count, extra = len(given[0]), -(self.grids[-1] + 1) % self.side_multiple
         given = [
             pad(x, (0, extra, 0, extra), "replicate") if extra and x.ndim == 4 else x for x in given
@@ -51,17 +63,26 @@ class NetworkCall:
         fields = [x[:, :-extra, :-extra] for x in fields] if extra else fields
         return [x.float() if x.dtype in NARROW else x for x in fields]
 
-    @torch.no_grad()
+    def evaluated(self, given: Sequence[Tensor]) -> list[Tensor]:
+        """Its fields, with no graph kept."""
+        if not self.needs_gradients:
+            with torch.no_grad(), suppress(RuntimeError):
+                return self(given)
+        with torch.enable_grad():
+            fields = [x.detach() for x in self(given)]
+        self.needs_gradients = True
+        return fields
+
     def try_once(self, p: int, device: torch.device) -> None:
         """Give lazy layers their sizes. If the grid's side is what fails, say what to declare."""
         shapes = {"y": (1, p), "kappa": (1, 1, self.grids[-1] + 1, self.grids[-1] + 1)}
         given = [torch.ones(shapes[name], dtype=self.dtype, device=device) for name in self.inputs]
         try:
-            self(given)
+            self.evaluated(given)
         except (RuntimeError, ValueError, AssertionError) as error:
             for multiple in (2**k for k in range(1, 8) if len(self.grids) == 1):
                 with suppress(RuntimeError, ValueError, AssertionError):
-                    replace(self, side_multiple=multiple)(given)
+                    replace(self, side_multiple=multiple).evaluated(given)
                     break
             else:
                 raise

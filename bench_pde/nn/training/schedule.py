@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
+from bench_pde.arguments import whole
+
 
 class Schedule(BaseModel):
     """Adam without weight decay. The defaults are the recipe for short budgets.
@@ -61,6 +63,7 @@ def shuffled_batches(
     Samples that lack fine levels are each used once, and every batch of them is followed by a
     batch that has all levels. Those few samples repeat as often as that takes.
     """
+    size, counts = whole(size, "size"), [whole(count, "counts", 0) for count in counts]
 
     def cut(first: int, stop: int, levels: int | None) -> list[Batch]:
         order = first + generator.permutation(stop - first)

@@ -14,6 +14,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from bench_pde.data.samples import Samples
+from bench_pde.machine.timing import least_seconds
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.cascade_stages import FineStage
@@ -152,6 +153,8 @@ def train_cascade(
             on_progress=partial(_report, on_progress, begin, end),
         )
         total.history += [(total.step + step, error) for step, error in progress.history]
+        if (steps := progress.history.divergence) and not total.history.divergence:
+            total.history.divergence = total.step + steps[0], total.step + steps[1]
         total.step += progress.step
         total.resumed_seconds += progress.resumed_seconds
     total.seconds = time.perf_counter() - started + total.resumed_seconds
@@ -167,16 +170,11 @@ def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -
     size = schedule.batch_size
     fields = np.random.default_rng(0).uniform(1, 2, (size, *cascade.mean.shape))
     data, seconds = _Levels(cascade.inputs(fields), cascade.targets(fields)), 0.0
-    for stage in range(len(cascade.grids)):
+    # All fine stages take the same steps on crops of one size, so the first stands for them.
+    for stage, alike in enumerate([1, len(cascade.fine)][: len(cascade.grids)]):
         module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage)
-        optimiser, times = trainer.make_optimiser(module, own_schedule), []
-        for _ in range(3):
-            before = time.perf_counter()
-            trainer.take_step(optimiser, own_schedule, loss, Batch(np.arange(size)), size)
-            # Reading a value waits for a GPU.
-            next(module.parameters()).sum().item()
-            times.append(time.perf_counter() - before)
-        seconds += (
-            min(times) * own_schedule.epochs * math.ceil((count if stage else samples) / size)
-        )
+        optimiser, batch = trainer.make_optimiser(module, own_schedule), Batch(np.arange(size))
+        step = partial(trainer.take_step, optimiser, own_schedule, loss, batch, size)
+        steps = alike * own_schedule.epochs * math.ceil((count if stage else samples) / size)
+        seconds += steps * least_seconds(step, str(cascade.mean.device))
     return seconds

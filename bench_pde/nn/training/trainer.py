@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bench_pde.arguments import positive, whole
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.soap import Soap
 from bench_pde.nn.training.tensor_files import (
@@ -28,17 +29,28 @@ CHECKPOINT_SHARE = 0.02
 CHECKPOINT_SECONDS = 300.0
 # The steps, the next one included, whose batches are announced for reading.
 STEPS_AHEAD = 3
+# Training has diverged if it ends with a validation error so many times its best.
+DIVERGED = 10
+
+
+class History(list[tuple[int, float]]):
+    """(step, validation error) for each validation that gave a finite one."""
+
+    divergence: tuple[int, int] | None = None
+    """The step at which training diverged, and the one whose weights were kept."""
 
 
 @dataclass
 class Progress:
-    """Where training stands. `history` has (step, validation error) for each validation."""
+    """Where training stands."""
 
     step: int = 0
     seconds: float = 0.0
     resumed_seconds: float = 0.0
     finished: bool = False
-    history: list[tuple[int, float]] = field(default_factory=list)
+    history: History = field(default_factory=History)
+    astray_since: int | None = None
+    """The first step since the last sound validation whose loss or validation was not sound."""
 
 
 def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimizer:
@@ -57,16 +69,23 @@ def _micro_batches(batch: Batch, micro: int) -> list[Batch]:
 
 def take_step(
     optimiser: torch.optim.Optimizer, schedule: Schedule, loss: Loss, batch: Batch, micro: int
-) -> None:
-    """One update on the batch's mean loss, accumulated over at most `micro` samples at a time."""
+) -> Tensor:
+    """One update on the batch's mean loss, accumulated over at most `micro` samples at a time.
+
+    Returns that loss where it is, since reading it would make a GPU wait.
+    """
     optimiser.zero_grad()
+    shares = []
     for part in _micro_batches(batch, micro):
-        (loss(part).sum() / len(batch.indices)).backward()
+        share = loss(part).sum() / len(batch.indices)
+        share.backward()
+        shares.append(share.detach())
     if schedule.max_gradient_norm:
         parameters = optimiser.param_groups[0]["params"]
         together = parameters[0].device.type in ("cpu", "cuda")
         nn.utils.clip_grad_norm_(parameters, schedule.max_gradient_norm, foreach=together)
     optimiser.step()
+    return sum(shares[1:], shares[0])
 
 
 @dataclass
@@ -77,12 +96,23 @@ class _State:
     optimiser: torch.optim.Optimizer
     progress: Progress = field(default_factory=Progress)
     best: dict[str, Tensor] = field(default_factory=dict)
+    losses: list[Tensor] = field(default_factory=list)
+    """Of the last steps, not yet looked at."""
 
     @property
     def device(self) -> torch.device:
         return next(self.network.parameters()).device
 
+    def _read_losses(self) -> None:
+        is_finite = torch.stack(self.losses).isfinite().tolist() if self.losses else []
+        if False in is_finite and self.progress.astray_since is None:
+            self.progress.astray_since = (
+                self.progress.step + 1 - len(is_finite) + is_finite.index(False)
+            )
+        self.losses.clear()
+
     def save(self, path: Path) -> None:
+        self._read_losses()
         groups = {"weights": weights_of(self.network), "best": self.best}
         groups["random"] = {"cpu": torch.get_rng_state()}
         if (kind := self.device.type) in ("cuda", "mps"):
@@ -113,15 +143,23 @@ class _State:
         if (kind := self.device.type) != "cpu" and kind in groups["random"]:
             getattr(torch, kind).set_rng_state(groups["random"][kind], self.device)
         self.best, self.progress = groups["best"], Progress(**notes["progress"])
-        self.progress.history = [(step, error) for step, error in self.progress.history]
+        self.progress.history = History((step, error) for step, error in self.progress.history)
 
     def validate(self, error_of: Callable[[], float]) -> None:
         self.network.eval()
-        error = error_of()
+        error, progress = error_of(), self.progress
+        best = min((earlier for _, earlier in progress.history), default=math.inf)
+        self._read_losses()
         if math.isfinite(error):
-            if all(error < earlier for _, earlier in self.progress.history):
+            if error < best:
                 self.best = weights_of(self.network)
-            self.progress.history.append((self.progress.step, error))
+            progress.history.append((progress.step, error))
+        elif not all(weights.isfinite().all() for weights in self.network.parameters()):
+            progress.finished = True  # No step leads back from there.
+        if math.isfinite(error) and error <= DIVERGED * best:
+            progress.astray_since = None
+        elif progress.astray_since is None:
+            progress.astray_since = progress.step
         self.network.train()
 
 
@@ -145,6 +183,9 @@ def train(
     `max_seconds`, the schedule follows the clock wherever that is ahead of the steps. Before each
     step, `on_upcoming` gets the batches that `loss` will be asked for next.
     """
+    seed, micro_batch = whole(seed, "seed", 0), micro_batch and whole(micro_batch, "micro_batch")
+    if max_seconds and max_seconds != math.inf:
+        max_seconds = positive(max_seconds, "max_seconds")
     state = _State(network, make_optimiser(network, schedule))
     if checkpoint:
         state.resume(checkpoint)
@@ -176,7 +217,7 @@ def train(
         position, micro = progress.step % len(batches), micro_batch or schedule.batch_size
         upcoming = batches[position : position + STEPS_AHEAD]
         on_upcoming([part for batch in upcoming for part in _micro_batches(batch, micro)])
-        take_step(state.optimiser, schedule, loss, upcoming[0], micro)
+        state.losses.append(take_step(state.optimiser, schedule, loss, upcoming[0], micro))
         progress.step += 1
         on_progress(done)
 
@@ -196,7 +237,13 @@ def train(
             saved_at, saving_seconds = elapsed(), elapsed() - progress.seconds
 
     if not any(step > 0 or not total for step, _ in progress.history):
-        raise FloatingPointError("training diverged: the validation error is NaN or infinite")
+        raise FloatingPointError(
+            f"training diverged at step {progress.astray_since}: every validation error since the "
+            "start is NaN or infinite"
+        )
+    if progress.astray_since is not None:
+        kept, _ = min(progress.history, key=lambda point: point[1])
+        progress.history.divergence = progress.astray_since, kept
     set_weights(network, state.best)
     network.eval()
     progress.seconds = elapsed()

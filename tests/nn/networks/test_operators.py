@@ -12,7 +12,7 @@ from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
 from support import ROOT, nodes
 
-MODELS = ["unet", "transolver", "cno", "deeponet", "pca-net"]
+MODELS = ["unet", "transolver", "cno", "deeponet", "pca-net", "mgno", "uno", "tfno"]
 
 
 def adapter_module(name):

@@ -110,6 +110,14 @@ def test_the_best_validation_model_is_kept():
     assert torch.equal(weight, seen[2])
 
 
+@pytest.mark.parametrize(
+    ("errors", "divergence"),
+    [([5, 3, 1, 20, 99], (6, 4)), ([5, 3, np.nan, 20, 2], None), ([5, 3, 1, 2, np.inf], (8, 4))],
+)
+def test_training_that_ends_far_from_its_best_has_diverged(errors, divergence):
+    assert regression(Schedule(epochs=4), iter(errors).__next__)[2].history.divergence == divergence
+
+
 def test_divergence_is_an_error():
     with pytest.raises(FloatingPointError, match="diverged"):
         regression(Schedule(epochs=2), iter([1, np.nan, np.nan]).__next__)

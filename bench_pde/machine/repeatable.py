@@ -1,0 +1,45 @@
+"""The state of a process that decides what a model computes: its seeds, and its precision."""
+
+import random
+import sys
+import warnings
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bench_pde.importing import when_imported
+
+
+def _set_up_torch(seed: int, torch: Any) -> None:
+    torch.manual_seed(seed)
+    # TF32, cuDNN's default, has about three decimal digits.
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    # Denormal numbers slow a CPU many times over, and are far below any error that we score.
+    torch.set_flush_denormal(True)
+    warnings.filterwarnings("ignore", "The value of the smallest subnormal")
+
+
+def _seed_other(function: str, seed: int, library: Any) -> None:
+    with suppress(Exception):  # It may have no device to make a generator on.
+        getattr(library.random, function)(seed)
+
+
+def make_repeatable(seed: int) -> None:
+    """Seed each library's global generator, now or whenever that library is imported."""
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    when_imported("torch", partial(_set_up_torch, seed))
+    for name, function in (("tensorflow", "set_seed"), ("cupy", "seed")):
+        when_imported(name, partial(_seed_other, function, seed))
+
+
+def uses_tf32() -> bool:
+    """Whether a model has switched it on again."""
+    if not (torch := sys.modules.get("torch")):
+        return False
+    return "tf32" in (
+        torch.backends.cuda.matmul.fp32_precision,
+        torch.backends.cudnn.conv.fp32_precision,
+    )

@@ -1,0 +1,16 @@
+import subprocess
+import sys
+
+from bench_pde.plugins.built_in import builtin_files
+from support import ROOT
+
+WITH_TORCH = [
+    name for name, path in builtin_files("baselines").items() if "torch" in path.read_text()
+]
+
+
+def test_every_torch_built_in_trains_resumes_predicts_saves_and_loads_on_a_strict_device():
+    command = [sys.executable, ROOT / "tests" / "stand_in_device.py", *WITH_TORCH]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout.split() == ["refused"] * 3 + WITH_TORCH, done.stderr
+    assert len(WITH_TORCH) >= 17
