@@ -110,6 +110,13 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
+def source_hash(folder: str) -> str:
+    """Of the code in one folder of bench_pde."""
+    files = sorted(Path(__file__).with_name(folder).rglob("*.py"))
+    texts = b"".join(file.read_bytes().replace(b"\r", b"") for file in files)
+    return hashlib.sha256(texts).hexdigest()[:16]
+
+
 def path_name(name: str) -> str:
     """One safe path component for any name. Names that differ beyond letter case stay apart."""
     folded = name.casefold()

@@ -41,9 +41,10 @@ def main() -> None:
     def compute(seconds: float) -> None:
         busy.append(timed(lambda: time.sleep(seconds))[1])
 
-    def step(optimiser: Any, schedule: Any, loss: Any, batch: Any, micro: int) -> None:
+    def step(optimiser: Any, schedule: Any, loss: Any, batch: Any, micro: int) -> torch.Tensor:
         loss(batch)
         compute(STEP_SECONDS * len(batch.indices))
+        return torch.zeros(())
 
     def predict(_: FieldModel, given: Any) -> torch.Tensor:
         compute(STEP_SECONDS / 3 * len(given[0]))

@@ -70,7 +70,7 @@ def computed(function, arguments, keywords):
     is_there = any(isinstance(tensor, OnDevice) for tensor in tensors)
     for tensor in filter(torch.is_tensor, tree_leaves((checked, keywords))):
         is_stray = not isinstance(tensor, OnDevice) and (
-            tensor.ndim or tensor is arguments[0] and function._schema.is_mutable
+            tensor.ndim or (tensor is arguments[0] and function._schema.is_mutable)
         )
         if is_there and is_stray and function not in MAY_MIX:
             raise RuntimeError(f"{function}: expected all tensors to be on the same device")

@@ -20,7 +20,7 @@ def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
         has_length = vector.ndim == 1 and not (
             square and math.isqrt(len(vector)) ** 2 < len(vector)
         )
-        if has_length and len(vector) and np.isfinite(vector.astype(float)).all():
+        if has_length and (len(vector) or not square) and np.isfinite(vector.astype(float)).all():
             return vector
     raise UsageError(
         f"{name} must be a list of {'s x s ' * square}finite numbers, not {values!r:.80}"

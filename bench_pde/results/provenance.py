@@ -1,7 +1,6 @@
 """What a record says about its origin: versions and hardware, but nobody's name or paths."""
 
 import functools
-import hashlib
 import importlib.metadata
 import json
 import platform
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import bench_pde
 from bench_pde.errors import UsageError
+from bench_pde.files import source_hash
 from bench_pde.machine.devices import device_name
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.python_files import imported_names, parse
@@ -72,12 +72,10 @@ def environment(**machine: object) -> Environment:
 
 
 @functools.cache
-def version_of(part: str) -> str:
+def _version_of(part: str) -> str:
     """Of a folder of bench_pde, such as "bench_pde.nn", or of an installed library."""
     if part.startswith("bench_pde."):
-        files = sorted((Path(bench_pde.__file__).parent / part.partition(".")[2]).rglob("*.py"))
-        texts = b"".join(file.read_bytes().replace(b"\r", b"") for file in files)
-        return hashlib.sha256(texts).hexdigest()[:16]
+        return source_hash(part.partition(".")[2])
     with suppress(importlib.metadata.PackageNotFoundError, ValueError):
         return importlib.metadata.version(part)
     return "none"
@@ -98,7 +96,7 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
         # Searching the installed libraries is slow, and most adapters need none.
         providers = importlib.metadata.packages_distributions() if imported else {}
         parts |= {library for module in imported for library in providers.get(module, ())}
-    return {part: version_of(part) for part in sorted(parts)}
+    return {part: _version_of(part) for part in sorted(parts)}
 
 
 def other_version(record: Record) -> str | None:
@@ -106,7 +104,7 @@ def other_version(record: Record) -> str | None:
     used, release = record.environment.computed_by, record.environment.bench_pde
     if not used:
         return f"bench_pde {release}, whose records do not say what they depend on"
-    differing = [part for part, version in used.items() if version != version_of(part)]
+    differing = [part for part, version in used.items() if version != _version_of(part)]
     names = (
         f"other code of bench_pde {release}"
         if part.startswith("bench_pde.")
