@@ -32,9 +32,9 @@ def _history(model: Baseline) -> list[tuple[int, float]]:
 
 def _divergence(model: Baseline) -> dict[str, int | None] | None:
     """As our trainer has noted it, or else as a model's own learning curve shows it."""
-    if noted := getattr(model.history, "divergence", None):
-        return dict(zip(("step", "scored_step"), noted, strict=True))
-    with suppress(TypeError, ValueError, OverflowError):
+    with suppress(Exception):  # It has none, or its history is no such curve.
+        if noted := getattr(model.history, "divergence", None):
+            return dict(zip(("step", "scored_step"), map(int, noted), strict=True))
         last = takewhile(lambda point: not math.isfinite(point[1]), reversed(model.history))
         return {"step": max(min(int(step) for step, _ in last), 0)}
     return None
