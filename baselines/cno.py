@@ -1,4 +1,8 @@
-"""The convolutional neural operator (Raonić et al., arXiv 2302.01178): a U-Net without aliasing."""
+"""A neural operator: a U-Net without aliasing (CNO).
+
+Its activations run on a grid twice as fine, between low-pass filters. After Raonić et al., arXiv
+2302.01178.
+"""
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt

@@ -1,4 +1,7 @@
-"""The Galerkin solution on a coarser level, prolonged to the suite's grid."""
+"""The solver on a coarser grid.
+
+It gives the Galerkin solution on that level, prolonged to the suite's grid.
+"""
 
 from pydantic import PositiveFloat, PositiveInt
 

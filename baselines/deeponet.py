@@ -1,4 +1,7 @@
-"""DeepONet (Lu et al., arXiv 1910.03193): a branch network weights the functions of a trunk."""
+"""A neural operator: a branch network weights the functions of a trunk network (DeepONet).
+
+The branch is convolutional, and reads kappa. After Lu et al., arXiv 1910.03193.
+"""
 
 import math
 from itertools import pairwise

@@ -1,4 +1,7 @@
-"""The Fourier neural operator, from neuraloperator."""
+"""The Fourier neural operator (FNO).
+
+It is the network of the neuraloperator library, on a padded grid, trained on the exact H1 loss.
+"""
 
 from typing import Literal
 

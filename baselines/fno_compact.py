@@ -1,4 +1,7 @@
-"""The Fourier neural operator for a CPU: on a coarser grid, whose nodes each hold a patch."""
+"""A Fourier neural operator, sized for a CPU.
+
+It works on a coarser grid, whose nodes each hold a patch of the fine one.
+"""
 
 from neuralop.models import FNO
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt

@@ -1,4 +1,7 @@
-"""The mean of the training solutions: what a model must beat to have learned anything."""
+"""The mean of the training solutions, whatever the input.
+
+A model that does not beat it has learned nothing.
+"""
 
 import numpy as np
 

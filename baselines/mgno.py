@@ -1,4 +1,7 @@
-"""The multigrid neural operator of He, Liu and Xu: each layer's linear map is a learned V-cycle."""
+"""A neural operator whose layers are learned multigrid cycles (MgNO).
+
+After He, Liu and Xu, arXiv 2310.19809.
+"""
 
 from typing import Literal
 

@@ -1,4 +1,7 @@
-"""ML-Net: sequences of U-Nets that predict the solution level by level."""
+"""ML-Net, the paper's neural network: U-Nets that predict u level by level.
+
+Each level of the grid has its own sequence of U-Nets, which predicts that level's correction.
+"""
 
 from typing import Literal
 

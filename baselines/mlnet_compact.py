@@ -1,4 +1,8 @@
-"""ML-Net's idea for a CPU: gated networks, trained level by level, on crops where it is fine."""
+"""A neural network like ML-Net, sized for a CPU.
+
+Its gated stages are trained one level after another, and on small crops where the grid is fine.
+It sees neither the operator nor residuals.
+"""
 
 from functools import cached_property
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The solver that makes the data. At its default tolerance it shows the floor."""
+"""Our multigrid solver, which makes the data.
+
+At its default tolerance it is the unit of cost, and its error is the floor.
+"""
 
 from pydantic import PositiveFloat
 

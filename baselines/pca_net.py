@@ -1,4 +1,7 @@
-"""PCA-Net (Bhattacharya et al., arXiv 2005.03180): a network between the modes of kappa and u."""
+"""A small neural network between the principal components of kappa and of u (PCA-Net).
+
+After Bhattacharya et al., arXiv 2005.03180.
+"""
 
 from itertools import pairwise
 

@@ -1,4 +1,7 @@
-"""A small network from y to POD coefficients, on top of their linear least-squares fit."""
+"""A tiny neural network from y to the weights of fixed modes of u.
+
+The modes are a POD basis in H1. The network learns what a linear least-squares fit leaves over.
+"""
 
 from functools import cached_property
 from itertools import pairwise

@@ -1,4 +1,7 @@
-"""Sparse polynomial regression from y to POD coefficients, with terms chosen from the data."""
+"""Polynomial regression from y to the weights of fixed modes of u. No network.
+
+The modes are a POD basis in H1, and the sparse terms are chosen from the data.
+"""
 
 import math
 from collections import Counter

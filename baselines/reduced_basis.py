@@ -1,4 +1,7 @@
-"""Galerkin projection onto a POD basis, with precomputed operators where kappa allows them."""
+"""Solves the equation in a small basis of earlier solutions. No network.
+
+This is Galerkin projection onto a POD basis, with precomputed operators where kappa allows them.
+"""
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt

@@ -1,4 +1,7 @@
-"""Transolver (Wu et al., arXiv 2402.02366): attention between a few learned slices of the grid."""
+"""A neural operator with attention between a few learned slices of the grid (Transolver).
+
+After Wu et al., arXiv 2402.02366.
+"""
 
 from typing import Self
 

@@ -1,4 +1,7 @@
-"""A plain U-Net with today's parts: residual blocks, group normalisation and GELU."""
+"""A plain U-Net, the usual neural network for images.
+
+It has today's parts: residual blocks, group normalisation and GELU.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""UNetSeq: one sequence of U-Nets on the finest level, the paper's single-level rival."""
+"""UNetSeq, the paper's single-level neural network: U-Nets on the finest grid alone."""
 
 from typing import Literal
 

@@ -1,4 +1,7 @@
-"""UNetSeq's idea for a CPU: the U-Nets of mlnet-compact, trained at once on the finest level."""
+"""A neural network like UNetSeq, sized for a CPU.
+
+It has the U-Nets of mlnet-compact, trained at once on the finest level.
+"""
 
 from pydantic import NonNegativeInt, PositiveInt
 from torch import nn

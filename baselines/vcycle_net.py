@@ -1,4 +1,7 @@
-"""The paper's multigrid V-cycle made of convolutions, with trained smoothing weights."""
+"""A multigrid solver written as a neural network, with trained smoothing.
+
+It is the paper's V-cycle made of convolutions. Training changes only the damping of each step.
+"""
 
 from typing import Literal
 

@@ -2,11 +2,15 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
 from bench_pde.cli import options
+
+
+def _only(flag: str) -> Any:
+    return Option(flag, metavar="NAME", help="With --to: only these. Repeatable.")
 
 
 def leaderboard(
@@ -21,11 +25,20 @@ def leaderboard(
     to: Annotated[
         Path | None, Option(metavar="FILE", help="Write a .csv file or a .tex table instead.")
     ] = None,
+    suite: Annotated[list[str] | None, _only("--suite")] = None,
+    case: Annotated[list[str] | None, _only("--case")] = None,
+    model: Annotated[list[str] | None, _only("--model")] = None,
+    metric: Annotated[list[str] | None, _only("--metric")] = None,
 ) -> None:
     """Validate the records, merge others in, and write the pages."""
+    from bench_pde.report.table_files import Choice
     from bench_pde.report.upkeep import keep_board
 
-    is_well, lines = keep_board(directory, add=add or [], to=to, replace=replace, check=check)
+    lists = [names or [] for names in (suite, case, model, metric)]
+    choice = Choice(*lists) if any(lists) else None
+    is_well, lines = keep_board(
+        directory, add=add or [], to=to, replace=replace, check=check, choice=choice
+    )
     print("\n".join(lines))
     if not is_well:
         raise Exit(1)
@@ -47,14 +60,16 @@ def verify(
     suite: Annotated[
         list[str] | None, Option("--suite", metavar="NAME", help="Only these.")
     ] = None,
+    retime: Annotated[
+        bool, Option("--retime", help="Check the first test samples, and store new costs.")
+    ] = False,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
     from bench_pde.restoring.verification import Audit, verdicts
 
-    audit = Audit(
-        model or [], case or [], problem or [], tolerance, device, data_dir, refit, suite or []
-    )
-    counts = Counter({"verified": 0, "failed": 0, "skipped": 0})
+    chosen = (model or [], case or [], problem or [])
+    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], retime)
+    counts = Counter({"retimed" if retime else "verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1
         print(f"{({'verified': 'ok', 'failed': 'FAILED'}).get(verdict, verdict):<9}{text}")
@@ -78,11 +93,15 @@ def plot(
     ] = None,
     problem: options.Problems = None,
     data_dir: options.DataDir = None,
+    kinds: Annotated[
+        list[str] | None,
+        Option("--format", metavar="png|pdf|svg", help="Repeatable. Default: all three."),
+    ] = None,
 ) -> None:
     """Draw a test sample's fields, errors and level corrections, and learning curves."""
     from bench_pde.restoring.sample_pictures import plot_sample
 
-    chosen = {"models": model or [], "problems": problem or []}
+    chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}
     for path in plot_sample(
         suite, case, **chosen, sample=sample, seed=seed, out=out, to=to, data_dir=data_dir
     ):

@@ -174,6 +174,7 @@ class Job:
             "max_train_seconds": self.max_train_seconds,
             "command": self.command() if plugin.is_file else None,
             "options": provenance.scrubbed(self.entry.options),
+            "card": provenance.without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,
             "generation": self.data.generation,
             "hashes": hashes,

@@ -21,7 +21,7 @@ from bench_pde.results import provenance
 from bench_pde.results.record import Cost, Divergence, Record
 from bench_pde.scoring.predictions import Predictions, checked_prediction
 from bench_pde.scoring.scorer import Scorer
-from bench_pde.scoring.solver_beside import time_solver
+from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.transfers import score_transfer
 from bench_pde.watching.footprint import Footprint
 
@@ -80,11 +80,11 @@ def outcome(
     job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
 ) -> dict[str, Any]:
     """Fields of the record."""
-    model, seconds, solver = predictions.model, predictions.seconds_per_sample, None
+    model, beside = predictions.model, None
     peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
     if job.data.solver:
         with suppress(ConvergenceError):  # Another solver made this data.
-            solver = time_solver(model.task, predictions.split, model.options.predict_batch)
+            beside = time_beside(predictions, scores.metrics().mrh1)
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job, fit)
@@ -93,18 +93,18 @@ def outcome(
     if note := " ".join(filter(None, [str(divergence or ""), fit.note, unverifiable, *warnings])):
         print(note)
     path = job.entry.plugin.path
-    return scores.record_fields() | {
-        "cost": Cost(
-            train_seconds=fit.seconds,
-            predict_seconds_per_sample=seconds,
-            cores_shared=predictions.cores_shared or not cores_claimed,
-            parameters=_parameters(job, reloaded),
-            peak_memory_bytes=max(peak, fit.peak_memory_bytes),
-            peak_device_bytes=device_peak,
-            solve_seconds=solver.solve_seconds if solver else None,
-            speedup=solver.speedup(scores.metrics().mrh1, seconds) if solver else None,
-            **job.data_cost(),
-        ),
+    cost = Cost(
+        train_seconds=fit.seconds,
+        predict_seconds_per_sample=predictions.seconds_per_sample,
+        cores_shared=predictions.cores_shared or not cores_claimed,
+        parameters=_parameters(job, reloaded),
+        peak_memory_bytes=max(peak, fit.peak_memory_bytes),
+        peak_device_bytes=device_peak,
+        **job.data_cost(),
+    )
+    return {
+        **scores.record_fields(),
+        **(beside.record_fields(cost) if beside else {"cost": cost}),
         "transfers": {
             name: score_transfer(model, one, path) for name, one in job.transfers.items()
         },
@@ -112,7 +112,6 @@ def outcome(
         "note": provenance.without_paths(note)[:2000],
         "divergence": divergence,
         "history": fit.history,
-        "solver_curve": solver.points if solver else [],
     }
 
 

@@ -1,6 +1,7 @@
 """The built-in adapters and problems: their files, and the hashes that their jobs go by."""
 
 import ast
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,17 @@ def builtin_files(folder: str) -> dict[str, Path]:
 
 
 def declarations(path: Path) -> dict[str, object]:
-    """The constants of a file's last class, and its docstring's first line, without running it."""
+    """The constants of a file's last class, and its docstring as "card", without running it."""
     _, tree = parse(path)
-    found: dict[str, object] = {"summary": (ast.get_docstring(tree) or "").partition("\n")[0]}
-    for statement in [node for node in tree.body if isinstance(node, ast.ClassDef)][-1].body:
+    last = [node for node in tree.body if isinstance(node, ast.ClassDef)][-1]
+    card = ast.get_docstring(last) or ast.get_docstring(tree) or ""
+    found: dict[str, object] = {"card": card, "summary": card.partition("\n")[0]}
+    for statement in last.body:
         if isinstance(statement, ast.Assign):
-            found[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
+            with suppress(ValueError):
+                found[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
     return found
+
+
+def variant_card(base: str, card: str) -> str:
+    return f"{base}, with other options.\n\n{card}".strip()

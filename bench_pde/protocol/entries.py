@@ -1,5 +1,7 @@
 """Entries: a model's name resolved to an adapter and its options in one suite."""
 
+import ast
+import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -14,7 +16,7 @@ from bench_pde.fem.grid import level_cells
 from bench_pde.files import check_name, data_directory
 from bench_pde.machine.isolation import Crashed
 from bench_pde.parsing import validated
-from bench_pde.plugins.built_in import UNHASHED_OPTIONS, builtin_files, default_name
+from bench_pde.plugins.built_in import UNHASHED_OPTIONS, builtin_files, default_name, variant_card
 from bench_pde.plugins.classes import class_plugin, training_hashes
 from bench_pde.plugins.loading import load
 from bench_pde.plugins.plugin import Plugin
@@ -46,6 +48,7 @@ class Entry:
     builtin: bool = False
     """Whether its name is that of a built-in model or variant, and means it."""
     training_hashes: tuple[str, ...] = ()
+    card: str = ""
 
     def create(self, task: Task) -> Baseline:
         return load(self.plugin, Baseline).create(task, **self.options)
@@ -93,6 +96,12 @@ def _refuse_builtin_name(name: str, plugin: Plugin) -> None:
         )
 
 
+def _docstring(adapter: type[Baseline], plugin: Plugin) -> str:
+    """Its class's own, or else its file's."""
+    text = plugin.code.contents[plugin.path].decode() if plugin.is_file else ""
+    return inspect.cleandoc(adapter.__doc__ or ast.get_docstring(ast.parse(text)) or "")
+
+
 def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None) -> Entry:
     if not (isinstance(adapter.Options, type) and issubclass(adapter.Options, Baseline.Options)):
         raise UsageError(f"{adapter.__name__}.Options must subclass its base class's Options")
@@ -109,6 +118,7 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
     options = validated(adapter.Options, values, where).model_dump(mode="json")
     unhashed = UNHASHED_OPTIONS.get(plugin.code.digest, {}).items()
     track = choose("track", str(adapter.track), TRACKS)
+    card = _docstring(adapter, plugin)
     entry = Entry(
         name,
         plugin,
@@ -121,6 +131,7 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
         training_hashes=training_hashes(adapter),
+        card=card if name == own else variant_card(own, card),
     )
     if (entry.decay or entry.galerkin) and not getattr(adapter, "multilevel", False):
         raise UsageError(

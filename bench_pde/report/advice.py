@@ -1,20 +1,16 @@
-"""What a suite shows: a few sentences, and for each case which model to use."""
+"""What a suite shows: its finding in a sentence, and for each case which model to use."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
-import pandas as pd
-
 from bench_pde.report import formats
-from bench_pde.report.costs import in_solves, speedup
-from bench_pde.report.ranking import case_winners
+from bench_pde.report.costs import Contest, contest, in_solves, median_ratio
+from bench_pde.report.ranking import case_winners, standings
 from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.tables import Line, Table
 
-ADVICE_TITLE = "Which model to use"
-ADVICE_NOTE = (
-    "Each model has its MRH¹, and the cheapest its cost in solves. Costs that differ by under a "
-    "third may swap between runs."
-)
 FITTED_TRACKS = ("learned", "hybrid")
+FASTEST, FASTEST_LEARNED = "Fastest at the floor (solves)", "Fastest learned one (solves)"
 
 
 def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
@@ -28,62 +24,100 @@ def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
     return f"{row.model}{' (tied)' * tied}: {formats.error(row.mrh1)}"
 
 
-def _line(suite: SuiteRows, case: str, winners: set[Row]) -> dict[str, str]:
-    rows = suite.rows_of(case)
-    enough = filter(suite.reaches_floor, _measured(rows))
-    costs = [(cost, row.model) for row in enough if (cost := in_solves(suite, row))]
-    cost, model = min(costs, default=(None, ""))
-    line = {
-        "Case": case,
-        "Floor": formats.error(suite.floors[case]["mrh1_ref"]),
-        "Cheapest at the floor": f"{model}: {formats.ratio(cost)}" if cost else formats.UNKNOWN,
+def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
+    costs = {
+        row: cost for row in rows if suite.reaches_floor(row) and (cost := in_solves(suite, row))
     }
-    for track in FITTED_TRACKS:
+    if not costs:
+        return "none" if rows else formats.UNKNOWN
+    row = min(costs, key=lambda row: costs[row].value)
+    return f"{row.model}{' (solver)' * (row.track == 'solver')}: {costs[row]}"
+
+
+def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
+    rows, winners = suite.rows_of(case), case_winners(suite, "mrh1")
+    cells = {
+        "Case": case,
+        FASTEST: _fastest(suite, _measured(rows)),
+        FASTEST_LEARNED: _fastest(suite, _measured(rows, "learned")),
+    }
+    for track in tracks:
         rivals = _measured(rows, track)
-        line[f"Best {track}"] = _most_accurate(rivals, tied=len(winners.intersection(rivals)) > 1)
-    return line | {"Best published": _most_accurate([row for row in rows if row.published])}
+        is_tied = len(winners.intersection(rivals)) > 1
+        cells[f"Most accurate {track} (MRH¹)"] = _most_accurate(rivals, tied=is_tied)
+    return Line(cells | {"Best published (MRH¹)": _most_accurate([r for r in rows if r.published])})
 
 
-def advice(suite: SuiteRows) -> pd.DataFrame:
-    """One line for each measured case, without the columns that would be empty."""
-    winners = case_winners(suite, "mrh1")
-    frame = pd.DataFrame([_line(suite, c, winners) for c in suite.cases if c in suite.floors])
-    return frame.loc[:, (frame != formats.UNKNOWN).any()]
-
-
-def _of_track(suite: SuiteRows, track: str) -> str | None:
-    if not (rows := _measured(suite.rows, track)):
-        return None
-    cases = {row.case for row in rows}
-    at_floor = {row.case for row in rows if suite.reaches_floor(row)}
-    text = (
-        f"{track.capitalize()} models have rows on {formats.counted(len(cases), 'case')}, and "
-        f"reach the floor on {len(at_floor)}."
+def advice(suite: SuiteRows, tracks: Iterable[str] = FITTED_TRACKS) -> Table:
+    """One line for each measured case."""
+    note = (
+        "Any model at the floor is accurate enough, so use the fastest. Where the solver cannot "
+        "be used, take the fastest learned model that reaches the floor."
     )
-    published = [row for row in suite.rows if row.published and row.case in cases]
+    lines = [_line(suite, case, tracks) for case in suite.cases if case in suite.floors]
+    return Table("Which model to use", lines, note, (FASTEST, FASTEST_LEARNED))
+
+
+def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
+    """For each model that reaches a floor: how it fares against the solver, by case."""
+    found: dict[str, dict[str, Contest]] = defaultdict(dict)
+    for row in _measured(suite.rows):
+        if one := contest(suite, row):
+            found[row.model][row.case] = one
+    return found
+
+
+def _leader(suite: SuiteRows) -> str | None:
+    for track in FITTED_TRACKS:
+        if first := [one for one in standings(suite, track) if one.rank.rstrip("=") == "1"]:
+            rows, names = first[0].rows, formats.listed([one.rows[0].label for one in first])
+            text = (
+                f"{names} {'tie for first' if len(first) > 1 else 'is first'} in the {track} track"
+            )
+            if suite.floors:
+                cases = formats.counted(len(rows), "case")
+                text += f", at the floor on {first[0].at_floor} of {cases}"
+            cost = median_ratio([in_solves(suite, row) for row in rows])
+            return f"{text}, for {cost.digits} solves" if cost and len(first) == 1 else text
+    return None
+
+
+def headline(suite: SuiteRows) -> str:
+    contests = _contests(suite)
+    faster = [model for model, cases in contests.items() if any(c.is_won for c in cases.values())]
+    won = {case for cases in contests.values() for case, one in cases.items() if one.is_won}
+    speed = contests and "no model is faster than the solver at the floor"
+    if faster:
+        verb, cases = "is" if len(faster) == 1 else "are", formats.counted(len(won), "case")
+        speed = f"only {formats.listed(faster)} {verb} ever faster than the solver, on {cases}"
+    parts = [str(part) for part in (_leader(suite), speed) if part]
+    return f"Finding: {'; '.join(parts)}." if parts else ""
+
+
+def _against_the_paper(suite: SuiteRows, track: str) -> str | None:
+    rows = _measured(suite.rows, track)
+    published = [row for row in suite.rows if row.published and row.case in {r.case for r in rows}]
     best = {row.case: row.mrh1 for row in sorted(published, key=lambda row: row.mrh1, reverse=True)}
     ahead = {row.case for row in rows if row.mrh1 < best.get(row.case, 0)}
-    return f"{text} They beat the best published MRH¹ on {len(ahead)}." if best else text
+    cases = f"{len(ahead)} of {formats.counted(len(best), 'case')}"
+    return f"The best {track} model has a lower MRH¹ than the paper on {cases}." if best else None
 
 
-def _against_the_solver(suite: SuiteRows) -> str | None:
-    gains = {row: gain for row in _measured(suite.rows) if (gain := speedup(suite, row))}
+def _against_the_solver(suite: SuiteRows) -> list[str]:
+    gains = {(m, c): one for m, cases in _contests(suite).items() for c, one in cases.items()}
     if not gains:
-        return None
-    best = max(gains, key=gains.__getitem__)
-    faster = {row.case for row, gain in gains.items() if gain > 1}
-    start = (
-        f"At the floor, a fitted model is faster than an equally accurate solver on "
-        f"{formats.counted(len(faster), 'case')}."
-        if faster
-        else "No fitted model at the floor is faster than an equally accurate solver."
-    )
-    return (
-        f"{start} The best speed-up is {formats.ratio(gains[best])}, by {best.model} on "
-        f"{best.case}."
-    )
+        return []
+    (model, case), best = max(gains.items(), key=lambda item: item[1].speedup.value)
+    figure = best.speedup.digits if best.is_won or best.is_lost else "a tie"
+    found = [f"The best speed-up over the solver is {figure}, by {model} on {case}."]
+    won = {case for (_, case), one in gains.items() if one.is_won}
+    if won and (others := [case for case in suite.cases if case not in won]):
+        found.append(
+            f"No model at the floor is faster than the solver on {formats.listed(others)}."
+        )
+    return found
 
 
 def findings(suite: SuiteRows) -> list[str]:
-    found = [*(_of_track(suite, track) for track in FITTED_TRACKS), _against_the_solver(suite)]
-    return [text for text in found if text]
+    paper = (_against_the_paper(suite, track) for track in FITTED_TRACKS)
+    return [*_against_the_solver(suite), *filter(None, paper)]

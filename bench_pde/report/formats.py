@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from bench_pde.report.rows import SMALLEST_ERROR, Score
 
@@ -50,12 +51,18 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
-def ratio(value: float | None) -> str:
-    """Two digits, which is all that timings support."""
-    if value is None:
-        return UNKNOWN
-    rounded = float(f"{value:.2g}")
-    return count(rounded) if rounded >= 10 else f"{rounded:#.2g}" if rounded else "0"
+def listed(names: Sequence[str], most: int = 5) -> str:
+    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most + 1 else names
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def ratio(value: float | None, spread: float = 0) -> str:
+    """Two digits, which is all that timings support, or one if `spread` reaches into the first."""
+    if not value:
+        return UNKNOWN if value is None else "0"
+    digits = 1 if spread >= 10 ** math.floor(math.log10(value)) else 2
+    rounded = float(f"{value:.{digits}g}")
+    return count(rounded) if rounded >= 10 else f"{rounded:#.{digits}g}".rstrip(".")
 
 
 def queries(value: float | None) -> str:

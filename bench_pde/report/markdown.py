@@ -3,44 +3,70 @@
 import html
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from urllib.parse import quote
 
-import pandas as pd
-
 from bench_pde.files import path_name
-from bench_pde.report import formats
-from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice, findings
+from bench_pde.protocol.suites import TRACKS
+from bench_pde.report import formats, terms
+from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
 from bench_pde.report.ranking import case_winners
 from bench_pde.report.rows import HEADLINE_SUITES, SuiteRows
 from bench_pde.report.tables import (
-    LEGEND,
+    AT_FLOOR,
     Board,
-    Ranking,
+    Line,
+    Table,
+    cost_cells,
     describe,
     error_order,
     model_order,
+    on_its_machine,
+    ranking,
     remark,
     score_text,
+    scorecard,
+    unranked,
 )
-from bench_pde.report.tradeoff import Picture, leading_picture
+from bench_pde.report.tradeoff import FILES, Picture, leading_picture
 from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
-from bench_pde.results.record import METRICS
 
 # The front page shows at most so many lines of each track.
 FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 1}
 CASES_PER_TABLE = 4
+SQUARES = "🟩🟨🟧🟥"
 
 
-def _cell(text: str) -> str:
-    """In a narrow column, a number would break at a plain minus sign."""
-    return re.sub(r"(?<![\w.-])(\d(?:\.\d+)?e)-", r"\1&#8209;", markdown_text(text))
+def _cell(line: Line, column: str) -> str:
+    """In a narrow column, a number would break at a plain minus sign, and "1 of 2" at a space."""
+    text = markdown_text(line.cells.get(column, formats.UNKNOWN))
+    text = re.sub(r"(?<![\w.-])(\d(?:\.\d+)?e)-", r"\1&#8209;", text)
+    if re.fullmatch(rf"\d+ of \d+( {AT_FLOOR})?", text):
+        text = text.replace(" ", "\N{NO-BREAK SPACE}")
+    if column in line.shades:
+        text = f"{SQUARES[line.shades[column]]}\N{NO-BREAK SPACE}{text}"
+    return f"**{text}**" if column in line.bold else text
 
 
-def _table(frame: pd.DataFrame, *, escaped: bool = False) -> str:
-    cells = frame.astype(object).fillna(formats.UNKNOWN)
-    cells = (cells if escaped else cells.map(_cell)).rename(columns=markdown_text)
-    return cells.to_markdown(index=False, disable_numparse=True)
+def _grid(table: Table) -> str:
+    """Where it has several tracks, each stands under its name."""
+    columns, rows, track = table.columns, [], ""
+    is_mixed = len({line.track for line in table.lines} - {""}) > 1
+    for line in table.lines:
+        if is_mixed and line.track and line.track != track:
+            rows.append([f"***{line.track.capitalize()} track***", *[""] * (len(columns) - 1)])
+        rows.append([_cell(line, column) for column in columns])
+        track = line.track
+    head = [[*map(markdown_text, columns)], ["---"] * len(columns)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in head + rows)
+
+
+def _table(table: Table, level: int = 3) -> list[str]:
+    title = table.title and f"{'#' * level} {markdown_text(table.title)}"
+    blocks = [title, markdown_text(table.note), _grid(table), markdown_text(table.footnotes)]
+    return blocks if table.lines else []
 
 
 def _bullets(lines: Sequence[str]) -> str:
@@ -51,11 +77,13 @@ def _page(blocks: Sequence[str]) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
-def _image(picture: Picture | None) -> str:
-    if not picture:
-        return ""
-    title = html.escape(f"Error against cost on {picture.title}")
-    return f'<img src="{quote(picture.path)}" width="520" alt="{title}">'
+def _images(picture: Picture | None) -> str:
+    return " ".join(
+        f'<img src="{quote(picture.path(metric))}" width="410" '
+        f'alt="{html.escape(f"{picture.plot(metric).title} {picture.title}")}">'
+        for metric in FILES
+        if picture and metric in picture.metrics
+    )
 
 
 def page_name(suite: SuiteRows) -> str:
@@ -66,21 +94,31 @@ def _link(suite: SuiteRows, text: str) -> str:
     return f"[{markdown_text(text)}]({quote(page_name(suite))})"
 
 
+def _opening(suite: SuiteRows) -> list[str]:
+    finding = markdown_text(headline(suite))
+    return [describe(suite), finding and f"**{finding}**"]
+
+
+def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
+    problems = [f"{name}: {text}" for name, text in problem_summaries(suite).items()]
+    cases = problems and "A case is named by its field κ, and the number of parameters in y:"
+    return [*_table(table, level), cases or "", _bullets(problems)] if table.lines else []
+
+
 def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
-    ranking = Ranking.of(suite)
-    lines = ranking.lines
-    if len(lines):
-        lines = lines[lines.groupby("Track").cumcount() < lines["Track"].map(FRONT_LINES)]
-    others = len(ranking.lines) - len(lines)
-    more = f"{formats.counted(others, 'more model')}, every case" if others else "Every case"
+    whole = {track: ranking(suite, track, worst_case=False) for track in TRACKS}
+    shown = [replace(table, lines=table.lines[: FRONT_LINES[k]]) for k, table in whole.items()]
+    others = sum(len(table.lines) for table in whole.values()) - sum(len(t.lines) for t in shown)
+    more = f"{formats.counted(others, 'more model')}, the" if others else "The"
     return [
         f"## Suite {markdown_text(suite.name)}",
-        describe(suite),
-        _table(lines) if len(lines) else "No model has every case, so none is ranked.",
-        markdown_text(f"Not ranked: {', '.join(ranking.incomplete)}.") * bool(ranking.incomplete),
+        *_opening(suite),
+        *(block for table in shown for block in _table(table)),
+        markdown_text(unranked(suite)[:1000]),
         _bullets(findings(suite)),
-        _image(leading_picture(pictures)),
-        _link(suite, f"{more} and all figures"),
+        *_advice(suite, advice(suite, ["learned"]), 3),
+        _images(leading_picture(pictures)),
+        _link(suite, f"{more} scorecard, every case and all figures"),
     ]
 
 
@@ -91,13 +129,14 @@ def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -
     return _page(
         [
             "# bench_pde leaderboard",
-            "Errors are relative, and costs are in solves: see "
-            "[how to read the board](#how-to-read-the-board). [index.html](index.html) has the "
-            "same rows to sort, filter and download.",
+            terms.MEASURED,
+            "\n".join(f"- **{term}** {text}" for term, text in terms.DEFINITIONS.items()),
+            f"**Ranks.** {terms.RULE}",
+            "[index.html](index.html) has the same rows to filter, sort and download.",
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
             *(["## Other suites", links] if others else []),
-            "## How to read the board",
-            _bullets(LEGEND),
+            "## The fine print",
+            _bullets(terms.DETAILS),
         ]
     )
 
@@ -107,65 +146,67 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
     blocks, winners = [f"### {METRIC_NAMES[metric]}"], case_winners(suite, metric)
     for start in range(0, len(suite.cases), CASES_PER_TABLE):
         cases = suite.cases[start : start + CASES_PER_TABLE]
-        lines: dict[tuple[str, str, bool], dict[str, str]] = {}
+        lines: dict[tuple[str, str, bool], Line] = {}
         for row in sorted((row for row in suite.rows if row.case in cases), key=model_order):
             key = (row.label, row.track, row.flaw == "other version")
-            line = lines.setdefault(key, {"Model": markdown_text(row.label), "Track": row.track})
-            text = score_text(row, metric) + (f" ({row.seeds})" if metric in row.scores else "")
-            line[row.case] = f"**{text}**" if row in winners else text
+            line = lines.get(key) or Line({"Model": row.label}, row.model, row.track)
+            seeds = f" ({row.seeds})" * (metric in row.scores and row.seeds > 1)
+            mark = f" {AT_FLOOR}" * suite.reaches_floor(row)
+            line.cells[row.case] = score_text(row, metric) + seeds + mark
+            lines[key] = replace(line, bold=(*line.bold, row.case)) if row in winners else line
         floors = {c: suite.floors[c][metric] for c in cases if metric in suite.floors.get(c, {})}
-        floor = {"Model": "*floor*", "Track": ""} | {c: formats.error(v) for c, v in floors.items()}
-        frame = pd.DataFrame([*lines.values(), *[floor] * bool(floors)])
-        if lines:
-            blocks.append(_table(frame.reindex(columns=["Model", "Track", *cases]), escaped=True))
+        floor = Line({"Model": "The floor"} | {c: formats.error(v) for c, v in floors.items()})
+        every = [*[floor] * bool(floors), *lines.values()]
+        blocks += _table(Table("", every, order=("Model", *cases)))
     return blocks
 
 
 def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]) -> list[str]:
     rows = sorted((row for row in suite.rows_of(case) if not row.published), key=error_order)
-    if not rows:
-        return []
-    costs = [
-        {"Model": row.label, "MRH¹": score_text(row, "mrh1")}
-        | {name: text for name, (text, _) in board.costs(suite, row).items()}
-        for row in rows
-    ]
-    seconds = [{"Model": row.label} | board.on_its_machine(row) for row in rows]
-    return [
+    costs, seconds = [], []
+    for row in rows:
+        cells = {name: text for name, (text, _) in cost_cells(suite, row).items()}
+        machine = {"Hardware": board.machines.get(row.hardware or "", formats.UNKNOWN)}
+        name = {"Model": row.label}
+        costs.append(Line(name | {"MRH¹": score_text(row, "mrh1")} | cells, row.model, row.track))
+        seconds.append(Line(name | machine | on_its_machine(row)))
+    blocks = [
         f"### {markdown_text(case)}",
-        _image(next((picture for picture in pictures if picture.case == case), None)),
-        _table(pd.DataFrame(costs)),
+        _images(next((picture for picture in pictures if picture.case == case), None)),
+        *_table(Table("", costs)),
         _bullets([f"On {row.label}: {remark(row)}" for row in rows if remark(row)]),
         "<details><summary>Seconds, memory and hardware</summary>",
-        _table(pd.DataFrame(seconds)),
+        *_table(Table("", seconds)),
         "</details>",
     ]
+    return blocks if rows else []
 
 
 def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> str:
-    ranking = Ranking.of(suite)
-    reasons = "; ".join(f"{label} ({reason})" for label, reason in ranking.incomplete.items())
     blocks = [
         f"# Suite {markdown_text(suite.name)}",
-        f"{describe(suite)} [The front page](README.md#how-to-read-the-board) explains the terms.",
+        *_opening(suite),
+        "[The front page](README.md) explains MRH¹, the floor and solves.",
+        *_table(scorecard(suite), 2),
         "## Ranking",
-        _table(ranking.lines) if len(ranking.lines) else "",
-        f"Not ranked: {markdown_text(reasons)}." if reasons else "",
+        terms.RULE,
+        *(block for track in TRACKS for block in _table(ranking(suite, track))),
+        markdown_text(unranked(suite)),
         _bullets(findings(suite)),
+        *_advice(suite, advice(suite), 2),
     ]
-    if len(choices := advice(suite)):
-        blocks += [f"## {ADVICE_TITLE}", ADVICE_NOTE, _table(choices)]
     if transfers := transfer_tables(suite):
         blocks += [f"## {TRANSFER_TITLE}", TRANSFER_NOTE]
-        for title, frame in transfers.items():
-            blocks += [f"### {markdown_text(title)}", _table(frame)]
+        blocks += [block for table in transfers for block in _table(table)]
     used = {row.hardware for row in suite.rows}
     blocks += [
-        "## Errors",
-        "Mean ± standard deviation (number of seeds). Bold is best in its track, with ties.",
-        *(block for metric in METRICS for block in _errors(suite, metric)),
         "## Costs",
+        terms.RIVALS,
         *(block for case in suite.cases for block in _case(board, suite, case, pictures)),
+        "## Errors",
+        "With several seeds: mean ± standard deviation (seeds). Bold is best in its track, with "
+        f"ties. {AT_FLOOR} reaches the floor.",
+        *(block for metric in suite.metrics for block in _errors(suite, metric)),
         "## Hardware",
         "Seconds compare only within one key.",
         _bullets([f"{key} is {text}." for text, key in board.machines.items() if text in used]),

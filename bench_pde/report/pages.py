@@ -7,11 +7,11 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError
 from bench_pde.files import digest, source_hash, write_text
+from bench_pde.report.drawing import draw_svg
 from bench_pde.report.markdown import page_name, render_front_page, render_suite_page
-from bench_pde.report.markers import model_styles
 from bench_pde.report.rows import group_by_suite
 from bench_pde.report.tables import Board
-from bench_pde.report.tradeoff import draw_svg, plan_pictures
+from bench_pde.report.tradeoff import FILES, plan_pictures
 from bench_pde.report.webpage import render_html
 from bench_pde.results.directory import SUITE_PAGES, Results
 from bench_pde.results.record import Record
@@ -46,15 +46,16 @@ def render_pages(records: Sequence[Record], *, with_pictures: bool = True) -> di
     _say(len(records), "ranking")
     board = Board(group_by_suite(records))
     pictures = {s.name: plan_pictures(s) if with_pictures else [] for s in board.suites}
-    styles = model_styles(
-        row.model for s in board.suites for row in s.rows if row.track != "solver"
-    )
-    files, every = {}, [picture for some in pictures.values() for picture in some]
-    for number, picture in enumerate(every, 1):
-        _say(len(records), f"picture {number} of {len(every)}")
-        files[picture.path] = f"{draw_svg(picture, styles)}{MARK}"
+    _say(len(records), "plots")
+    files = {
+        picture.path(metric): draw_svg(picture, metric) + MARK
+        for some in pictures.values()
+        for picture in some
+        for metric in FILES
+        if metric in picture.metrics
+    }
     _say(len(records), "pages")
-    files["index.html"] = MARK + render_html(board, pictures, files)
+    files["index.html"] = MARK + render_html(board, pictures)
     files["README.md"] = MARK + render_front_page(board, pictures)
     for suite in board.suites:
         files[page_name(suite)] = MARK + render_suite_page(board, suite, pictures[suite.name])
@@ -77,7 +78,8 @@ def _state(results: Results) -> str:
     root = results.root
     generated = [*(root / name for name in PAGES), *root.glob(SUITE_PAGES), *root.glob("plots/*/*")]
     found = (path for path in sorted([*results.record_paths(), *generated]) if path.exists())
-    files = [(str(path), (stat := path.stat()).st_size, stat.st_ctime_ns) for path in found]
+    stats = {str(path.relative_to(root)): path.stat() for path in found}
+    files = [(name, stat.st_size, stat.st_ctime_ns) for name, stat in stats.items()]
     return digest([files, source_hash("report")])
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from bench_pde.files import digest, one_line
 from bench_pde.protocol.names import RESERVED_SUITES
 from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
-from bench_pde.results.record import Record
+from bench_pde.results.record import METRICS, Record
 
 PUBLISHED_SEEDS = 3
 HEADLINE_SUITES = ("full", "hard")
@@ -94,17 +94,13 @@ class Row:
         return f"self-reported: {stated or 'not stated'}" if self.self_reported else stated
 
     @property
-    def _timed(self) -> list[Record]:
+    def timed(self) -> list[Record]:
         first = self.records[0].environment.hardware if self.records else None
         return [r for r in self.records if r.environment.hardware == first and r.status == "ok"]
 
-    @property
-    def cores_shared(self) -> bool:
-        return any(record.cost.cores_shared for record in self._timed)
-
     def cost(self, name: str) -> float | None:
         """The median over seeds of one field of the records' cost."""
-        values = [getattr(record.cost, name) for record in self._timed]
+        values = [getattr(record.cost, name) for record in self.timed]
         return None if not values or None in values else float(statistics.median(values))
 
 
@@ -131,11 +127,19 @@ class SuiteRows:
     def rows_of(self, case: str) -> list[Row]:
         return self._by_case.get(case, [])
 
-    def reaches_floor(self, row: Row) -> bool:
-        """Never a published row, since its samples have another floor."""
+    @property
+    def metrics(self) -> list[str]:
+        return [*METRICS] if self.protocol.reference_cells else [*METRICS[:2]]
+
+    def times_the_floor(self, row: Row) -> float | None:
+        """Not for a published row, since its samples have another floor."""
         if row.flaw or row.published or row.case not in self.floors:
-            return False
-        return row.scores["mrh1_ref"].mean <= NEAR_FLOOR * self.floors[row.case]["mrh1_ref"]
+            return None
+        errors = (row.scores["mrh1_ref"].mean, self.floors[row.case]["mrh1_ref"])
+        return max(errors[0], SMALLEST_ERROR) / max(errors[1], SMALLEST_ERROR)
+
+    def reaches_floor(self, row: Row) -> bool:
+        return (self.times_the_floor(row) or math.inf) <= NEAR_FLOOR
 
 
 def _version(record: Record) -> str:

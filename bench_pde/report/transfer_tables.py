@@ -1,12 +1,10 @@
-"""The table of transfers: each model's error on another grid or case than it was fitted on."""
+"""The tables of transfers: each model's error on another grid or case than it was fitted on."""
 
 import statistics
 
-import pandas as pd
-
 from bench_pde.report import formats
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import model_order
+from bench_pde.report.tables import Line, Table, model_order
 
 TRANSFER_TITLE = "Transfers"
 TRANSFER_NOTE = (
@@ -21,24 +19,14 @@ def _cell(row: Row, name: str) -> str:
     return formats.error(statistics.fmean(errors)) if len(errors) == len(scores) else "n/a"
 
 
-def transfer_tables(suite: SuiteRows) -> dict[str, pd.DataFrame]:
+def transfer_tables(suite: SuiteRows) -> list[Table]:
     """For each transfer: models, by the case that they were fitted on."""
-    lines: dict[str, dict[str, dict[str, str]]] = {}
+    tables: dict[str, dict[str, Line]] = {}
     for row in sorted((row for row in suite.rows if not row.flaw), key=model_order):
         for name, target in (row.records[0].transfers if row.records else {}).items():
-            where = (
-                f"{target.case} at {target.cells} cells"
-                if target.case != row.case
-                else f"{target.cells} cells"
-            )
-            line = lines.setdefault(f"{name}: to {where}", {}).setdefault(
-                row.label, {"Model": row.label}
-            )
-            line[row.case] = _cell(row, name)
-    frames = {title: pd.DataFrame(list(found.values())) for title, found in sorted(lines.items())}
-    return {
-        title: frame[["Model", *(case for case in suite.cases if case in frame)]].fillna(
-            formats.UNKNOWN
-        )
-        for title, frame in frames.items()
-    }
+            where = f"{target.case} at " * (target.case != row.case) + f"{target.cells} cells"
+            lines = tables.setdefault(f"{name}: to {where}", {})
+            line = lines.setdefault(row.label, Line({"Model": row.label}, row.model, row.track))
+            line.cells[row.case] = _cell(row, name)
+    order = ("Model", *suite.cases)
+    return [Table(title, [*tables[title].values()], order=order) for title in sorted(tables)]

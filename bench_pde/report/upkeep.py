@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError
 from bench_pde.report.pages import read_board, require_board_directory, stale_pages, write_pages
-from bench_pde.report.table_files import require_table_file, write_table
+from bench_pde.report.table_files import Choice, require_table_file, write_table
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 
@@ -20,9 +20,17 @@ def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
 
 
 def keep_board(
-    directory: Path, *, add: Sequence[Path], to: Path | None, replace: bool, check: bool
+    directory: Path,
+    *,
+    add: Sequence[Path],
+    to: Path | None,
+    replace: bool,
+    check: bool,
+    choice: Choice | None = None,
 ) -> tuple[bool, list[str]]:
     """Whether all is well, and what to tell the user."""
+    if choice and not to:
+        raise UsageError("--suite, --case, --model and --metric choose the rows of --to FILE")
     records = _valid_records(directory, required=not add)
     if check:
         if add or to:
@@ -44,6 +52,7 @@ def keep_board(
         write_pages(Results(directory))
         said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")
     if to:
-        write_table(to, _valid_records(directory), replace=replace)
+        records = _valid_records(directory) if add else records
+        write_table(to, records, choice or Choice(), replace=replace)
         said.append(f"Wrote {to}")
     return True, said

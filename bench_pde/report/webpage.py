@@ -1,103 +1,150 @@
-"""The board as one self-contained HTML page."""
+"""The board as one self-contained HTML page. Its script shows whatever the address asks for."""
 
-import base64
+import json
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
-import jinja2
-
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats
-from bench_pde.report.advice import ADVICE_NOTE, ADVICE_TITLE, advice, findings
+from bench_pde.report import formats, terms
+from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.cards import model_card, problem_summaries
+from bench_pde.report.costs import describe_cost
+from bench_pde.report.csv_table import csv_cells
+from bench_pde.report.drawing import draw_svg
 from bench_pde.report.ranking import case_winners
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import (
-    LEGEND,
     Board,
-    Ranking,
+    Table,
+    cost_cells,
     describe,
     error_order,
+    on_its_machine,
+    ranking,
     remark,
     score_text,
+    scorecard,
+    unranked,
 )
+from bench_pde.report.templating import render
 from bench_pde.report.tradeoff import Picture, leading_picture
 from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
-from bench_pde.results.record import METRICS
 
 
-def _data_url(kind: str, text: str) -> str:
-    return f"data:{kind};base64,{base64.b64encode(text.encode()).decode()}"
+@dataclass
+class _Texts:
+    """Many rows share their options and card, so each text is sent once and named by its index."""
+
+    indices: dict[str, int] = field(default_factory=dict)
+
+    def __call__(self, text: str) -> int:
+        return self.indices.setdefault(text, len(self.indices))
 
 
-def _sort_key(value: float | None) -> str:
-    return "" if value is None else "Infinity" if value == math.inf else f"{value:.6g}"
+def _key(value: float | None) -> float | None:
+    return value and (1e300 if value == math.inf else float(f"{value:.6g}"))
 
 
-def _lines(board: Board, suite: SuiteRows) -> list[dict[str, Any]]:
-    winners = {metric: case_winners(suite, metric) for metric in METRICS}
-    return [
+def _table(table: Table) -> dict[str, Any]:
+    columns = table.columns
+    lines = [
         {
-            "row": row,
-            "scores": [
-                (
-                    m,
-                    score_text(row, m),
-                    None if row.flaw or m not in row.scores else row.scores[m].mean,
-                    row in best,
-                )
-                for m, best in winners.items()
-            ],
-            "costs": board.costs(suite, row),
-            "details": {"Seeds": row.seeds} | board.on_its_machine(row) | {"Note": remark(row)},
+            "model": line.model,
+            "track": line.track,
+            "cells": [line.cells.get(name, formats.UNKNOWN) for name in columns],
+            "shades": [line.shades.get(name) for name in columns if line.shades],
         }
-        for case in suite.cases
-        for row in sorted(suite.rows_of(case), key=error_order)
+        for line in table.lines
     ]
+    texts = {"title": table.title, "note": table.note, "footnotes": table.footnotes}
+    return texts | {"columns": columns, "lines": lines}
 
 
-def _section(
-    board: Board, suite: SuiteRows, pictures: Sequence[Picture], files: Mapping[str, str]
-) -> dict[str, Any]:
-    cases = [case for case in suite.cases if suite.rows_of(case)]
-    leading = leading_picture(pictures)
+def _how_it_was_made(row: Row) -> dict[str, str | None]:
+    if row.published:
+        return {"Model card": model_card(row), "Source": terms.PAPER, "Seeds": str(row.seeds)}
+    first, last = row.records[0], row.records[-1]
+    commits = dict.fromkeys(record.environment.commit for record in row.records)
     return {
-        "name": suite.name,
-        "description": describe(suite),
-        "ranking": Ranking.of(suite),
-        "findings": findings(suite),
-        "cases": cases,
-        "first_case": leading.case if leading else "",
-        "floors": suite.floors,
-        "pictures": [(p, _data_url("image/svg+xml", files[p.path])) for p in pictures],
-        "lines": _lines(board, suite),
-        "advice": advice(suite),
-        "transfers": transfer_tables(suite),
+        "Model card": model_card(row),
+        "Options": ", ".join(f"{k} = {json.dumps(v)}" for k, v in first.options.items()),
+        "Command": last.command,
+        "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
+        "Hardware": row.hardware,
+        "Seeds": ", ".join(str(record.seed) for record in row.records),
+        "Timing": describe_cost(row.timed[0]) if row.timed else None,
+        **on_its_machine(row),
+        "Note": remark(row),
     }
 
 
-def render_html(
-    board: Board, pictures: Mapping[str, Sequence[Picture]], files: Mapping[str, str]
-) -> str:
-    """`pictures` has those of each suite, and `files` the SVG text of each, by its path."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"sort_key": _sort_key, "error": formats.error}
-    return environment.get_template("index.html").render(
-        suites=[_section(board, suite, pictures[suite.name], files) for suite in board.suites],
-        tracks=TRACKS,
-        metrics=formats.METRIC_NAMES,
-        advice_title=ADVICE_TITLE,
-        advice_note=ADVICE_NOTE,
+def _row(suite: SuiteRows, row: Row, texts: _Texts) -> dict[str, Any]:
+    scores = {
+        metric: (
+            score_text(row, metric),
+            _key(row.scores[metric].mean) if metric in row.scores and not row.flaw else None,
+            int(row in case_winners(suite, metric)),
+        )
+        for metric in suite.metrics
+    }
+    facts = _how_it_was_made(row).items()
+    return {
+        **{name: getattr(row, name) for name in ("case", "model", "label", "track")},
+        "scores": scores,
+        "costs": [(text, _key(value)) for text, value in cost_cells(suite, row).values()],
+        "facts": [(texts(k), texts(v)) for k, v in facts if v and v != formats.UNKNOWN],
+        "csv": [*csv_cells(suite, row).values()],
+    }
+
+
+def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict[str, Any]:
+    cases = [case for case in suite.cases if suite.rows_of(case)]
+    rows = [row for case in cases for row in sorted(suite.rows_of(case), key=error_order)]
+    leading, problems = leading_picture(pictures), problem_summaries(suite)
+    floors = {
+        case: f"The floor is {formats.error(floor['mrh1_ref'])} in H¹, and "
+        f"{formats.error(floor['mrl2_ref'])} in L²."
+        for case, floor in suite.floors.items()
+    }
+    return {
+        "name": suite.name,
+        "description": describe(suite),
+        "headline": headline(suite),
+        "findings": findings(suite),
+        "unranked": unranked(suite),
+        "cases": cases,
+        "about": [f"{problems.get(c.rpartition('-')[0], '')} {floors.get(c, '')}" for c in cases],
+        "firstCase": leading.case if leading else "",
+        "metrics": suite.metrics,
+        "models": sorted({row.model for row in rows}, key=lambda name: (name.casefold(), name)),
+        "ranking": [_table(ranking(suite, track, worst_case=False)) for track in TRACKS],
+        "scorecard": _table(scorecard(suite)),
+        "advice": _table(advice(suite)),
+        "transfers": [*map(_table, transfer_tables(suite))],
+        "costColumns": [*cost_cells(suite, rows[0])],
+        "csvColumns": [*csv_cells(suite, rows[0])],
+        "rows": [_row(suite, row, texts) for row in rows],
+    }
+
+
+def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
+    """`pictures` has those of each suite, by its name."""
+    texts = _Texts()
+    suites = [_suite(suite, pictures[suite.name], texts) for suite in board.suites]
+    plots = [
+        (picture, metric, draw_svg(picture, metric, standalone=False))
+        for some in pictures.values()
+        for picture in some
+        for metric in picture.metrics
+    ]
+    names = {"tracks": TRACKS, "metrics": formats.METRIC_NAMES, "marks": terms.MARKS}
+    return render(
+        "index.html",
+        board=names | {"suites": suites, "texts": [*texts.indices]},
+        plots=plots,
+        terms=terms,
         transfer_title=TRANSFER_TITLE,
         transfer_note=TRANSFER_NOTE,
-        legend=LEGEND,
-        machines=board.machines,
-        csv=_data_url("text/csv;charset=utf-8", "\ufeff" + board.csv()),
     )

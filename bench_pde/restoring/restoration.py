@@ -15,7 +15,7 @@ from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.cases import Case, get_case, stored_name
 from bench_pde.data.fingerprints import agree
 from bench_pde.data.samples import Samples
-from bench_pde.data.source import Source
+from bench_pde.data.source import Source, Split
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
 from bench_pde.machine.repeatable import make_repeatable
@@ -40,6 +40,12 @@ class Restorable:
     data: Source
     checkpoint: Path | None
     transfers: dict[str, Source]
+    count: int | None = None
+    """How many of the test samples to take, if not all."""
+
+    @property
+    def test(self) -> Split:
+        return self.data.split(self.record.split, self.count)
 
     @property
     def needs_fitting(self) -> bool:
@@ -54,9 +60,9 @@ class Restorable:
             self.data
         )
 
-    def model(self, device: str = "cpu") -> Baseline:
+    def model(self, device: str = "cpu", threads: int = 1) -> Baseline:
         """Call it in the adapter's own process."""
-        adapter, threads = load(self.adapter, Baseline), self.record.environment.threads or 1
+        adapter = load(self.adapter, Baseline)
         task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
         made_by, options = self.record.hashes.adapter, self.record.options
         if made_by != self.adapter.code.digest and made_by in legacy.SUCCESSORS:

@@ -1,14 +1,15 @@
 """Pictures of one sample and of training: fields, level corrections and learning curves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from bench_pde.errors import UsageError
+from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.fem.prolongation import decompose
 from bench_pde.files import data_directory, path_name, replacing
@@ -22,10 +23,19 @@ from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.scoring.predictions import checked_prediction
 
+KINDS = ("png", "pdf", "svg")
 
-def _show(axes: Any, field: Field, title: str, *, signed: bool = False) -> None:
-    size = float(np.abs(field).max()) or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if signed else {}
+
+def _scale(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
+    """One range of colours for all panels of a quantity."""
+    low, high = np.transpose([(np.nanmin(field), np.nanmax(field)) for field in fields] or [(0, 0)])
+    size = float(max(-low.min(), high.max())) or 1.0
+    if signed:
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"vmin": low.min(), "vmax": high.max()}
+
+
+def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> None:
     margin = 0.5 / (len(field) - 1)
     image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
     axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
@@ -43,21 +53,27 @@ def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
 def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
     """kappa and the solution, and below them each model's prediction and error."""
     figure, axes = _grid(1 + len(predictions), 2, title)
-    _show(axes[0, 0], kappa, "κ")
-    _show(axes[0, 1], u, "solution")
-    for (left, right), (name, predicted) in zip(axes[1:], predictions.items(), strict=True):
-        _show(left, predicted, name)
-        _show(right, predicted - u, "error", signed=True)
+    errors = {name: predicted - u for name, predicted in predictions.items()}
+    of_u, of_errors = _scale([u, *predictions.values()]), _scale(errors.values(), signed=True)
+    _show(axes[0, 0], kappa, "κ", _scale([kappa]))
+    _show(axes[0, 1], u, "solution", of_u)
+    for (left, right), (name, error) in zip(axes[1:], errors.items(), strict=True):
+        _show(left, predictions[name], name, of_u)
+        _show(right, error, f"error, at most {np.abs(error).max():.1e}", of_errors)
     return figure
 
 
 def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
     """The solution's level corrections, and below them each model's error in each."""
-    rows = {"solution": u} | {f"error of {name}": p - u for name, p in predictions.items()}
-    figure, axes = _grid(len(rows), len(decompose(u)), title)
-    for line, (name, field) in zip(axes, rows.items(), strict=True):
-        for level, part in enumerate(decompose(field)):
-            _show(line[level], part, f"{name}, level {level + 1}", signed=True)
+    errors = {f"error of {name}": decompose(p - u) for name, p in predictions.items()}
+    figure, axes = _grid(1 + len(errors), len(parts := decompose(u)), title)
+    for level, (first, *others) in enumerate(axes.T):
+        _show(
+            first, parts[level], f"solution, level {level + 1}", _scale([parts[level]], signed=True)
+        )
+        colours = _scale((error[level] for error in errors.values()), signed=True)
+        for panel, (name, error) in zip(others, errors.items(), strict=True):
+            _show(panel, error[level], f"{name}, level {level + 1}", colours)
     return figure
 
 
@@ -93,8 +109,10 @@ def plot_sample(
     out: Path,
     to: Path | None,
     data_dir: Path | None,
+    kinds: Sequence[str] = (),
 ) -> list[Path]:
     """Draw one test sample of a case, with the models that have records. Returns the files."""
+    kinds = [choose("format", kind.lstrip("."), KINDS) for kind in kinds] or KINDS
     definition, results = load_suite(suite).with_problems(problems), Results(out.absolute())
     suite, chosen, root = (
         definition.name,
@@ -127,7 +145,11 @@ def plot_sample(
     if trained := [record for record in shown or here if record.history]:
         figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")
     folder = to or out / "figures" / path_name(suite) / path_name(chosen.name)
-    for name, figure in figures.items():
-        with replacing(folder / f"{name}.png") as scratch:
-            figure.savefig(scratch, format="png", dpi=110)
-    return [folder / f"{name}.png" for name in figures]
+    files = {folder / f"{name}.{kind}": one for name, one in figures.items() for kind in kinds}
+    for path, figure in files.items():
+        # Publishers refuse matplotlib's default Type 3 fonts.
+        with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(
+                scratch, format=path.suffix[1:], dpi=110 if path.suffix == ".png" else 300
+            )
+    return list(files)

@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.build import ensure_built
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
@@ -16,6 +19,8 @@ from bench_pde.machine.devices import check_device, confined, devices_meant
 from bench_pde.machine.isolation import Crashed, Listener
 from bench_pde.plugins.loading import describe_failure
 from bench_pde.plugins.process import call_apart
+from bench_pde.report.costs import describe_cost
+from bench_pde.report.pages import require_board_directory, write_pages
 from bench_pde.restoring.restoration import (
     Restorable,
     chosen_records,
@@ -23,8 +28,9 @@ from bench_pde.restoring.restoration import (
     restorable,
     slack,
 )
+from bench_pde.restoring.retiming import retimed
 from bench_pde.results.directory import Results
-from bench_pde.results.record import Record, TransferScore
+from bench_pde.results.record import MAX_GROUPS, Metrics, Record, TransferScore
 from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.transfers import score_transfer
@@ -35,6 +41,8 @@ FLOAT32_EPSILON = 2.0**-23
 # Other rounding, in the processor or in the data's last bit, sends a training down another path.
 # Its H1 errors may then differ by this share, and its other figures say too little to compare.
 REFIT_SPREAD = 0.25
+# Before a model is timed again, it must repeat its errors on at least so many test samples.
+RETIMED_SAMPLES = 64
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,16 @@ class Audit:
     data_dir: Path | None = None
     refit: bool = False
     suites: Sequence[str] = ()
+    retime: bool = False
+
+
+@dataclass(frozen=True)
+class Verdict:
+    kind: str
+    """"verified", "retimed", "failed" or "skipped"."""
+    detail: str = ""
+    record: Record | None = None
+    """With its new times."""
 
 
 def _float32_noise(metric: str, score: float, cells: int) -> float:
@@ -99,26 +117,40 @@ def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, f
     return allowed
 
 
-def _compare(found: Restorable, audit: Audit) -> tuple[str, str]:
-    record, test = found.record, found.data.split("test")
-    try:
-        found.data.require_paired([test])
-        model = found.model(audit.device)
-        fields = Scorer(test, Predictions(model, test)).record_fields()
-        facts: dict[str, tuple[Any, Any]] = {
-            "track": (record.track, model.track.lower()),
-            "parameters": (record.cost.parameters, found.parameters(model)),
-        }
-    except Exception as error:
-        return "failed", describe_failure(error, found.adapter.path)
+def _beginning(found: Restorable) -> Restorable:
+    """As if the record had scored only its first groups of test samples, and no transfer."""
+    record, count = found.record, found.record.protocol.samples.test
+    ends = np.cumsum([len(part) for part in np.array_split(range(count), min(count, MAX_GROUPS))])
+    groups = int(np.searchsorted(ends, min(RETIMED_SAMPLES, count))) + 1
+    if ends[groups - 1] == count:
+        return replace(found, transfers={})
+    metrics = {
+        name: math.sqrt(sum(sums.errors[:groups]) / sum(sums.norms[:groups]))
+        for name, sums in record.groups.items()
+    }
+    stated = {"metrics": Metrics(**metrics), "floor": None, "sample_errors": None}
+    return replace(
+        found, record=record.model_copy(update=stated), transfers={}, count=int(ends[groups - 1])
+    )
+
+
+def _difference(
+    found: Restorable, model: Baseline, fields: Mapping[str, Any], tolerance: float
+) -> str | None:
+    """The first thing that the record states otherwise than the model has it."""
+    record = found.record
+    facts: dict[str, tuple[Any, Any]] = {
+        "track": (record.track, model.track.lower()),
+        "parameters": (record.cost.parameters, found.parameters(model)),
+    }
     for name, (stated, actual) in facts.items():
         if stated != actual:
-            return "failed", f"it states {name} {stated}, but the model has {actual}"
+            return f"it states {name} {stated}, but the model has {actual}"
     scorings = [("", found.data.cells, _figures(record, fields))]
     for name, data in found.transfers.items():
         score = score_transfer(model, data, found.adapter.path)
         if not score.metrics:
-            return "failed", (
+            return (
                 f"it states a score for the transfer {name}, but the model gives none: {score.note}"
             )
         scorings.append(
@@ -127,51 +159,75 @@ def _compare(found: Restorable, audit: Audit) -> tuple[str, str]:
     allowed = _allowance(found, fields)
     for prefix, cells, figures in scorings:
         for name, claimed, value in figures:
-            if not abs(claimed - value) <= audit.tolerance * value + allowed(name, value, cells):
-                return "failed", (
+            if not abs(claimed - value) <= tolerance * value + allowed(name, value, cells):
+                return (
                     f"it states {prefix}{name} = {claimed:.6g}, but recomputing gives {value:.6g}"
                 )
+    return None
+
+
+def _compare(record: Record, found: Restorable, audit: Audit, threads: int) -> Verdict:
+    try:
+        found.data.require_paired([found.test])
+        predictions = Predictions(found.model(audit.device, threads), found.test)
+        fields = Scorer(found.test, predictions).record_fields()
+        fields |= {"floor": None} if found.count else {}
+        if difference := _difference(found, predictions.model, fields, audit.tolerance):
+            return Verdict("failed", difference)
+        if audit.retime:
+            again = retimed(record, predictions, threads)
+            return Verdict("retimed", describe_cost(again), again)
+    except Exception as error:
+        return Verdict("failed", describe_failure(error, found.adapter.path))
     if not found.needs_fitting:
-        return "verified", ""
+        return Verdict("verified")
     stated, refitted = getattr(record.metrics, "mrh1", math.nan), fields["metrics"].mrh1
     if math.isclose(stated, refitted, rel_tol=1e-12):
-        return "verified", "fitted again, to the same score"
-    return "verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}"
+        return Verdict("verified", "fitted again, to the same score")
+    return Verdict("verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}")
 
 
-def _verdict(record: Record, results: Results, audit: Audit) -> tuple[str, str]:
+def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
     """Score the model in a new process, and say how the record differs, if it does."""
+    if record.status != "ok" or record.source != "run":
+        return Verdict("skipped", "scored from predictions" if record.metrics else "it failed")
+    if slack(record) >= 1:
+        return Verdict("skipped", "it is one iteration of an earlier solver")
+    if audit.refit and record.shortened and lacks_checkpoint(record, results):
+        return Verdict("skipped", "a fit with a time limit does not repeat")
     threads = min(record.environment.threads or 1, core_count())
     try:
         found = restorable(
             record, results, audit.models, audit.problems, audit.data_dir, refit=audit.refit
         )
+        if audit.retime and not found.data.solver:
+            return Verdict("skipped", "its data has no solver to time it against")
+        found = _beginning(found) if audit.retime else found
         given = found.samples() if found.needs_fitting else ()
         stored = [split for samples in given for split in samples.stored_splits()]
-        stored += [data.split("test") for data in (found.data, *found.transfers.values())]
+        stored += [found.test, *(data.split("test") for data in found.transfers.values())]
         ensure_built(shard for split in stored for shard in split.shards)
-        compare, data_dir = (
-            partial(_compare, found, replace(audit, device=confined(audit.device))),
-            data_directory(audit.data_dir),
-        )
+        there = replace(audit, device=confined(audit.device))
         return call_apart(
             found.adapter,
-            data_dir,
-            compare,
+            data_directory(audit.data_dir),
+            partial(_compare, record, found, there, threads),
             threads,
             Listener(),
             seed=record.seed,
             device=audit.device,
         )[0]
     except (UsageError, Crashed) as error:
-        return "failed", str(error)
+        return Verdict("failed", str(error))
 
 
 def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
-    """For each record: "verified", "failed" or "skipped", and what to say of it."""
+    """For each record: the kind of its verdict, and what to say of it."""
     audit = replace(audit, device=devices_meant(check_device(audit.device))[0])
     results = Results(directory.absolute())
     results.require_records()
+    if audit.retime:
+        require_board_directory(results.root)
     records, problems = results.read_all()
     yield from (("failed", problem) for problem in problems)
     suites = [
@@ -180,15 +236,9 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records = [record for record in records if record.suite in suites or not suites]
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
-        if record.status != "ok" or record.source != "run":
-            yield (
-                "skipped",
-                f"{label}: {'scored from predictions' if record.metrics else 'it failed'}",
-            )
-        elif slack(record) >= 1:
-            yield "skipped", f"{label}: it is one iteration of an earlier solver"
-        elif audit.refit and record.shortened and lacks_checkpoint(record, results):
-            yield "skipped", f"{label}: a fit with a time limit does not repeat"
-        else:
-            verdict, detail = _verdict(record, results, audit)
-            yield verdict, f"{label}: {detail}" if detail else label
+        verdict = _verdict(record, results, audit)
+        if verdict.record:
+            results.save(verdict.record)
+        yield verdict.kind, f"{label}: {verdict.detail}" if verdict.detail else label
+    if audit.retime:
+        write_pages(results)

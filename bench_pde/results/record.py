@@ -96,6 +96,15 @@ class Timing(Strict):
     is_steady: bool
 
 
+class Retimed(Strict):
+    """Where `verify --retime` has since timed the predictions."""
+
+    hardware: Text
+    commit: Text | None = None
+    first_solve_seconds: Amount | None = None
+    """The solve that was timed beside the training."""
+
+
 class Divergence(Strict):
     step: Whole
     scored_step: Whole | None = None
@@ -213,6 +222,7 @@ class Record(Strict):
     cost: Cost = Cost()
     timing: Timing | None = None
     """None if the cost was timed once."""
+    retimed: Retimed | None = None
     divergence: Divergence | None = None
     error: Text | None = None
     note: Text = ""
@@ -267,6 +277,11 @@ class Record(Strict):
         case = stored_name(self.case, self.hashes.problem)
         return location(self.suite, case, self.model, self.seed)
 
+    @property
+    def training_solve_seconds(self) -> float | None:
+        """One full solve on the machine that trained it."""
+        return self.retimed.first_solve_seconds if self.retimed else self.cost.solve_seconds
+
     def inconsistency(self) -> str | None:
         """How the record contradicts itself, if it does. A NaN is for the board to show."""
         expected = self.protocol.data_hash(self.case, self.hashes.problem, self.generation.name)
@@ -283,7 +298,10 @@ class Record(Strict):
 
     def to_json(self) -> str:
         """Indented, but with each list of numbers on one line. An old format gains no keys."""
-        table = self.model_dump(exclude_unset=self.format_version < FORMAT_VERSION)
+        table = self.model_dump(
+            exclude=None if self.retimed else {"retimed"},
+            exclude_unset=self.format_version < FORMAT_VERSION,
+        )
         text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
         return flat + "\n"

@@ -19,13 +19,19 @@ _NUMBERS = (
     *(f"sample_{norm}_{name}" for norm, name in _SPREADS),
     *(name for name in Cost.model_fields if name != "cores_shared"),
     "diverged_at",
+    "solves",
+    "solves_iqr",
 )
-_MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note")
+_MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note", "rival")
 
 
 def _line(record: Record) -> dict[str, Any]:
     line = dict(record) | dict(record.cost) | (record.metrics.known() if record.metrics else {})
     line["diverged_at"] = record.divergence and record.divergence.step
+    if (seconds := record.cost.predict_seconds_per_sample) and record.cost.solve_seconds:
+        line["solves"] = seconds / record.cost.solve_seconds
+    if timing := record.timing:
+        line |= {"solves_iqr": timing.solves[2] - timing.solves[0], "rival": timing.rival}
     if record.floor:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():

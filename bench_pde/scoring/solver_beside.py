@@ -1,92 +1,92 @@
 """Timing our solver beside a model: in its process, on its threads and on its test samples.
 
-Seconds from two machines cannot be compared, and neither can times at unequal accuracy. So the
-solver runs at rising effort, and a model meets the cheapest effort that is as accurate.
+Seconds from two machines cannot be compared, and neither can times at unequal accuracy. So a
+model takes turns with the full solve, and with its rival: the cheapest effort that is as accurate.
 """
 
-import itertools
-import math
 import statistics
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from bench_pde.adapters.baseline import Task
+import numpy as np
+
+from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.source import Split
-from bench_pde.data.store import TOLERANCE
-from bench_pde.fem.grid import Field, level_cells
-from bench_pde.fem.norms import mean_relative_error
-from bench_pde.machine.devices import has_float64
 from bench_pde.machine.timing import timed
-from bench_pde.solver.many import solve_many
+from bench_pde.machine.turns import Stopwatch, in_turns
+from bench_pde.results.record import Cost, Timing
+from bench_pde.scoring.efforts import cheapest, solver_efforts
+from bench_pde.scoring.predictions import Predictions, checked_prediction
 
-SAMPLES_PER_THREAD = 4
-# Each effort is timed three times, and a quick one for at least so long.
-TIMED_SECONDS = 0.004
-MAX_EFFORTS = 40
-
-Effort = Callable[[Field], Field]
-Point = tuple[float, float]
+# The unit is a solve in a batch of this size, which is a model's by default.
+SOLVED_TOGETHER = Baseline.Options().predict_batch
+# A model is taken to remember its answers if a batch that took so long at first sight is then so
+# many times as fast.
+REMEMBERED_SECONDS, REMEMBERED_GAIN = 0.002, 8
 
 
 @dataclass(frozen=True)
-class SolverCurve:
-    points: list[Point]
-    """(MRH1, seconds per sample), by rising time."""
+class Beside:
+    """What a record states of a model's cost against the solver's."""
+
+    seconds: float
     solve_seconds: float
+    speedup: float
+    curve: list[tuple[float, float]]
+    timing: Timing | None
 
-    def speedup(self, mrh1: float, seconds_per_sample: float) -> float:
-        rival = min(
-            [self.solve_seconds, *(seconds for error, seconds in self.points if error <= mrh1)]
+    def record_fields(self, cost: Cost) -> dict[str, Any]:
+        times = {"predict_seconds_per_sample": self.seconds, "solve_seconds": self.solve_seconds}
+        return {
+            "cost": cost.model_copy(update=times | {"speedup": self.speedup}),
+            "timing": self.timing,
+            "solver_curve": self.curve,
+        }
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def _stopwatch(model: Baseline, test: Split, batch: int) -> Stopwatch:
+    """A model that writes into its inputs gets fresh ones for each call."""
+    given, used = ((test.y[:batch], test.kappa[:batch]) for _ in range(2))
+    checked_prediction(model, *used)
+    is_kept = all(map(np.array_equal, given, used))
+
+    def seconds() -> float:
+        inputs = used if is_kept else map(np.copy, given)
+        return timed(partial(checked_prediction, model, *inputs), model.task.device)[1] / batch
+
+    return seconds
+
+
+def time_beside(predictions: Predictions, mrh1: float) -> Beside:
+    """If the model cannot be timed again, the time of its scored predictions counts."""
+    model, test, once = predictions.model, predictions.split, predictions.seconds_per_sample
+    batch = min(model.options.predict_batch, len(test))
+    efforts = solver_efforts(model.task, test, batch)
+    full, rival = cheapest(efforts), cheapest(efforts, mrh1)
+    seconds, unit, speedup, timing = once, full.seconds, rival.seconds / max(once, 1e-12), None
+    kappa = test.kappa[: max(SOLVED_TOGETHER, len(full.kappa))]
+    solvers = [
+        replace(one, kappa=kappa) if one.device == "cpu" else one
+        for one in ([full] if rival is full else [full, rival])
+    ]
+    try:
+        turns = in_turns([_stopwatch(model, test, batch), *(one.stopwatch for one in solvers)])
+        again = float(statistics.median(turns.seconds[:, 0]))
+        if once * batch > REMEMBERED_SECONDS and once > REMEMBERED_GAIN * again:
+            raise RuntimeError("it is far quicker on inputs that it has seen")
+    except (Exception, SystemExit) as error:
+        print(f"Warning: the model's cost is timed once only: {error}")
+    else:
+        solves, gain = turns.ratio(0, 1), turns.ratio(-1, 0)
+        seconds, unit, speedup = again, again / solves[1], gain[1]
+        rounds, is_steady = len(turns.seconds), turns.is_steady
+        timing = Timing(
+            solves=solves, speedup=gain, rival=rival.name, rounds=rounds, is_steady=is_steady
         )
-        return rival / max(seconds_per_sample, 1e-12)
-
-
-def _measure(effort: Effort, kappa: Field, u: Field, device: str) -> Point:
-    error = mean_relative_error(effort(kappa), u)
-    seconds: list[float] = []
-    while len(seconds) < 3 or sum(seconds) < TIMED_SECONDS:
-        seconds.append(timed(partial(effort, kappa), device)[1])
-    return error, statistics.median(seconds) / len(kappa)
-
-
-def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Iterator[Point]:
-    """The full solve, and then one iteration, two and so on, until they are as good."""
-    full = _measure(solve, kappa, u, device)
-    yield full
-    counts = itertools.accumulate(
-        range(MAX_EFFORTS), lambda count, _: math.ceil(1.2 * count), initial=1
-    )
-    for count in counts:
-        point = _measure(partial(solve, iterations=count), kappa, u, device)
-        if point[0] <= max(full[0], TOLERANCE):
-            return
-        yield point
-
-
-def _on_device(device: str, kappa: Field, iterations: int | None = None) -> Field:
-    import torch
-
-    from bench_pde.nn.batched_solver import solve_batch
-
-    fields = torch.tensor(kappa, dtype=torch.float64 if has_float64(device) else torch.float32)
-    return solve_batch(fields.to(device), TOLERANCE, iterations=iterations).cpu().numpy()
-
-
-def time_solver(task: Task, test: Split, batch: int) -> SolverCurve:
-    """On a GPU, the torch solver competes too, in batches of the model's size."""
-    rows = slice(min(SAMPLES_PER_THREAD * task.threads, max(batch, 2)))
-    kappa, u = test.kappa[rows], test.u[rows]
-    solve = partial(solve_many, tolerance=TOLERANCE, threads=task.threads)
-    curves = [list(_rising(solve, kappa, u, "cpu"))]
-    coarser = (partial(solve, cells=cells, iterations=1) for cells in level_cells(task.cells)[:-1])
-    points = [_measure(effort, kappa, u, "cpu") for effort in coarser]
-    if task.device != "cpu":
-        with suppress(RuntimeError):  # The model may have left it too little memory.
-            many = (test.kappa[:batch], test.u[:batch])
-            curves.append(list(_rising(partial(_on_device, task.device), *many, task.device)))
-    # A device without float64 makes no full solve.
-    full = min(curve[0][1] for curve in curves[: 1 + has_float64(task.device)])
-    rounded = [(float(f"{e:.4g}"), float(f"{s:.4g}")) for e, s in itertools.chain(points, *curves)]
-    return SolverCurve(sorted(rounded, key=lambda point: point[1]), float(f"{full:.4g}"))
+    curve = [(_rounded(one.mrh1), _rounded(one.seconds / full.seconds * unit)) for one in efforts]
+    return Beside(seconds, unit, speedup, curve, timing)

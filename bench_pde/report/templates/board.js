@@ -1,39 +1,108 @@
-const FILTERS = ["suite", "track", "case", "metric"];
+const find = (selector) => document.querySelector(selector);
+const NO_ROW = "No row matches this view. Choose another track, case or model, or show all rows.";
 
-function applyFilters() {
-  document.body.classList.toggle("everything", document.getElementById("everything").checked);
-  for (const section of document.querySelectorAll("section")) {
-    const selects = [...document.querySelectorAll("#filters select"), ...section.querySelectorAll("select")];
-    const chosen = selects.filter((select) => select.value);
-    section.classList.toggle("one-case", chosen.some((select) => select.name === "case"));
-    for (const element of [section, ...section.querySelectorAll(FILTERS.map((name) => `[data-${name}]`).join())]) {
-      element.hidden = chosen.some(({ name, value }) => name in element.dataset && element.dataset[name] !== value);
-    }
+function fillControls(state) {
+  const { suite } = state;
+  const choices = {
+    suite: BOARD.suites.map(({ name }) => [name, name]),
+    track: [["all", ""], ...BOARD.tracks.map((track) => [track, track])],
+    case: [["all", ""], ...suite.cases.map((name) => [name, name])],
+    metric: suite.metrics.map((metric) => [BOARD.metrics[metric], metric]),
+  };
+  const isNewSuite = find("#name").dataset.suite !== suite.name;
+  for (const [name, options] of Object.entries(choices)) {
+    const select = find(`select[name=${name}]`);
+    if (isNewSuite) select.replaceChildren(...options.map(([text, value]) => new Option(text, value)));
+    select.value = name === "suite" ? suite.name : state[name];
+  }
+  if (isNewSuite) {
+    const box = (value) => element("label", {}, element("input", { type: "checkbox", name: "model", value }), value);
+    find("#models div").replaceChildren(...suite.models.map(box));
+  }
+  for (const box of document.getElementsByName("model")) box.checked = state.models.includes(box.value);
+  find("#models summary").textContent = `Models: ${state.models.length ? `${state.models.length} of ${suite.models.length}` : "all"}`;
+  find("#reset").hidden = !state.track && !state.models.length;
+  find("#name").dataset.suite = suite.name;
+}
+
+// Those of the view's cases and metric, with the points of its models.
+function plots(state) {
+  const wanted = ({ suite, metric, case: name }) =>
+    suite === state.suite.name && metric === state.metric && (!state.case || name === state.case);
+  const templates = [...document.querySelectorAll("template")].filter((template) => wanted(template.dataset));
+  const drawn = templates.map((template) => template.content.firstElementChild.cloneNode(true));
+  for (const point of drawn.flatMap((plot) => [...plot.querySelectorAll(".point")])) {
+    // The page names a point itself, on focus too.
+    point.setAttribute("aria-label", point.firstElementChild.textContent);
+    point.firstElementChild.remove();
+    if (!isShown(state, point.dataset)) point.remove();
+  }
+  return drawn.filter((plot) => plot.querySelector(".point"));
+}
+
+function fill(selector, parts, otherwise) {
+  find(selector).replaceChildren(...(parts.length || !otherwise ? parts : [nothing(otherwise)]));
+}
+
+let drawnAddress;
+
+function render() {
+  if (drawnAddress === location.hash) return fillControls(readState());
+  drawnAddress = location.hash;
+  const state = readState();
+  const { suite } = state;
+  const [rows, focused] = [shownRows(state), document.activeElement?.id];
+  fillControls(state);
+  find("#name").textContent = `Suite ${suite.name}`;
+  for (const name of ["description", "headline", "unranked"]) find(`#${name}`).textContent = suite[name];
+  find("#about").textContent = suite.about[suite.cases.indexOf(state.case)] ?? "";
+  fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
+  fill("#findings", suite.findings.map((text) => element("li", {}, text)));
+  fill("#scorecard", plainTable(state, suite.scorecard, "h2"));
+  fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");
+  fill("#rows", rows.length ? rowsTable(state, rows) : [], NO_ROW);
+  fill("#advice", plainTable(state, suite.advice, "h2"));
+  fill("#transfers div", suite.transfers.flatMap((table) => plainTable(state, table)), NO_ROW);
+  find("#transfers").hidden = !suite.transfers.length;
+  find("#csv").textContent = `Download ${rows.length} ${rows.length === 1 ? "row" : "rows"} as CSV`;
+  find("#csv").disabled = !rows.length;
+  find("#tip").hidden = true;
+  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+}
+
+function changed({ target }) {
+  if (target.name === "model") {
+    go({ models: [...document.querySelectorAll("[name=model]:checked")].map((box) => box.value) });
+  } else if (target.name === "suite") {
+    const [suite, before] = [BOARD.suites.find(({ name }) => name === target.value), readState()];
+    const models = before.models.filter((model) => suite.models.includes(model));
+    go({ suite, models, case: ["", ...suite.cases].includes(before.case) ? before.case : suite.firstCase });
+  } else {
+    go({ [target.name]: target.value });
   }
 }
 
-function compareCells(a, b, direction) {
-  if (!("key" in a.dataset)) {
-    return direction * a.textContent.localeCompare(b.textContent, "en", { numeric: true });
-  }
-  const [x, y] = [a.dataset.key, b.dataset.key];
-  // Unknown values stay last in both directions.
-  if (x === "" || y === "") return (x === "") - (y === "");
-  return direction * ((Number(x) > Number(y)) - (Number(x) < Number(y)));
+function download() {
+  const state = readState();
+  const href = URL.createObjectURL(new Blob([csvText(state, shownRows(state))], { type: "text/csv" }));
+  element("a", { href, download: "bench_pde-leaderboard.csv" }).click();
 }
 
-function sortBy(heading) {
-  const direction = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
-  for (const other of heading.parentElement.cells) other.removeAttribute("aria-sort");
-  heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
-  const body = heading.closest("table").tBodies[0];
-  const column = heading.cellIndex;
-  const rows = [...body.rows].sort((a, b) => compareCells(a.cells[column], b.cells[column], direction));
-  body.append(...rows);
+function showTip({ target, type }) {
+  const [tip, point] = [find("#tip"), target.closest?.(".point")];
+  tip.hidden = !point || type.endsWith("out");
+  if (tip.hidden) return;
+  tip.textContent = point.getAttribute("aria-label");
+  tip.style.left = "0";
+  const { left, bottom } = point.querySelector(".marker").getBoundingClientRect();
+  const room = document.documentElement.clientWidth - tip.offsetWidth - 4;
+  tip.style.left = `${scrollX + Math.max(4, Math.min(left, room))}px`;
+  tip.style.top = `${scrollY + bottom + 10}px`;
 }
 
-document.addEventListener("change", applyFilters);
-for (const button of document.querySelectorAll("thead button")) {
-  button.addEventListener("click", () => sortBy(button.parentElement));
-}
-applyFilters();
+document.addEventListener("change", changed);
+for (const type of ["pointerover", "pointerout", "focusin", "focusout"]) document.addEventListener(type, showTip);
+for (const type of ["hashchange", "pageshow"]) addEventListener(type, render);
+find("#csv").onclick = download;
+find("#reset").onclick = () => go({ track: "", models: [] });
+render();

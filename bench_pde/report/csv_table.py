@@ -1,0 +1,70 @@
+"""Rows as CSV, with plain numbers."""
+
+from collections.abc import Iterable, Sequence
+
+from bench_pde.report import formats
+from bench_pde.report.costs import break_even, contest, in_solves
+from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.tables import remark
+from bench_pde.results.record import METRICS
+
+COST_FIELDS = (
+    "parameters",
+    "train_samples",
+    "full_solve_equivalents",
+    "full_solves_spent",
+    "train_seconds",
+    "predict_seconds_per_sample",
+    "peak_memory_bytes",
+    "solve_seconds",
+)
+
+
+def _written(value: str | float | None) -> str:
+    if not isinstance(value, str):
+        return "" if value is None else f"{value:.9g}"
+    text = formats.spreadsheet_text(value)
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"') else text
+
+
+def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
+    """Each as it stands in the file."""
+    cost, race = in_solves(suite, row), contest(suite, row)
+    cells: dict[str, str | float | None] = {
+        "suite": suite.name,
+        "case": row.case,
+        "model": row.model,
+        "track": row.track,
+        "origin": row.origin or "measured",
+        "status": row.flaw or "ok",
+        "hardware": row.hardware or "",
+        "note": remark(row),
+        "seeds": row.seeds,
+    }
+    for metric in METRICS:
+        score = row.scores.get(metric)
+        cells |= {
+            metric: score.mean if score else None,
+            f"{metric}_std": score.std if score else None,
+        }
+    cells |= {name: row.cost(name) for name in COST_FIELDS}
+    cells |= {
+        "speedup": race.speedup.value if race else None,
+        "break_even": break_even(suite, row),
+        "solves_per_sample": cost.value if cost else None,
+        "at_floor": None if row.published else suite.reaches_floor(row),
+        "solves_iqr": cost.spread * cost.value if cost and cost.spread else None,
+        "timing": cost.kind if cost else None,
+        "rival": race.rival if race else None,
+        "rival_solves": race.rival_solves.value if race else None,
+    }
+    return {name: _written(value) for name, value in cells.items()}
+
+
+def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = ()) -> str:
+    """With `metrics`, the others have no column."""
+    lines, others = [csv_cells(*pair) for pair in rows], set(METRICS) - set(metrics or METRICS)
+    names = [name for name in (lines or [{}])[0] if name.removesuffix("_std") not in others]
+    return "".join(
+        f"{','.join(cells)}\n" for cells in [names, *(map(x.__getitem__, names) for x in lines)]
+    )

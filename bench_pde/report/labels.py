@@ -1,0 +1,103 @@
+"""Finding a free place for each point's name in a plot."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Point = tuple[float, float]
+# Left, top, right and bottom, in pixels.
+Box = tuple[float, float, float, float]
+
+FONT_SIZE, LINE_HEIGHT, MARKER_RADIUS = 11, 13, 5
+# A name is tried at these distances from its point. Beyond the first, a line leads to it.
+DISTANCES = (7, 16, 26, 38, 52, 68, 86, 106, 130, 160)
+DIRECTIONS = [
+    (round(math.cos(k * math.pi / 12), 2), round(math.sin(k * math.pi / 12), 2)) for k in range(24)
+]
+# What a place costs beside its distance, in pixels.
+CROSSING, AMBIGUOUS, COVERING = 30, 25, 1e6
+_WIDTHS = {**dict.fromkeys("ijlftr.,:-() 'I", 0.39), **dict.fromkeys("mwMW%…@", 1.0)}
+
+
+@dataclass(frozen=True)
+class Label:
+    box: Box
+    anchor: str
+    """Its end that is nearest to the point, in SVG's words."""
+    leader: Point | None
+    """Where the line from the point ends, if it needs one."""
+
+    @property
+    def x(self) -> float:
+        left, _, right, _ = self.box
+        return round({"start": left, "end": right}.get(self.anchor, (left + right) / 2), 1)
+
+    @property
+    def y(self) -> float:
+        return round(self.box[3] - 3, 1)
+
+
+def text_width(text: str) -> float:
+    """In the widest of the usual sans-serif fonts, since the reader's is not known."""
+    usual = (0.64 if letter.isascii() and not letter.isupper() else 0.8 for letter in text)
+    wide = (
+        1.1 if ord(letter) > 0x2E7F else width for letter, width in zip(text, usual, strict=True)
+    )
+    return FONT_SIZE * sum(map(_WIDTHS.get, text, wide))
+
+
+def _meets(
+    boxes: NDArray[np.float64], others: Sequence[Box], margin: float = 0
+) -> NDArray[np.bool]:
+    """(..., 4) -> (..., others)."""
+    ours, theirs = boxes[..., None, :], np.reshape(others, (-1, 4))
+    starts_before = (ours[..., :2] < theirs[:, 2:] + margin).all(-1)
+    return np.asarray(starts_before & (theirs[:, :2] - margin < ours[..., 2:]).all(-1))
+
+
+def _around(point: Point, radius: float) -> Box:
+    return point[0] - radius, point[1] - radius, point[0] + radius, point[1] + radius
+
+
+def place_labels(
+    names: Sequence[str], points: Sequence[Point], frame: Box, taken: list[Box], lines: list[Box]
+) -> list[Label | None]:
+    """One for each name, which belongs to the point of its index. None if there is no room.
+
+    A label never covers a point or what is `taken`, and avoids `lines` where it can.
+    """
+    distance = np.repeat(DISTANCES, len(DIRECTIONS))
+    direction = np.tile(DIRECTIONS, (len(DISTANCES), 1))
+    side = np.where(np.abs(direction) > (0.2, 0.6), np.sign(direction), 0)
+    steps = np.linspace(0.1, 0.95, 12)[:, None]
+    markers = [_around(point, MARKER_RADIUS) for point in points]
+    taken, lines, found = list(taken), list(lines), {}
+    # Crowded points choose first.
+    crowd = _meets(np.reshape(markers, (-1, 4)), markers, 25).sum(-1)
+    for index in sorted(range(len(names)), key=lambda index: -crowd[index]):
+        half = np.array([text_width(names[index]), LINE_HEIGHT]) / 2
+        offset = distance[:, None] * direction
+        centre = points[index] + offset + side * half
+        boxes = np.hstack([centre - half, centre + half]).round(1)
+        leaders = np.tile(points[index] + offset[:, None] * steps, 2)
+        others = markers[:index] + markers[index + 1 :]
+        is_near = distance == DISTANCES[0]
+        is_outside = (boxes[:, :2] < frame[:2]).any(-1) | (boxes[:, 2:] > frame[2:]).any(-1)
+        cost = (
+            distance
+            + 4 * np.abs(direction[:, 1])
+            + COVERING * (is_outside | _meets(boxes, markers + taken).any(-1))
+            + CROSSING * _meets(boxes, lines).any(-1)
+            + CROSSING * ~is_near * _meets(leaders, others + taken).any(1).sum(-1)
+            + AMBIGUOUS * is_near * _meets(boxes, others, 5).any(-1)
+        )
+        if cost[best := int(cost.round(1).argmin())] < COVERING:
+            end = None if is_near[best] else tuple((points[index] + offset[best]).round(1).tolist())
+            anchor = ("middle", "start", "end")[int(side[best, 0])]
+            found[index] = Label(tuple(boxes[best].tolist()), anchor, end)
+            taken.append(found[index].box)
+            lines += [_around(step, 1) for step in leaders[best, :, :2].tolist() if end]
+    return [found.get(index) for index in range(len(names))]

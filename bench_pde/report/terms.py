@@ -1,0 +1,63 @@
+"""What the board says of itself: what it measures, its terms, and its rule for ranks."""
+
+MEASURED = (
+    "A model gets a coefficient field κ, or the parameters y that define it, and predicts the "
+    "solution u of the Darcy equation \N{MINUS SIGN}div(κ∇u) = f on a square. The board shows how "
+    "accurate that is on unseen samples, and how fast it is beside a classical solver. A case is "
+    "one family of fields, and a suite is a set of cases on one grid."
+)
+DEFINITIONS = {
+    "MRH¹": (
+        "is the mean relative H¹ error: how far the predicted u and its gradient are from the "
+        "finite element solution on the same grid. 1e-2 means 1 %, and lower is better."
+    ),
+    "The floor": (
+        "is the error that even this solution has, measured against a reference on a finer grid. "
+        "A model reaches the floor (✓) if its own error against the reference is at most 5 % "
+        "higher. It is then as good as the solver, and gains nothing from a lower MRH¹."
+    ),
+    "A solve": (
+        "is the unit of cost: the time that our multigrid solver takes for one sample on the same "
+        "machine. A model that costs 20 solves is 20 times as slow as that."
+    ),
+}
+RULE = (
+    "Each track has its own ranks. A model ranks first by the number of cases on which it reaches "
+    "the floor, and then by its mean MRH¹. So a lower MRH¹ does not make up for a missed floor."
+)
+TRACK_TITLES = {
+    "learned": "Learned track: models that use training data alone",
+    "hybrid": "Hybrid track: models that also use the equation",
+    "solver": "Solver track: classical methods, with no training",
+}
+TIMED_ONCE, UNSTEADY, SHARED = "*", "‡", "†"
+MARKS = {
+    TIMED_ONCE: "Timed once, so it may be off by a third.",
+    UNSTEADY: "The timings varied by more than a tenth.",
+    SHARED: "Timed while other work shared the cores.",
+}
+PAPER = "Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs"
+RIVALS = (
+    "The solver can also stop early. A model's rival is the cheapest such effort whose MRH¹ is as "
+    "low as the model's. The speed-up is the rival's cost divided by the model's, so below 1 the "
+    "solver wins, and within a factor of 1.1 it is a tie. Break-even is the number of predictions "
+    "that pay for data and training. These are stated only where a model reaches the floor."
+)
+DETAILS = [
+    "MRL² is the relative error of u alone, without its gradient. An error marked ref is against "
+    "the reference. Mean MRH¹ is the geometric mean over a suite's cases.",
+    "Ranks with = are ties, which a paired bootstrap does not separate at 95 %.",
+    RIVALS,
+    "A cost is timed in turns with the solver, and has the digits that its spread supports. "
+    "Rankings give its median over the cases.",
+    f"Published rows are from the paper, {PAPER}, on its own samples. Shortened rows had a time "
+    "limit. Neither kind is ranked. Rows from predictions were scored here but run elsewhere, and "
+    "their costs are self-reported.",
+    "In a plot, points that would cover each other are moved sideways by a few pixels.",
+]
+
+
+def footnotes(texts: list[str]) -> str:
+    """What the marks mean that these costs carry."""
+    used = (mark for mark in MARKS if any(mark in text for text in texts))
+    return " ".join(f"{mark} {MARKS[mark]}" for mark in used)

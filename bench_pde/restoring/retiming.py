@@ -1,0 +1,25 @@
+"""Timing a record's model again. Its scores and its training stay as they were."""
+
+from bench_pde.results import provenance
+from bench_pde.results.record import FORMAT_VERSION, Record, Retimed
+from bench_pde.scoring.predictions import Predictions
+from bench_pde.scoring.solver_beside import time_beside
+
+
+def retimed(record: Record, predictions: Predictions, threads: int) -> Record:
+    """The record with new costs of a prediction. One of an earlier format takes today's."""
+    model, cost = predictions.model, record.cost
+    assert record.metrics
+    parameters = None if cost.parameters is None else model.known_parameters()
+    changes = {"cores_shared": predictions.cores_shared, "parameters": parameters}
+    fields = time_beside(predictions, record.metrics.mrh1).record_fields(
+        cost.model_copy(update=changes)
+    )
+    again = Retimed(
+        hardware=provenance.hardware(model.task.device, threads),
+        commit=provenance.commit(),
+        first_solve_seconds=record.training_solve_seconds,
+    )
+    return Record.model_validate(
+        dict(record) | fields | {"format_version": FORMAT_VERSION, "retimed": again}
+    )

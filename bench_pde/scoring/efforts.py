@@ -1,0 +1,94 @@
+"""Our solver at rising effort: from the coarsest level through single iterations to a solve."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from bench_pde.adapters.baseline import Task
+from bench_pde.data.source import Split
+from bench_pde.data.store import TOLERANCE
+from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.norms import mean_relative_error
+from bench_pde.machine.devices import has_float64
+from bench_pde.machine.timing import timed
+from bench_pde.machine.turns import block
+from bench_pde.solver.many import solve_many
+
+FULL_SOLVE = "a full solve"
+SAMPLES_PER_THREAD = 4
+MAX_EFFORTS = 40
+# All efforts are timed so many times in turns, and a quick one for at least so long.
+PASSES, PASS_SECONDS = 3, 0.001
+
+
+@dataclass(frozen=True)
+class Effort:
+    name: str
+    solve: Callable[[Field], Field]
+    kappa: Field
+    device: str
+    mrh1: float
+    seconds: float = math.inf
+    """For each sample, roughly."""
+
+    def stopwatch(self) -> float:
+        return timed(partial(self.solve, self.kappa), self.device)[1] / len(self.kappa)
+
+
+def _tried(name: str, solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Effort:
+    return Effort(name, solve, kappa, device, mean_relative_error(solve(kappa), u))
+
+
+def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Iterator[Effort]:
+    """The full solve, and then one iteration, two and so on, until they are as good."""
+    # A device without float64 makes no full solve.
+    name = FULL_SOLVE if has_float64(device) else "a solve in float32"
+    yield (full := _tried(name, solve, kappa, u, device))
+    counts = itertools.accumulate(
+        range(MAX_EFFORTS), lambda count, _: math.ceil(1.2 * count), initial=1
+    )
+    for count in counts:
+        name = f"{count} iteration{'s' * (count > 1)}"
+        effort = _tried(name, partial(solve, iterations=count), kappa, u, device)
+        if effort.mrh1 <= max(full.mrh1, TOLERANCE):
+            return
+        yield effort
+
+
+def _on_device(device: str, kappa: Field, iterations: int | None = None) -> Field:
+    import torch
+
+    from bench_pde.nn.batched_solver import solve_batch
+
+    fields = torch.tensor(kappa, dtype=torch.float64 if has_float64(device) else torch.float32)
+    return solve_batch(fields.to(device), TOLERANCE, iterations=iterations).cpu().numpy()
+
+
+def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
+    """By rising time. On a GPU, the torch solver competes too, in batches of the model's size."""
+    rows = slice(min(SAMPLES_PER_THREAD * task.threads, max(batch, 2)))
+    few = (test.kappa[rows], test.u[rows])
+    solve = partial(solve_many, tolerance=TOLERANCE, threads=task.threads)
+    efforts = [*_rising(solve, *few, "cpu")]
+    for cells in level_cells(task.cells)[:-1]:
+        coarse = partial(solve, cells=cells, iterations=1)
+        efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
+    if task.device != "cpu":
+        with suppress(RuntimeError):  # The model may have left it too little memory.
+            many = (test.kappa[:batch], test.u[:batch])
+            efforts += [*_rising(partial(_on_device, task.device), *many, task.device)]
+    passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]
+    times = map(statistics.median, zip(*passes, strict=True))
+    measured = (replace(one, seconds=seconds) for one, seconds in zip(efforts, times, strict=True))
+    return sorted(measured, key=lambda one: one.seconds)
+
+
+def cheapest(efforts: list[Effort], mrh1: float | None = None) -> Effort:
+    """Of those that are as accurate as this. A full solve always is."""
+    return next(
+        one for one in efforts if one.name == FULL_SOLVE or (mrh1 is not None and one.mrh1 <= mrh1)
+    )
