@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from bench_pde.report import formats
 from bench_pde.report.costs import Contest, contest, in_solves, median_ratio
 from bench_pde.report.ranking import case_winners, standings
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
 from bench_pde.report.tables import Line, Table
 
 FITTED_TRACKS = ("learned", "hybrid")
@@ -31,7 +31,9 @@ def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
     if not costs:
         return "none" if rows else formats.UNKNOWN
     row = min(costs, key=lambda row: costs[row].value)
-    return f"{row.model}{' (solver)' * (row.track == 'solver')}: {costs[row]}"
+    kind = " (solver, stopped early)" if row.mrh1 > 2 * SMALLEST_ERROR else " (solver)"
+    is_ours = row.track == "solver" and row.model.startswith("multigrid")
+    return f"{row.model}{kind * is_ours}: {costs[row]}"
 
 
 def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:

@@ -57,6 +57,11 @@ def _ratio(record: Record, value: float, kind: str) -> Ratio:
     )
 
 
+def best_timed(row: Row) -> list[Record]:
+    """A prediction costs the same for every seed, so those timed in turns stand for all."""
+    return [record for record in row.timed if record.timing] or row.timed
+
+
 def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
     """Those of the row's case and hardware."""
     return [
@@ -83,7 +88,7 @@ def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
         unit = record.cost.solve_seconds or _borrowed_solve(suite, row)
         return _ratio(record, seconds / unit, "solves") if seconds and unit else None
 
-    return median_ratio([*map(of, row.timed)])
+    return median_ratio([*map(of, best_timed(row))])
 
 
 def training_solves(suite: SuiteRows, row: Row) -> float | None:
@@ -129,9 +134,10 @@ def contest(suite: SuiteRows, row: Row) -> Contest | None:
     """Only at the floor, since a fast wrong answer saves nothing."""
     if row.track == "solver" or not (suite.reaches_floor(row) and (cost := in_solves(suite, row))):
         return None
-    gains = [_ratio(r, gain, "speedup") if (gain := r.cost.speedup) else None for r in row.timed]
+    records = best_timed(row)
+    gains = [_ratio(r, gain, "speedup") if (gain := r.cost.speedup) else None for r in records]
     if speedup := median_ratio(gains):
-        rival = _rival(row.timed[0])
+        rival = _rival(records[0])
     else:
         others = (one for one in _solver_rows(suite, row) if one.mrh1 <= row.mrh1)
         costs = [(found.value, one.model) for one in others if (found := in_solves(suite, one))]

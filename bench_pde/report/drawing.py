@@ -21,6 +21,8 @@ LABEL_LENGTH = 28
 # No more names fit. Those that nothing beats, and then the most accurate, have one.
 NAMED_MODELS = 36
 COLOURS = 7
+# Points below the axis stand in a band of their own, in up to so many lanes of this height.
+LANES, LANE_HEIGHT = 12, 15
 # A point that would cover another moves sideways, by the first of these that frees it.
 NUDGES, MARKER_WIDTH = (0, 4, -4, 8, -8, 12, -12), 7.5
 
@@ -47,15 +49,21 @@ class Axis:
         return [value for value in values if self.low <= value <= self.high]
 
 
-def _axes(plot: Plot) -> tuple[Axis, Axis]:
+def _axes(plot: Plot) -> tuple[Axis, Axis, dict[Row, float]]:
+    """And the lane of each point that is too low for them."""
     costs = [1, *(cost for cost, _ in plot.points.values()), *(cost for cost, _ in plot.curve[:1])]
     heights = [*(y for _, y in plot.points.values()), *plot.levels.values(), 4 * (plot.floor or 0)]
     step = (1, 10) if max(heights) > 40 * plot.least else (1, 2, 5)
     power = math.floor(math.log10(plot.least) + 1e-9)
     low = max(v for digit in step if (v := float(f"{digit}e{power}")) <= plot.least * 1.001)
+    below = sorted(
+        (row for row, (_, y) in plot.points.items() if y < low), key=plot.points.__getitem__
+    )
+    end = BOTTOM - LANE_HEIGHT * (min(len(below), LANES) + 1)
     return (
         Axis(min(costs) / 1.5, max(costs) * 2, LEFT + INSET, RIGHT - INSET),
-        Axis(low, max(*heights, 4 * low), BOTTOM - 2 * INSET, TOP + INSET),
+        Axis(low, max(*heights, 4 * low), end, TOP + INSET),
+        {row: end + LANE_HEIGHT * (k % LANES + 1) for k, row in enumerate(below)},
     )
 
 
@@ -133,12 +141,14 @@ def _description(picture: Picture, row: Row, metric: str) -> str:
 def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     """Without `standalone`, the page around it has the styles."""
     plot, suite = picture.plot(metric), picture.suite
-    (x, y), front = _axes(plot), pareto_front(plot.points.values())
+    (x, y, lanes), front = _axes(plot), pareto_front(plot.points.values())
     rows = sorted(plot.points, key=lambda row: (plot.points[row] not in front, plot.points[row][1]))
-    points = _spread_out([(x(plot.points[row][0]), y(plot.points[row][1])) for row in rows])
+    places = [(x(plot.points[row][0]), lanes.get(row) or y(plot.points[row][1])) for row in rows]
+    points = _spread_out(places)
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
     names = [_shortened(row.label) for row in rows[:NAMED_MODELS]]
-    labels = place_labels(names, points, FRAME, [one["box"] for one in levels], _segments(line))
+    lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
+    labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
     marks: list[dict[str, Any]] = [
         {
             "row": row,
@@ -160,7 +170,8 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
         size=(WIDTH, HEIGHT),
         frame=FRAME,
         x_ticks=[(x(value), f"{value:g}") for value in x.ticks],
-        y_ticks=[(y(v), "≤ " * (v == y.low) + _height_text(plot, v)) for v in heights],
+        y_ticks=[(y(value), _height_text(plot, value)) for value in heights],
+        band=y.start if lanes else None,
         line=line,
         shaded=line and line + corner,
         levels=levels,

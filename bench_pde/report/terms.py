@@ -9,7 +9,8 @@ MEASURED = (
 DEFINITIONS = {
     "MRH¹": (
         "is the mean relative H¹ error: how far the predicted u and its gradient are from the "
-        "finite element solution on the same grid. 1e-2 means 1 %, and lower is better."
+        "finite element solution on the same grid. 1e\N{NON-BREAKING HYPHEN}2 means 1 %. "
+        "Lower is better."
     ),
     "The floor": (
         "is the error that even this solution has, measured against a reference on a finer grid. "
@@ -30,7 +31,7 @@ TRACK_TITLES = {
     "hybrid": "Hybrid track: models that also use the equation",
     "solver": "Solver track: classical methods, with no training",
 }
-TIMED_ONCE, UNSTEADY, SHARED = "*", "‡", "†"
+TIMED_ONCE, UNSTEADY, SHARED = "\N{ASTERISK OPERATOR}", "‡", "†"
 MARKS = {
     TIMED_ONCE: "Timed once, so it may be off by a third.",
     UNSTEADY: "The timings varied by more than a tenth.",
@@ -53,7 +54,8 @@ DETAILS = [
     f"Published rows are from the paper, {PAPER}, on its own samples. Shortened rows had a time "
     "limit. Neither kind is ranked. Rows from predictions were scored here but run elsewhere, and "
     "their costs are self-reported.",
-    "In a plot, points that would cover each other are moved sideways by a few pixels.",
+    "In a plot, points that would cover each other are moved sideways by a few pixels. In the band "
+    "marked less, a point's height means nothing.",
 ]
 
 

@@ -27,7 +27,7 @@ class Plot:
     points: dict[Row, Point]
     """Cost, and the height on the axis."""
     least: float
-    """Lower points are drawn at this height."""
+    """The axis need go no lower."""
     levels: dict[str, float]
     """Horizontal lines that only orient."""
     rule: str = ""
@@ -84,7 +84,7 @@ class Picture:
         curve = pareto_front(solver_curve(self.suite, self.case) or solvers)
         if metric != "mrh1" or not curve:
             return Plot("Error against cost", *shown)
-        rule = "Left of the line, a model beats the solver at equal error."
+        rule = "A filled point left of the line is faster than the solver."
         return Plot("Which models are faster than the solver?", *shown, rule, curve=tuple(curve))
 
 

@@ -10,7 +10,7 @@ from bench_pde.protocol.suites import TRACKS
 from bench_pde.report import formats, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import model_card, problem_summaries
-from bench_pde.report.costs import describe_cost
+from bench_pde.report.costs import best_timed, describe_cost
 from bench_pde.report.csv_table import csv_cells
 from bench_pde.report.drawing import draw_svg
 from bench_pde.report.ranking import case_winners
@@ -74,7 +74,7 @@ def _how_it_was_made(row: Row) -> dict[str, str | None]:
         "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
         "Hardware": row.hardware,
         "Seeds": ", ".join(str(record.seed) for record in row.records),
-        "Timing": describe_cost(row.timed[0]) if row.timed else None,
+        "Timing": describe_cost(best_timed(row)[0]) if row.timed else None,
         **on_its_machine(row),
         "Note": remark(row),
     }

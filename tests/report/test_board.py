@@ -1,6 +1,8 @@
 import csv
-import io
+import html
+import itertools
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -10,16 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from bench_pde.protocol.entries import find_entries
-from bench_pde.protocol.suites import builtin_suites, load_suite
-from bench_pde.report.advice import advice, findings
-from bench_pde.report.costs import break_even, in_solves, solver_curve
-from bench_pde.report.formats import UNKNOWN, error, markdown_text
-from bench_pde.report.markers import FAMILIES, model_styles
+from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.costs import break_even, contest, in_solves, solver_curve
+from bench_pde.report.formats import UNKNOWN, error, markdown_text, ratio
+from bench_pde.report.labels import place_labels
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import Board, Ranking
+from bench_pde.report.tables import cost_cells, ranking, scorecard
+from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
 from bench_pde.report.tradeoff import pareto_front
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS
@@ -63,12 +64,16 @@ def test_cases_at_the_floor_come_before_the_mean_error():
         for name, pair in errors.items()
         for error, case in zip(pair, BOTH, strict=True)
     ]
-    lines = Ranking.of(*group_by_suite(found)).lines
-    assert lines[["Rank", "Model", "At the floor", "Worst case"]].values.tolist() == [
-        ["1", "better", "2 of 2", "1.00e-2 on a-1"],
-        ["2", "steady", "2 of 2", "5.20e-2 on b-1"],
+    (suite,) = group_by_suite(found)
+    columns = ("Rank", "Model", "Cases at the floor", "Worst MRH¹")
+    assert [[line.cells[name] for name in columns] for line in ranking(suite, "learned").lines] == [
+        ["1", "better", "2 of 2 ✓", "1.00e-2 on a-1"],
+        ["2", "steady", "2 of 2 ✓", "5.20e-2 on b-1"],
         ["3", "uneven", "1 of 2", "1.20e-1 on b-1"],
     ]
+    uneven = scorecard(suite).lines[-1]
+    assert (uneven.cells["a-1"], uneven.cells["b-1"]) == ("✓", "2.4")
+    assert uneven.shades == {"a-1": 0, "b-1": 2}
 
 
 def test_the_bootstrap_is_paired():
@@ -88,6 +93,7 @@ def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     seeds = [made_up("a", error, seed=seed) for seed, error in enumerate((0.1, 0.2, 0.3))]
     stale = made_up("a", 0.9, seed=3, options={"epochs": 1})
     page = render_pages([*seeds, stale], with_pictures=False)["suite-toy.md"]
+    page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
     assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
 
 
@@ -135,16 +141,54 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
             beside("remote", 0.03, 0.003, solve=0.01, track="hybrid", hardware="a fast machine"),
         ]
     )
-    assert advice(suite).to_dict("records") == [
+    assert [line.cells for line in advice(suite).lines] == [
         {
             "Case": "a-1",
-            "Floor": "5.00e-2",
-            "Cheapest at the floor": "enough: 0.20",
-            "Best learned": "fine: 2.00e-2",
-            "Best hybrid": "remote: 3.00e-2",
+            "Fastest at the floor (solves)": f"enough: 0.20{TIMED_ONCE}",
+            "Fastest learned one (solves)": f"fine: 0.50{TIMED_ONCE}",
+            "Most accurate learned (MRH¹)": "fine: 2.00e-2",
+            "Most accurate hybrid (MRH¹)": "remote: 3.00e-2",
+            "Best published (MRH¹)": UNKNOWN,
         }
     ]
-    assert "on 1 case. The best speed-up is 2.0, by fine on a-1." in findings(suite)[-1]
+    assert "is 2.0, by fine on a-1." in findings(suite)[0]
+    assert "fine is first in the learned track" in headline(suite)
+    assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
+
+
+def in_turns(solves, speedup, is_steady=True):
+    timing = {"solves": solves, "speedup": speedup, "rival": "2 iterations", "rounds": 6}
+    return beside(
+        "m", 0.01, solves[1], speedup=speedup[1], timing=timing | {"is_steady": is_steady}
+    )
+
+
+@pytest.mark.parametrize(
+    ("record", "texts"),
+    [
+        (in_turns((0.2, 0.2, 0.21), (2.4, 2.5, 2.5)), ["0.20", "0.50 (2 iterations)", "2.5"]),
+        (in_turns((0.4, 0.4, 0.41), (1, 1.09, 1.1)), ["0.40", "0.44 (2 iterations)", "tie"]),
+        (
+            in_turns((17, 22, 29), (0.01, 0.023, 0.03), False),
+            [f"20{UNSTEADY}", "0.5 (2 iterations)", f"0.02{UNSTEADY}"],
+        ),
+        (
+            beside("m", 0.01, 22, speedup=0.02, solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)]),
+            [f"22{TIMED_ONCE}", "0.44 (stopped at 4e-3)", f"0.020{TIMED_ONCE}"],
+        ),
+    ],
+)
+def test_a_speed_up_is_the_rivals_cost_over_the_models_in_the_digits_that_hold(record, texts):
+    (suite,) = group_by_suite([record])
+    cells = cost_cells(suite, suite.rows[0])
+    assert [cells[name][0] for name in ("Cost (solves)", "Rival (solves)", "Speed-up")] == texts
+    assert contest(suite, suite.rows[0]).is_won == (texts[2] == "2.5")
+
+
+@given(st.floats(1e-6, 1e9), st.floats(0, 2))
+def test_a_shown_ratio_is_off_by_less_than_its_spread_or_its_second_digit(value, share):
+    shown = float(ratio(value, share * value).replace(",", ""))
+    assert abs(shown - value) <= max(share / 2, 0.0501) * value
 
 
 def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
@@ -153,12 +197,22 @@ def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
         beside("b", 0.2, 3.0, solve=6.0, solver_curve=[(0.2, 1.8), (0.0, 6.0)], hardware="slow"),
     ]
     (suite,) = group_by_suite(found)
-    assert [in_solves(suite, row) for row in suite.rows] == [1.5, 0.5]
+    assert [in_solves(suite, row).value for row in suite.rows] == [1.5, 0.5]
     assert solver_curve(suite, "a-1") == [pytest.approx((0.2, 0.2)), (1, 0)]
     files = render_pages(found)
     assert files == render_pages(found[::-1])
-    [picture] = [text for name, text in files.items() if name.endswith(".svg")]
-    assert all(f">{label}<" in picture for label in ("a", "b", "floor", "solver's curve"))
+    pictures = [text for name, text in files.items() if name.endswith(".svg")]
+    assert len(pictures) == 2 and all(">a<" in text and ">b<" in text for text in pictures)
+
+
+@pytest.mark.parametrize(("error", "is_below"), [(0.0524, True), (0.0526, False), (0.01, True)])
+def test_a_point_is_below_the_floors_line_just_if_it_reaches_the_floor(error, is_below):
+    picture = render_pages([beside("m", error, 0.5)])["plots/toy/a-1+floor.svg"]
+    line, point = (
+        float(re.search(rf'class="{kind}" d="M[\d.]+ ([\d.]+)', picture)[1])
+        for kind in ("rule", "marker")
+    )
+    assert (point > line) == ("filled" in picture.partition("</style>")[2]) == is_below
 
 
 @given(st.sets(st.tuples(st.integers(0, 5), st.integers(0, 5))))
@@ -167,17 +221,14 @@ def test_the_front_is_what_nothing_dominates(points):
     assert pareto_front(points) == sorted(points - beaten)
 
 
-@given(st.sets(st.text("abc", min_size=1), max_size=32))
-def test_no_two_models_look_alike_and_built_ins_keep_their_looks(names):
-    styles = model_styles(names)
-    assert names <= styles.keys() and len(set(styles.values())) == len(styles)
-    assert model_styles([]).items() <= styles.items()
-
-
-def test_every_fitted_built_in_has_looks_of_its_own():
-    entries = [e for suite in builtin_suites() for e in find_entries(load_suite(suite), ["all"])]
-    fitted = {entry.name for entry in entries if entry.track != "solver"}
-    assert fitted == {name for names in FAMILIES.values() for name in names}
+@given(st.lists(st.tuples(st.integers(20, 380), st.integers(20, 380)), min_size=1, max_size=20))
+def test_labels_stay_in_the_frame_and_cover_no_point_and_no_other_label(points):
+    labels = place_labels(["some-model"] * len(points), points, (0, 0, 400, 400), [], [])
+    boxes = [label.box for label in labels]
+    assert 0 <= np.min(boxes) <= np.max(boxes) <= 400
+    pairs = itertools.product(boxes, [(x - 4, y - 4, x + 4, y + 4) for x, y in points])
+    for a, b in (*itertools.combinations(boxes, 2), *pairs):
+        assert a[2] <= b[0] or b[2] <= a[0] or a[3] <= b[1] or b[3] <= a[1]
 
 
 def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cli):
@@ -201,6 +252,7 @@ def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cl
 
 def test_published_figures_are_marked_and_not_ranked():
     page = render_pages([made_up("m", 0.1, "uniform-100", suite="full")])["suite-full.md"]
+    page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
     assert "mlnet (published)" in page and "2.27e-4 ± 2.7e-5 (3)" in page
     assert "1.00e-1 (other data)" in page and "**2.27" not in page
 
@@ -222,7 +274,8 @@ def test_hostile_names_stay_text_in_paths_and_spreadsheets(cli):
     Results(Path("board")).save(record)
     cli("leaderboard board")
     assert [path.name for path in Path().iterdir()] == ["board"] and len(records("board")) == 1
-    (line,) = csv.DictReader(io.StringIO(Board(group_by_suite([record])).csv()))
+    cli("leaderboard board --to t.csv")
+    (line,) = csv.DictReader(Path("t.csv").read_text().splitlines())
     assert (line["model"], line["note"], line["mrh1"]) == (f"'{name}", "'@SUM(1)", "0.1")
 
 
@@ -303,7 +356,8 @@ def test_a_control_character_stays_in_its_cell(cli, character):
 def test_a_rerun_with_nothing_to_do_redraws_only_what_has_changed(cli):
     line = "run --suite smoke --case uniform-10 --model mean"
     cli(line)
-    (picture,) = Path("runs/plots").rglob("*.svg")
+    cli("leaderboard runs")
+    picture = Path("runs/plots/smoke/uniform-10.svg")
     drawn = picture.stat().st_ctime_ns
     cli(line)
     assert picture.stat().st_ctime_ns == drawn
@@ -313,6 +367,26 @@ def test_a_rerun_with_nothing_to_do_redraws_only_what_has_changed(cli):
 
 
 def test_a_crowded_picture_names_the_front_and_the_most_accurate():
-    found = [beside(f"m{k}", 0.01 * (k + 1), 1e-3 if k == 39 else 1.0) for k in range(40)]
+    found = [beside(f"m{k}", 0.01 * 1.1**k, 1e-3 if k == 39 else 1.2**k) for k in range(40)]
     picture = render_pages(found)["plots/toy/a-1.svg"]
-    assert all(f">{text}<" in picture for text in ("m0", "m39", "10 other models"))
+    assert all(text in picture for text in (">m0<", ">m39<", "<title>m38:", "4 have no name"))
+
+
+def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
+    found = [
+        beside(m, e, 0.5, case=c, cases=BOTH) for m, e in (("a", 0.01), ("b", 0.1)) for c in BOTH
+    ]
+    Results(Path("board")).add([*found, made_up("c", 0.1, suite="other")], replace=False)
+    cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
+    text = Path("t.tex").read_text()
+    assert r"Floor & 2.00e-3 &  \\" in text and "$L^2$ error against the reference" in text
+    assert r"a & \textbf{1.00e-2}$^\bullet$ & 0.50$^*$ \\" in text
+    assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1
+    cli("leaderboard board --to t.csv --model b --model c --metric mrl2")
+    lines = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
+    assert [line["model"] for line in lines] == ["b", "b", "c"]
+    assert "mrl2" in lines[0] and "mrh1" not in lines[0]
+    assert (
+        "unknown model" in cli("leaderboard board --to t.csv --suite toy --model c", status=2).err
+    )
+    assert "--to" in cli("leaderboard board --model a", status=2).err

@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import pytest
@@ -14,15 +15,30 @@ def solves(own, solve=1.0):
 
 
 RECORDS = [
-    made_up("fine", 0.002, cost=solves(0.5)),
+    made_up("fine", 0.002, cost=solves(0.5), options={"width": 8}, card="Mine.", command="go"),
     made_up("rough", 0.1, cost=solves(0.02)),
-    made_up("remote", 0.03, hardware="a slow machine", cost=solves(0.1, 100)),
+    made_up("remote", 0.03, track="hybrid", hardware="a slow machine", cost=solves(0.1, 100)),
     made_up("exact", 0.0, "b-1", track="solver", cost=solves(2)),
-    made_up(HOSTILE, 0.5, suite="zoo", note=HOSTILE, hardware=f"z{HOSTILE}"),
+    made_up(
+        HOSTILE,
+        0.5,
+        suite="zoo",
+        cost=solves(1),
+        card=HOSTILE,
+        note=HOSTILE,
+        hardware=f"z{HOSTILE}",
+    ),
 ]
-# The elements that are wider than the window, or that have to be scrolled sideways.
-OVERFLOWING = """() => [document.documentElement, ...document.querySelectorAll(".scroll")]
-    .filter(e => e.scrollWidth > e.clientWidth).map(e => e.innerText.slice(0, 80))"""
+# The headings in which a word is broken over two lines.
+BROKEN = """() => [...document.querySelectorAll("thead th, h1, h2, h3")].flatMap(heading => {
+    const text = document.createTreeWalker(heading, NodeFilter.SHOW_TEXT).nextNode();
+    return [...(text?.data ?? "").matchAll(/[^ -]+/g)].filter(word => {
+        const range = new Range();
+        range.setStart(text, word.index);
+        range.setEnd(text, word.index + word[0].length);
+        return new Set([...range.getClientRects()].map(box => box.top)).size > 1;
+    }).map(word => word[0]);
+})"""
 # In a picture: the labels that touch another, or leave it.
 CLASHING = """() => {
     const all = [...document.querySelectorAll("text")].map(t => [t, t.getBoundingClientRect()]);
@@ -45,7 +61,7 @@ def tab(chromium):
             opened.on(kind, lambda event: events.append(event))
         opened.on("request", lambda r: r.is_navigation_request() or events.append(r.url))
         yield opened
-        assert [event for event in events if not str(event).startswith("data:")] == []
+        assert [event for event in events if not str(event).startswith(("data:", "blob:"))] == []
 
 
 @pytest.fixture
@@ -58,57 +74,109 @@ def page(tab):
 
 
 def shown(page):
-    return page.locator(".rows tbody th:visible").all_inner_texts()
+    return page.locator(".row th").all_inner_texts()
+
+
+def plotted(page):
+    return sorted(page.locator(".point").evaluate_all("all => all.map(p => p.dataset.model)"))
+
+
+def downloaded(page):
+    with page.expect_download() as download:
+        page.click("#csv")
+    return list(csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines()))
+
+
+def view(page):
+    controls = [page.input_value(f"select[name={k}]") for k in ("suite", "case", "track", "metric")]
+    models = page.locator("[name=model]:checked").count()
+    return controls, models, shown(page), plotted(page), page.inner_text("main")
 
 
 def test_sorting_is_numeric_and_costs_are_in_solves(page):
-    page.select_option("[name=case]:visible", "")
+    page.select_option("[name=case]", "")
     page.get_by_role("button", name="MRH¹", exact=True).click()
     assert shown(page) == ["exact", "fine", "remote", "rough"]
     page.locator("[aria-sort] button").click()
     assert shown(page) == ["rough", "remote", "fine", "exact"]
     page.get_by_role("button", name="Cost").click()
     assert shown(page) == ["rough", "remote", "fine", "exact"]
+    assert [line["model"] for line in downloaded(page)] == shown(page)
 
 
-def test_a_case_brings_its_picture_and_its_rows(page):
-    for case, models in {"a-1": ["fine", "remote", "rough"], "b-1": ["exact"]}.items():
-        page.select_option("[name=case]:visible", case)
-        picture = page.locator(".plots img:visible")
-        assert case in picture.get_attribute("alt") and picture.evaluate("i => i.naturalWidth")
-        assert shown(page) == models
+def test_one_state_drives_the_tables_the_plot_and_the_download(page):
+    assert plotted(page) == ["fine", "remote", "rough"] == sorted(shown(page))
+    page.select_option("[name=track]", "learned")
+    assert plotted(page) == shown(page) == ["fine", "rough"]
+    page.click("#models summary")
+    page.check("[name=model][value=rough]")
+    page.select_option("[name=metric]", "mrh1_ref")
+    assert plotted(page) == shown(page) == ["rough"]
+    assert page.locator("#scorecard tbody .name").all_inner_texts() == ["rough"]
+    assert "reach the floor" in page.text_content(".plot .title")
+    (line,) = downloaded(page)
+    assert (line["model"], line["mrh1_ref"]) == ("rough", "0.1") and "mrh1" not in line
 
 
-def test_filters_and_the_download(page):
-    page.select_option("[name=case]:visible", "")
+def test_back_and_reload_bring_the_whole_view_back(page):
+    views = [view(page)]
+    for name, value in {"track": "solver", "case": "b-1", "metric": "mrl2", "suite": "zoo"}.items():
+        page.select_option(f"[name={name}]", value)
+        views.append(view(page))
+    page.reload()
+    assert view(page) == views.pop()
+    Path("elsewhere.html").write_text('<link rel="icon" href="data:,">')
+    page.goto(Path("elsewhere.html").absolute().as_uri())
+    page.go_back()
+    for earlier in reversed(views):
+        page.go_back()
+        page.wait_for_function("() => drawnAddress === location.hash")
+        assert view(page) == earlier
+
+
+def test_an_empty_view_says_so_and_a_wrong_address_falls_back(page):
     page.select_option("[name=track]", "solver")
-    assert shown(page) == ["exact"]
-    page.select_option("[name=metric]:visible", "mrl2_ref")
-    headings = page.locator(".rows thead th:visible")
-    assert headings.all_inner_texts() == ["Model", "Case", "MRL² ref", "Cost", "Speed-up"]
-    page.check("#everything")
-    assert {"Break-even", "Hardware"} < set(headings.all_inner_texts())
-    with page.expect_download() as download:
-        page.click("#csv")
-    assert len(download.value.path().read_text(encoding="utf-8-sig").splitlines()) == 6
+    assert "No row matches" in page.inner_text("#rows") and page.is_disabled("#csv")
+    page.click("#reset")
+    first = view(page)
+    page.goto(page.url.partition("#")[0] + "#suite=x&case=y&metric=z&model=w&sort=-v&track=%")
+    page.reload()
+    assert view(page) == first
+
+
+def test_a_point_is_named_on_focus_and_hover_and_a_row_opens(page):
+    page.focus(".point[data-model=fine]")
+    assert page.inner_text("#tip") == "fine: MRH¹ 2.00e-3, 0.50 solves, at the floor ✓"
+    page.hover(".point[data-model=rough] .marker")
+    assert page.inner_text("#tip").startswith("rough")
+    page.get_by_role("button", name="fine").click()
+    facts = dict(zip(*(page.locator(k).all_inner_texts() for k in ("dt", "dd")), strict=True))
+    wanted = {"Model card": "Mine.", "Options": "width = 8", "Command": "go", "Seeds": "0"}
+    assert facts.items() >= (wanted | {"Hardware": "one machine", "Commit": "release 0"}).items()
 
 
 def test_a_hostile_name_is_shown_as_text_and_the_page_fits_a_phone(page):
     page.select_option("[name=suite]", "zoo")
-    assert shown(page) == [HOSTILE]
-    assert page.locator("img[src=x]").count() == 0
+    page.locator(".row button").click()
+    assert shown(page) == plotted(page) == [HOSTILE]
+    assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
-@pytest.mark.parametrize("width", [400, 1300])
-def test_nothing_overflows_on_the_committed_board(tab, width):
+@pytest.mark.parametrize("width", [390, 1280])
+def test_the_committed_page_is_small_fits_its_window_and_keeps_names_in_view(tab, width):
+    path = ROOT / "leaderboard/index.html"
+    assert path.stat().st_size < 2e6
     tab.set_viewport_size({"width": width, "height": 800})
-    tab.goto((ROOT / "leaderboard/index.html").as_uri())
-    tab.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
-    for select in tab.locator("[name=case]").all():
-        for index in range(1, select.locator("option").count()):
-            select.select_option(index=index)
-            assert tab.evaluate(OVERFLOWING) == []
+    tab.goto(path.as_uri())
+    for index in range(tab.locator("[name=suite] option").count()):
+        tab.select_option("[name=suite]", index=index)
+        tab.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
+        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+        assert tab.evaluate(BROKEN) == []
+        tab.locator(".scroll").evaluate_all("all => all.forEach(one => one.scrollLeft = 1e4)")
+        lefts = "all => all.map(one => one.getBoundingClientRect().left)"
+        assert min(tab.locator(".name").evaluate_all(lefts)) >= 0
 
 
 def test_no_labels_overlap_in_the_committed_pictures(tab):
@@ -117,3 +185,4 @@ def test_no_labels_overlap_in_the_committed_pictures(tab):
     for path in paths:
         tab.goto(path.as_uri())
         assert tab.evaluate(CLASHING) == [], path
+        assert "no name" not in path.read_text("utf-8"), path

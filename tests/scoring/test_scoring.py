@@ -6,7 +6,6 @@ import pytest
 
 import bench_pde
 from bench_pde.scoring.scorer import Scorer
-from bench_pde.scoring.solver_beside import SolverCurve, time_solver
 from support import generated
 
 
@@ -52,24 +51,6 @@ def test_each_samples_own_error_is_summarised(test_split):
     scorer.add(u * (1 + factors[:, None, None]))
     for spread in scorer.record_fields()["sample_errors"].values():
         assert dict(spread) == pytest.approx({"mean": 0.15, "median": 0.1, "max": 0.6})
-
-
-@pytest.mark.parametrize("device", ["cpu", "cpu:0"])
-def test_the_solver_is_timed_at_rising_effort(test_split, device):
-    """Any device but "cpu" has the torch solver compete."""
-    curve = time_solver(bench_pde.Task(test_split.source.case, 20, device=device), test_split, 4)
-    errors = sorted(error for error, _ in curve.points)
-    kappa, u = test_split.kappa[:4], test_split.u[:4]
-    coarsest = bench_pde.prolong(np.array([bench_pde.solve(field, cells=5) for field in kappa]), 2)
-    assert errors[-1] == pytest.approx(bench_pde.mean_relative_error(coarsest, u), rel=0.01)
-    assert sum(error < 1e-10 for error in errors) == (1 if device == "cpu" else 2) < len(errors) - 4
-
-
-@pytest.mark.parametrize(("error", "rival"), [(0.5, 1), (0.1, 1), (0.05, 3), (0.0, 8)])
-def test_a_model_meets_the_cheapest_effort_that_is_as_accurate(error, rival):
-    assert (
-        SolverCurve([(0.1, 1), (0.2, 2), (1e-3, 3), (1e-12, 8)], 8).speedup(error, 2) == rival / 2
-    )
 
 
 def test_importing_and_listing_load_nothing_heavy():

@@ -1,0 +1,122 @@
+"""Costs are timed in turns. The clock here is made up, so nothing depends on the machine."""
+
+import itertools
+import json
+import time
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bench_pde
+from bench_pde.machine import turns
+from bench_pde.scoring.efforts import FULL_SOLVE, Effort, cheapest, solver_efforts
+from bench_pde.scoring.predictions import Predictions
+from bench_pde.scoring.solver_beside import time_beside
+from support import generated, records, write
+
+
+class Machine:
+    """Its jobs take `slowness(now)` times their own time."""
+
+    def __init__(self, monkeypatch, slowness):
+        self.now, self.calls, self.slowness = 0.0, [], slowness
+        monkeypatch.setattr(time, "perf_counter", lambda: self.now)
+
+    def job(self, seconds):
+        def run():
+            took = seconds * self.slowness(self.now)
+            self.now += took
+            self.calls.append((seconds, took))
+            return took
+
+        return run
+
+
+def test_drift_cancels_in_blocks_of_ten_milliseconds_in_alternating_order(monkeypatch):
+    machine = Machine(monkeypatch, lambda now: 1 + 5 * now)
+    found = turns.in_turns([machine.job(0.003), machine.job(0.001)])
+    assert found.is_steady and found.ratio(0, 1)[1] == pytest.approx(3, rel=0.02)
+    assert machine.slowness(machine.now) > 1.5
+    blocks = [
+        sum(s for _, s in run) for _, run in itertools.groupby(machine.calls[2:], itemgetter(0))
+    ]
+    assert min(blocks[0], blocks[-1]) >= 0.01 and min(blocks[1:-1]) >= 0.02
+
+
+@pytest.mark.parametrize(("noise", "is_steady"), [(0.15, True), (2, False)])
+def test_timing_goes_on_until_it_is_steady_or_its_budget_is_spent(monkeypatch, noise, is_steady):
+    generator = np.random.default_rng(0)
+    machine = Machine(monkeypatch, lambda _: generator.lognormal(0, noise))
+    found = turns.in_turns([machine.job(0.04), machine.job(0.02)])
+    assert found.is_steady == is_steady and len(found.seconds) > turns.RUNS
+    assert is_steady or machine.now > turns.BUDGET_SECONDS or len(found.seconds) == turns.MAX_ROUNDS
+
+
+@pytest.fixture
+def test_split(data_dir):
+    return generated(data_dir, "cookie-variable-32", 20, 10, 80).split("test")
+
+
+@pytest.mark.parametrize("device", ["cpu", "cpu:0"])
+def test_the_solver_is_tried_at_rising_effort(test_split, device):
+    """Any device but "cpu" has the torch solver compete."""
+    task = bench_pde.Task(test_split.source.case, 20, device=device)
+    errors = sorted(effort.mrh1 for effort in solver_efforts(task, test_split, 4))
+    kappa, u = test_split.kappa[:4], test_split.u[:4]
+    coarsest = bench_pde.prolong(np.array([bench_pde.solve(field, cells=5) for field in kappa]), 2)
+    assert errors[-1] == pytest.approx(bench_pde.mean_relative_error(coarsest, u), rel=0.01)
+    assert sum(error < 1e-10 for error in errors) == (1 if device == "cpu" else 2) < len(errors) - 4
+
+
+@pytest.mark.parametrize(("error", "rival"), [(0.5, "a"), (0.1, "a"), (0.05, "c"), (0, FULL_SOLVE)])
+def test_a_model_meets_the_cheapest_effort_that_is_as_accurate(error, rival):
+    errors = {"a": 0.1, "b": 0.2, "c": 1e-3, FULL_SOLVE: 1e-12}
+    efforts = [Effort(name, None, None, "cpu", mrh1) for name, mrh1 in errors.items()]
+    assert cheapest(efforts, error).name == rival
+
+
+def timed_beside(split, predict):
+    model = type("Model", (bench_pde.Baseline,), {"predict": lambda _, y, kappa: predict(kappa)})
+    list(predictions := Predictions(model.create(bench_pde.Task(split.source.case, 20)), split))
+    return predictions, time_beside(predictions, 0.1)
+
+
+def test_a_model_that_writes_into_its_input_is_timed_on_fresh_ones(test_split):
+    def predict(kappa):
+        assert kappa.min() > 0
+        return np.negative(kappa, out=kappa)
+
+    assert timed_beside(test_split, predict)[1].timing.rounds >= turns.RUNS
+
+
+def test_a_model_that_remembers_its_answers_keeps_the_time_of_first_sight(test_split, monkeypatch):
+    seen, clock = set(), time.perf_counter
+    # Each new input seems to take an hour.
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600 * len(seen))
+    predictions, found = timed_beside(test_split, lambda kappa: seen.add(kappa.sum()) or kappa)
+    assert found.timing is None and found.seconds == predictions.seconds_per_sample > 300
+
+
+def test_retiming_trains_nothing_and_changes_only_the_costs_of_a_prediction(cli):
+    write("many.toml", 'extends = "smoke"\ncells = 10\nreference_cells = 20\nsamples.test = 200')
+    cli("run --suite many.toml --case uniform-10 --model mean")
+    (before,) = records().values()
+    assert "1 retimed" in cli("verify runs --retime").out
+    (after,) = records().values()
+    changed = {key for key in after if after[key] != before.get(key)}
+    assert changed == {"cost", "timing", "solver_curve", "retimed"}
+    cost, timing = after["cost"], after["timing"]
+    assert cost["train_seconds"] == before["cost"]["train_seconds"]
+    assert after["retimed"]["first_solve_seconds"] == before["cost"]["solve_seconds"]
+    solves = cost["predict_seconds_per_sample"] / cost["solve_seconds"]
+    assert (solves, cost["speedup"]) == pytest.approx((timing["solves"][1], timing["speedup"][1]))
+    cli("leaderboard runs --check")
+    cli("verify runs")
+
+    (path,) = Path("runs/results").rglob("*.json")
+    after["metrics"]["mrh1"] /= 2
+    after["groups"]["mrh1"]["errors"] = [error / 4 for error in after["groups"]["mrh1"]["errors"]]
+    path.write_text(json.dumps(after))
+    assert "recomputing gives" in cli("verify runs --retime", status=1).out
