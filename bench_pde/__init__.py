@@ -6,7 +6,7 @@ The names here are the public interface. Each loads on first use, so importing i
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _HOMES = {
     "errors": ["ConvergenceError", "UsageError"],
@@ -25,6 +25,7 @@ _HOMES = {
     "adapters.torch_baseline": ["TorchBaseline"],
     "protocol.sources": ["load_dataset"],
     "results.table": ["load_results"],
+    "restoring.loading": ["load_model"],
     "running.steering": ["run"],
     "exchange.for_torch": ["torch_dataset"],
     "exchange.export": ["export"],
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from bench_pde.fem.pod import PodBasis
     from bench_pde.fem.prolongation import decompose, prolong, recompose, restrict
     from bench_pde.protocol.sources import load_dataset
+    from bench_pde.restoring.loading import load_model
     from bench_pde.results.table import load_results
     from bench_pde.running.steering import run
     from bench_pde.solver.fenics import require_fenics, solve_with_fenics

@@ -5,7 +5,16 @@ name which an earlier commit lacks calls `require` in its setup, and is skipped 
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+
+import bench_pde
+
+
+def built_in(file: str) -> Path:
+    """A wheel carries the built-in files inside the package, and a checkout beside it."""
+    package = Path(bench_pde.__file__).parent
+    return (package / "bundled" if (package / "bundled").is_dir() else package.parent) / file
 
 
 def require(is_there: bool) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import bench_pde
 
-from . import require_device, unit
+from . import built_in, require, require_device, unit
 
 
 class Solve:
@@ -16,6 +16,7 @@ class Solve:
     param_names = ("case", "cells")
 
     def setup(self, name: str, cells: int) -> None:
+        require(built_in(f"datasets/{name.rpartition('-')[0].replace('-', '_')}.py").exists())
         case = bench_pde.get_case(name)
         self.kappa = case.coefficient(case.sample("test", 0), cells)
         bench_pde.solve(self.kappa)
@@ -41,12 +42,15 @@ class SolveInTorch:
     def setup(self, device: str) -> None:
         import torch
 
-        from bench_pde.nn import solve_batch
+        import bench_pde.nn
 
+        require(hasattr(bench_pde.nn, "solve_batch"))
         require_device(device)
         case = bench_pde.get_case("cookie-fixed-64")
         kappa = torch.tensor(case.coefficient(case.sample("test", 0), 320), device=device)
-        self.solve = partial(solve_batch, kappa.repeat(64 if device == "cuda" else 2, 1, 1))
+        self.solve = partial(
+            bench_pde.nn.solve_batch, kappa.repeat(64 if device == "cuda" else 2, 1, 1)
+        )
         self.time_solve(device)
 
     def time_solve(self, device: str) -> None:

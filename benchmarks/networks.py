@@ -3,7 +3,6 @@
 import runpy
 import tempfile
 import tomllib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import bench_pde
 
-from . import require_device, unit
+from . import built_in, require_device, unit
 
 MODELS = ("mlnet", "unetseq", "fno")
 DEVICES = ("cpu", "cuda")
-
-
-def built_in(file: str) -> Path:
-    """A wheel carries the built-in files inside the package, and a checkout beside it."""
-    package = Path(bench_pde.__file__).parent
-    return next(filter(Path.exists, (package / "bundled" / file, package.parent / file)))
 
 
 def create(name: str, device: str) -> Any:
@@ -101,7 +94,7 @@ class ShortTraining:
 
     def setup_cache(self) -> dict[tuple[str, str], float]:
         errors: dict[tuple[str, str], float] = {}
-        for device in DEVICES[: 1 + torch.cuda.is_available()]:
+        for device in DEVICES[: (1 + torch.cuda.is_available()) * hasattr(bench_pde, "run")]:
             with tempfile.TemporaryDirectory() as root:
                 table = bench_pde.run(
                     "smoke", MODELS, "uniform-100", device=device, out=root, data_dir=root

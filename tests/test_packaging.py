@@ -16,3 +16,6 @@ def test_the_wheel_has_one_package_that_runs_outside_the_checkout():
     subprocess.run([sys.executable, "-m", "bench_pde", *line.split()], cwd="site", check=True)
     # A checkout would have named its commit.
     assert records()["uniform-10", "mean", 0]["environment"]["commit"] is None
+    (summary,) = Path("site").rglob("public-summary.json")
+    assert summary.parent == Path("site/bench_pde/bundled/leaderboard")
+    assert summary.stat().st_size < 200_000

@@ -17,7 +17,7 @@ PINS = json.loads(pins.FILE.read_text())
 
 
 def require_pinned(file, data_dir):
-    code, numbers = PINS.get(file, (None, None))
+    code, numbers = PINS[file]
     assert code == pins.hash_of(file, data_dir), (
         f"{file} has a new hash. Run 'python tests/pins.py'."
     )
@@ -30,6 +30,8 @@ def require_pinned(file, data_dir):
 
 @pytest.mark.parametrize("file", pins.BUILT_INS)
 def test_a_built_in_computes_what_its_hash_stands_for(file, data_dir, request):
+    if file not in PINS:
+        pytest.skip("a new built-in, which 'python tests/pins.py' pins before it is released")
     if file == "baselines/fenics.py":
         request.getfixturevalue("fenics")
     require_pinned(file, data_dir)

@@ -30,6 +30,7 @@ ACTIVATION_BYTES = {"cpu": 2**28, "cuda": 2**32}
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
 ESTIMATED_NODES = 12_800
+QUICK_STEP_SECONDS = 0.4
 
 
 class TorchBaseline(Baseline):
@@ -207,6 +208,13 @@ class TorchBaseline(Baseline):
         parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def _differentiable(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """`predict` from tensors to a tensor. From now on, the weights take no gradient."""
+        self.module.requires_grad_(False)
+        return lambda y, kappa: self._model.differentiable(
+            [y if name == "y" else kappa for name in self._model.call.inputs]
+        )
+
     def transferred(self, task: Task) -> Self:
         """The same network, with the means that normalise its fields interpolated to the grid."""
         size = self._micro_batch
@@ -227,18 +235,21 @@ class TorchBaseline(Baseline):
         )
         return partial(trainer.take_step, optimiser, self.options, loss, batch, self._micro_batch)
 
-    def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
-        counts = train_counts if self.multilevel else train_counts[-1:]
-        batches = shuffled_batches(counts, self.options.batch_size, np.random.default_rng(0))
-        size = min(self.options.batch_size, self._micro_batch)
+    def _step_seconds(self, levels: int | None) -> float:
+        """For each sample. Only a whole batch shares the optimiser's time as training does."""
+        size = whole = min(self.options.batch_size, self._micro_batch)
         if self._model.device.type == "cpu":
             # A sample of many nodes keeps a CPU as busy as a batch does.
             size = min(size, max(ESTIMATED_NODES // self.task.cells**2, 1))
-        per_sample = {}
-        for levels in {batch.levels for batch in batches}:
-            per_sample[levels] = (
-                least_seconds(self.synthetic_step(size, levels), self.task.device) / size
-            )
+        seconds = least_seconds(self.synthetic_step(size, levels), self.task.device) / size
+        if size < whole and whole * seconds < QUICK_STEP_SECONDS:
+            return least_seconds(self.synthetic_step(whole, levels), self.task.device) / whole
+        return seconds
+
+    def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
+        counts = train_counts if self.multilevel else train_counts[-1:]
+        batches = shuffled_batches(counts, self.options.batch_size, np.random.default_rng(0))
+        per_sample = {k: self._step_seconds(k) for k in {batch.levels for batch in batches}}
         validated = validation_count / self.options.validate_every
         # A forward pass takes about a third of a step.
         epoch = (

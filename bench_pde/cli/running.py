@@ -31,8 +31,17 @@ def run(
     data_dir: options.DataDir = None,
     force: Annotated[bool, Option("--force", help="Redo finished jobs too.")] = False,
     dry_run: options.DryRun = False,
+    split: Annotated[
+        str, Option(metavar="test|validation", help="What to score on. Tune on validation.")
+    ] = "test",
+    option: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=A[,B...]", help="A model's option. Each combination is a row."),
+    ] = None,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
+    from bench_pde.protocol.tuning import parse_options
+
     table = bench_pde.run(
         suite,
         model,
@@ -49,6 +58,8 @@ def run(
         data_dir=data_dir,
         force=force,
         dry_run=dry_run,
+        split=split,
+        options=parse_options(option or []),
     )
     if (table["status"] != "ok").any():
         raise Exit(1)

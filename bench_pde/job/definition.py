@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
@@ -17,6 +17,7 @@ from bench_pde.plugins import copies
 from bench_pde.plugins.loading import describe_failure
 from bench_pde.protocol.entries import Entry
 from bench_pde.protocol.suites import Protocol
+from bench_pde.protocol.tuning import written
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import (
@@ -54,6 +55,8 @@ class Job:
     """Other data to score on. It is no part of the hash, so adding some needs no new training."""
     doubts: tuple[str, ...] = ()
     """What `check` would say against its problem."""
+    split: str = "test"
+    """The one that is scored. It is no part of the hash, so the other takes the training over."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
     """The same on each worker that takes this job over."""
 
@@ -63,7 +66,16 @@ class Job:
 
     @property
     def model(self) -> str:
-        return model_label(self.entry.name, self.entry.builtin)
+        return model_label(self.entry.name, self.entry.builtin, self.settings)
+
+    @property
+    def settings(self) -> list[str]:
+        """NAME=VALUE for each option that the command has set, as its record has them."""
+        return written(self.public_options, self.entry.varied)
+
+    @property
+    def public_options(self) -> dict[str, Any]:
+        return cast("dict[str, Any]", provenance.scrubbed(self.entry.options))
 
     @property
     def label(self) -> str:
@@ -71,7 +83,7 @@ class Job:
 
     @property
     def location(self) -> Path:
-        return location(self.suite, self.case.name, self.model, self.seed)
+        return location(self.suite, self.case.name, self.model, self.seed, self.split)
 
     @property
     def stored_location(self) -> Path:
@@ -131,7 +143,7 @@ class Job:
     def shards(self) -> list[Shard]:
         """All that must be built before it starts."""
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
-        splits += [data.split("test") for data in (self.data, *self.transfers.values())]
+        splits += [data.split(self.split) for data in (self.data, *self.transfers.values())]
         return [shard for split in splits for shard in split.shards]
 
     def data_cost(self) -> dict[str, Any]:
@@ -146,6 +158,8 @@ class Job:
 
     def command(self) -> str:
         words = ["run", *self.selectors, "--seeds", self.seed + 1, "--threads", self.threads]
+        words += [word for setting in self.settings for word in ("--option", setting)]
+        words += ["--split", self.split] if self.split != "test" else []
         words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []
         words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
         if self.max_train_seconds:
@@ -173,7 +187,9 @@ class Job:
             "shortened": self.max_train_seconds is not None,
             "max_train_seconds": self.max_train_seconds,
             "command": self.command() if plugin.is_file else None,
-            "options": provenance.scrubbed(self.entry.options),
+            "options": self.public_options,
+            "varied": self.entry.varied,
+            "split": self.split,
             "card": provenance.without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,
             "generation": self.data.generation,

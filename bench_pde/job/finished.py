@@ -3,7 +3,6 @@
 from bench_pde.errors import UsageError
 from bench_pde.job.definition import Job
 from bench_pde.plugins import copies
-from bench_pde.results import provenance
 from bench_pde.results.record import Record, read_record
 from bench_pde.watching.footprint import Footprint
 
@@ -39,7 +38,10 @@ def finished(job: Job) -> Record | None:
     """The job's successful record, current or superseded, if nothing that it read has changed."""
     places = (job.location, job.stored_location)
     found = () if job.force else job.results.successes(places, job.hash)
-    record = next((record for record in found if not _lacks(job, record)), None)
+    ours = (
+        record for record in found if (record.split, record.varied) == (job.split, job.entry.varied)
+    )
+    record = next((record for record in ours if not _lacks(job, record)), None)
     if record and record.generation.turn != job.data.generation.turn:
         # Its kappa is back, so the board is to follow it again.
         return record.model_copy(update={"generation": job.data.generation})
@@ -59,8 +61,7 @@ def why_again(job: Job) -> str | None:
         return None
     if record.case != job.case.name:
         return f"the case is now the paper's, and the earlier row stays as {record.case}"
-    plugin, options = job.entry.plugin, provenance.scrubbed(job.entry.options)
-    assert isinstance(options, dict)
+    plugin, options = job.entry.plugin, job.public_options
     differing = [k for k in options | record.options if options.get(k) != record.options.get(k)]
     code = f"{plugin.path.name} or a module beside it" if plugin.is_file else "its class"
     reasons = {

@@ -13,6 +13,7 @@ from bench_pde.data.samples import Samples
 from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
 from bench_pde.job.workspace import UNSETTLED, Fit, set_aside
+from bench_pde.machine.isolation import follow_validation
 from bench_pde.machine.timing import peak_memory_bytes, timed
 from bench_pde.results.directory import directory_hash
 from bench_pde.watching.footprint import Footprint
@@ -45,6 +46,7 @@ def _train(model: Baseline, train: Samples, validation: Samples) -> float:
     if torch := sys.modules.get("torch"):
         # The first optimiser imports torch's compiler: seconds that are no part of training.
         torch.optim.SGD([torch.zeros(1, requires_grad=True)])
+    follow_validation(lambda: model.history[-1][1])
     return timed(lambda: model.fit(train, validation), model.task.device)[1] + model.resumed_seconds
 
 

@@ -16,7 +16,7 @@ from bench_pde.scoring.scorer import Scorer
 def _steps(job: Job, cores_claimed: bool) -> Record:
     """Data, fit, predict, score, record."""
     with workspace.opened(job) as footprint:
-        (train, validation), test = job.samples(), job.data.split("test")
+        (train, validation), test = job.samples(), job.data.split(job.split)
         job.data.require_paired([*train.stored_splits(), *validation.stored_splits(), test])
         model, fit = fitted(job, train, validation, footprint)
         predictions = Predictions(model, test)

@@ -32,6 +32,7 @@ _THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL"
 _KILL = getattr(signal, "SIGKILL", 9)
 _last_report = 0.0
 _replies = 1
+_validation_error: Callable[[], float] | None = None
 
 
 class Crashed(Exception):
@@ -49,6 +50,7 @@ class Listener:
     on_output: Callable[[str], object] = print
     on_progress: Callable[[float], object] = float
     cancelled: threading.Event = field(default_factory=threading.Event)
+    on_validation: Callable[[float], object] = float
 
 
 SILENT = Listener(on_output=lambda _: None)
@@ -133,14 +135,14 @@ def call_isolated(
                 listener.on_output(text.decode(errors="replace").rstrip())
             if marked and message.endswith(b"\n"):
                 kind, value = pickle.loads(base64.b64decode(message))
-                if kind != "progress":
+                if kind in ("raised", "returned"):
                     # It would wait for whatever threads a model has left behind.
                     leaving.callback(_end_with_descendants, process.pid)
                 if kind == "raised":
                     raise value
                 if kind == "returned":
                     return value  # type: ignore[no-any-return]
-                listener.on_progress(value)
+                (listener.on_progress if kind == "progress" else listener.on_validation)(value)
     if listener.cancelled.is_set():
         raise CancelledError
     raise (Terminated if process.returncode == -signal.SIGTERM else Crashed)(
@@ -158,7 +160,16 @@ def report_progress(fraction: float) -> None:
     global _last_report
     if time.monotonic() - _last_report > 0.5:
         _last_report = time.monotonic()
+        with suppress(Exception):
+            if _validation_error:
+                _send("validation", float(_validation_error()))
         _send("progress", float(fraction))
+
+
+def follow_validation(newest: Callable[[], float]) -> None:
+    """From now on, progress goes with the validation error that this gives, unless it raises."""
+    global _validation_error
+    _validation_error = newest
 
 
 def serve() -> None:

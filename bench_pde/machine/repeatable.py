@@ -12,10 +12,14 @@ import numpy as np
 from bench_pde.importing import when_imported
 
 
-def _set_up_torch(seed: int, torch: Any) -> None:
+def _seed_torch(seed: int, torch: Any) -> None:
     torch.manual_seed(seed)
     # TF32, cuDNN's default, has about three decimal digits.
     torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+
+
+def _set_up_torch(seed: int, torch: Any) -> None:
+    _seed_torch(seed, torch)
     # Denormal numbers slow a CPU many times over, and are far below any error that we score.
     torch.set_flush_denormal(True)
     warnings.filterwarnings("ignore", "The value of the smallest subnormal")
@@ -26,10 +30,17 @@ def _seed_other(function: str, seed: int, library: Any) -> None:
         getattr(library.random, function)(seed)
 
 
-def make_repeatable(seed: int) -> None:
-    """Seed each library's global generator, now or whenever that library is imported."""
+def seed_loaded_libraries(seed: int) -> None:
+    """Only what `process_state` can put back."""
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        _seed_torch(seed, torch)
+
+
+def make_repeatable(seed: int) -> None:
+    """Seed each library's global generator, now or whenever that library is imported."""
+    seed_loaded_libraries(seed)
     when_imported("torch", partial(_set_up_torch, seed))
     for name, function in (("tensorflow", "set_seed"), ("cupy", "seed")):
         when_imported(name, partial(_seed_other, function, seed))

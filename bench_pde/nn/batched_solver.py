@@ -7,6 +7,7 @@ the number of cells rounded up so that it halves often enough. Nodes beyond the 
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -163,31 +164,17 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum((1, 2), keepdim=True)
 
 
-@torch.no_grad()
-def solve_batch(
-    kappa: Tensor, tolerance: float = 1e-10, *, iterations: int | None = None
-) -> Tensor:
-    """`bench_pde.solve` for positive fields (batch, n+1, n+1), on their device.
-
-    It computes in float64 where the device has it. With `iterations`, it stops after so many.
-    """
-    kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
-    if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:
-        raise UsageError(f"kappa must have shape (batch, n+1, n+1), not {tuple(kappa.shape)}")
-    tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
-    iterations = iterations and whole(iterations, "iterations")
-    kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
+def _iterate(kappa: Tensor, load: Tensor, tolerance: float, iterations: int | None) -> Tensor:
+    """u with A(kappa) u = load at the unknowns, and 0 elsewhere."""
     cells, halvings = kappa.shape[-1] - 1, 0
-    if cells < 2:
-        return torch.zeros_like(kappa)
     while cells > DIRECT_CELLS << halvings:
         halvings += 1
     low, high = kappa.amin((1, 2), keepdim=True), kappa.amax((1, 2), keepdim=True)
-    if not bool(((low > 0) & high.isfinite()).all()):
-        raise UsageError("kappa must be positive and finite")
-    unit = low.sqrt() * high.sqrt()
-    level, edges = _finest(kappa / unit, (-(-cells >> halvings) << halvings) + 1)
-    residual = _rimmed((level.diagonal > 0).to(kappa))
+    unit, side = low.sqrt() * high.sqrt(), (-(-cells >> halvings) << halvings) + 1
+    level, edges = _finest(kappa / unit, side)
+    load = pad(load, (0, side - cells - 1) * 2) * (level.diagonal > 0)
+    strength = load.abs().amax((1, 2), keepdim=True)
+    residual = _rimmed(torch.where(strength > 0, load / strength, 0))
     narrow = torch.float32 if bool((high <= FLOAT32_CONTRAST * low).all()) else kappa.dtype
     levels = []
     for _ in range(halvings):
@@ -210,8 +197,54 @@ def solve_batch(
         u.addcmul_(step, direction)
         residual.addcmul_(step, change, value=-1)
         norm = _dot(residual, residual).sqrt()
-        if not (worst := float((norm / size).max())) > tolerance:
+        if not (worst := float((norm / size.clamp(1e-30)).max())) > tolerance:
             break
     if not (worst <= tolerance or iterations):
         raise ConvergenceError(f"the solve reached {worst:.1e}, not the tolerance {tolerance:.1e}")
-    return _nodes(u)[:, : cells + 1, : cells + 1] / (unit * cells**2)
+    return _nodes(u)[:, : cells + 1, : cells + 1] * (strength / unit)
+
+
+def _coupling(u: Tensor, v: Tensor) -> Tensor:
+    """The derivative of u . A(kappa) v by each nodal value of kappa."""
+    down, right = (u.diff(dim=axis) * v.diff(dim=axis) for axis in (1, 2))
+    lower, upper = (down[..., :-1] + right[:, 1:]) / 6, (down[..., 1:] + right[:, :-1]) / 6
+    on_diagonal = pad(lower + upper, (0, 1, 0, 1)) + pad(lower + upper, (1, 0, 1, 0))
+    return on_diagonal + pad(lower, (0, 1, 1, 0)) + pad(upper, (1, 0, 0, 1))
+
+
+class _Solve(torch.autograd.Function):
+    """A is symmetric, so the adjoint is one more solve, and no iteration is kept in memory."""
+
+    @staticmethod
+    def forward(ctx: Any, kappa: Tensor, load: Tensor, *stop: Any) -> Tensor:
+        u, ctx.stop = _iterate(kappa, load, *stop), stop
+        ctx.save_for_backward(kappa, u)
+        return u
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        kappa, u = ctx.saved_tensors
+        adjoint = _Solve.apply(kappa, gradient, *ctx.stop)
+        return -_coupling(adjoint, u), adjoint, None, None
+
+
+def solve_batch(
+    kappa: Tensor, tolerance: float = 1e-10, *, iterations: int | None = None
+) -> Tensor:
+    """`bench_pde.solve` for positive fields (batch, n+1, n+1), on their device.
+
+    It computes in float64 where the device has it. With `iterations`, it stops after so many.
+    Autograd differentiates it by kappa, at the cost of one more solve.
+    """
+    kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
+    if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:
+        raise UsageError(f"kappa must have shape (batch, n+1, n+1), not {tuple(kappa.shape)}")
+    tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
+    iterations = iterations and whole(iterations, "iterations")
+    kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
+    if (cells := kappa.shape[-1] - 1) < 2:
+        return torch.zeros_like(kappa)
+    if not bool(((kappa > 0) & kappa.isfinite()).all()):
+        raise UsageError("kappa must be positive and finite")
+    u: Tensor = _Solve.apply(kappa, torch.full_like(kappa, 1 / cells**2), tolerance, iterations)
+    return u

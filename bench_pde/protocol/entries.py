@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from bench_pde.data.samples import Samples
 from bench_pde.data.source import Source
 from bench_pde.errors import UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
-from bench_pde.files import check_name, data_directory
+from bench_pde.files import check_name, data_directory, digest
 from bench_pde.machine.isolation import Crashed
 from bench_pde.parsing import validated
 from bench_pde.plugins.built_in import UNHASHED_OPTIONS, builtin_files, default_name, variant_card
@@ -29,6 +30,7 @@ from bench_pde.protocol.suites import (
     is_namesake,
     is_python_file,
 )
+from bench_pde.protocol.tuning import Grid, combinations
 
 # A built-in's name, a variant that the suite defines, a user's file, or a user's class.
 Model = str | type[Baseline]
@@ -49,6 +51,9 @@ class Entry:
     """Whether its name is that of a built-in model or variant, and means it."""
     training_hashes: tuple[str, ...] = ()
     card: str = ""
+    varied: tuple[str, ...] = ()
+    """The options that the command has set."""
+    option_names: tuple[str, ...] = ()
 
     def create(self, task: Task) -> Baseline:
         return load(self.plugin, Baseline).create(task, **self.options)
@@ -102,7 +107,10 @@ def _docstring(adapter: type[Baseline], plugin: Plugin) -> str:
     return inspect.cleandoc(adapter.__doc__ or ast.get_docstring(ast.parse(text)) or "")
 
 
-def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None) -> Entry:
+def _describe(
+    suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None, grid: Grid
+) -> list[Entry]:
+    """One for each combination of the options in `grid` that the adapter has."""
     if not (isinstance(adapter.Options, type) and issubclass(adapter.Options, Baseline.Options)):
         raise UsageError(f"{adapter.__name__}.Options must subclass its base class's Options")
     default = default_name(plugin.path) if plugin.is_file else adapter.__name__
@@ -114,15 +122,11 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
     values = dict(suite.training) if getattr(adapter, "follows_training", is_network) else {}
     for table in (own, name):
         values |= suite.options_for(table, builtin=plugin.is_builtin)
-    where = f"options of '{name}' in suite '{suite.name}'"
-    options = validated(adapter.Options, values, where).model_dump(mode="json")
-    unhashed = UNHASHED_OPTIONS.get(plugin.code.digest, {}).items()
-    track = choose("track", str(adapter.track), TRACKS)
-    card = _docstring(adapter, plugin)
+    track, card = choose("track", str(adapter.track), TRACKS), _docstring(adapter, plugin)
     entry = Entry(
         name,
         plugin,
-        dict(option for option in options.items() if option not in unhashed),
+        {},
         track,
         stochastic=bool(adapter.stochastic) and track != "solver",
         obeys_time_limit=bool(adapter.obeys_time_limit),
@@ -132,40 +136,54 @@ def _describe(suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: st
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
         training_hashes=training_hashes(adapter),
         card=card if name == own else variant_card(own, card),
+        option_names=tuple(adapter.Options.model_fields),
     )
+    try:
+        adapter.check_available()
+    except UsageError as error:
+        entry = replace(entry, unavailable=str(error))
+    where = f"options of '{name}' in suite '{suite.name}'"
+    grid = {key: grid[key] for key in sorted(grid) if key in entry.option_names}
+    entry = replace(entry, varied=tuple(grid))
+    return [_with_options(entry, adapter, values | one, where) for one in combinations(grid)]
+
+
+def _with_options(entry: Entry, adapter: type[Baseline], values: object, where: str) -> Entry:
+    options = validated(adapter.Options, values, where).model_dump(mode="json")
+    unhashed = UNHASHED_OPTIONS.get(entry.plugin.code.digest, {}).items()
+    entry = replace(entry, options=dict(one for one in options.items() if one not in unhashed))
     if (entry.decay or entry.galerkin) and not getattr(adapter, "multilevel", False):
         raise UsageError(
             f"{where}: decay = true and galerkin targets choose a multilevel model's samples, "
             "and this is none. If the option means something else to it, rename the option."
         )
-    try:
-        adapter.check_available()
-    except UsageError as error:
-        return replace(entry, unavailable=str(error))
-    return entry
+    return replace(entry, varied=tuple(name for name in entry.varied if name in entry.options))
 
 
-def _describe_file(suite: Suite, plugin: Plugin, variant: str | None) -> Entry:
-    return _describe(suite, plugin, load(plugin, Baseline), variant)
+def _describe_file(suite: Suite, plugin: Plugin, variant: str | None, grid: Grid) -> list[Entry]:
+    return _describe(suite, plugin, load(plugin, Baseline), variant, grid)
 
 
-def _describe_apart(suite: Suite, plugin: Plugin, variant: str | None, data_dir: Path) -> Entry:
+def _describe_apart(
+    suite: Suite, plugin: Plugin, variant: str | None, grid: Grid, data_dir: Path
+) -> list[Entry]:
     """A user's file runs only in a process of its own, even to be asked for its name."""
-    describe = partial(_describe_file, suite, plugin, variant)
+    describe = partial(_describe_file, suite, plugin, variant, grid)
     if plugin.is_builtin:
         return describe()
     try:
-        entry, footprint = call_apart(plugin, data_dir, describe)
+        entries, footprint = call_apart(plugin, data_dir, describe)
     except Crashed as crash:
         raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
-    return replace(entry, plugin=plugin.having_read(footprint))
+    return [replace(entry, plugin=plugin.having_read(footprint)) for entry in entries]
 
 
 @dataclass
 class _Resolver:
     suite: Suite
     data_dir: Path
-    _described: dict[tuple[str, str | None], Entry] = field(default_factory=dict)
+    grid: Grid = field(default_factory=dict)
+    _described: dict[tuple[str, str | None], list[Entry]] = field(default_factory=dict)
 
     @cached_property
     def builtins(self) -> dict[str, Path]:
@@ -176,20 +194,20 @@ class _Resolver:
         tables = self.suite.options.items()
         return {name: str(table["model"]) for name, table in tables if "model" in table}
 
-    def _of_file(self, path: str | Path, variant: str | None = None) -> Entry:
+    def _of_file(self, path: str | Path, variant: str | None = None) -> list[Entry]:
         key = (str(Path(path).absolute()), variant)
         if key not in self._described:
             self._described[key] = _describe_apart(
-                self.suite, Plugin.at(path), variant, self.data_dir
+                self.suite, Plugin.at(path), variant, self.grid, self.data_dir
             )
         return self._described[key]
 
     def _files_by_name(self, paths: Sequence[str]) -> dict[str, str]:
-        return {self._of_file(path).name: path for path in paths if is_python_file(path)}
+        return {self._of_file(path)[0].name: path for path in paths if is_python_file(path)}
 
-    def entry(self, model: Model) -> Entry:
+    def described(self, model: Model) -> list[Entry]:
         if not isinstance(model, str):
-            return _describe(self.suite, class_plugin(model), model, None)
+            return _describe(self.suite, class_plugin(model), model, None, self.grid)
         if is_python_file(model):
             return self._of_file(model)
         names = [*self.builtins, *self.variants]
@@ -198,20 +216,20 @@ class _Resolver:
         files = {} if is_plain else self._files_by_name(self.suite.models)
         name = choose("model", model, dict.fromkeys([*files, *names]))
         if name in files:
-            return self.entry(files[name])
+            return self.described(files[name])
         base = self.variants.get(name, name)
         path = base if is_python_file(base) else self.builtins[choose("model", base, self.builtins)]
         return self._of_file(path, name if name in self.variants else None)
 
     def entries(self, model: Model) -> Iterator[Entry]:
         if isinstance(model, str) and model.lower() == "all":
-            every = map(self.entry, [*self.builtins, *self.variants])
+            every = chain(*map(self.described, [*self.builtins, *self.variants]))
             yield from (entry for entry in every if not entry.unavailable)
             return
-        entry = self.entry(model)
-        if entry.unavailable:
-            raise UsageError(entry.unavailable)
-        yield entry
+        for entry in self.described(model):
+            if entry.unavailable:
+                raise UsageError(entry.unavailable)
+            yield entry
 
     def refuse_stray_options(self, chosen: list[str]) -> None:
         """Options for a misspelt model would otherwise be dropped in silence."""
@@ -230,18 +248,20 @@ class _Resolver:
 
 
 def find_entry(suite: Suite, model: Model) -> Entry:
-    return _Resolver(suite, data_directory()).entry(model)
+    return _Resolver(suite, data_directory()).described(model)[0]
 
 
 def find_entries(
-    suite: Suite, models: Sequence[Model], data_dir: Path | None = None
+    suite: Suite, models: Sequence[Model], data_dir: Path | None = None, grid: Grid | None = None
 ) -> list[Entry]:
     """Resolve models, each once. "all" is every built-in and variant that can run here."""
-    resolver = _Resolver(suite, data_directory(data_dir))
-    entries: dict[tuple[str, bool], Entry] = {}
+    resolver = _Resolver(suite, data_directory(data_dir), grid or {})
+    entries: dict[tuple[str, bool, str], Entry] = {}
+    plugins: dict[tuple[str, bool], Plugin] = {}
     for entry in (entry for model in models for entry in resolver.entries(model)):
         key = (entry.name.casefold(), entry.builtin and is_namesake(entry.name))
-        one, other = entries.setdefault(key, entry).plugin, entry.plugin
+        entries.setdefault((*key, digest(entry.options)), entry)
+        one, other = plugins.setdefault(key, entry.plugin), entry.plugin
         # The same code in two folders may read different files.
         is_apart = (
             not (one.is_builtin or other.is_builtin) and one.path.resolve() != other.path.resolve()
@@ -249,4 +269,7 @@ def find_entries(
         if one.code.digest != other.code.digest or is_apart:
             raise UsageError(f"two different models are called '{entry.name}'; rename one")
     resolver.refuse_stray_options([entry.name for entry in entries.values()])
+    known = sorted({name for entry in entries.values() for name in entry.option_names})
+    for name in (name for name in resolver.grid if name not in known):
+        raise UsageError(f"no chosen model has this option: {unknown_name('option', name, known)}")
     return list(entries.values())

@@ -119,13 +119,17 @@ class Contest:
         return str(self.speedup) if self.is_won or self.is_lost else f"tie{self.speedup.marks}"
 
 
+def rival_point(record: Record) -> tuple[float, float] | None:
+    """The MRH1 and seconds of its rival, on its curve of the solver."""
+    enough = (point for point in record.solver_curve if point[0] <= record.scores.get("mrh1", 1))
+    return min(enough, key=lambda point: point[1], default=None)
+
+
 def _rival(record: Record) -> str:
     """A record that was timed once has only the error of each effort."""
     if record.timing and record.timing.rival:
         return record.timing.rival
-    reached = record.metrics.mrh1 if record.metrics else 0
-    enough = [(seconds, error) for error, seconds in record.solver_curve if error <= reached]
-    _, error = min(enough, default=(0, 0))
+    error, _ = rival_point(record) or (0, 0)
     is_full = error <= SMALLEST_ERROR
     return "a full solve" if is_full else f"stopped at {formats.scientific(error, 1)}"
 
@@ -162,7 +166,9 @@ def break_even(suite: SuiteRows, row: Row) -> float | None:
 def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
     """(solves, MRH1) for each effort: the median of what the case's records measured."""
     curves = defaultdict(list)
-    for record in (r for row in suite.rows_of(case) if not row.flaw for r in row.records):
+    for record in (
+        r for row in suite.rows_of(case) if not (row.flaw or row.is_public) for r in row.records
+    ):
         if record.solver_curve and (unit := record.cost.solve_seconds):
             points = sorted(record.solver_curve, reverse=True)
             # Jobs with as many threads have the same samples, and so the same efforts.

@@ -55,6 +55,7 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "at_floor": None if row.published else suite.reaches_floor(row),
         "solves_iqr": cost.spread * cost.value if cost and cost.spread else None,
         "timing": cost.kind if cost else None,
+        "validation_mrh1": row.records[0].validation_mrh1 if row.records else None,
         "rival": race.rival if race else None,
         "rival_solves": race.rival_solves.value if race else None,
     }

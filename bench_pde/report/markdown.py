@@ -12,10 +12,11 @@ from bench_pde.report import formats, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
-from bench_pde.report.ranking import case_winners
-from bench_pde.report.rows import HEADLINE_SUITES, SuiteRows
+from bench_pde.report.ranking import case_winners, standings
+from bench_pde.report.rows import HEADLINE_SUITES, Row, SuiteRows
 from bench_pde.report.tables import (
     AT_FLOOR,
+    COST,
     Board,
     Line,
     Table,
@@ -35,6 +36,7 @@ from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, tran
 
 # The front page shows at most so many lines of each track.
 FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 1}
+FRONT_CASES, FRONT_CASE_LINES = 2, 32
 CASES_PER_TABLE = 4
 SQUARES = "🟩🟨🟧🟥"
 
@@ -105,6 +107,21 @@ def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
     return [*_table(table, level), cases or "", _bullets(problems)] if table.lines else []
 
 
+def _has_a_ranked_model(suite: SuiteRows) -> bool:
+    every = (one for track in TRACKS for one in standings(suite, track))
+    return any(one.rows[0].records and not (one.obstacle or one.rows[0].is_public) for one in every)
+
+
+def _first_cases(suite: SuiteRows) -> list[str]:
+    """In place of a ranking, while a run has only some of the cases."""
+    cases = [case for case in suite.cases if any(row.records for row in suite.rows_of(case))]
+    blocks = []
+    for case in cases[:FRONT_CASES]:
+        order = ("Model", "MRH¹", "At the floor", COST)
+        blocks += _table(Table(case, _cost_lines(suite, case)[:FRONT_CASE_LINES], order=order))
+    return blocks
+
+
 def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
     whole = {track: ranking(suite, track, worst_case=False) for track in TRACKS}
     shown = [replace(table, lines=table.lines[: FRONT_LINES[k]]) for k, table in whole.items()]
@@ -114,6 +131,7 @@ def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
         f"## Suite {markdown_text(suite.name)}",
         *_opening(suite),
         *(block for table in shown for block in _table(table)),
+        *([] if _has_a_ranked_model(suite) else _first_cases(suite)),
         markdown_text(unranked(suite)[:1000]),
         _bullets(findings(suite)),
         *_advice(suite, advice(suite, ["learned"]), 3),
@@ -161,19 +179,36 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
     return blocks
 
 
+def _measured(suite: SuiteRows, case: str) -> list[Row]:
+    return sorted((row for row in suite.rows_of(case) if not row.published), key=error_order)
+
+
+def _cost_lines(suite: SuiteRows, case: str) -> list[Line]:
+    return [
+        Line(
+            {"Model": row.label, "MRH¹": score_text(row, "mrh1")}
+            | {name: text for name, (text, _) in cost_cells(suite, row).items()},
+            row.model,
+            row.track,
+        )
+        for row in _measured(suite, case)
+    ]
+
+
 def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]) -> list[str]:
-    rows = sorted((row for row in suite.rows_of(case) if not row.published), key=error_order)
-    costs, seconds = [], []
-    for row in rows:
-        cells = {name: text for name, (text, _) in cost_cells(suite, row).items()}
-        machine = {"Hardware": board.machines.get(row.hardware or "", formats.UNKNOWN)}
-        name = {"Model": row.label}
-        costs.append(Line(name | {"MRH¹": score_text(row, "mrh1")} | cells, row.model, row.track))
-        seconds.append(Line(name | machine | on_its_machine(row)))
+    rows, keys = _measured(suite, case), board.machines
+    seconds = [
+        Line(
+            {"Model": row.label, "Hardware": keys.get(row.hardware or "", formats.UNKNOWN)}
+            | on_its_machine(row)
+        )
+        for row in rows
+        if not row.is_public
+    ]
     blocks = [
         f"### {markdown_text(case)}",
         _images(next((picture for picture in pictures if picture.case == case), None)),
-        *_table(Table("", costs)),
+        *_table(Table("", _cost_lines(suite, case))),
         _bullets([f"On {row.label}: {remark(row)}" for row in rows if remark(row)]),
         "<details><summary>Seconds, memory and hardware</summary>",
         *_table(Table("", seconds)),

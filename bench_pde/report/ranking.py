@@ -32,6 +32,8 @@ def _resampling(case: str, groups: int) -> Field:
 
 def log_error_draws(row: Row, metric: str) -> Field:
     """Plausible values of log(error), given the test samples and the spread over seeds."""
+    if row.is_public:  # The summary has no errors by sample.
+        return np.full(DRAWS, math.log(max(row.scores[metric].mean, SMALLEST_ERROR)))
     sums = [record.groups[metric] for record in row.records]  # type: ignore[index]
     weights = _resampling(row.case, len(sums[0].errors))
     by_seed = np.array([np.sqrt((weights @ s.errors) / (weights @ s.norms)) for s in sums])

@@ -5,7 +5,7 @@ import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -41,6 +41,12 @@ class Row:
     """Why the row cannot be compared with the others."""
     repeats: int = 0
     """How many more seeds gave the scores of an earlier one. They are not among `records`."""
+    public_seeds: int = 0
+    """For a row from the summary of the public board, whose one record is only a stand-in."""
+
+    @property
+    def is_public(self) -> bool:
+        return bool(self.public_seeds)
 
     @property
     def mrh1(self) -> float:
@@ -71,6 +77,7 @@ class Row:
         """Empty for a complete run of the harness."""
         marks = {
             "published": self.published,
+            "public": self.is_public,
             "shortened": self.shortened,
             "from predictions": self.self_reported,
         }
@@ -82,12 +89,12 @@ class Row:
 
     @property
     def seeds(self) -> int:
-        return len(self.records) or PUBLISHED_SEEDS
+        return self.public_seeds or len(self.records) or PUBLISHED_SEEDS
 
     @property
     def hardware(self) -> str | None:
         """Where the times were taken. Seeds that ran elsewhere count for the scores only."""
-        if not self.records or self.records[0].status != "ok":
+        if not self.records or self.is_public or self.records[0].status != "ok":
             return None
         stated = self.records[0].environment.hardware
         stated = stated and one_line(stated)
@@ -126,6 +133,10 @@ class SuiteRows:
 
     def rows_of(self, case: str) -> list[Row]:
         return self._by_case.get(case, [])
+
+    def on_cases(self, cases: list[str]) -> "SuiteRows":
+        """As if it had no others."""
+        return replace(self, protocol=self.protocol.model_copy(update={"cases": cases}))
 
     @property
     def metrics(self) -> list[str]:
@@ -228,7 +239,9 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
         version = _version(record)
         while read_other_files([*versions.get(version, ()), record]):
             version += "+"
-        versions.setdefault(version, []).append(record.model_copy(update={"model": model}))
+        versions.setdefault(version, []).append(
+            record.model_copy(update={"model": model, "varied": ()})
+        )
     rows = []
     floors: dict[str, dict[str, float]] = {}
     for (case, _), versions in groups.items():
@@ -245,7 +258,7 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
     """The headline suites, and then the finest grids first, whatever the order of `records`."""
     by_suite = defaultdict(list)
-    for record in sorted(records, key=lambda r: (r.suite, r.case, r.model.casefold(), r.seed)):
+    for record in sorted(records, key=lambda r: (r.suite, r.case, r.label.casefold(), r.seed)):
         if record.split == "test":
             by_suite[record.suite].append(record)
     suites = [_suite_rows(name, found) for name, found in by_suite.items()]

@@ -92,6 +92,7 @@ def ranking(suite: SuiteRows, track: str, *, worst_case: bool = True) -> Table:
 
 def unranked(suite: SuiteRows) -> str:
     every = (one for track in TRACKS for one in standings(suite, track) if one.obstacle)
+    every = (one for one in every if not one.rows[0].is_public)
     reasons = "; ".join(f"{one.rows[0].label} ({one.obstacle})" for one in every)
     return reasons and f"Not ranked: {reasons}."
 

@@ -54,6 +54,7 @@ DETAILS = [
     f"Published rows are from the paper, {PAPER}, on its own samples. Shortened rows had a time "
     "limit. Neither kind is ranked. Rows from predictions were scored here but run elsewhere, and "
     "their costs are self-reported.",
+    "On a user's own board, public rows come from the public one, where it has the same data.",
     "In a plot, points that would cover each other are moved sideways by a few pixels. In the band "
     "marked less, a point's height means nothing.",
 ]

@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bench_pde.errors import UsageError
-from bench_pde.report.pages import read_board, require_board_directory, stale_pages, write_pages
+from bench_pde.report.pages import (
+    admitted,
+    read_board,
+    require_board_directory,
+    stale_pages,
+    write_pages,
+)
 from bench_pde.report.table_files import Choice, require_table_file, write_table
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
@@ -14,8 +20,21 @@ def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
     if required:
         Results(directory).require_records()
     records, problems = read_board(Results(directory))
+    _refuse(problems)
+    return records
+
+
+def _refuse(problems: list[str]) -> None:
     if problems:
         raise UsageError("\n".join([*problems[:20], "Mend or remove these; nothing was written."]))
+
+
+def _incoming(directory: Path, add: Sequence[Path]) -> list[Record]:
+    """Scores on validation samples stay where they were made."""
+    every = (record for other in add for record in _valid_records(other))
+    problems: list[str] = []
+    records = admitted(Results(directory), [r for r in every if r.split == "test"], problems)
+    _refuse(problems)
     return records
 
 
@@ -47,7 +66,7 @@ def keep_board(
         require_table_file(to, replace=replace)
     if add or not to:
         require_board_directory(directory)
-        if incoming := [record for other in add for record in _valid_records(other)]:
+        if incoming := _incoming(directory, add):
             said.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
         write_pages(Results(directory))
         said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")

@@ -63,8 +63,9 @@ def _table(table: Table) -> dict[str, Any]:
 
 
 def _how_it_was_made(row: Row) -> dict[str, str | None]:
-    if row.published:
-        return {"Model card": model_card(row), "Source": terms.PAPER, "Seeds": str(row.seeds)}
+    if row.published or row.is_public:
+        source = terms.PAPER if row.published else "The public board, which has its details"
+        return {"Model card": model_card(row), "Source": source, "Seeds": str(row.seeds)}
     first, last = row.records[0], row.records[-1]
     commits = dict.fromkeys(record.environment.commit for record in row.records)
     return {
@@ -74,6 +75,7 @@ def _how_it_was_made(row: Row) -> dict[str, str | None]:
         "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
         "Hardware": row.hardware,
         "Seeds": ", ".join(str(record.seed) for record in row.records),
+        "Validation MRH¹": formats.error(error) if (error := first.validation_mrh1) else None,
         "Timing": describe_cost(best_timed(row)[0]) if row.timed else None,
         **on_its_machine(row),
         "Note": remark(row),

@@ -4,9 +4,10 @@ Code never comes from the results directory, which may be someone else's. It is 
 by the user, or a copy that the user's own run left in their data directory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,6 +19,7 @@ from bench_pde.data.samples import Samples
 from bench_pde.data.source import Source, Split
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
+from bench_pde.machine.isolation import SILENT, call_isolated
 from bench_pde.machine.repeatable import make_repeatable
 from bench_pde.parsing import validated
 from bench_pde.plugins import copies
@@ -60,14 +62,19 @@ class Restorable:
             self.data
         )
 
-    def model(self, device: str = "cpu", threads: int = 1) -> Baseline:
-        """Call it in the adapter's own process."""
+    def model(
+        self,
+        device: str = "cpu",
+        threads: int = 1,
+        prepare: Callable[[int], None] = make_repeatable,
+    ) -> Baseline:
+        """`prepare` seeds the process, which by default must be the adapter's own."""
         adapter = load(self.adapter, Baseline)
         task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
         made_by, options = self.record.hashes.adapter, self.record.options
         if made_by != self.adapter.code.digest and made_by in legacy.SUCCESSORS:
             options = options | legacy.SUCCESSORS[made_by][1]
-        make_repeatable(task.seed)
+        prepare(task.seed)
         model = adapter.create(task, **options)
         if place := legacy.spectral_placement(made_by, self.record.environment.libraries):
             from bench_pde.nn import mend_spectral_layers
@@ -119,15 +126,16 @@ def chosen_records(
     ]
 
 
-def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugin:
+def _find_adapter(record: Record, given: Sequence[str | Plugin], data_dir: Path) -> Plugin:
     """The user's code in place if that is unchanged, else its copy, else a built-in."""
     builtins, code = builtin_files("baselines"), record.hashes.adapter or ""
     key = record.hashes.sources or code
-    named = [Plugin.at(name) for name in files if is_python_file(name)]
+    named = [one for one in given if isinstance(one, Plugin)]
+    named += [Plugin.at(one) for one in given if isinstance(one, str) and is_python_file(one)]
     if original := copies.original_footprint(key, data_dir):
         with suppress(UsageError):
             in_place = Plugin.at(original.folder / copies.main_file(key, data_dir).name)
-            named.append(replace(in_place.run_in(original.cwd), ahead=original.search))
+            named.insert(0, replace(in_place.run_in(original.cwd), ahead=original.search))
     same = [one for one in (*named, *map(Plugin.at, builtins.values())) if one.code.digest == code]
     changes = [one.changed_since(original, data_dir) if original else [] for one in same]
     if [] in changes:
@@ -145,14 +153,21 @@ def _find_adapter(record: Record, files: Sequence[str], data_dir: Path) -> Plugi
     path = builtins.get(tables.get(record.model, {}).get("model", record.model))
     if path and record.label == record.model:
         return Plugin.at(path)
-    raise UsageError("its adapter is not here, or has changed; give the file with --model")
+    raise UsageError(
+        "its adapter is not here, or has changed. No code is taken from a results directory: give "
+        "the file with --model, or to load_model in place of the name."
+    )
 
 
-def _find_case(name: str, wanted: str, files: Sequence[str], data_dir: Path) -> Case:
+def _find_case(
+    name: str, wanted: str, files: Sequence[str], data_dir: Path, unwatched: bool
+) -> Case:
     problem, _, p = name.rpartition("-")
     if p.isdecimal() and (kept := copies.kept(wanted, wanted, data_dir)):
         return Case(problem, int(p), kept)
-    case = get_case(name, files)
+    # Finding the files that a user's problem reads leaves an audit hook in the process.
+    apart = partial(call_isolated, get_case, threads=1, listener=SILENT)
+    case: Case = apart(name, files) if unwatched and files else get_case(name, files)
     # The hash in a record of format 1 leaves out the files that a problem reads.
     for plugin in (case.plugin, case.plugin.without_files()):
         if plugin.digest == wanted:
@@ -168,15 +183,16 @@ def lacks_checkpoint(record: Record, results: Results) -> bool:
 def restorable(
     record: Record,
     results: Results,
-    models: Sequence[str] = (),
+    models: Sequence[str | Plugin] = (),
     problems: Sequence[str] = (),
     data_dir: Path | None = None,
     *,
     refit: bool = False,
+    unwatched: bool = False,
 ) -> Restorable:
     """Raises UsageError if the checkpoint or the code is not the one that the record names.
 
-    With `refit`, the checkpoint may be absent.
+    With `refit`, the checkpoint may be absent. With `unwatched`, this process gets no audit hook.
     """
     root, checkpoint = data_directory(data_dir), None
     if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
@@ -189,7 +205,7 @@ def restorable(
             raise UsageError("its checkpoint is not the one that it was scored with")
 
     def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> Source:
-        case = _find_case(scored.case, problem, problems, root)
+        case = _find_case(scored.case, problem, problems, root, unwatched)
         found = suite_source(sizes, case, root, record.protocol.solver, [scored.generation])
         if not agree(found.generation.kappa, scored.generation.kappa):
             raise UsageError(f"kappa of {case.name} has changed since it was scored")

@@ -82,7 +82,7 @@ def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
     axes = figure.add_subplot(xlabel="step", ylabel="validation MRH¹", yscale="log")
     axes.set_title(title, parse_math=False)
     for record in records:
-        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.model}")
+        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.label}")
     axes.grid(color="0.92")
     for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
         text.set_parse_math(False)
@@ -125,7 +125,7 @@ def plot_sample(
         raise UsageError(f"--sample must be from 0 to {len(test) - 1}, not {sample}")
     every, _ = results.read_all()
     here = [r for r in every if (r.suite, r.case, r.seed) == (suite, chosen.name, seed)]
-    here = [record for record in here if record.status == "ok" and record.source == "run"]
+    here = [r for r in here if (r.status, r.source, r.split) == ("ok", "run", "test")]
     if models and not here:
         raise UsageError(f"{results.root} has no run of {suite}, {chosen.name} and seed {seed}")
     shown = chosen_records(here, models, []) if models else []
@@ -133,7 +133,7 @@ def plot_sample(
     for record in shown:
         found = restorable(record, results, models, problems, root)
         predict = partial(_predicted, found, y, kappa)
-        predictions[record.model], _ = call_apart(
+        predictions[record.label], _ = call_apart(
             found.adapter, root, predict, listener=Listener(), seed=seed
         )
 

@@ -119,7 +119,7 @@ def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, f
 
 def _beginning(found: Restorable) -> Restorable:
     """As if the record had scored only its first groups of test samples, and no transfer."""
-    record, count = found.record, found.record.protocol.samples.test
+    record, count = found.record, len(found.test)
     ends = np.cumsum([len(part) for part in np.array_split(range(count), min(count, MAX_GROUPS))])
     groups = int(np.searchsorted(ends, min(RETIMED_SAMPLES, count))) + 1
     if ends[groups - 1] == count:
@@ -236,6 +236,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records = [record for record in records if record.suite in suites or not suites]
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
+        label += " (validation)" * (record.split == "validation")
         verdict = _verdict(record, results, audit)
         if verdict.record:
             results.save(verdict.record)

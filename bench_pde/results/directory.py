@@ -11,10 +11,12 @@ from filelock import FileLock
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
-from bench_pde.files import digest, path_name, replacing, write_text
+from bench_pde.files import bundled, digest, path_name, replacing, write_text
 from bench_pde.results.record import Record, read_record
 
 SUITE_PAGES = "suite-*.md"
+# Only the public board has it.
+SUMMARY_FILE = "public-summary.json"
 
 
 def directory_hash(directory: Path) -> str | None:
@@ -74,9 +76,14 @@ class Results:
             "plots",
             "README.md",
             "index.html",
+            SUMMARY_FILE,
             ".locks",
         )
         return [*(self.root / name for name in names), *self.root.glob(SUITE_PAGES)]
+
+    @property
+    def is_public(self) -> bool:
+        return (self.root / SUMMARY_FILE).exists() or self.root.resolve() == bundled("leaderboard")
 
     def lock(self, name: str | Path) -> FileLock:
         (self.root / ".locks").mkdir(parents=True, exist_ok=True)

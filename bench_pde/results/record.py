@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +17,7 @@ from bench_pde.files import path_name
 from bench_pde.parsing import Strict, read_table, validated
 from bench_pde.protocol.names import RESERVED_MODELS
 from bench_pde.protocol.suites import Cells, LowerName, Name, Protocol, is_namesake
+from bench_pde.protocol.tuning import written
 
 FORMAT_VERSION = 3
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
@@ -253,7 +255,8 @@ class Record(Strict):
 
     @model_validator(mode="after")
     def _scores_are_complete(self) -> Self:
-        has_reference = bool(self.protocol.reference_cells)
+        # Validation samples are not solved on the reference grid.
+        has_reference = bool(self.protocol.reference_cells if self.split == "test" else self.floor)
         wanted = set(METRICS if has_reference else METRICS[:2])
         is_scored = self.metrics and self.metrics.known().keys() == self.groups.keys() == wanted
         if self.status == "ok" and not (is_scored and bool(self.floor) == has_reference):
@@ -265,17 +268,30 @@ class Record(Strict):
 
     @property
     def label(self) -> str:
-        return model_label(self.model, self.builtin)
+        return model_label(self.model, self.builtin, written(self.options, self.varied))
 
     @property
     def location(self) -> Path:
-        return location(self.suite, self.case, self.label, self.seed)
+        return location(self.suite, self.case, self.label, self.seed, self.split)
 
     @property
     def stored_location(self) -> Path:
         """Where its checkpoint is. It stays there when a new built-in takes one of its names."""
         case = stored_name(self.case, self.hashes.problem)
         return location(self.suite, case, self.model, self.seed)
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return self.metrics.known() if self.metrics else {}
+
+    @property
+    def validation_mrh1(self) -> float | None:
+        """As scored, or else the best of its learning curve. A step that repeats starts a stage."""
+        if self.split == "validation":
+            return self.scores.get("mrh1")
+        steps = [step for step, _ in self.history]
+        start = max((k for k in range(1, len(steps)) if steps[k] <= steps[k - 1]), default=0)
+        return min((error for _, error in self.history[start:]), default=None)
 
     @property
     def training_solve_seconds(self) -> float | None:
@@ -288,7 +304,7 @@ class Record(Strict):
         if self.hashes.data != expected:
             return "its data hash does not belong to its case and protocol"
         for metric, sums in self.groups.items():
-            stated = (self.metrics.known() if self.metrics else {}).get(metric, math.nan)
+            stated = self.scores.get(metric, math.nan)
             implied = math.sqrt(sum(sums.errors) / sum(sums.norms))
             if math.isfinite(stated) and not math.isclose(stated, implied, rel_tol=1e-6):
                 return (
@@ -307,14 +323,16 @@ class Record(Strict):
         return flat + "\n"
 
 
-def model_label(name: str, builtin: bool) -> str:
-    """A user's model is marked where a later built-in has taken its name."""
-    return f"{name} (own)" if not builtin and is_namesake(name) else name
+def model_label(name: str, builtin: bool, options: Sequence[str] = ()) -> str:
+    """With the options that a command set. A user's is marked if a later built-in has its name."""
+    marks = ["own"] * (not builtin and is_namesake(name)) + list(options)
+    return f"{name} ({', '.join(marks)})" if marks else name
 
 
-def location(suite: str, case: str, model: str, seed: int) -> Path:
-    """SUITE/CASE/MODEL/seed-N, safe for any names."""
-    return Path(*map(path_name, (suite, case, model)), f"seed-{seed}")
+def location(suite: str, case: str, model: str, seed: int, split: str = "test") -> Path:
+    """SUITE/CASE/MODEL/seed-N, or validation-seed-N there, safe for any names."""
+    name = f"seed-{seed}" if split == "test" else f"{split}-seed-{seed}"
+    return Path(*map(path_name, (suite, case, model)), name)
 
 
 def read_record(path: Path) -> Record:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bench_pde.results.directory import Results
-from bench_pde.results.record import METRICS, Cost, Record
+from bench_pde.results.record import METRICS, Cost, Record, model_label
 
 _FACTS = ("suite", "case", "model", "track", "seed", "status")
 _SPREADS = [(norm, name) for norm in ("h1", "l2") for name in ("mean", "median", "max")]
@@ -19,14 +19,15 @@ _NUMBERS = (
     *(f"sample_{norm}_{name}" for norm, name in _SPREADS),
     *(name for name in Cost.model_fields if name != "cores_shared"),
     "diverged_at",
+    "validation_mrh1",
     "solves",
     "solves_iqr",
 )
-_MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note", "rival")
+_MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note", "rival", "split")
 
 
-def _line(record: Record) -> dict[str, Any]:
-    line = dict(record) | dict(record.cost) | (record.metrics.known() if record.metrics else {})
+def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
+    line = dict(record) | dict(record.cost) | record.scores
     line["diverged_at"] = record.divergence and record.divergence.step
     if (seconds := record.cost.predict_seconds_per_sample) and record.cost.solve_seconds:
         line["solves"] = seconds / record.cost.solve_seconds
@@ -39,14 +40,30 @@ def _line(record: Record) -> dict[str, Any]:
     line |= {
         f"mrh1_to_{name}": one.metrics.mrh1 for name, one in record.transfers.items() if one.metrics
     }
-    return line | {"model": record.label, "hardware": record.environment.hardware}
+    line |= {column: record.options.get(name) for name, column in options.items()}
+    model = model_label(record.model, record.builtin)
+    facts = {"hardware": record.environment.hardware, "validation_mrh1": record.validation_mrh1}
+    return line | facts | {"model": model}
+
+
+def _order(record: Record) -> tuple[object, ...]:
+    values = (record.options.get(name) for name in record.varied)
+    options = [(v, "") if isinstance(v, int | float) else (0, str(v)) for v in values]
+    names = (record.suite, record.case, record.model.casefold(), record.split, record.varied)
+    return *names, options, record.seed
 
 
 def results_table(records: Iterable[Record]) -> pd.DataFrame:
-    """A figure that is not known is NaN."""
-    ordered = sorted(records, key=lambda r: (r.suite, r.case, r.model.casefold(), r.seed))
+    """A figure that is not known is NaN. Each option that a command has set is a column."""
+    ordered = sorted(records, key=_order)
     numbers = [*_NUMBERS, *sorted({f"mrh1_to_{name}" for r in ordered for name in r.transfers})]
-    table = pd.DataFrame([*map(_line, ordered)], columns=[*_FACTS, *numbers, *_MARKS])
+    taken, varied = (
+        [*_FACTS, *numbers, *_MARKS],
+        sorted({name for r in ordered for name in r.varied}),
+    )
+    options = {name: f"option_{name}" if name in taken else name for name in varied}
+    columns = [*_FACTS, *options.values(), *numbers, *_MARKS]
+    table = pd.DataFrame([_line(record, options) for record in ordered], columns=columns)
     return table.astype(dict.fromkeys(numbers, float))
 
 

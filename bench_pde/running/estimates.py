@@ -104,8 +104,10 @@ def _estimate(job: Job) -> Estimate:
         model, per_sample, growth = _affordable(job)
         counts = job.train_counts[: len(level_cells(model.task.cells))]
         is_solver = job.entry.track == "solver"
-        fit = 0.0 if is_solver else model.estimate_seconds(counts, job.validation_count)
-        return fit and growth * float(fit), growth * per_sample * job.protocol.samples.test, ""
+        is_fitted = is_solver or (not job.force and (job.directory / "fit.json").exists())
+        fit = 0.0 if is_fitted else model.estimate_seconds(counts, job.validation_count)
+        count = getattr(job.protocol.samples, job.split)
+        return fit and growth * float(fit), growth * per_sample * count, ""
     except (Exception, SystemExit) as error:
         return None, 0.0, describe_failure(error, job.entry.plugin.path).partition("\n")[0]
 

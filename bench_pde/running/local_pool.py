@@ -1,13 +1,14 @@
 """Running one job under its locks, and the pool that runs many on this machine."""
 
+import itertools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from filelock import Timeout
+from filelock import BaseFileLock, Timeout
 
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Shard
@@ -23,6 +24,17 @@ from bench_pde.results.record import Record
 from bench_pde.running.progress_display import RunDisplay
 
 
+def _locked(lock: BaseFileLock, listener: Listener) -> AbstractContextManager[object]:
+    for attempt in itertools.count():
+        with suppress(Timeout):
+            return lock.acquire(timeout=1)
+        if listener.cancelled.is_set():
+            break
+        if not attempt:
+            listener.on_output("waiting for another run that is doing this job")
+    raise CancelledError
+
+
 def execute(
     job: Job,
     listener: Listener,
@@ -36,15 +48,9 @@ def execute(
     With `can_move`, a job that is told to end raises Terminated, to go on elsewhere.
     """
     with ExitStack() as stack:
-        lock, waiting = job.results.lock(job.location), False
-        while not lock.is_locked:
-            with suppress(Timeout):
-                stack.enter_context(lock.acquire(timeout=1))
-            if listener.cancelled.is_set():
-                raise CancelledError
-            if not lock.is_locked and not waiting:
-                waiting = True
-                listener.on_output("waiting for another run that is doing this job")
+        # Rows with other labels, or of another split, may share a training.
+        for name in (job.location, job.directory.relative_to(job.results.root)):
+            stack.enter_context(_locked(job.results.lock(name), listener))
         record = finished(job)
         if record is None:
             if job.force:
@@ -79,9 +85,11 @@ class LocalPool:
 
     def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
         def run_one(job: Job, cancelled: threading.Event) -> Record:
-            listener = Listener(
-                partial(display.printed, job), partial(display.progressed, job), cancelled
+            printed, progressed, validated = (
+                partial(tell, job)
+                for tell in (display.printed, display.progressed, display.validated)
             )
+            listener = Listener(printed, progressed, cancelled, validated)
             return execute(job, listener, partial(display.recorded, job))
 
         return map_in_threads(run_one, jobs, self.slots)

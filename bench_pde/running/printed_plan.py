@@ -1,9 +1,8 @@
 """Printing the plan of a build or a run."""
 
 import itertools
-import shlex
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 from tabulate import tabulate
 
@@ -80,21 +79,6 @@ def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
         print(f"\nThese have no schedule to shorten, and fit to the end: {', '.join(unlimited)}.")
 
 
-def _command(request: Request, plans: Sequence[ModelPlan]) -> str:
-    """The request again, with one seed of these models."""
-    given = {"suite": [request.suite], "problem": request.problems, "case": request.cases}
-    files = {Path(one).absolute(): one for one in request.models if isinstance(one, str)}
-    entries = [plan.jobs[0].entry for plan in plans]
-    given["model"] = [files.get(entry.plugin.path, entry.name) for entry in entries]
-    for name in ("workers", "threads", "max_train_seconds", "solver", "out", "data_dir"):
-        if (value := getattr(request, name)) != getattr(Request, name):
-            given[name.replace("_", "-")] = [str(value)]
-    words = [
-        word for name, values in given.items() for one in values for word in (f"--{name}", one)
-    ]
-    return f"python -m bench_pde run {shlex.join(words)} --seeds 1"
-
-
 def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
     """The cheapest models, as many as fit into these seconds."""
     costs = [
@@ -104,7 +88,8 @@ def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float)
     totals = itertools.accumulate(costs[k] for k in cheapest)
     fitting = sorted(k for k, total in zip(cheapest, totals, strict=True) if total <= seconds)
     if chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
-        print(f"\nThis part can finish here in a day:\n{_command(request, chosen)}")
+        command = replace(request, seeds=1).command([plan.jobs[0].entry for plan in chosen])
+        print(f"\nThis part can finish here in a day:\n{command}")
 
 
 def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
@@ -135,7 +120,7 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
     one = pending[0] if pending else finished[0]
     print(
         f"Suite {one.suite}: {one.protocol.cells} cells against {one.protocol.reference_cells}, "
-        f"{one.protocol.samples.test:,} test samples. "
+        f"{getattr(one.protocol.samples, one.split):,} {one.split} samples. "
         f"Jobs: {len(pending)} to run, {len(finished)} finished."
     )
     _explain(pending, finished)

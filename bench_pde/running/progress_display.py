@@ -4,20 +4,16 @@ import importlib
 import threading
 import time
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
-from tabulate import tabulate
 
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
 from bench_pde.report import formats
-from bench_pde.report.pages import are_current, write_pages
-from bench_pde.report.rows import distinct_seeds
-from bench_pde.report.tables import repeated_seeds
-from bench_pde.results.directory import Results
+from bench_pde.report.pages import write_pages
 from bench_pde.results.record import Record
 
 LOG_SECONDS = 60
@@ -31,6 +27,12 @@ def _work(shard: Shard) -> int:
     return len(shard) * (recipe.reference_cells or recipe.level_cells or recipe.cells) ** 2
 
 
+@dataclass
+class _Bar:
+    fraction: float = 0.0
+    remark: str = ""
+
+
 class _TerminalBars:
     def __init__(self) -> None:
         self._progress = Progress(
@@ -38,19 +40,20 @@ class _TerminalBars:
             BarColumn(),
             TextColumn("{task.percentage:3.0f} %"),
             TimeRemainingColumn(),
+            TextColumn("{task.fields[remark]}", markup=False),
             transient=True,
             refresh_per_second=2,
         )
         self._tasks: dict[str, TaskID] = {}
         self._progress.start()
 
-    def show(self, fractions: dict[str, float]) -> None:
-        for name in self._tasks.keys() - fractions.keys():
+    def show(self, bars: dict[str, _Bar]) -> None:
+        for name in self._tasks.keys() - bars.keys():
             self._progress.remove_task(self._tasks.pop(name))
-        for name, fraction in fractions.items():
+        for name, bar in bars.items():
             if name not in self._tasks:
-                self._tasks[name] = self._progress.add_task(name, total=1)
-            self._progress.update(self._tasks[name], completed=fraction)
+                self._tasks[name] = self._progress.add_task(name, total=1, remark="")
+            self._progress.update(self._tasks[name], completed=bar.fraction, remark=bar.remark)
 
     def say(self, line: str) -> None:
         self._progress.console.out(line, highlight=False)
@@ -65,9 +68,10 @@ class _LogLines:
     def __init__(self) -> None:
         self._said_at = time.monotonic()
 
-    def show(self, fractions: dict[str, float]) -> None:
-        if fractions and time.monotonic() - self._said_at > LOG_SECONDS:
-            self.say("; ".join(f"{name}: {fraction:.0%}" for name, fraction in fractions.items()))
+    def show(self, bars: dict[str, _Bar]) -> None:
+        if bars and time.monotonic() - self._said_at > LOG_SECONDS:
+            texts = (f"{name}: {bar.fraction:.0%} {bar.remark}" for name, bar in bars.items())
+            self.say("; ".join(text.strip() for text in texts))
 
     def say(self, line: str) -> None:
         self._said_at = time.monotonic()
@@ -85,8 +89,11 @@ class _NotebookBars(_LogLines):
         display = importlib.import_module("IPython.display").display
         self._handle = display({"text/plain": ""}, raw=True, display_id=True)
 
-    def show(self, fractions: dict[str, float]) -> None:
-        lines = (f"{'█' * round(30 * f):░<30} {f:4.0%}  {name}" for name, f in fractions.items())
+    def show(self, bars: dict[str, _Bar]) -> None:
+        lines = (
+            f"{'█' * round(30 * bar.fraction):░<30} {bar.fraction:4.0%}  {name}  {bar.remark}"
+            for name, bar in bars.items()
+        )
         self._handle.update({"text/plain": "\n".join(lines)}, raw=True)
 
 
@@ -98,7 +105,7 @@ class RunDisplay:
 
     def __init__(self, jobs: int) -> None:
         self._jobs, self._recorded = jobs, 0
-        self._fractions: dict[str, float] = {}
+        self._shown: dict[str, _Bar] = {}
         self._lock = threading.RLock()
         self._built = self._to_build = 0
         self._board_due = 0.0
@@ -124,12 +131,12 @@ class RunDisplay:
 
     def _advance(self, name: str, fraction: float) -> None:
         with self._lock:
-            self._fractions[name] = min(fraction, 1) if fraction > 0 else 0
-            self._bars.show(self._fractions)
+            self._shown.setdefault(name, _Bar()).fraction = min(fraction, 1) if fraction > 0 else 0
+            self._bars.show(self._shown)
 
     def _finish(self, name: str) -> None:
-        self._fractions.pop(name, None)
-        self._bars.show(self._fractions)
+        self._shown.pop(name, None)
+        self._bars.show(self._shown)
 
     def waiting(self, reason: str) -> None:
         self._say(reason)
@@ -149,6 +156,11 @@ class RunDisplay:
     def progressed(self, job: Job, fraction: float) -> None:
         self._advance(job.label, fraction)
 
+    def validated(self, job: Job, error: float) -> None:
+        with self._lock:
+            remark = f"validation error {formats.error(error)}"
+            self._shown.setdefault(job.label, _Bar()).remark = remark
+
     def printed(self, job: Job, line: str) -> None:
         self._say(f"{job.label}: {line}")
 
@@ -163,32 +175,8 @@ class RunDisplay:
             self._finish(job.label)
             self._recorded += 1
             self._say(f"[{self._recorded}/{self._jobs}] {job.label}: {outcome}")
-        # Pictures take seconds to draw, and wait for the end. A large board waits longer too.
-        if (started := time.monotonic()) >= self._board_due:
+        # Pictures wait for the end. A large board waits longer too.
+        if record.split == "test" and (started := time.monotonic()) >= self._board_due:
             write_pages(job.results, with_pictures=False)
             if (seconds := time.monotonic() - started) > QUICK_BOARD_SECONDS:
                 self._board_due = started + seconds / BOARD_SHARE
-
-
-def print_results(records: Sequence[Record], results: Results, out: Path) -> None:
-    """Write the final board, and print this run's scores."""
-    for problem in () if are_current(results) else write_pages(results):
-        print(f"Left off the board: {problem}")
-    lines = []
-    for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
-        model = f"{record.label} (shortened)" if record.shortened else record.label
-        scores = (
-            [*map(formats.error, record.metrics.known().values())] if record.metrics else ["failed"]
-        )
-        lines.append([record.case, model, str(record.seed), *scores, *[""] * (4 - len(scores))])
-    headers = ["case", "model", "seed", "mrh1", "mrl2", "mrh1_ref", "mrl2_ref"]
-    print(f"\n{tabulate(lines, headers, disable_numparse=True)}")
-    seeds: dict[str, list[Record]] = {}
-    for record in sorted(records, key=lambda r: (r.case, r.model, r.seed)):
-        seeds.setdefault(f"{record.case} {record.label}", []).append(record)
-        if record.divergence:
-            print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
-    for row, found in seeds.items():
-        if repeats := len(found) - len(distinct_seeds(found)):
-            print(f"{row}: {repeated_seeds(repeats)}")
-    print(f"\nThe board: {out / 'README.md'} and {out / 'index.html'}")

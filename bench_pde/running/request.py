@@ -1,17 +1,19 @@
 """What a user asked for, checked for the mistakes that show without reading a file."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.arguments import positive, whole
-from bench_pde.errors import UsageError
+from bench_pde.errors import UsageError, choose
 from bench_pde.limits import MAX_SEEDS
 from bench_pde.machine.allowance import core_count
-from bench_pde.protocol.entries import Model
+from bench_pde.protocol.entries import Entry, Model
+from bench_pde.protocol.tuning import Grid, as_grid, value_text
 
 _COUNTS = {"seeds": MAX_SEEDS, "workers": 4096, "threads": 4096}
 
@@ -63,6 +65,8 @@ class Request:
     data_dir: Path | None = None
     force: bool = False
     dry_run: bool = False
+    split: str = "test"
+    options: Grid = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -74,9 +78,13 @@ class Request:
         **options: Any,
     ) -> "Request":
         for name, value in options.items():
-            if value is None and name not in ("out", "device", "solver"):
+            if name == "options":
+                options[name] = as_grid({} if value is None else value)
+            elif name == "split":
+                options[name] = choose("split", str(value), ("test", "validation"))
+            elif value is None and name not in ("out", "device", "solver"):
                 continue
-            if name in _COUNTS:
+            elif name in _COUNTS:
                 options[name] = whole(value, f"--{name}", 1, _COUNTS[name])
             elif name == "max_train_seconds":
                 options[name] = positive(value, "--max-train-seconds")
@@ -95,3 +103,48 @@ class Request:
     @property
     def cores(self) -> int:
         return self.workers or core_count()
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those beside the suite, the models and the options, where they are not the default."""
+        names = ("seeds", "device", "workers", "threads", "scheduler", "max_train_seconds")
+        plain = {
+            name: getattr(self, name) for name in (*names, "solver", "out", "data_dir", "split")
+        }
+        changed = {k: v for k, v in plain.items() if v != getattr(Request, k)}
+        lists = {"problems": self.problems, "cases": self.cases}
+        given = {k: v for k, v in lists.items() if v} | changed
+        return {k: str(v) if isinstance(v, Path) else v for k, v in given.items()}
+
+    def command(self, entries: Sequence[Entry]) -> str:
+        """This request for these of its models, which must be files."""
+        files = {
+            Path(one).expanduser().absolute(): one for one in self.models if isinstance(one, str)
+        }
+        models = dict.fromkeys(files.get(entry.plugin.path, entry.name) for entry in entries)
+        varied = {name for entry in entries for name in entry.varied}
+        options = [
+            f"{name}={','.join(map(value_text, values))}"
+            for name, values in self.options.items()
+            if name in varied
+        ]
+        given = {"suite": self.suite, "model": [*models], "option": options} | self._arguments()
+        flags = {"problems": "problem", "cases": "case"}
+        words = [
+            word
+            for name, values in given.items()
+            for value in (values if isinstance(values, list) else [values])
+            for word in (f"--{flags.get(name, name).replace('_', '-')}", str(value))
+        ]
+        return f"python -m bench_pde run {shlex.join(words)}"
+
+    def for_the_test(self, entry: Entry) -> str:
+        """What scores one row of this request on the test samples: a command, or else a call."""
+        options = {name: [entry.options[name]] for name in entry.varied}
+        test = replace(self, split="test", options=options)
+        if entry.plugin.is_file:
+            return test.command([entry])
+        classes = (one for one in self.models if isinstance(one, type))
+        name = next(one.__name__ for one in classes if entry.name in (one.name, one.__name__))
+        given = {"options": options} if options else {}
+        more = "".join(f", {k}={v!r}" for k, v in (given | test._arguments()).items())
+        return f"bench_pde.run({self.suite!r}, [{name}]{more})"

@@ -68,7 +68,7 @@ def select_jobs(request: Request) -> list[Job]:
     protocol = select_protocol(request, suite)
     cases = suite.find_cases(request.cases or suite.cases)
     device = check_device(request.device, local=not request.scheduler)
-    entries = find_entries(suite, request.models or suite.models, request.data_dir)
+    entries = find_entries(suite, request.models or suite.models, request.data_dir, request.options)
     if not entries:
         raise UsageError(f"suite '{suite.name}' lists no models; name one with --model")
     if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
@@ -88,7 +88,8 @@ def select_jobs(request: Request) -> list[Job]:
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
             _selectors(request, suite, data.case, entry),
-            transfers,
+            transfers if request.split == "test" else {},
+            split=request.split,
         )
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)

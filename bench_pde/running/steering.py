@@ -1,9 +1,9 @@
 """A run or a build from start to end: the plan, the work and the board."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bench_pde.data.build import missing_shards, require_space
 from bench_pde.errors import UsageError
@@ -18,9 +18,10 @@ from bench_pde.results.table import results_table
 from bench_pde.running.dispatch import build_data, open_pool, run_jobs
 from bench_pde.running.printed_plan import announce_data, announce_run
 from bench_pde.running.problem_checks import doubts
-from bench_pde.running.progress_display import RunDisplay, print_results
+from bench_pde.running.progress_display import RunDisplay
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs, select_shards
+from bench_pde.running.summary import print_summary
 
 if TYPE_CHECKING:
     import pandas
@@ -51,7 +52,7 @@ def run_request(request: Request) -> list[Record]:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
         records += run_jobs(pending, pool, display)
-    print_results(records, jobs[0].results, request.out)
+    print_summary(request, jobs, records)
     return records
 
 
@@ -82,11 +83,16 @@ def run(
     data_dir: str | Path | None = None,
     force: bool = False,
     dry_run: bool = False,
+    split: str = "test",
+    options: Mapping[str, Any] | None = None,
 ) -> "pandas.DataFrame":
     """Fit and score models, write the board in `out`, and return one row for each record.
 
     A model is a built-in's name, an adapter file, or a subclass of `Baseline`. Finished jobs do
     not run again, so the same call resumes after an interrupt. A model that fails is a row whose
     `status` is "failed", with its `error`. A mistake in the call raises UsageError.
+
+    To tune, give `split="validation"`, which touches no test sample, and `options` such as
+    {"learning_rate": [1e-3, 3e-3]}. Each combination of values is a row.
     """
     return results_table(run_request(Request.of(**locals())))

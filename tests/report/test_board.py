@@ -317,7 +317,14 @@ def test_the_readmes_table_is_the_committed_board():
 
 def test_every_committed_row_has_the_code_and_options_of_today():
     committed, _ = Results(ROOT / "leaderboard").read_all()
-    built_in = [r for r in committed if r.source == "run" and r.seed == 0 and r.model != "fenics"]
+    built_in = [
+        r
+        for r in committed
+        if (r.builtin or r.format_version == 1)
+        and r.seed == 0
+        and r.model != "fenics"
+        and not r.varied
+    ]
     for suite in {record.suite for record in built_in}:
         ours = {(r.case, r.model): r.hashes.job for r in built_in if r.suite == suite}
         cases, models = map(sorted, map(set, zip(*ours, strict=True)))

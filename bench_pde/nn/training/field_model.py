@@ -168,8 +168,16 @@ class FieldModel:
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:
         """The solutions, in float64 on `exact_device`."""
-        outputs = map(zero_boundary, self.call.evaluated(self._encode_inputs(stored)))
-        terms = zip(outputs, self._means[1:], self.outputs, strict=True)
+        return self._decoded(self.call.evaluated(self._encode_inputs(stored)))
+
+    def differentiable(self, stored: Sequence[Tensor]) -> Tensor:
+        """`predict`, with its graph."""
+        if not torch.is_grad_enabled():
+            return self.predict(stored)
+        return self._decoded(self.call(self._encode_inputs(stored)))
+
+    def _decoded(self, outputs: Sequence[Tensor]) -> Tensor:
+        terms = zip(map(zero_boundary, outputs), self._means[1:], self.outputs, strict=True)
         total, *corrections = (
             x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
         )

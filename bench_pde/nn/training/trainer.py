@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.arguments import positive, whole
+from bench_pde.machine.isolation import follow_validation
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.soap import Soap
 from bench_pde.nn.training.tensor_files import (
@@ -148,6 +149,7 @@ class _State:
     def validate(self, error_of: Callable[[], float]) -> None:
         self.network.eval()
         error, progress = error_of(), self.progress
+        follow_validation(lambda: error)
         best = min((earlier for _, earlier in progress.history), default=math.inf)
         self._read_losses()
         if math.isfinite(error):

@@ -1,0 +1,126 @@
+"""The public board: what belongs on it, and the summary of it that the package carries.
+
+A user's own board shows the summary's rows among theirs. They are no records, so nothing counts
+them as finished jobs or merges them.
+"""
+
+import functools
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bench_pde.files import bundled
+from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
+from bench_pde.report.cards import model_card, summary
+from bench_pde.report.costs import rival_point
+from bench_pde.report.rows import Row, Score, SuiteRows
+from bench_pde.results.directory import SUMMARY_FILE
+from bench_pde.results.record import Cost, Environment, Record, Timing
+
+FORMAT_VERSION = 1
+# It only shows that an installation works.
+PRIVATE_SUITES = ("smoke",)
+COSTS = (
+    "predict_seconds_per_sample",
+    "solve_seconds",
+    "speedup",
+    "train_seconds",
+    "parameters",
+    "validation_samples",
+    "full_solve_equivalents",
+    "full_solves_spent",
+)
+
+
+@functools.cache
+def _public_protocols() -> dict[str, Protocol]:
+    names = (name for name in builtin_suites() if name not in PRIVATE_SUITES)
+    return {name: load_suite(name).protocol() for name in names}
+
+
+def objection(record: Record) -> str | None:
+    """Why a record may not stand on the public board."""
+    if not (protocol := _public_protocols().get(record.suite)):
+        return f"'{record.suite}' is no public suite; those are {', '.join(_public_protocols())}"
+    if record.split != "test":
+        return "it is a score on validation samples"
+    if record.case not in protocol.cases:
+        return f"{record.case} is no case of the suite '{record.suite}'"
+    if record.protocol.data_hash("", "") != protocol.data_hash("", ""):
+        return f"its grids or sample counts are not those of the suite '{record.suite}'"
+    return None
+
+
+def _short(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [*map(_short, value)]
+    return float(f"{value:.6g}") if isinstance(value, float) else value
+
+
+def _line(row: Row) -> list[Any]:
+    """The scores of all seeds, and the costs of the first."""
+    first, timing = row.records[0], row.records[0].timing
+    scores = [[score.mean, *filter(None, [score.std])] for score in row.scores.values()]
+    timed = timing and [
+        timing.solves,
+        timing.speedup,
+        timing.rival,
+        timing.rounds,
+        timing.is_steady,
+    ]
+    costs = [getattr(first.cost, name) for name in COSTS]
+    rival = None if timing else rival_point(first)
+    facts = [row.model, row.track, first.source, row.seeds]
+    return [*facts, *_short([scores, costs, timed, rival])]
+
+
+def render_summary(suites: Sequence[SuiteRows]) -> str:
+    """One row to a line, so that a new row is a small change."""
+    rows = [(suite, row) for suite in suites for row in suite.rows if row.is_contender]
+    lines = [[s.name, r.case, r.records[0].hashes.data, *_line(r)] for s, r in rows]
+    cards = {row.model: summary(model_card(row)) for _, row in rows if not row.records[0].builtin}
+    text = ",\n".join(json.dumps(line, separators=(",", ":")) for line in lines)
+    return (
+        f'{{"format_version":{FORMAT_VERSION},"cards":{json.dumps(cards)},"rows":[\n{text}\n]}}\n'
+    )
+
+
+@functools.cache
+def _summary() -> dict[str, Any]:
+    path = bundled("leaderboard") / SUMMARY_FILE
+    return dict(json.loads(path.read_bytes())) if path.exists() else {"cards": {}, "rows": []}
+
+
+def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
+    model, track, source, seeds, scores, costs, timed, rival = line
+    names, card = (
+        ("solves", "speedup", "rival", "rounds", "is_steady"),
+        _summary()["cards"].get(model),
+    )
+    stand_in = Record.model_construct(
+        **{name: getattr(like, name) for name in ("suite", "case", "protocol", "hashes")},
+        **{"format_version": 3, "model": model, "track": track, "seed": 0, "status": "ok"},
+        builtin=card is None,
+        card=card or "",
+        source=source,
+        cost=Cost(**dict(zip(COSTS, costs, strict=True))),
+        timing=timed and Timing(**dict(zip(names, timed, strict=True))),
+        solver_curve=[rival] if rival else [],
+        environment=Environment(bench_pde=""),
+    )
+    found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
+    return Row(like.case, model, track, found, [stand_in], public_seeds=seeds)
+
+
+def with_public_rows(suite: SuiteRows) -> SuiteRows:
+    """On the cases where it has rows on the very same data, less those that it has itself."""
+    own = [row for row in suite.rows if row.records and not row.flaw]
+    alike = {(suite.name, row.case, row.records[0].hashes.data): row.records[0] for row in own}
+    known = {(row.case, json.dumps(_line(row))) for row in own}
+    rows = [
+        _row(alike[name, case, data], suite.metrics, line)
+        for name, case, data, *line in _summary()["rows"]
+        if (name, case, data) in alike and (case, json.dumps(line)) not in known
+    ]
+    return replace(suite, rows=suite.rows + rows) if rows else suite

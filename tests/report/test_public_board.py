@@ -1,0 +1,65 @@
+"""A user's rows among the public ones, and what may stand on the public board."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from bench_pde.report.costs import contest, in_solves
+from bench_pde.report.public import with_public_rows
+from bench_pde.report.rows import group_by_suite
+from bench_pde.report.tables import ranking
+from bench_pde.results.directory import SUMMARY_FILE, Results
+from support import ROOT, adapter, made_up, records
+
+
+@pytest.fixture(scope="module")
+def committed():
+    return Results(ROOT / "leaderboard").read_all()[0]
+
+
+def test_public_rows_are_those_of_the_board_and_join_only_the_same_data(committed):
+    hard = [record for record in committed if record.suite == "hard"]
+    mine = [
+        r.model_copy(update={"model": "mine", "builtin": False}) for r in hard if r.model == "cno"
+    ]
+    (whole,), (own,) = group_by_suite(hard), group_by_suite(mine)
+    joined = with_public_rows(own)
+    public = {(row.case, row.model): row for row in joined.rows if row.is_public}
+    for row in whole.rows:
+        twin = public[row.case, row.model]
+        assert twin.mrh1 == pytest.approx(row.mrh1, rel=1e-5) and twin.seeds == row.seeds
+        assert joined.reaches_floor(twin) == whole.reaches_floor(row)
+        assert in_solves(joined, twin).value == pytest.approx(in_solves(whole, row).value, rel=1e-4)
+        assert str(contest(joined, twin)) == str(contest(whole, row))
+    names = [line.cells["Model"] for line in ranking(joined, "learned").lines]
+    assert abs(names.index("mine") - names.index("cno (public)")) == 1
+    assert not any(row.is_public for row in with_public_rows(whole).rows)
+    hashes = mine[0].hashes.model_copy(update={"data": "0" * 16})
+    (other,) = group_by_suite([mine[0].model_copy(update={"hashes": hashes})])
+    assert with_public_rows(other) is other
+
+
+def test_a_run_shows_its_place_and_public_rows_are_no_records(cli):
+    line = (
+        f"run --suite quick --case uniform-100 --model {adapter('mine')} --option train_samples=8"
+    )
+    said = cli(line).out
+    assert said.index("polynomial-chaos (public)") < said.rindex("mine (train_samples=8)")
+    assert "polynomial-chaos (public)" in Path("runs/README.md").read_text()
+    assert "1 to run" in cli("run --suite quick --case uniform-100 --model mean --dry-run").out
+    cli("leaderboard merged --add runs --to t.csv")
+    assert len(records("merged")) == 1 and "public" not in Path("t.csv").read_text()
+
+
+def test_the_public_board_keeps_its_summary_true_and_refuses_other_suites(cli):
+    shutil.copytree(ROOT / "leaderboard/results/decay", "board/results/decay")
+    Path("board", SUMMARY_FILE).write_text("{}")
+    assert SUMMARY_FILE in cli("leaderboard board --check", status=1).out
+    cli("leaderboard board")
+    cli("leaderboard board --check")
+    Results(Path("mine")).save(made_up("a", 0.1, suite="smoke"))
+    assert "'smoke' is no public suite" in cli("leaderboard board --add mine", status=2).err
+    said = cli("run --suite smoke --case uniform-10 --model mean --out board").out
+    assert "Left off the board" in said and "smoke" not in Path("board/README.md").read_text()
+    assert "'smoke' is no public suite" in cli("leaderboard board --check", status=2).err
