@@ -22,10 +22,18 @@ def dense(*widths: int) -> nn.Sequential:
 
 class Network(nn.Module):
     def __init__(
-        self, cells: int, levels: int, *, channels: int, width: int, basis: int, frequencies: int
+        self,
+        cells: int,
+        levels: int,
+        fixed: tuple[int, ...],
+        *,
+        channels: int,
+        width: int,
+        basis: int,
+        frequencies: int,
     ) -> None:
         super().__init__()
-        self.sensors, self.frequencies = cells + 1, frequencies
+        self.sensors, self.frequencies, self.fixed = cells + 1, frequencies, fixed
         self.branch, side = nn.Sequential(), self.sensors
         widths = [1, *(channels << min(k, 2) for k in range(max(levels - 1, 1)))]
         for inputs, outputs in pairwise(widths):
@@ -44,7 +52,10 @@ class Network(nn.Module):
         waves = [wave / numbers.repeat(2) for wave in (angles.sin(), angles.cos())]
         functions = self.trunk(torch.cat([2 * x - 1, *waves], 1))
         sensed = interpolate(kappa, self.sensors, mode="bilinear", align_corners=True)
-        bubble = (4 * x * (1 - x)).prod(1)
+        # It vanishes on the sides that have a value.
+        left, right, bottom, top = self.fixed
+        near, far = 2 * x.T, 2 * (1 - x.T)
+        bubble = (near[0] ** left * far[0] ** right) * (near[1] ** bottom * far[1] ** top)
         u: Tensor = self.branch(sensed) @ functions.T * bubble
         return u
 
@@ -63,4 +74,4 @@ class DeepOnet(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "width", "basis", "frequencies"})
-        return Network(self.task.cells, self.levels, **shape)
+        return Network(self.task.cells, self.levels, self.task.case.boundary.fixed, **shape)

@@ -12,7 +12,7 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt
 
 import bench_pde.nn
-from bench_pde import Baseline, Field, Samples
+from bench_pde import Baseline, Field, NotApplicable, Samples
 from bench_pde.nn import Cascade, CascadeSchedule
 
 
@@ -40,7 +40,11 @@ class MLNetCompact(Baseline):
         torch.manual_seed(self.task.seed)
         names = {"coarse_cells", "channels", "unets", "fine_channels", "fine_layers"}
         names |= {"halvings", "kappa_means", "symmetric"}
-        network = Cascade(self.task.cells, **self.options.model_dump(include=names))
+        shape, case = self.options.model_dump(include=names), self.task.case
+        if not case.has_positive_kappa:
+            raise NotApplicable(f"it needs log kappa, but kappa of {case.name} is not positive")
+        shape["symmetric"] &= case.is_symmetric
+        network = Cascade(self.task.cells, boundary=case.boundary, **shape)
         network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         return network
 

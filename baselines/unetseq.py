@@ -6,7 +6,7 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import PaperUNetSeq, UNetSeq
+from bench_pde.nn import PaperUNetSeq, UNetSeq, padded
 
 
 class UNetSeqBaseline(TorchBaseline):
@@ -22,4 +22,5 @@ class UNetSeqBaseline(TorchBaseline):
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
         design = PaperUNetSeq if self.options.design == "paper" else UNetSeq
-        return design(self.levels, **self.options.model_dump(include=names))
+        network = design(self.levels, **self.options.model_dump(include=names))
+        return padded(network, self.nested_cells - self.task.cells)

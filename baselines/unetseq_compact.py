@@ -7,7 +7,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import GatedUNets, SoapSchedule
+from bench_pde.nn import GatedUNets, SoapSchedule, padded
 
 
 class UNetSeqCompact(TorchBaseline):
@@ -21,4 +21,4 @@ class UNetSeqCompact(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "unets", "halvings"})
-        return GatedUNets(self.task.cells, **shape)
+        return padded(GatedUNets(self.nested_cells, **shape), self.nested_cells - self.task.cells)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.5.0"
 
 _HOMES = {
-    "errors": ["ConvergenceError", "UsageError"],
+    "errors": ["ConvergenceError", "NotApplicable", "UsageError"],
     "fem.grid": ["Field", "level_cells"],
     "fem.prolongation": ["decompose", "prolong", "recompose", "restrict"],
     "fem.norms": ["apply_gram", "mean_relative_error", "squared_norm"],
@@ -29,6 +29,7 @@ _HOMES = {
     "running.steering": ["run"],
     "exchange.for_torch": ["torch_dataset"],
     "exchange.export": ["export"],
+    "exchange.importing": ["import_data"],
     "exchange.score": ["evaluate", "score"],
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
@@ -39,9 +40,10 @@ if TYPE_CHECKING:
     from bench_pde.data.cases import Case, Problem, get_case
     from bench_pde.data.fields import cosine_field, disc_field, sine_field
     from bench_pde.data.samples import Samples
-    from bench_pde.errors import ConvergenceError, UsageError
+    from bench_pde.errors import ConvergenceError, NotApplicable, UsageError
     from bench_pde.exchange.export import export
     from bench_pde.exchange.for_torch import torch_dataset
+    from bench_pde.exchange.importing import import_data
     from bench_pde.exchange.score import evaluate, score
     from bench_pde.fem.grid import Field, level_cells
     from bench_pde.fem.norms import apply_gram, mean_relative_error, squared_norm

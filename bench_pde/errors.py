@@ -9,6 +9,10 @@ class UsageError(ValueError):
     """A mistake in what the user gave us. The message names the cause and the remedy."""
 
 
+class NotApplicable(UsageError):
+    """A model needs something that its data does not have. Its row says so, and has not failed."""
+
+
 class ConvergenceError(RuntimeError):
     """A solve stopped short of its tolerance."""
 

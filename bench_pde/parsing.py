@@ -40,6 +40,8 @@ def validated(model: type[Model], values: object, where: object) -> Model:
         location = location[:-1]
     elif error["type"] == "missing":
         problem = "this key is required"
+    elif not location and isinstance(error["input"], dict):
+        problem = error["msg"].removeprefix("Value error, ")
     else:
         problem = f"{error['msg'].removeprefix('Value error, ')} (got {error['input']!r:.80})"
     key = ".".join(map(str, location))

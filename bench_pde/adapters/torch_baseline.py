@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.samples import Samples, reading_seconds
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.grid import COARSEST_CELLS, Field, level_cells
 from bench_pde.machine.timing import least_seconds
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
@@ -67,7 +67,15 @@ class TorchBaseline(Baseline):
 
     @property
     def levels(self) -> int:
+        """Imported data may be on any grid, so a single-level network gets those of a like one."""
+        if self.task.case.is_imported and not self.multilevel:
+            return 1 + max(round(math.log2(self.task.cells / COARSEST_CELLS)), 0)
         return len(level_cells(self.task.cells))
+
+    @property
+    def nested_cells(self) -> int:
+        """The cells of the smallest grid that covers the task's, and has `levels` nested levels."""
+        return self.task.cells + -self.task.cells % (1 << self.levels - 1)
 
     def _input_names(self) -> tuple[str, ...]:
         declared: object = type(self).inputs
@@ -81,6 +89,11 @@ class TorchBaseline(Baseline):
 
     @cached_property
     def _model(self) -> FieldModel:
+        case = self.task.case
+        if "y" in self._input_names():
+            case.require_y()
+        if self.options.log_kappa and not case.has_positive_kappa:
+            raise UsageError(f"kappa of {case.name} is not positive, so set log_kappa = false")
         # TF32, cuDNN's default, has about three decimal digits.
         torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
         torch.manual_seed(self.task.seed)
@@ -95,12 +108,12 @@ class TorchBaseline(Baseline):
         network = (network.float() if narrow else network).to(device).eval()
         grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
         call = NetworkCall(network, grids, self._input_names(), self.side_multiple, narrow)
-        call.try_once(self.task.case.p, device)
+        call.try_once(case.p, device)
         if not list(network.parameters()):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
         if self.channels_last:
             network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        return FieldModel(call, device, self.options.log_kappa)
+        return FieldModel(call, device, self.options.log_kappa, case.boundary)
 
     @property
     def module(self) -> nn.Module:
@@ -219,6 +232,8 @@ class TorchBaseline(Baseline):
         """The same network, with the means that normalise its fields interpolated to the grid."""
         size = self._micro_batch
         model = super().transferred(task)
+        if task.case.boundary != self.task.case.boundary:
+            raise UsageError("it was trained for other conditions on the sides")
         if task.cells != self.task.cells:
             if self.multilevel:
                 raise UsageError("a multilevel network is bound to its levels")

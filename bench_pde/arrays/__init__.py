@@ -1,1 +1,1 @@
-"""Reading predictions as people hand them over: in memory, or in any kind of file."""
+"""Reading arrays as people hand them over: in memory, or in any kind of file."""

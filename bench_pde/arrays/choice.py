@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from bench_pde.arrays.layouts import Layout, Stored, batches, possible_layouts
 from bench_pde.errors import UsageError, choose
+from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field
 
 _PREDICTION = re.compile(r"[uy]?(pred\w*|hat)|out(puts?)?|forecasts?|estimates?|approx\w*")
@@ -28,6 +29,7 @@ class Expected:
     count: int
     cells: int
     p: int
+    boundary: Boundary = ZERO
     whose: str = "the test split"
 
 
@@ -70,13 +72,13 @@ class Candidate:
     def layouts(self, expected: Expected) -> list[Layout] | None:
         if not all(part.is_real for part in self.parts):
             return None
-        ways = possible_layouts(self.parts, expected.cells)
+        ways = possible_layouts(self.parts, expected.cells, expected.boundary)
         return next((way for way in ways if sum(one.count for one in way) == expected.count), None)
 
     def misfit(self, expected: Expected) -> str:
         if wrong := [part.dtype for part in self.parts if not part.is_real]:
             return f"{self} holds {wrong[0]}, not floating-point numbers"
-        if way := next(possible_layouts(self.parts, expected.cells), None):
+        if way := next(possible_layouts(self.parts, expected.cells, expected.boundary), None):
             found = sum(layout.count for layout in way)
             return f"{self} has {found} samples, but {expected.whose} has {expected.count}"
         return f"{self} {'has the wrong grid' if self.size else 'is empty'}"
@@ -94,7 +96,9 @@ class Candidate:
 
     def read(self, expected: Expected) -> Iterator[tuple[Stored, Field]]:
         for part, layout in zip(self.parts, self.layouts(expected) or (), strict=True):
-            yield from ((part, batch) for batch in batches(part, layout, expected.cells))
+            yield from (
+                (part, batch) for batch in batches(part, layout, expected.cells, expected.boundary)
+            )
 
 
 def _numbers(part: Stored) -> list[int]:
@@ -115,7 +119,7 @@ def _require_no_gap(candidate: Candidate, expected: Expected) -> None:
             )
 
 
-def _groups(arrays: Sequence[Stored], keep_last: bool) -> list[Candidate]:
+def numbered_groups(arrays: Sequence[Stored], keep_last: bool = False) -> list[Candidate]:
     """Arrays whose names differ only in numbers, or with `keep_last` in all but a last one."""
     groups: dict[str, list[Stored]] = {}
     for array in arrays:
@@ -128,9 +132,9 @@ def _groups(arrays: Sequence[Stored], keep_last: bool) -> list[Candidate]:
 def candidates(arrays: Sequence[Stored], expected: Expected) -> list[Candidate]:
     """Numbered arrays form one candidate, unless one of them is complete by itself."""
     found = []
-    for group in _groups(arrays, keep_last=False):
+    for group in numbered_groups(arrays):
         singles = [Candidate(part.name, (part,)) for part in group.parts]
-        pairs = _groups(group.parts, keep_last=True)
+        pairs = numbered_groups(group.parts, keep_last=True)
         if len(singles) == 1 or any(single.layouts(expected) for single in singles):
             found += singles
         elif not group.layouts(expected) and any(one.layouts(expected) for one in pairs):
@@ -170,7 +174,8 @@ def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> 
         expected.cells - 1,
     )
     if not fitting:
-        sizes = f"{full} x {full} nodes, or of {inner} x {inner} interior nodes"
+        is_known = all(expected.boundary.fixed)
+        sizes = f"{full} x {full} nodes" + f", or of {inner} x {inner} interior nodes" * is_known
         raise NoSingleArray(misfits, f"Expected {expected.count} samples of {sizes}.")
     found = f"only {listed} fits, and it may not be the predictions: {misfits}"
     found = f"several arrays fit {expected.whose} ({listed})" if fitting[1:] else found

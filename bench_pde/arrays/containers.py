@@ -1,13 +1,14 @@
 """Opening the files that people save arrays in. The content decides the format, not the name."""
 
 import math
+import os
 import pickle
 import shutil
 import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 
 from bench_pde.arrays.layouts import Stored, arrays_in
 from bench_pde.arrays.scientific_files import hdf5, matlab5, netcdf3
-from bench_pde.errors import UsageError
+from bench_pde.errors import UsageError, is_full_disk
 from bench_pde.files import require_file
 from bench_pde.limits import MAX_PREDICTION_BYTES
 
@@ -128,3 +129,26 @@ def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
         if start.startswith(mark):
             return list(reader(path, stack))
     raise UsageError(f"{path} is no .npy, .npz, .pt, HDF5, NetCDF or .mat file, or it is damaged")
+
+
+def arrays_of(data: Any, stack: ExitStack, default_name: str) -> list[Stored]:
+    """In a file or a folder, or else in memory."""
+    if isinstance(data, str | os.PathLike):
+        return list_arrays(Path(data).expanduser(), stack)
+    return arrays_in(data, default_name)
+
+
+@contextmanager
+def naming_the_file(data: Any) -> Iterator[None]:
+    is_file = isinstance(data, str | os.PathLike)
+    try:
+        yield
+    except UsageError as error:
+        named = not is_file or str(data) in str(error)
+        raise UsageError(str(error) if named else f"{data}: {error}") from None
+    except Exception as error:
+        # Each format's library has its own ways to fail on a broken file.
+        is_ours = is_full_disk(error) or isinstance(error, PermissionError | MemoryError)
+        if is_ours or not is_file:
+            raise
+        raise UsageError(f"{data} is cut short or damaged: {error}") from None

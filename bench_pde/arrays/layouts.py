@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.limits import MAX_NESTING
 
@@ -119,16 +120,18 @@ def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | N
     return None
 
 
-def possible_layouts(parts: Sequence[Stored], cells: int) -> Iterator[list[Layout]]:
-    """The ways to read all parts alike, the likeliest first."""
-    for side in (cells + 1, cells - 1):
+def possible_layouts(
+    parts: Sequence[Stored], cells: int, boundary: Boundary
+) -> Iterator[list[Layout]]:
+    """The ways to read all parts alike, the likeliest first. They may lack a boundary that is known."""
+    for side in (cells + 1, cells - 1)[: 1 + all(boundary.fixed)]:
         for samples_last in (False, True):
             found = [_layout(part.shape, side, samples_last) for part in parts]
             if all(found):
                 yield [*filter(None, found)]
 
 
-def batches(part: Stored, layout: Layout, cells: int) -> Iterator[Field]:
+def batches(part: Stored, layout: Layout, cells: int, boundary: Boundary) -> Iterator[Field]:
     """The predictions in order, as float64 (batch, cells+1, cells+1)."""
     source, length, nodes = part.open(), part.shape[layout.axis], layout.side**2
     # The fewest entries along the axis that hold whole samples.
@@ -141,4 +144,8 @@ def batches(part: Stored, layout: Layout, cells: int) -> Iterator[Field]:
         if block.dtype.kind != "f":
             raise UsageError(f"{part.name!r} holds {block.dtype}, not floating-point numbers")
         fields = np.array(block, dtype=np.float64, order="C").reshape(-1, layout.side, layout.side)
-        yield fields if layout.side > cells else np.pad(fields, ((0, 0), (1, 1), (1, 1)))
+        yield (
+            fields
+            if layout.side > cells
+            else boundary.impose(np.pad(fields, ((0, 0), (1, 1), (1, 1))))
+        )

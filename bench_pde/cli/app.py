@@ -21,6 +21,7 @@ app = typer.Typer(
 )
 for command in (running.run, running.build, running.check, exchange.export, exchange.score):
     app.command()(command)
+app.command("import")(exchange.import_data)
 app.command("list")(listing.list_builtins)
 for report in (board.leaderboard, board.verify, board.plot):
     app.command()(report)

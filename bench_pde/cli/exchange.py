@@ -1,5 +1,6 @@
-"""`export` and `score`."""
+"""`import`, `export` and `score`."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,45 @@ def _self_reported(metavar: str) -> Any:
 
 def _case(name: str, problems: list[str] | None) -> "str | bench_pde.Case":
     return bench_pde.get_case(name, problems) if problems else name
+
+
+def _array(role: str, meaning: str) -> Any:
+    return Option(
+        f"--{role}", metavar="NAME", help=f"The array of {meaning}, if that is not plain."
+    )
+
+
+def import_data(
+    file: Annotated[Path, Argument(help="Samples: .npz, .pt, HDF5, NetCDF, .mat, or a folder.")],
+    name: Annotated[str, Option("--name", metavar="NAME", help="Of the suite and its one case.")],
+    test: Annotated[
+        Path | None, Option(metavar="FILE", help="Test samples. Default: the last tenth of FILE.")
+    ] = None,
+    kappa: Annotated[str | None, _array("kappa", "coefficient fields")] = None,
+    u: Annotated[str | None, _array("u", "solutions")] = None,
+    y: Annotated[str | None, _array("y", "parameters")] = None,
+    every: Annotated[int, Option(metavar="N", help="Keep every Nth node along each side.")] = 1,
+    validation_samples: Annotated[int | None, Option(metavar="N", help="Default: a tenth.")] = None,
+    test_samples: Annotated[int | None, Option(metavar="N", help="Default: see --test.")] = None,
+    data_dir: options.DataDir = None,
+    replace: options.Replace = False,
+) -> None:
+    """Store your own data, and write the suite file NAME.toml for it."""
+    path = bench_pde.import_data(
+        file,
+        test,
+        name=name,
+        kappa=kappa,
+        u=u,
+        y=y,
+        every=every,
+        validation_samples=validation_samples,
+        test_samples=test_samples,
+        data_dir=data_dir,
+        replace=replace,
+    )
+    words = ["--suite", path.name, *(["--data-dir", str(data_dir)] if data_dir else [])]
+    print(f"Wrote {path.name}. Train on it with:\npython -m bench_pde run {shlex.join(words)}")
 
 
 def export(
@@ -75,6 +115,6 @@ def score(
         replace=replace,
     )
     print(f"Scored {record.array}")
-    for metric, value in record.metrics or ():
-        print(f"{metric:<9}{value:.6e}")
+    for metric, value in record.scores.items():
+        print(f"{metric:<8} {value:.6e}")
     print(f"The board: {out / 'README.md'}")

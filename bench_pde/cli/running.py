@@ -61,7 +61,7 @@ def run(
         split=split,
         options=parse_options(option or []),
     )
-    if (table["status"] != "ok").any():
+    if (table["status"] == "failed").any():
         raise Exit(1)
 
 

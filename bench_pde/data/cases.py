@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from bench_pde.arguments import whole
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
-from bench_pde.errors import UsageError, choose, unknown_name
+from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
+from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.files import check_name, data_directory
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
@@ -80,9 +81,10 @@ class Case:
     problem: str
     p: int
     plugin: Plugin
+    is_imported: ClassVar[bool] = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"problem": self.problem, "p": self.p, "plugin": self.plugin}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def definition(self) -> Problem:
@@ -103,6 +105,26 @@ class Case:
         from bench_pde.fem.equation import Equation
 
         return Equation()
+
+    @property
+    def boundary(self) -> Boundary:
+        """The sides on which u is known beforehand."""
+        return ZERO
+
+    @property
+    def has_positive_kappa(self) -> bool:
+        return True
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a mirror image of kappa that keeps the mesh has that image of u."""
+        return True
+
+    def require_y(self) -> None:
+        if not self.p:
+            raise NotApplicable(
+                f"it needs the parameters y, which the imported data {self.name} does not have"
+            )
 
     @property
     def name(self) -> str:

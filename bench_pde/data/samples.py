@@ -48,11 +48,12 @@ class Samples:
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
         """y of some samples, including those that only coarser levels have."""
+        self._splits[0].source.case.require_y()
         return self._y.load(np.asarray(indices))
 
     @cached_property
     def y(self) -> Field:
-        return self._y[: len(self)]
+        return self.parameters(np.arange(len(self)))
 
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
         """As stored: on each of the coarsest `levels` levels, or on the last if it has the rest."""
@@ -77,7 +78,10 @@ def reading_seconds(case: Case, cells: int) -> float:
     seconds = []
     for index in range(3):
         started = time.perf_counter()
-        kappa = case.coefficient(case.sample("train", index), cells)
+        if case.is_imported:
+            kappa = np.ones((cells + 1, cells + 1))
+        else:
+            kappa = case.coefficient(case.sample("train", index), cells)
         np.array([kappa]).astype(np.float32).copy()
         seconds.append(time.perf_counter() - started)
     return min(seconds)
@@ -91,14 +95,14 @@ def as_dataset(split: Split) -> "xarray.Dataset":
     x = np.arange(split.source.cells + 1) / split.source.cells
 
     def variable(array: LazyArray, dimensions: tuple[str, ...], meaning: str) -> xarray.Variable:
-        chunks = (min(max(CHUNK_NODES // len(x) ** 2, 1), 32), *array.shape[1:])
+        chunks = (min(max(CHUNK_NODES // len(x) ** 2, 1), 32), *[-1] * (array.ndim - 1))
         empty = np.empty((0,) * array.ndim, array.dtype)
         lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
         return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
 
     return xarray.Dataset(
         {
-            "y": variable(split.y, ("parameter",), "parameters"),
+            **({"y": variable(split.y, ("parameter",), "parameters")} if split.y.shape[1] else {}),
             "kappa": variable(split.kappa, ("x1", "x2"), "diffusion coefficient"),
             "u": variable(split.u, ("x1", "x2"), "finite element solution"),
         },

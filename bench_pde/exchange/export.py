@@ -77,6 +77,7 @@ def export(
         raise UsageError(f"{path} exists; choose another name, or pass --replace")
     wanted = suite_split(suite, case, split, data_dir)
     arrays = {"y": wanted.y, "kappa": wanted.kappa, "u": wanted.u}
+    arrays = {name: array for name, array in arrays.items() if all(array.shape)}
     if _bytes(arrays) > free_bytes(path.absolute()):
         raise UsageError(f"too little disk space: {path} needs {format_bytes(_bytes(arrays))}")
     ensure_built(wanted.shards)

@@ -1,11 +1,9 @@
 """Scoring predictions that were made outside the harness."""
 
-import errno
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +12,7 @@ import numpy as np
 
 from bench_pde.arguments import whole
 from bench_pde.arrays.choice import Candidate, Expected, candidates, pick
-from bench_pde.arrays.containers import list_arrays
-from bench_pde.arrays.layouts import arrays_in
+from bench_pde.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.source import Split
@@ -42,21 +39,6 @@ class _Scored:
     warnings: list[str]
 
 
-@contextmanager
-def _naming_the_file(predictions: Any) -> Iterator[None]:
-    is_file = isinstance(predictions, str | os.PathLike)
-    try:
-        yield
-    except UsageError as error:
-        named = not is_file or str(predictions) in str(error)
-        raise UsageError(str(error) if named else f"{predictions}: {error}") from None
-    except Exception as error:
-        # Each format's library has its own ways to fail on a broken file.
-        if not is_file or getattr(error, "errno", None) in (errno.EACCES, errno.ENOSPC):
-            raise
-        raise UsageError(f"{predictions} is cut short or damaged: {error}") from None
-
-
 def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
     blank: list[int] = []
     has_values = False
@@ -76,20 +58,16 @@ def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
 
 
 def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
-    expected, scorer = Expected(len(test), test.source.cells, test.y.shape[1]), Scorer(test)
+    data, scorer = test.source, Scorer(test)
+    expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
     is_file = isinstance(predictions, str | os.PathLike)
     with ExitStack() as stack:
-        with _naming_the_file(predictions):
-            arrays = (
-                list_arrays(Path(predictions).expanduser(), stack)
-                if is_file
-                else arrays_in(predictions, "predictions")
-            )
-            offered = candidates(arrays, expected)
+        with naming_the_file(predictions):
+            offered = candidates(arrays_of(predictions, stack, "predictions"), expected)
             chosen = pick(offered, array, expected)
         # Not before the shape is known to fit, since this may take long.
         ensure_built(test.shards)
-        with _naming_the_file(predictions):
+        with naming_the_file(predictions):
             _add_all(scorer, chosen, expected)
     mistakes = scorer.likely_mistakes()
     if scorer.metrics().mrl2 < PERFECT and (is_file or len(offered) > 1):
@@ -114,11 +92,14 @@ def evaluate(
     array: str | None = None,
     data_dir: str | Path | None = None,
 ) -> dict[str, float]:
-    """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk."""
+    """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk.
+
+    Imported data has no reference, and gives relative_l2 instead.
+    """
     scored = _scored(predictions, array, suite_split(suite, case, "test", data_dir))
     if scored.had_choice:
         print(f"Scored {scored.array}", file=sys.stderr)
-    return scored.scorer.metrics().known()
+    return scored.scorer.metrics().known() | scored.scorer.relative_l2()
 
 
 def score(

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.source import Source
-from bench_pde.errors import UsageError, misspelt_members
+from bench_pde.errors import NotApplicable, UsageError, misspelt_members
+from bench_pde.fem.grid import level_cells
 from bench_pde.job.definition import Job
 from bench_pde.machine.isolation import report_progress
 from bench_pde.machine.repeatable import make_repeatable
@@ -15,7 +16,20 @@ from bench_pde.scoring.predictions import warm_up
 _SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
 
 
+def _require_applicable(job: Job) -> None:
+    """What shows without a model. One that needs y says so when it asks for it."""
+    lacks = f"which the imported data {job.case.name} does not have"
+    if job.entry.track != "learned":
+        raise NotApplicable(f"it needs the operator of the equation, {lacks}")
+    if job.entry.multilevel and len(level_cells(job.data.cells)) < 2:
+        raise NotApplicable(
+            f"it needs nested grids, {lacks}: {job.data.cells + 1} nodes a side cannot be halved"
+        )
+
+
 def create_model(job: Job, scratch: Path | None = None) -> Baseline:
+    if job.case.is_imported:
+        _require_applicable(job)
     make_repeatable(job.seed)
     limit, cells = job.max_train_seconds, job.data.cells
     task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress, job.threads)

@@ -57,7 +57,7 @@ def why_again(job: Job) -> str | None:
         record = read_record(path)
     except UsageError:
         return "its record is damaged"
-    if record.label != job.model:
+    if record.label != job.model or record.status == "not applicable":
         return None
     if record.case != job.case.name:
         return f"the case is now the paper's, and the earlier row stays as {record.case}"

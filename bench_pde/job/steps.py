@@ -2,6 +2,7 @@
 
 import traceback
 
+from bench_pde.errors import NotApplicable
 from bench_pde.files import write_text
 from bench_pde.job import workspace
 from bench_pde.job.definition import Job
@@ -32,6 +33,10 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
         job = job.located()
         require_working(job.device)
         return _steps(job, cores_claimed)
+    except NotApplicable as lack:
+        return job.record(
+            status="not applicable", note=f"{str(lack)[:1].upper()}{str(lack)[1:1999]}."
+        )
     except (Exception, SystemExit) as error:
         reason = job.reason(error)
         write_text(job.directory / "traceback.txt", traceback.format_exc())

@@ -6,7 +6,7 @@ from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
 from bench_pde.nn.networks.light import MLNet, UNetSeq
 from bench_pde.nn.networks.paper import PaperMLNet, PaperUNet, PaperUNetSeq
-from bench_pde.nn.networks.patches import FromPatches, OnOwnGrid, patch_stride, to_patches
+from bench_pde.nn.networks.patches import FromPatches, OnOwnGrid, padded, patch_stride, to_patches
 from bench_pde.nn.networks.spectral import mend_spectral_layers
 from bench_pde.nn.networks.unet import UNet
 from bench_pde.nn.networks.vcycle import VCycleNet
@@ -37,6 +37,7 @@ __all__ = [
     "count_parameters",
     "load_weights",
     "mend_spectral_layers",
+    "padded",
     "patch_stride",
     "save_weights",
     "shuffled_batches",

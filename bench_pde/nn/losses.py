@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bench_pde.fem.boundary import ZERO, Boundary
+
 
 @functools.lru_cache(maxsize=32)
 def _edge_weights(nodes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -23,5 +25,14 @@ def squared_h1_norm(u: Tensor) -> Tensor:
     return total
 
 
-def zero_boundary(u: Tensor) -> Tensor:
-    return pad(u[..., 1:-1, 1:-1], (1, 1, 1, 1))
+def zero_boundary(u: Tensor, boundary: Boundary = ZERO) -> Tensor:
+    """Zero on the sides that have a value."""
+    left, right, bottom, top = boundary.fixed
+    return pad(u[(..., *boundary.unknowns(u.shape[-1] - 1))], (bottom, top, left, right))
+
+
+def with_boundary(u: Tensor, boundary: Boundary) -> Tensor:
+    """With its values on the sides that have one."""
+    if not any(boundary.sides):
+        return u
+    return zero_boundary(u, boundary) + u.new_tensor(boundary.values(u.shape[-1] - 1))

@@ -10,11 +10,15 @@ from bench_pde.python_files import parse
 
 # The hash of a built-in's code -> the hash that it keeps, since its edit changed no result.
 KEPT_HASHES = {
-    "01d39101adef4046": "fd64178804fc6ddb",
-    "ffc283447b193c8e": "c1c6b439f666e45b",
-    "a33d33f302c60ff8": "78a95125b6d01c70",
-    "28810602cbfaac14": "6acadcbd69216659",
-    "bf97555ba08c66b1": "79c4515bd77c0a2b",
+    "7aa9746e445244df": "4bf3a373fc2b81e1",  # deeponet
+    "ffc283447b193c8e": "c1c6b439f666e45b",  # fno
+    "28810602cbfaac14": "6acadcbd69216659",  # mgno
+    "e9d086c5b7f18178": "79c4515bd77c0a2b",  # mlnet-compact
+    "bf97555ba08c66b1": "79c4515bd77c0a2b",  # mlnet-compact, as it was
+    "01d39101adef4046": "fd64178804fc6ddb",  # pod-nn
+    "0d12445a19ad91e6": "90bd9702e758b79a",  # unetseq
+    "c845bd3391425b76": "1895fcce59733129",  # unetseq-compact
+    "a33d33f302c60ff8": "78a95125b6d01c70",  # uno
 }
 _ADAM = {"optimiser": "adam"}
 _PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}

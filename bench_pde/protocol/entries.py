@@ -54,6 +54,7 @@ class Entry:
     varied: tuple[str, ...] = ()
     """The options that the command has set."""
     option_names: tuple[str, ...] = ()
+    multilevel: bool = False
 
     def create(self, task: Task) -> Baseline:
         return load(self.plugin, Baseline).create(task, **self.options)
@@ -136,6 +137,7 @@ def _describe(
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
         training_hashes=training_hashes(adapter),
         card=card if name == own else variant_card(own, card),
+        multilevel=bool(getattr(adapter, "multilevel", False)),
         option_names=tuple(adapter.Options.model_fields),
     )
     try:
@@ -152,7 +154,7 @@ def _with_options(entry: Entry, adapter: type[Baseline], values: object, where: 
     options = validated(adapter.Options, values, where).model_dump(mode="json")
     unhashed = UNHASHED_OPTIONS.get(entry.plugin.code.digest, {}).items()
     entry = replace(entry, options=dict(one for one in options.items() if one not in unhashed))
-    if (entry.decay or entry.galerkin) and not getattr(adapter, "multilevel", False):
+    if (entry.decay or entry.galerkin) and not entry.multilevel:
         raise UsageError(
             f"{where}: decay = true and galerkin targets choose a multilevel model's samples, "
             "and this is none. If the option means something else to it, rename the option."

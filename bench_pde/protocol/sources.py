@@ -8,6 +8,7 @@ from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.generated import Generated
+from bench_pde.data.imported import Imported, ImportedCase
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import Source, Split
@@ -29,6 +30,8 @@ def suite_source(
     recorded: Iterable[Generation] = (),
 ) -> Source:
     """The case's data, as its kappa is today. `recorded` has the generations of its records."""
+    if isinstance(case, ImportedCase):
+        return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
     return Generated(
         case=case,
         cells=sizes.cells,
@@ -47,7 +50,7 @@ def transfer_sources(suite: Suite, own: Source, data_dir: Path | None) -> dict[s
             suite.find_case(one) if one else own.case for one in (transfer.source, transfer.case)
         )
         cells = transfer.cells or own.cells * (transfer.factor or 1)
-        if (reference := cells * (suite.reference_cells // suite.cells)) > MAX_CELLS:
+        if (reference := cells * ((suite.reference_cells or 0) // suite.cells)) > MAX_CELLS:
             raise UsageError(
                 f"transfer '{name}' needs {reference} reference cells; the limit is {MAX_CELLS}"
             )

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from bench_pde import legacy
 from bench_pde.data.cases import Case, get_case, standard_cases, stored_name
+from bench_pde.data.imported import ImportedCase
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.files import builtin_suites, check_name, digest
@@ -19,7 +20,7 @@ from bench_pde.plugins.built_in import builtin_files
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.protocol.names import RESERVED_MODELS, RESERVED_SUITES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TRACKS = ("learned", "hybrid", "solver")
 
 Name = Annotated[str, AfterValidator(check_name)]
@@ -82,9 +83,18 @@ class Transfer(Strict):
         return self
 
 
+class ImportedData(Strict):
+    """What `import` has stored. `turn` counts the other data that had its name before."""
+
+    case: LowerName
+    hash: str = Field(pattern=r"^[0-9a-f]{16}$")
+    turn: int = Field(default=0, ge=0, lt=2**31)
+
+
 class Suite(Sizes):
-    reference_cells: Cells
-    format_version: Literal[1] = 1
+    reference_cells: Cells | None = None
+    format_version: Literal[1, 2] = 1
+    imported: ImportedData | None = None
     name: LowerName
     extends: str | None = None
     description: str = ""
@@ -98,6 +108,14 @@ class Suite(Sizes):
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
     _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _only_imported_data_lacks_a_reference(self) -> Self:
+        if self.imported and (self.reference_cells or self.transfers):
+            raise ValueError("imported data can have neither reference_cells nor transfers")
+        if not (self.imported or self.reference_cells):
+            raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
+        return self
+
     def options_for(self, name: str, *, builtin: bool) -> dict[str, Any]:
         """What a built-in suite sets for a built-in model never reaches a user's namesake."""
         table = (self.options if builtin else self._own_options).get(name.lower(), {})
@@ -108,6 +126,9 @@ class Suite(Sizes):
 
     def find_cases(self, names: list[str]) -> list[Case]:
         """The cases with these names. A problem file stands for its standard cases."""
+        if data := self.imported:
+            chosen = {choose("case", name, [data.case]) for name in names}
+            return [ImportedCase.named(name, data.hash, data.turn) for name in chosen]
         files = [name for name in names if is_python_file(name)]
         problems = [*self.problems, *files, *filter(is_python_file, self.cases)]
         found: dict[str, Case] = {}
@@ -123,7 +144,9 @@ class Suite(Sizes):
     def protocol(self, solver: str = "multigrid") -> Protocol:
         sizes = self.model_dump(include=set(Sizes.model_fields))
         cases = [case.name for case in self.find_cases(self.cases)]
-        return Protocol.model_validate(sizes | {"cases": cases, "solver": solver})
+        return Protocol.model_validate(
+            sizes | {"cases": cases, "solver": None if self.imported else solver}
+        )
 
     def find_case(self, name: str | Case) -> Case:
         cases = [name] if isinstance(name, Case) else self.find_cases([name])

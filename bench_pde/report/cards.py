@@ -36,4 +36,4 @@ def problem_summaries(suite: SuiteRows) -> dict[str, str]:
     """Of the built-in problems that the suite's cases belong to."""
     names = dict.fromkeys(case.rpartition("-")[0] for case in suite.cases)
     cards = _builtin_cards("datasets")
-    return {name: summary(cards[name]) for name in names if name in cards}
+    return {name: summary(cards[name]) for name in names if name in cards and suite.floors}

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from bench_pde.report import formats
 from bench_pde.report.costs import break_even, contest, in_solves
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import QUOTED, Row, SuiteRows
 from bench_pde.report.tables import remark
 from bench_pde.results.record import METRICS
 
@@ -55,6 +55,7 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "at_floor": None if row.published else suite.reaches_floor(row),
         "solves_iqr": cost.spread * cost.value if cost and cost.spread else None,
         "timing": cost.kind if cost else None,
+        QUOTED: row.scores[QUOTED].mean if QUOTED in row.scores else None,
         "validation_mrh1": row.records[0].validation_mrh1 if row.records else None,
         "rival": race.rival if race else None,
         "rival_solves": race.rival_solves.value if race else None,
@@ -64,7 +65,10 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
 
 def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = ()) -> str:
     """With `metrics`, the others have no column."""
-    lines, others = [csv_cells(*pair) for pair in rows], set(METRICS) - set(metrics or METRICS)
+    lines, others = (
+        [csv_cells(*pair) for pair in rows],
+        set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES),
+    )
     names = [name for name in (lines or [{}])[0] if name.removesuffix("_std") not in others]
     return "".join(
         f"{','.join(cells)}\n" for cells in [names, *(map(x.__getitem__, names) for x in lines)]

@@ -8,6 +8,7 @@ from bench_pde.report.rows import SMALLEST_ERROR, Score
 
 UNKNOWN = "–"  # noqa: RUF001
 METRIC_NAMES = {
+    "relative_l2": "Mean relative L²",
     "mrh1": "MRH¹",
     "mrl2": "MRL²",
     "mrh1_ref": "MRH¹ against the reference",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows, read_other_files
+from bench_pde.report.rows import QUOTED, SMALLEST_ERROR, Row, SuiteRows, read_other_files
 
 DRAWS = 1000
 # A model beats another if it does in this share of the draws: a two-sided 95 % interval.
@@ -59,7 +59,9 @@ def ranks(draws: Sequence[Field], floors: Sequence[int] | None = None) -> list[i
 def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
     """For each case and track with a contest, the rows that no other beats."""
     contests = defaultdict(list)
-    for row in (row for row in suite.rows if row.is_contender and metric in row.scores):
+    for row in (
+        row for row in suite.rows if row.is_contender and metric in row.scores and metric != QUOTED
+    ):
         contests[row.case, row.track].append(row)
     return {
         row

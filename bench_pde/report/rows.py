@@ -20,6 +20,8 @@ HEADLINE_SUITES = ("full", "hard")
 SMALLEST_ERROR = 1e-10
 # A row reaches the floor if its MRH1 against the reference is at most so many times the floor.
 NEAR_FLOOR = 1.05
+# Only imported data has it.
+QUOTED = "relative_l2"
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,9 @@ class SuiteRows:
 
     @property
     def metrics(self) -> list[str]:
-        return [*METRICS] if self.protocol.reference_cells else [*METRICS[:2]]
+        if self.protocol.reference_cells:
+            return [*METRICS]
+        return [*[QUOTED] * any(QUOTED in row.scores for row in self.rows), *METRICS[:2]]
 
     def times_the_floor(self, row: Row) -> float | None:
         """Not for a published row, since its samples have another floor."""
@@ -178,7 +182,7 @@ def distinct_seeds(records: Sequence[Record]) -> list[Record]:
 def _row(every: list[Record], flaw: str | None) -> Row:
     records = distinct_seeds(every)
     first, scores = records[0], {}
-    known = [record.metrics.known() for record in records if record.metrics]
+    known = [record.scores for record in records if record.metrics]
     values = {metric: [one[metric] for one in known] for metric in (known or [{}])[0]}
     if failed := [record for record in records if record.status != "ok"]:
         flaw = "NaN" if "NaN" in (failed[0].error or "") else failed[0].status
@@ -205,6 +209,10 @@ def _published_rows(suite: str) -> list[Row]:
 
 def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str]]:
     """The suite's protocol and each case's problem hash: as built in, else as most records say."""
+    if imported := [record for record in records if not record.protocol.solver]:
+        # The data that was last imported under its name counts.
+        last = max(record.generation.turn for record in imported)
+        records = [record for record in imported if record.generation.turn == last]
     by_case: dict[str, Counter[str]] = defaultdict(Counter)
     for record in records:
         by_case[record.case][record.hashes.problem] += 1
@@ -226,7 +234,7 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     protocol, problems = _standard(name, records)
     data_hashes = {}
     for record in sorted(records, key=lambda record: record.generation.recency):
-        problem = problems[record.case]
+        problem = problems.get(record.case, "")
         if (record.hashes.problem, record.protocol.cells) == (problem, protocol.cells):
             data_hashes[record.case] = protocol.data_hash(
                 record.case, problem, record.generation.name

@@ -21,7 +21,7 @@ from bench_pde.report.costs import (
     training_solves,
 )
 from bench_pde.report.ranking import Standing, standings
-from bench_pde.report.rows import NEAR_FLOOR, Row, SuiteRows
+from bench_pde.report.rows import NEAR_FLOOR, QUOTED, Row, SuiteRows
 
 AT_FLOOR = "✓"
 COST, RIVAL, SPEEDUP = "Cost (solves)", "Rival (solves)", "Speed-up"
@@ -74,9 +74,14 @@ def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Li
         "Rank": standing.rank or unknown,
         "Model": worst.label + " (diverged)" * any(row.diverged for row in rows),
         "Cases at the floor": f"{standing.at_floor} of {len(rows)}{mark}" if has_floor else unknown,
+        formats.METRIC_NAMES[QUOTED]: (
+            formats.error(standing.overall(QUOTED)) if QUOTED in worst.scores else unknown
+        ),
         "Mean MRH¹": formats.error(standing.overall("mrh1")),
-        "Worst MRH¹": worst_case * (worst_error + f" on {worst.case}" * (worst_error[0] != "≤")),
+        "Worst MRH¹": (worst_case and len(rows) > 1)
+        * (worst_error + f" on {worst.case}" * (worst_error[0] != "≤")),
         COST: str(median_ratio([in_solves(suite, row) for row in rows]) or unknown),
+        "Time per sample": unknown if suite.floors else formats.seconds(worst.cost(PREDICTION)),
         "Cases faster than the solver": f"{wins} of {len(rows)}" if is_racing else unknown,
         "What it is": summary(model_card(worst)),
     }
@@ -101,7 +106,7 @@ def _scorecard_line(suite: SuiteRows, rows: list[Row]) -> Line:
     cells, shades = {"Model": rows[0].label}, {}
     for row in rows:
         if not (multiple := suite.times_the_floor(row)):
-            cells[row.case] = row.flaw or formats.error(row.mrh1)
+            cells[row.case] = row.flaw or score_text(row, suite.metrics[0])
             continue
         shades[row.case] = bisect.bisect_left(SHADES, multiple)
         text = f"{multiple:.2f}" if multiple < 1.2 else formats.ratio(multiple)
@@ -117,9 +122,8 @@ def scorecard(suite: SuiteRows) -> Table:
         f"{AT_FLOOR} reaches the floor. A number is the error against the reference as a multiple "
         f"of the floor: yellow up to {SHADES[1]}, orange up to {SHADES[2]}, and red above."
     )
-    return Table(
-        "Scorecard", lines, note if suite.floors else "MRH¹.", order=("Model", *suite.cases)
-    )
+    note = note if suite.floors else f"{formats.METRIC_NAMES[suite.metrics[0]]}."
+    return Table("Scorecard", lines, note, order=("Model", *suite.cases))
 
 
 def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]]:
@@ -205,4 +209,6 @@ def describe(suite: SuiteRows) -> str:
         f"{formats.counted(len(protocol.cases), 'case')} on a grid of {protocol.cells} cells a "
         f"side, {f'against a reference of {finer}' if finer else 'with no reference'}. "
         f"Up to {samples.train:,} training samples, and {samples.test:,} test samples."
+        + f" {terms.IMPORTED}"
+        * (not protocol.solver)
     )

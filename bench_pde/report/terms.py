@@ -26,6 +26,10 @@ RULE = (
     "Each track has its own ranks. A model ranks first by the number of cases on which it reaches "
     "the floor, and then by its mean MRH¹. So a lower MRH¹ does not make up for a missed floor."
 )
+IMPORTED = (
+    "Imported data has no floor and no solver, so ranks go by MRH¹ alone. Mean relative L² is the "
+    "error that papers on neural operators quote."
+)
 TRACK_TITLES = {
     "learned": "Learned track: models that use training data alone",
     "hybrid": "Hybrid track: models that also use the equation",

@@ -76,7 +76,7 @@ class LoadedModel:
                 f"but kappa has shape {fields.shape}. Give kappa on that grid, with the batch "
                 "first, or train the model in a suite whose cells are yours."
             )
-        if self._data.solver and (fields <= 0).any():
+        if self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")
         return fields.reshape(-1, nodes, nodes)
 
@@ -89,18 +89,23 @@ class LoadedModel:
         return vectors.reshape(-1, p)
 
     def _kappa_of(self, vectors: Field) -> Field:
-        return np.array([self.case.coefficient(vector, self.cells) for vector in vectors])
+        if not self.case.is_imported:
+            return np.array([self.case.coefficient(vector, self.cells) for vector in vectors])
+        if self._reads["kappa"]:
+            raise UsageError(f"{self.case.name} has no formula from y to kappa; give kappa=... too")
+        return self._data.trial_inputs(1)[1].repeat(len(vectors), 0)
 
     @cached_property
-    def _reads_y(self) -> bool:
-        """Found by its effect, since `predict` is always handed both."""
+    def _reads(self) -> dict[str, bool]:
+        """Whether each input counts. That is found by its effect, since `predict` gets both."""
         y, kappa = self._data.trial_inputs(2)
-        tried = [y.copy(), -0.5 * y[::-1]] if y.size else []
-        u = [checked_prediction(self._model, one, kappa.copy()).copy() for one in tried]
-        return bool(u) and np.abs(u[0] - u[1]).max() > 1e-9 * np.abs(u[0]).max()
+        tried = ((y, kappa), (-0.5 * y[::-1], kappa), (y, 1.5 * kappa[::-1]))
+        u, *others = (checked_prediction(self._model, *map(np.copy, one)).copy() for one in tried)
+        moved = (not np.abs(other - u).max() <= 1e-9 * np.abs(u).max() for other in others)
+        return dict(zip(("y", "kappa"), moved, strict=True))
 
     def _unused_y(self, count: int) -> Field:
-        if self._reads_y:
+        if self.case.p and self._reads["y"]:
             raise UsageError(
                 f"{self.record.label} predicts from the parameters, which kappa does not give. "
                 f"Call it with y=..., of shape ({self.case.p},) or (batch, {self.case.p})."

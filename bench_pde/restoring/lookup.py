@@ -101,7 +101,7 @@ def looked_up(
     suite = Path(suite).name.removesuffix(".toml") if suite else None
     record = _record(results, given, name, suite, seed and whole(seed, "seed", 0), options)
     files = [*map(str, [problems] if isinstance(problems, str | Path) else problems)]
-    files += [str(case.plugin.path)] if isinstance(case, Case) else []
+    files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
     # First, or there would be no earlier state of torch to put back.
     if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
         importlib.import_module("torch")

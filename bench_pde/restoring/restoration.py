@@ -15,6 +15,7 @@ from bench_pde import legacy
 from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.cases import Case, get_case, stored_name
 from bench_pde.data.fingerprints import agree
+from bench_pde.data.imported import ImportedCase
 from bench_pde.data.samples import Samples
 from bench_pde.data.source import Source, Split
 from bench_pde.errors import UsageError, choose
@@ -205,7 +206,10 @@ def restorable(
             raise UsageError("its checkpoint is not the one that it was scored with")
 
     def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> Source:
-        case = _find_case(scored.case, problem, problems, root, unwatched)
+        if record.protocol.solver:
+            case = _find_case(scored.case, problem, problems, root, unwatched)
+        else:
+            case = ImportedCase.named(scored.case, problem)
         found = suite_source(sizes, case, root, record.protocol.solver, [scored.generation])
         if not agree(found.generation.kappa, scored.generation.kappa):
             raise UsageError(f"kappa of {case.name} has changed since it was scored")

@@ -91,6 +91,8 @@ def _figures(
             found[group].model_dump(exclude_none=True).items() if found[group] else ()
         ):
             yield f"{group}.{name}", getattr(getattr(stated, group), name, math.nan), value
+    if (value := getattr(stated, "relative_l2", None)) is not None:
+        yield "relative_l2", value, found.get("relative_l2", math.nan)
     for norm, spread in (getattr(stated, "sample_errors", None) or {}).items():
         for name, value in found["sample_errors"][norm]:
             yield f"sample_errors.{norm}.{name}", getattr(spread, name), value
@@ -190,7 +192,9 @@ def _compare(record: Record, found: Restorable, audit: Audit, threads: int) -> V
 def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
     """Score the model in a new process, and say how the record differs, if it does."""
     if record.status != "ok" or record.source != "run":
-        return Verdict("skipped", "scored from predictions" if record.metrics else "it failed")
+        return Verdict(
+            "skipped", "scored from predictions" if record.metrics else "it has no score"
+        )
     if slack(record) >= 1:
         return Verdict("skipped", "it is one iteration of an earlier solver")
     if audit.refit and record.shortened and lacks_checkpoint(record, results):

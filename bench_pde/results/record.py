@@ -282,7 +282,9 @@ class Record(Strict):
 
     @property
     def scores(self) -> dict[str, float]:
-        return self.metrics.known() if self.metrics else {}
+        """By name, with the one that its board leads with first."""
+        quoted = {} if self.relative_l2 is None else {"relative_l2": self.relative_l2}
+        return quoted | self.metrics.known() if self.metrics else {}
 
     @property
     def validation_mrh1(self) -> float | None:

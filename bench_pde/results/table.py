@@ -19,6 +19,7 @@ _NUMBERS = (
     *(f"sample_{norm}_{name}" for norm, name in _SPREADS),
     *(name for name in Cost.model_fields if name != "cores_shared"),
     "diverged_at",
+    "relative_l2",
     "validation_mrh1",
     "solves",
     "solves_iqr",

@@ -141,7 +141,7 @@ def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
 def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
     """Check whatever `name` is: a suite file, a problem file, or a model."""
     if name.lower().endswith(".toml"):
-        request = Request.of(name)
+        request = Request.of(name, data_dir=data_dir)
         suite = select_suite(request)
         find_entries(suite, [*suite.models, *suite.options], data_dir)
         select_shards(request, ["test"])

@@ -118,8 +118,9 @@ def _cases(names: list[str]) -> str:
 def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Record]) -> list[Job]:
     """Print the plan, and return the pending jobs with the cheap models first."""
     one = pending[0] if pending else finished[0]
+    finer = one.protocol.reference_cells
     print(
-        f"Suite {one.suite}: {one.protocol.cells} cells against {one.protocol.reference_cells}, "
+        f"Suite {one.suite}: {one.protocol.cells} cells{f' against {finer}' if finer else ''}, "
         f"{getattr(one.protocol.samples, one.split):,} {one.split} samples. "
         f"Jobs: {len(pending)} to run, {len(finished)} finished."
     )

@@ -47,5 +47,5 @@ def check_case(case: Case) -> list[Finding]:
 
 def doubts(case: Case) -> tuple[str, ...]:
     """What stands against a user's problem. Its rows are made all the same, and repeat this."""
-    findings = () if case.plugin.is_builtin else check_case(case)
+    findings = () if case.plugin.is_builtin or case.is_imported else check_case(case)
     return tuple(f"the check '{one.check}' fails: {one.problem}" for one in findings if one.problem)

@@ -1,22 +1,17 @@
 """What a run shows while it works, and when it is done."""
 
-import importlib
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self
-
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job
+from bench_pde.machine.bars import Bar, open_bars
 from bench_pde.report import formats
 from bench_pde.report.pages import write_pages
 from bench_pde.results.record import Record
 
-LOG_SECONDS = 60
 # A board that takes longer to write gets only this share of a run's time.
 QUICK_BOARD_SECONDS = 2
 BOARD_SHARE = 0.05
@@ -27,76 +22,6 @@ def _work(shard: Shard) -> int:
     return len(shard) * (recipe.reference_cells or recipe.level_cells or recipe.cells) ** 2
 
 
-@dataclass
-class _Bar:
-    fraction: float = 0.0
-    remark: str = ""
-
-
-class _TerminalBars:
-    def __init__(self) -> None:
-        self._progress = Progress(
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            TextColumn("{task.percentage:3.0f} %"),
-            TimeRemainingColumn(),
-            TextColumn("{task.fields[remark]}", markup=False),
-            transient=True,
-            refresh_per_second=2,
-        )
-        self._tasks: dict[str, TaskID] = {}
-        self._progress.start()
-
-    def show(self, bars: dict[str, _Bar]) -> None:
-        for name in self._tasks.keys() - bars.keys():
-            self._progress.remove_task(self._tasks.pop(name))
-        for name, bar in bars.items():
-            if name not in self._tasks:
-                self._tasks[name] = self._progress.add_task(name, total=1, remark="")
-            self._progress.update(self._tasks[name], completed=bar.fraction, remark=bar.remark)
-
-    def say(self, line: str) -> None:
-        self._progress.console.out(line, highlight=False)
-
-    def close(self) -> None:
-        self._progress.stop()
-
-
-class _LogLines:
-    """A line a minute."""
-
-    def __init__(self) -> None:
-        self._said_at = time.monotonic()
-
-    def show(self, bars: dict[str, _Bar]) -> None:
-        if bars and time.monotonic() - self._said_at > LOG_SECONDS:
-            texts = (f"{name}: {bar.fraction:.0%} {bar.remark}" for name, bar in bars.items())
-            self.say("; ".join(text.strip() for text in texts))
-
-    def say(self, line: str) -> None:
-        self._said_at = time.monotonic()
-        print(line, flush=True)
-
-    def close(self) -> None:
-        self.show({})
-
-
-class _NotebookBars(_LogLines):
-    """Text that is replaced in place, which needs no widgets."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        display = importlib.import_module("IPython.display").display
-        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
-
-    def show(self, bars: dict[str, _Bar]) -> None:
-        lines = (
-            f"{'█' * round(30 * bar.fraction):░<30} {bar.fraction:4.0%}  {name}  {bar.remark}"
-            for name, bar in bars.items()
-        )
-        self._handle.update({"text/plain": "\n".join(lines)}, raw=True)
-
-
 class RunDisplay:
     """Progress on a terminal, in a notebook or in a log, and the board after each record.
 
@@ -105,21 +30,13 @@ class RunDisplay:
 
     def __init__(self, jobs: int) -> None:
         self._jobs, self._recorded = jobs, 0
-        self._shown: dict[str, _Bar] = {}
+        self._shown: dict[str, Bar] = {}
         self._lock = threading.RLock()
         self._built = self._to_build = 0
         self._board_due = 0.0
 
     def __enter__(self) -> Self:
-        console = Console()
-        kind = (
-            _NotebookBars
-            if console.is_jupyter
-            else _TerminalBars
-            if console.is_terminal
-            else _LogLines
-        )
-        self._bars = kind()
+        self._bars = open_bars()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -131,7 +48,7 @@ class RunDisplay:
 
     def _advance(self, name: str, fraction: float) -> None:
         with self._lock:
-            self._shown.setdefault(name, _Bar()).fraction = min(fraction, 1) if fraction > 0 else 0
+            self._shown.setdefault(name, Bar()).fraction = min(fraction, 1) if fraction > 0 else 0
             self._bars.show(self._shown)
 
     def _finish(self, name: str) -> None:
@@ -159,7 +76,7 @@ class RunDisplay:
     def validated(self, job: Job, error: float) -> None:
         with self._lock:
             remark = f"validation error {formats.error(error)}"
-            self._shown.setdefault(job.label, _Bar()).remark = remark
+            self._shown.setdefault(job.label, Bar()).remark = remark
 
     def printed(self, job: Job, line: str) -> None:
         self._say(f"{job.label}: {line}")
@@ -169,6 +86,10 @@ class RunDisplay:
         if record.metrics:
             training = formats.seconds(record.cost.train_seconds)
             outcome = f"mrh1 {formats.error(record.metrics.mrh1)}, training {training}"
+            if record.relative_l2 is not None:
+                outcome = f"relative_l2 {formats.error(record.relative_l2)}, {outcome}"
+        elif record.status != "failed":
+            outcome = f"{record.status}: {record.note}"
         elif (traceback := job.directory / "traceback.txt").exists():
             outcome += f"\n    More in {traceback}"
         with self._lock:

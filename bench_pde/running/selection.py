@@ -40,7 +40,8 @@ def select_protocol(request: Request, suite: Suite) -> Protocol:
 
 def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tuple[str, ...]:
     is_named = entry.plugin.is_builtin or "model" in suite.options.get(entry.name, {})
-    problem = () if case.plugin.is_builtin else ("--problem", case.plugin.path.name)
+    is_known = case.plugin.is_builtin or case.is_imported
+    problem = () if is_known else ("--problem", case.plugin.path.name)
     named = suite.name if suite.name in RESERVED_SUITES else Path(request.suite).name
     model = entry.name if is_named else entry.plugin.path.name
     return "--suite", named, *problem, "--case", case.name, "--model", model
@@ -73,6 +74,8 @@ def select_jobs(request: Request) -> list[Job]:
         raise UsageError(f"suite '{suite.name}' lists no models; name one with --model")
     if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the default solver; drop --solver fenics")
+    if suite.imported and any(entry.galerkin for entry in entries):
+        raise UsageError("galerkin targets need the equation, which imported data does not have")
     sources = _sources(request, suite, cases)
     return [
         Job(

@@ -27,7 +27,9 @@ def checked_prediction(model: Baseline, y: Field, kappa: Field) -> Field:
     found = model.predict(y, kappa)
     if type(found) is np.ndarray and found.shape == kappa.shape and found.dtype.kind in "fiu":
         return found
-    expected = Expected(len(kappa), kappa.shape[-1] - 1, y.shape[-1], "the batch")
+    expected = Expected(
+        len(kappa), kappa.shape[-1] - 1, y.shape[-1], model.task.case.boundary, "the batch"
+    )
     try:
         arrays = [_with_floats(array) for array in arrays_in(found, "the result")]
         chosen = pick(candidates(arrays, expected), None, expected)

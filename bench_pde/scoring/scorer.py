@@ -1,5 +1,6 @@
 """The four metrics, streamed over a split in float64."""
 
+import statistics
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +21,7 @@ class Scorer:
     def __init__(self, truth: Split, batches: Iterable[Field] = ()) -> None:
         self._truth, self._names = truth, METRICS if truth.reference else METRICS[:2]
         self._errors, self._norms = np.zeros((2, len(truth), len(self._names)))
+        self._euclidean: list[float] = []
         self._sketches: list[Field] = []
         self.count = 0
         for batch in batches:
@@ -32,6 +34,9 @@ class Scorer:
         with np.errstate(over="ignore", invalid="ignore"):
             difference = np.subtract(predicted, u, dtype=np.float64, order="C")
             self._errors[rows, :2], self._norms[rows, :2] = map(squared_norms, (difference, u))
+            if self._truth.source.case.is_imported:
+                norms = (np.linalg.norm(x, axis=(1, 2)) for x in (difference, u))
+                self._euclidean += np.divide(*norms).tolist()
             if terms := self._truth.reference:
                 coupling, gap, size = (terms[name][rows] for name in ("coupling", "gap", "size"))
                 self._errors[rows, 2:] = squared_reference_errors(difference, coupling, gap)
@@ -57,6 +62,10 @@ class Scorer:
         ratios = np.sqrt(self._errors.sum(0) / self._norms.sum(0))
         return Metrics(**dict(zip(self._names, ratios.tolist(), strict=True)))
 
+    def relative_l2(self) -> dict[str, float]:
+        """For imported data: what papers on neural operators quote."""
+        return {"relative_l2": statistics.fmean(self._euclidean)} if self._euclidean else {}
+
     def record_fields(self) -> dict[str, Any]:
         """The `metrics`, `sample_errors`, `floor` and `groups` of a record."""
 
@@ -75,6 +84,7 @@ class Scorer:
             "sample_errors": {
                 k: Spread(mean=e.mean(), median=np.median(e), max=e.max()) for k, e in own
             },
+            **self.relative_l2(),
             "floor": floor,
             "groups": {m: GroupSums(errors=grouped(e), norms=grouped(n)) for m, e, n in columns},
         }

@@ -56,7 +56,8 @@ def state():
 
 torch.backends.cuda.matmul.allow_tf32 = True
 hooks, before, sys.addaudithook = [], state(), lambda hook: hooks.append(hook)
-model = bench_pde.load_model("moved", "../net.py", "ramp-2", problems="../ramp.py", data_dir=sys.argv[1])
+files = {"problems": "../ramp.py", "data_dir": sys.argv[1]}
+model = bench_pde.load_model("moved", "../net.py", "ramp-2", **files)
 np.save("../u.npy", model(y=[model.case.sample("test", k) for k in range(12)]))
 assert not hooks and state() == before, [part for part in state() if part not in before]
 """

@@ -69,7 +69,7 @@ def test_the_best_of_a_blind_search_is_scored_with_no_second_training(cli):
 
 
 def test_options_from_python_make_a_grid_for_the_models_that_have_them(monkeypatch, capsys):
-    monkeypatch.setattr("bench_pde.running.progress_display.LOG_SECONDS", -1)
+    monkeypatch.setattr("bench_pde.machine.bars.open_bars.__defaults__", (-1,))
     models, options = [write("shrunk.py", SHRUNK), "mean"], {"factor": np.ones(1), "seed": range(2)}
     table = bench_pde.run("smoke", models, "uniform-10", options=options, split="validation")
     assert table.model.tolist() == ["mean", "shrunk", "shrunk"]

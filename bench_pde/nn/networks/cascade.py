@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
+from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstStage, spread
 
@@ -38,6 +39,7 @@ class Cascade(nn.Module):
         halvings: int = 1,
         kappa_means: bool = False,
         symmetric: bool = False,
+        boundary: Boundary = ZERO,
     ) -> None:
         super().__init__()
         require_counts(
@@ -51,8 +53,12 @@ class Cascade(nn.Module):
         self.grids = levels[max(sum(n <= coarse_cells for n in levels) - 1, 0) :]
         self.kappa_means = kappa_means
         shape = {"halvings": halvings, "fields": 4 if kappa_means else 1}
-        self.first = FirstStage(self.grids[0], channels, unets, symmetric=symmetric, **shape)
-        self.fine = nn.ModuleList(FineStage(n, fine_channels, fine_layers) for n in self.grids[1:])
+        self.first = FirstStage(
+            self.grids[0], channels, unets, symmetric=symmetric, boundary=boundary, **shape
+        )
+        self.fine = nn.ModuleList(
+            FineStage(n, fine_channels, fine_layers, boundary) for n in self.grids[1:]
+        )
         self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))

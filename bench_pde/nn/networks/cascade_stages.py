@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_unshuffle
 
+from bench_pde.fem.boundary import UNKNOWN, ZERO, Boundary
 from bench_pde.nn.losses import squared_h1_norm, zero_boundary
 from bench_pde.nn.networks.gated import GatedRefiner, GatedUNets
 from bench_pde.nn.networks.patches import interpolated
@@ -31,14 +32,24 @@ def spread(x: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-def _mirrored(x: Tensor, before: int, after: int, *, odd: bool) -> Tensor:
-    """Extend fields by reflection in the boundary, any number of times."""
+def _mirrored(x: Tensor, before: int, after: int, odd: Boundary = UNKNOWN) -> Tensor:
+    """Extend fields by reflection in the sides, any number of times.
+
+    It is odd about the field's own values where `odd` has a value, and even elsewhere.
+    """
     cells = x.shape[-1] - 1
-    place = torch.arange(-before, cells + 1 + after, device=x.device) % (2 * cells)
-    source = torch.minimum(place, 2 * cells - place)
-    x = x.index_select(-2, source).index_select(-1, source)
-    sign = torch.where(place > cells, -1.0, 1.0)
-    return x * (sign * sign[:, None]) if odd else x
+    place = torch.arange(-before, cells + 1 + after, device=x.device)
+    turns, folded = place.div(cells, rounding_mode="floor"), place % (2 * cells)
+    for axis, (near, far) in ((-2, odd.fixed[:2]), (-1, odd.fixed[2:])):
+        ends = x.narrow(axis, 0, 1), x.narrow(axis, cells, 1)
+        x = x.index_select(axis, torch.minimum(folded, 2 * cells - folded))
+        if near or far:
+            # The sides that lie between a place and the square.
+            nears = torch.where(turns < 0, 1 - turns, turns) // 2
+            is_turned = (near * nears + far * (turns.abs() - nears)) % 2 == 1
+            is_turned, is_before = (v[:, None] if axis == -2 else v for v in (is_turned, turns < 0))
+            x = torch.where(is_turned, 2 * torch.where(is_before, *ends) - x, x)
+    return x
 
 
 def _prolonged(u: Tensor) -> Tensor:
@@ -59,16 +70,23 @@ class FirstStage(nn.Module):
     scale: Tensor
 
     def __init__(
-        self, cells: int, channels: int, unets: int, *, symmetric: bool = False, **shape: int
+        self,
+        cells: int,
+        channels: int,
+        unets: int,
+        *,
+        symmetric: bool = False,
+        boundary: Boundary = ZERO,
+        **shape: int,
     ) -> None:
         super().__init__()
         self.network = GatedUNets(cells, channels=channels, unets=unets, **shape)
-        self.symmetric = symmetric
+        self.symmetric, self.boundary = symmetric, boundary
         self.register_buffer("scale", torch.ones(()))
 
     def _through(self, mirror: Callable[[Tensor], Tensor], kappa: Tensor) -> Tensor:
         fields = mirror(kappa if kappa.ndim == 4 else kappa[:, None])
-        return self.scale * zero_boundary(mirror(self.network(fields))[:, 0])
+        return self.scale * zero_boundary(mirror(self.network(fields))[:, 0], self.boundary)
 
     def forward(self, kappa: Tensor) -> Tensor:
         mirrors = SYMMETRIES if self.symmetric else SYMMETRIES[:1]
@@ -92,24 +110,24 @@ class FineStage(nn.Module):
     # Of the coarse deviation's slopes, the mean's slopes, the mean's correction, and the output.
     scales: Tensor
 
-    def __init__(self, cells: int, channels: int, layers: int) -> None:
+    def __init__(self, cells: int, channels: int, layers: int, boundary: Boundary = ZERO) -> None:
         super().__init__()
-        self.network = GatedRefiner(5, 8, channels, layers)
+        self.network, self.boundary = GatedRefiner(5, 8, channels, layers), boundary
         self.register_buffer("mean", torch.zeros(1, cells + 1, cells + 1))
         self.register_buffer("scales", torch.ones(4))
 
     def _slopes(self, coarse: Tensor) -> Tensor:
-        x = _mirrored(coarse, self.network.rim, self.network.rim + 1, odd=True)
+        x = _mirrored(coarse, self.network.rim, self.network.rim + 1, self.boundary)
         return torch.stack([x.diff(dim=1)[..., :-1], x.diff(dim=2)[:, :-1]], 1)
 
-    def _folded(self, fine: Tensor, *, odd: bool) -> Tensor:
+    def _folded(self, fine: Tensor, odd: Boundary = UNKNOWN) -> Tensor:
         """The four fine nodes of each coarse one, as channels."""
         rim = 2 * self.network.rim
-        return pixel_unshuffle(_mirrored(fine, rim, rim + 1, odd=odd)[:, None], 2)
+        return pixel_unshuffle(_mirrored(fine, rim, rim + 1, odd)[:, None], 2)
 
     def _mean_parts(self) -> tuple[Tensor, Tensor]:
         coarse = self.mean[:, ::2, ::2]
-        return self._slopes(coarse), self._folded(self.mean - _prolonged(coarse), odd=True)
+        return self._slopes(coarse), self._folded(self.mean - _prolonged(coarse), self.boundary)
 
     def _inputs(self, kappa: Tensor, coarse: Tensor) -> list[Tensor]:
         """For kappa and then for u: each sample's own channels, and those that all share."""
@@ -117,12 +135,12 @@ class FineStage(nn.Module):
         inside = pad(kappa.new_ones(1, 1, cells, cells), (rim, rim + 1, rim, rim + 1))
         slopes, correction = self._mean_parts()
         mean = torch.cat([slopes / self.scales[1], correction / self.scales[2]], 1)
-        return [self._folded(kappa, odd=False), inside, self._slopes(coarse) / self.scales[0], mean]
+        return [self._folded(kappa), inside, self._slopes(coarse) / self.scales[0], mean]
 
     def forward(self, kappa: Tensor, coarse: Tensor) -> Tensor:
         folded, inside, slopes, mean = self._inputs(kappa, coarse)
         correction = self.network(_joined(folded, inside), _joined(slopes, mean))[:, 0, :-1, :-1]
-        return _prolonged(coarse) + self.scales[3] * zero_boundary(correction)
+        return _prolonged(coarse) + self.scales[3] * zero_boundary(correction, self.boundary)
 
     def calibrate(self, mean: Tensor, coarse: Tensor, u: Tensor) -> None:
         self.mean.copy_(mean)
@@ -135,7 +153,7 @@ class FineStage(nn.Module):
         crop = min(crop, nodes)
         folded, inside, slopes, mean = self._inputs(kappa, coarse)
         targets = pad((u - _prolonged(coarse)) / self.scales[3], (0, 1, 0, 1))[:, None]
-        free = pad(zero_boundary(torch.ones_like(u[:1])), (0, 1, 0, 1))[:, None]
+        free = pad(zero_boundary(torch.ones_like(u[:1]), self.boundary), (0, 1, 0, 1))[:, None]
 
         def loss(rows: Tensor) -> Tensor:
             # Crops that overhang are moved inside, so the boundary is seen as often as the rest.

@@ -68,3 +68,18 @@ class OnOwnGrid(nn.Module):
     def forward(self, kappa: Tensor) -> Tensor:
         u = self.network(_resized(kappa, self.nodes, "bilinear"))
         return _resized(u, kappa.shape[-1], "bicubic")
+
+
+class _Padded(nn.Module):
+    def __init__(self, network: nn.Module, extra: int) -> None:
+        super().__init__()
+        self.network, self.extra = network, extra
+
+    def forward(self, kappa: Tensor) -> Tensor:
+        u: Tensor = self.network(functional.pad(kappa, (0, self.extra) * 2, "replicate"))
+        return u[..., : -self.extra, : -self.extra]
+
+
+def padded(network: nn.Module, extra: int) -> nn.Module:
+    """Runs a network on a grid with `extra` more cells a side, and cuts them off its result."""
+    return _Padded(network, extra) if whole(extra, "extra", 0) else network

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from bench_pde.data.samples import Samples
+from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
 from bench_pde.machine.devices import has_float64
-from bench_pde.nn.losses import squared_h1_norm, zero_boundary
+from bench_pde.nn.losses import squared_h1_norm, with_boundary, zero_boundary
 from bench_pde.nn.prolongation import prolong
 from bench_pde.nn.training.network_call import NetworkCall
 from bench_pde.nn.training.normaliser import IDENTITY, Moments, Normaliser
@@ -36,6 +37,7 @@ class FieldModel:
     call: NetworkCall
     device: torch.device
     log_kappa: bool = False
+    boundary: Boundary = ZERO
     inputs: Normaliser = IDENTITY
     outputs: list[Normaliser] = field(default_factory=list)
     loss_weights: list[float] = field(default_factory=list)
@@ -118,7 +120,9 @@ class FieldModel:
                 CubicSpline(old, CubicSpline(old, one.mean)(new), axis=1)(new), one.scale
             )
 
-        model = FieldModel(replace(self.call, grids=[cells]), self.device, self.log_kappa)
+        model = FieldModel(
+            replace(self.call, grids=[cells]), self.device, self.log_kappa, self.boundary
+        )
         model._normalise_by(resampled(self.inputs), [*map(resampled, self.outputs)])
         return model
 
@@ -161,9 +165,12 @@ class FieldModel:
     def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
         """Per sample, the weighted sum over levels of the squared H1 norm of output - target."""
         targets = encoded[len(self.call.inputs) :]
-        outputs = map(zero_boundary, self.call(encoded[: len(self.call.inputs)], levels))
-        terms = zip(outputs, targets, self.loss_weights, strict=False)
-        return torch.stack([w * squared_h1_norm(out - target) for out, target, w in terms]).sum(0)
+        outputs = self.call(encoded[: len(self.call.inputs)], levels)
+        errors = (
+            zero_boundary(a - b, self.boundary) for a, b in zip(outputs, targets, strict=False)
+        )
+        terms = zip(errors, self.loss_weights, strict=False)
+        return torch.stack([weight * squared_h1_norm(error) for error, weight in terms]).sum(0)
 
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:
@@ -177,10 +184,11 @@ class FieldModel:
         return self._decoded(self.call(self._encode_inputs(stored)))
 
     def _decoded(self, outputs: Sequence[Tensor]) -> Tensor:
-        terms = zip(map(zero_boundary, outputs), self._means[1:], self.outputs, strict=True)
+        free = (zero_boundary(x, self.boundary) for x in outputs)
+        terms = zip(free, self._means[1:], self.outputs, strict=True)
         total, *corrections = (
             x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
         )
         for correction in corrections:
-            total = prolong(total) + correction
-        return total
+            total = prolong(with_boundary(total, self.boundary)) + correction
+        return with_boundary(total, self.boundary)

@@ -48,7 +48,7 @@ class Moments:
         return Normaliser(mean, float(np.sqrt(variance / mean.size)) or 1.0)
 
     def smoothed(self) -> Normaliser:
-        """`centred` for fields that vanish on the boundary, with only the mean's slow waves.
+        """`centred`, with only the mean's values on the boundary and its slow waves inside.
 
         The mean of rough fields keeps traces of each, which a convolution cannot take out again.
         """
@@ -57,7 +57,12 @@ class Moments:
         numbers = np.arange(1, cells)
         waves = np.sin(np.pi * np.outer(numbers, np.linspace(0, 1, cells + 1)))
         blur = waves.T * np.exp(-((numbers / SMOOTH_WAVES) ** 2)) @ waves * 2 / cells
-        return Normaliser(blur @ centred.mean @ blur, centred.scale)
+        # Coons's patch, which is linear between opposite sides, has the mean's boundary.
+        x, between = np.linspace(0, 1, cells + 1), np.zeros((cells + 1, cells + 1))
+        between[:, 0], between[:, -1] = 1 - x, x
+        along = between @ centred.mean
+        patch = along + (centred.mean - along) @ between.T
+        return Normaliser(patch + blur @ (centred.mean - patch) @ blur, centred.scale)
 
     def scaled(self) -> Normaliser:
         """Scale to a root mean square of 1, without centring."""

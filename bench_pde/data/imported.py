@@ -1,0 +1,189 @@
+"""The source whose samples came from elsewhere, and the folder in which they are kept.
+
+The folder is named by the hash of its content, so no two datasets ever share one.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NoReturn, Self
+
+import numpy as np
+import xxhash
+from numpy.typing import ArrayLike, NDArray
+
+from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import Generation
+from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.errors import NotApplicable, UsageError
+from bench_pde.fem.boundary import UNKNOWN, Boundary
+from bench_pde.fem.grid import Field
+from bench_pde.parsing import Strict, read_table, validated
+from bench_pde.plugins.code import Code
+from bench_pde.plugins.plugin import Plugin
+
+FORMAT_VERSION = 1
+MANIFEST, CHECKSUMS = "manifest.json", "checksums.npy"
+# Each is a .npy file of all samples, and a column of the checksums.
+VARIABLES = ("kappa", "u", "y")
+
+
+class Manifest(Strict):
+    format_version: Literal[1]
+    nodes: int
+    p: int
+    splits: dict[Literal["train", "validation", "test"], tuple[int, int]]
+    """The first row of each, and the row after its last."""
+    ranges: dict[Literal["kappa", "u", "y"], tuple[float, float]]
+
+
+def folder_of(root: Path, content_hash: str) -> Path:
+    return root / "imported" / content_hash
+
+
+def checksums(samples: Field) -> NDArray[np.uint64]:
+    """Of each sample's values in float64, whatever they were stored as."""
+    rows = np.ascontiguousarray(samples, "<f8").reshape(len(samples), np.prod(samples.shape[1:]))
+    return np.array([xxhash.xxh3_64_intdigest(row.data) for row in rows], np.uint64)
+
+
+@dataclass(frozen=True)
+class ImportedCase(Case):
+    """It has no formula and no equation. Its plug-in is only a name for its content's hash."""
+
+    turn: int = 0
+    """How often other data has been imported under its name before."""
+    manifest: Manifest | None = None
+    is_imported: ClassVar[bool] = True
+
+    @classmethod
+    def named(cls, name: str, content_hash: str, turn: int = 0) -> Self:
+        return cls(name, 0, Plugin.of(Code(Path(name), content_hash, {})), turn)
+
+    def __hash__(self) -> int:
+        return hash((self.problem, self.plugin.digest))
+
+    def _lacks(self, what: str) -> NoReturn:
+        raise NotApplicable(f"it needs {what}, which the imported data {self.name} does not have")
+
+    def reloaded(self) -> Self:
+        return self
+
+    @property
+    def name(self) -> str:
+        return self.problem
+
+    @property
+    def equation(self) -> NoReturn:
+        self._lacks("the equation")
+
+    @property
+    def boundary(self) -> Boundary:
+        return UNKNOWN
+
+    @property
+    def has_positive_kappa(self) -> bool:
+        return bool(self.manifest and self.manifest.ranges["kappa"][0] > 0)
+
+    @property
+    def distribution(self) -> str:
+        """The one that suits the range of y better."""
+        self.require_y()
+        is_bounded = self.manifest and max(map(abs, self.manifest.ranges["y"])) <= 1
+        return "uniform" if is_bounded else "normal"
+
+    @property
+    def is_symmetric(self) -> bool:
+        return False
+
+    @property
+    def affine(self) -> bool:
+        return False
+
+    def sample(self, split: str, index: int) -> Field:
+        self._lacks("a distribution of y to draw from")
+
+    def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
+        self._lacks("a formula for kappa")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imported(Source):
+    folder: Path
+    manifest: Manifest
+    counts: dict[str, int]
+
+    @classmethod
+    def open(cls, case: ImportedCase, root: Path, cells: int, counts: dict[str, int]) -> Self:
+        folder = folder_of(root, case.plugin.digest)
+        if not (path := folder / MANIFEST).is_file():
+            raise UsageError(
+                f"the imported data {case.name} is not in {root}. Name the data directory that has "
+                "it with --data-dir, or import its files again, with the same options."
+            )
+        manifest = validated(Manifest, read_table(path, json.loads, FORMAT_VERSION), path)
+        if cells != manifest.nodes - 1:
+            raise UsageError(
+                f"{case.name} has {manifest.nodes - 1} cells, not {cells}. To thin its grid, "
+                "import it with --every."
+            )
+        for name, (start, stop) in manifest.splits.items():
+            if counts[name] > stop - start:
+                raise UsageError(
+                    f"{case.name} has {stop - start} {name} samples, not {counts[name]}"
+                )
+        return cls(
+            case=replace(case, p=manifest.p, manifest=manifest),
+            cells=cells,
+            generation=Generation(turn=case.turn),
+            folder=folder,
+            manifest=manifest,
+            counts=counts,
+        )
+
+    def _damaged(self, cause: object) -> UsageError:
+        return UsageError(f"{self.folder} is damaged ({cause}). Import {self.case.name} again.")
+
+    @cached_property
+    def _checksums(self) -> NDArray[np.uint64]:
+        return np.asarray(np.load(self.folder / CHECKSUMS))
+
+    def _read(self, variable: str, shape: tuple[int, ...], first: int, indices: Indices) -> Field:
+        """Not through a memory map, whose pages would count as the job's own memory."""
+        rows, column = first + np.asarray(indices, int), VARIABLES.index(variable)
+        try:
+            with (self.folder / f"{variable}.npy").open("rb") as file:
+                np.lib.format.read_magic(file)
+                dtype, start = np.lib.format.read_array_header_1_0(file)[2], file.tell()
+                stored = np.zeros((len(rows), *shape), dtype)
+                for row, sample in zip(rows, stored, strict=True):
+                    file.seek(start + row * sample.nbytes)
+                    file.readinto(sample.reshape(-1).view(np.uint8))
+            wrong = checksums(values := stored.astype(np.float64)) != self._checksums[rows, column]
+        except (OSError, ValueError, EOFError, IndexError, TypeError) as error:
+            raise self._damaged(error) from None
+        if wrong.any():
+            raise self._damaged(f"{variable} of sample {rows[wrong][0]} has another checksum")
+        return values
+
+    def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
+        assert not level_cells, "only the equation gives solutions on other levels"
+        count, grid = self.counts[name] if count is None else count, (self.manifest.nodes,) * 2
+        first, _ = self.manifest.splits[name]  # type: ignore[index]
+        y, kappa, u = (
+            LazyArray((count, *shape), np.dtype(float), partial(self._read, variable, shape, first))
+            for variable, shape in (("y", (self.case.p,)), ("kappa", grid), ("u", grid))
+        )
+        facts: dict[str, Any] = {"case": self.case.name, "split": name, "cells": self.cells}
+        return Split(self, name, y, kappa, u, attributes=facts)
+
+    def trial_inputs(self, count: int) -> tuple[Field, Field]:
+        """A plan may ask for them on a coarser level."""
+        train, step = self.split("train"), (self.manifest.nodes - 1) // self.cells
+        rows = np.arange(count) % len(train)
+        return train.y[rows], np.ascontiguousarray(train.kappa[rows][:, ::step, ::step])
+
+    def require_paired(self, splits: Sequence[Split]) -> None:
+        """kappa is stored with u, and each is checked as it is read."""

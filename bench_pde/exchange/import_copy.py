@@ -1,0 +1,117 @@
+"""Copying samples into the data directory: checked, a few at a time, and whole or not at all."""
+
+import hashlib
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from bench_pde.arrays.stacks import Stack
+from bench_pde.data.imported import CHECKSUMS, MANIFEST, VARIABLES, Manifest, checksums, folder_of
+from bench_pde.errors import UsageError
+from bench_pde.exchange.import_inputs import Input
+from bench_pde.fem.grid import Field
+from bench_pde.files import digest, write_text
+
+
+@dataclass
+class Seen:
+    """What the copied values were like."""
+
+    checksums: Field
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    largest_on_boundary: float = 0.0
+
+    def add(self, role: str, batch: Field, row: int) -> None:
+        self.checksums[row : row + len(batch), VARIABLES.index(role)] = checksums(batch)
+        low, high = self.ranges.get(role, (np.inf, -np.inf))
+        self.ranges[role] = min(low, float(batch.min())), max(high, float(batch.max()))
+        if role == "u":
+            rim = max(np.abs(batch[:, [0, -1]]).max(), np.abs(batch[..., [0, -1]]).max())
+            self.largest_on_boundary = max(self.largest_on_boundary, float(rim))
+
+
+def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
+    rows, name = batch.reshape(len(batch), -1), stack.array.name
+    for index in np.flatnonzero(~np.isfinite(rows).all(1))[:1]:
+        kind = "NaN or a missing value" if np.isnan(rows[index]).any() else "infinity"
+        raise UsageError(f"sample {first + index} of {name!r} holds {kind}")
+    for index in np.flatnonzero(~rows.any(1))[: role == "u"]:
+        raise UsageError(
+            f"sample {first + index} of {name!r} is all zero, so it has no relative error. It may "
+            "never have been written."
+        )
+
+
+@contextmanager
+def unfinished_folder(root: Path) -> Iterator[Path]:
+    """It goes unless it is renamed. What a killed import has left goes too."""
+    (home := folder_of(root, "")).mkdir(parents=True, exist_ok=True)
+
+    def remove(lock: Path) -> None:
+        shutil.rmtree(lock.with_suffix(".partial"), ignore_errors=True)
+        lock.unlink(missing_ok=True)
+
+    for lock in home.glob(".*.lock"):
+        with suppress(Timeout, OSError), FileLock(lock, timeout=0):
+            remove(lock)
+    lock = home / f".{uuid.uuid4().hex}.lock"
+    try:
+        with FileLock(lock):
+            (folder := lock.with_suffix(".partial")).mkdir()
+            yield folder
+    finally:
+        remove(lock)
+
+
+def copy_samples(
+    inputs: Sequence[Input],
+    layout: dict[str, tuple[tuple[int, ...], str]],
+    every: int,
+    folder: Path,
+    on_copied: Callable[[int], object],
+) -> Seen:
+    """`layout` has the shape and type of each variable's file. Files are open one at a time."""
+    seen, first = Seen(np.zeros((layout["u"][0][0], len(VARIABLES)), np.uint64)), 0
+    seen.checksums[:] = checksums(np.zeros((1, 0)))
+    for role, (shape, dtype) in layout.items():
+        with (folder / f"{role}.npy").open("wb") as file:
+            header = {"descr": dtype, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+    for one in inputs:
+        with one.arrays() as arrays:
+            for role, stack in (stacks := one.stacks(arrays)).items():
+                with (folder / f"{role}.npy").open("ab") as file:
+                    done = 0
+                    for batch in stack.batches(folder, every):
+                        _require_values(stack, role, batch, done)
+                        seen.add(role, batch, first + done)
+                        file.write(batch.astype(layout[role][1], copy=False).data)
+                        done += len(batch)
+                        on_copied(batch.size)
+                    file.flush()
+                    os.fsync(file.fileno())
+            first += len(stacks["u"])
+    return seen
+
+
+def content_hash(manifest: Manifest, seen: Seen) -> str:
+    samples = hashlib.sha256(seen.checksums.astype("<u8").tobytes()).hexdigest()
+    return digest([manifest.nodes, manifest.p, manifest.splits, samples])
+
+
+def keep(folder: Path, manifest: Manifest, seen: Seen, target: Path) -> None:
+    """The same data again replaces its files one by one, which mends any damage."""
+    np.save(folder / CHECKSUMS, seen.checksums)
+    write_text(folder / MANIFEST, manifest.model_dump_json(indent=1))
+    with suppress(OSError):
+        folder.rename(target)
+        return
+    for path in sorted(folder.iterdir(), key=lambda path: path.name == MANIFEST):
+        path.replace(target / path.name)

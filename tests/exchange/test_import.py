@@ -1,0 +1,173 @@
+"""Whatever holds a user's samples, the same ones are stored, or the fault is named."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import torch
+import xarray
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bench_pde
+from bench_pde import UsageError, import_data
+from bench_pde.exchange import import_copy
+
+GENERATOR = np.random.default_rng(0)
+# In SI units: permeabilities in m^2, and pressures in Pa.
+KAPPA = (1e-12 * GENERATOR.lognormal(size=(20, 9, 9))).astype(np.float32)
+U = (1e7 + 1e5 * GENERATOR.normal(size=(20, 9, 9))).astype(np.float32)
+Y = GENERATOR.uniform(-1, 1, (20, 3))
+
+
+def hdf5(path, arrays, **options):
+    with h5py.File(path, "w") as file:
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, **options)
+
+
+def matlab73(path, arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array.T, compression="gzip")
+    with Path(path).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def folder(path, arrays):
+    Path(path).mkdir()
+    for name, array in arrays.items():
+        np.save(Path(path, name), array)
+
+
+FNO = {"coeff": KAPPA.astype(float), "Kcoeff": KAPPA + 1, "Kcoeff_x": U, "sol": U.astype(float)}
+LINE = np.linspace(0, 1, 9)
+FILES = {
+    "fno5.mat": (scipy.io.savemat, FNO),
+    "fno73.mat": (matlab73, FNO),
+    "bench.hdf5": (
+        hdf5,
+        {"nu": KAPPA, "tensor": U[:, None], "x-coordinate": LINE, "y": LINE, "x": LINE},
+    ),
+    "darcy.pt": (lambda p, a: torch.save(a, p), {"x": torch.tensor(KAPPA), "y": torch.tensor(U)}),
+    "last.mat": (scipy.io.savemat, {"K": KAPPA.transpose(1, 2, 0), "p": U.transpose(1, 2, 0)}),
+    "flat.npz": (
+        lambda p, a: np.savez(p, **a),
+        {"kappa": KAPPA.reshape(20, -1), "u": U[..., None]},
+    ),
+    "fortran": (folder, {"Permeability": np.asfortranarray(KAPPA), "pressure": U}),
+    "each.h5": (
+        hdf5,
+        {f"run{k}/{n}": x[k] for k in range(20) for n, x in (("coef", KAPPA), ("u", U))},
+    ),
+    "both.npz": (
+        lambda p, a: np.savez(p, **a),
+        {"x_train": KAPPA[:18], "y_train": U[:18], "x_test": KAPPA[18:], "y_test": U[18:]},
+    ),
+    "cf.nc": (
+        lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="scipy"),
+        {"kappa": (("n", "a", "b"), KAPPA), "u": (("n", "a", "b"), U)},
+    ),
+}
+
+
+def stored(suite, variable):
+    splits = ("train", "validation", "test")
+    name = suite.stem
+    return np.concatenate([bench_pde.load_dataset(name, s, suite=suite)[variable] for s in splits])
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_gives_the_very_data_of_its_arrays_in_memory(name, monkeypatch):
+    # So small that each file is read in several blocks, and some are turned over first.
+    monkeypatch.setattr("bench_pde.arrays.stacks.BATCH_BYTES", 2000)
+    save, arrays = FILES[name]
+    save(name, arrays)
+    suite = import_data(name, name="mine", validation_samples=2)
+    text = suite.read_text()
+    Path(name).rename("moved")
+    assert np.array_equal(stored(suite, "kappa"), KAPPA) and np.array_equal(stored(suite, "u"), U)
+    assert import_data(kappa=KAPPA, u=U, name="mine").read_text() == text
+
+
+@given(st.integers(3, 12), st.integers(1, 4), st.integers(1, 4), st.integers(1, 4))
+def test_splits_never_overlap_and_thinning_keeps_every_nth_node(side, every, validation, test):
+    u = 1 + np.random.default_rng(side).random((9, side * every, side * every))
+    counts = {"validation_samples": validation, "test_samples": test}
+    suite = import_data(kappa=-u, u=u, y=Y[:9].T, name="a", every=every, replace=True, **counts)
+    assert np.array_equal(stored(suite, "u"), u[:, ::every, ::every])
+    assert np.array_equal(stored(suite, "y"), Y[:9]) and "log_kappa = false" in suite.read_text()
+
+
+def test_it_says_what_it_found_and_warns_of_duplicates(cli):
+    np.savez("a.npz", kappa=KAPPA, u=U, y=Y, mask=U > 0)
+    np.savez("b.npz", kappa=KAPPA[[5, 6]], u=U[[5, 6]], y=Y[[5, 0]])
+    with pytest.warns(
+        UserWarning, match="1 of the test.*sample 0 of b.npz repeats sample 5 of a.npz"
+    ):
+        said = cli("import a.npz --test b.npz --name Mine --every 2").out
+    parts = ["5 x 5 nodes, one in 2 of 9 x 9", "not used: mask", "u ranges from 9.", "not zero"]
+    parts += ["numbers 18 to 19 of a.npz", "numbers 0 to 1 of b.npz", "run --suite mine.toml"]
+    assert [part for part in parts if part not in said] == []
+
+
+def spoilt(array, index, value):
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"kappa": KAPPA, "u": spoilt(U, (7, 2, 2), np.nan)}, "sample 7 of 'u' holds NaN"),
+        ({"kappa": spoilt(KAPPA, (19, 0), np.inf), "u": U}, "sample 19 of 'kappa' holds infinity"),
+        ({"kappa": KAPPA, "u": spoilt(U, 3, 0)}, "sample 3 of 'u' is all zero"),
+        ({"kappa": KAPPA, "u": U[:17]}, "from sample 17 on, 'u' has none"),
+        ({"kappa": KAPPA, "u": U, "y": Y[:4]}, "from sample 4 on, 'y' has none"),
+        ({"kappa": KAPPA[..., :8], "u": U[..., :8]}, "sample 0 of 'kappa' has 9 x 8 values"),
+        ({"kappa": [*KAPPA[:5], KAPPA[5, :8]], "u": U[:6]}, "sample 5 of 'kappa/5' has 8 x 9"),
+        ({"kappa": KAPPA[:, 1:, 1:], "u": U}, "they need one grid"),
+        ({"kappa": KAPPA * 1j, "u": U}, "not real numbers"),
+        ({"kappa": KAPPA[:2], "u": U[:2]}, "none to train on"),
+        ({"kappa": KAPPA, "coeff": KAPPA, "u": U}, "kappa could be 'kappa' or 'coeff'"),
+        ({"first": KAPPA, "second": U}, r"(?s)--kappa NAME.*'second' of shape \(20, 9, 9\)"),
+    ],
+)
+def test_a_fault_is_named_and_leaves_nothing(arrays, message):
+    with pytest.raises(UsageError, match=message):
+        import_data(arrays, name="mine", data_dir="data")
+    assert [path for path in Path().rglob("*") if path.name not in ("data", "imported")] == []
+
+
+def test_an_interrupted_import_leaves_nothing_half_made(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    Path("data/imported/.killed.partial").mkdir(parents=True)
+    Path("data/imported/.killed.lock").touch()
+    monkeypatch.setattr(import_copy.Seen, "add", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        import_data({"a": KAPPA, "b": U}, kappa="a", u="b", name="mine", data_dir="data")
+    assert not list(Path("data/imported").iterdir()) and not Path("mine.toml").exists()
+
+
+def test_damage_is_noticed_and_mended_by_importing_again():
+    def read():
+        return bench_pde.load_dataset("mine", suite="mine.toml", data_dir="data").u.values
+
+    suite = import_data(kappa=KAPPA, u=U, name="mine", data_dir="data")
+    suite.write_text(edited := suite.read_text().replace("epochs = 20", "epochs = 1"))
+    (path,) = Path("data").rglob("u.npy")
+    path.write_bytes(path.read_bytes()[:-4])
+    with pytest.raises(UsageError, match="sample 19 has another checksum"):
+        read()
+    assert import_data(kappa=KAPPA, u=U, name="mine", data_dir="data").read_text() == edited
+    assert np.array_equal(read(), U[18:])
+    manifest = path.with_name("manifest.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    with pytest.raises(UsageError, match="upgrade bench_pde"):
+        read()
