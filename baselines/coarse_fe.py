@@ -18,4 +18,6 @@ class CoarseFe(Baseline):
 
     def predict(self, y: Field, kappa: Field) -> Field:
         cells = self.task.cells >> self.options.halvings
-        return solve_many(kappa, self.options.tolerance, cells=cells, threads=self.task.threads)
+        return solve_many(
+            kappa, self.options.tolerance, cells=cells, threads=self.task.threads, **self.task.posed
+        )

@@ -17,4 +17,5 @@ class Fenics(Baseline):
         require_fenics()
 
     def predict(self, y: Field, kappa: Field) -> Field:
-        return np.array([solve_with_fenics(field, self.options.tolerance) for field in kappa])
+        tolerance, posed = self.options.tolerance, self.task.posed
+        return np.array([solve_with_fenics(field, tolerance, **posed) for field in kappa])

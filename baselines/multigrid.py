@@ -15,4 +15,5 @@ class Multigrid(Baseline):
         tolerance: PositiveFloat = 1e-10
 
     def predict(self, y: Field, kappa: Field) -> Field:
-        return solve_many(kappa, self.options.tolerance, threads=self.task.threads)
+        task = self.task
+        return solve_many(kappa, self.options.tolerance, threads=task.threads, **task.posed)

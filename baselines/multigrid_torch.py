@@ -17,4 +17,4 @@ class MultigridTorch(Baseline):
         # Apple's GPUs have no float64.
         dtype = torch.float32 if self.task.device == "mps" else torch.float64
         fields = torch.tensor(kappa, dtype=dtype, device=self.task.device)
-        return solve_batch(fields, self.options.tolerance).cpu().numpy()
+        return solve_batch(fields, self.options.tolerance, **self.task.posed).cpu().numpy()

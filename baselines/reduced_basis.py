@@ -3,6 +3,8 @@
 This is Galerkin projection onto a POD basis, with precomputed operators where kappa allows them.
 """
 
+from typing import Any
+
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -12,6 +14,7 @@ BLOCK = 1024
 HELD_OUT = 16
 # Components with less than this share of the largest one's energy are rounding noise.
 NOISE = 1e-14
+ALL_NODES = dict.fromkeys(("left", "right", "bottom", "top"), "no-flux")
 
 
 class ReducedBasis(Baseline):
@@ -25,10 +28,23 @@ class ReducedBasis(Baseline):
         train_samples: PositiveInt | None = 1024
         validation_samples: int | None = 0
 
+    @property
+    def is_lifted(self) -> bool:
+        """Whether a side has a value other than 0. The first basis function then carries it."""
+        return any(self.task.case.boundary.sides)
+
+    def stiffness(self, kappa: Field) -> Any:
+        """On the nodes at which the basis is not always zero."""
+        return stiffness_matrix(kappa, ALL_NODES if self.is_lifted else self.task.case.boundary)
+
+    @property
+    def nodes(self) -> tuple[slice, slice]:
+        return np.s_[:, :] if self.is_lifted else self.task.case.boundary.unknowns(self.task.cells)
+
     def project(self, kappa: Field) -> Field:
         """V^T A(kappa) V. Rows where kappa is at its background value cost nothing."""
         background = kappa.min()
-        matrix, total = stiffness_matrix(kappa - background), background * self.laplacian
+        matrix, total = self.stiffness(kappa - background), background * self.laplacian
         active = np.flatnonzero(matrix.diagonal())
         for start in range(0, len(active), BLOCK):
             rows = active[start : start + BLOCK]
@@ -39,11 +55,12 @@ class ReducedBasis(Baseline):
         pod = PodBasis.fit(train.u[:], max(self.options.modes - 1, 1))
         # The mean joins the basis, less what the modes already span.
         rest = pod.expand(pod.project(np.zeros_like(pod.mean)[None]))
-        fields = np.concatenate([rest / np.abs(rest).max(), pod.modes])[:, 1:-1, 1:-1]
-        self.basis = np.ascontiguousarray(fields.reshape(len(fields), -1).T)
         case, cells = self.task.case, self.task.cells
-        self.load_vector = self.basis.sum(0) / cells**2
-        self.laplacian = self.basis.T @ (stiffness_matrix(np.ones_like(pod.mean)) @ self.basis)
+        first = case.boundary.impose(rest) if self.is_lifted else rest / np.abs(rest).max()
+        fields = np.concatenate([first, pod.modes])[:, *self.nodes]
+        self.basis = np.ascontiguousarray(fields.reshape(len(fields), -1).T)
+        self.load_vector = case.equation.load(cells)[self.nodes].ravel() @ self.basis
+        self.laplacian = self.basis.T @ (self.stiffness(np.ones_like(pod.mean)) @ self.basis)
         self.method = "assembled"
         if case.affine:
             centre = case.coefficient(np.zeros(case.p), cells)
@@ -80,7 +97,9 @@ class ReducedBasis(Baseline):
             affine = self.method == "affine"
             factors = y if affine else kappa.reshape(len(y), -1) @ self.kappa_modes.T
             matrices = self.centre + np.tensordot(factors, self.terms, 1)
-        weights = np.linalg.solve(matrices, self.load_vector[None, :, None])[..., 0]
+        known, weights = int(self.is_lifted), np.ones(matrices.shape[:2])
+        loads = self.load_vector[known:] - known * matrices[:, known:, 0]
+        weights[:, known:] = np.linalg.solve(matrices[:, known:, known:], loads[..., None])[..., 0]
         u = np.zeros(kappa.shape)
-        u[:, 1:-1, 1:-1] = (weights @ self.basis.T).reshape(len(y), self.task.cells - 1, -1)
+        u[:, *self.nodes] = (weights @ self.basis.T).reshape(u[:, *self.nodes].shape)
         return u

@@ -28,7 +28,8 @@ class VCycleBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"cycles", "sweeps", "coarsest_sweeps", "smoother"})
-        return VCycleNet(self.levels, dtype=getattr(torch, self.options.precision), **shape)
+        dtype = getattr(torch, self.options.precision)
+        return VCycleNet(self.levels, dtype=dtype, equation=self.task.case.equation, **shape)
 
     def loss(self, squared_errors: Tensor) -> Tensor:
         # Errors span many orders of magnitude, and their plain gradients would vanish in Adam.

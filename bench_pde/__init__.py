@@ -13,7 +13,8 @@ _HOMES = {
     "fem.grid": ["Field", "level_cells"],
     "fem.prolongation": ["decompose", "prolong", "recompose", "restrict"],
     "fem.norms": ["apply_gram", "mean_relative_error", "squared_norm"],
-    "fem.operator": ["stiffness_matrix"],
+    "fem.operator": ["energy", "stiffness_matrix"],
+    "fem.equation": ["Equation", "integral"],
     "solver.multigrid": ["solve"],
     "solver.many": ["solve_many"],
     "solver.fenics": ["require_fenics", "solve_with_fenics"],
@@ -45,9 +46,10 @@ if TYPE_CHECKING:
     from bench_pde.exchange.for_torch import torch_dataset
     from bench_pde.exchange.importing import import_data
     from bench_pde.exchange.score import evaluate, score
+    from bench_pde.fem.equation import Equation, integral
     from bench_pde.fem.grid import Field, level_cells
     from bench_pde.fem.norms import apply_gram, mean_relative_error, squared_norm
-    from bench_pde.fem.operator import stiffness_matrix
+    from bench_pde.fem.operator import energy, stiffness_matrix
     from bench_pde.fem.pod import PodBasis
     from bench_pde.fem.prolongation import decompose, prolong, recompose, restrict
     from bench_pde.protocol.sources import load_dataset

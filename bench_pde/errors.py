@@ -38,11 +38,11 @@ def choose(kind: str, name: str, valid: Iterable[str]) -> str:
     raise UsageError(unknown_name(kind, name, names))
 
 
-def misspelt_members(subclass: type) -> list[str]:
+def misspelt_members(subclass: type, optional: Iterable[str] = ()) -> list[str]:
     """Its own members that look like one which it leaves at bench_pde's default."""
     ours = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
     own = {name for base in subclass.__mro__ if base not in ours for name in vars(base)}
-    known = {name for base in ours for name in vars(base) if name[0] != "_"}
+    known = {name for base in ours for name in vars(base) if name[0] != "_"} | set(optional)
     unset = {name.lower(): name for name in sorted(known - own)}
     return [
         f"{subclass.__name__}.{name} means nothing to bench_pde. Did you mean '{unset[near]}'?"

@@ -56,10 +56,18 @@ def interior(cells):
     return np.arange((cells + 1) ** 2).reshape(cells + 1, -1)[1:-1, 1:-1].ravel()
 
 
-def skfem_solve(kappa):
+def skfem_solve(kappa, source=1.0, **sides):
+    """A side is a number or "no-flux", and 0 if it is not named."""
     cells = len(kappa) - 1
-    load = skfem_mass(cells) @ np.ones(kappa.size)
-    system = skfem.condense(skfem_stiffness(kappa), load, I=interior(cells))
+    x1, x2 = (x.ravel() for x in nodes(cells))
+    places = {"left": x1 == 0, "right": x1 == 1, "bottom": x2 == 0, "top": x2 == 1}
+    fixed = [(on, sides.get(k, 0)) for k, on in places.items() if sides.get(k) != "no-flux"]
+    count = sum(on for on, _ in fixed)
+    known = sum(on * value for on, value in fixed) / np.maximum(count, 1)
+    if count.all():
+        return known.reshape(kappa.shape)
+    load = skfem_mass(cells) @ np.broadcast_to(source, kappa.shape).ravel()
+    system = skfem.condense(skfem_stiffness(kappa), load, x=known, D=np.flatnonzero(count))
     return skfem.solve(*system).reshape(kappa.shape)
 
 

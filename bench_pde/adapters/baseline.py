@@ -48,6 +48,11 @@ class Task:
         for name, least in (("cells", 1), ("seed", 0), ("threads", 1)):
             object.__setattr__(self, name, whole(getattr(self, name), name, least))
 
+    @property
+    def posed(self) -> dict[str, Any]:
+        """The equation's source and sides, for a solver: solve(kappa, **task.posed)."""
+        return self.case.posed(self.cells)
+
 
 class Baseline:
     """A model, in any framework. Define `predict`, and `fit` if it learns from data."""

@@ -123,7 +123,7 @@ def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | N
 def possible_layouts(
     parts: Sequence[Stored], cells: int, boundary: Boundary
 ) -> Iterator[list[Layout]]:
-    """The ways to read all parts alike, the likeliest first. They may lack a boundary that is known."""
+    """The ways to read all parts alike, the likeliest first. A known boundary may be left out."""
     for side in (cells + 1, cells - 1)[: 1 + all(boundary.fixed)]:
         for samples_last in (False, True):
             found = [_layout(part.shape, side, samples_last) for part in parts]

@@ -31,13 +31,13 @@ BYTES_PER_NODE = 200
 def solve_sample(recipe: Recipe, index: int) -> dict[str, Field]:
     """Everything that the store holds of one sample."""
     case = recipe.case
-    y, source = case.sample(recipe.split, index), case.equation.source
+    y = case.sample(recipe.split, index)
 
     def solution(cells: int, start: Field | None = None) -> Field:
-        kappa = case.coefficient(y, cells)
+        kappa, posed = case.coefficient(y, cells), case.posed(cells)
         if recipe.solver == "fenics":
-            return solve_with_fenics(kappa, TOLERANCE)
-        return solve(kappa, TOLERANCE, source=source, cells=recipe.level_cells, start=start)
+            return solve_with_fenics(kappa, TOLERANCE, **posed)
+        return solve(kappa, TOLERANCE, cells=recipe.level_cells, start=start, **posed)
 
     sample = {"y": y, "u": solution(recipe.cells)}
     if recipe.reference_cells:

@@ -1,11 +1,12 @@
 """Problems (families of coefficient fields) and cases (a problem with a parameter count)."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,8 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import whole
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
-from bench_pde.fem.boundary import ZERO, Boundary
+from bench_pde.fem.boundary import Boundary
+from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
 from bench_pde.files import check_name, data_directory
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
@@ -28,9 +30,6 @@ from bench_pde.plugins.loading import (
 )
 from bench_pde.plugins.plugin import Plugin
 
-if TYPE_CHECKING:
-    from bench_pde.fem.equation import Equation
-
 PROBE_CELLS = 20
 # Only these names are refused to users. Other built-ins share theirs with a user's problem.
 RESERVED_PROBLEMS = ("uniform", "lognormal", "cookie-fixed", "cookie-variable")
@@ -43,7 +42,10 @@ V1_PROBLEMS = {
 
 
 class Problem:
-    """A family of coefficient fields kappa(y). Subclass it in a file of its own."""
+    """A family of coefficient fields kappa(y). Subclass it in a file of its own.
+
+    By default, f = 1 and u = 0 on the boundary. A member `equation = Equation(...)` changes that.
+    """
 
     name: ClassVar[str] = ""
     """Defaults to the file's name. Cases are called NAME-P."""
@@ -100,16 +102,25 @@ class Case:
         """This case, with its problem's code as this machine has it."""
         return replace(self, plugin=copies.located(self.plugin, data_dir, same_files=True))
 
-    @property
-    def equation(self) -> "Equation":
-        from bench_pde.fem.equation import Equation
+    @cached_property
+    def equation(self) -> Equation:
+        """Known by its type, since an older problem may use the name for something else."""
+        posed = getattr(self.definition, "equation", None)
+        return posed if isinstance(posed, Equation) else DEFAULT
 
-        return Equation()
+    def posed(self, cells: int) -> dict[str, Any]:
+        """Its source on this grid, and its sides: the keywords that pose it to a solver."""
+        equation = self.equation
+        try:
+            with in_its_directory(self.plugin):
+                return {"source": equation.source_on(cells), "boundary": equation.sides}
+        except Exception as error:
+            raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
 
     @property
     def boundary(self) -> Boundary:
         """The sides on which u is known beforehand."""
-        return ZERO
+        return self.equation.sides
 
     @property
     def has_positive_kappa(self) -> bool:
@@ -118,7 +129,7 @@ class Case:
     @property
     def is_symmetric(self) -> bool:
         """Whether a mirror image of kappa that keeps the mesh has that image of u."""
-        return True
+        return self.equation.is_symmetric
 
     def require_y(self) -> None:
         if not self.p:
@@ -179,12 +190,31 @@ _with_files: dict[tuple[Plugin, int], Plugin] = {}
 def _including_files(case: Case) -> Case:
     """A user's problem whose hash covers the files that it reads, since they decide its data."""
     plugin, data_dir, y = case.plugin, data_directory(), case.sample("train", 0)
+
+    def use() -> None:
+        fresh = replace(case)
+        fresh.definition.coefficient(y, PROBE_CELLS)
+        fresh.equation.source_on(PROBE_CELLS)
+
     known = _with_files.get((plugin, case.p))
     if not known or known.footprint.changed(data_dir):
-        known = _with_files[plugin, case.p] = with_files_read(
-            plugin, lambda: load(plugin, Problem)().coefficient(y, PROBE_CELLS), data_dir
-        )
+        known = _with_files[plugin, case.p] = with_files_read(plugin, use, data_dir)
     return replace(case, plugin=known)
+
+
+def ignored_members(case: Case) -> list[str]:
+    """Those that look as if they posed the equation."""
+    problem, equation = case.definition, case.equation
+    unused = {
+        "source": equation.source == DEFAULT.source,
+        "boundary": equation.sides == DEFAULT.sides,
+    }
+    return [
+        f"{type(problem).__name__}.{name} does not change what is solved, which is {equation}. For "
+        "that, write equation = bench_pde.Equation(source=..., boundary=...)."
+        for name, is_unused in (unused | {"equation": equation is DEFAULT}).items()
+        if is_unused and hasattr(problem, name)
+    ]
 
 
 def make_case(plugin: Plugin, p: int) -> Case:
@@ -196,6 +226,8 @@ def make_case(plugin: Plugin, p: int) -> Case:
     except Exception as error:
         reason = error if type(error) is ValueError else describe_failure(error, plugin.path)
         raise UsageError(f"{case.name} is no valid case: {reason}") from None
+    for warning in ignored_members(case):
+        warnings.warn(warning, stacklevel=2)
     return case if plugin.is_builtin else _including_files(case)
 
 

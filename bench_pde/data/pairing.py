@@ -11,6 +11,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import agree, fingerprint
 from bench_pde.data.store import DamagedShard, Shard
 from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.residual import solves
 
 # Two solvers' reference terms agree to this share, and to the square of it of the solution's size.
 TERMS_TOLERANCE = 1e-5
@@ -22,7 +23,7 @@ def solutions_pair(shard: Shard) -> bool:
     with suppress(DamagedShard):
         (u,) = shard.read("u", [0])
         kappa = case.coefficient(case.sample(recipe.split, shard.start), recipe.cells)
-        return case.equation.is_solved_by(u, kappa)
+        return solves(u, kappa, **case.posed(recipe.cells))
     return True
 
 

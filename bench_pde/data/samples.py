@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bench_pde.data.cases import Case
-from bench_pde.data.source import Indices, LazyArray, Split
+from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.fem.boundary import ZERO
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.fem.prolongation import corrections, decompose
 
@@ -87,6 +88,16 @@ def reading_seconds(case: Case, cells: int) -> float:
     return min(seconds)
 
 
+def equation_fields(source: Source) -> dict[str, Field]:
+    """For an equation that is not the default: f, and u on the sides, with NaN at the unknowns."""
+    case, cells = source.case, source.cells
+    if case.is_imported or (case.equation.source, case.boundary) == (1, ZERO):
+        return {}
+    unknown = np.full((cells + 1, cells + 1), np.nan)
+    f = np.broadcast_to(case.posed(cells)["source"], unknown.shape).copy()
+    return {"source": f, "boundary": case.boundary.impose(unknown)}
+
+
 def as_dataset(split: Split) -> "xarray.Dataset":
     """A lazy, self-describing Dataset of y (sample, parameter), kappa and u (sample, x1, x2)."""
     import dask.array
@@ -105,6 +116,9 @@ def as_dataset(split: Split) -> "xarray.Dataset":
             **({"y": variable(split.y, ("parameter",), "parameters")} if split.y.shape[1] else {}),
             "kappa": variable(split.kappa, ("x1", "x2"), "diffusion coefficient"),
             "u": variable(split.u, ("x1", "x2"), "finite element solution"),
+            **{
+                name: (("x1", "x2"), field) for name, field in equation_fields(split.source).items()
+            },
         },
         coords={"sample": np.arange(len(split)), "x1": x, "x2": x},
         attrs=split.attributes,

@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_pde.data.build import ensure_built, format_bytes, free_bytes
 from bench_pde.data.cases import Case
-from bench_pde.data.samples import as_dataset
+from bench_pde.data.samples import as_dataset, equation_fields
 from bench_pde.data.source import LazyArray
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
@@ -70,7 +70,10 @@ def export(
     data_dir: str | Path | None = None,
     replace: bool = False,
 ) -> Path:
-    """Write y, kappa and u of one split to a .npz, .nc or .mat file, samples first."""
+    """Write y, kappa and u of one split to a .npz, .nc or .mat file, samples first.
+
+    An equation that is not the default adds the fields source and boundary.
+    """
     path = Path(to).expanduser()
     kind = choose("file type", path.suffix, (".npz", ".nc", ".mat"))
     if path.exists() and not replace:
@@ -78,6 +81,8 @@ def export(
     wanted = suite_split(suite, case, split, data_dir)
     arrays = {"y": wanted.y, "kappa": wanted.kappa, "u": wanted.u}
     arrays = {name: array for name, array in arrays.items() if all(array.shape)}
+    fields = equation_fields(wanted.source).items()
+    arrays |= {name: LazyArray(x.shape, x.dtype, x.__getitem__) for name, x in fields}
     if _bytes(arrays) > free_bytes(path.absolute()):
         raise UsageError(f"too little disk space: {path} needs {format_bytes(_bytes(arrays))}")
     ensure_built(wanted.shards)

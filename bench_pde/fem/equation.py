@@ -1,40 +1,90 @@
-"""The equation that a case poses, and whether a field solves it."""
+"""The equation that a case poses, and the quantities of its solution."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bench_pde.fem.grid import Field
-from bench_pde.fem.operator import apply_edges, diagonal_of, edge_weights
+from bench_pde.arguments import finite
+from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, as_boundary
+from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.load import as_source, load_vector, node_areas
+from bench_pde.files import check_name
 
-# A stored solution is right to this share of its largest value, whatever solved and rounded it.
-STORED_ACCURACY = 1e-6
+Quantity = Callable[[Field, Field], float]
+
+
+def integral(u: ArrayLike, kappa: object = None) -> float:
+    """The exact integral of one field (n+1, n+1) over the square."""
+    u = as_fields(u, "u")
+    return float(np.vdot(u, node_areas(len(u) - 1)))
 
 
 @dataclass(frozen=True)
 class Equation:
-    """-div(kappa grad u) = source on the unit square, and u = boundary on its sides."""
+    """-div(kappa grad u) = source on the unit square, with a condition on each side."""
 
-    source: float = field(default=1.0, init=False)
-    boundary: float = field(default=0.0, init=False)
+    source: float | Callable[[int], ArrayLike] = 1.0
+    """A number, or a function of `cells` that gives nodal values."""
+    boundary: Mapping[str, float | str] = field(default_factory=dict)
+    """For "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top": u's value, or "no-flux".
+
+    A side that is not named has u = 0."""
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    """Numbers that are computed from u and kappa. "integral" is always among them."""
+
+    def __post_init__(self) -> None:
+        if not callable(self.source) and np.ndim(self.source):
+            raise UsageError(
+                "source must be a number, or a function of cells that gives nodal values: an "
+                "array would fit one grid only"
+            )
+        given = self.quantities
+        if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+            raise UsageError("quantities must map names to functions of u and kappa")
+        values = (NO_FLUX if value is None else value for value in self.sides.sides)
+        checked = {
+            "source": self.source if callable(self.source) else finite(self.source, "source"),
+            "boundary": dict(zip(SIDES, values, strict=True)),
+            "quantities": {"integral": integral}
+            | {check_name(str(k)): f for k, f in given.items()},
+        }
+        vars(self).update(checked)
+        if self.source == 0 and not any(self.sides.sides):
+            raise UsageError("with source = 0 and no side of another value than 0, u is always 0")
+
+    @cached_property
+    def sides(self) -> Boundary:
+        return as_boundary(self.boundary)
+
+    @cached_property
+    def _sources(self) -> dict[int, float | Field]:
+        return {}
+
+    def source_on(self, cells: int) -> float | Field:
+        if cells not in self._sources:
+            self._sources[cells] = as_source(self.source, cells)
+        return self._sources[cells]
+
+    def load(self, cells: int) -> Field:
+        """The mass matrix times the source, at all nodes."""
+        return load_vector(self.source_on(cells), cells)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return not callable(self.source) and len(set(self.sides.sides)) == 1
 
     def __str__(self) -> str:
-        return (
-            f"-div(kappa grad u) = {self.source:g} on the unit square, "
-            f"u = {self.boundary:g} on its boundary"
+        source = "f(x)" if callable(self.source) else f"{self.source:g}"
+        sides = (
+            f"{'no flux' if value is None else f'u = {value:g}'} on the {name}"
+            for name, value in zip(SIDES, self.sides.sides, strict=True)
         )
+        conditions = "u = 0 on its boundary" if self.sides == ZERO else ", ".join(sides)
+        return f"-div(kappa grad u) = {source} on the unit square, {conditions}"
 
-    def is_solved_by(self, u: Field, kappa: Field) -> bool:
-        """Whether the residual is within what u's rounding explains. u may be on a coarser level.
 
-        Each node's residual shows a local change of kappa. Their sum, weighted by u, shows a smooth
-        one, which rounding hides at any single node.
-        """
-        u, cells = u.astype(np.float64), len(u) - 1
-        edges = edge_weights(kappa, cells)
-        residual = self.source / cells**2 - apply_edges(*edges, u)
-        noise = STORED_ACCURACY * np.abs(u).max()
-        allowed = 2 * noise * diagonal_of(*edges)
-        in_all = noise * (abs(self.source) + allowed.sum())
-        imbalance = abs(np.vdot(u[1:-1, 1:-1], residual))
-        return bool((np.abs(residual) <= allowed).all() and imbalance <= in_all)
+DEFAULT = Equation()

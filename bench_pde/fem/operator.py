@@ -7,6 +7,7 @@ from numba import uint64
 from numpy.typing import ArrayLike
 
 from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
 from bench_pde.fem.compiled import ONE, kernel
 from bench_pde.fem.grid import Field, as_fields
 from bench_pde.limits import MAX_CELLS
@@ -62,60 +63,100 @@ def _triangle_sums(kappa: Field, i: int, step: int, lower: Field, upper: Field) 
 
 @kernel
 def edge_row(kappa: Field, i: int, step: int, scale: float, rows: Field) -> None:
-    """The edges right and down from row i, into rows[0] and rows[1]. Call it for i = 0, 1, ...
+    """The edges from row i: n to the right into rows[0], and n+1 down into rows[1], from index 1.
 
-    An edge weighs half the sum of the means of kappa on its two triangles. On triangles of several
-    fine ones, that is the Galerkin operator.
+    Call it for i = 0, 1, ..., n. An edge weighs half the sum of the means of kappa on its
+    triangles: two, or one along a side. On triangles of several fine ones, that is the Galerkin
+    operator.
     """
-    right, down, upper, lower, before = rows[0], rows[1], rows[2], rows[3 + i % 2], rows[4 - i % 2]
-    _triangle_sums(kappa, i, step, lower, upper)
+    right, down, upper = rows[0, 1:], rows[1, 1:], rows[2]
+    lower, before = rows[3 + i % 2], rows[4 - i % 2]
     factor, n = scale / (6 * step * step), uint64((kappa.shape[0] - 1) // step)
+    if i < n:
+        _triangle_sums(kappa, i, step, lower, upper)
+    else:
+        lower[:n], upper[:n] = 0, 0
     for j in range(n):
-        right[j] = factor * (upper[j] + before[j]) if i else 0.0
-    down[0] = 0
+        right[j] = factor * (upper[j] + before[j]) if i else factor * upper[j]
+    down[0], down[n] = factor * lower[0], factor * upper[n - ONE]
     for j in range(ONE, n):
         down[j] = factor * (lower[j] + upper[j - ONE])
 
 
+def edge_rows(kappa: Field) -> Field:
+    """What `edge_row` works in."""
+    return np.zeros((5, len(kappa) + 2))
+
+
+@kernel
+def _all_edges(kappa: Field, right: Field, down: Field, rows: Field) -> None:
+    n = len(down)
+    for i in range(n + 1):
+        edge_row(kappa, i, (len(kappa) - 1) // n, 1.0, rows)
+        for j in range(uint64(n)):
+            right[i, j] = rows[0, j + ONE]
+        for j in range(uint64((n + 1) * (i < n))):
+            down[i, j] = rows[1, j + ONE]
+
+
 def edge_weights(kappa: Field, cells: int) -> tuple[Field, Field]:
-    """The edges from each node to the right and down, as (cells, cells), on that level."""
-    weights, rows = np.empty((2, cells, cells)), np.empty((5, len(kappa)))
-    for i in range(cells):
-        edge_row(kappa, i, (len(kappa) - 1) // cells, 1.0, rows)
-        weights[:, i] = rows[:2, :cells]
-    return weights[0], weights[1]
+    """On that level: the edges to the right (cells+1, cells), and those down (cells, cells+1)."""
+    right, down = np.empty((cells + 1, cells)), np.empty((cells, cells + 1))
+    _all_edges(kappa, right, down, edge_rows(kappa))
+    return right, down
 
 
 def apply_edges(right: Field, down: Field, u: Field) -> Field:
-    """A u at the interior nodes. Differences keep what a high contrast rounds away in a matrix."""
-    across, along = right[1:] * np.diff(u[1:-1]), down[:, 1:] * np.diff(u[:, 1:-1], axis=0)
-    return np.asarray(-np.diff(across) - np.diff(along, axis=0))
+    """A u at all nodes. Differences keep what a high contrast rounds away in a matrix."""
+    across, along = right * np.diff(u), down * np.diff(u, axis=0)
+    outside = {"prepend": 0, "append": 0}
+    return np.asarray(-np.diff(across, **outside) - np.diff(along, axis=0, **outside))
 
 
 def diagonal_of(right: Field, down: Field) -> Field:
-    return np.asarray(down[1:, 1:] + down[:-1, 1:] + right[1:, 1:] + right[1:, :-1])
+    diagonal = np.zeros((len(right), len(right)))
+    diagonal[:-1] = down
+    diagonal[1:] += down
+    diagonal[:, :-1] += right
+    diagonal[:, 1:] += right
+    return diagonal
 
 
-def matrix_from_edges(right: Field, down: Field) -> "csr_array":
-    """The matrix of the interior nodes."""
+def matrix_from_edges(right: Field, down: Field, boundary: Boundary) -> "csr_array":
+    """The matrix of the unknowns, row by row."""
     from scipy import sparse
 
-    cells, diagonal = len(right), diagonal_of(right, down)
-    if cells == 2:
-        return sparse.csr_array(diagonal)
-    along, across = -down[1:-1, 1:].ravel(), -right[1:, 1:]
-    across[:, -1] = 0
-    bands = [along, across.ravel()[:-1], diagonal.ravel(), across.ravel()[:-1], along]
-    return sparse.diags_array(bands, offsets=[1 - cells, -1, 0, 1, cells - 1]).tocsr()
+    rows, columns = boundary.unknowns(len(down))
+    diagonal = diagonal_of(right, down)[rows, columns]
+    across = np.pad(-right[rows, columns.start : columns.stop - 1], ((0, 0), (0, 1))).ravel()[:-1]
+    along, width = -down[rows.start : rows.stop - 1, columns].ravel(), diagonal.shape[1]
+    bands = {0: diagonal.ravel(), -1: across, 1: across, -width: along, width: along}
+    shape = (diagonal.size, diagonal.size)
+    return sparse.diags_array([*bands.values()], offsets=[*bands], shape=shape).tocsr()
 
 
-def stiffness_matrix(kappa: ArrayLike) -> "csr_array":
+def _one_field(kappa: ArrayLike, least: int) -> Field:
+    if (field := as_fields(kappa, "kappa")).ndim != 2 or len(field) < least:
+        raise UsageError(
+            f"kappa must be one field of at least {least} x {least} nodes, not {field.shape}"
+        )
+    return field
+
+
+def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_array":
     """The matrix A with A @ u[1:-1, 1:-1].ravel() = 1 / n^2 for the solution u.
 
-    A is linear in kappa, which may have any sign here, so affine terms can be assembled singly.
+    The nodes of each side that `boundary` calls "no-flux" have rows too. A is linear in kappa,
+    which may have any sign here, so affine terms can be assembled singly.
     """
-    field = as_fields(kappa, "kappa")
-    cells = field.shape[-1] - 1
-    if field.ndim != 2 or cells < 2:
-        raise UsageError(f"kappa must be one field of at least 3 x 3 nodes, not {field.shape}")
-    return matrix_from_edges(*edge_weights(field, cells))
+    field, sides = _one_field(kappa, 3), as_boundary(boundary, needs_value=False)
+    return matrix_from_edges(*edge_weights(field, len(field) - 1), sides)
+
+
+def energy(u: ArrayLike, kappa: ArrayLike) -> float:
+    """The integral of kappa |grad u|^2, which is u . A u over all nodes."""
+    field, u = _one_field(kappa, 2), as_fields(u, "u")
+    if u.shape != field.shape:
+        raise UsageError(f"u has shape {u.shape}, but kappa has {field.shape}")
+    right, down = edge_weights(field, len(field) - 1)
+    return float(np.vdot(right, np.diff(u) ** 2) + np.vdot(down, np.diff(u, axis=0) ** 2))

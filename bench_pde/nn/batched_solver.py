@@ -15,8 +15,11 @@ from torch.nn.functional import pad
 
 from bench_pde.arguments import positive, whole
 from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
 from bench_pde.fem.grid import as_fields
+from bench_pde.fem.load import Source, as_source, load_vector
 from bench_pde.machine.devices import has_float64
+from bench_pde.nn.losses import with_boundary, zero_boundary
 
 Offset = tuple[int, int]
 
@@ -129,19 +132,30 @@ class _Level:
         return torch.linalg.inv(matrix) * is_unknown[:, None] * is_unknown[..., None]  # type: ignore[no-any-return]
 
 
-def _finest(kappa: Tensor, side: int) -> tuple[_Level, dict[Offset, Tensor]]:
-    """The operator on `side` nodes, and the weights of all edges at its unknowns."""
+def _edges(kappa: Tensor) -> dict[Offset, Tensor]:
+    """At each node, the weights of its four edges. One that would leave the square has none."""
     shared = kappa[:, :-1, :-1] + kappa[:, 1:, 1:]
     lower, upper = (shared + kappa[:, 1:, :-1]) / 6, (shared + kappa[:, :-1, 1:]) / 6
-    down, right = lower[:, :, 1:] + upper[:, :, :-1], upper[:, 1:] + lower[:, :-1]
-    inner = {
-        (-1, 0): down[:, :-1],
-        (1, 0): down[:, 1:],
-        (0, -1): right[..., :-1],
-        (0, 1): right[..., 1:],
+    down = pad(lower, (0, 1)) + pad(upper, (1, 0))
+    right = pad(upper, (0, 0, 0, 1)) + pad(lower, (0, 0, 1, 0))
+    return {
+        (-1, 0): pad(down, (0, 0, 1, 0)),
+        (1, 0): pad(down, (0, 0, 0, 1)),
+        (0, -1): pad(right, (1, 0)),
+        (0, 1): pad(right, (0, 1)),
     }
-    margins = (1, side - kappa.shape[-1] + 1) * 2
-    edges = {offset: pad(weight, margins) for offset, weight in inner.items()}
+
+
+def _apply(edges: dict[Offset, Tensor], u: Tensor) -> Tensor:
+    """A u from differences, so that a smooth u loses no digits."""
+    first, *others = (w * (_nodes(u) - _nodes(u, at)) for at, w in edges.items())
+    return sum(others, first)
+
+
+def _finest(kappa: Tensor, side: int, boundary: Boundary) -> tuple[_Level, dict[Offset, Tensor]]:
+    """The operator on `side` nodes, and the weights of all edges at its unknowns."""
+    margins = (0, side - kappa.shape[-1]) * 2
+    edges = {at: pad(zero_boundary(w, boundary), margins) for at, w in _edges(kappa).items()}
     diagonal = torch.stack(list(edges.values())).sum(0)
     is_unknown = _rimmed(diagonal > 0)
     return _Level(diagonal, {at: w * _nodes(is_unknown, at) for at, w in edges.items()}), edges
@@ -164,14 +178,16 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum((1, 2), keepdim=True)
 
 
-def _iterate(kappa: Tensor, load: Tensor, tolerance: float, iterations: int | None) -> Tensor:
+def _iterate(
+    kappa: Tensor, load: Tensor, boundary: Boundary, tolerance: float, iterations: int | None
+) -> Tensor:
     """u with A(kappa) u = load at the unknowns, and 0 elsewhere."""
     cells, halvings = kappa.shape[-1] - 1, 0
     while cells > DIRECT_CELLS << halvings:
         halvings += 1
     low, high = kappa.amin((1, 2), keepdim=True), kappa.amax((1, 2), keepdim=True)
     unit, side = low.sqrt() * high.sqrt(), (-(-cells >> halvings) << halvings) + 1
-    level, edges = _finest(kappa / unit, side)
+    level, edges = _finest(kappa / unit, side, boundary)
     load = pad(load, (0, side - cells - 1) * 2) * (level.diagonal > 0)
     strength = load.abs().amax((1, 2), keepdim=True)
     residual = _rimmed(torch.where(strength > 0, load / strength, 0))
@@ -188,9 +204,7 @@ def _iterate(kappa: Tensor, load: Tensor, tolerance: float, iterations: int | No
     for _ in range(iterations or PATIENCE):
         correction = _cycle(levels, inverse, (residual / norm.clamp(1e-30)).to(narrow)).to(u)
         direction = correction - _dot(correction, change) / energy * direction
-        # From differences, so that a smooth direction loses no digits.
-        flows = (w * (_nodes(direction) - _nodes(direction, at)) for at, w in edges.items())
-        change = _rimmed(sum(flows, torch.zeros_like(edges[0, 1])))
+        change = _rimmed(_apply(edges, direction))
         energy = _dot(direction, change).clamp(1e-30)
         # A field that is solved stays as it is, whatever else is in its batch.
         step = torch.where(norm > min(tolerance, 0.5) * size, _dot(residual, direction) / energy, 0)
@@ -216,20 +230,25 @@ class _Solve(torch.autograd.Function):
     """A is symmetric, so the adjoint is one more solve, and no iteration is kept in memory."""
 
     @staticmethod
-    def forward(ctx: Any, kappa: Tensor, load: Tensor, *stop: Any) -> Tensor:
-        u, ctx.stop = _iterate(kappa, load, *stop), stop
+    def forward(ctx: Any, kappa: Tensor, load: Tensor, *rest: Any) -> Tensor:
+        u, ctx.rest = _iterate(kappa, load, *rest), rest
         ctx.save_for_backward(kappa, u)
         return u
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         kappa, u = ctx.saved_tensors
-        adjoint = _Solve.apply(kappa, gradient, *ctx.stop)
-        return -_coupling(adjoint, u), adjoint, None, None
+        adjoint = _Solve.apply(kappa, gradient, *ctx.rest)
+        return -_coupling(adjoint, u), adjoint, None, None, None
 
 
 def solve_batch(
-    kappa: Tensor, tolerance: float = 1e-10, *, iterations: int | None = None
+    kappa: Tensor,
+    tolerance: float = 1e-10,
+    *,
+    iterations: int | None = None,
+    source: Source | Tensor = 1.0,
+    boundary: Conditions = None,
 ) -> Tensor:
     """`bench_pde.solve` for positive fields (batch, n+1, n+1), on their device.
 
@@ -242,9 +261,21 @@ def solve_batch(
     tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
     iterations = iterations and whole(iterations, "iterations")
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
-    if (cells := kappa.shape[-1] - 1) < 2:
-        return torch.zeros_like(kappa)
     if not bool(((kappa > 0) & kappa.isfinite()).all()):
         raise UsageError("kappa must be positive and finite")
-    u: Tensor = _Solve.apply(kappa, torch.full_like(kappa, 1 / cells**2), tolerance, iterations)
-    return u
+    cells, sides = kappa.shape[-1] - 1, as_boundary(boundary)
+    if isinstance(source, Tensor):
+        if source.requires_grad:
+            raise UsageError("solve_batch has a gradient by kappa only; detach the source")
+        source = source.cpu().numpy()
+    if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
+        return with_boundary(0 * kappa, sides)
+    middle, centred = sides.centred()
+    load = kappa.new_tensor(load_vector(as_source(source, cells), cells)).expand_as(kappa)
+    if any(centred.sides):
+        tolerance *= sides.tightening(
+            float((kappa.amax((1, 2)) / kappa.amin((1, 2))).detach().max())
+        )
+        load = load - _apply(_edges(kappa), _rimmed(kappa.new_tensor(centred.values(cells)[None])))
+    u: Tensor = _Solve.apply(kappa, load, sides, tolerance, iterations)
+    return with_boundary(u + middle, sides)

@@ -10,15 +10,21 @@ from bench_pde.python_files import parse
 
 # The hash of a built-in's code -> the hash that it keeps, since its edit changed no result.
 KEPT_HASHES = {
+    "85c741436da800c5": "3a214c28b016d5ed",  # coarse-fe
     "7aa9746e445244df": "4bf3a373fc2b81e1",  # deeponet
+    "eb2ec65317bd0d21": "38f40b14d17ec345",  # fenics
     "ffc283447b193c8e": "c1c6b439f666e45b",  # fno
     "28810602cbfaac14": "6acadcbd69216659",  # mgno
     "e9d086c5b7f18178": "79c4515bd77c0a2b",  # mlnet-compact
     "bf97555ba08c66b1": "79c4515bd77c0a2b",  # mlnet-compact, as it was
+    "24c9c58be1bf76fd": "ae9bdfc37f966c0c",  # multigrid
+    "c968120d1c4f0a21": "b5f2335dc093c4cc",  # multigrid-torch
     "01d39101adef4046": "fd64178804fc6ddb",  # pod-nn
+    "256b3b4240393833": "7e2dc9323e29be58",  # reduced-basis
     "0d12445a19ad91e6": "90bd9702e758b79a",  # unetseq
     "c845bd3391425b76": "1895fcce59733129",  # unetseq-compact
     "a33d33f302c60ff8": "78a95125b6d01c70",  # uno
+    "c4c3833800b05281": "80172fba0d179675",  # vcycle-net
 }
 _ADAM = {"optimiser": "adam"}
 _PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}

@@ -1,5 +1,6 @@
 """Pictures of one sample and of training: fields, level corrections and learning curves."""
 
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bench_pde.errors import UsageError, choose
+from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field
 from bench_pde.fem.prolongation import decompose
 from bench_pde.files import data_directory, path_name, replacing
@@ -138,8 +140,10 @@ def plot_sample(
         )
 
     title = f"{chosen.name}, test sample {sample}"
+    is_usual = chosen.is_imported or str(chosen.equation) == str(DEFAULT)
+    posed = "" if is_usual else "\n" + textwrap.fill(str(chosen.equation), 70)
     figures = {
-        "fields": draw_fields(kappa[0], u[0], predictions, title),
+        "fields": draw_fields(kappa[0], u[0], predictions, title + posed),
         "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
     }
     if trained := [record for record in shown or here if record.history]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from bench_pde.adapters.baseline import Task
 from bench_pde.data.source import Split
@@ -59,20 +60,20 @@ def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) ->
         yield effort
 
 
-def _on_device(device: str, kappa: Field, iterations: int | None = None) -> Field:
+def _on_device(device: str, kappa: Field, **options: Any) -> Field:
     import torch
 
     from bench_pde.nn.batched_solver import solve_batch
 
     fields = torch.tensor(kappa, dtype=torch.float64 if has_float64(device) else torch.float32)
-    return solve_batch(fields.to(device), TOLERANCE, iterations=iterations).cpu().numpy()
+    return solve_batch(fields.to(device), TOLERANCE, **options).cpu().numpy()
 
 
 def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     """By rising time. On a GPU, the torch solver competes too, in batches of the model's size."""
     rows = slice(min(SAMPLES_PER_THREAD * task.threads, max(batch, 2)))
-    few = (test.kappa[rows], test.u[rows])
-    solve = partial(solve_many, tolerance=TOLERANCE, threads=task.threads)
+    few, posed = (test.kappa[rows], test.u[rows]), task.case.posed(task.cells)
+    solve = partial(solve_many, tolerance=TOLERANCE, threads=task.threads, **posed)
     efforts = [*_rising(solve, *few, "cpu")]
     for cells in level_cells(task.cells)[:-1]:
         coarse = partial(solve, cells=cells, iterations=1)
@@ -80,7 +81,7 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     if task.device != "cpu":
         with suppress(RuntimeError):  # The model may have left it too little memory.
             many = (test.kappa[:batch], test.u[:batch])
-            efforts += [*_rising(partial(_on_device, task.device), *many, task.device)]
+            efforts += [*_rising(partial(_on_device, task.device, **posed), *many, task.device)]
     passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]
     times = map(statistics.median, zip(*passes, strict=True))
     measured = (replace(one, seconds=seconds) for one, seconds in zip(efforts, times, strict=True))

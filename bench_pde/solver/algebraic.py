@@ -8,32 +8,40 @@ import warnings
 
 import numpy as np
 
+from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.fem.operator import apply_edges, matrix_from_edges
 
 
 def solve_algebraically(
-    right: Field, down: Field, load: Field, tolerance: float, max_iterations: int
+    right: Field,
+    down: Field,
+    boundary: Boundary,
+    load: Field,
+    tolerance: float,
+    max_iterations: int,
 ) -> tuple[Field, int, list[float]]:
-    """The solution (n+1, n+1), the iterations, and the residual's relative norms on the way."""
+    """From the load at the unknowns: their values, the iterations, and the relative residuals."""
     import pyamg
 
-    cells = len(right)
+    free = boundary.unknowns(len(down))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         hierarchy = pyamg.ruge_stuben_solver(
-            matrix_from_edges(right, down), CF=("RS", {"second_pass": True}), coarse_solver="lu"
+            matrix_from_edges(right, down, boundary),
+            CF=("RS", {"second_pass": True}),
+            coarse_solver="lu",
         )
         cycle = hierarchy.aspreconditioner()
-        u, direction = np.zeros((2, cells + 1, cells + 1))
-        residual = np.broadcast_to(load, (cells - 1, cells - 1)).copy()
+        u, direction = np.zeros((2, len(right), len(right)))
+        residual = np.broadcast_to(load, u[free].shape).copy()
         size, norms, previous = np.linalg.norm(residual), [1.0], np.inf
         while norms[-1] > tolerance and len(norms) <= max_iterations:
             correction = (cycle @ residual.ravel()).reshape(residual.shape)
             product = np.vdot(residual, correction)
-            direction[1:-1, 1:-1] = correction + product / previous * direction[1:-1, 1:-1]
-            change, previous = apply_edges(right, down, direction), product
-            alpha = product / np.vdot(direction[1:-1, 1:-1], change)
+            direction[free] = correction + product / previous * direction[free]
+            change, previous = apply_edges(right, down, direction)[free], product
+            alpha = product / np.vdot(direction[free], change)
             u += alpha * direction
             residual -= alpha * change
             norms.append(float(np.linalg.norm(residual) / size))
-    return u, len(norms) - 1, norms
+    return u[free], len(norms) - 1, norms

@@ -14,8 +14,10 @@ from bench_pde.solver.lattices import (
     BLOCK_ROWS,
     CELLS,
     DIRECTION,
+    HEIGHT,
     INVERSE,
     LOAD,
+    ROWS,
     SIDE,
     VALUE,
     around,
@@ -142,7 +144,7 @@ def step_and_descend(
     level, rows, total = levels[0], levels[0, BLOCK_ROWS], 0.0
     factors = scratch[3]
     factors[0], factors[1], factors[2] = beta, rescale, alpha * scale
-    for first in range(0, level[SIDE] + steps + 1, rows):
+    for first in range(0, level[ROWS] + steps + 1, rows):
         for lattice in range(4):
             _turn(work, level, lattice, first, first + rows, factors)
         for lattice in range(4):
@@ -163,7 +165,7 @@ def step_and_descend(
 def descend(work: Field, levels: Field, scratch: Field, steps: int) -> None:
     """Begin a cycle."""
     level, rows = levels[0], levels[0, BLOCK_ROWS]
-    for first in range(0, level[SIDE] + steps, rows):
+    for first in range(0, level[ROWS] + steps, rows):
         descend_finest(work, levels, steps, first, first + rows, scratch)
 
 
@@ -175,7 +177,7 @@ def finish_cycle(
     correct(work, levels, repeated, guessed, scratch)
     level, rows = levels[0], levels[0, BLOCK_ROWS]
     product = energy = overlap = 0.0
-    for first in range(0, level[SIDE] + steps + 1, rows):
+    for first in range(0, level[ROWS] + steps + 1, rows):
         ascend_finest(work, levels, steps, first, first + rows, scratch)
         for lattice in range(4):
             a, b, c = _products(work, level, lattice, first - steps - 1, first + rows - steps - 1)
@@ -189,7 +191,7 @@ def put_field(
 ) -> None:
     """Store `scale` times the interior of a field, or of one row that stands for all."""
     n = level[CELLS]
-    for i in range(1, n):
+    for i in range(1, level[HEIGHT]):
         source = field[i % len(field)]
         for j in range(uint64(n)):
             row[j] = scale * source[j]
@@ -199,10 +201,10 @@ def put_field(
 
 @kernel
 def take_solution(exact: Field, level: Field, scale: float, u: Field) -> None:
-    """Move the solution out into u (n+1, n+1), and leave zeros for the next solve."""
+    """Move the solution out into u, with its rim, and leave zeros for the next solve."""
     n, m = level[CELLS], uint64(level[SIDE])
-    u[0], u[n] = 0, 0
-    for i in range(1, n):
+    u[0], u[level[HEIGHT]] = 0, 0
+    for i in range(1, level[HEIGHT]):
         row = u[i]
         get_row(exact, level, SOLUTION, i, row)
         row[n] = 0

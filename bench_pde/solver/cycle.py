@@ -18,6 +18,7 @@ from bench_pde.solver.lattices import (
     CORNER,
     INVERSE,
     LOAD,
+    ROWS,
     SHARE,
     SIDE,
     STEPS,
@@ -187,7 +188,7 @@ def ascend_finest(
 def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: Field) -> None:
     level, rows = levels[number], levels[number, BLOCK_ROWS]
     steps = level[STEPS]
-    for first in range(0, level[SIDE] + steps + 1, rows):
+    for first in range(0, level[ROWS] + steps + 1, rows):
         if from_zero:
             _relax_from_zero(work, level, ORDER[-steps % 4], first, first + rows)
             start, stop = span(level, first, first + rows)
@@ -212,7 +213,7 @@ def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: 
 def _ascend(work: Field, levels: Field, number: int, scratch: Field) -> None:
     level, rows = levels[number], levels[number, BLOCK_ROWS]
     steps = level[STEPS]
-    for first in range(0, level[SIDE] + steps + 1, rows):
+    for first in range(0, level[ROWS] + steps + 1, rows):
         if number < len(levels) - 2:
             _interpolate(work, levels, number, first, first + rows, scratch)
         for step in range(1, steps + 1):

@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from bench_pde.arguments import positive
 from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.boundary import Conditions, as_boundary
 from bench_pde.fem.grid import Field
+from bench_pde.fem.load import Source, as_source
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.solver import fenics_solver
 from bench_pde.solver.fenics_solver import HEADER
@@ -91,35 +93,41 @@ class _Server:
         )
         weakref.finalize(self, self.process.communicate)
 
-    def solve(self, kappa: Field, tolerance: float) -> Field | None:
+    def solve(self, fields: Field, fixed: tuple[int, ...], tolerance: float) -> Field | None:
         requests, replies = self.process.stdin, self.process.stdout
         assert requests and replies
+        kappa = fields[0]
         try:
-            requests.write(HEADER.pack(len(kappa) - 1, tolerance) + kappa.tobytes())
+            requests.write(HEADER.pack(len(kappa) - 1, tolerance, *fixed) + fields.tobytes())
             requests.flush()
-            reply = replies.read(HEADER.size + kappa.nbytes)
+            reply = replies.read(1 + kappa.nbytes)
         except BrokenPipeError:
             reply = b""
-        if len(reply) < HEADER.size + kappa.nbytes:
+        if len(reply) < 1 + kappa.nbytes:
             self.process.wait()
             self.log.seek(0)
             raise RuntimeError(f"FEniCS stopped: {self.log.read()[-600:].decode(errors='replace')}")
-        u = np.frombuffer(reply, offset=HEADER.size).reshape(kappa.shape)
-        return u.copy() if HEADER.unpack_from(reply)[1] else None
+        u = np.frombuffer(reply, offset=1).reshape(kappa.shape)
+        return u.copy() if reply[0] else None
 
 
-def solve_with_fenics(kappa: ArrayLike, tolerance: float = 1e-10) -> Field:
+def solve_with_fenics(
+    kappa: ArrayLike, tolerance: float = 1e-10, *, source: Source = 1.0, boundary: Conditions = None
+) -> Field:
     """`solve`, by dolfin and GMRES. `tolerance` bounds the relative preconditioned residual."""
     field, _, _ = as_coefficient(kappa)
     tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()
+    cells, sides = len(field) - 1, as_boundary(boundary)
+    middle, centred = sides.centred()
+    fields = np.stack(np.broadcast_arrays(field, as_source(source, cells), centred.values(cells)))
     u: Field | None
     if interpreter is None:
         with _in_process:
-            u = fenics_solver.solve(field, tolerance)
+            u = fenics_solver.solve(fields, sides.fixed, tolerance)
     else:
         if not hasattr(_servers, "current") or _servers.current.process.poll() is not None:
             _servers.current = _Server(interpreter)
-        u = _servers.current.solve(field, tolerance)
+        u = _servers.current.solve(fields, sides.fixed, tolerance)
     if u is None:
         raise ConvergenceError(f"GMRES in FEniCS did not converge to {tolerance:.1e}")
-    return np.asarray(u)
+    return sides.impose(u + middle)

@@ -1,10 +1,12 @@
 """The Darcy solve in FEniCS. Run as a script, it serves solves over its standard streams.
 
 It imports nothing from bench_pde, because dolfin's interpreter may have only its own numpy.
-A request is HEADER (cells, tolerance) and kappa; a reply is HEADER (cells, 1 if converged) and u.
+A request is HEADER (cells, tolerance, and which sides are fixed) and the fields of `solve`.
+A reply is one byte, which is 1 if it converged, and u.
 """
 
 import functools
+import itertools
 import os
 import struct
 import sys
@@ -12,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-HEADER = struct.Struct("<qd")
+HEADER = struct.Struct("<qd4B")
 
 
 @functools.lru_cache(maxsize=2)
-def _discretise(cells: int) -> tuple[Any, ...]:
+def _discretise(cells: int, fixed: tuple[int, ...]) -> tuple[Any, ...]:
     import dolfin
 
     dolfin.set_log_level(dolfin.LogLevel.ERROR)
@@ -24,21 +26,28 @@ def _discretise(cells: int) -> tuple[Any, ...]:
     space = dolfin.FunctionSpace(mesh, "P", 1)
     nodes = tuple(np.rint(space.tabulate_dof_coordinates() * cells).astype(int).T)
     kappa, u, v = dolfin.Function(space), dolfin.TrialFunction(space), dolfin.TestFunction(space)
+    source, values = dolfin.Function(space), dolfin.Function(space)
+    places = ("near(x[0], 0)", "near(x[0], 1)", "near(x[1], 0)", "near(x[1], 1)")
+    known = " || ".join(itertools.compress(places, fixed))
     assembler = dolfin.SystemAssembler(
         kappa * dolfin.inner(dolfin.grad(u), dolfin.grad(v)) * dolfin.dx,
-        dolfin.Constant(1) * v * dolfin.dx,
-        dolfin.DirichletBC(space, dolfin.Constant(0), "on_boundary"),
+        source * v * dolfin.dx,
+        dolfin.DirichletBC(space, values, f"on_boundary && ({known})"),
     )
-    return nodes, kappa, assembler
+    return nodes, (kappa, source, values), assembler
 
 
-def solve(kappa: Any, tolerance: float) -> Any:
-    """GMRES with algebraic multigrid: (n+1, n+1) -> (n+1, n+1), or None if it does not converge."""
+def solve(fields: Any, fixed: tuple[int, ...], tolerance: float) -> Any:
+    """GMRES with algebraic multigrid, from kappa, the source and the sides' values (3, n+1, n+1).
+
+    Returns u, or None if it does not converge.
+    """
     import dolfin
 
-    nodes, coefficient, assembler = _discretise(len(kappa) - 1)
-    coefficient.vector().set_local(kappa[nodes])
-    coefficient.vector().apply("insert")
+    nodes, functions, assembler = _discretise(fields.shape[-1] - 1, fixed)
+    for function, field in zip(functions, fields, strict=True):
+        function.vector().set_local(field[nodes])
+        function.vector().apply("insert")
     matrix = dolfin.PETScMatrix(dolfin.MPI.comm_self)
     load, solution = (dolfin.PETScVector(dolfin.MPI.comm_self) for _ in range(2))
     assembler.assemble(matrix, load)
@@ -50,9 +59,8 @@ def solve(kappa: Any, tolerance: float) -> Any:
         solver.solve(matrix, solution, load)
     except RuntimeError:
         return None
-    u = np.zeros(kappa.shape)
+    u = np.zeros(fields.shape[1:])
     u[nodes] = solution.get_local()
-    u[[0, -1], :] = u[:, [0, -1]] = 0
     return u
 
 
@@ -61,11 +69,12 @@ def serve() -> None:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     while header := sys.stdin.buffer.read(HEADER.size):
-        cells, tolerance = HEADER.unpack(header)
-        kappa = np.frombuffer(sys.stdin.buffer.read(8 * (cells + 1) ** 2))
-        u = solve(kappa.reshape(cells + 1, cells + 1), tolerance)
-        replies.write(HEADER.pack(cells, u is not None))
-        replies.write((kappa if u is None else u).tobytes())
+        cells, tolerance, *fixed = HEADER.unpack(header)
+        fields = np.frombuffer(sys.stdin.buffer.read(24 * (cells + 1) ** 2)).reshape(
+            3, cells + 1, -1
+        )
+        u = solve(fields, tuple(fixed), tolerance)
+        replies.write(bytes([u is not None]) + (fields[0] if u is None else u).tobytes())
         replies.flush()
 
 

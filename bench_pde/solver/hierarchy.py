@@ -21,9 +21,11 @@ from bench_pde.solver.lattices import (
     CORNER,
     DOWN,
     FALLING,
+    HEIGHT,
     INVERSE,
     RIGHT,
     RISING,
+    ROWS,
     SHARE,
     SIDE,
     STRIDE,
@@ -43,14 +45,35 @@ ROW = MAX_CELLS // 2 + 80
 
 @kernel
 def assemble(
-    kappa: Field, scale: float, level: Field, exact: Field, work: Field, rows: Field
+    kappa: Field,
+    scale: float,
+    fixed: tuple[int, ...],
+    level: Field,
+    exact: Field,
+    work: Field,
+    rows: Field,
+    inward: Field,
 ) -> None:
-    """The finest level's edges: in float64 into `exact`, and in the cycle's precision."""
-    for i in range(level[CELLS]):
-        edge_row(kappa, i, (kappa.shape[0] - 1) // level[CELLS], scale, rows)
+    """The finest level's edges: in float64 into `exact`, and in the cycle's precision.
+
+    `inward` (4, n+1) gets those that lead in from the left, right, bottom and top.
+    """
+    left, right, bottom, _ = fixed
+    n = inward.shape[1] - 1
+    for i in range(n + 1):
+        edge_row(kappa, i, (kappa.shape[0] - 1) // n, scale, rows)
+        inward[2, i], inward[3, i] = rows[RIGHT, 1], rows[RIGHT, n]
+        for side in range(2):
+            for j in range((n + 1) * (i == side * (n - 1))):
+                inward[side, j] = rows[DOWN, j + 1]
+        if i == n and right:
+            return
+        # Edges along a fixed side join no unknowns.
+        rows[RIGHT, 1 : 1 + n * left * (i == 0)] = 0
+        rows[DOWN, bottom] = 0
         for quantity in (RIGHT, DOWN):
-            put_row(exact, level, quantity, i, rows[quantity])
-            put_row(work, level, quantity, i, rows[quantity])
+            put_row(exact, level, quantity, i + 1 - left, rows[quantity, bottom:])
+            put_row(work, level, quantity, i + 1 - left, rows[quantity, bottom:])
 
 
 @kernel
@@ -61,7 +84,7 @@ def _weigh(work: Field, level: Field, lattice: Whole, row: int, is_finest: bool)
     inverse, share = place(level, INVERSE, lattice), place(level, SHARE, lattice)
     start, stop = span(level, row, row + 1)
     i = 2 * row + lattice // 2
-    if i == 0 or i == level[CELLS]:
+    if i == 0 or i == level[HEIGHT]:
         return
     if is_finest:
         for k in range(start, stop):
@@ -153,8 +176,8 @@ def set_up(work: Field, levels: Field, scratch: Field) -> None:
     for number in range(len(levels) - 1):
         level, coarse, m = levels[number], levels[number + 1], uint64(levels[number, SIDE])
         carried = scratch[6 * ROW :]
-        for row in range(level[SIDE] + 1):
-            for lattice in range(4 * (row < level[SIDE])):
+        for row in range(level[ROWS] + 1):
+            for lattice in range(4 * (row < level[ROWS])):
                 _weigh(work, level, lattice, row, number == 0)
             if row == 0 or coarse[CELLS] < 2:
                 continue

@@ -1,10 +1,14 @@
 """How the solver lays its grids out in memory.
 
-A level of n cells is split into four lattices by the parity of a node's row and column: CORNER
+A level n cells wide is split into four lattices by the parity of a node's row and column: CORNER
 (even, even), ACROSS (even, odd), ALONG (odd, even) and CENTRE (odd, odd). With m = ceil(n/2), node
 (2I + p, 2J + q) is at k = I*m + J of its lattice. Column m then falls on column 0 of the next row,
 which is harmless because both are boundary. So a Gauss-Seidel sweep over one lattice, or a transfer
 to the next level, is one long loop of unit stride, which vectorises.
+
+The outermost nodes, the rim, are always zero. A side without flux gets one more line of nodes
+outside it as its rim, joined to it by edges of weight 0. So that side's own nodes are unknowns like
+any others, no kernel knows of it, and a level may have more or fewer rows than columns.
 
 All quantities of all levels lie in one array, `work`, with zeros between them. An operator is held
 as weights of edges, so that it acts on differences and loses no digits on a smooth field.
@@ -26,24 +30,26 @@ BACK, SAME, ON = np.arange(-1, 2)
 RIGHT, DOWN, FALLING, RISING, INVERSE, SHARE, LOAD, VALUE, DIRECTION = np.arange(9)
 QUANTITIES = 9
 # The columns of a level's row in the table `levels`. A coarse level relaxes STEPS lattices in turn.
-CELLS, SIDE, START, STRIDE, BLOCK_ROWS, STEPS = range(6)
+# CELLS and SIDE are the length of a row of the grid and of a lattice. HEIGHT and ROWS count rows.
+CELLS, SIDE, START, STRIDE, BLOCK_ROWS, STEPS, HEIGHT, ROWS = range(8)
 # The stages of a cycle pass over so many nodes of each lattice before they move on.
 BLOCK_NODES = 4096
 
 
-def plan_levels(cells: int) -> Field:
-    """One row for each level, down to the grid with one unknown, and a last one for the end."""
+def plan_levels(height: int, cells: int) -> Field:
+    """One row for each level, down to a single line of unknowns, and a last one for the end."""
     table: list[list[int]] = []
     start = 0
-    while not table or table[-1][CELLS] > 2:
-        side = (cells + 1) // 2
+    while not table or min(table[-1][CELLS], table[-1][HEIGHT]) > 2:
+        side, rows = (cells + 1) // 2, (height + 1) // 2
         margin = (side + 16) // 16 * 16
-        stride = (side * (side + 2) + margin + 16) // 16 * 16
+        stride = (side * (rows + 2) + margin + 16) // 16 * 16
         # Staggered, so that the lattices do not compete for cache sets.
         stride += (80 - stride) % 1024 if stride > 1024 else 0
-        table.append([cells, side, start + margin, stride, max(BLOCK_NODES // side, 1), 8])
-        cells, start = side, start + 4 * QUANTITIES * stride
-    return np.array([*table, [1, 1, start + 16, 0, 0, 0]])
+        block = max(BLOCK_NODES // side, 1)
+        table.append([cells, side, start + margin, stride, block, 8, height, rows])
+        cells, height, start = side, rows, start + 4 * QUANTITIES * stride
+    return np.array([*table, [1, 1, start + 16, 0, 0, 0, 1, 1]])
 
 
 @kernel
@@ -62,8 +68,8 @@ def place(level: Field, quantity: Whole, lattice: Whole) -> Unsigned:
 @kernel
 def span(level: Field, first: int, last: int) -> tuple[Unsigned, Unsigned]:
     """The flat indices of the lattice rows first <= I < last that exist."""
-    m = level[SIDE]
-    return uint64(min(max(first, 0), m) * m), uint64(min(max(last, 0), m) * m)
+    m, rows = level[SIDE], level[ROWS]
+    return uint64(min(max(first, 0), rows) * m), uint64(min(max(last, 0), rows) * m)
 
 
 @kernel

@@ -3,12 +3,15 @@
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from bench_pde.arguments import whole
 from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import Conditions, as_boundary
 from bench_pde.fem.grid import Field, as_fields, halvings
+from bench_pde.fem.load import Source, as_source
 from bench_pde.fem.prolongation import prolong, prolong_into
 from bench_pde.solver.multigrid import solve_with_report
 
@@ -29,6 +32,8 @@ def solve_many(
     cells: int | None = None,
     iterations: int | None = None,
     threads: int = 1,
+    source: Source = 1.0,
+    boundary: Conditions = None,
 ) -> Field:
     """`solve` for (batch, n+1, n+1). With `cells`, that level's solution is prolonged to n.
 
@@ -40,9 +45,12 @@ def solve_many(
     cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
     iterations = iterations and whole(iterations, "iterations")
     u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
+    posed: dict[str, Any] = {"source": as_source(source, fine), "boundary": as_boundary(boundary)}
 
     def solve_one(index: int) -> None:
-        solution = solve_with_report(kappa[index], tolerance, cells=cells, stop_after=iterations)
+        solution = solve_with_report(
+            kappa[index], tolerance, cells=cells, stop_after=iterations, **posed
+        )
         if times := halvings(fine, cells or fine):
             prolong_into(prolong(solution.u[None], times - 1), u[index : index + 1])
         else:

@@ -5,16 +5,17 @@ import threading
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_pde.arguments import finite, positive, whole
+from bench_pde.arguments import positive, whole
 from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.boundary import ZERO, Boundary, Conditions, as_boundary
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
-from bench_pde.fem.norms import apply_gram
-from bench_pde.fem.operator import as_coefficient, edge_weights
-from bench_pde.fem.prolongation import restrict
+from bench_pde.fem.load import Source, as_source, load_vector
+from bench_pde.fem.operator import as_coefficient, edge_rows, edge_weights
 from bench_pde.solver import conjugate_gradients as cg
 from bench_pde.solver import hierarchy, lattices
 from bench_pde.solver.algebraic import solve_algebraically
@@ -68,10 +69,12 @@ def _aligned_zeros(length: int, dtype: type) -> Field:
 
 
 class _Workspace:
-    """The arrays of one grid size. Fresh memory costs as much as several iterations."""
+    """For one grid and its fixed sides. Fresh memory costs as much as several iterations."""
 
-    def __init__(self, cells: int, dtype: type) -> None:
-        self.levels = lattices.plan_levels(cells)
+    def __init__(self, cells: int, fixed: tuple[int, ...], dtype: type) -> None:
+        self.key = cells, fixed, dtype
+        self.shape = cells + 3 - sum(fixed[:2]), cells + 3 - sum(fixed[2:])
+        self.levels = lattices.plan_levels(self.shape[0] - 1, self.shape[1] - 1)
         _, _, start, stride, *_ = self.finest = self.levels[0]
         self.work = _aligned_zeros(self.levels[-1, lattices.START], dtype)
         self.exact = _aligned_zeros(start + 4 * cg.EXACT_QUANTITIES * stride, np.float64)
@@ -84,14 +87,14 @@ class _Workspaces(threading.local):
     """Each thread keeps the workspaces of the sizes that it solved last."""
 
     def __init__(self) -> None:
-        self._recent: dict[tuple[int, type], _Workspace] = {}
+        self._recent: dict[object, _Workspace] = {}
 
-    def take(self, cells: int, dtype: type) -> _Workspace:
-        return self._recent.pop((cells, dtype), None) or _Workspace(cells, dtype)
+    def take(self, *key: Any) -> _Workspace:
+        return self._recent.pop(key, None) or _Workspace(*key)
 
     def give_back(self, space: _Workspace) -> None:
         """Only after a success: else it may hold NaN where the kernels count on zeros."""
-        self._recent[int(space.finest[lattices.CELLS]), space.work.dtype.type] = space
+        self._recent[space.key] = space
         if len(self._recent) > KEPT_WORKSPACES:
             del self._recent[next(iter(self._recent))]
 
@@ -99,27 +102,39 @@ class _Workspaces(threading.local):
 _workspaces = _Workspaces()
 
 
-def _load(source: ArrayLike, kappa: Field, times: int) -> Field:
-    """The load vector on the grid that is solved, or one row that stands for all."""
-    cells = (len(kappa) - 1) >> times
-    if not isinstance(source, list | tuple) and np.ndim(source) == 0:
-        return np.full((1, cells + 1), finite(source, "source") / cells**2)
-    if not np.isfinite(field := as_fields(source, "source")).all():
-        raise UsageError("source must be finite")
-    if field.shape != kappa.shape:
-        raise UsageError(f"source has shape {field.shape}, but kappa has {kappa.shape}")
-    return np.pad(restrict(apply_gram(field, "l2"), times)[1:-1, 1:-1], 1)
+def _load(source: float | Field, boundary: Boundary, inward: Field) -> Field:
+    """At the unknowns, within a rim of zeros. Or one row that stands for all.
+
+    The values of the sides pull on their neighbours through the edges `inward`.
+    """
+    cells = inward.shape[1] - 1
+    if boundary == ZERO and not isinstance(source, np.ndarray):
+        return np.full((1, cells + 1), source / cells**2)
+    load = load_vector(source, cells)
+    neighbours = (load[1], load[-2], load[:, 1], load[:, -2])
+    for line, weights, value in zip(neighbours, inward, boundary.sides, strict=True):
+        line += weights * (value or 0)
+    return np.pad(load[boundary.unknowns(cells)], 1)
 
 
-def _guess(space: _Workspace, start: ArrayLike, scale: float, row: Field) -> int:
+def _on_all_nodes(rimmed: Field, boundary: Boundary, middle: float, cells: int) -> Field:
+    """From the unknowns within their rim, less the `middle` of the sides' values."""
+    if boundary == ZERO:
+        return rimmed
+    left, _, bottom, _ = boundary.fixed
+    return boundary.impose(rimmed[1 - left :, 1 - bottom :][: cells + 1, : cells + 1] + middle)
+
+
+def _guess(space: _Workspace, start: ArrayLike, middle: float, scale: float, row: Field) -> int:
     """Put a guess on its own level, or else on the second finest. Returns that level."""
-    field, cells = as_fields(start, "start"), int(space.finest[lattices.CELLS])
+    field, (cells, fixed, _) = as_fields(start, "start"), space.key
     if field.ndim != 2 or not np.isfinite(field).all():
         raise UsageError("start must be one finite field")
     number = max(halvings(cells, len(field) - 1), 1)
-    if cells % 2 or number >= len(space.levels) - 1:
+    # Beside a side without flux, the nodes of our coarse levels are not those of the guess.
+    if cells % 2 or not all(fixed) or number >= len(space.levels) - 1:
         return NO_LEVEL
-    values = np.ascontiguousarray(subsample(field, cells >> number))
+    values = subsample(field, cells >> number) - middle
     cg.put_field(space.work, space.levels[number], lattices.VALUE, values, scale, row)
     return number
 
@@ -184,7 +199,8 @@ def solve_with_report(
     kappa: ArrayLike,
     tolerance: float = 1e-10,
     *,
-    source: ArrayLike = 1.0,
+    source: Source = 1.0,
+    boundary: Conditions = None,
     cells: int | None = None,
     max_iterations: int | None = None,
     start: ArrayLike | None = None,
@@ -198,39 +214,51 @@ def solve_with_report(
     tolerance = positive(tolerance, "tolerance")
     n = len(field) - 1 if cells is None else whole(cells, "cells")
     limit = PATIENCE if max_iterations is None else whole(max_iterations, "max_iterations", 0)
-    times = halvings(len(field) - 1, n)
-    load = _load(source, field, times)
-    if n < 2 or not load.any():
-        return Solution(np.zeros((n + 1, n + 1)), 0, 0.0)
+    halvings(len(field) - 1, n)
+    source, sides = as_source(source, len(field) - 1), as_boundary(boundary)
+    if n < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
+        return Solution(sides.values(n), 0, 0.0)
 
     # Both sides are scaled to order 1, so that any units fit float32.
-    kappa_unit, load_unit = math.sqrt(low) * math.sqrt(high), float(np.abs(load).max())
-    space = _workspaces.take(n, np.float32 if high <= FLOAT32_CONTRAST * low else np.float64)
-    rows = np.empty((5, len(field)))
-    hierarchy.assemble(field, 1 / kappa_unit, space.finest, space.exact, space.work, rows)
+    kappa_unit, (middle, centred) = math.sqrt(low) * math.sqrt(high), sides.centred()
+    tolerance *= sides.tightening(high / low)
+    precision = np.float32 if high <= FLOAT32_CONTRAST * low else np.float64
+    space, rows, inward = (
+        _workspaces.take(n, sides.fixed, precision),
+        edge_rows(field),
+        np.empty((4, n + 1)),
+    )
+    arrays = (space.finest, space.exact, space.work, rows, inward)
+    hierarchy.assemble(field, 1 / kappa_unit, sides.fixed, *arrays)
+    load = _load(source, centred, kappa_unit * inward)
+    if not (load_unit := float(max(load.max(), -load.min()))):
+        return Solution(_on_all_nodes(np.zeros(space.shape), sides, middle, n), 0, 0.0)
     hierarchy.set_up(space.work, space.levels, space.scratch.ravel())
     cg.put_field(space.exact, space.finest, cg.RESIDUAL, load, 1 / load_unit, rows[0])
     cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
-    guessed = NO_LEVEL if start is None else _guess(space, start, kappa_unit / load_unit, rows[0])
+    guessed = NO_LEVEL
+    if start is not None:
+        guessed = _guess(space, start, middle, kappa_unit / load_unit, rows[0])
     size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
     cycle = next(one for one in CYCLES if high / low <= one.contrast)
     norms = _iterate(space, cycle, guessed, high / kappa_unit, size, tolerance, stop_after or limit)
     iterations, residual = len(norms) - 1, _reached(norms)
     if residual <= tolerance or (stop_after and residual < math.inf):
-        u = np.empty((n + 1, n + 1))
+        u = np.empty(space.shape)
         cg.take_solution(space.exact, space.finest, load_unit / kappa_unit, u)
         _workspaces.give_back(space)
-        return Solution(u, iterations, residual)
+        return Solution(_on_all_nodes(u, sides, middle, n), iterations, residual)
 
     if max_iterations is None and high * EPSILON < low:
         del space
         edges = edge_weights(field / kappa_unit, n)
         interior = (load[1:-1] if len(load) > 1 else load)[:, 1:-1] / load_unit
         with suppress(ValueError):  # Rounding has made its coarsest matrix singular.
-            u, more, norms = solve_algebraically(*edges, interior, tolerance, PATIENCE)
+            u, more, norms = solve_algebraically(*edges, sides, interior, tolerance, PATIENCE)
             iterations, residual = iterations + more, _reached(norms)
             if residual <= tolerance:
-                return Solution(u * (load_unit / kappa_unit), iterations, residual)
+                u = np.pad(u * (load_unit / kappa_unit), 1)
+                return Solution(_on_all_nodes(u, sides, middle, n), iterations, residual)
     raise ConvergenceError(
         f"the solve did not converge: it reached {residual:.1e} after {iterations} iterations, "
         f"not the tolerance {tolerance:.1e} (kappa ranges from {low:.1e} to {high:.1e})"
@@ -241,19 +269,23 @@ def solve(
     kappa: ArrayLike,
     tolerance: float = 1e-10,
     *,
-    source: ArrayLike = 1.0,
+    source: Source = 1.0,
+    boundary: Conditions = None,
     cells: int | None = None,
     max_iterations: int | None = None,
     start: ArrayLike | None = None,
 ) -> Field:
-    """Solve -div(kappa grad u) = source with u = 0 on the boundary: (n+1, n+1) -> (n+1, n+1).
+    """Solve -div(kappa grad u) = source: (n+1, n+1) -> (n+1, n+1).
 
-    `tolerance` bounds the residual's Euclidean norm, relative to the load's. `source` is a number
-    or a nodal field. With `cells`, the result is the Galerkin solution on that coarser level.
+    `source` is a number, a nodal field, or a function of n that gives one. `boundary` gives some
+    of "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top" a value of u, or "no-flux". The other
+    sides have u = 0. `tolerance` bounds the residual's Euclidean norm, relative to the load's,
+    and is tightened where sides of different values meet a high contrast.
+    With `cells`, the result is the Galerkin solution on that coarser level.
     `start` is a first guess, best on a coarser level.
 
     A field that defeats the cycle goes to algebraic multigrid, unless `max_iterations` is given.
     Raises ConvergenceError if the tolerance is not reached.
     """
     options = {"source": source, "cells": cells, "max_iterations": max_iterations, "start": start}
-    return solve_with_report(kappa, tolerance, **options).u  # type: ignore[arg-type]
+    return solve_with_report(kappa, tolerance, boundary=boundary, **options).u  # type: ignore[arg-type]

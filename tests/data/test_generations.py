@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import bench_pde
 from bench_pde.data.generated import Generated
-from bench_pde.fem.equation import Equation
+from bench_pde.fem.residual import solves
 from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
 from support import chunks, made_up, nodes, records, skfem_solve, write
@@ -59,7 +59,7 @@ def test_a_direct_solve_pairs_in_float32_at_any_contrast_and_in_any_units(
     cells, decades, unit, seed
 ):
     kappa = 10 ** (unit + decades * (np.random.default_rng(seed).random((cells + 1,) * 2) > 0.5))
-    assert Equation().is_solved_by(skfem_solve(kappa).astype(np.float32), kappa)
+    assert solves(skfem_solve(kappa).astype(np.float32), kappa)
 
 
 @pytest.mark.parametrize("change", ["all by 1e-4", "smoothly by 1e-3", "one node by 1 %", "turned"])
@@ -74,7 +74,7 @@ def test_a_small_change_of_kappa_shows_in_the_residual_of_a_rounded_solution(cha
         "one node by 1 %": kappa * (1 + 0.01 * (320 // level) * (x1 == 0.125) * (x2 == 0.5)),
         "turned": kappa.T,
     }[change]
-    assert Equation().is_solved_by(u, kappa) and not Equation().is_solved_by(u, other)
+    assert solves(u, kappa) and not solves(u, other)
 
 
 def test_a_new_kappa_gets_new_data_and_rows_and_the_old_one_gets_its_own_back(cli, amplitude):

@@ -5,9 +5,11 @@ operator is the sum over those channels of the integral times a fixed 3 x 3 conv
 Those kernels combine only the differences of u to its four nearest neighbours. So a 1 x 1
 convolution gathers each difference's weight once, and a sweep needs just shifts and products.
 The transfers are written as shifts too: torch is slow at convolutions with one channel.
-Fields are kept on interior nodes only, so zero padding is the boundary condition.
+Fields are kept on interior nodes only, so zero padding is the boundary condition. Beyond a side
+without flux, the grid goes on for one coarsest cell whose triangles conduct nothing.
 """
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -16,7 +18,9 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
 from bench_pde.arguments import require_counts
+from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
+from bench_pde.nn.losses import with_boundary
 
 # Neighbours in order around a node. Triangle k has the node and neighbours k and k+1 as corners.
 _NEIGHBOURS = np.array([(1, 0), (1, 1), (0, 1), (-1, 0), (-1, -1), (0, -1)])
@@ -48,11 +52,11 @@ def _kernels() -> dict[str, Field]:
     }
 
 
-def _residual(weights: Tensor, load: Tensor, u: Tensor) -> Tensor:
-    """load - A u."""
-    padded, size = pad(u, (1, 1, 1, 1)), u.shape[-1]
+def _residual(weights: Tensor, load: Tensor, u: Tensor, whole: Tensor | None = None) -> Tensor:
+    """load - A u. `whole` is u with its boundary, if that is not zero."""
+    padded, (rows, columns) = pad(u, (1, 1, 1, 1)) if whole is None else whole, u.shape[-2:]
     for weight, (i, j) in zip(weights.split(1, 1), _NEAREST, strict=True):
-        neighbour = padded[..., 1 + i : 1 + i + size, 1 + j : 1 + j + size]
+        neighbour = padded[..., 1 + i : 1 + i + rows, 1 + j : 1 + j + columns]
         load = torch.addcmul(load, weight, neighbour - u)
     return load
 
@@ -95,10 +99,11 @@ class VCycleNet(nn.Module):
         coarsest_sweeps: int = 16,
         smoother: Literal["richardson", "jacobi"] = "richardson",
         dtype: torch.dtype = torch.float32,
+        equation: Equation = DEFAULT,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, cycles=cycles)
-        self.smoother = smoother
+        self.smoother, self.equation = smoother, equation
         for name, kernel in _kernels().items():
             self.register_buffer(name, torch.tensor(kernel, dtype=dtype), persistent=False)
         steps = [coarsest_sweeps, *[2 * sweeps] * (levels - 1)]
@@ -110,7 +115,8 @@ class VCycleNet(nn.Module):
         """The weights of the four differences, and the smoother's step before damping."""
         weights = conv2d(integrals, self.gathering)
         if self.smoother == "jacobi":
-            return weights, weights.sum(1, keepdim=True).reciprocal()
+            diagonal = weights.sum(1, keepdim=True)
+            return weights, (diagonal + (diagonal == 0)).reciprocal()
         return weights, 0.25 / kappa.amax((-2, -1), keepdim=True)
 
     def _cycle(
@@ -132,16 +138,27 @@ class VCycleNet(nn.Module):
         return u
 
     def forward(self, kappa: Tensor) -> Tensor:
-        kappa = kappa.to(self.corners.dtype)
+        kappa, cells, sides = kappa.to(self.corners.dtype), kappa.shape[-1] - 1, self.equation.sides
+        left, right, bottom, top = ((1 - one) << len(self.damping) - 1 for one in sides.fixed)
+        extended = partial(pad, pad=(bottom, top, left, right))
         # An integral is h^2/6 times the sum of the corners, and gradients bring h^-2. Each level
         # keeps its integrals over its own h^2, so that all levels share the same kernels.
-        levels = [conv2d(kappa, self.corners) / 6]
+        levels = [conv2d(extended(kappa) if 0 in sides.fixed else kappa, self.corners) / 6]
+        if 0 in sides.fixed:
+            levels[0] = levels[0] * (
+                conv2d(extended(torch.ones_like(kappa[:1])), self.corners) > 2.5
+            )
         while len(levels) < len(self.damping):
             levels.insert(0, conv2d(levels[0], self.coarsening, stride=2) / 4)
         operators = [self._operator(integrals, kappa) for integrals in levels]
-        load = torch.full_like(kappa[..., 1:-1, 1:-1], (kappa.shape[-1] - 1) ** -2)
+        middle, centred = sides.centred()
+        load = extended(kappa.new_tensor(self.equation.load(cells)))[1:-1, 1:-1]
+        if any(centred.sides):
+            known = extended(kappa.new_tensor(centred.values(cells)))
+            load = _residual(operators[-1][0], load, known[1:-1, 1:-1], known)
         u = None
         for cycle in range(len(self.damping[0])):
             u = self._cycle(operators, cycle, load, u)
         assert u is not None
-        return pad(u, (1, 1, 1, 1))
+        u = pad(u, (1, 1, 1, 1))[..., left:, bottom:][..., : cells + 1, : cells + 1]
+        return with_boundary(u + middle if middle else u, sides)

@@ -1,0 +1,47 @@
+"""A source, and the load that it puts on the nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bench_pde.arguments import finite
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field, as_fields, halvings
+
+Source = ArrayLike | Callable[[int], ArrayLike]
+
+
+def as_source(source: Any, cells: int) -> float | Field:
+    """A number, or nodal values on this grid, which a function of `cells` may give."""
+    source = source(cells) if callable(source) else source
+    if not isinstance(source, list | tuple) and np.ndim(source) == 0:
+        return finite(source, "source")
+    field = as_fields(
+        source * 1.0 if getattr(source, "dtype", None) == np.bool else source, "source"
+    )
+    if field.shape != (cells + 1, cells + 1):
+        raise UsageError(f"source has shape {field.shape}, but kappa has {(cells + 1, cells + 1)}")
+    if not np.isfinite(field).all():
+        raise UsageError("source must be finite")
+    return field
+
+
+def node_areas(cells: int) -> Field:
+    """The integral of each node's basis function. The mesh's diagonals meet two of the corners."""
+    areas = np.full((cells + 1, cells + 1), 1 / cells**2)
+    areas[[0, -1], 1:-1] /= 2
+    areas[1:-1, [0, -1]] /= 2
+    areas[[0, -1, 0, -1], [0, -1, -1, 0]] /= (3, 3, 6, 6)
+    return areas
+
+
+def load_vector(source: float | Field, cells: int) -> Field:
+    """At all nodes of `cells`, which may be a coarser level than the source's own."""
+    if not isinstance(source, np.ndarray):
+        return source * node_areas(cells) if source else np.zeros((cells + 1, cells + 1))
+    from bench_pde.fem.norms import apply_gram
+    from bench_pde.fem.prolongation import restrict
+
+    return restrict(apply_gram(source, "l2"), halvings(len(source) - 1, cells))

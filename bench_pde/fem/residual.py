@@ -1,0 +1,31 @@
+"""Whether a stored field solves an equation."""
+
+import numpy as np
+
+from bench_pde.fem.boundary import ZERO, Boundary
+from bench_pde.fem.grid import Field
+from bench_pde.fem.load import load_vector
+from bench_pde.fem.operator import apply_edges, diagonal_of, edge_weights
+
+# A stored solution is right to this share of its largest value, whatever solved and rounded it.
+STORED_ACCURACY = 1e-6
+
+
+def solves(u: Field, kappa: Field, source: float | Field = 1.0, boundary: Boundary = ZERO) -> bool:
+    """Whether the residual is within what u's rounding explains. u may be on a coarser level.
+
+    Each node's residual shows a local change of kappa. Their sum, weighted by u, shows a smooth
+    one, which rounding hides at any single node.
+    """
+    cells, noise = len(u) - 1, STORED_ACCURACY * np.abs(u).max()
+    edges, free = edge_weights(kappa, cells), boundary.unknowns(cells)
+    exact = boundary.impose(u.astype(np.float64))
+    residual = (load_vector(source, cells) - apply_edges(*edges, exact))[free]
+    allowed = 2 * noise * diagonal_of(*edges)[free]
+    middle, centred = boundary.centred()
+    load = (load_vector(source, cells) - apply_edges(*edges, centred.values(cells)))[free]
+    in_all = noise * (np.abs(load).sum() + allowed.sum())
+    is_balanced = (np.abs(residual) <= allowed).all() and abs(
+        np.vdot(exact[free] - middle, residual)
+    ) <= in_all
+    return bool(is_balanced and np.abs(u - exact).max() <= noise)

@@ -1,0 +1,43 @@
+"""Eight discs that conduct poorly, around a square that is heated.
+
+It is the cookies benchmark of UM-Bridge. Its quantity `centre` is the integral of u on the square.
+"""
+
+import numpy as np
+
+from bench_pde import Equation, Field, Problem
+
+# In hundredths, so that a node on a circle is outside it on every platform.
+CENTRES = ((20, 20), (50, 20), (80, 20), (20, 50), (80, 50), (20, 80), (50, 80), (80, 80))
+RADIUS = 13
+
+
+def heated(cells: int) -> Field:
+    """The share of each node's own square that lies in [0.4, 0.6] x [0.4, 0.6]."""
+    share = np.clip(
+        cells / 10 + 0.5 - np.abs(np.arange(cells + 1) - cells / 2), 0, min(cells / 5, 1)
+    )
+    return np.outer(share, share)
+
+
+def centre(u: Field, kappa: Field) -> float:
+    cells = len(u) - 1
+    return float(np.vdot(heated(cells), u)) / cells**2
+
+
+class CookieSoft(Problem):
+    standard_p = (8,)
+    affine = True
+    equation = Equation(source=lambda cells: 100 * heated(cells), quantities={"centre": centre})
+
+    def check(self, p: int) -> None:
+        if p != len(CENTRES):
+            raise ValueError("p must be 8")
+
+    def coefficient(self, y: Field, cells: int) -> Field:
+        x, kappa = 100 * np.arange(cells + 1), np.ones((cells + 1, cells + 1))
+        for (a, b), value in zip(CENTRES, 0.405 + 0.395 * y, strict=True):
+            rows = slice(*np.searchsorted(x, ((a - RADIUS) * cells, (a + RADIUS) * cells)))
+            room = (RADIUS * cells) ** 2 - (x[rows, None] - a * cells) ** 2
+            kappa[rows][(x - b * cells) ** 2 < room] = value
+        return kappa
