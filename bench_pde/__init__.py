@@ -28,6 +28,8 @@ _HOMES = {
     "results.table": ["load_results"],
     "restoring.loading": ["load_model"],
     "running.steering": ["run"],
+    "estimating.request": ["estimate"],
+    "estimating.estimator": ["Estimate"],
     "exchange.for_torch": ["torch_dataset"],
     "exchange.export": ["export"],
     "exchange.importing": ["import_data"],
@@ -42,6 +44,8 @@ if TYPE_CHECKING:
     from bench_pde.data.fields import cosine_field, disc_field, sine_field
     from bench_pde.data.samples import Samples
     from bench_pde.errors import ConvergenceError, NotApplicable, UsageError
+    from bench_pde.estimating.estimator import Estimate
+    from bench_pde.estimating.request import estimate
     from bench_pde.exchange.export import export
     from bench_pde.exchange.for_torch import torch_dataset
     from bench_pde.exchange.importing import import_data

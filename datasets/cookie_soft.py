@@ -3,6 +3,8 @@
 It is the cookies benchmark of UM-Bridge. Its quantity `centre` is the integral of u on the square.
 """
 
+from functools import cache
+
 import numpy as np
 
 from bench_pde import Equation, Field, Problem
@@ -12,12 +14,24 @@ CENTRES = ((20, 20), (50, 20), (80, 20), (20, 50), (80, 50), (20, 80), (50, 80),
 RADIUS = 13
 
 
+@cache
 def heated(cells: int) -> Field:
     """The share of each node's own square that lies in [0.4, 0.6] x [0.4, 0.6]."""
     share = np.clip(
         cells / 10 + 0.5 - np.abs(np.arange(cells + 1) - cells / 2), 0, min(cells / 5, 1)
     )
     return np.outer(share, share)
+
+
+@cache
+def disc_numbers(cells: int) -> Field:
+    """From 1 to 8 in the discs, and 0 outside."""
+    x, numbers = 100 * np.arange(cells + 1), np.zeros((cells + 1, cells + 1), np.uint8)
+    for number, (a, b) in enumerate(CENTRES, 1):
+        numbers[(x[:, None] - a * cells) ** 2 + (x - b * cells) ** 2 < (RADIUS * cells) ** 2] = (
+            number
+        )
+    return numbers
 
 
 def centre(u: Field, kappa: Field) -> float:
@@ -35,9 +49,4 @@ class CookieSoft(Problem):
             raise ValueError("p must be 8")
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        x, kappa = 100 * np.arange(cells + 1), np.ones((cells + 1, cells + 1))
-        for (a, b), value in zip(CENTRES, 0.405 + 0.395 * y, strict=True):
-            rows = slice(*np.searchsorted(x, ((a - RADIUS) * cells, (a + RADIUS) * cells)))
-            room = (RADIUS * cells) ** 2 - (x[rows, None] - a * cells) ** 2
-            kappa[rows][(x - b * cells) ** 2 < room] = value
-        return kappa
+        return np.append(1, 0.405 + 0.395 * y)[disc_numbers(cells)]

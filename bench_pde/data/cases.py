@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -182,6 +183,21 @@ class Case:
                 f"not {kappa.shape}"
             )
         return kappa
+
+    def coefficients(self, y: Field, cells: int) -> Field:
+        """`coefficient` for (batch, p), with its checks made once for all."""
+        with suppress(Exception), in_its_directory(self.plugin):
+            kappa = np.empty((len(y), cells + 1, cells + 1))
+            for field, vector in zip(kappa, np.array(y, dtype=np.float64), strict=True):
+                # A problem may return one buffer each time, so each field is copied at once.
+                np.copyto(field, found := self.definition.coefficient(vector, cells))
+                if found.shape != field.shape:
+                    break
+            else:
+                if np.shape(y)[1] == self.p and kappa.min() > 0 and kappa.max() < np.inf:
+                    return kappa
+        # This way names the fault.
+        return np.array([self.coefficient(vector, cells) for vector in y])
 
 
 _with_files: dict[tuple[Plugin, int], Plugin] = {}

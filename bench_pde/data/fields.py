@@ -13,6 +13,11 @@ from bench_pde.arguments import finite, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 
+# What depends on the grid alone is kept for so many, which is enough for all levels of one.
+KEPT_GRIDS = 16
+# Discs are drawn in blocks of about so many nodes, which stay in the cache.
+BLOCK_NODES = 8192
+
 
 def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
     with suppress(ValueError, TypeError):
@@ -20,14 +25,18 @@ def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
         has_length = vector.ndim == 1 and not (
             square and math.isqrt(len(vector)) ** 2 < len(vector)
         )
-        if has_length and (len(vector) or not square) and np.isfinite(vector.astype(float)).all():
+        if (
+            has_length
+            and (len(vector) or not square)
+            and np.isfinite(np.asarray(vector, float)).all()
+        ):
             return vector
     raise UsageError(
         f"{name} must be a list of {'s x s ' * square}finite numbers, not {values!r:.80}"
     )
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=KEPT_GRIDS)
 def _sines(highest: int, cells: int) -> Field:
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
@@ -47,11 +56,20 @@ def sine_field(y: ArrayLike, cells: int, *, offset: int = 2) -> Field:
     return np.asarray(sines[1:-1].T @ along_x2)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=KEPT_GRIDS)
 def _cosines(count: int, cells: int) -> Field:
     waves = np.cos(np.pi * np.outer(np.arange(count), np.arange(cells + 1) / cells))
     waves[1:] *= math.sqrt(2)
     return waves
+
+
+@functools.lru_cache(maxsize=4)
+def _spectrum(count: int, tau: float, power: float) -> tuple[Field, float]:
+    """The modes' weights, and their norm."""
+    k = np.arange(count)
+    weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -power
+    weights[0, 0] = 0
+    return weights, float(np.linalg.norm(weights))
 
 
 def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> Field:
@@ -61,14 +79,17 @@ def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> F
     the constant mode has none. A larger tau makes the field rougher.
     """
     y, cells = _vector(y, "y", square=True), whole(cells, "cells")
-    tau, power = finite(tau, "tau"), finite(power, "power")
-    k = np.arange(math.isqrt(len(y)))
-    weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -power
-    weights[0, 0] = 0
-    waves = _cosines(len(k), cells)
-    return np.asarray(
-        waves.T @ (y.reshape(weights.shape) * weights / np.linalg.norm(weights) @ waves)
-    )
+    weights, norm = _spectrum(math.isqrt(len(y)), finite(tau, "tau"), finite(power, "power"))
+    waves = _cosines(len(weights), cells)
+    return np.asarray(waves.T @ (y.reshape(weights.shape) * weights / norm @ waves))
+
+
+@functools.lru_cache(maxsize=KEPT_GRIDS)
+def _nearest_discs(side: int, cells: int) -> tuple[Field, Field]:
+    """Along one axis: each node's disc, and its squared distance, in units of 1 / (2 s cells)."""
+    nodes = np.arange(cells + 1)
+    disc = np.minimum(nodes * side // cells, side - 1)
+    return disc, (2 * side * nodes - (2 * disc + 1) * cells) ** 2
 
 
 def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
@@ -82,17 +103,13 @@ def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, ce
     if len(sizes) != len(heights) or sizes.min() < 0:
         raise UsageError(f"radii must be {len(heights)} numbers that are not negative")
     side = math.isqrt(len(heights))
-    nodes = np.arange(cells + 1)
-    disc = np.minimum(nodes * side // cells, side - 1)
-    squared_offset = (2 * side * nodes - (2 * disc + 1) * cells) ** 2
+    disc, squared_offset = _nearest_discs(side, cells)
     ratios = [radius.as_integer_ratio() for radius in sizes.tolist()]
-    reach = np.reshape(
-        [(2 * cells * top) ** 2 // bottom**2 for top, bottom in ratios], (side, side)
-    )
-    field = np.zeros((cells + 1, cells + 1))
-    bounds = np.searchsorted(disc, np.arange(side + 1))
-    for a, row_heights in enumerate(np.reshape(heights, (side, side))):
-        rows = slice(bounds[a], bounds[a + 1])
-        inside = squared_offset[rows, None] <= reach[a, disc] - squared_offset
-        np.multiply(inside, row_heights[disc], out=field[rows])
+    reach = np.array([(2 * cells * top) ** 2 // bottom**2 for top, bottom in ratios])
+    room = reach.reshape(side, side)[:, disc] - squared_offset
+    across, field = heights.reshape(side, side)[:, disc], np.empty((cells + 1, cells + 1))
+    step = max(BLOCK_NODES // cells, 1)
+    for rows in (slice(start, start + step) for start in range(0, cells + 1, step)):
+        inside = squared_offset[rows, None] <= room[disc[rows]]
+        np.multiply(inside, across[disc[rows]], out=field[rows])
     return field

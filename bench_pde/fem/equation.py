@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,23 @@ from bench_pde.files import check_name
 
 Quantity = Callable[[Field, Field], float]
 
+_node_areas = lru_cache(maxsize=16)(node_areas)
+
 
 def integral(u: ArrayLike, kappa: object = None) -> float:
     """The exact integral of one field (n+1, n+1) over the square."""
     u = as_fields(u, "u")
-    return float(np.vdot(u, node_areas(len(u) - 1)))
+    return float(np.vdot(u, _node_areas(len(u) - 1)))
+
+
+def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
+    """For batches of fields. The function gets them in float64, and cannot write into them."""
+    u, kappa = (np.asarray(fields, np.float64).view() for fields in (u, kappa))
+    u.flags.writeable = kappa.flags.writeable = False
+    values = np.array([*map(quantity, u, kappa)])
+    if values.size != len(u) or values.dtype.kind not in "biuf":
+        raise UsageError(f"a quantity must be one real number, not {values[0]!r:.80}")
+    return values.astype(np.float64).reshape(len(u))
 
 
 @dataclass(frozen=True)

@@ -106,6 +106,13 @@ def edge_weights(kappa: Field, cells: int) -> tuple[Field, Field]:
     return right, down
 
 
+@kernel
+def edge_weights_into(kappa: Field, right: Field, down: Field, rows: Field) -> None:
+    """`edge_weights` for a batch."""
+    for index in range(len(kappa)):
+        _all_edges(kappa[index], right[index], down[index], rows)
+
+
 def apply_edges(right: Field, down: Field, u: Field) -> Field:
     """A u at all nodes. Differences keep what a high contrast rounds away in a matrix."""
     across, along = right * np.diff(u), down * np.diff(u, axis=0)
@@ -153,10 +160,23 @@ def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_arra
     return matrix_from_edges(*edge_weights(field, len(field) - 1), sides)
 
 
+@kernel
+def _energy(u: Field, kappa: Field) -> float:
+    """Cell by cell: each triangle's mean of kappa, times half the squares along its two legs."""
+    total = 0.0
+    for i in range(len(u) - 1):
+        here, below, k_here, k_below = u[i], u[i + 1], kappa[i], kappa[i + 1]
+        for j in range(uint64(len(u) - 1)):
+            k, shared = j + ONE, k_here[j] + k_below[j + ONE]
+            lower = (below[j] - here[j]) ** 2 + (below[k] - below[j]) ** 2
+            upper = (here[k] - here[j]) ** 2 + (below[k] - here[k]) ** 2
+            total += (shared + k_below[j]) * lower + (shared + k_here[k]) * upper
+    return total / 6
+
+
 def energy(u: ArrayLike, kappa: ArrayLike) -> float:
     """The integral of kappa |grad u|^2, which is u . A u over all nodes."""
     field, u = _one_field(kappa, 2), as_fields(u, "u")
     if u.shape != field.shape:
         raise UsageError(f"u has shape {u.shape}, but kappa has {field.shape}")
-    right, down = edge_weights(field, len(field) - 1)
-    return float(np.vdot(right, np.diff(u) ** 2) + np.vdot(down, np.diff(u, axis=0) ** 2))
+    return _energy(u, field)

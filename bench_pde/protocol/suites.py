@@ -91,6 +91,16 @@ class ImportedData(Strict):
     turn: int = Field(default=0, ge=0, lt=2**31)
 
 
+class Estimates(Strict):
+    """The relative standard errors at which a suite prices the mean of each case's quantity."""
+
+    tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
+        default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
+    )
+    max_solves: int = Field(default=10_000, ge=100)
+    """An estimate that would cost more is projected, and not run."""
+
+
 class Suite(Sizes):
     reference_cells: Cells | None = None
     format_version: Literal[1, 2] = 1
@@ -106,12 +116,13 @@ class Suite(Sizes):
     training: dict[str, Any] = Field(default_factory=dict)
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
+    estimates: Estimates | None = None
     _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _only_imported_data_lacks_a_reference(self) -> Self:
-        if self.imported and (self.reference_cells or self.transfers):
-            raise ValueError("imported data can have neither reference_cells nor transfers")
+        if self.imported and (self.reference_cells or self.transfers or self.estimates):
+            raise ValueError("imported data can have no reference_cells, transfers or estimates")
         if not (self.imported or self.reference_cells):
             raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
         return self

@@ -6,7 +6,7 @@ from bench_pde.report import formats
 from bench_pde.report.costs import break_even, contest, in_solves
 from bench_pde.report.rows import QUOTED, Row, SuiteRows
 from bench_pde.report.tables import remark
-from bench_pde.results.record import METRICS
+from bench_pde.results.record import METRICS, STATISTICS
 
 COST_FIELDS = (
     "parameters",
@@ -60,6 +60,8 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "rival": race.rival if race else None,
         "rival_solves": race.rival_solves.value if race else None,
     }
+    stated = row.records[0].statistics if row.records else None
+    cells |= {name: stated.figures.get(name) if stated else None for name in STATISTICS}
     return {name: _written(value) for name, value in cells.items()}
 
 

@@ -100,11 +100,11 @@ def _segments(line: list[Point]) -> list[Box]:
     ]
 
 
-def _shortened(text: str, length: int = LABEL_LENGTH) -> str:
+def shortened(text: str, length: int = LABEL_LENGTH) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
-def _colour(row: Row) -> int | str:
+def colour(row: Row) -> int | str:
     """By the first word of its name, so that kindred models share one in every plot."""
     family = row.model.casefold().partition("-")[0]
     return "s" if row.track == "solver" else zlib.crc32(family.encode()) % COLOURS
@@ -146,7 +146,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     places = [(x(plot.points[row][0]), lanes.get(row) or y(plot.points[row][1])) for row in rows]
     points = _spread_out(places)
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
-    names = [_shortened(row.label) for row in rows[:NAMED_MODELS]]
+    names = [shortened(row.label) for row in rows[:NAMED_MODELS]]
     lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
     labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
     marks: list[dict[str, Any]] = [
@@ -155,7 +155,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
             "at": point,
             "name": name,
             "label": label,
-            "colour": _colour(row),
+            "colour": colour(row),
             "is_filled": suite.reaches_floor(row),
             "text": _description(picture, row, metric),
         }
@@ -166,7 +166,9 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     return render(
         "plot.svg",
         plot=plot,
-        where=_shortened(picture.title, 60),
+        title=plot.title,
+        axes=("cost of a prediction (solves)", plot.axis),
+        where=shortened(picture.title, 60),
         size=(WIDTH, HEIGHT),
         frame=FRAME,
         x_ticks=[(x(value), f"{value:g}") for value in x.ticks],

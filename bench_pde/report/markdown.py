@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from bench_pde.files import path_name
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats, terms
+from bench_pde.report import formats, prices, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
@@ -22,6 +22,7 @@ from bench_pde.report.tables import (
     Table,
     cost_cells,
     describe,
+    ensemble_errors,
     error_order,
     model_order,
     on_its_machine,
@@ -79,10 +80,13 @@ def _page(blocks: Sequence[str]) -> str:
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
+def _image(path: str, text: str) -> str:
+    return f'<img src="{quote(path)}" width="410" alt="{html.escape(text)}">'
+
+
 def _images(picture: Picture | None) -> str:
     return " ".join(
-        f'<img src="{quote(picture.path(metric))}" width="410" '
-        f'alt="{html.escape(f"{picture.plot(metric).title} {picture.title}")}">'
+        _image(picture.path(metric), f"{picture.plot(metric).title} {picture.title}")
         for metric in FILES
         if picture and metric in picture.metrics
     )
@@ -99,6 +103,21 @@ def _link(suite: SuiteRows, text: str) -> str:
 def _opening(suite: SuiteRows) -> list[str]:
     finding = markdown_text(headline(suite))
     return [describe(suite), finding and f"**{finding}**"]
+
+
+def _prices(suite: SuiteRows, *, with_pictures: bool) -> list[str]:
+    markets = prices.markets(suite)
+    finding = markdown_text(prices.finding(markets))
+    blocks = [f"## {prices.TITLE}", finding and f"**{finding}**", prices.EXPLANATION]
+    for market in markets:
+        text = f"Cost against accuracy on {market.case}"
+        blocks += [*_table(prices.price_table(market)), _image(market.path, text) * with_pictures]
+    return blocks if markets else []
+
+
+def _paying(suite: SuiteRows) -> str:
+    finding = markdown_text(prices.finding(prices.markets(suite)))
+    return finding and f"**{prices.TITLE}** {finding} See the suite {_link(suite, suite.name)}."
 
 
 def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
@@ -152,7 +171,8 @@ def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -
             f"**Ranks.** {terms.RULE}",
             "[index.html](index.html) has the same rows to filter, sort and download.",
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
-            *(["## Other suites", links] if others else []),
+            *filter(None, map(_paying, shown)),
+            *(["## Other suites", links, *map(_paying, others)] if others else []),
             "## The fine print",
             _bullets(terms.DETAILS),
         ]
@@ -214,6 +234,10 @@ def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]
         *_table(Table("", seconds)),
         "</details>",
     ]
+    if any(row.records and row.records[0].statistics for row in rows):
+        lines = [Line({"Model": row.label} | ensemble_errors(row)) for row in rows]
+        summary = "<details><summary>Errors of statistics</summary>"
+        blocks += [summary, *_table(Table("", lines, terms.ENSEMBLE)), "</details>"]
     return blocks if rows else []
 
 
@@ -222,6 +246,7 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         f"# Suite {markdown_text(suite.name)}",
         *_opening(suite),
         "[The front page](README.md) explains MRH¹, the floor and solves.",
+        *_prices(suite, with_pictures=bool(pictures)),
         *_table(scorecard(suite), 2),
         "## Ranking",
         terms.RULE,

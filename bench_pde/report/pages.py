@@ -9,6 +9,8 @@ from bench_pde.errors import UsageError
 from bench_pde.files import digest, source_hash, write_text
 from bench_pde.report.drawing import draw_svg
 from bench_pde.report.markdown import page_name, render_front_page, render_suite_page
+from bench_pde.report.price_plot import draw_prices
+from bench_pde.report.prices import markets
 from bench_pde.report.public import objection, render_summary, with_public_rows
 from bench_pde.report.rows import group_by_suite
 from bench_pde.report.tables import Board
@@ -58,6 +60,8 @@ def render_pages(
         for metric in FILES
         if metric in picture.metrics
     }
+    for market in (one for suite in board.suites if with_pictures for one in markets(suite)):
+        files[market.path] = draw_prices(market) + MARK
     _say(len(records), "pages")
     files["index.html"] = MARK + render_html(board, pictures)
     files["README.md"] = MARK + render_front_page(board, pictures)

@@ -22,7 +22,9 @@ from bench_pde.report.costs import (
 )
 from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.rows import NEAR_FLOOR, QUOTED, Row, SuiteRows
+from bench_pde.results.record import Quantity, Statistics
 
+NO_STATISTICS = Statistics(mean_field={}, variance_field={}, quantities={})
 AT_FLOOR = "✓"
 COST, RIVAL, SPEEDUP = "Cost (solves)", "Rival (solves)", "Speed-up"
 # A scorecard's shade is 0 at the floor, and 1 more beyond each of these multiples of it.
@@ -165,6 +167,22 @@ def on_its_machine(row: Row) -> dict[str, str]:
         "Time per sample": formats.seconds(row.cost(PREDICTION)),
         "Memory": formats.megabytes(row.cost("peak_memory_bytes")),
     }
+
+
+def ensemble_errors(row: Row) -> dict[str, str]:
+    """Those of its first seed."""
+    stated = (row.records[0].statistics if row.records else None) or NO_STATISTICS
+    fields = {"mean": stated.mean_field, "variance": stated.variance_field}
+    return {
+        f"Error of the {name} field": formats.error(one["h1"]) if "h1" in one else "unknown"
+        for name, one in fields.items()
+    } | {f"Bias of {name}": relative_bias(one) for name, one in stated.quantities.items()}
+
+
+def relative_bias(quantity: Quantity) -> str:
+    if not quantity.mean:
+        return formats.UNKNOWN
+    return f"{100 * quantity.bias / abs(quantity.mean):+.2g}\N{NO-BREAK SPACE}%"
 
 
 def model_order(row: Row) -> tuple[int, bool, bool, str]:

@@ -30,6 +30,10 @@ IMPORTED = (
     "Imported data has no floor and no solver, so ranks go by MRH¹ alone. Mean relative L² is the "
     "error that papers on neural operators quote."
 )
+ENSEMBLE = (
+    "Over the test samples: the relative H¹ errors of the mean and of the variance of u, and how "
+    "far the model moves the mean of each quantity. An older record leaves them unknown."
+)
 TRACK_TITLES = {
     "learned": "Learned track: models that use training data alone",
     "hybrid": "Hybrid track: models that also use the equation",

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats, terms
+from bench_pde.report import formats, prices, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import model_card, problem_summaries
 from bench_pde.report.costs import best_timed, describe_cost
 from bench_pde.report.csv_table import csv_cells
 from bench_pde.report.drawing import draw_svg
+from bench_pde.report.price_plot import draw_prices
 from bench_pde.report.ranking import case_winners
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import (
@@ -20,6 +21,7 @@ from bench_pde.report.tables import (
     Table,
     cost_cells,
     describe,
+    ensemble_errors,
     error_order,
     on_its_machine,
     ranking,
@@ -55,6 +57,7 @@ def _table(table: Table) -> dict[str, Any]:
             "track": line.track,
             "cells": [line.cells.get(name, formats.UNKNOWN) for name in columns],
             "shades": [line.shades.get(name) for name in columns if line.shades],
+            **({"bold": [*map(columns.index, line.bold)]} if line.bold else {}),
         }
         for line in table.lines
     ]
@@ -78,6 +81,7 @@ def _how_it_was_made(row: Row) -> dict[str, str | None]:
         "Validation MRH¹": formats.error(error) if (error := first.validation_mrh1) else None,
         "Timing": describe_cost(best_timed(row)[0]) if row.timed else None,
         **on_its_machine(row),
+        **ensemble_errors(row),
         "Note": remark(row),
     }
 
@@ -125,6 +129,8 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "scorecard": _table(scorecard(suite)),
         "advice": _table(advice(suite)),
         "transfers": [*map(_table, transfer_tables(suite))],
+        "paying": prices.finding(markets := prices.markets(suite)),
+        "prices": [_table(prices.price_table(market)) for market in markets],
         "costColumns": [*cost_cells(suite, rows[0])],
         "csvColumns": [*csv_cells(suite, rows[0])],
         "rows": [_row(suite, row, texts) for row in rows],
@@ -141,11 +147,16 @@ def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
         for picture in some
         for metric in picture.metrics
     ]
+    markets = [one for suite in board.suites for one in prices.markets(suite)]
     names = {"tracks": TRACKS, "metrics": formats.METRIC_NAMES, "marks": terms.MARKS}
     return render(
         "index.html",
         board=names | {"suites": suites, "texts": [*texts.indices]},
-        plots=plots,
+        plots=[
+            *plots,
+            *((one, "prices", draw_prices(one, standalone=False)) for one in markets),
+        ],
+        prices=prices,
         terms=terms,
         transfer_title=TRANSFER_TITLE,
         transfer_note=TRANSFER_NOTE,

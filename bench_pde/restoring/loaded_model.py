@@ -1,5 +1,7 @@
 """A trained model as a function: checked inputs in, and what the benchmark scored out."""
 
+import importlib
+import os
 import sys
 from functools import cached_property
 from typing import Any
@@ -10,7 +12,10 @@ from bench_pde.adapters.baseline import Baseline
 from bench_pde.arrays.layouts import as_array
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+from bench_pde.machine.devices import check_device
 from bench_pde.machine.process_state import ProcessState, borrowed
+from bench_pde.machine.repeatable import seed_loaded_libraries
+from bench_pde.plugins.loading import describe_failure
 from bench_pde.restoring.restoration import Restorable
 from bench_pde.scoring.predictions import checked_prediction
 
@@ -44,6 +49,11 @@ class LoadedModel:
     def __init__(self, found: Restorable, model: Baseline, state: ProcessState) -> None:
         self.record, self.case, self.cells = found.record, found.data.case, found.data.cells
         self._data, self._model, self._state = found.data, model, state
+        self._found, self.device = found, model.task.device
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process loads it anew from its checkpoint."""
+        return loaded, (self._found, self.device)
 
     def __repr__(self) -> str:
         return f"<{self.record.label} on {self.case.name} at {self.cells} cells>"
@@ -90,7 +100,7 @@ class LoadedModel:
 
     def _kappa_of(self, vectors: Field) -> Field:
         if not self.case.is_imported:
-            return np.array([self.case.coefficient(vector, self.cells) for vector in vectors])
+            return self.case.coefficients(vectors, self.cells)
         if self._reads["kappa"]:
             raise UsageError(f"{self.case.name} has no formula from y to kappa; give kappa=... too")
         return self._data.trial_inputs(1)[1].repeat(len(vectors), 0)
@@ -157,3 +167,20 @@ class LoadedModel:
                 "Compute kappa from y in torch, and give that as kappa=..."
             )
         return forward(y, kappa).to(device if device.type != "mps" else "cpu")
+
+
+def loaded(found: Restorable, device: str) -> LoadedModel:
+    """In a process that is not the adapter's own, and stays as it is."""
+    record = found.record
+    # First, or there would be no earlier state of torch to put back.
+    if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
+        importlib.import_module("torch")
+    with borrowed() as before:
+        if record.sources and found.adapter.footprint.cwd.is_dir():
+            os.chdir(found.adapter.footprint.cwd)
+        try:
+            fitted = found.model(check_device(device), prepare=seed_loaded_libraries)
+            return LoadedModel(found, fitted, ProcessState.now().changes_from(before))
+        except Exception as error:
+            failure = describe_failure(error, found.adapter.path)
+            raise UsageError(f"{record.label} does not load: {failure}") from error

@@ -1,7 +1,5 @@
 """Finding a record by what a user knows of it, and making its model in their process."""
 
-import importlib
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,15 +7,12 @@ from typing import Any
 from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError, choose
-from bench_pde.machine.devices import check_device
-from bench_pde.machine.process_state import ProcessState, borrowed
-from bench_pde.machine.repeatable import seed_loaded_libraries
+from bench_pde.machine.process_state import borrowed
 from bench_pde.plugins.classes import class_plugin
-from bench_pde.plugins.loading import describe_failure
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.protocol.entries import Model
 from bench_pde.protocol.suites import is_python_file
-from bench_pde.restoring.loaded_model import LoadedModel
+from bench_pde.restoring.loaded_model import LoadedModel, loaded
 from bench_pde.restoring.restoration import chosen_records, lacks_checkpoint, restorable
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
@@ -102,10 +97,7 @@ def looked_up(
     record = _record(results, given, name, suite, seed and whole(seed, "seed", 0), options)
     files = [*map(str, [problems] if isinstance(problems, str | Path) else problems)]
     files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
-    # First, or there would be no earlier state of torch to put back.
-    if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
-        importlib.import_module("torch")
-    with borrowed() as before:
+    with borrowed():
         found = restorable(
             record.model_copy(update={"transfers": {}}),
             results,
@@ -114,11 +106,4 @@ def looked_up(
             Path(data_dir) if data_dir else None,
             unwatched=True,
         )
-        if record.sources and found.adapter.footprint.cwd.is_dir():
-            os.chdir(found.adapter.footprint.cwd)
-        try:
-            fitted = found.model(check_device(device), prepare=seed_loaded_libraries)
-            return LoadedModel(found, fitted, ProcessState.now().changes_from(before))
-        except Exception as error:
-            failure = describe_failure(error, found.adapter.path)
-            raise UsageError(f"{record.label} does not load: {failure}") from error
+    return loaded(found, device)

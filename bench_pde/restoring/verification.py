@@ -30,7 +30,7 @@ from bench_pde.restoring.restoration import (
 )
 from bench_pde.restoring.retiming import retimed
 from bench_pde.results.directory import Results
-from bench_pde.results.record import MAX_GROUPS, Metrics, Record, TransferScore
+from bench_pde.results.record import MAX_GROUPS, Metrics, Record, Statistics, TransferScore
 from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.transfers import score_transfer
@@ -41,6 +41,8 @@ FLOAT32_EPSILON = 2.0**-23
 # Other rounding, in the processor or in the data's last bit, sends a training down another path.
 # Its H1 errors may then differ by this share, and its other figures say too little to compare.
 REFIT_SPREAD = 0.25
+# A variance field is far smaller than u, so rounding moves its error so many times as much.
+VARIANCE_SLACK = 100
 # Before a model is timed again, it must repeat its errors on at least so many test samples.
 RETIMED_SAMPLES = 64
 
@@ -98,6 +100,20 @@ def _figures(
             yield f"sample_errors.{norm}.{name}", getattr(spread, name), value
 
 
+def _unmatched_statistic(stated: Statistics, found: Statistics, tolerance: float) -> str | None:
+    """They are small differences, so the tolerance is relative to what they are errors of."""
+    sizes: dict[str, float] = {}
+    for name, one in found.quantities.items():
+        size = abs(one.mean) + math.sqrt(one.variance)
+        sizes |= {f"{name}_{k}": size ** (1 + ("variance" in k)) for k, _ in one}
+    for name, claimed in stated.figures.items():
+        value = found.figures.get(name, math.nan)
+        allowed = VARIANCE_SLACK if name.startswith("variance_field") else 1
+        if not abs(claimed - value) <= allowed * tolerance * (abs(value) + sizes.get(name, 1)):
+            return f"it states {name} = {claimed:.6g}, but recomputing gives {value:.6g}"
+    return None
+
+
 def _allowance(found: Restorable, fields: Mapping[str, Any]) -> Callable[[str, float, int], float]:
     """What a figure of a name and a value may differ by on so many cells, beyond the tolerance."""
     record = found.record
@@ -130,7 +146,12 @@ def _beginning(found: Restorable) -> Restorable:
         name: math.sqrt(sum(sums.errors[:groups]) / sum(sums.norms[:groups]))
         for name, sums in record.groups.items()
     }
-    stated = {"metrics": Metrics(**metrics), "floor": None, "sample_errors": None}
+    stated = {
+        "metrics": Metrics(**metrics),
+        "floor": None,
+        "sample_errors": None,
+        "statistics": None,
+    }
     return replace(
         found, record=record.model_copy(update=stated), transfers={}, count=int(ends[groups - 1])
     )
@@ -165,6 +186,8 @@ def _difference(
                 return (
                     f"it states {prefix}{name} = {claimed:.6g}, but recomputing gives {value:.6g}"
                 )
+    if record.statistics and allowed("statistics", 0, record.protocol.cells) < math.inf:
+        return _unmatched_statistic(record.statistics, fields["statistics"], max(tolerance, 1e-5))
     return None
 
 

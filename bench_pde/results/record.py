@@ -21,6 +21,11 @@ from bench_pde.protocol.tuning import written
 
 FORMAT_VERSION = 3
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
+# Those of `Statistics.figures` that every case has.
+STATISTICS = (
+    *(f"{name}_field_{norm}" for name in ("mean", "variance") for norm in ("h1", "l2")),
+    *(f"integral_{name}" for name in ("mean", "variance", "bias", "error_variance")),
+)
 MAX_GROUPS = 64
 MAX_SOURCES = 1000
 
@@ -128,7 +133,7 @@ class Quantity(Strict):
     error_variance: Amount
 
 
-class Estimate(Strict):
+class Price(Strict):
     """What a quantity's mean costs in solves, to a relative standard error of `tolerance`."""
 
     quantity: Name
@@ -136,6 +141,8 @@ class Estimate(Strict):
     tolerance: Amount
     solves: Amount
     is_projected: bool
+    outlay: Amount = 0
+    """The model's data and training, which `solves` leaves out."""
 
 
 class Statistics(Strict):
@@ -144,7 +151,15 @@ class Statistics(Strict):
     mean_field: dict[Norm, Amount]
     variance_field: dict[Norm, Amount]
     quantities: dict[Name, Quantity]
-    estimates: tuple[Estimate, ...] = ()
+    estimates: tuple[Price, ...] = ()
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """By the names that tables have for them."""
+        fields = {"mean_field": self.mean_field, "variance_field": self.variance_field}
+        return {f"{k}_{norm}": x for k, one in fields.items() for norm, x in one.items()} | {
+            f"{name}_{k}": x for name, one in self.quantities.items() for k, x in one
+        }
 
 
 class TransferScore(Strict):

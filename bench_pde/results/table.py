@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bench_pde.results.directory import Results
-from bench_pde.results.record import METRICS, Cost, Record, model_label
+from bench_pde.results.record import METRICS, STATISTICS, Cost, Record, model_label
 
 _FACTS = ("suite", "case", "model", "track", "seed", "status")
 _SPREADS = [(norm, name) for norm in ("h1", "l2") for name in ("mean", "median", "max")]
@@ -23,6 +23,7 @@ _NUMBERS = (
     "validation_mrh1",
     "solves",
     "solves_iqr",
+    *STATISTICS,
 )
 _MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note", "rival", "split")
 
@@ -42,6 +43,7 @@ def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
         f"mrh1_to_{name}": one.metrics.mrh1 for name, one in record.transfers.items() if one.metrics
     }
     line |= {column: record.options.get(name) for name, column in options.items()}
+    line |= record.statistics.figures if record.statistics else {}
     model = model_label(record.model, record.builtin)
     facts = {"hardware": record.environment.hardware, "validation_mrh1": record.validation_mrh1}
     return line | facts | {"model": model}
@@ -57,7 +59,9 @@ def _order(record: Record) -> tuple[object, ...]:
 def results_table(records: Iterable[Record]) -> pd.DataFrame:
     """A figure that is not known is NaN. Each option that a command has set is a column."""
     ordered = sorted(records, key=_order)
-    numbers = [*_NUMBERS, *sorted({f"mrh1_to_{name}" for r in ordered for name in r.transfers})]
+    more = {f"mrh1_to_{name}" for r in ordered for name in r.transfers}
+    more |= {name for r in ordered if r.statistics for name in r.statistics.figures}
+    numbers = [*_NUMBERS, *sorted(more - set(_NUMBERS))]
     taken, varied = (
         [*_FACTS, *numbers, *_MARKS],
         sorted({name for r in ordered for name in r.varied}),

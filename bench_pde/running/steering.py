@@ -12,10 +12,12 @@ from bench_pde.job.finished import finished
 from bench_pde.machine.devices import require_working
 from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.protocol.entries import Model
+from bench_pde.protocol.suites import load_suite
 from bench_pde.report.pages import require_board_directory
 from bench_pde.results.record import Record
 from bench_pde.results.table import results_table
-from bench_pde.running.dispatch import build_data, open_pool, run_jobs
+from bench_pde.running.dispatch import build_data, local_slots, open_pool, run_jobs
+from bench_pde.running.pricing import add_prices
 from bench_pde.running.printed_plan import announce_data, announce_run
 from bench_pde.running.problem_checks import doubts
 from bench_pde.running.progress_display import RunDisplay
@@ -52,6 +54,8 @@ def run_request(request: Request) -> list[Record]:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
         records += run_jobs(pending, pool, display)
+    if plan := load_suite(request.suite).estimates:
+        add_prices(jobs, records, plan, local_slots(request, jobs))
     print_summary(request, jobs, records)
     return records
 

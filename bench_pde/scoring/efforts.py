@@ -17,11 +17,14 @@ from bench_pde.fem.norms import mean_relative_error
 from bench_pde.machine.devices import has_float64
 from bench_pde.machine.timing import timed
 from bench_pde.machine.turns import block
+from bench_pde.solver.direct import solve_directly
 from bench_pde.solver.many import solve_many
 
 FULL_SOLVE = "a full solve"
 SAMPLES_PER_THREAD = 4
 MAX_EFFORTS = 40
+# Up to this grid, a direct solve is cheaper than one iteration even in a small batch.
+DIRECT_CELLS = 10
 # All efforts are timed so many times in turns, and a quick one for at least so long.
 PASSES, PASS_SECONDS = 3, 0.001
 
@@ -77,6 +80,8 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     efforts = [*_rising(solve, *few, "cpu")]
     for cells in level_cells(task.cells)[:-1]:
         coarse = partial(solve, cells=cells, iterations=1)
+        if cells <= DIRECT_CELLS:
+            coarse = partial(solve_directly, cells=cells, **posed)
         efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
     if task.device != "cpu":
         with suppress(RuntimeError):  # The model may have left it too little memory.

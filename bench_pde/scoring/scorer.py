@@ -12,6 +12,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
 from bench_pde.fem.reference import squared_reference_errors
 from bench_pde.results.record import MAX_GROUPS, METRICS, Floor, GroupSums, Metrics, Spread
+from bench_pde.scoring.ensemble import Ensemble
 from bench_pde.scoring.likely_mistakes import MATCHED_SAMPLES, likely_mistakes, sketch
 
 
@@ -23,6 +24,7 @@ class Scorer:
         self._errors, self._norms = np.zeros((2, len(truth), len(self._names)))
         self._euclidean: list[float] = []
         self._sketches: list[Field] = []
+        self._ensemble = Ensemble(truth)
         self.count = 0
         for batch in batches:
             self.add(batch)
@@ -49,6 +51,7 @@ class Scorer:
                 else "NaN, infinity or a missing value"
             )
             raise UsageError(f"the prediction for test sample {self.count + index} holds {cause}")
+        self._ensemble.add(rows, predicted, u)
         if (room := MATCHED_SAMPLES - self.count) > 0:
             self._sketches.append(np.stack([sketch(predicted[:room]), sketch(u[:room])]))
         self.count = rows.stop
@@ -67,7 +70,7 @@ class Scorer:
         return {"relative_l2": statistics.fmean(self._euclidean)} if self._euclidean else {}
 
     def record_fields(self) -> dict[str, Any]:
-        """The `metrics`, `sample_errors`, `floor` and `groups` of a record."""
+        """The `metrics`, `sample_errors`, `floor`, `statistics` and `groups` of a record."""
 
         def grouped(values: Field) -> list[float]:
             groups = np.array_split(values, min(len(values), MAX_GROUPS))
@@ -86,5 +89,6 @@ class Scorer:
             },
             **self.relative_l2(),
             "floor": floor,
+            "statistics": self._ensemble.statistics(),
             "groups": {m: GroupSums(errors=grouped(e), norms=grouped(n)) for m, e, n in columns},
         }

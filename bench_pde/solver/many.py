@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
 from bench_pde.fem.grid import Field, as_fields, halvings
 from bench_pde.fem.load import Source, as_source
 from bench_pde.fem.prolongation import prolong, prolong_into
+from bench_pde.solver import direct
 from bench_pde.solver.multigrid import solve_with_report
 
 # On smaller grids, threads spend their time waiting for the interpreter.
 THREADED_CELLS = 80
+# With a looser tolerance, a caller means the iteration to stop early.
+FULL_TOLERANCE = 1e-8
 
 
 @functools.cache
@@ -37,7 +40,8 @@ def solve_many(
 ) -> Field:
     """`solve` for (batch, n+1, n+1). With `cells`, that level's solution is prolonged to n.
 
-    With `iterations`, each solve stops after so many, whatever it has reached.
+    With `iterations`, each solve stops after so many, whatever it has reached. Large batches on
+    small grids are solved directly, which takes a fraction of the time.
     """
     kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
     if len(kappa.shape) != 3:
@@ -46,6 +50,10 @@ def solve_many(
     iterations = iterations and whole(iterations, "iterations")
     u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
     posed: dict[str, Any] = {"source": as_source(source, fine), "boundary": as_boundary(boundary)}
+
+    is_full = not iterations and positive(tolerance, "tolerance") <= FULL_TOLERANCE
+    if is_full and (cells or fine) <= direct.MOST_CELLS and len(u) >= direct.LANES:
+        return direct.solve_directly(kappa, cells or fine, **posed)
 
     def solve_one(index: int) -> None:
         solution = solve_with_report(

@@ -114,7 +114,10 @@ def _load(source: float | Field, boundary: Boundary, inward: Field) -> Field:
     neighbours = (load[1], load[-2], load[:, 1], load[:, -2])
     for line, weights, value in zip(neighbours, inward, boundary.sides, strict=True):
         line += weights * (value or 0)
-    return np.pad(load[boundary.unknowns(cells)], 1)
+    inner = load[boundary.unknowns(cells)]
+    rimmed = np.zeros((len(inner) + 2, inner.shape[1] + 2))
+    rimmed[1:-1, 1:-1] = inner
+    return rimmed
 
 
 def _on_all_nodes(rimmed: Field, boundary: Boundary, middle: float, cells: int) -> Field:

@@ -131,7 +131,7 @@ def test_an_attribute_called_inputs_that_means_something_else_is_left_alone(tmp_
 @pytest.mark.parametrize("count", [1, 5])
 def test_predict_may_return_any_layout(form, count):
     u = np.pad(np.random.default_rng(0).normal(size=(count, 19, 19)), ((0, 0), (1, 1), (1, 1)))
-    model = bench_pde.Baseline()
+    model = bench_pde.Baseline.create(bench_pde.Task(bench_pde.get_case("uniform-10"), 20))
     model.predict = lambda y, kappa: form(u)
     assert np.array_equal(checked_prediction(model, np.zeros((count, 10)), np.ones_like(u)), u)
 

@@ -24,7 +24,7 @@ def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
     text = json.dumps(found)
     for private in (tmp_path, ROOT, f'"{getpass.getuser()}"', f'"{socket.gethostname()}"'):
         assert str(private) not in text
-    assert "*floor*" in Path("runs/suite-smoke.md").read_text()
+    assert "| The floor |" in Path("runs/suite-smoke.md").read_text()
     cli("leaderboard runs --check")
     assert "2 verified" in cli("verify runs --model mlnet --model multigrid").out
     cli("plot --suite smoke --case cookie-fixed-16 --model mlnet --to figures")
@@ -94,7 +94,7 @@ def test_a_plan_is_scaled_up_from_small_grids_and_ends_with_a_day_of_work(cli):
     plan = cli(f"run --suite {suite} --model {slow} --model mean --dry-run --out mine").out
     # Ten seconds for each of 320^2 cells are 11.9 days.
     assert " days" in plan and plan.rstrip().endswith(
-        "python -m bench_pde run --suite tiny.toml --model mean --out mine --seeds 1"
+        "python -m bench_pde run --suite tiny.toml --model mean --seeds 1 --out mine"
     )
 
 

@@ -118,7 +118,7 @@ def test_lazy_arrays_index_like_numpy(split):
 def test_galerkin_targets_solve_each_sample_only_up_to_its_level(tmp_path, monkeypatch):
     solved = []
 
-    def counting(kappa, tolerance, source, cells, start):
+    def counting(kappa, tolerance, cells, **posed):
         solved.append(cells or 20)
         return bench_pde.solve(kappa, tolerance, cells=cells)
 

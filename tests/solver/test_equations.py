@@ -152,3 +152,18 @@ def test_a_bad_equation_is_refused_by_name(posed, message):
     for call in (Equation, lambda **given: solve(np.ones((5, 5)), **given)):
         with pytest.raises(UsageError, match=message):
             call(**posed)
+
+
+@pytest.mark.parametrize("cells", [1, 2, 3, 7, 12])
+def test_a_batch_on_a_small_grid_has_the_solutions_of_single_solves(cells):
+    generator = np.random.default_rng(cells)
+    kappa = np.exp(2 * generator.standard_normal((35, cells + 1, cells + 1)))
+    source = generator.standard_normal(kappa.shape[1:])
+    for boundary in (None, {"left": 2.0, "top": "no-flux"}, {"left": "no-flux", "bottom": -1.0}):
+        for level in {cells, cells // 2 if cells % 2 == 0 else cells}:
+            posed = {"source": source, "boundary": boundary, "cells": level}
+            singly = [bench_pde.solve_many(one[None], 1e-13, **posed)[0] for one in kappa]
+            np.testing.assert_allclose(bench_pde.solve_many(kappa, **posed), singly, atol=1e-9)
+    kappa[33, 1, 1] = -1
+    with pytest.raises(bench_pde.UsageError, match="must be positive"):
+        bench_pde.solve_many(kappa)

@@ -40,6 +40,14 @@ function plots(state) {
   return drawn.filter((plot) => plot.querySelector(".point"));
 }
 
+// They set every method against the others, so the view's track and models do not narrow them.
+function prices({ suite }) {
+  const templates = [...document.querySelectorAll("template[data-metric=prices]")];
+  const plotOf = (title) => templates.find(({ dataset }) => dataset.suite === suite.name && dataset.case === title);
+  const parts = (table) => [...plainTable({ track: "", models: [] }, table), plotOf(table.title).content.cloneNode(true)];
+  return suite.prices.flatMap(parts);
+}
+
 function fill(selector, parts, otherwise) {
   find(selector).replaceChildren(...(parts.length || !otherwise ? parts : [nothing(otherwise)]));
 }
@@ -57,6 +65,9 @@ function render() {
   for (const name of ["description", "headline", "unranked"]) find(`#${name}`).textContent = suite[name];
   find("#about").textContent = suite.about[suite.cases.indexOf(state.case)] ?? "";
   fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
+  find("#prices").hidden = !suite.prices.length;
+  find("#prices b").textContent = suite.paying;
+  fill("#prices div", prices(state));
   fill("#findings", suite.findings.map((text) => element("li", {}, text)));
   fill("#scorecard", plainTable(state, suite.scorecard, "h2"));
   fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");

@@ -33,7 +33,7 @@ function plainTable(state, table, heading = "h3") {
     const cells = line.cells.map((text, column) => {
       const shade = line.shades[column] ?? null;
       const looks = { class: shade === null ? kind(column) : `shade s${shade}`, scope: column === named && "row" };
-      return element(column === named ? "th" : "td", looks, text);
+      return element(column === named ? "th" : "td", looks, line.bold?.includes(column) ? element("b", {}, text) : text);
     });
     const isFirst = isMixed && line.track !== lines[index - 1]?.track;
     return [...(isFirst ? [trackRow(line.track, cells.length)] : []), element("tr", {}, ...cells)];

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bench_pde
+from bench_pde.fem.boundary import UNKNOWN, ZERO
 from bench_pde.nn import Cascade, GatedUNets
 from bench_pde.nn.networks import cascade_stages
 from bench_pde.nn.networks.cascade import DIFFERENCE_GAIN
@@ -64,7 +65,7 @@ def test_the_loss_on_a_whole_field_is_the_h1_seminorm():
 @given(st.integers(1, 5), st.integers(0, 12), st.integers(0, 12))
 def test_mirroring_continues_sines_and_cosines(cells, before, after):
     x = torch.pi * torch.arange(-before, cells + 1 + after) / cells
-    for wave, odd in ((x.sin(), True), (x.cos(), False)):
+    for wave, odd in ((x.sin(), ZERO), (x.cos(), UNKNOWN)):
         whole = torch.outer(wave, wave)[None]
         inside = whole[:, before : before + cells + 1, before : before + cells + 1]
         assert torch.allclose(

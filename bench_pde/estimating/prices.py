@@ -1,0 +1,73 @@
+"""What a record's model makes the mean of its case's quantity cost: by runs, and by projection."""
+
+import math
+from collections.abc import Iterator
+
+from bench_pde.estimating.blocks import Task
+from bench_pde.estimating.estimator import Estimator, Goal
+from bench_pde.estimating.request import METHODS, make_task
+from bench_pde.estimating.workers import Workers
+from bench_pde.machine.process_state import ProcessState
+from bench_pde.protocol.suites import Estimates
+from bench_pde.restoring.loaded_model import LoadedModel
+from bench_pde.restoring.restoration import Restorable
+from bench_pde.results.record import Price, Record
+
+# Its record holds the prices of the classical methods.
+SOLVER = "multigrid"
+# Before a projection, so many solves are spent on knowing the variances, if the budget has them.
+BASIS_SOLVES = 2000
+
+
+def _solves(task: Task, method: str, plan: Estimates) -> Iterator[tuple[float, float, bool, float]]:
+    """Each tolerance, its solves, whether they are projected, and the seconds of a solve.
+
+    Each run is one that `estimate` would make. The last goes on to be the basis of projections.
+    """
+    with Workers(task, 1) as workers:
+        estimator, is_projected = None, False
+        for tolerance in sorted(set(plan.tolerances), reverse=True):
+            goal = Goal(tolerance)
+            if estimator and not is_projected and _projected(estimator, goal) > plan.max_solves:
+                is_projected, share = True, min(BASIS_SOLVES, plan.max_solves)
+                estimator.reach(Goal(tolerance * math.sqrt(_projected(estimator, goal) / share)))
+            if estimator and is_projected:
+                yield tolerance, _projected(estimator, goal), True, estimator.solve_seconds
+                continue
+            estimator = Estimator(task, workers, is_quasi=method == "qmc")
+            yield tolerance, estimator.reach(goal).solves, False, estimator.solve_seconds
+
+
+def _projected(estimator: Estimator, goal: Goal) -> float:
+    return (estimator.seconds + estimator.remaining_seconds(goal)) / estimator.solve_seconds
+
+
+def _outlay(record: Record, sample_seconds: float) -> float:
+    """Data and training, in solves."""
+    cost = record.cost
+    data = (cost.full_solves_spent or 0) + (cost.validation_samples or 0)
+    threads = (record.environment.threads or 1) if record.environment.device == "cpu" else 1
+    return data + (cost.train_seconds or 0) * threads / sample_seconds
+
+
+def prices(found: Restorable, plan: Estimates, device: str) -> tuple[Price, ...]:
+    """In the adapter's own process, on one core."""
+    record, case = found.record, found.data.case
+    *_, quantity = case.equation.quantities
+    is_classical = record.builtin and record.label == SOLVER
+    model = None if is_classical else LoadedModel(found, found.model(device), ProcessState({}))
+    results = []
+    for method in METHODS if is_classical else ("mc",):
+        task = make_task(case, quantity, found.data.cells, method, model, record.seed)
+        results += [
+            Price(
+                quantity=quantity,
+                method=method if is_classical else "model",
+                tolerance=tolerance,
+                solves=float(f"{solves:.4g}"),
+                is_projected=is_projected,
+                outlay=0 if is_classical else float(f"{_outlay(record, unit):.4g}"),
+            )
+            for tolerance, solves, is_projected, unit in _solves(task, method, plan)
+        ]
+    return tuple(results)

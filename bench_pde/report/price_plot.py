@@ -1,0 +1,63 @@
+"""The plot of cost against accuracy: one line for each method, named at its end."""
+
+from bench_pde.report import formats
+from bench_pde.report.drawing import (
+    BOTTOM,
+    FRAME,
+    HEIGHT,
+    LEFT,
+    RIGHT,
+    TOP,
+    WIDTH,
+    Axis,
+    colour,
+    shortened,
+)
+from bench_pde.report.labels import LINE_HEIGHT
+from bench_pde.report.prices import Market, percent
+from bench_pde.report.templating import render
+
+NAMES_WIDTH, NAME_LENGTH, MOST_LINES = 160, 22, 20
+DASHES = {"plain Monte Carlo": "2 3", "quasi-Monte Carlo": "7 3"}
+
+
+def _apart(heights: list[float]) -> list[float]:
+    """Rising pixels, moved so that their names do not touch and stay in the frame."""
+    moved: list[float] = []
+    for rank, height in enumerate(heights):
+        lowest = BOTTOM - LINE_HEIGHT * (len(heights) - rank)
+        moved.append(max(min(height, lowest), moved[-1] + LINE_HEIGHT if moved else TOP))
+    return moved
+
+
+def draw_prices(market: Market, *, standalone: bool = True) -> str:
+    tolerances, right = market.tolerances, RIGHT - NAMES_WIDTH
+    methods = sorted(market.methods, key=lambda one: one.total(min(one.prices)))[:MOST_LINES][::-1]
+    totals = [max(one.total(tolerance), 1) for one in methods for tolerance in one.prices]
+    x = Axis(tolerances[-1] / 1.3, tolerances[0] * 1.3, right, LEFT)
+    y = Axis(min(totals) / 2, max(totals) * 2, BOTTOM, TOP)
+    heights = _apart([y(one.total(min(one.prices))) for one in methods])
+    lines = [
+        {
+            "name": shortened(one.name, NAME_LENGTH),
+            "colour": colour(one.row),
+            "dashes": DASHES.get(one.name),
+            "points": [(x(k), y(one.total(k)), p.is_projected) for k, p in one.prices.items()],
+            "height": round(height, 1),
+        }
+        for one, height in zip(methods, heights, strict=True)
+    ]
+    return render(
+        "prices.svg",
+        title=shortened(f"What the mean of {market.quantity} costs", 50),
+        where=shortened(f"{market.case} at {market.suite.protocol.cells} cells", 60),
+        axes=("standard error, relative to the mean", "solves, with data and training"),
+        shaded=None,
+        band=None,
+        size=(WIDTH, HEIGHT - 20),
+        frame=(*FRAME[:2], right, BOTTOM),
+        x_ticks=[(x(value), percent(value)) for value in tolerances],
+        y_ticks=[(y(value), formats.scientific(value, 1)) for value in y.ticks],
+        lines=lines,
+        standalone=standalone,
+    )

@@ -1,0 +1,95 @@
+"""Gaussian elimination for a batch of small grids, where an iteration would be mostly overhead.
+
+The matrix is held as a network: the weights of the edges between unknowns, in a band, and each
+unknown's leak to the fixed sides. Eliminating a node only adds to these, so no contrast cancels
+any digits. The samples are the last axis of every array, and share the processor's vectors.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import uint64
+
+from bench_pde.fem.boundary import Boundary
+from bench_pde.fem.compiled import kernel
+from bench_pde.fem.grid import Field, as_fields, halvings
+from bench_pde.fem.load import load_vector
+from bench_pde.fem.operator import as_coefficient, edge_rows, edge_weights_into
+from bench_pde.fem.prolongation import prolong
+
+# The work grows with the fourth power of the cells. Beyond these, multigrid is as fast.
+MOST_CELLS = 24
+LANES = 32
+
+
+@kernel
+def _add_product(total: Field, one: Field, other: Field) -> None:
+    for lane in range(uint64(len(total))):
+        total[lane] += one[lane] * other[lane]
+
+
+@kernel
+def _eliminate(band: Field, leak: Field, load: Field, share: Field) -> None:
+    """band[k, d] joins the nodes k and k + d. The load becomes the solution."""
+    nodes, width, lanes = band.shape
+    for k in range(nodes):
+        edges, inverse, reach = band[k], band[k, 0], min(width, nodes - k)
+        for lane in range(uint64(lanes)):
+            inverse[lane] = leak[k, lane]
+        for d in range(1, reach):
+            for lane in range(uint64(lanes)):
+                inverse[lane] += edges[d, lane]
+        for lane in range(uint64(lanes)):
+            inverse[lane] = 1 / inverse[lane]
+        for d in range(1, reach):
+            for lane in range(uint64(lanes)):
+                share[lane] = edges[d, lane] * inverse[lane]
+            _add_product(leak[k + d], share, leak[k])
+            _add_product(load[k + d], share, load[k])
+            for e in range(d + 1, reach):
+                _add_product(band[k + d, e - d], share, edges[e])
+    for k in range(nodes - 1, -1, -1):
+        for d in range(1, min(width, nodes - k)):
+            _add_product(load[k], band[k, d], load[k + d])
+        for lane in range(uint64(lanes)):
+            load[k, lane] *= band[k, 0, lane]
+
+
+def _unknowns(kappa: Field, sides: Boundary, source_load: Field) -> Field:
+    """(lanes, n+1, n+1) -> (rows, columns, lanes), on the grid of the load."""
+    cells, lanes = len(source_load) - 1, len(kappa)
+    right, down = np.empty((lanes, cells + 1, cells)), np.empty((lanes, cells, cells + 1))
+    edge_weights_into(kappa, right, down, edge_rows(kappa[0]))
+    rows, columns = sides.unknowns(cells)
+    right, down = right.transpose(1, 2, 0)[rows], down.transpose(1, 2, 0)[:, columns]
+    load = source_load[rows, columns, None].repeat(lanes, 2)
+    leak, width = np.zeros(load.shape), load.shape[1]
+    band = np.zeros((*load.shape[:2], width + 1, lanes))
+    band[:, :-1, 1] = right[:, columns.start : columns.stop - 1]
+    band[:-1, :, width] += down[rows.start : rows.stop - 1]
+    lines: tuple[Any, ...] = (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1])
+    for line, edges, value in zip(lines, (down, down, right, right), sides.sides, strict=True):
+        if value is not None:
+            leak[line] += edges[line]
+            load[line] += value * edges[line]
+    nodes = (-1, lanes)
+    _eliminate(
+        band.reshape(-1, width + 1, lanes),
+        leak.reshape(nodes),
+        load.reshape(nodes),
+        np.empty(lanes),
+    )
+    return load
+
+
+def solve_directly(kappa: Field, cells: int, source: float | Field, boundary: Boundary) -> Field:
+    """The solutions on the level of `cells`, prolonged to the grid of kappa (batch, n+1, n+1)."""
+    times, load = halvings(kappa.shape[-1] - 1, cells), load_vector(source, cells)
+    u = boundary.impose(np.empty((len(kappa), cells + 1, cells + 1)))
+    for batch in (slice(start, start + LANES) for start in range(0, len(u), LANES)):
+        fields = as_fields(kappa[batch], "kappa")
+        for field in () if fields.min() > 0 and fields.max() < np.inf else fields:
+            as_coefficient(field)
+        if (unknowns := u[batch, *boundary.unknowns(cells)]).size:
+            unknowns[:] = _unknowns(fields, boundary, load).transpose(2, 0, 1)
+    return prolong(u, times) if times else u
