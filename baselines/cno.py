@@ -1,7 +1,10 @@
 """A neural operator: a U-Net without aliasing (CNO).
 
 Its activations run on a grid twice as fine, between low-pass filters. After Raonić et al., arXiv
-2302.01178.
+2302.01178. Ours filters with a Lanczos window, lifts and projects with one convolution each, and
+has no batch normalisation, as its batches are small. It sees log kappa and trains with SOAP on our
+H1 loss, where its paper has Adam and an L1 or L2 loss. On another grid, it samples kappa on its own
+and interpolates u.
 """
 
 import torch
@@ -83,6 +86,13 @@ class Scale(nn.Module):
 
 class Cno(TorchBaseline):
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: On the finest level. They double on each level below.
+        max_channels: The most on any level.
+        blocks: Residual blocks on each skip.
+        neck_blocks: Residual blocks on the coarsest level.
+        """
+
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 16

@@ -1,6 +1,7 @@
 """The solver on a coarser grid.
 
-It gives the Galerkin solution on that level, prolonged to the suite's grid.
+It gives the Galerkin solution on that level, prolonged to the suite's grid. In quick, full and hard
+it takes one iteration, and coarse-fe-4 is two levels down.
 """
 
 from pydantic import PositiveFloat, PositiveInt
@@ -12,6 +13,11 @@ class CoarseFe(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
+        """
+        halvings: How many levels below the suite's grid it solves.
+        tolerance: Of the relative residual.
+        """
+
         halvings: PositiveInt = 1
         # Loose, because the coarse mesh's own error is far larger.
         tolerance: PositiveFloat = 1e-2

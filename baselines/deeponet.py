@@ -1,6 +1,9 @@
 """A neural operator: a branch network weights the functions of a trunk network (DeepONet).
 
-The branch is convolutional, and reads kappa. After Lu et al., arXiv 1910.03193.
+After Lu et al., arXiv 1910.03193. Our branch is convolutional and reads kappa, our trunk also gets
+sines and cosines of x, and the sum is multiplied by a function that vanishes on the fixed sides. It
+sees log kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or L2 loss.
+On another grid, it samples kappa on its own and evaluates its trunk.
 """
 
 import math
@@ -64,6 +67,13 @@ class DeepOnet(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: Of the branch.
+        width: Of the dense layers.
+        basis: How many functions the trunk gives.
+        frequencies: Of the sines and cosines of x.
+        """
+
         log_kappa: bool = True
         # Each forward pass evaluates the trunk, whatever its number of samples.
         micro_batch: PositiveInt | None = 64

@@ -1,4 +1,8 @@
-"""FEniCS (dolfin) with GMRES, which the paper's authors used for their data."""
+"""FEniCS (dolfin) with GMRES, which the paper's authors used for their data.
+
+It is preconditioned by hypre. Assembly is timed, but not starting the interpreter or making the
+mesh.
+"""
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -10,6 +14,10 @@ class Fenics(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
+        """
+        tolerance: Of the relative residual.
+        """
+
         tolerance: PositiveFloat = 1e-10
 
     @classmethod

@@ -1,6 +1,7 @@
 """The Fourier neural operator (FNO).
 
-It is the network of the neuraloperator library, on a padded grid, trained on the exact H1 loss.
+It is the network of the neuraloperator library, on a padded grid, trained on the exact H1 loss. Its
+spectral layers have the library's weights but our own transform.
 """
 
 from typing import Literal
@@ -15,6 +16,14 @@ from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 class Fno(TorchBaseline):
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        modes: Fourier modes along each side.
+        channels: Of each layer.
+        layers: Fourier layers.
+        padding: As a share of the side, since the grid is not periodic.
+        channel_mlp: Whether a small dense network follows each layer.
+        """
+
         optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
         channels: PositiveInt = 32

@@ -13,6 +13,15 @@ from bench_pde.nn import FromPatches, SoapSchedule, mend_spectral_layers, patch_
 
 class FnoCompact(TorchBaseline):
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        modes: Fourier modes along each side.
+        channels: Of each layer.
+        layers: Fourier layers.
+        halvings: How many levels below the suite's grid it works.
+        padding: As a share of the side.
+        channel_mlp: Whether a small dense network follows each layer.
+        """
+
         log_kappa: bool = True
         modes: PositiveInt = 16
         channels: PositiveInt = 32

@@ -1,6 +1,7 @@
 """A neural operator whose layers are learned multigrid cycles (MgNO).
 
-After He, Liu and Xu, arXiv 2310.19809.
+The linear map of each layer is a V-cycle of learned convolutions. After He, Liu and Xu, arXiv
+2310.19809.
 """
 
 from typing import Literal
@@ -59,6 +60,12 @@ class Mgno(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: Of each layer.
+        layers: V-cycles.
+        sweeps: Smoothing steps on each level.
+        """
+
         optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 24
         layers: PositiveInt = 4

@@ -1,7 +1,17 @@
 """A neural network like ML-Net, sized for a CPU.
 
-Its gated stages are trained one level after another, and on small crops where the grid is fine.
-It sees neither the operator nor residuals.
+It sees log kappa and training solutions, and neither the operator nor residuals.
+
+Its stages train one after another. The first predicts the whole solution on a coarse level with
+U-Nets. Each later one corrects the prediction of the level below, and starts from the weights of
+the fine stage below it. Fine stages have no padding, so they train on small crops and few samples.
+Layers are gated: features of u pass through linear layers only, multiplied by features of kappa,
+because the equation couples the two by products. Targets are scaled deviations from the mean field.
+Galerkin targets are shifted to the mean of the finest ones, because a local stage cannot undo a
+coarse mesh's smooth error.
+
+A suite's [training] does not apply to it. Its learning curve gives the error on the level in
+training, and so jumps where a stage begins.
 """
 
 from functools import cached_property
@@ -22,6 +32,19 @@ class MLNetCompact(Baseline):
     follows_training = False
 
     class Options(Baseline.Options, CascadeSchedule):
+        """
+        coarse_cells: The first stage is on the finest level of at most so many cells.
+        channels: Of the first stage.
+        unets: Of the first stage.
+        fine_channels: Of a fine stage.
+        fine_layers: Of a fine stage.
+        halvings: The first stage's U-Nets work so many levels below its own.
+        kappa_means: It also sees arithmetic and harmonic means of kappa, and its nodal values.
+        symmetric: It predicts the mean over the mesh's mirror images, if the equation has them.
+        decay: As for torch models.
+        targets: As for torch models.
+        """
+
         validation_samples: PositiveInt | None = 64
         coarse_cells: PositiveInt = 40
         channels: PositiveInt = 16

@@ -1,6 +1,8 @@
 """Our multigrid solver, which makes the data.
 
-At its default tolerance it is the unit of cost, and its error is the floor.
+At its default tolerance it is the unit of cost, and its error is the floor. The variants
+multigrid-1e-4, -1e-2, -1e-1 and -once (one iteration) stop early. It shares a batch out among the
+job's threads.
 """
 
 from pydantic import PositiveFloat
@@ -12,6 +14,10 @@ class Multigrid(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
+        """
+        tolerance: Of the relative residual. The H1 error is far smaller.
+        """
+
         tolerance: PositiveFloat = 1e-10
 
     def predict(self, y: Field, kappa: Field) -> Field:

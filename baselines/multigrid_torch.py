@@ -1,4 +1,7 @@
-"""The solver in torch, on batches: what a network on a GPU has to beat."""
+"""The solver in torch, on batches: what a network on a GPU has to beat.
+
+Raise `predict_batch` to fill a GPU.
+"""
 
 import torch
 from pydantic import PositiveFloat
@@ -11,6 +14,10 @@ class MultigridTorch(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
+        """
+        tolerance: Of the relative residual.
+        """
+
         tolerance: PositiveFloat = 1e-10
 
     def predict(self, y: Field, kappa: Field) -> Field:

@@ -1,6 +1,9 @@
 """A small neural network between the principal components of kappa and of u (PCA-Net).
 
-After Bhattacharya et al., arXiv 2005.03180.
+After Bhattacharya et al., arXiv 2005.03180. Our components of u are in H1, and the network has
+GELU, dropout and a linear path beside it. It sees log kappa and trains with SOAP on our H1 loss,
+where its paper has Adam and an L1 or L2 loss. On another grid, it samples kappa on its own and
+interpolates u.
 """
 
 from itertools import pairwise
@@ -38,6 +41,15 @@ class Network(nn.Module):
 
 class PcaNet(TorchBaseline):
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        kappa_modes: Principal components of kappa.
+        modes: Those of u.
+        snapshots: Samples from which both are computed.
+        width: Of each layer.
+        layers: Hidden layers.
+        dropout: After each layer.
+        """
+
         log_kappa: bool = True
         kappa_modes: PositiveInt = 64
         modes: PositiveInt = 128

@@ -1,6 +1,7 @@
 """A tiny neural network from y to the weights of fixed modes of u.
 
-The modes are a POD basis in H1. The network learns what a linear least-squares fit leaves over.
+The modes are a POD basis in H1. The network learns what a linear least-squares fit leaves over,
+with each input scaled by its influence.
 """
 
 from functools import cached_property
@@ -21,6 +22,13 @@ class PodNn(Baseline):
     obeys_time_limit = True
 
     class Options(Baseline.Options, Schedule):
+        """
+        modes: Of the basis.
+        snapshots: Samples from which the basis is computed.
+        width: Of each layer.
+        layers: Hidden layers.
+        """
+
         modes: PositiveInt = 128
         snapshots: PositiveInt = 1024
         width: PositiveInt = 128

@@ -1,6 +1,8 @@
 """Polynomial regression from y to the weights of fixed modes of u. No network.
 
-The modes are a POD basis in H1, and the sparse terms are chosen from the data.
+The modes are a POD basis in H1, and the polynomials are Legendre's or Hermite's. Orthogonal least
+squares adds terms in rounds, from products of the terms that matter so far, and validation data
+says when to stop.
 """
 
 import math
@@ -66,6 +68,12 @@ class PolynomialChaos(Baseline):
     stochastic = False
 
     class Options(Baseline.Options):
+        """
+        modes: Of the basis.
+        snapshots: Samples from which the basis is computed.
+        max_terms: The most polynomials.
+        """
+
         modes: PositiveInt = 128
         snapshots: PositiveInt = 1024
         max_terms: PositiveInt = 1000

@@ -1,6 +1,8 @@
 """Solves the equation in a small basis of earlier solutions. No network.
 
-This is Galerkin projection onto a POD basis, with precomputed operators where kappa allows them.
+This is Galerkin projection onto the mean and the leading H1 POD modes. Where kappa is affine in y,
+or is reproduced by its own principal components, the small matrix is a sum of precomputed ones.
+Otherwise, as with variable cookies, it is projected for every sample, which is slower than solving.
 """
 
 from typing import Any
@@ -22,6 +24,12 @@ class ReducedBasis(Baseline):
     stochastic = False
 
     class Options(Baseline.Options):
+        """
+        modes: Of the basis.
+        kappa_terms: The most principal components of kappa.
+        kappa_tolerance: The relative root mean square error that they may leave in unseen kappa.
+        """
+
         modes: PositiveInt = 128
         kappa_terms: NonNegativeInt = 256
         kappa_tolerance: PositiveFloat = 2e-5

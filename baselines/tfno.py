@@ -10,6 +10,15 @@ from bench_pde.nn import mend_spectral_layers
 
 class Tfno(TorchBaseline):
     class Options(TorchBaseline.Options):
+        """
+        rank: The share of the weights that is kept.
+        modes: Fourier modes along each side.
+        channels: Of each layer.
+        layers: Fourier layers.
+        padding: As a share of the side.
+        channel_mlp: Whether a small dense network follows each layer.
+        """
+
         rank: PositiveFloat = 0.25
         modes: PositiveInt = 32
         channels: PositiveInt = 32

@@ -1,6 +1,8 @@
 """A neural operator with attention between a few learned slices of the grid (Transolver).
 
-After Wu et al., arXiv 2402.02366.
+After Wu et al., arXiv 2402.02366. Ours reads and writes through 3 x 3 convolutions, not node by
+node. It sees log kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or
+L2 loss.
 """
 
 from typing import Self
@@ -90,6 +92,14 @@ class Transolver(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: Of each layer.
+        layers: Attention layers.
+        heads: Of the attention.
+        slices: Among which the nodes are shared out.
+        halvings: It works so many levels down, with a patch in each node.
+        """
+
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 32

@@ -1,6 +1,8 @@
 """A plain U-Net, the usual neural network for images.
 
-It has today's parts: residual blocks, group normalisation and GELU.
+It follows Gupta and Brandstetter, arXiv 2209.15616, with residual blocks, group normalisation, GELU
+and concatenated skips. Ours has no attention, and goes up by bilinear interpolation. It sees log
+kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or L2 loss.
 """
 
 import math
@@ -60,6 +62,13 @@ class Unet(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: On the finest level. They double on each level below.
+        max_channels: The most on any level.
+        blocks: Residual blocks on each level.
+        group_norm: Whether the blocks normalise.
+        """
+
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 16

@@ -1,4 +1,8 @@
-"""UNetSeq, the paper's single-level neural network: U-Nets on the finest grid alone."""
+"""UNetSeq, the paper's single-level neural network: U-Nets on the finest grid alone.
+
+Its U-Nets are those of mlnet. All but the first add their output to their input, and a 1 x 1
+convolution ends the sequence. It has 5,867,009 parameters on 7 levels, and 2,079,233 on 3.
+"""
 
 from typing import Literal
 
@@ -13,6 +17,14 @@ class UNetSeqBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options):
+        """
+        design: "light" sums the skips and works at half resolution, at a quarter of the cost.
+        channels: Of each U-Net.
+        unets: How many.
+        activation: After each convolution.
+        coordinates: Whether x1 and x2 join the input.
+        """
+
         design: Literal["paper", "light"] = "paper"
         channels: PositiveInt = 64
         unets: PositiveInt = 3

@@ -1,6 +1,7 @@
 """A neural network like UNetSeq, sized for a CPU.
 
-It has the U-Nets of mlnet-compact, trained at once on the finest level.
+It has the gated U-Nets of mlnet-compact, trained at once on the finest level. In hard, the variant
+unetseq-long has a third U-Net and trains four times as long. It runs only if you name it.
 """
 
 from pydantic import NonNegativeInt, PositiveInt
@@ -14,6 +15,12 @@ class UNetSeqCompact(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        channels: Of each U-Net.
+        unets: How many.
+        halvings: It works so many levels down, with a patch in each node.
+        """
+
         log_kappa: bool = True
         channels: PositiveInt = 16
         unets: PositiveInt = 1

@@ -28,6 +28,12 @@ class Padded(nn.Module):
 
 class Uno(TorchBaseline):
     class Options(TorchBaseline.Options, SoapSchedule):
+        """
+        modes: Fourier modes along each side.
+        channels: Of the outer layers.
+        padding_nodes: Added to the side, since the grid is not periodic.
+        """
+
         optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
         channels: PositiveInt = 32

@@ -1,6 +1,8 @@
 """A multigrid solver written as a neural network, with trained smoothing.
 
-It is the paper's V-cycle made of convolutions. Training changes only the damping of each step.
+It is the V-cycle of the paper's section 5, made of convolutions and pointwise products on six
+channels of triangle integrals of kappa. Training changes only the damping of each step, so its size
+grows with the levels and not with p. `epochs = 0` keeps the constructed weights.
 """
 
 from typing import Literal
@@ -18,6 +20,14 @@ class VCycleBaseline(TorchBaseline):
     channels_last = False
 
     class Options(TorchBaseline.Options):
+        """
+        cycles: V-cycles.
+        sweeps: Smoothing steps before and after the coarse correction.
+        coarsest_sweeps: Those on the coarsest level.
+        smoother: "richardson" is the paper's, and "jacobi" is much faster on cookies.
+        precision: Of its arithmetic.
+        """
+
         cycles: PositiveInt = 8
         sweeps: PositiveInt = 2
         coarsest_sweeps: PositiveInt = 16

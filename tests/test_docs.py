@@ -1,14 +1,17 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 from pathlib import Path
 
 import pytest
+import typer.main
 
+from bench_pde.cli.app import app
 from support import ROOT
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 def examples(page):
@@ -28,7 +31,7 @@ def test_examples_run(cli, page):
                 cli("", *arguments)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
@@ -36,3 +39,18 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_commands_that_are_too_long_to_run_have_flags_that_exist():
+    blocks = (re.findall(r"(?ms)^ *```console\n(.*?)^ *```", p.read_text("utf-8")) for p in PAGES)
+    lines = [shlex.split(x, comments=True) for one in blocks for x in "".join(one).splitlines()]
+    ours = [words[1:] for words in lines if words[0].endswith("bench-pde")]
+    assert len(ours) > 10
+    for name, *arguments in ours:
+        typer.main.get_command(app).commands[name].make_context(name, arguments)
+
+
+def test_the_reference_is_that_of_the_code():
+    pages = runpy.run_path(str(ROOT / "docs/tools/reference.py"))["pages"]()
+    stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
+    assert pages and not stale, "run ./build-manual"

@@ -32,9 +32,14 @@ class Task:
     """What a model is told about its job. It holds no solutions."""
 
     case: Case
+    """Its `p`, `distribution`, `affine` and `coefficient` may be used."""
     cells: int
+    """The grid has cells + 1 nodes a side."""
     seed: int = 0
+    """For your own generators. The global ones of Python, numpy, torch, TensorFlow and CuPy are
+    seeded, whenever they are imported."""
     device: str = "cpu"
+    """Where to compute, by the name that torch has for it."""
     max_train_seconds: float | None = None
     """Set only for models that declare `obeys_time_limit`."""
     scratch: Path | None = None
@@ -55,7 +60,11 @@ class Task:
 
 
 class Baseline:
-    """A model, in any framework. Define `predict`, and `fit` if it learns from data."""
+    """A model, in any framework. Define `predict`, and `fit` if it learns from data.
+
+    A suite's `[training]` applies to a model that declares `multilevel`, as torch models do, unless
+    it sets `follows_training = False`.
+    """
 
     name: ClassVar[str] = ""
     """The name on the board. Defaults to that of the file, or of a class given to `run`."""
@@ -76,7 +85,9 @@ class Baseline:
         train_samples: int | None = pydantic.Field(default=None, ge=1)
         """Use at most so many. Only those are built and charged for."""
         validation_samples: int | None = pydantic.Field(default=None, ge=0)
+        """The same for validation."""
         predict_batch: int = pydantic.Field(default=16, ge=1, le=4096)
+        """Samples for each call of `predict`."""
 
     task: Task
     options: Any

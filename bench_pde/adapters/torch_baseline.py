@@ -50,12 +50,21 @@ class TorchBaseline(Baseline):
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
         normalisation: Normalisation = "centred"
+        """With "centred", kappa and each target lose their mean field, and are scaled.
+
+        "smoothed" standardises kappa by two numbers, and subtracts only the slow waves of each
+        target's mean: a mean of rough fields keeps traces of each sample. "paper" standardises
+        kappa so too, centres only the coarsest target, divides each by its root mean square, and
+        divides each level's loss by its nodes. "none" does nothing.
+        """
         log_kappa: bool = False
+        """Whether the network gets the logarithm of kappa."""
         micro_batch: int | None = pydantic.Field(default=None, ge=1)
-        """By default, as many samples as fit a fixed amount of activation memory."""
+        """Samples in one forward pass: by default, as many as fit a fixed amount of memory."""
         decay: bool = False
         """For multilevel networks: halve the training samples from each level to the next."""
         targets: Literal["subsampled", "galerkin"] = "subsampled"
+        """With `decay`: whether a level's u is a subsample of the finest, or solved on it."""
 
     def network(self) -> nn.Module:
         """A fresh module from `inputs` to u (batch, 1, n+1, n+1)."""

@@ -55,6 +55,7 @@ class Estimate:
     solves: float = field(compare=False)
     """Its time on all cores together, over that of one sample on the finest grid."""
     seconds: float = field(compare=False)
+    """On all cores together."""
     is_interrupted: bool = False
 
 

@@ -39,8 +39,10 @@ class Sizes(Strict):
     """All that a suite adds to a case's definition of the data."""
 
     cells: Cells
+    """A side of the grid has so many cells, and one node more."""
     reference_cells: Cells | None
     samples: SampleCounts
+    """A table of `train`, `validation` and `test`."""
 
     @model_validator(mode="after")
     def _grids_are_nested(self) -> Self:
@@ -70,9 +72,11 @@ class Transfer(Strict):
     """Another grid or case on which fitted models are scored too."""
 
     cells: Cells | None = None
+    """Its reference is finer by the suite's ratio."""
     factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
     """Instead of `cells`: so many times the suite's."""
     case: str | None = None
+    """By default, the model's own."""
     source: str | None = Field(default=None, alias="from")
     """The case whose models are scored there. By default, every case."""
 
@@ -97,26 +101,45 @@ class Estimates(Strict):
     tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
         default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
     )
+    """Standard errors, relative to the mean."""
     max_solves: int = Field(default=10_000, ge=100)
     """An estimate that would cost more is projected, and not run."""
 
 
 class Suite(Sizes):
     reference_cells: Cells | None = None
+    """`cells` times a power of two. Only imported data has none."""
     format_version: Literal[1, 2] = 1
+    """Of this file."""
     imported: ImportedData | None = None
+    """Written by `import`, to name the stored data."""
     name: LowerName
+    """By default the file's. A changed suite cannot take a built-in's name."""
     extends: str | None = None
+    """A suite's name or file. Tables merge key by key, and other values replace."""
     description: str = ""
+    """What `list` prints."""
     problems: list[str] = Field(default_factory=list)
+    """Problem files whose cases `cases` may name. Files are relative to the suite file."""
     cases: list[str] = Field(min_length=1, max_length=1000)
+    """Names, or problem files."""
     models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
+    """Names, or adapter files."""
     seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
+    """Trainings of each model whose training is random."""
     threads: int | None = Field(default=None, ge=1, le=4096)
+    """Cores for each job. By default, all."""
     training: dict[str, Any] = Field(default_factory=dict)
+    """Options for every torch model. They override an adapter's defaults."""
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """`[options.NAME]` sets one model's options, and overrides `[training]`.
+
+    With `model = "NAME"` or `"FILE.py"`, it defines a variant, which starts from that model's.
+    """
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
+    """`[transfers.NAME]` is another grid or case to score on."""
     estimates: Estimates | None = None
+    """With this table, the run prices the mean of each case's quantity."""
     _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")

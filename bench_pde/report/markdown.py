@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from bench_pde.files import path_name
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats, prices, terms
+from bench_pde.report import formats, literature, prices, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
@@ -267,6 +267,8 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         "With several seeds: mean ± standard deviation (seeds). Bold is best in its track, with "
         f"ties. {AT_FLOOR} reaches the floor.",
         *(block for metric in suite.metrics for block in _errors(suite, metric)),
+        *_table(literature.floors_beside_the_paper(suite), 2),
+        *_table(literature.beside_operator_papers(suite), 2),
         "## Hardware",
         "Seconds compare only within one key.",
         _bullets([f"{key} is {text}." for text, key in board.machines.items() if text in used]),

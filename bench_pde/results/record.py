@@ -74,17 +74,23 @@ class GroupSums(Strict):
 
 
 class Cost(Strict):
-    """None means unknown. Data is in full-solve equivalents, as docs/suites.md defines them."""
+    """None means unknown."""
 
     train_seconds: Amount | None = None
+    """The wall time of `fit`, with validation and reading data, but without solving it."""
     predict_seconds_per_sample: Amount | None = None
+    """Of `predict` on a batch, after a warm-up, with the result back in host memory."""
     cores_shared: bool = False
+    """Whether other work ran on its cores."""
     parameters: Whole | None = None
     train_samples: Whole | None = None
     validation_samples: Whole | None = None
     full_solve_equivalents: Amount | None = None
+    """Each training sample once, at its finest level, in proportion to that level's cells."""
     full_solves_spent: Amount | None = None
+    """What solving them really took, in that unit."""
     peak_memory_bytes: Whole | None = None
+    """The peak resident size of the job's process."""
     peak_device_bytes: Whole | None = None
     solve_seconds: Amount | None = None
     """One full solve, timed beside the model."""
@@ -222,45 +228,63 @@ class Record(Strict):
     track: Literal["learned", "hybrid", "solver"]
     seed: Whole
     status: Literal["ok", "failed", "not applicable"]
+    """Unless it is "ok", `error` or `note` says why."""
     split: Literal["test", "validation"] = "test"
     """The one that was scored. Only test scores reach a board."""
     source: Literal["run", "predictions"] = "run"
+    """"predictions" come from `score`."""
     array: Text | None = None
     """Of predictions: the one that was scored."""
     shortened: bool = False
+    """Whether `max_train_seconds` limited its training."""
     max_train_seconds: Amount | None = None
     metrics: Metrics | None = None
+    """The four errors, or two where the data has no reference."""
     sample_errors: dict[Norm, Spread] | None = None
+    """The mean, median and maximum of the test samples' own errors."""
     relative_l2: Amount | None = None
     """For data from elsewhere: the mean over samples of the error in the Euclidean norm."""
     floor: Floor | None = None
+    """The error of the exact solution on the suite's grid, against the reference."""
     statistics: Statistics | None = None
+    """The errors of the mean field, the variance field and each quantity, and their prices."""
     transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
+    """For each: its case and grids, and its scores or else a note."""
     cost: Cost = Cost()
+    """Of training, predicting, memory and data."""
     timing: Timing | None = None
     """None if the cost was timed once."""
     retimed: Retimed | None = None
+    """Only after `verify --retime`: the hardware and commit of that timing."""
     divergence: Divergence | None = None
+    """The step at which training diverged, and the step whose weights were scored."""
     error: Text | None = None
     note: Text = ""
     command: Text | None = None
+    """With `options` and `protocol`, how to run it again."""
     options: dict[str, Any] = Field(default_factory=dict)
     varied: tuple[Name, ...] = ()
     """The options that the command set, which tell its rows apart."""
     card: Text = ""
     """What the model says of itself."""
     protocol: Protocol
+    """The suite's grids, sample counts, cases and solver."""
     generation: Generation = Generation()
+    """Of its data: a name, the fingerprint of kappa, and its turn in this directory."""
     hashes: Hashes
+    """Of the data's definition, the problem, the job, the adapter and the checkpoint."""
     sources: dict[str, Text] = Field(default_factory=dict)
     """The hashes of the user's other files that the job read."""
     environment: Environment
+    """Version, commit, libraries, hardware, device, threads, and whether TF32 was on."""
     groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
         default_factory=dict
     )
+    """Squared errors and norms, summed over up to 64 groups of test samples, for the bootstrap."""
     solver_curve: list[tuple[Amount, Amount]] = Field(default_factory=list)
     """MRH1 and seconds per sample, for each effort of the solver beside the model."""
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
+    """Up to 200 pairs of step and validation error."""
 
     @model_validator(mode="before")
     @classmethod

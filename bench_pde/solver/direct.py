@@ -31,18 +31,18 @@ def _add_product(total: Field, one: Field, other: Field) -> None:
 @kernel
 def _eliminate(band: Field, leak: Field, load: Field, share: Field) -> None:
     """band[k, d] joins the nodes k and k + d. The load becomes the solution."""
-    nodes, width, lanes = band.shape
+    nodes, width, lanes = len(band), band.shape[1], uint64(len(share))
     for k in range(nodes):
         edges, inverse, reach = band[k], band[k, 0], min(width, nodes - k)
-        for lane in range(uint64(lanes)):
+        for lane in range(lanes):
             inverse[lane] = leak[k, lane]
         for d in range(1, reach):
-            for lane in range(uint64(lanes)):
+            for lane in range(lanes):
                 inverse[lane] += edges[d, lane]
-        for lane in range(uint64(lanes)):
+        for lane in range(lanes):
             inverse[lane] = 1 / inverse[lane]
         for d in range(1, reach):
-            for lane in range(uint64(lanes)):
+            for lane in range(lanes):
                 share[lane] = edges[d, lane] * inverse[lane]
             _add_product(leak[k + d], share, leak[k])
             _add_product(load[k + d], share, load[k])
@@ -51,7 +51,7 @@ def _eliminate(band: Field, leak: Field, load: Field, share: Field) -> None:
     for k in range(nodes - 1, -1, -1):
         for d in range(1, min(width, nodes - k)):
             _add_product(load[k], band[k, d], load[k + d])
-        for lane in range(uint64(lanes)):
+        for lane in range(lanes):
             load[k, lane] *= band[k, 0, lane]
 
 

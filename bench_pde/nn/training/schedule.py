@@ -21,14 +21,23 @@ class Schedule(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     epochs: int = Field(default=10, ge=0)
+    """Passes over the training samples."""
     batch_size: int = Field(default=16, ge=1)
+    """Samples for each step."""
     learning_rate: float = Field(default=3e-3, gt=0)
+    """The highest rate."""
     final_learning_rate: float = Field(default=1e-5, ge=0)
+    """The rate at the end."""
     warmup: float = Field(default=0.05, ge=0, le=1)
+    """The rate rises until this share of training is done."""
     decay_start: float = Field(default=0.3, ge=0, le=1)
+    """From this share on, it falls linearly."""
     decay_end: float = Field(default=1.0, ge=0, le=1)
+    """From this share on, it stays at the final rate."""
     beta1: float = Field(default=0.9, ge=0, lt=1)
+    """The memory of the gradient's mean, in Adam or SOAP."""
     beta2: float = Field(default=0.99, ge=0, lt=1)
+    """That of its square."""
     max_gradient_norm: float = Field(default=1.0, ge=0)
     """Longer gradients are scaled down to this norm. 0 turns that off."""
     validate_every: int = Field(default=1, ge=1)
@@ -45,6 +54,7 @@ class SoapSchedule(Schedule):
     """The same schedule with a choice of optimiser."""
 
     optimiser: Literal["adam", "soap"] = "soap"
+    """SOAP (Vyas et al., arXiv 2409.11321) is Adam in the eigenbasis of each layer's gradients."""
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,9 @@ class CascadeSchedule(SoapSchedule):
     batch_size: PositiveInt = 8
     learning_rate: PositiveFloat = 7e-3
     fine_steps: PositiveInt = 4000
+    """The training of each fine stage."""
     fine_learning_rate: PositiveFloat = 5e-3
+    """Its highest rate."""
     fine_samples: PositiveInt = 256
     """Samples on the finest level. Each fine level below has twice as many."""
     crop: PositiveInt = 20

@@ -1,0 +1,44 @@
+"""Draws docs/pictures/: kappa and u of the first test sample of each problem."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+import bench_pde
+
+FOLDER = Path(__file__).parents[1] / "pictures"
+CELLS = 160
+PICTURES = {
+    "paper": ["uniform-100", "lognormal-100", "cookie-fixed-16", "cookie-variable-32"],
+    "hard": [
+        "threshold-4096",
+        "threshold-rough-4096",
+        "threshold-contrast-4096",
+        "lognormal-rough-4096",
+    ],
+    "equations": ["flow-cell-4096", "cookie-soft-8"],
+}
+
+
+def draw(name: str, panels: Any) -> None:
+    case = bench_pde.get_case(name)
+    kappa = case.coefficient(case.sample("test", 0), CELLS)
+    u = bench_pde.solve(kappa, **case.posed(CELLS))
+    scale = LogNorm() if kappa.max() > 20 * kappa.min() else None
+    images = (
+        panels[0].imshow(kappa.T, origin="lower", cmap="cividis", norm=scale),
+        panels[1].imshow(u.T, origin="lower", cmap="magma"),
+    )
+    for axes, image, title in zip(panels, images, (f"{name}\nκ", "u"), strict=True):
+        axes.figure.colorbar(image, shrink=0.85)
+        axes.set(title=title, xticks=[], yticks=[])
+
+
+if __name__ == "__main__":
+    for file, names in PICTURES.items():
+        figure = Figure(figsize=(2.7 * len(names), 4.5), layout="constrained")
+        for name, panels in zip(names, figure.subplots(2, len(names)).T, strict=True):
+            draw(name, panels)
+        figure.savefig(FOLDER / f"{file}.png", dpi=85)

@@ -1,0 +1,199 @@
+"""Writes docs/reference/ from the code: help texts, options, signatures and docstrings.
+
+The pages are committed, so that a code host shows them too. A test holds them current.
+"""
+
+import ast
+import inspect
+import itertools
+import json
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import typer.main
+from pydantic import BaseModel
+
+import bench_pde
+import bench_pde.nn
+from bench_pde.cli.app import app
+from bench_pde.plugins.built_in import builtin_files, declarations
+from bench_pde.plugins.loading import load
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.protocol.suites import TRACKS, Estimates, Suite, Transfer
+from bench_pde.restoring.loaded_model import LoadedModel
+from bench_pde.results.record import Cost, Record
+
+FOLDER = Path(__file__).parents[1] / "reference"
+MARK = "<!-- Generated from the code by docs/tools/reference.py. Edits are overwritten. -->"
+
+
+def prose(text: str | None) -> str:
+    """A docstring is no Markdown, but for its `code`."""
+    parts = re.split(r"(`[^`]*`)", inspect.cleandoc(text or ""))
+    return "".join(
+        x if k % 2 else re.sub(r"([*\[$])", r"\\\1", x).replace("<", "&lt;")
+        for k, x in enumerate(parts)
+    )
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[" ".join(cell.split()).replace("|", "&#124;") for cell in row] for row in rows]
+    return "\n".join(f"| {' | '.join(x)} |" for x in [head, ["---"] * len(head), *lines]) * bool(
+        lines
+    )
+
+
+def meanings(cls: type) -> dict[str, str]:
+    """Of its attributes: the string below each, or a line "name: meaning" in a docstring."""
+    found: dict[str, str] = {}
+    for base in reversed(cls.__mro__):
+        found |= dict(re.findall(r"(?m)^ *(\w+): (.+)$", base.__doc__ or ""))
+        if base.__module__.startswith("bench_pde."):
+            (tree,) = ast.parse(textwrap.dedent(inspect.getsource(base))).body
+            for one, below in itertools.pairwise(getattr(tree, "body", [])):
+                if isinstance(one, ast.Assign | ast.AnnAssign) and isinstance(below, ast.Expr):
+                    name = ast.unparse(
+                        one.targets[0] if isinstance(one, ast.Assign) else one.target
+                    )
+                    found[name] = ast.literal_eval(below.value)
+    return {name: prose(text) for name, text in found.items()}
+
+
+def field_table(cls: type[BaseModel], first: str, known: type[BaseModel] | None = None) -> str:
+    """Without the fields that `known` has with the same default."""
+    texts, rows = meanings(cls), []
+    for name, field in cls.model_fields.items():
+        default = None if field.is_required() else field.get_default(call_default_factory=True)
+        if known and name in known.model_fields and known.model_fields[name].default == default:
+            continue
+        is_required = field.is_required() and "By default" not in texts.get(name, "")
+        is_plain = default not in (None, "", [], {}, ()) and not isinstance(default, BaseModel)
+        shown = f"`{json.dumps(default)}`" if is_plain else "required" * is_required
+        rows.append([f"`{field.alias or name}`", shown, texts.get(name, "")])
+    return table([first, "Default", "Meaning"], rows)
+
+
+def commands() -> Iterator[str]:
+    yield "# Commands"
+    yield (
+        "`python -m bench_pde`, the installed `bench-pde`, and `./bench-pde` in a clone are the "
+        "same program. `COMMAND --help` prints the same options."
+    )
+    group: Any = typer.main.get_command(app)
+    for name, command in group.commands.items():
+        rows = []
+        for one in command.params:
+            flag = one.opts[0] if one.opts[0].startswith("-") else ""
+            value = "" if getattr(one, "is_flag", False) else one.metavar or one.name.upper()
+            is_stated = one.default is not None and one.default is not False and one.default != ""
+            default = "required" if one.required else f"`{one.default}`" * is_stated
+            words = [f"`{flag}`" * bool(flag), value]
+            rows.append([" ".join(words), default, prose(one.help)])
+        yield from (
+            f"## {name}",
+            prose(command.help),
+            table(["Option", "Default", "Meaning"], rows),
+        )
+    yield "## Exit status"
+    yield table(
+        ["Status", "Meaning"],
+        [
+            ["0", "Success."],
+            ["1", "A model, a check or a verification failed. In a run, the others went on."],
+            ["2", "A mistake in the input, a full disk, or too little memory."],
+            ["130, 143", "Stopped by Ctrl-C or SIGTERM. A run resumes with the same command."],
+        ],
+    )
+
+
+def models() -> Iterator[str]:
+    plain, torch = bench_pde.Baseline.Options, bench_pde.TorchBaseline.Options
+    yield "# Built-in models and their options"
+    yield "These are each adapter's defaults. The files in `suites/` say what a suite changes."
+    yield from ("## Options of all models", field_table(plain, "Option"))
+    yield from ("## Options of torch models", field_table(torch, "Option", plain))
+    files = builtin_files("baselines")
+    classes = {name: load(Plugin.at(path), bench_pde.Baseline) for name, path in files.items()}
+    for track in TRACKS:
+        yield f"## {track.capitalize()} track"
+        for name, cls in ((k, cls) for k, cls in classes.items() if cls.track == track):
+            is_torch = issubclass(cls, bench_pde.TorchBaseline)
+            yield from (f"### {name}", prose(str(declarations(files[name])["card"])))
+            yield "It also has the [options of torch models](#options-of-torch-models)." * is_torch
+            yield field_table(cls.Options, "Option", torch if is_torch else plain)
+
+
+def call(name: str, function: Any) -> str:
+    signature = inspect.signature(function)
+    arguments = [
+        one.replace(annotation=one.empty) for k, one in signature.parameters.items() if k != "self"
+    ]
+    text = str(signature.replace(parameters=arguments, return_annotation=signature.empty))
+    return name + re.sub(r"<[^<>]*>|Equation\(.*?\)\)", "...", text)
+
+
+def members(cls: type) -> Iterator[str]:
+    texts = meanings(cls)
+    names = dict.fromkeys([*inspect.get_annotations(cls), *vars(cls)])
+    rows = []
+    for name in (name for name in names if not name.startswith("_")):
+        value = vars(cls).get(name)
+        if name in texts:
+            is_plain = isinstance(value, str | int | float | tuple)
+            rows.append([f"`{name} = {value!r}`" if is_plain else f"`{name}`", texts[name]])
+        elif inspect.isfunction(value) or isinstance(value, classmethod | property):
+            shown = name if isinstance(value, property) else call(name, getattr(cls, name))
+            rows += [[f"`{shown}`", prose(value.__doc__)]] if value.__doc__ else []
+        elif name in inspect.get_annotations(cls):
+            rows.append([f"`{name}`", ""])
+    yield table(["Member", "Meaning"], rows)
+
+
+def python() -> Iterator[str]:
+    yield "# The Python interface"
+    yield (
+        "These names keep working in later releases. All other modules are internal. Numbers may "
+        "be Python's or numpy's, and arrays may be nested lists."
+    )
+    for module in (bench_pde, bench_pde.nn):
+        yield f"## {module.__name__}"
+        for name in sorted(vars(module)["__all__"], key=str.casefold):
+            value = getattr(module, name)
+            if not str(getattr(value, "__module__", "")).startswith("bench_pde"):
+                continue
+            yield f"### {name}"
+            if inspect.isfunction(value) or hasattr(value, "forward"):
+                source = call(name, value if inspect.isfunction(value) else value.__init__)
+                yield f"```text\n{textwrap.fill(source, 80, subsequent_indent='    ')}\n```"
+            yield prose(value.__doc__)
+            if inspect.isclass(value) and not hasattr(value, "forward"):
+                yield from members(value)
+            yield f"The loaded model: {prose(LoadedModel.__doc__)}" * (name == "load_model")
+
+
+def files() -> Iterator[str]:
+    yield "# Keys of suite files and records"
+    kinds: dict[str, type[BaseModel]] = {
+        "A suite file": Suite,
+        "A suite's transfers": Transfer,
+        "A suite's estimates": Estimates,
+        "A record": Record,
+        "A record's cost": Cost,
+    }
+    for title, cls in kinds.items():
+        yield from (f"## {title}", prose(cls.__doc__), field_table(cls, "Key"))
+
+
+def pages() -> dict[Path, str]:
+    return {
+        FOLDER / f"{page.__name__}.md": "\n\n".join(filter(None, [MARK, *page()])) + "\n"
+        for page in (commands, models, python, files)
+    }
+
+
+if __name__ == "__main__":
+    for path, text in pages().items():
+        path.write_text(text, "utf-8")
