@@ -5,6 +5,7 @@ Only this module's two halves talk over the pipe: nothing that a user hands us i
 """
 
 import base64
+import gc
 import os
 import pickle
 import signal
@@ -175,6 +176,8 @@ def follow_validation(newest: Callable[[], float]) -> None:
 def serve() -> None:
     global _replies
     del sys.argv[1:]
+    # Full collections free nothing while torch and numba load, and take a tenth of that time.
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
     _replies, lifeline = os.dup(1), os.dup(0)
     parent, function, arguments = pickle.load(sys.stdin.buffer)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -1,22 +1,36 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 import bench_pde
+from bench_pde.data.build import ensure_built
+from bench_pde.machine.isolation import SILENT, call_isolated
 from bench_pde.plugins.built_in import builtin_files
 from bench_pde.plugins.copies import located
 from bench_pde.plugins.loading import load
 from bench_pde.plugins.plugin import Plugin
-from bench_pde.running.contract_checks import check_model
+from bench_pde.running.contract_checks import _check_fitted, _check_reloaded, check_model
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
 from support import adapter, interior, skfem_stiffness, write
 
 
-@pytest.mark.parametrize("name", builtin_files("baselines"))
-def test_every_built_in_keeps_the_contract(name, request):
-    if name == "fenics":
-        request.getfixturevalue("fenics")
-    findings = check_model(name, case="cookie-fixed-16")
+def test_every_built_in_keeps_the_contract():
+    """As `check` has it, but all share its two processes, since each takes seconds to start."""
+    names = [name for name in builtin_files("baselines") if name != "fenics"]
+    jobs = [select_jobs(Request.of("smoke", name, "cookie-fixed-16"))[0] for name in names]
+    folders = [write(f"{name}/empty", "").parent.absolute() for name in names]
+    ensure_built(shard for job in jobs for shard in job.shards())
+    apart = partial(call_isolated, list, threads=1, listener=SILENT)
+    findings, expected = zip(*apart(map(_check_fitted, jobs, folders)), strict=True)
+    reloaded = apart(map(_check_reloaded, jobs, folders, expected))
+    for name, fitted, last in zip(names, findings, reloaded, strict=True):
+        assert len(fitted) >= 6 and not any(one.problem for one in (*fitted, last)), name
+
+
+def test_fenics_keeps_the_contract(fenics):
+    findings = check_model("fenics", case="cookie-fixed-16")
     assert [finding for finding in findings if finding.problem] == []
     assert findings[-1].check == "reloads in a new process"
 
