@@ -70,10 +70,11 @@ class Term:
     def blocks(self, count: int, size: int) -> Iterator[tuple[float, Block]]:
         """Those that bring it to `count` samples, each with the share of them that is then done."""
         first, last = self.streams[0].count, count // len(self.streams)
-        for start, stream in itertools.product(range(first, last, size), range(len(self.streams))):
-            key, stop = (1 + self.approximations[0], stream), min(start + size, last)
-            block = Block(self.approximations, key, start, stop - start, self.is_quasi)
-            yield (start - first) / (last - first), block
+        for start in range(first, last, size):
+            for stream in range(len(self.streams)):
+                key, length = (1 + self.approximations[0], stream), min(size, last - start)
+                block = Block(self.approximations, key, start, length, self.is_quasi)
+                yield (start - first) / (last - first), block
 
 
 def chained(approximations: Sequence[int]) -> list[tuple[int, ...]]:
