@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from bench_pde.data.source import Split
-from bench_pde.fem.equation import integral, values_of
+from bench_pde.fem.equation import DEFAULT, integral, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
 from bench_pde.moments import Moments
@@ -29,7 +29,8 @@ class Ensemble:
     """Takes a split's predictions in batches."""
 
     def __init__(self, truth: Split) -> None:
-        self._kappa, self._functions = truth.kappa, truth.source.case.equation.quantities
+        case, self._kappa = truth.source.case, truth.kappa
+        self._functions = (DEFAULT if case.is_imported else case.equation).quantities
         self._predicted = self._true = Moments()
         self._quantities = dict.fromkeys(self._functions, Moments())
 
