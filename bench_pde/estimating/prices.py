@@ -1,6 +1,7 @@
 """What a record's model makes the mean of its case's quantity cost: by runs, and by projection."""
 
 import math
+import statistics
 from collections.abc import Iterator
 
 from bench_pde.estimating.blocks import Task
@@ -29,13 +30,23 @@ def _solves(task: Task, method: str, plan: Estimates) -> Iterator[tuple[float, f
         for tolerance in sorted(set(plan.tolerances), reverse=True):
             goal = Goal(tolerance)
             if estimator and not is_projected and _projected(estimator, goal) > plan.max_solves:
-                is_projected, share = True, min(BASIS_SOLVES, plan.max_solves)
-                estimator.reach(Goal(tolerance * math.sqrt(_projected(estimator, goal) / share)))
+                is_projected = True
+                _lay_the_basis(estimator, goal, plan)
             if estimator and is_projected:
                 yield tolerance, _projected(estimator, goal), True, estimator.solve_seconds
                 continue
             estimator = Estimator(task, workers, is_quasi=method == "qmc")
             yield tolerance, estimator.reach(goal).solves, False, estimator.solve_seconds
+
+
+def _lay_the_basis(estimator: Estimator, goal: Goal, plan: Estimates) -> None:
+    """Sample on, for a projection to `goal`. A rate needs more samples than a variance does."""
+    if estimator.is_quasi:
+        while 2 * (known := estimator.result()).solves < plan.max_solves and known.standard_error:
+            estimator.reach(Goal(0, 0.99 * known.standard_error))
+    else:
+        share = min(BASIS_SOLVES, plan.max_solves) / _projected(estimator, goal)
+        estimator.reach(Goal(goal.relative / math.sqrt(share)))
 
 
 def _projected(estimator: Estimator, goal: Goal) -> float:
@@ -59,6 +70,8 @@ def prices(found: Restorable, plan: Estimates, device: str) -> tuple[Price, ...]
     results = []
     for method in METHODS if is_classical else ("mc",):
         task = make_task(case, quantity, found.data.cells, method, model, record.seed)
+        runs = list(_solves(task, method, plan))
+        outlay = _outlay(record, statistics.median(unit for *_, unit in runs))
         results += [
             Price(
                 quantity=quantity,
@@ -66,8 +79,8 @@ def prices(found: Restorable, plan: Estimates, device: str) -> tuple[Price, ...]
                 tolerance=tolerance,
                 solves=float(f"{solves:.4g}"),
                 is_projected=is_projected,
-                outlay=0 if is_classical else float(f"{_outlay(record, unit):.4g}"),
+                outlay=0 if is_classical else float(f"{outlay:.4g}"),
             )
-            for tolerance, solves, is_projected, unit in _solves(task, method, plan)
+            for tolerance, solves, is_projected, _ in runs
         ]
     return tuple(results)

@@ -103,7 +103,7 @@ class Estimates(Strict):
     )
     """Standard errors, relative to the mean."""
     max_solves: int = Field(default=10_000, ge=100)
-    """An estimate that would cost more is projected, and not run."""
+    """An estimate that is expected to cost more is projected, and not run."""
 
 
 class Suite(Sizes):

@@ -23,7 +23,9 @@ EXPLANATION = (
     "evaluating κ. A model is a control variate: it gives most of the samples, and a few solves "
     "remove its bias. Its cost includes its data and training. Bold is the cheapest, with ties. "
     f"A plain figure was run. One marked {PROJECTED} is projected from the variances and times "
-    "of a shorter run, or for quasi-Monte Carlo from the rate at which its error fell."
+    "of a shorter run, or for quasi-Monte Carlo from the rate at which its error fell. The last "
+    "two columns show how far a model alone would move the mean, and the variance of its error "
+    "beside that of the quantity."
 )
 
 
@@ -99,8 +101,9 @@ def _line(market: Market, method: Method) -> Line:
         cells["Of that, data and training"] = formats.ratio(price.outlay)
     if method.is_model and errors and errors.variance:
         cells["Its bias"] = relative_bias(errors)
-        cells["Variance that it leaves"] = formats.scientific(
-            errors.error_variance / errors.variance, 2
+        left = errors.error_variance / errors.variance
+        cells["Share of the variance left"] = (
+            formats.ratio(left) if left > 0.01 else formats.scientific(left, 2)
         )
     return Line(cells, bold=tuple(bold))
 

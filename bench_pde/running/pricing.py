@@ -53,5 +53,7 @@ def add_prices(jobs: Sequence[Job], records: Sequence[Record], plan: Estimates, 
     by_place = {record.location: record for record in records}
     pairs = [(job, by_place[job.location]) for job in jobs if job.location in by_place]
     if due := [(job, record) for job, record in pairs if _is_due(job, record, plan)]:
-        print(f"Running estimates for {len(due)} rows, of up to {plan.max_solves:,} solves each")
+        print(
+            f"Running estimates for {len(due)} rows, of up to about {plan.max_solves:,} solves each"
+        )
         map_in_threads(partial(_priced, plan), due, slots if jobs[0].device == "cpu" else 1)
