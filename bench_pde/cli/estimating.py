@@ -1,5 +1,6 @@
 """`estimate`."""
 
+import math
 import signal
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,7 @@ from bench_pde.cli import options
 
 
 def estimate(
-    case: options.OneCase,
+    case: Annotated[str, Option(metavar="NAME|FILE.py", help="A case, or a file that has one.")],
     quantity: Annotated[str, Option(metavar="NAME", help="One of the case's.")] = "integral",
     cells: Annotated[int | None, Option(metavar="N", help="Default: the model's, or 320.")] = None,
     tolerance: Annotated[
@@ -41,6 +42,8 @@ def estimate(
     data_dir: options.DataDir = None,
 ) -> None:
     """Estimate the mean of a quantity to a stated accuracy, and say what that cost."""
+    from bench_pde.report.formats import seconds
+
     where = {"problems": problem or [], "device": device, "data_dir": data_dir}
     loaded = model and bench_pde.load_model(out, model, case, suite=suite, seed=model_seed, **where)  # type: ignore[arg-type]
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -57,11 +60,14 @@ def estimate(
         workers=workers,
         problems=problem or [],
     )
-    print(f"mean            {result.mean:.10g}")
-    print(f"standard error  {result.standard_error:.2g}")
-    print(f"variance        {result.variance:.4g}")
-    print(f"cost            {result.solves:,.0f} solves, or {result.seconds:.1f} s of one core")
+    # Two digits beyond the first that is uncertain.
+    known = abs(result.mean) / result.standard_error if result.standard_error else 1e9
+    digits = 3 + int(math.log10(max(known, 1)))
+    print(f"The mean of {quantity} is {result.mean:#.{digits}g}", end=", ")
+    print(f"with a standard error of {result.standard_error:.2g}.")
+    print(f"The variance of {quantity} itself is {result.variance:.3g}.")
+    print(f"That cost {result.solves:,.0f} solves, or {seconds(result.seconds)} of one core:")
     for term, count in result.samples.items():
-        print(f"{count:>14,}  samples of {term}")
+        print(f"{count:>12,} samples with {term}")
     if result.is_interrupted:
         raise Exit(130)

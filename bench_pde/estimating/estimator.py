@@ -89,7 +89,9 @@ class Estimator:
             mean=math.fsum(term.mean for term in terms),
             standard_error=math.sqrt(sum(term.squared_error for term in terms)),
             variance=max(sum(float(t.variances[1] - t.variances[2]) for t in terms), 0.0),
-            samples={" less ".join(names[k] for k in t.approximations): t.count for t in terms},
+            samples={
+                ", correcting ".join(names[k] for k in t.approximations): t.count for t in terms
+            },
             solves=self.seconds / self.solve_seconds,
             seconds=self.seconds,
             is_interrupted=is_interrupted,

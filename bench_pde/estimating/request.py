@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bench_pde.arguments import positive, whole
-from bench_pde.data.cases import Case, get_case
+from bench_pde.data.cases import Case, get_case, standard_cases
 from bench_pde.errors import UsageError, choose
 from bench_pde.estimating.approximations import coarser_levels, level, surrogate
 from bench_pde.estimating.blocks import SOBOL_DIMENSIONS, Task
@@ -17,6 +17,8 @@ from bench_pde.fem.equation import Quantity
 from bench_pde.limits import MAX_CELLS
 from bench_pde.machine.allowance import core_count
 from bench_pde.machine.bars import Bar, open_bars
+from bench_pde.plugins.plugin import Plugin
+from bench_pde.protocol.suites import is_python_file
 from bench_pde.report import formats
 
 METHODS = ("mc", "qmc", "mlmc")
@@ -45,6 +47,17 @@ def make_task(
     approximations = [level(cells), *([surrogate(model, cells)] if model else ())]
     approximations += coarser_levels(cells) if method == "mlmc" else ()
     return Task(case, quantity, tuple(approximations), seed)
+
+
+def _named_case(name: str, files: Iterable[str | Path], model: Any) -> Case:
+    own: Case | None = getattr(model, "case", None)
+    if own and own.name == name.strip().lower():
+        return own
+    if not is_python_file(name):
+        return get_case(name, files)
+    if len(cases := standard_cases(Plugin.at(name))) != 1:
+        raise UsageError(f"{name} has {len(cases)} cases; name one, and give the file as --problem")
+    return cases[0]
 
 
 def _model_cells(model: Any, case: Case, cells: int | None) -> int:
@@ -80,7 +93,7 @@ class _Progress:
 
 
 def estimate(
-    case: str | Case,
+    case: str | Path | Case,
     quantity: str | Quantity = "integral",
     *,
     cells: int | None = None,
@@ -103,9 +116,8 @@ def estimate(
     interrupt, the result is what is known so far.
     """
     if not isinstance(case, Case):
-        own, name = getattr(model, "case", None), str(case)
         files = [problems] if isinstance(problems, str | Path) else problems
-        case = own if own and own.name == name.strip().lower() else get_case(name, files)
+        case = _named_case(str(case), files, model)
     method = choose("method", str(method or ("mc" if model else "mlmc")), METHODS)
     absolute = (
         0 if absolute_tolerance is None else positive(absolute_tolerance, "absolute_tolerance")

@@ -68,6 +68,7 @@ def fitted(
     if (fit := Fit.read(job.directory)) and fit.checkpoint:
         try:
             model.load(job.checkpoint)
+            print("takes its finished training over")
             return model, fit
         except (Exception, SystemExit) as error:
             print(f"fitting again, as the checkpoint does not load: {job.reason(error)}")

@@ -53,7 +53,7 @@ def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
 def advice(suite: SuiteRows, tracks: Iterable[str] = FITTED_TRACKS) -> Table:
     """One line for each measured case."""
     note = (
-        "Any model at the floor is accurate enough, so use the fastest. Where the solver cannot "
+        "Any model at the floor is as accurate as this grid allows, so use the fastest. Where the solver cannot "
         "be used, take the fastest learned model that reaches the floor."
     )
     lines = [_line(suite, case, tracks) for case in suite.cases if case in suite.floors]
@@ -102,7 +102,8 @@ def _against_the_paper(suite: SuiteRows, track: str) -> str | None:
     best = {row.case: row.mrh1 for row in sorted(published, key=lambda row: row.mrh1, reverse=True)}
     ahead = {row.case for row in rows if row.mrh1 < best.get(row.case, 0)}
     cases = f"{len(ahead)} of {formats.counted(len(best), 'case')}"
-    return f"The best {track} model has a lower MRH¹ than the paper on {cases}." if best else None
+    paper = "the paper of Heiß et al. publishes, for other samples,"
+    return f"The best {track} model has a lower MRH¹ than {paper} on {cases}." if best else None
 
 
 def _against_the_solver(suite: SuiteRows) -> list[str]:
@@ -110,8 +111,10 @@ def _against_the_solver(suite: SuiteRows) -> list[str]:
     if not gains:
         return []
     (model, case), best = max(gains.items(), key=lambda item: item[1].speedup.value)
-    figure = best.speedup.digits if best.is_won or best.is_lost else "a tie"
-    found = [f"The best speed-up over the solver is {figure}, by {model} on {case}."]
+    gain = best.speedup.value
+    figure = f"{best.speedup.digits} times as fast as" if best.is_won else "as fast as"
+    figure = f"{formats.ratio(1 / gain)} times as slow as" if best.is_lost else figure
+    found = [f"At best, a model is {figure} the solver at its accuracy: {model} on {case}."]
     won = {case for (_, case), one in gains.items() if one.is_won}
     if won and (others := [case for case in suite.cases if case not in won]):
         found.append(

@@ -36,7 +36,7 @@ from bench_pde.report.tradeoff import FILES, Picture, leading_picture
 from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
 
 # The front page shows at most so many lines of each track.
-FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 1}
+FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 5}
 FRONT_CASES, FRONT_CASE_LINES = 2, 32
 CASES_PER_TABLE = 4
 SQUARES = "🟩🟨🟧🟥"
@@ -117,7 +117,8 @@ def _prices(suite: SuiteRows, *, with_pictures: bool) -> list[str]:
 
 def _paying(suite: SuiteRows) -> str:
     finding = markdown_text(prices.finding(prices.markets(suite)))
-    return finding and f"**{prices.TITLE}** {finding} See the suite {_link(suite, suite.name)}."
+    asks = "asks what the mean of a quantity costs, with each model's data and training charged"
+    return finding and f"The suite {_link(suite, suite.name)} {asks}. {finding}"
 
 
 def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
@@ -142,7 +143,7 @@ def _first_cases(suite: SuiteRows) -> list[str]:
 
 
 def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
-    whole = {track: ranking(suite, track, worst_case=False) for track in TRACKS}
+    whole = {track: ranking(suite, track, worst_case=track == "hybrid") for track in TRACKS}
     shown = [replace(table, lines=table.lines[: FRONT_LINES[k]]) for k, table in whole.items()]
     others = sum(len(table.lines) for table in whole.values()) - sum(len(t.lines) for t in shown)
     more = f"{formats.counted(others, 'more model')}, the" if others else "The"

@@ -133,7 +133,7 @@ def finding(found: list[Market]) -> str:
     if not rivalled:
         return ""
     if not paying:
-        return "No model ever pays: a classical method is as cheap at every accuracy of every case."
+        return "No model ever pays for a mean: a classical method is as cheap at every accuracy."
     where = [f"{name} on {case} at {percent(x)}" for case, (name, x) in paying.items()]
     others = [market.case for market in rivalled if market.case not in paying]
     rest = f" None pays on {formats.listed(others)}." if others else ""

@@ -8,23 +8,26 @@ MEASURED = (
 )
 DEFINITIONS = {
     "MRH¹": (
-        "is the mean relative H¹ error: how far the predicted u and its gradient are from the "
+        "is the mean relative H¹ error, over all test samples together: how far the predicted u and its gradient are from the "
         "finite element solution on the same grid. 1e\N{NON-BREAKING HYPHEN}2 means 1 %. "
         "Lower is better."
     ),
     "The floor": (
         "is the error that even this solution has, measured against a reference on a finer grid. "
         "A model reaches the floor (✓) if its own error against the reference is at most 5 % "
-        "higher. It is then as good as the solver, and gains nothing from a lower MRH¹."
+        "higher. It is then as good as the solver in use, however much lower MRH¹ could go."
     ),
     "A solve": (
         "is the unit of cost: the time that our multigrid solver takes for one sample on the same "
-        "machine. A model that costs 20 solves is 20 times as slow as that."
+        "machine. A model that costs 20 solves is 20 times as slow as that. The solver can also "
+        "stop early, for a fraction of a solve. So a model counts as faster than the solver only "
+        "if it reaches the floor, and beats the cheapest such effort that is as accurate."
     ),
 }
 RULE = (
     "Each track has its own ranks. A model ranks first by the number of cases on which it reaches "
-    "the floor, and then by its mean MRH¹. So a lower MRH¹ does not make up for a missed floor."
+    "the floor, and then by its mean MRH¹. So a lower MRH¹ does not make up for a missed floor. "
+    "Cost does not enter a rank."
 )
 IMPORTED = (
     "Imported data has no floor and no solver, so ranks go by MRH¹ alone. Mean relative L² is the "

@@ -26,6 +26,8 @@ from bench_pde.running.estimates import ModelPlan, estimate_build_seconds, plan_
 from bench_pde.running.request import Request
 
 LONG_SECONDS = 6 * 3600
+# What any job takes to start its process, and to time the solver.
+JOB_SECONDS = 4
 DAY_SECONDS = 24 * 3600
 # What a job is taken to need if its model gives no estimate.
 UNKNOWN_SECONDS = 300
@@ -120,7 +122,7 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
     one = pending[0] if pending else finished[0]
     finer = one.protocol.reference_cells
     print(
-        f"Suite {one.suite}: {one.protocol.cells} cells{f' against {finer}' if finer else ''}, "
+        f"Suite {one.suite}: {one.protocol.cells} cells{f', with a reference of {finer}' if finer else ''}, "
         f"{getattr(one.protocol.samples, one.split):,} {one.split} samples. "
         f"Jobs: {len(pending)} to run, {len(finished)} finished."
     )
@@ -138,9 +140,8 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
         print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
     if not request.scheduler:
         slots = local_slots(request, pending)
-        seconds += sum((plan.seconds or 0) * len(plan.jobs) for plan in plans) / slots
-        if seconds:
-            print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
+        seconds += sum(((one.seconds or 0) + JOB_SECONDS) * len(one.jobs) for one in plans) / slots
+        print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
     _advise(request, plans)
     if seconds > DAY_SECONDS and pending[0].device == "cpu" and not request.scheduler:
         _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * local_slots(request, pending))
