@@ -54,7 +54,8 @@ def import_data(
         replace=replace,
     )
     words = ["--suite", path.name, *(["--data-dir", str(data_dir)] if data_dir else [])]
-    print(f"Wrote {path.name}. Train on it with:\npython -m bench_pde run {shlex.join(words)}")
+    print(f"Wrote {path.name}, which lists the models to train. Run them with:")
+    print(f"python -m bench_pde run {shlex.join(words)}")
 
 
 def export(

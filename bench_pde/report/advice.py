@@ -53,8 +53,8 @@ def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
 def advice(suite: SuiteRows, tracks: Iterable[str] = FITTED_TRACKS) -> Table:
     """One line for each measured case."""
     note = (
-        "Any model at the floor is as accurate as this grid allows, so use the fastest. Where the solver cannot "
-        "be used, take the fastest learned model that reaches the floor."
+        "Any model at the floor is as accurate as this grid allows, so use the fastest. Where the "
+        "solver cannot be used, take the fastest learned model that reaches the floor."
     )
     lines = [_line(suite, case, tracks) for case in suite.cases if case in suite.floors]
     return Table("Which model to use", lines, note, (FASTEST, FASTEST_LEARNED))

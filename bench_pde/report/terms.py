@@ -8,8 +8,9 @@ MEASURED = (
 )
 DEFINITIONS = {
     "MRH¹": (
-        "is the mean relative H¹ error, over all test samples together: how far the predicted u and its gradient are from the "
-        "finite element solution on the same grid. 1e\N{NON-BREAKING HYPHEN}2 means 1 %. "
+        "is the mean relative H¹ error, over all test samples together: how far the predicted u "
+        "and its gradient are from the finite element solution on the same grid. "
+        "1e\N{NON-BREAKING HYPHEN}2 means 1 %. "
         "Lower is better."
     ),
     "The floor": (

@@ -121,8 +121,9 @@ def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Re
     """Print the plan, and return the pending jobs with the cheap models first."""
     one = pending[0] if pending else finished[0]
     finer = one.protocol.reference_cells
+    reference = f" and a reference of {finer}" if finer else ""
     print(
-        f"Suite {one.suite}: {one.protocol.cells} cells{f', with a reference of {finer}' if finer else ''}, "
+        f"Suite {one.suite}: {one.protocol.cells} cells{reference}, "
         f"{getattr(one.protocol.samples, one.split):,} {one.split} samples. "
         f"Jobs: {len(pending)} to run, {len(finished)} finished."
     )
