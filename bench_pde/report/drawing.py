@@ -104,7 +104,7 @@ def shortened(text: str, length: int = LABEL_LENGTH) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
-def colour(row: Row) -> int | str:
+def _colour(row: Row) -> int | str:
     """By the first word of its name, so that kindred models share one in every plot."""
     family = row.model.casefold().partition("-")[0]
     return "s" if row.track == "solver" else zlib.crc32(family.encode()) % COLOURS
@@ -155,7 +155,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
             "at": point,
             "name": name,
             "label": label,
-            "colour": colour(row),
+            "colour": _colour(row),
             "is_filled": suite.reaches_floor(row),
             "text": _description(picture, row, metric),
         }

@@ -3,6 +3,7 @@
 from bench_pde.report import formats
 from bench_pde.report.drawing import (
     BOTTOM,
+    COLOURS,
     FRAME,
     HEIGHT,
     LEFT,
@@ -10,7 +11,6 @@ from bench_pde.report.drawing import (
     TOP,
     WIDTH,
     Axis,
-    colour,
     shortened,
 )
 from bench_pde.report.labels import LINE_HEIGHT
@@ -37,10 +37,11 @@ def draw_prices(market: Market, *, standalone: bool = True) -> str:
     x = Axis(tolerances[-1] / 1.3, tolerances[0] * 1.3, right, LEFT)
     y = Axis(min(totals) / 2, max(totals) * 2, BOTTOM, TOP)
     heights = _apart([y(one.total(min(one.prices))) for one in methods])
+    models = [one.name for one in market.methods if one.is_model]
     lines = [
         {
             "name": shortened(one.name, NAME_LENGTH),
-            "colour": colour(one.row),
+            "colour": models.index(one.name) % COLOURS if one.is_model else "s",
             "dashes": DASHES.get(one.name),
             "points": [(x(k), y(one.total(k)), p.is_projected) for k, p in one.prices.items()],
             "height": round(height, 1),
