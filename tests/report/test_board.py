@@ -12,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+from bench_pde.report import prices
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.costs import break_even, contest, in_solves, solver_curve
-from bench_pde.report.formats import UNKNOWN, error, markdown_text, ratio
+from bench_pde.report.formats import UNKNOWN, markdown_text, ratio
 from bench_pde.report.labels import place_labels
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
@@ -151,7 +152,7 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
             "Best published (MRH¹)": UNKNOWN,
         }
     ]
-    assert "is 2.0, by fine on a-1." in findings(suite)[0]
+    assert "2.0 times as fast as the solver at its accuracy: fine on a-1." in findings(suite)[0]
     assert "fine is first in the learned track" in headline(suite)
     assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
 
@@ -299,20 +300,35 @@ def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(c
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
 
 
-def test_the_readmes_table_is_the_committed_board():
-    committed, _ = Results(ROOT / "leaderboard").read_all()
-    (suite,) = group_by_suite(record for record in committed if record.suite == "full")
-    lines = (ROOT / "README.md").read_text().replace("`", "").splitlines()
-    cells = [line.strip("| ").split(" | ") for line in lines]
-    (models,) = [line[3:] for line in cells if line[0] == "Case"]
-    stated = [line for line in cells if line[0] in suite.cases]
-    assert len(stated) == 6
-    for case, floor, paper, *errors in stated:
-        rows = suite.rows_of(case)
-        measured = {row.model: error(row.mrh1) for row in rows if row.is_contender}
-        assert floor == error(suite.floors[case]["mrh1_ref"])
-        assert paper == error(min(row.mrh1 for row in rows if row.published))
-        assert errors == [measured.get(model, UNKNOWN) for model in models]
+def test_the_readmes_findings_are_those_of_the_committed_board():
+    suites = {one.name: one for one in group_by_suite(Results(ROOT / "leaderboard").read_all()[0])}
+    for case in suites["full"].cases:
+        rows = suites["full"].rows_of(case)
+        paper = min(row.mrh1 for row in rows if row.published)
+        ahead = [r for r in rows if r.is_contender and r.track == "learned" and r.mrh1 < paper]
+        assert any(row.cost("train_seconds") < 1800 for row in ahead)
+        assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
+    assert "no model is faster than the solver" in headline(suites["hard"])
+    assert prices.finding(prices.markets(suites["statistics"])).startswith("No model ever pays")
+
+
+def test_a_model_pays_only_where_no_classical_method_ties_with_it():
+    def priced(model, method, solves, outlay=0):
+        estimates = [
+            {"quantity": "q", "method": method, "tolerance": tolerance, "is_projected": k == 2}
+            | {"solves": cost, "outlay": outlay}
+            for k, (tolerance, cost) in enumerate(zip((1e-2, 1e-3, 1e-4), solves, strict=True))
+        ]
+        known = {"mean_field": {}, "variance_field": {}, "quantities": {}, "estimates": estimates}
+        return made_up(model, 0.1, statistics=known)
+
+    rows = [priced("exact", "mc", (1e2, 1e4, 1e6)), priced("net", "model", (40, 500, 5e4), 9e3)]
+    (market,) = markets = prices.markets(*group_by_suite(rows))
+    assert prices.finding(markets).startswith("A model pays: net on a-1 at 0.01")
+    assert "net and plain Monte Carlo at 0.1" in prices.verdict(market)
+    assert [*prices.price_table(market).lines[1].cells.values()] == (
+        ["net", "9,000", "9,500", "≈59,000", "9,000"]
+    )
 
 
 def test_every_committed_row_has_the_code_and_options_of_today():
