@@ -99,3 +99,16 @@ class Score(_OneShard):
         bench_pde.evaluate(
             self.predicted, suite=self.suite, case="uniform-100", data_dir=self.root.name
         )
+
+
+class Estimate:
+    """Multilevel Monte Carlo, which spends its time on small grids."""
+
+    number, repeat, rounds, warmup_time = 1, 3, 1, 0
+
+    def setup(self) -> None:
+        require(hasattr(bench_pde, "estimate"))
+        bench_pde.estimate("flow-cell-4096", "flux", cells=80, tolerance=0.1, workers=1)
+
+    def time_estimate(self) -> None:
+        bench_pde.estimate("flow-cell-4096", "flux", cells=80, tolerance=3e-3, workers=1)
