@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
 import runpy
 import shlex
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 import typer.main
 
+import pins
 from bench_pde.cli.app import app
 from support import ROOT
 
@@ -52,5 +54,12 @@ def test_commands_that_are_too_long_to_run_have_flags_that_exist():
 
 def test_the_reference_is_that_of_the_code():
     pages = runpy.run_path(str(ROOT / "docs/tools/reference.py"))["pages"]()
-    stale = [path.name for path, text in pages.items() if path.read_text("utf-8") != text]
+    # A new model needs no other edit until it is pinned for a release.
+    pinned = json.loads(pins.FILE.read_text())
+    new = "|".join(name for file, (name, _) in pins.BUILT_INS.items() if file not in pinned)
+
+    def settled(text):
+        return re.sub(rf"(?ms)^### (?:{new})\n.*?(?=^##|\Z)", "", text).strip()
+
+    stale = [p.name for p, text in pages.items() if settled(p.read_text("utf-8")) != settled(text)]
     assert pages and not stale, "run ./build-manual"
