@@ -132,7 +132,7 @@ def call(name: str, function: Any) -> str:
         one.replace(annotation=one.empty) for k, one in signature.parameters.items() if k != "self"
     ]
     text = str(signature.replace(parameters=arguments, return_annotation=signature.empty))
-    return name + re.sub(r"<[^<>]*>|Equation\(.*?\)\)", "...", text)
+    return name + re.sub(r"<.*? at 0x\w+>", "...", text)
 
 
 def members(cls: type) -> Iterator[str]:
