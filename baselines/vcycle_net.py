@@ -25,6 +25,7 @@ class VCycleBaseline(TorchBaseline):
         sweeps: Smoothing steps before and after the coarse correction.
         coarsest_sweeps: Those on the coarsest level.
         smoother: "richardson" is the paper's, and "jacobi" is much faster on cookies.
+        conjugate: Conjugate gradients combine the cycles, which a high contrast needs.
         precision: Of its arithmetic.
         """
 
@@ -32,12 +33,14 @@ class VCycleBaseline(TorchBaseline):
         sweeps: PositiveInt = 2
         coarsest_sweeps: PositiveInt = 16
         smoother: Literal["richardson", "jacobi"] = "richardson"
+        conjugate: bool = False
         precision: Literal["float32", "float64"] = "float32"
         normalisation: Literal["none"] = "none"
         log_kappa: Literal[False] = False
 
     def network(self) -> nn.Module:
-        shape = self.options.model_dump(include={"cycles", "sweeps", "coarsest_sweeps", "smoother"})
+        names = {"cycles", "sweeps", "coarsest_sweeps", "smoother", "conjugate"}
+        shape = self.options.model_dump(include=names)
         dtype = getattr(torch, self.options.precision)
         return VCycleNet(self.levels, dtype=dtype, equation=self.task.case.equation, **shape)
 

@@ -24,7 +24,7 @@ KEPT_HASHES = {
     "0d12445a19ad91e6": "90bd9702e758b79a",  # unetseq
     "c845bd3391425b76": "1895fcce59733129",  # unetseq-compact
     "a33d33f302c60ff8": "78a95125b6d01c70",  # uno
-    "c4c3833800b05281": "80172fba0d179675",  # vcycle-net
+    "cffb09f22642e489": "80172fba0d179675",  # vcycle-net
 }
 _ADAM = {"optimiser": "adam"}
 _PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}
@@ -32,6 +32,7 @@ _PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}
 UNHASHED_OPTIONS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["c1c6b439f666e45b", "78a95125b6d01c70", "6acadcbd69216659"], _ADAM),
     "79c4515bd77c0a2b": _PLAIN_CASCADE | {"decay": False, "targets": "subsampled"},
+    "80172fba0d179675": {"conjugate": False},
 }
 
 

@@ -63,9 +63,13 @@ def test_the_other_solvers_agree_too(sides, fenics, monkeypatch):
     field = torch.tensor(kappa[None] ** 0.1, requires_grad=True)
     assert torch.autograd.gradcheck(lambda k: solve_batch(k, 1e-13, **posed), field, fast_mode=True)
     shape = {"cycles": 60, "coarsest_sweeps": 200, "smoother": "jacobi", "dtype": torch.float64}
-    with torch.no_grad():
-        cycled = VCycleNet(3, equation=Equation(lambda _: source, sides), **shape)(field[None])
-    assert_close(cycled[0, 0].numpy(), skfem_solve(kappa**0.1, source, **sides))
+    for conjugate in (False, True):
+        network = VCycleNet(
+            3, equation=Equation(lambda _: source, sides), conjugate=conjugate, **shape
+        )
+        with torch.no_grad():
+            cycled = network(field[None])[0, 0].numpy()
+        assert_close(cycled, skfem_solve(kappa**0.1, source, **sides))
     # The last resort takes over from a cycle that never gets there.
     monkeypatch.setattr(multigrid, "_iterate", lambda *_: [1.0, 1.0])
     assert_close(solve(kappa, **posed), expected)

@@ -79,11 +79,20 @@ def _prolong(coarse: Tensor) -> Tensor:
     return fine
 
 
+def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Of their sums over each field, or 0 once a solved field has left nothing to divide by."""
+    top, bottom = (x.sum((-2, -1), keepdim=True) for x in (top, bottom))
+    return top / torch.where(bottom > 0, bottom, torch.inf)
+
+
 class VCycleNet(nn.Module):
     """kappa (batch, 1, n+1, n+1) -> u of the same shape, after `cycles` V-cycles from zero.
 
     Only the damping of each smoothing step is trainable. As constructed it is 0.8 / (4 max kappa)
     for "richardson", which is the paper's smoother, and 0.8 / diagonal for "jacobi".
+
+    With `conjugate`, each cycle gives a direction of conjugate gradients. No damping can then raise
+    the error's energy, and the few errors that a high contrast hides from the cycle go too.
     """
 
     corners: Tensor
@@ -100,10 +109,11 @@ class VCycleNet(nn.Module):
         smoother: Literal["richardson", "jacobi"] = "richardson",
         dtype: torch.dtype = torch.float32,
         equation: Equation = DEFAULT,
+        conjugate: bool = False,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, cycles=cycles)
-        self.smoother, self.equation = smoother, equation
+        self.smoother, self.equation, self.conjugate = smoother, equation, conjugate
         for name, kernel in _kernels().items():
             self.register_buffer(name, torch.tensor(kernel, dtype=dtype), persistent=False)
         steps = [coarsest_sweeps, *[2 * sweeps] * (levels - 1)]
@@ -137,6 +147,19 @@ class VCycleNet(nn.Module):
         assert u is not None
         return u
 
+    def _conjugate_gradients(self, operators: list[tuple[Tensor, Tensor]], load: Tensor) -> Tensor:
+        weights, zero = operators[-1][0], load.new_zeros(())
+        u = direction = flow = zero
+        for cycle in range(len(self.damping[0])):
+            new = self._cycle(operators, cycle, load, None)
+            # A direction's size is free, and one near 1 keeps float32 in range.
+            new = new / new.detach().abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
+            direction = new - _ratio(new * flow, direction * flow) * direction if cycle else new
+            flow = -_residual(weights, zero, direction)
+            step = _ratio(direction * load, direction * flow)
+            u, load = torch.addcmul(u, step, direction), torch.addcmul(load, -step, flow)
+        return u
+
     def forward(self, kappa: Tensor) -> Tensor:
         kappa, cells, sides = kappa.to(self.corners.dtype), kappa.shape[-1] - 1, self.equation.sides
         left, right, bottom, top = ((1 - one) << len(self.damping) - 1 for one in sides.fixed)
@@ -156,9 +179,11 @@ class VCycleNet(nn.Module):
         if any(centred.sides):
             known = extended(kappa.new_tensor(centred.values(cells)))
             load = _residual(operators[-1][0], load, known[1:-1, 1:-1], known)
-        u = None
-        for cycle in range(len(self.damping[0])):
-            u = self._cycle(operators, cycle, load, u)
-        assert u is not None
+        if self.conjugate:
+            u = self._conjugate_gradients(operators, load)
+        else:
+            u = self._cycle(operators, 0, load, None)
+            for cycle in range(1, len(self.damping[0])):
+                u = self._cycle(operators, cycle, load, u)
         u = pad(u, (1, 1, 1, 1))[..., left:, bottom:][..., : cells + 1, : cells + 1]
         return with_boundary(u + middle if middle else u, sides)

@@ -22,7 +22,7 @@ from bench_pde.protocol.entries import find_entry
 from bench_pde.protocol.suites import load_suite
 from bench_pde.running.request import Request
 from bench_pde.running.selection import select_jobs
-from support import interior, skfem_prolongation, skfem_stiffness
+from support import interior, skfem_prolongation, skfem_solve, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
 NETWORKS += ["unetseq-compact", "fno-compact", "unet", "transolver", "cno", "deeponet", "pca-net"]
@@ -185,9 +185,9 @@ def matrix_cycle(matrix, cells, load, u, step):
     return smooth(u + transfer @ coarse, 2)
 
 
-def v_cycles(kappa, cycles, smoother):
+def v_cycles(kappa, cycles, smoother, **more):
     levels = len(bench_pde.level_cells(len(kappa) - 1))
-    network = VCycleNet(levels, cycles=cycles, smoother=smoother, dtype=torch.float64)
+    network = VCycleNet(levels, cycles=cycles, smoother=smoother, dtype=torch.float64, **more)
     with torch.no_grad():
         return network(torch.tensor(kappa)[None, None])[0, 0].numpy()
 
@@ -214,6 +214,33 @@ def test_vcycle_net_contracts_at_a_rate_that_the_grid_does_not_spoil(name, smoot
     exact = bench_pde.solve(kappa)
     errors = [bench_pde.mean_relative_error(v_cycles(kappa, m, smoother), exact) for m in (2, 4, 6)]
     assert max(np.sqrt(np.divide(errors[1:], errors[:-1]))) < bound
+
+
+def test_conjugate_cycles_solve_a_contrast_that_defeats_plain_ones():
+    case = bench_pde.get_case("threshold-contrast-4096")
+    kappa = np.array([case.coefficient(case.sample("validation", k), 40) for k in range(8)])
+    exact = np.array([skfem_solve(one) for one in kappa])
+    plain, conjugate = (
+        bench_pde.mean_relative_error(
+            [v_cycles(k, 20, "jacobi", conjugate=c) for k in kappa], exact
+        )
+        for c in (False, True)
+    )
+    assert conjugate < 1e-6 < 1e-2 < plain
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.8, 1.9])
+def test_no_damping_makes_conjugate_cycles_diverge(damping):
+    kappa = np.random.default_rng(0).uniform(0.1, 2, (21, 21))
+    network = VCycleNet(3, cycles=30, smoother="jacobi", conjugate=True)
+    for weights in network.damping:
+        torch.nn.init.constant_(weights, damping)
+    u = network(torch.tensor(kappa)[None, None])
+    u.sum().backward()
+    matrix, exact = skfem_stiffness(kappa), skfem_solve(kappa).ravel()
+    error = u.detach().numpy().ravel() - exact
+    assert error @ matrix @ error <= exact @ matrix @ exact
+    assert all(weights.grad.isfinite().all() for weights in network.damping)
 
 
 def test_vcycle_net_grows_with_the_levels_and_not_with_p():
