@@ -293,10 +293,12 @@ def test_merging_never_overwrites_silently(cli):
     assert "has no records" in cli("leaderboard ours --add nowhere", status=2).err
 
 
-def test_the_committed_pages_match_the_committed_records_and_an_edit_is_caught(cli):
-    shutil.copytree(ROOT / "leaderboard", "copy", ignore=shutil.ignore_patterns("checkpoints"))
+def test_an_edit_to_a_page_is_caught(cli):
+    shutil.copytree(ROOT / "leaderboard/results/paper-small", "copy/results/paper-small")
+    cli("leaderboard copy")
+    cli("leaderboard copy --check")
     page = Path("copy/README.md")
-    page.write_text(page.read_text().replace("0 of 4", "4 of 4", 1))
+    page.write_text(page.read_text("utf-8").replace(" of ", "0 of ", 1), "utf-8")
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
 
 

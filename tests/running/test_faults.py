@@ -67,7 +67,8 @@ def test_a_signal_ends_the_job_keeps_what_is_finished_and_the_run_resumes(cli, n
 
 
 def test_twenty_kills_change_neither_data_nor_scores(cli):
-    suite = tiny_suite("samples.train = 1500\ntraining.epochs = 4\ntraining.batch_size = 16")
+    training = "training = { epochs = 9, batch_size = 16, train_samples = 64 }"
+    suite = tiny_suite(f"samples.train = 1500\n{training}")
     line = f"run --suite {suite} --model mean --model mlnet --workers 1"
     cli(f"{line} --out clean --data-dir clean-data")
     moments = random.Random(0)
