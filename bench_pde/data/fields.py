@@ -100,11 +100,11 @@ def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, ce
     """
     heights, cells = _vector(heights, "heights", square=True), whole(cells, "cells")
     sizes = _vector(radii, "radii")  # type: ignore[arg-type]
-    if len(sizes) != len(heights) or sizes.min() < 0:
+    ratios = [radius.as_integer_ratio() for radius in sizes.tolist()]
+    if len(sizes) != len(heights) or min(ratios)[0] < 0:
         raise UsageError(f"radii must be {len(heights)} numbers that are not negative")
     side = math.isqrt(len(heights))
     disc, squared_offset = _nearest_discs(side, cells)
-    ratios = [radius.as_integer_ratio() for radius in sizes.tolist()]
     reach = np.array([(2 * cells * top) ** 2 // bottom**2 for top, bottom in ratios])
     room = reach.reshape(side, side)[:, disc] - squared_offset
     across, field = heights.reshape(side, side)[:, disc], np.empty((cells + 1, cells + 1))

@@ -28,11 +28,16 @@ class Samples:
     """
 
     def __init__(
-        self, split: Split, level_counts: Sequence[int] = (), galerkin: bool = False
+        self,
+        split: Split,
+        level_counts: Sequence[int] = (),
+        galerkin: bool = False,
+        coarse_cells: int = 0,
     ) -> None:
         self._cells = level_cells(split.source.cells)
         self.level_counts = list(level_counts) or [len(split)] * len(self._cells)
         self.galerkin = galerkin
+        self._unread = galerkin * max(sum(n <= coarse_cells for n in self._cells) - 1, 0)
         first = partial(split.source.split, split.name)
         self._splits = [first(self.level_counts[0])]
         self._y, self.kappa = self._splits[0].y, self._splits[0].kappa
@@ -44,8 +49,8 @@ class Samples:
         return self.level_counts[-1]
 
     def stored_splits(self) -> list[Split]:
-        """What must be built for these samples to be read."""
-        return self._splits
+        """What is built beforehand: no level below the finest of at most `coarse_cells`."""
+        return self._splits[self._unread :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
         """y of some samples, including those that only coarser levels have."""
@@ -56,15 +61,20 @@ class Samples:
     def y(self) -> Field:
         return self.parameters(np.arange(len(self)))
 
+    def on_level(self, indices: Sequence[int] | Indices, level: int) -> Field:
+        """The solutions of some samples on one level, of which the coarsest is 1."""
+        if max(indices) >= self.level_counts[level - 1]:
+            raise IndexError(f"level {level} has only {self.level_counts[level - 1]} samples")
+        if self.galerkin:
+            return self._splits[level - 1].u[indices]
+        step = self._cells[-1] // self._cells[level - 1]
+        return np.ascontiguousarray(self._splits[0].u[indices][:, ::step, ::step])
+
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
         """As stored: on each of the coarsest `levels` levels, or on the last if it has the rest."""
         levels = levels or len(self._cells)
-        if max(indices) >= self.level_counts[levels - 1]:
-            raise IndexError(f"level {levels} has only {self.level_counts[levels - 1]} samples")
-        if self.galerkin:
-            return [split.u[indices] for split in self._splits[:levels]]
-        step = self._cells[-1] // self._cells[levels - 1]
-        return [np.ascontiguousarray(self._splits[0].u[indices][:, ::step, ::step])]
+        wanted = range(levels, 0 if self.galerkin else levels - 1, -1)
+        return [self.on_level(indices, level) for level in wanted][::-1]
 
     def corrections(
         self, indices: Sequence[int] | Indices, levels: int | None = None

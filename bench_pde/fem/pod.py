@@ -9,7 +9,8 @@ from bench_pde.arguments import whole
 from bench_pde.fem.grid import Field, square_array
 from bench_pde.fem.norms import apply_gram
 
-BLOCK = 128
+# Fields are taken so many at a time, or fewer if they have more than so many nodes together.
+BLOCK, BLOCK_NODES = 128, 2**24
 # Squared singular values below this share of the largest are rounding noise.
 NOISE = 1e-15
 
@@ -18,12 +19,17 @@ def _flat(fields: Field) -> Field:
     return fields.reshape(len(fields), -1)
 
 
+def _blocks(fields: Field) -> list[slice]:
+    size = max(min(BLOCK, BLOCK_NODES // np.size(fields[0])), 1)
+    return [slice(start, start + size) for start in range(0, len(fields), size)]
+
+
 def _inner_products(fields: Field) -> Field:
     """The lower triangle of the H1 Gram matrix."""
     products = np.zeros((len(fields), len(fields)))
-    for start in range(0, len(fields), BLOCK):
-        block = _flat(apply_gram(fields[start : start + BLOCK]))
-        products[start:, start : start + BLOCK] = _flat(fields[start:]) @ block.T
+    for rows in _blocks(fields):
+        block = _flat(apply_gram(fields[rows]))
+        products[rows.start :, rows] = _flat(fields[rows.start :]) @ block.T
     return products
 
 
@@ -45,13 +51,14 @@ class PodBasis:
         if not len(kept):
             raise ValueError("a basis needs at least two different training solutions")
         modes = np.tensordot((vectors[:, kept] / np.sqrt(energies[kept])).T, centred, 1)
+        del centred
         # Weak modes lose their orthogonality to rounding, and one Cholesky step restores it.
         factor = np.linalg.cholesky(_inner_products(modes))
         return cls(mean, np.tensordot(np.linalg.inv(factor), modes, 1))
 
     def project(self, fields: Any) -> Field:
         """The coefficients of the best approximations: (samples, n+1, n+1) -> (samples, rank)."""
-        blocks = (fields[start : start + BLOCK] for start in range(0, len(fields), BLOCK))
+        blocks = (fields[rows] for rows in _blocks(fields))
         modes = _flat(self.modes).T
         return np.concatenate(
             [_flat(apply_gram(np.asarray(block) - self.mean)) @ modes for block in blocks]

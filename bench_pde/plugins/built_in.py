@@ -31,7 +31,7 @@ _PLAIN_CASCADE = {"halvings": 1, "kappa_means": False, "symmetric": False}
 # A kept hash -> the options that such edits added, at the values that leave its jobs as they were.
 UNHASHED_OPTIONS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["c1c6b439f666e45b", "78a95125b6d01c70", "6acadcbd69216659"], _ADAM),
-    "79c4515bd77c0a2b": _PLAIN_CASCADE | {"decay": False, "targets": "subsampled"},
+    "79c4515bd77c0a2b": _PLAIN_CASCADE | {"decay": False, "targets": "subsampled", "lead": 0},
     "80172fba0d179675": {"conjugate": False},
 }
 

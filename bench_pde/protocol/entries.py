@@ -76,8 +76,9 @@ class Entry:
     def samples(self, data: Source) -> tuple[Samples, Samples]:
         """The training and validation samples that the model asks for."""
         train, validation = data.split("train"), data.split("validation")
+        coarse = self.options.get("coarse_cells", 0) if self.plugin.is_builtin else 0
         return (
-            Samples(train, self.train_counts(len(train), data.cells), self.galerkin),
+            Samples(train, self.train_counts(len(train), data.cells), self.galerkin, coarse),
             Samples(data.split("validation", self.validation_count(len(validation)))),
         )
 

@@ -21,7 +21,8 @@ from bench_pde.nn.networks.cascade_stages import FineStage
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule
 
-READ_BATCH = 16
+# Samples are read so many at a time, or fewer if they have more than so many nodes together.
+READ_BATCH, READ_NODES = 16, 2**22
 # Under a time limit, reading stops at this share of it, once the finest level has its samples.
 READ_SHARE = 0.2
 # A fine stage is validated so many times.
@@ -42,49 +43,75 @@ class CascadeSchedule(SoapSchedule):
     """Samples on the finest level. Each fine level below has twice as many."""
     crop: PositiveInt = 20
     """The side of a crop, in nodes of the level below."""
+    lead: NonNegativeInt = 0
+    """Galerkin targets come from so many levels above a stage's own, whose smooth error is smaller.
+
+    The first stage still learns from its own level first, which has the most samples.
+    """
+
+
+@dataclass(frozen=True)
+class _Lesson:
+    """One training of a stage, on `count` solutions from the level of the stage `source`."""
+
+    stage: int
+    source: int
+    count: int
 
 
 @dataclass
 class _Levels:
-    """Inputs and targets of each stage. Finer stages may have only the first samples."""
+    """Inputs of each stage, and targets of each lesson. Most have only the first samples."""
 
     inputs: list[Tensor]
     targets: list[Tensor]
 
 
-def _read(cascade: Cascade, samples: Samples, counts: list[int], deadline: float) -> _Levels:
-    shapes = [x.shape[1:] for x in cascade.inputs(samples.kappa[:1])]
+def _lessons(schedule: CascadeSchedule, offered: list[int], is_galerkin: bool) -> list[_Lesson]:
+    last, lead = len(offered) - 1, schedule.lead * is_galerkin
+    lessons = [_Lesson(0, 0, offered[0])]
+    for stage in range(0 if lead and last else 1, last + 1):
+        source = min(stage + lead, last)
+        wanted = schedule.fine_samples << last - stage if stage else offered[0]
+        lessons.append(_Lesson(stage, source, min(wanted, offered[source])))
+    return lessons
+
+
+def _read(cascade: Cascade, samples: Samples, lessons: list[_Lesson], deadline: float) -> _Levels:
     data = _Levels([], [])
-    for count, shape in zip(counts, shapes, strict=True):
-        data.inputs.append(cascade.mean.new_empty(count, *shape))
-        data.targets.append(cascade.mean.new_empty(count, *shape[-2:]))
-    below = len(samples.level_counts) - len(counts)
-    for start in range(0, counts[0], READ_BATCH):
-        rows = slice(start, start + READ_BATCH)
-        for stage, kappa in enumerate(cascade.inputs(samples.kappa[rows])):
-            if indices := range(counts[stage])[rows]:
-                u = samples.solutions(np.array(indices), below + stage + 1)[-1]
-                data.inputs[stage][rows] = kappa[: len(indices)]
-                data.targets[stage][rows] = cascade.targets(u)[-1]
-        if rows.stop >= counts[-1] and time.perf_counter() > deadline:
+    for stage, kappa in enumerate(cascade.inputs(samples.kappa[:1])):
+        counts = [one.count for one in lessons if one.stage == stage]
+        data.inputs.append(kappa.new_empty(counts[0], *kappa.shape[1:]))
+        data.targets += [kappa.new_empty(count, *kappa.shape[-2:]) for count in counts]
+    below, few = len(samples.level_counts) - len(cascade.grids), lessons[-1].count
+    size = max(min(READ_BATCH, READ_NODES // cascade.mean.numel()), 1)
+    for start in range(0, lessons[0].count, size):
+        rows = slice(start, start + size)
+        for stored, kappa in zip(data.inputs, cascade.inputs(samples.kappa[rows]), strict=True):
+            stored[rows] = kappa[: len(stored[rows])]
+        for stored, lesson in zip(data.targets, lessons, strict=True):
+            if indices := range(lesson.count)[rows]:
+                u = samples.on_level(np.array(indices), below + lesson.source + 1)
+                stored[rows] = cascade.targets(u)[lesson.stage]
+        if rows.stop >= few and time.perf_counter() > deadline:
             data = _Levels(*([x[: rows.stop] for x in xs] for xs in (data.inputs, data.targets)))
             break
     if samples.galerkin:
         # A coarse solution's error is not local, so no fine stage could take its mean out again.
         finest = data.targets[-1].mean(0)
-        for stage, coarse in enumerate(data.targets[:-1]):
-            coarse -= coarse[: counts[-1]].mean(0) - cascade.on_level(finest, stage)
+        for lesson, coarse in zip(lessons, data.targets[:-1], strict=False):
+            coarse -= coarse[:few].mean(0) - cascade.on_level(finest, lesson.stage)
     return data
 
 
 def _prepare(
-    cascade: Cascade, schedule: CascadeSchedule, data: _Levels, stage: int
+    cascade: Cascade, schedule: CascadeSchedule, data: _Levels, number: int, stage: int
 ) -> tuple[nn.Module, Schedule, int, trainer.Loss]:
-    """A stage's module, schedule, samples in an epoch, and loss.
+    """The module, schedule, samples in an epoch, and loss of the lesson with this number.
 
     Statistics come from the samples that every level has, which no time limit changes.
     """
-    kappa, u, few = data.inputs[stage], data.targets[stage], len(data.targets[-1])
+    kappa, u, few = data.inputs[stage], data.targets[number], len(data.targets[-1])
     module, count = [cascade.first, *cascade.fine][stage], len(u)
     if isinstance(module, FineStage):
         coarse = cascade.deviations([x[:count] for x in data.inputs[:stage]])
@@ -94,7 +121,8 @@ def _prepare(
         changes = {"epochs": FINE_ROUNDS, "learning_rate": schedule.fine_learning_rate}
         schedule = schedule.model_copy(update=changes | {"validate_every": 1})
     else:
-        cascade.first.calibrate(u[:few])
+        if not number:
+            cascade.first.calibrate(u[:few])
         errors = cascade.first.loss(kappa, u)
 
     def loss(batch: Batch) -> Tensor:
@@ -123,25 +151,26 @@ def train_cascade(
     max_seconds: float | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
 ) -> trainer.Progress:
-    """Train all stages. Each has a checkpoint of its own in `scratch`, to resume from."""
+    """Train all stages. Each training has a checkpoint of its own in `scratch`, to resume from."""
     started, stages, limit = time.perf_counter(), len(cascade.grids), max_seconds or math.inf
-    first, *offered = train.level_counts[-stages:]
-    fine = [min(schedule.fine_samples << (stages - 2 - k), n) for k, n in enumerate(offered)]
+    lessons = _lessons(schedule, train.level_counts[-stages:], train.galerkin)
     few = min(schedule.fine_samples, len(train))
     mean = sum((train.u[index] for index in range(few)), np.zeros(())) / few
     cascade.calibrate(train.kappa[:READ_BATCH], mean)
-    data = _read(cascade, train, [first, *fine], started + READ_SHARE * limit)
-    held_out = _read(cascade, validation, [len(validation)] * stages, math.inf)
+    data = _read(cascade, train, lessons, started + READ_SHARE * limit)
+    whole = [_Lesson(stage, stage, len(validation)) for stage in range(stages)]
+    held_out = _read(cascade, validation, whole, math.inf)
 
     total = trainer.Progress(finished=True)
     # The first stage counts for as much as all others together.
-    edges = [0.0, *np.linspace(0.5, 1, stages)] if fine else [0.0, 1.0]
-    for stage, (begin, end) in enumerate(itertools.pairwise(edges)):
+    edges = [0.0, *np.linspace(0.5, 1, len(lessons))] if stages > 1 else [0.0, 1.0]
+    for number, (begin, end) in enumerate(itertools.pairwise(edges)):
+        stage = lessons[number].stage
         if stage > 1:
             # Corrections look alike from level to level, so a stage starts from the one below.
             below, own = (cascade.get_submodule(f"fine.{stage - k}.network") for k in (2, 1))
             own.load_state_dict(below.state_dict())
-        module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage)
+        module, own_schedule, count, loss = _prepare(cascade, schedule, data, number, stage)
         left = limit - (time.perf_counter() - started) - total.resumed_seconds
         progress = trainer.train(
             module,
@@ -150,7 +179,7 @@ def train_cascade(
             loss=loss,
             validate=partial(_validation_error, cascade, held_out, stage),
             seed=seed,
-            checkpoint=scratch and scratch / f"stage-{stage}.safetensors",
+            checkpoint=scratch and scratch / f"stage-{number}.safetensors",
             max_seconds=max_seconds and max(left * (end - begin) / (1 - begin), 1e-3),
             on_progress=partial(_report, on_progress, begin, end),
         )
@@ -170,11 +199,12 @@ def _report(on_progress: Callable[[float], object], begin: float, end: float, do
 def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
     """How long `train_cascade` would take with `samples` in its first stage. It spoils weights."""
     size = schedule.batch_size
+    samples += samples >> schedule.lead if schedule.lead else 0
     fields = np.random.default_rng(0).uniform(1, 2, (size, *cascade.mean.shape))
     data, seconds = _Levels(cascade.inputs(fields), cascade.targets(fields)), 0.0
     # All fine stages take the same steps on crops of one size, so the first stands for them.
     for stage, alike in enumerate([1, len(cascade.fine)][: len(cascade.grids)]):
-        module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage)
+        module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage, stage)
         optimiser, batch = trainer.make_optimiser(module, own_schedule), Batch(np.arange(size))
         step = partial(trainer.take_step, optimiser, own_schedule, loss, batch, size)
         steps = alike * own_schedule.epochs * math.ceil((count if stage else samples) / size)

@@ -110,15 +110,33 @@ def test_a_suites_training_table_does_not_apply():
     assert rates == {"mlnet-compact": 7e-3, "unet": 0.5}
 
 
-def test_galerkin_targets_keep_their_variation_and_take_the_finest_mean():
-    model, train, _ = fitted(decay=True, targets="galerkin")
-    assert train.level_counts == [48, 24, 12]
-    targets = stagewise._read(model.module, train, train.level_counts, np.inf).targets
-    for u, own, step in zip(targets, train.solutions(range(12)), (4, 2, 1), strict=True):
+@pytest.mark.parametrize(
+    ("lead", "grids", "counts"),
+    [
+        (0, [(5, 5), (10, 10), (20, 20)], [48, 24, 12]),
+        (1, [(5, 5), (5, 10), (10, 20), (20, 20)], [48, 24, 12, 12]),
+        (9, [(5, 5), (5, 20), (10, 20), (20, 20)], [48, 12, 12, 12]),
+    ],
+)
+def test_galerkin_targets_keep_their_variation_and_take_the_finest_mean(lead, grids, counts):
+    model, train, _ = fitted(decay=True, targets="galerkin", lead=lead)
+    lessons = stagewise._lessons(model.options, train.level_counts, train.galerkin)
+    targets = stagewise._read(model.module, train, lessons, np.inf).targets
+    for u, (cells, source) in zip(targets, grids, strict=True):
+        step, skip = 20 // cells, source // cells
+        solved = [bench_pde.solve(kappa, cells=source) for kappa in train.kappa[:12]]
+        own = np.array(solved)[:, ::skip, ::skip]
         expected = own - own.mean(0) + train.u.mean(0)[::step, ::step]
         mean = model.module.mean[::step, ::step]
         np.testing.assert_allclose(u[:12] + mean, expected, atol=1e-6)
-    assert [len(u) for u in targets] == train.level_counts
+    assert [len(u) for u in targets] == counts
+
+
+def test_levels_below_the_first_stage_are_not_solved():
+    _, train, _ = fitted("uniform-7", decay=True, targets="galerkin", coarse_cells=10)
+    assert [split.u.shape for split in train.stored_splits()] == [(24, 11, 11), (12, 21, 21)]
+    folder = train.stored_splits()[0].shards[0].path.parents[1]
+    assert list(folder.glob("*level10*")) and not list(folder.glob("*level5*"))
 
 
 @pytest.mark.parametrize(
@@ -128,6 +146,7 @@ def test_galerkin_targets_keep_their_variation_and_take_the_finest_mean():
         ("cookie-fixed-16", {}),
         ("cookie-fixed-16", RICH),
         ("uniform-10", {"decay": True}),
+        ("uniform-10", {"decay": True, "targets": "galerkin", "lead": 1}),
     ],
 )
 def test_training_beats_the_mean_and_reports_the_true_error(case, options):
@@ -168,7 +187,7 @@ def test_no_tensor_of_a_step_stays_on_the_cpu(options):
     cascade.calibrate(fields, fields[0])
     data = stagewise._Levels(cascade.inputs(fields), cascade.targets(fields))
     for stage in range(3):
-        loss = stagewise._prepare(cascade, model.options, data, stage)[-1]
+        loss = stagewise._prepare(cascade, model.options, data, stage, stage)[-1]
         loss(bench_pde.nn.Batch(np.arange(2))).sum().backward()
     assert {p.grad.device.type for p in cascade.parameters()} == {"meta"}
 
