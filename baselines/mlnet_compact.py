@@ -30,6 +30,7 @@ class MLNetCompact(Baseline):
     obeys_time_limit = True
     multilevel = True
     follows_training = False
+    trains_on_crops = True
 
     class Options(Baseline.Options, CascadeSchedule):
         """

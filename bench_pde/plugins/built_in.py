@@ -15,7 +15,7 @@ KEPT_HASHES = {
     "eb2ec65317bd0d21": "38f40b14d17ec345",  # fenics
     "ffc283447b193c8e": "c1c6b439f666e45b",  # fno
     "28810602cbfaac14": "6acadcbd69216659",  # mgno
-    "e9d086c5b7f18178": "79c4515bd77c0a2b",  # mlnet-compact
+    "04f1e66b444a333a": "79c4515bd77c0a2b",  # mlnet-compact
     "bf97555ba08c66b1": "79c4515bd77c0a2b",  # mlnet-compact, as it was
     "24c9c58be1bf76fd": "ae9bdfc37f966c0c",  # multigrid
     "c968120d1c4f0a21": "b5f2335dc093c4cc",  # multigrid-torch

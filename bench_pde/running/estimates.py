@@ -56,7 +56,8 @@ def _shrunk(recipe: Recipe) -> Recipe:
         return recipe
     reference = recipe.reference_cells and SOLVED_CELLS
     cells = max(SOLVED_CELLS * recipe.cells // recipe.finest_cells, 5)
-    return replace(recipe, cells=cells, reference_cells=reference, level_cells=None)
+    level = recipe.level_cells and max(cells * recipe.level_cells // recipe.cells, 5)
+    return replace(recipe, cells=cells, reference_cells=reference, level_cells=level)
 
 
 def estimate_build_seconds(shards: Sequence[Shard]) -> float:
@@ -102,12 +103,15 @@ def _estimate(job: Job) -> Estimate:
     """The seconds to fit and to predict the test split."""
     try:
         model, per_sample, growth = _affordable(job)
+        predicting = growth * per_sample * getattr(job.protocol.samples, job.split)
+        if getattr(model, "trains_on_crops", False):
+            # Its training does not grow with the grid, and is as quick to try on the whole one.
+            model, growth = create_model(job), 1.0
         counts = job.train_counts[: len(level_cells(model.task.cells))]
         is_solver = job.entry.track == "solver"
         is_fitted = is_solver or (not job.force and (job.directory / "fit.json").exists())
         fit = 0.0 if is_fitted else model.estimate_seconds(counts, job.validation_count)
-        count = getattr(job.protocol.samples, job.split)
-        return fit and growth * float(fit), growth * per_sample * count, ""
+        return fit and growth * float(fit), predicting, ""
     except (Exception, SystemExit) as error:
         return None, 0.0, describe_failure(error, job.entry.plugin.path).partition("\n")[0]
 

@@ -14,7 +14,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from bench_pde.data.samples import Samples
-from bench_pde.machine.timing import least_seconds
+from bench_pde.machine.timing import least_seconds, timed
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.cascade_stages import FineStage
@@ -198,10 +198,12 @@ def _report(on_progress: Callable[[float], object], begin: float, end: float, do
 
 def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
     """How long `train_cascade` would take with `samples` in its first stage. It spoils weights."""
-    size = schedule.batch_size
+    size, field = schedule.batch_size, np.random.default_rng(0).uniform(1, 2, cascade.mean.shape)
+    inputs, reading = timed(partial(cascade.inputs, field[None]))
+    parts = (inputs, cascade.targets(field[None]))
+    data = _Levels(*([torch.cat([x] * size) for x in xs[:2]] for xs in parts))
+    seconds = samples * reading
     samples += samples >> schedule.lead if schedule.lead else 0
-    fields = np.random.default_rng(0).uniform(1, 2, (size, *cascade.mean.shape))
-    data, seconds = _Levels(cascade.inputs(fields), cascade.targets(fields)), 0.0
     # All fine stages take the same steps on crops of one size, so the first stands for them.
     for stage, alike in enumerate([1, len(cascade.fine)][: len(cascade.grids)]):
         module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage, stage)
