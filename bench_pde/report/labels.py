@@ -53,9 +53,10 @@ def _meets(
     boxes: NDArray[np.float64], others: Sequence[Box], margin: float = 0
 ) -> NDArray[np.bool]:
     """(..., 4) -> (..., others)."""
-    ours, theirs = boxes[..., None, :], np.reshape(others, (-1, 4))
-    starts_before = (ours[..., :2] < theirs[:, 2:] + margin).all(-1)
-    return np.asarray(starts_before & (theirs[:, :2] - margin < ours[..., 2:]).all(-1))
+    left, top, right, bottom = np.moveaxis(boxes, -1, 0)[..., None]
+    theirs = np.reshape(others, (-1, 4)).T
+    across = (left < theirs[2] + margin) & (theirs[0] - margin < right)
+    return np.asarray(across & (top < theirs[3] + margin) & (theirs[1] - margin < bottom))
 
 
 def _around(point: Point, radius: float) -> Box:
@@ -91,9 +92,11 @@ def place_labels(
             + 4 * np.abs(direction[:, 1])
             + COVERING * (is_outside | _meets(boxes, markers + taken).any(-1))
             + CROSSING * _meets(boxes, lines).any(-1)
-            + CROSSING * ~is_near * _meets(leaders, others + taken).any(1).sum(-1)
             + AMBIGUOUS * is_near * _meets(boxes, others, 5).any(-1)
         )
+        # Following a line is most of the work, so only those to a free place are followed.
+        led = ~is_near & (cost < COVERING)
+        cost[led] += CROSSING * _meets(leaders[led], others + taken).any(1).sum(-1)
         if cost[best := int(cost.round(1).argmin())] < COVERING:
             end = None if is_near[best] else tuple((points[index] + offset[best]).round(1).tolist())
             anchor = ("middle", "start", "end")[int(side[best, 0])]
