@@ -28,10 +28,10 @@ SPARE_BYTES = 64 * 2**20
 BYTES_PER_NODE = 200
 
 
-def solve_sample(recipe: Recipe, index: int) -> dict[str, Field]:
-    """Everything that the store holds of one sample."""
+def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str, Field]:
+    """Everything that the store holds of one sample. Its `y` may have been drawn already."""
     case = recipe.case
-    y = case.sample(recipe.split, index)
+    y = case.sample(recipe.split, index) if y is None else y
 
     def solution(cells: int, start: Field | None = None) -> Field:
         kappa, posed = case.coefficient(y, cells), case.posed(cells)
@@ -57,10 +57,13 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
             return
         layout = shard.recipe.layout.items()
         arrays = {name: np.empty((len(shard), *shape), dtype) for name, (shape, dtype) in layout}
-        for row, index in enumerate(range(shard.start, shard.stop)):
+        indices, recipe = range(shard.start, shard.stop), shard.recipe
+        # Between solves, which empty the cache, a draw takes several times as long.
+        drawn = [recipe.case.sample(recipe.split, index) for index in indices]
+        for row, (index, y) in enumerate(zip(indices, drawn, strict=True)):
             if cancelled and cancelled.is_set():
                 raise CancelledError
-            for name, values in solve_sample(shard.recipe, index).items():
+            for name, values in solve_sample(recipe, index, y).items():
                 arrays[name][row] = values
         shard.write(arrays)
         if shard.recipe.reference_cells:

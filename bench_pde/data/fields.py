@@ -1,6 +1,7 @@
 """Building blocks for coefficient fields. Stored data depends on their values staying the same."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,8 +16,6 @@ from bench_pde.fem.grid import Field
 
 # What depends on the grid alone is kept for so many, which is enough for all levels of one.
 KEPT_GRIDS = 16
-# Discs are drawn in blocks of about so many nodes, which stay in the cache.
-BLOCK_NODES = 8192
 
 
 def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
@@ -85,11 +84,16 @@ def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> F
 
 
 @functools.lru_cache(maxsize=KEPT_GRIDS)
-def _nearest_discs(side: int, cells: int) -> tuple[Field, Field]:
-    """Along one axis: each node's disc, and its squared distance, in units of 1 / (2 s cells)."""
+def _nearest_discs(side: int, cells: int) -> tuple[Field, Field, list[slice]]:
+    """Along one axis: each node's disc, its squared distance from that, and each disc's nodes.
+
+    The unit of distance is 1 / (2 s cells).
+    """
     nodes = np.arange(cells + 1)
     disc = np.minimum(nodes * side // cells, side - 1)
-    return disc, (2 * side * nodes - (2 * disc + 1) * cells) ** 2
+    starts = np.searchsorted(disc, np.arange(side + 1)).tolist()
+    bands = [slice(*ends) for ends in itertools.pairwise(starts)]
+    return disc, (2 * side * nodes - (2 * disc + 1) * cells) ** 2, bands
 
 
 def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
@@ -104,12 +108,10 @@ def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, ce
     if len(sizes) != len(heights) or min(ratios)[0] < 0:
         raise UsageError(f"radii must be {len(heights)} numbers that are not negative")
     side = math.isqrt(len(heights))
-    disc, squared_offset = _nearest_discs(side, cells)
+    disc, squared_offset, bands = _nearest_discs(side, cells)
     reach = np.array([(2 * cells * top) ** 2 // bottom**2 for top, bottom in ratios])
     room = reach.reshape(side, side)[:, disc] - squared_offset
     across, field = heights.reshape(side, side)[:, disc], np.empty((cells + 1, cells + 1))
-    step = max(BLOCK_NODES // cells, 1)
-    for rows in (slice(start, start + step) for start in range(0, cells + 1, step)):
-        inside = squared_offset[rows, None] <= room[disc[rows]]
-        np.multiply(inside, across[disc[rows]], out=field[rows])
+    for rows, allowed, height in zip(bands, room, across, strict=True):
+        np.multiply(squared_offset[rows, None] <= allowed, height, out=field[rows])
     return field

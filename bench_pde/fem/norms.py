@@ -49,35 +49,40 @@ def _squared_norms(fields: Field, out: Field) -> None:
 
 @kernel
 def _gram_at(u: Field, i: int, j: int, mass: float, stiffness: float) -> float:
-    n = len(u) - 1
-    total = 0.0
+    n = u.shape[1] - 1
+    total, here = 0.0, u[i % len(u), j]
     for di, dj in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)):
         if 0 <= i + di <= n and 0 <= j + dj <= n:
             on_boundary = (di == 0 and i % n == 0) or (dj == 0 and j % n == 0)
-            edge = mass * (u[i, j] + u[i + di, j + dj])
+            there = u[(i + di) % len(u), j + dj]
+            edge = mass * (here + there)
             if di != dj:
-                edge += stiffness * (u[i, j] - u[i + di, j + dj])
+                edge += stiffness * (here - there)
             total += 0.5 * edge if on_boundary else edge
     return total
 
 
 @kernel
-def apply_gram_into(fields: Field, stiffness: float, out: Field) -> None:
-    n = fields.shape[1] - 1
+def gram_row(u: Field, i: int, stiffness: float, row: Field) -> None:
+    """Row i of G u. `u` may be a ring of fewer rows, which has row k at k % len(u)."""
+    n = u.shape[1] - 1
     mass = 1 / (12 * n * n)
+    for j in range(0, n + 1, n if i % n else 1):
+        row[j] = _gram_at(u, i, j, mass, stiffness)
+    if i % n:
+        above, here, below = u[(i - 1) % len(u)], u[i % len(u)], u[(i + 1) % len(u)]
+        for j in range(ONE, uint64(n)):
+            cross = above[j] + below[j] + here[j - ONE] + here[j + ONE]
+            row[j] = stiffness * (4 * here[j] - cross) + mass * (
+                6 * here[j] + cross + above[j - ONE] + below[j + ONE]
+            )
+
+
+@kernel
+def _apply_gram(fields: Field, stiffness: float, out: Field) -> None:
     for index in range(len(fields)):
-        u, result = fields[index], out[index]
-        for i in range(1, n):
-            above, here, below, row = u[i - 1], u[i], u[i + 1], result[i]
-            for j in range(ONE, uint64(n)):
-                cross = above[j] + below[j] + here[j - ONE] + here[j + ONE]
-                row[j] = stiffness * (4 * here[j] - cross) + mass * (
-                    6 * here[j] + cross + above[j - ONE] + below[j + ONE]
-                )
-        for k in range(n + 1):
-            for edge in (0, n):
-                result[edge, k] = _gram_at(u, edge, k, mass, stiffness)
-                result[k, edge] = _gram_at(u, k, edge, mass, stiffness)
+        for i in range(fields.shape[1]):
+            gram_row(fields[index], i, stiffness, out[index, i])
 
 
 def squared_norms(u: ArrayLike) -> Field:
@@ -99,7 +104,7 @@ def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
     out = np.empty_like(fields)
     shape = (-1, *fields.shape[-2:])
     stiffness = float(choose("norm", norm, NORMS) == "h1")
-    apply_gram_into(fields.reshape(shape), stiffness, out.reshape(shape))
+    _apply_gram(fields.reshape(shape), stiffness, out.reshape(shape))
     return out
 
 

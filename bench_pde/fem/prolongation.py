@@ -14,40 +14,42 @@ from bench_pde.fem.grid import Field, as_fields, level_cells, square_array, subs
 
 
 @kernel
+def prolong_row(coarse: Field, i: int, row: Field) -> None:
+    """Row i of the prolonged field."""
+    above, below, n = coarse[i // 2], coarse[(i + 1) // 2], uint64(len(coarse) - 1)
+    for j in range(n):
+        row[j + j] = 0.5 * (above[j] + below[j])
+        row[j + j + ONE] = 0.5 * (above[j] + below[j + ONE])
+    row[n + n] = 0.5 * (above[n] + below[n])
+
+
+@kernel
 def prolong_into(fields: Field, out: Field) -> None:
     """(count, n+1, n+1) -> (count, 2n+1, 2n+1)."""
-    n = uint64(fields.shape[1] - 1)
     for index in range(len(fields)):
         for i in range(out.shape[1]):
-            above, below, row = fields[index, i // 2], fields[index, (i + 1) // 2], out[index, i]
-            for j in range(n):
-                row[j + j] = 0.5 * (above[j] + below[j])
-                row[j + j + ONE] = 0.5 * (above[j] + below[j + ONE])
-            row[n + n] = 0.5 * (above[n] + below[n])
+            prolong_row(fields[index], i, out[index, i])
+
+
+@kernel
+def restrict_row(row: Field, i: int, coarse: Field) -> None:
+    """The transpose of `prolong_row`. Call it for i = 0, 1, ..., 2n: the first clears `coarse`."""
+    above, below, n = coarse[i // 2], coarse[(i + 1) // 2], uint64(len(coarse) - 1)
+    if i % 2 or i == 0:
+        below[:] = 0
+    for j in range(n):
+        above[j] += 0.5 * (row[j + j] + row[j + j + ONE])
+    above[n] += 0.5 * row[n + n]
+    below[0] += 0.5 * row[0]
+    for j in range(ONE, n + ONE):
+        below[j] += 0.5 * (row[j + j - ONE] + row[j + j])
 
 
 @kernel
 def _restrict(fields: Field, out: Field) -> None:
-    n = uint64(out.shape[1] - 1)
     for index in range(len(fields)):
-        fine, coarse = fields[index], out[index]
-        for i in range(len(coarse)):
-            row, here = coarse[i], fine[2 * i]
-            row[n] = here[n + n]
-            for j in range(n):
-                row[j] = here[j + j] + 0.5 * here[j + j + ONE]
-            for j in range(n):
-                row[j + ONE] += 0.5 * here[j + j + ONE]
-            if i > 0:
-                above = fine[2 * i - 1]
-                row[0] += 0.5 * above[0]
-                for j in range(ONE, n + ONE):
-                    row[j] += 0.5 * (above[j + j - ONE] + above[j + j])
-            if i < len(coarse) - 1:
-                below = fine[2 * i + 1]
-                row[n] += 0.5 * below[n + n]
-                for j in range(n):
-                    row[j] += 0.5 * (below[j + j] + below[j + j + ONE])
+        for i in range(fields.shape[1]):
+            restrict_row(fields[index, i], i, out[index])
 
 
 def prolong(coarse: ArrayLike, times: int = 1) -> Field:

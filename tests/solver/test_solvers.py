@@ -22,6 +22,7 @@ from support import (
     interior,
     nodes,
     skfem_basis,
+    skfem_mass,
     skfem_prolongation,
     skfem_solve,
     skfem_stiffness,
@@ -214,6 +215,20 @@ def test_the_stored_form_of_the_reference_scores_as_the_reference_does(name, noi
     stored = squared_reference_errors(difference, terms["coupling"][None], terms["gap"][None])
     direct = squared_norms(bench_pde.prolong(v + difference, 2) - reference)
     assert np.sqrt(stored) == pytest.approx(np.sqrt(direct), rel=1e-8)
+
+
+@given(st.integers(1, 5), st.integers(0, 3))
+def test_the_terms_of_any_reference_are_those_of_scikit_fem(cells, times):
+    fine, rng = cells << times, np.random.default_rng(cells)
+    v, reference = (rng.normal(size=(n + 1, n + 1)) for n in (cells, fine))
+    up = np.eye(v.size)
+    for k in range(times):
+        up = skfem_prolongation(cells << k) @ up
+    e, mass = up @ v.ravel() - reference.ravel(), skfem_mass(fine)
+    terms = reference_terms(v, reference)
+    for k, gram in enumerate([mass + skfem_stiffness(np.ones_like(reference)), mass]):
+        np.testing.assert_allclose(terms["coupling"][k].ravel(), up.T @ (gram @ e), atol=1e-5)
+        assert terms["gap"][k] == pytest.approx(e @ gram @ e)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
