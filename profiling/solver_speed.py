@@ -41,7 +41,10 @@ def gaussian(cells: int, tau: float, power: float = 1) -> Field:
     return bench_pde.cosine_field(y, cells, tau=tau, power=power)
 
 
-CASES = ("lognormal-50", "cookie-variable-128", "lognormal-rough-4096", "threshold-contrast-4096")
+CASES = (
+    *("uniform-50", "lognormal-50", "cookie-fixed-64", "cookie-variable-128"),
+    *("lognormal-rough-4096", "threshold-contrast-4096"),
+)
 FIELDS: dict[str, Callable[[int], Field]] = {
     **{name: partial(of_case, name) for name in CASES},
     "contrast of 1e5": lambda cells: np.where(gaussian(cells, 10) > 0, 1e5, 1.0),

@@ -28,6 +28,8 @@ EPSILON = float(np.finfo(float).eps)
 FLOAT32_EPSILON = 2.0**-24
 # A step runs in the cycle's precision once its rounding is at most this share of the tolerance.
 ROUNDING_SHARE = 0.5
+# A step is taken for the last up to this factor: a needless cycle costs more than a late one.
+DOUBT = 1.5
 KEPT_WORKSPACES = 4
 # Below the coarsest level of any grid.
 NO_LEVEL = 32
@@ -183,10 +185,8 @@ def _iterate(
         is_rounded = is_rounded or rounding < ROUNDING_SHARE * tolerance
         rescale, scale = is_rounded / norms[-1] / scale, 1 / norms[-1]
         # The next cycle begins in the same pass, unless this step looks like the last.
-        has_begun = (
-            len(norms) < limit
-            and norms[-1] * (norms[-1] / norms[-2] if len(norms) > 2 else 0.1) > tolerance
-        )
+        expected = norms[-1] * (norms[-1] / norms[-2] if len(norms) > 2 else 0.1)
+        has_begun = len(norms) < limit and expected > DOUBT * tolerance
         norms.append(step(cycle.finest_steps * has_begun, alpha, beta, scale, rescale) / size)
     return norms
 
