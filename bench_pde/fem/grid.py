@@ -41,6 +41,12 @@ def level_cells(cells: int) -> list[int]:
     return levels
 
 
+def levels_from(cells: int, at_most: int) -> list[int]:
+    """Those from the finest level of `at_most` cells on, or all: 160, 50 -> [40, 80, 160]."""
+    levels = level_cells(cells)
+    return levels[max(sum(n <= at_most for n in levels) - 1, 0) :]
+
+
 def halvings(fine: int, coarse: int) -> int:
     """How often `fine` cells must be halved to give `coarse` cells."""
     count = max(0, (fine // max(coarse, 1)).bit_length() - 1)

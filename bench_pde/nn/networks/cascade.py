@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.grid import Field, levels_from
 from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstStage, spread
 
 # The other means of kappa differ little from its geometric one, so the differences are scaled up.
@@ -49,8 +49,7 @@ class Cascade(nn.Module):
             unets=unets,
             fine_channels=fine_channels,
         )
-        levels = level_cells(cells)
-        self.grids = levels[max(sum(n <= coarse_cells for n in levels) - 1, 0) :]
+        self.grids = levels_from(cells, coarse_cells)
         self.kappa_means = kappa_means
         shape = {"halvings": halvings, "fields": 4 if kappa_means else 1}
         self.first = FirstStage(
@@ -118,11 +117,12 @@ class Cascade(nn.Module):
     @torch.no_grad()
     def deviations(self, inputs: list[Tensor]) -> Tensor:
         """`forward` without gradients, on as many samples at a time as suits the device."""
-        nodes = 2**17 if self.mean.device.type == "cpu" else 2**22
+        nodes = 2**19 if self.mean.device.type == "cpu" else 2**22
         size = max(nodes // inputs[-1][0].numel(), 1)
         starts = range(0, len(inputs[-1]), size)
         inputs = [x[: len(inputs[-1])] for x in inputs]
         return torch.cat([self([x[at : at + size] for x in inputs]) for at in starts])
 
     def predict(self, kappa: Field) -> Field:
-        return (self.deviations(self.inputs(kappa)).cpu().double() + self.mean.cpu()).numpy()
+        deviations = self.deviations(self.inputs(kappa)).cpu().numpy()
+        return np.asarray(np.add(deviations, self.mean.cpu().numpy(), dtype=np.float64))

@@ -4,7 +4,9 @@ Fields are (batch, n+1, n+1). A stage gets standardised log kappa on its own lev
 the solution's deviation from the mean field there, which keeps the digits of float32.
 """
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -17,13 +19,20 @@ from bench_pde.nn.networks.patches import interpolated
 
 # From the numbers of some samples to their squared errors.
 SampleLoss = Callable[[Tensor], Tensor]
+Mirror = Callable[[Tensor], Tensor]
 # What leaves the mesh and the equation as they are. Each is its own inverse.
-SYMMETRIES: tuple[Callable[[Tensor], Tensor], ...] = (
+SYMMETRIES: tuple[Mirror, ...] = (
     lambda x: x,
     lambda x: x.mT,
     lambda x: x.flip(-2, -1),
     lambda x: x.flip(-2, -1).mT,
 )
+# The nodes that a network predicts at once. On a CPU, their features should stay in the cache.
+PIECE_NODES = {"cpu": 2**14}
+
+
+def _piece_nodes(x: Tensor) -> int:
+    return PIECE_NODES.get(x.device.type, 2**20)
 
 
 def spread(x: Tensor) -> Tensor:
@@ -84,13 +93,17 @@ class FirstStage(nn.Module):
         self.symmetric, self.boundary = symmetric, boundary
         self.register_buffer("scale", torch.ones(()))
 
-    def _through(self, mirror: Callable[[Tensor], Tensor], kappa: Tensor) -> Tensor:
-        fields = mirror(kappa if kappa.ndim == 4 else kappa[:, None])
-        return self.scale * zero_boundary(mirror(self.network(fields))[:, 0], self.boundary)
+    def _through(self, mirrors: Sequence[Mirror], kappa: Tensor) -> Tensor:
+        """The mean over these mirror images, which pass through the network together."""
+        fields = kappa if kappa.ndim == 4 else kappa[:, None]
+        images = self.network(torch.cat([mirror(fields) for mirror in mirrors])).chunk(len(mirrors))
+        u = torch.stack([mirror(x) for mirror, x in zip(mirrors, images, strict=True)]).mean(0)
+        return self.scale * zero_boundary(u[:, 0], self.boundary)
 
     def forward(self, kappa: Tensor) -> Tensor:
         mirrors = SYMMETRIES if self.symmetric else SYMMETRIES[:1]
-        return torch.stack([self._through(mirror, kappa) for mirror in mirrors]).mean(0)
+        size = max(_piece_nodes(kappa) // (len(mirrors) * kappa.shape[-1] ** 2), 1)
+        return torch.cat([self._through(mirrors, some) for some in kappa.split(size)])
 
     def calibrate(self, u: Tensor) -> None:
         self.scale.copy_(spread(u))
@@ -98,7 +111,7 @@ class FirstStage(nn.Module):
     def loss(self, kappa: Tensor, u: Tensor) -> SampleLoss:
         def loss(rows: Tensor) -> Tensor:
             mirror = SYMMETRIES[int(torch.randint(len(SYMMETRIES), ())) if self.symmetric else 0]
-            return squared_h1_norm((self._through(mirror, kappa[rows]) - u[rows]) / self.scale)
+            return squared_h1_norm((self._through([mirror], kappa[rows]) - u[rows]) / self.scale)
 
         return loss
 
@@ -138,9 +151,20 @@ class FineStage(nn.Module):
         return [self._folded(kappa), inside, self._slopes(coarse) / self.scales[0], mean]
 
     def forward(self, kappa: Tensor, coarse: Tensor) -> Tensor:
+        """Small fields go several at a time, and a large one in bands of rows."""
         folded, inside, slopes, mean = self._inputs(kappa, coarse)
-        correction = self.network(_joined(folded, inside), _joined(slopes, mean))[:, 0, :-1, :-1]
-        return _prolonged(coarse) + self.scales[3] * zero_boundary(correction, self.boundary)
+        nodes, rim = coarse.shape[-1], self.network.rim
+        bands = math.ceil(nodes**2 / _piece_nodes(kappa))
+        height, size = math.ceil(nodes / bands), max(_piece_nodes(kappa) // nodes**2, 1)
+        correction = kappa.new_empty(len(kappa), 1, 2 * nodes, 2 * nodes)
+        for first, top in itertools.product(range(0, len(kappa), size), range(0, nodes, height)):
+            some, rows = slice(first, first + size), slice(top, top + height + 2 * rim)
+            correction[some, :, 2 * top : 2 * (top + height)] = self.network(
+                _joined(folded[some, :, rows], inside[:, :, rows]),
+                _joined(slopes[some, :, rows], mean[:, :, rows]),
+            )
+        correction = zero_boundary(correction[:, 0, :-1, :-1], self.boundary)
+        return _prolonged(coarse) + self.scales[3] * correction
 
     def calibrate(self, mean: Tensor, coarse: Tensor, u: Tensor) -> None:
         self.mean.copy_(mean)

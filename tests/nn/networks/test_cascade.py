@@ -1,5 +1,6 @@
 import itertools
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -49,6 +50,14 @@ def test_crops_see_what_the_whole_field_sees(half, crop):
     own = stage(kappa, coarse).detach()
     rows = torch.arange(12) % 3
     assert stage.loss(kappa, coarse, own, crop)(rows).max() < 1e-9
+
+
+@given(st.integers(1, 12), st.integers(1, 400))
+def test_bands_and_batches_of_any_size_give_the_same_field(half, nodes):
+    stage, kappa, coarse = random_stage(2 * half)
+    whole = stage(kappa, coarse)
+    with mock.patch.dict(cascade_stages.PIECE_NODES, cpu=nodes):
+        torch.testing.assert_close(stage(kappa, coarse), whole)
 
 
 def test_the_loss_on_a_whole_field_is_the_h1_seminorm():
