@@ -56,12 +56,23 @@ def network_share(suite: str, name: str, **options: Any) -> float:
     return (seconds["steps"] - seconds["data"]) / seconds["all"]
 
 
+def shares() -> str:
+    lines = [
+        ["quick", name, network_share("quick", name, epochs=2)]
+        for name in ("mlnet", "unetseq", "fno")
+    ]
+    # With the validation before training, that is the ratio of the suite: one in ten.
+    small = {"epochs": 1, "train_samples": 20, "validation_samples": 1}
+    lines.append(["full", "mlnet", network_share("full", "mlnet", **small)])
+    return tabulate(lines, ["Suite", "Model", "Share"], tablefmt="github", floatfmt=".1%")
+
+
 def step_ratios(suite: str, size: int, with_compile: bool) -> dict[str, str]:
     """The time of ML-Net's step with one choice changed, over its time as shipped."""
-    models = {
-        name: create(suite, "mlnet")[1] for name in ("shipped", "channels first", "plain Adam")
-    }
-    models["channels first"].channels_last = False
+    layouts = {"channels first": torch.contiguous_format, "channels last": torch.channels_last}
+    models = {name: create(suite, "mlnet")[1] for name in ("shipped", *layouts, "plain Adam")}
+    for name, layout in layouts.items():
+        models[name].module.to(memory_format=layout)
     if with_compile:
         models["torch.compile"] = create(suite, "mlnet")[1]
         models["torch.compile"].synthetic_step(size)
@@ -83,19 +94,14 @@ def step_ratios(suite: str, size: int, with_compile: bool) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compile", action="store_true", help="try torch.compile at 40 cells")
-    with_compile = parser.parse_args().compile
+    parser.add_argument("--steps-only", action="store_true", help="leave the shares out")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
-    shares = [
-        ["quick", name, network_share("quick", name, epochs=2)]
-        for name in ("mlnet", "unetseq", "fno")
-    ]
-    # With the validation before training, that is the ratio of the suite: one in ten.
-    small = {"epochs": 1, "train_samples": 20, "validation_samples": 1}
-    shares.append(["full", "mlnet", network_share("full", "mlnet", **small)])
-    print(tabulate(shares, ["Suite", "Model", "Share"], tablefmt="github", floatfmt=".1%"), "\n")
+    if not arguments.steps_only:
+        print(shares(), "\n")
     lines = [
-        {"Suite": "quick"} | step_ratios("quick", 16, with_compile),
+        {"Suite": "quick"} | step_ratios("quick", 16, arguments.compile),
         {"Suite": "full"} | step_ratios("full", 1, False),
     ]
     print(tabulate(lines, "keys", tablefmt="github", disable_numparse=True))

@@ -22,6 +22,7 @@ from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
+from bench_pde.nn.training.layout import suits_channels_last
 from bench_pde.nn.training.network_call import NARROW, NetworkCall
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 
@@ -41,7 +42,7 @@ class TorchBaseline(Baseline):
     """Whether the network returns a list of level corrections, coarsest first. With decaying
     sample counts, it is also called as network(kappa, levels) for the coarsest `levels` only."""
     channels_last: ClassVar[bool] = False
-    """Whether to lay out convolution weights channels-last, which is often faster."""
+    """Whether to lay out convolution weights channels-last, where device and size favour that."""
     inputs: ClassVar[tuple[str, ...]] = ("kappa",)
     """The network's arguments: "y" (batch, p), "kappa" (batch, 1, n+1, n+1), or both."""
     side_multiple: ClassVar[int] = 1
@@ -120,7 +121,8 @@ class TorchBaseline(Baseline):
         call.try_once(case.p, device)
         if not list(network.parameters()):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        if self.channels_last:
+        once = partial(call.try_once, case.p, device)
+        if self.channels_last and suits_channels_last(network, device, once):
             network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         return FieldModel(call, device, self.options.log_kappa, case.boundary)
 
