@@ -63,12 +63,15 @@ def verify(
     retime: Annotated[
         bool, Option("--retime", help="Check the first test samples, and store new costs.")
     ] = False,
+    untrained: Annotated[
+        bool, Option("--untrained", help="With --retime: time a network that has no checkpoint.")
+    ] = False,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
     from bench_pde.restoring.verification import Audit, verdicts
 
     chosen = (model or [], case or [], problem or [])
-    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], retime)
+    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], retime, untrained)
     counts = Counter({"retimed" if retime else "verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1

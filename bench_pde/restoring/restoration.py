@@ -68,6 +68,8 @@ class Restorable:
         device: str = "cpu",
         threads: int = 1,
         prepare: Callable[[int], None] = make_repeatable,
+        *,
+        fits: bool = True,
     ) -> Baseline:
         """`prepare` seeds the process, which by default must be the adapter's own."""
         adapter = load(self.adapter, Baseline)
@@ -83,7 +85,7 @@ class Restorable:
             mend_spectral_layers(model.module, place)  # type: ignore[attr-defined]
         if self.checkpoint:
             model.load(self.checkpoint)
-        elif self.needs_fitting:
+        elif self.needs_fitting and fits:
             with TemporaryDirectory() as scratch:
                 model.task = replace(task, scratch=Path(scratch))
                 model.fit(*self.samples())

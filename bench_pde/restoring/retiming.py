@@ -5,8 +5,10 @@ from bench_pde.results.record import FORMAT_VERSION, Record, Retimed
 from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.solver_beside import time_beside
 
+UNTRAINED = "Its cost was timed with untrained weights."
 
-def retimed(record: Record, predictions: Predictions, threads: int) -> Record:
+
+def retimed(record: Record, predictions: Predictions, threads: int, is_trained: bool) -> Record:
     """The record with new costs of a prediction. One of an earlier format takes today's."""
     model, cost = predictions.model, record.cost
     assert record.metrics
@@ -20,6 +22,6 @@ def retimed(record: Record, predictions: Predictions, threads: int) -> Record:
         commit=provenance.commit(),
         first_solve_seconds=record.training_solve_seconds,
     )
-    return Record.model_validate(
-        dict(record) | fields | {"format_version": FORMAT_VERSION, "retimed": again}
-    )
+    notes = (record.note.replace(UNTRAINED, "").strip(), "" if is_trained else UNTRAINED)
+    fields |= {"format_version": FORMAT_VERSION, "retimed": again, "note": " ".join(notes).strip()}
+    return Record.model_validate(dict(record) | fields)

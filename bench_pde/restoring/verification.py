@@ -60,6 +60,7 @@ class Audit:
     refit: bool = False
     suites: Sequence[str] = ()
     retime: bool = False
+    untrained: bool = False
 
 
 @dataclass(frozen=True)
@@ -191,16 +192,28 @@ def _difference(
     return None
 
 
+def _timed_untrained(record: Record, found: Restorable, audit: Audit, threads: int) -> Verdict:
+    """A network of fixed size does the same work, whatever its weights. No score is checked."""
+    model = found.model(audit.device, threads, fits=False)
+    if not hasattr(model, "multilevel") or found.parameters(model) != record.cost.parameters:
+        return Verdict("skipped", "it is no network, or has another size before it is trained")
+    list(predictions := Predictions(model, found.test))
+    again = retimed(record, predictions, threads, is_trained=False)
+    return Verdict("retimed", f"untrained, {describe_cost(again)}", again)
+
+
 def _compare(record: Record, found: Restorable, audit: Audit, threads: int) -> Verdict:
     try:
         found.data.require_paired([found.test])
+        if audit.untrained and found.needs_fitting:
+            return _timed_untrained(record, found, audit, threads)
         predictions = Predictions(found.model(audit.device, threads), found.test)
         fields = Scorer(found.test, predictions).record_fields()
         fields |= {"floor": None} if found.count else {}
         if difference := _difference(found, predictions.model, fields, audit.tolerance):
             return Verdict("failed", difference)
         if audit.retime:
-            again = retimed(record, predictions, threads)
+            again = retimed(record, predictions, threads, is_trained=True)
             return Verdict("retimed", describe_cost(again), again)
     except Exception as error:
         return Verdict("failed", describe_failure(error, found.adapter.path))
@@ -224,13 +237,12 @@ def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
         return Verdict("skipped", "a fit with a time limit does not repeat")
     threads = min(record.environment.threads or 1, core_count())
     try:
-        found = restorable(
-            record, results, audit.models, audit.problems, audit.data_dir, refit=audit.refit
-        )
+        places = (audit.models, audit.problems, audit.data_dir)
+        found = restorable(record, results, *places, refit=audit.refit or audit.untrained)
         if audit.retime and not found.data.solver:
             return Verdict("skipped", "its data has no solver to time it against")
         found = _beginning(found) if audit.retime else found
-        given = found.samples() if found.needs_fitting else ()
+        given = found.samples() if found.needs_fitting and audit.refit else ()
         stored = [split for samples in given for split in samples.stored_splits()]
         stored += [found.test, *(data.split("test") for data in found.transfers.values())]
         ensure_built(shard for split in stored for shard in split.shards)
@@ -250,6 +262,8 @@ def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
 
 def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     """For each record: the kind of its verdict, and what to say of it."""
+    if audit.untrained and (audit.refit or not audit.retime):
+        raise UsageError("--untrained goes with --retime, and without --refit")
     audit = replace(audit, device=devices_meant(check_device(audit.device))[0])
     results = Results(directory.absolute())
     results.require_records()

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import shutil
 import time
 from operator import itemgetter
 from pathlib import Path
@@ -11,10 +12,11 @@ import pytest
 
 import bench_pde
 from bench_pde.machine import turns
+from bench_pde.restoring.retiming import UNTRAINED
 from bench_pde.scoring.efforts import FULL_SOLVE, Effort, cheapest, solver_efforts
 from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.solver_beside import time_beside
-from support import generated, records, write
+from support import generated, records, tiny_suite, write
 
 
 class Machine:
@@ -120,3 +122,19 @@ def test_retiming_trains_nothing_and_changes_only_the_costs_of_a_prediction(cli)
     after["groups"]["mrh1"]["errors"] = [error / 4 for error in after["groups"]["mrh1"]["errors"]]
     path.write_text(json.dumps(after))
     assert "recomputing gives" in cli("verify runs --retime", status=1).out
+
+
+def test_a_network_without_its_checkpoint_is_timed_untrained_and_says_so(cli):
+    cli(f"run --suite {tiny_suite()} --model mean --model mlnet-compact")
+    before, key = records(), ("uniform-10", "mlnet-compact", 0)
+    shutil.move("runs/checkpoints", "aside")
+    assert "--untrained goes with" in cli("verify runs --untrained", status=2).err
+    assert "1 retimed, 0 failed, 1 skipped" in cli("verify runs --retime --untrained").out
+    after = records()
+    assert after[key]["metrics"] == before[key]["metrics"]
+    assert after[key]["timing"] != before[key]["timing"]
+    assert after["uniform-10", "mean", 0] == before["uniform-10", "mean", 0]
+    assert UNTRAINED in Path("runs/suite-tiny.md").read_text()
+    shutil.move("aside", "runs/checkpoints")
+    cli("verify runs --retime --untrained --model mlnet-compact")
+    assert records()[key]["note"] == before[key]["note"]
