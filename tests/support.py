@@ -194,3 +194,8 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
         }
         | fields
     )
+
+
+def beside(name, error, seconds, solve=1.0, speedup=0.5, **fields):
+    cost = {"predict_seconds_per_sample": seconds, "solve_seconds": solve, "speedup": speedup}
+    return made_up(name, error, cost=cost, **fields)

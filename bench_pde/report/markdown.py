@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from bench_pde.files import path_name
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats, literature, prices, terms
+from bench_pde.report import data_saving, formats, literature, prices, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
@@ -113,6 +113,11 @@ def _prices(suite: SuiteRows, *, with_pictures: bool) -> list[str]:
         text = f"Cost against accuracy on {market.case}"
         blocks += [*_table(prices.price_table(market)), _image(market.path, text) * with_pictures]
     return blocks if markets else []
+
+
+def _section(title: str, note: str, tables: Sequence[Table]) -> list[str]:
+    blocks = [block for table in tables for block in _table(table)]
+    return [f"## {title}", note, *blocks] if tables else []
 
 
 def _paying(suite: SuiteRows) -> str:
@@ -243,11 +248,13 @@ def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]
 
 
 def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> str:
+    used = {row.hardware for row in suite.rows}
     blocks = [
         f"# Suite {markdown_text(suite.name)}",
         *_opening(suite),
         "[The front page](README.md) explains MRH¹, the floor and solves.",
         *_prices(suite, with_pictures=bool(pictures)),
+        *_section(data_saving.TITLE, data_saving.NOTE, data_saving.saving_tables(suite)),
         *_table(scorecard(suite), 2),
         "## Ranking",
         terms.RULE,
@@ -255,12 +262,7 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         markdown_text(unranked(suite)),
         _bullets(findings(suite)),
         *_advice(suite, advice(suite), 2),
-    ]
-    if transfers := transfer_tables(suite):
-        blocks += [f"## {TRANSFER_TITLE}", TRANSFER_NOTE]
-        blocks += [block for table in transfers for block in _table(table)]
-    used = {row.hardware for row in suite.rows}
-    blocks += [
+        *_section(TRANSFER_TITLE, TRANSFER_NOTE, transfer_tables(suite)),
         "## Costs",
         terms.RIVALS,
         *(block for case in suite.cases for block in _case(board, suite, case, pictures)),

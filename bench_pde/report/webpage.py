@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bench_pde.protocol.suites import TRACKS
-from bench_pde.report import formats, prices, terms
+from bench_pde.report import data_saving, formats, prices, terms
 from bench_pde.report.advice import advice, findings, headline
 from bench_pde.report.cards import model_card, problem_summaries
 from bench_pde.report.costs import best_timed, describe_cost
@@ -129,6 +129,7 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "scorecard": _table(scorecard(suite)),
         "advice": _table(advice(suite)),
         "transfers": [*map(_table, transfer_tables(suite))],
+        "saving": [*map(_table, data_saving.saving_tables(suite))],
         "paying": prices.finding(markets := prices.markets(suite)),
         "prices": [_table(prices.price_table(market)) for market in markets],
         "costColumns": [*cost_cells(suite, rows[0])],
@@ -157,6 +158,7 @@ def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
             *((one, "prices", draw_prices(one, standalone=False)) for one in markets),
         ],
         prices=prices,
+        saving=data_saving,
         terms=terms,
         transfer_title=TRANSFER_TITLE,
         transfer_note=TRANSFER_NOTE,

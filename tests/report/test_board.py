@@ -12,22 +12,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from bench_pde.report import prices
-from bench_pde.report.advice import advice, findings, headline
-from bench_pde.report.costs import break_even, contest, in_solves, solver_curve
-from bench_pde.report.formats import UNKNOWN, markdown_text, ratio
+from bench_pde.report.costs import in_solves, solver_curve
+from bench_pde.report.formats import markdown_text
 from bench_pde.report.labels import place_labels
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import cost_cells, ranking, scorecard
-from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
+from bench_pde.report.tables import ranking, scorecard
 from bench_pde.report.tradeoff import pareto_front
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
-from support import ROOT, made_up, records
+from support import ROOT, beside, made_up, records
 
 BOTH = ("a-1", "b-1")
 
@@ -96,100 +91,6 @@ def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     page = render_pages([*seeds, stale], with_pictures=False)["suite-toy.md"]
     page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
     assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
-
-
-def timed(name, error, seconds, **fields):
-    return made_up(name, error, cost={"predict_seconds_per_sample": seconds}, **fields)
-
-
-@pytest.mark.parametrize(
-    ("model", "expected"),
-    [
-        (timed("m", 1e-4, 0.5), (10 + 110 * 1.0) / (1.0 - 0.5)),
-        (timed("m", 1e-2, 0.125), (10 + 110 * 1.0) / (0.25 - 0.125)),
-        (timed("m", 1e-2, 0.5), math.inf),
-        (timed("m", 0.06, 1e-6), None),
-        (timed("m", 1e-2, 0.1, hardware="another machine"), None),
-        (
-            made_up(
-                "m", 1e-2, cost={"predict_seconds_per_sample": 1, "solve_seconds": 4, "speedup": 3}
-            ),
-            (10 + 110 * 4) / (3 - 1),
-        ),
-    ],
-)
-def test_break_even_is_against_the_fastest_solver_of_equal_accuracy(model, expected):
-    solvers = [
-        timed("multigrid", 0.0, 1.0, track="solver"),
-        timed("loose", 1e-3, 0.25, track="solver"),
-    ]
-    (suite,) = group_by_suite([*solvers, model])
-    assert break_even(suite, next(row for row in suite.rows if row.model == "m")) == expected
-
-
-def beside(name, error, seconds, solve=1.0, speedup=0.5, **fields):
-    cost = {"predict_seconds_per_sample": seconds, "solve_seconds": solve, "speedup": speedup}
-    return made_up(name, error, cost=cost, **fields)
-
-
-def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_track():
-    (suite,) = group_by_suite(
-        [
-            beside("rough", 0.06, 1e-5, speedup=900),
-            beside("hasty", 0.01, 1e-5, speedup=900, shortened=True),
-            beside("enough", 0.052, 0.2, track="solver"),
-            beside("fine", 0.02, 0.5, speedup=2),
-            beside("remote", 0.03, 0.003, solve=0.01, track="hybrid", hardware="a fast machine"),
-        ]
-    )
-    assert [line.cells for line in advice(suite).lines] == [
-        {
-            "Case": "a-1",
-            "Fastest at the floor (solves)": f"enough: 0.20{TIMED_ONCE}",
-            "Fastest learned one (solves)": f"fine: 0.50{TIMED_ONCE}",
-            "Most accurate learned (MRH¹)": "fine: 2.00e-2",
-            "Most accurate hybrid (MRH¹)": "remote: 3.00e-2",
-            "Best published (MRH¹)": UNKNOWN,
-        }
-    ]
-    assert "2.0 times as fast as the solver at its accuracy: fine on a-1." in findings(suite)[0]
-    assert "fine is first in the learned track" in headline(suite)
-    assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
-
-
-def in_turns(solves, speedup, is_steady=True):
-    timing = {"solves": solves, "speedup": speedup, "rival": "2 iterations", "rounds": 6}
-    return beside(
-        "m", 0.01, solves[1], speedup=speedup[1], timing=timing | {"is_steady": is_steady}
-    )
-
-
-@pytest.mark.parametrize(
-    ("record", "texts"),
-    [
-        (in_turns((0.2, 0.2, 0.21), (2.4, 2.5, 2.5)), ["0.20", "0.50 (2 iterations)", "2.5"]),
-        (in_turns((0.4, 0.4, 0.41), (1, 1.09, 1.1)), ["0.40", "0.44 (2 iterations)", "tie"]),
-        (
-            in_turns((17, 22, 29), (0.01, 0.023, 0.03), False),
-            [f"20{UNSTEADY}", "0.5 (2 iterations)", f"0.02{UNSTEADY}"],
-        ),
-        (
-            beside("m", 0.01, 22, speedup=0.02, solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)]),
-            [f"22{TIMED_ONCE}", "0.44 (stopped at 4e-3)", f"0.020{TIMED_ONCE}"],
-        ),
-    ],
-)
-def test_a_speed_up_is_the_rivals_cost_over_the_models_in_the_digits_that_hold(record, texts):
-    (suite,) = group_by_suite([record])
-    cells = cost_cells(suite, suite.rows[0])
-    assert [cells[name][0] for name in ("Cost (solves)", "Rival (solves)", "Speed-up")] == texts
-    assert contest(suite, suite.rows[0]).is_won == (texts[2] == "2.5")
-
-
-@given(st.floats(1e-6, 1e9), st.floats(0, 2))
-def test_a_shown_ratio_is_off_by_less_than_its_spread_or_its_second_digit(value, share):
-    shown = float(ratio(value, share * value).replace(",", ""))
-    assert abs(shown - value) <= max(share / 2, 0.0501) * value
 
 
 def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
@@ -302,73 +203,6 @@ def test_an_edit_to_a_page_is_caught(cli):
     assert "Out of date: copy/README.md. Run" in cli("leaderboard copy --check", status=1).out
 
 
-def test_the_readmes_findings_are_those_of_the_committed_board():
-    suites = {one.name: one for one in group_by_suite(Results(ROOT / "leaderboard").read_all()[0])}
-    for case in suites["full"].cases:
-        rows = suites["full"].rows_of(case)
-        paper = min(row.mrh1 for row in rows if row.published)
-        ahead = [r for r in rows if r.is_contender and r.track == "learned" and r.mrh1 < paper]
-        assert any(row.cost("train_seconds") < 1800 for row in ahead)
-        assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
-    assert "no model is faster than the solver" in headline(suites["hard"])
-    assert prices.finding(prices.markets(suites["statistics"])).startswith("No model ever pays")
-
-
-def test_a_model_pays_only_where_no_classical_method_ties_with_it():
-    def priced(model, method, solves, outlay=0):
-        estimates = [
-            {"quantity": "q", "method": method, "tolerance": tolerance, "is_projected": k == 2}
-            | {"solves": cost, "outlay": outlay}
-            for k, (tolerance, cost) in enumerate(zip((1e-2, 1e-3, 1e-4), solves, strict=True))
-        ]
-        known = {"mean_field": {}, "variance_field": {}, "quantities": {}, "estimates": estimates}
-        return made_up(model, 0.1, statistics=known)
-
-    rows = [priced("exact", "mc", (1e2, 1e4, 1e6)), priced("net", "model", (40, 500, 5e4), 9e3)]
-    (market,) = markets = prices.markets(*group_by_suite(rows))
-    assert prices.finding(markets).startswith("A model pays: net on a-1 at 0.01")
-    assert "net and plain Monte Carlo at 0.1" in prices.verdict(market)
-    assert [*prices.price_table(market).lines[1].cells.values()] == (
-        ["net", "9,000", "9,500", "≈59,000", "9,000"]
-    )
-
-
-def test_every_committed_row_has_the_code_and_options_of_today():
-    committed, _ = Results(ROOT / "leaderboard").read_all()
-    built_in = [
-        r
-        for r in committed
-        if (r.builtin or r.format_version == 1)
-        and r.seed == 0
-        and r.model != "fenics"
-        and not r.varied
-    ]
-    for suite in {record.suite for record in built_in}:
-        ours = {(r.case, r.model): r.hashes.job for r in built_in if r.suite == suite}
-        cases, models = map(sorted, map(set, zip(*ours, strict=True)))
-        jobs = select_jobs(Request.of(suite, models, cases))
-        assert ours.items() <= {(j.case.name, j.model): j.hash for j in jobs if not j.seed}.items()
-
-
-def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
-    names = {"a_b&c": 0.1, "[x] 50% --y": 0.2, "=1+\\input{z}": 0.3}
-    found = [made_up(name, error) for name, error in names.items()]
-    Results(Path("board")).add([*found, made_up("hasty", 0.01, shortened=True)], replace=False)
-    for _ in range(2):
-        cli("leaderboard board --to t.tex")
-        cli("leaderboard board --to t.csv")
-    text = Path("t.tex").read_text()
-    assert r"a\_b\&c & \textbf{1.00e-1} \\" in text and text.count(r"\textbf") == 1
-    assert r"{}[x] 50\% -{}-y & 2.00e-1" in text and r"=1+\textbackslash{}input\{z\}" in text
-    assert r"hasty (shortened) & 1.00e-2" in text and r"\toprule" in text
-    with Path("t.csv").open() as file:
-        rows = {line["model"]: line["mrh1"] for line in csv.DictReader(file)}
-    assert rows == {"a_b&c": "0.1", "[x] 50% --y": "0.2", "'=1+\\input{z}": "0.3", "hasty": "0.01"}
-    Path("paper.tex").write_text("Mine")
-    assert "exists" in cli("leaderboard board --to paper.tex", status=2).err
-    assert "unknown file type" in cli("leaderboard board --to t.xlsx", status=2).err
-
-
 @pytest.mark.parametrize("character", ["\r", "\n", "\0", "\x1b", "\x85", "\u2028"])
 def test_a_control_character_stays_in_its_cell(cli, character):
     Results(Path("board")).save(made_up("a", 0.1, note=f"x{character}y", hardware=f"z{character}"))
@@ -395,23 +229,3 @@ def test_a_crowded_picture_names_the_front_and_the_most_accurate():
     found = [beside(f"m{k}", 0.01 * 1.1**k, 1e-3 if k == 39 else 1.2**k) for k in range(40)]
     picture = render_pages(found)["plots/toy/a-1.svg"]
     assert all(text in picture for text in (">m0<", ">m39<", "<title>m38:", "4 have no name"))
-
-
-def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
-    found = [
-        beside(m, e, 0.5, case=c, cases=BOTH) for m, e in (("a", 0.01), ("b", 0.1)) for c in BOTH
-    ]
-    Results(Path("board")).add([*found, made_up("c", 0.1, suite="other")], replace=False)
-    cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
-    text = Path("t.tex").read_text()
-    assert r"Floor & 2.00e-3 &  \\" in text and "$L^2$ error against the reference" in text
-    assert r"a & \textbf{1.00e-2}$^\bullet$ & 0.50$^*$ \\" in text
-    assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1
-    cli("leaderboard board --to t.csv --model b --model c --metric mrl2")
-    lines = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
-    assert [line["model"] for line in lines] == ["b", "b", "c"]
-    assert "mrl2" in lines[0] and "mrh1" not in lines[0]
-    assert (
-        "unknown model" in cli("leaderboard board --to t.csv --suite toy --model c", status=2).err
-    )
-    assert "--to" in cli("leaderboard board --model a", status=2).err

@@ -73,8 +73,10 @@ function render() {
   fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");
   fill("#rows", rows.length ? rowsTable(state, rows) : [], NO_ROW);
   fill("#advice", plainTable(state, suite.advice, "h2"));
-  fill("#transfers div", suite.transfers.flatMap((table) => plainTable(state, table)), NO_ROW);
-  find("#transfers").hidden = !suite.transfers.length;
+  for (const name of ["saving", "transfers"]) {
+    fill(`#${name} div`, suite[name].flatMap((table) => plainTable(state, table)), NO_ROW);
+    find(`#${name}`).hidden = !suite[name].length;
+  }
   find("#csv").textContent = `Download ${rows.length} ${rows.length === 1 ? "row" : "rows"} as CSV`;
   find("#csv").disabled = !rows.length;
   find("#tip").hidden = true;

@@ -1,0 +1,122 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bench_pde.report import prices
+from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.costs import break_even, contest
+from bench_pde.report.formats import UNKNOWN, ratio
+from bench_pde.report.rows import group_by_suite
+from bench_pde.report.tables import cost_cells
+from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
+from support import beside, made_up
+
+
+def timed(name, error, seconds, **fields):
+    return made_up(name, error, cost={"predict_seconds_per_sample": seconds}, **fields)
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        (timed("m", 1e-4, 0.5), (10 + 110 * 1.0) / (1.0 - 0.5)),
+        (timed("m", 1e-2, 0.125), (10 + 110 * 1.0) / (0.25 - 0.125)),
+        (timed("m", 1e-2, 0.5), math.inf),
+        (timed("m", 0.06, 1e-6), None),
+        (timed("m", 1e-2, 0.1, hardware="another machine"), None),
+        (
+            made_up(
+                "m", 1e-2, cost={"predict_seconds_per_sample": 1, "solve_seconds": 4, "speedup": 3}
+            ),
+            (10 + 110 * 4) / (3 - 1),
+        ),
+    ],
+)
+def test_break_even_is_against_the_fastest_solver_of_equal_accuracy(model, expected):
+    solvers = [
+        timed("multigrid", 0.0, 1.0, track="solver"),
+        timed("loose", 1e-3, 0.25, track="solver"),
+    ]
+    (suite,) = group_by_suite([*solvers, model])
+    assert break_even(suite, next(row for row in suite.rows if row.model == "m")) == expected
+
+
+def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_track():
+    (suite,) = group_by_suite(
+        [
+            beside("rough", 0.06, 1e-5, speedup=900),
+            beside("hasty", 0.01, 1e-5, speedup=900, shortened=True),
+            beside("enough", 0.052, 0.2, track="solver"),
+            beside("fine", 0.02, 0.5, speedup=2),
+            beside("remote", 0.03, 0.003, solve=0.01, track="hybrid", hardware="a fast machine"),
+        ]
+    )
+    assert [line.cells for line in advice(suite).lines] == [
+        {
+            "Case": "a-1",
+            "Fastest at the floor (solves)": f"enough: 0.20{TIMED_ONCE}",
+            "Fastest learned one (solves)": f"fine: 0.50{TIMED_ONCE}",
+            "Most accurate learned (MRH¹)": "fine: 2.00e-2",
+            "Most accurate hybrid (MRH¹)": "remote: 3.00e-2",
+            "Best published (MRH¹)": UNKNOWN,
+        }
+    ]
+    assert "2.0 times as fast as the solver at its accuracy: fine on a-1." in findings(suite)[0]
+    assert "fine is first in the learned track" in headline(suite)
+    assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
+
+
+def in_turns(solves, speedup, is_steady=True):
+    timing = {"solves": solves, "speedup": speedup, "rival": "2 iterations", "rounds": 6}
+    return beside(
+        "m", 0.01, solves[1], speedup=speedup[1], timing=timing | {"is_steady": is_steady}
+    )
+
+
+@pytest.mark.parametrize(
+    ("record", "texts"),
+    [
+        (in_turns((0.2, 0.2, 0.21), (2.4, 2.5, 2.5)), ["0.20", "0.50 (2 iterations)", "2.5"]),
+        (in_turns((0.4, 0.4, 0.41), (1, 1.09, 1.1)), ["0.40", "0.44 (2 iterations)", "tie"]),
+        (
+            in_turns((17, 22, 29), (0.01, 0.023, 0.03), False),
+            [f"20{UNSTEADY}", "0.5 (2 iterations)", f"0.02{UNSTEADY}"],
+        ),
+        (
+            beside("m", 0.01, 22, speedup=0.02, solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)]),
+            [f"22{TIMED_ONCE}", "0.44 (stopped at 4e-3)", f"0.020{TIMED_ONCE}"],
+        ),
+    ],
+)
+def test_a_speed_up_is_the_rivals_cost_over_the_models_in_the_digits_that_hold(record, texts):
+    (suite,) = group_by_suite([record])
+    cells = cost_cells(suite, suite.rows[0])
+    assert [cells[name][0] for name in ("Cost (solves)", "Rival (solves)", "Speed-up")] == texts
+    assert contest(suite, suite.rows[0]).is_won == (texts[2] == "2.5")
+
+
+@given(st.floats(1e-6, 1e9), st.floats(0, 2))
+def test_a_shown_ratio_is_off_by_less_than_its_spread_or_its_second_digit(value, share):
+    shown = float(ratio(value, share * value).replace(",", ""))
+    assert abs(shown - value) <= max(share / 2, 0.0501) * value
+
+
+def test_a_model_pays_only_where_no_classical_method_ties_with_it():
+    def priced(model, method, solves, outlay=0):
+        estimates = [
+            {"quantity": "q", "method": method, "tolerance": tolerance, "is_projected": k == 2}
+            | {"solves": cost, "outlay": outlay}
+            for k, (tolerance, cost) in enumerate(zip((1e-2, 1e-3, 1e-4), solves, strict=True))
+        ]
+        known = {"mean_field": {}, "variance_field": {}, "quantities": {}, "estimates": estimates}
+        return made_up(model, 0.1, statistics=known)
+
+    rows = [priced("exact", "mc", (1e2, 1e4, 1e6)), priced("net", "model", (40, 500, 5e4), 9e3)]
+    (market,) = markets = prices.markets(*group_by_suite(rows))
+    assert prices.finding(markets).startswith("A model pays: net on a-1 at 0.01")
+    assert "net and plain Monte Carlo at 0.1" in prices.verdict(market)
+    assert [*prices.price_table(market).lines[1].cells.values()] == (
+        ["net", "9,000", "9,500", "≈59,000", "9,000"]
+    )

@@ -1,0 +1,46 @@
+import csv
+from pathlib import Path
+
+from bench_pde.results.directory import Results
+from support import beside, made_up
+
+BOTH = ("a-1", "b-1")
+
+
+def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
+    names = {"a_b&c": 0.1, "[x] 50% --y": 0.2, "=1+\\input{z}": 0.3}
+    found = [made_up(name, error) for name, error in names.items()]
+    Results(Path("board")).add([*found, made_up("hasty", 0.01, shortened=True)], replace=False)
+    for _ in range(2):
+        cli("leaderboard board --to t.tex")
+        cli("leaderboard board --to t.csv")
+    text = Path("t.tex").read_text()
+    assert r"a\_b\&c & \textbf{1.00e-1} \\" in text and text.count(r"\textbf") == 1
+    assert r"{}[x] 50\% -{}-y & 2.00e-1" in text and r"=1+\textbackslash{}input\{z\}" in text
+    assert r"hasty (shortened) & 1.00e-2" in text and r"\toprule" in text
+    with Path("t.csv").open() as file:
+        rows = {line["model"]: line["mrh1"] for line in csv.DictReader(file)}
+    assert rows == {"a_b&c": "0.1", "[x] 50% --y": "0.2", "'=1+\\input{z}": "0.3", "hasty": "0.01"}
+    Path("paper.tex").write_text("Mine")
+    assert "exists" in cli("leaderboard board --to paper.tex", status=2).err
+    assert "unknown file type" in cli("leaderboard board --to t.xlsx", status=2).err
+
+
+def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
+    found = [
+        beside(m, e, 0.5, case=c, cases=BOTH) for m, e in (("a", 0.01), ("b", 0.1)) for c in BOTH
+    ]
+    Results(Path("board")).add([*found, made_up("c", 0.1, suite="other")], replace=False)
+    cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
+    text = Path("t.tex").read_text()
+    assert r"Floor & 2.00e-3 &  \\" in text and "$L^2$ error against the reference" in text
+    assert r"a & \textbf{1.00e-2}$^\bullet$ & 0.50$^*$ \\" in text
+    assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1
+    cli("leaderboard board --to t.csv --model b --model c --metric mrl2")
+    lines = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
+    assert [line["model"] for line in lines] == ["b", "b", "c"]
+    assert "mrl2" in lines[0] and "mrh1" not in lines[0]
+    assert (
+        "unknown model" in cli("leaderboard board --to t.csv --suite toy --model c", status=2).err
+    )
+    assert "--to" in cli("leaderboard board --model a", status=2).err
