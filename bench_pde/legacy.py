@@ -14,6 +14,7 @@ CHANGED_SUITES = [
     "0164f009203683f8",
     "edf581eee105be4c",
     "5a1b67572c234792",
+    "cbd0f643613b256c",
 ]
 # The adapters whose scores, at a loose tolerance, depend on the solver of that time.
 _EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")
