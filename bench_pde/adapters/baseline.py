@@ -74,6 +74,8 @@ class Baseline:
     """Whether the seed matters. If not, or on the solver track, one seed is run."""
     obeys_time_limit: ClassVar[bool] = False
     """Whether `fit` keeps within `task.max_train_seconds`."""
+    trains_on_crops: ClassVar[bool] = False
+    """Whether `fit` takes as long on any grid, so that a plan must not scale its estimate up."""
     revision: ClassVar[int] = 1
     """Raise it when a library changes what the model computes. Like any edit, that reruns it."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from bench_pde.data.cases import Case
 from bench_pde.data.source import Indices, LazyArray, Source, Split
 from bench_pde.fem.boundary import ZERO
-from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.grid import Field, level_cells, levels_from
 from bench_pde.fem.prolongation import corrections, decompose
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Samples:
         self._cells = level_cells(split.source.cells)
         self.level_counts = list(level_counts) or [len(split)] * len(self._cells)
         self.galerkin = galerkin
-        self._unread = galerkin * max(sum(n <= coarse_cells for n in self._cells) - 1, 0)
+        self._read_levels = len(levels_from(split.source.cells, coarse_cells))
         first = partial(split.source.split, split.name)
         self._splits = [first(self.level_counts[0])]
         self._y, self.kappa = self._splits[0].y, self._splits[0].kappa
@@ -50,7 +50,7 @@ class Samples:
 
     def stored_splits(self) -> list[Split]:
         """What is built beforehand: no level below the finest of at most `coarse_cells`."""
-        return self._splits[self._unread :]
+        return self._splits[-self._read_levels :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
         """y of some samples, including those that only coarser levels have."""
@@ -73,8 +73,8 @@ class Samples:
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
         """As stored: on each of the coarsest `levels` levels, or on the last if it has the rest."""
         levels = levels or len(self._cells)
-        wanted = range(levels, 0 if self.galerkin else levels - 1, -1)
-        return [self.on_level(indices, level) for level in wanted][::-1]
+        wanted = range(1, levels + 1) if self.galerkin else [levels]
+        return [self.on_level(indices, level) for level in wanted]
 
     def corrections(
         self, indices: Sequence[int] | Indices, levels: int | None = None

@@ -20,7 +20,7 @@ def _flat(fields: Field) -> Field:
 
 
 def _blocks(fields: Field) -> list[slice]:
-    size = max(min(BLOCK, BLOCK_NODES // np.size(fields[0])), 1)
+    size = max(min(BLOCK, BLOCK_NODES // np.shape(fields)[-1] ** 2), 1)
     return [slice(start, start + size) for start in range(0, len(fields), size)]
 
 

@@ -104,8 +104,7 @@ def _estimate(job: Job) -> Estimate:
     try:
         model, per_sample, growth = _affordable(job)
         predicting = growth * per_sample * getattr(job.protocol.samples, job.split)
-        if getattr(model, "trains_on_crops", False):
-            # Its training does not grow with the grid, and is as quick to try on the whole one.
+        if model.trains_on_crops and model.task.cells != job.data.cells:
             model, growth = create_model(job), 1.0
         counts = job.train_counts[: len(level_cells(model.task.cells))]
         is_solver = job.entry.track == "solver"

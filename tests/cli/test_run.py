@@ -9,7 +9,8 @@ import pytest
 
 from bench_pde.data import build
 from bench_pde.machine import allowance
-from support import ROOT, adapter, records, tiny_suite, write
+from bench_pde.running.estimates import estimate_build_seconds
+from support import ROOT, adapter, generated, records, tiny_suite, write
 
 
 def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
@@ -96,6 +97,32 @@ def test_a_plan_is_scaled_up_from_small_grids_and_ends_with_a_day_of_work(cli):
     assert " days" in plan and plan.rstrip().endswith(
         "python -m bench_pde run --suite tiny.toml --model mean --seeds 1 --out mine"
     )
+
+
+def test_a_plan_does_not_scale_up_a_training_on_crops(cli):
+    crops = write(
+        "crops.py",
+        """
+        import time, bench_pde
+        class Crops(bench_pde.Baseline):
+            trains_on_crops = True
+            def predict(self, y, kappa):
+                time.sleep(0.2 * (self.task.cells / 80) ** 2)
+                return kappa
+            def estimate_seconds(self, counts, _): return 86400 * len(counts)
+        """,
+    )
+    suite = tiny_suite("cells = 320\nreference_cells = 320")
+    assert "7 days" in cli(f"run --suite {suite} --model {crops} --dry-run").out
+
+
+def test_a_plan_tries_coarse_samples_of_a_fine_grid_on_a_small_one(monkeypatch):
+    solved, solve = set(), build.solve
+    monkeypatch.setattr(
+        build, "solve", lambda k, *a, **o: solved.add((len(k) - 1, o["cells"])) or solve(k, *a, **o)
+    )
+    recipe = generated(Path("data"), "uniform-10", 1280, 4).recipe("train", 80)
+    assert estimate_build_seconds(recipe.shards(4)) > 0 and solved == {(320, 20)}
 
 
 def test_a_plan_solves_nothing_large_and_a_run_without_the_memory_is_refused(cli, monkeypatch):
