@@ -8,6 +8,8 @@ import pytest
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
+# No test waits for a cost to become steady.
+os.environ["BENCH_PDE_TIMING_SECONDS"] = "0"
 
 from hypothesis import settings  # noqa: E402
 

@@ -1,12 +1,15 @@
 """Timing jobs in turns, so that a machine's drift cancels in the ratios of their times."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from bench_pde.errors import UsageError
 
 # Does its job once, and returns the seconds that count.
 Stopwatch = Callable[[], float]
@@ -22,6 +25,7 @@ STEADY_SPREAD = 0.1
 # The budget: no further round begins after so many, or after so long.
 MAX_ROUNDS = 96
 BUDGET_SECONDS = 30
+BUDGET_VARIABLE = "BENCH_PDE_TIMING_SECONDS"
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,13 @@ def block(job: Stopwatch, least_seconds: float) -> float:
     return math.fsum(seconds) / len(seconds)
 
 
+def budget_seconds() -> float:
+    text = os.environ.get(BUDGET_VARIABLE, "").strip() or str(BUDGET_SECONDS)
+    if not text.replace(".", "", 1).isdecimal():
+        raise UsageError(f"{BUDGET_VARIABLE} must be a number of seconds, not {text!r:.80}")
+    return float(text)
+
+
 def in_turns(jobs: Sequence[Stopwatch]) -> Turns:
     """In each round, every job has a block. The order is reversed from round to round."""
     started, table = time.perf_counter(), np.zeros((MAX_ROUNDS, len(jobs)))
@@ -58,7 +69,7 @@ def in_turns(jobs: Sequence[Stopwatch]) -> Turns:
     for done in range(1, MAX_ROUNDS + 1):
         for index in range(len(jobs))[:: 1 if done % 2 else -1]:
             table[done - 1, index] = block(jobs[index], least)
-        is_late = done >= RUNS and time.perf_counter() - started > BUDGET_SECONDS
+        is_late = done >= RUNS and time.perf_counter() - started > budget_seconds()
         if is_late or (done % RUNS == 0 and Turns(table[:done]).is_steady):
             break
     return Turns(table[:done])

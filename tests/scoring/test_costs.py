@@ -25,6 +25,7 @@ class Machine:
     def __init__(self, monkeypatch, slowness):
         self.now, self.calls, self.slowness = 0.0, [], slowness
         monkeypatch.setattr(time, "perf_counter", lambda: self.now)
+        monkeypatch.delenv(turns.BUDGET_VARIABLE)
 
     def job(self, seconds):
         def run():
@@ -54,6 +55,16 @@ def test_timing_goes_on_until_it_is_steady_or_its_budget_is_spent(monkeypatch, n
     found = turns.in_turns([machine.job(0.04), machine.job(0.02)])
     assert found.is_steady == is_steady and len(found.seconds) > turns.RUNS
     assert is_steady or machine.now > turns.BUDGET_SECONDS or len(found.seconds) == turns.MAX_ROUNDS
+
+
+def test_the_environment_sets_the_budget(monkeypatch):
+    generator = np.random.default_rng(0)
+    jobs = [Machine(monkeypatch, lambda _: generator.lognormal(0, 2)).job(0.02)] * 2
+    monkeypatch.setenv(turns.BUDGET_VARIABLE, "0")
+    assert len(turns.in_turns(jobs).seconds) == turns.RUNS
+    monkeypatch.setenv(turns.BUDGET_VARIABLE, "soon")
+    with pytest.raises(bench_pde.UsageError, match="number of seconds, not 'soon'"):
+        turns.in_turns(jobs)
 
 
 @pytest.fixture
