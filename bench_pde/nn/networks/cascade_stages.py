@@ -102,7 +102,8 @@ class FirstStage(nn.Module):
 
     def forward(self, kappa: Tensor) -> Tensor:
         mirrors = SYMMETRIES if self.symmetric else SYMMETRIES[:1]
-        size = max(_piece_nodes(kappa) // (len(mirrors) * kappa.shape[-1] ** 2), 1)
+        nodes = len(mirrors) * self.network.position.shape[-1] ** 2
+        size = max(_piece_nodes(kappa) // nodes, 1)
         return torch.cat([self._through(mirrors, some) for some in kappa.split(size)])
 
     def calibrate(self, u: Tensor) -> None:
