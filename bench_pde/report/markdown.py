@@ -221,6 +221,15 @@ def _cost_lines(suite: SuiteRows, case: str) -> list[Line]:
     ]
 
 
+def _remarks(rows: Sequence[Row]) -> str:
+    """Each once, with all the models that it is about."""
+    models: dict[str, list[str]] = {}
+    for row in rows:
+        models.setdefault(remark(row), []).append(row.label)
+    named = {text: formats.listed(labels, len(labels)) for text, labels in models.items() if text}
+    return _bullets([f"On {names}: {text}" for text, names in named.items()])
+
+
 def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]) -> list[str]:
     rows, keys = _measured(suite, case), board.machines
     seconds = [
@@ -235,7 +244,7 @@ def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]
         f"### {markdown_text(case)}",
         _images(next((picture for picture in pictures if picture.case == case), None)),
         *_table(Table("", _cost_lines(suite, case))),
-        _bullets([f"On {row.label}: {remark(row)}" for row in rows if remark(row)]),
+        _remarks(rows),
         "<details><summary>Seconds, memory and hardware</summary>",
         *_table(Table("", seconds)),
         "</details>",
