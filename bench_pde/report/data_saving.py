@@ -11,8 +11,8 @@ from bench_pde.report.tables import AT_FLOOR, Line, Table, score_text
 TITLE = "Do levels save data?"
 NOTE = (
     "Each table compares networks whose training data costs the same. With decaying counts, each "
-    "level has half the samples of the level below. Bold is best, with ties. One seed leaves out "
-    "how much trainings vary."
+    "level has half the samples of the level below. Bold is best, with ties. Only variants of "
+    "one network show what the counts alone do, and one seed leaves out how much trainings vary."
 )
 # Counts are whole, so costs within this share of each other are equal.
 EQUAL_COST = 0.05
@@ -20,7 +20,7 @@ KINDS = {True: "decaying counts", False: "every sample on all levels"}
 
 
 def _decays(row: Row) -> bool:
-    return row.records[0].options["decay"] is True
+    return row.records[0].options.get("decay") is True
 
 
 def _cost(row: Row) -> float:
@@ -28,8 +28,8 @@ def _cost(row: Row) -> float:
 
 
 def _contests(suite: SuiteRows, case: str) -> list[list[Row]]:
-    """The dearest data first, and in each the most accurate row first."""
-    rows = [r for r in suite.rows_of(case) if r.is_contender and "decay" in r.records[0].options]
+    """Of the models that train in epochs. Dear data comes first, and so do accurate rows."""
+    rows = [r for r in suite.rows_of(case) if r.is_contender and "epochs" in r.records[0].options]
     groups: list[list[Row]] = []
     for row in sorted(rows, key=_cost, reverse=True):
         if not (groups and math.isclose(_cost(row), _cost(groups[-1][0]), rel_tol=EQUAL_COST)):
@@ -64,7 +64,8 @@ def _table(suite: SuiteRows, rows: list[Row]) -> Table:
         )
         for row in rows
     ]
-    return Table(f"{best.case}, from data of {max(map(_cost, rows)):,.0f} solves", lines, verdict)
+    title = f"{best.case}, from data of {formats.count(max(map(_cost, rows)))} solves"
+    return Table(title, lines, verdict)
 
 
 def saving_tables(suite: SuiteRows) -> list[Table]:

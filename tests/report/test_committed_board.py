@@ -1,5 +1,6 @@
 from bench_pde.report import prices
 from bench_pde.report.advice import headline
+from bench_pde.report.data_saving import saving_tables
 from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
 from bench_pde.running.request import Request
@@ -34,3 +35,12 @@ def test_every_committed_row_has_the_code_and_options_of_today():
         cases, models = map(sorted, map(set, zip(*ours, strict=True)))
         jobs = select_jobs(Request.of(suite, models, cases))
         assert ours.items() <= {(j.case.name, j.model): j.hash for j in jobs if not j.seed}.items()
+
+
+def test_the_page_of_decay_compares_every_network_that_was_measured():
+    (suite,) = group_by_suite(
+        r for r in Results(ROOT / "leaderboard").read_all()[0] if r.suite == "decay"
+    )
+    measured = [row.model for row in suite.rows if row.is_contender and row.track == "learned"]
+    shown = [line.model for table in saving_tables(suite) for line in table.lines]
+    assert sorted(shown) == sorted(measured) and "mlnet-compact-few" in shown

@@ -8,7 +8,8 @@ from support import made_up
 
 def network(name, error, data, decay, **fields):
     cost = {"full_solve_equivalents": data}
-    return made_up(name, error, cost=cost, options={"decay": decay}, **fields)
+    options = {"epochs": 1} | ({"decay": True} if decay else {})
+    return made_up(name, error, cost=cost, options=options, **fields)
 
 
 def test_the_winner_is_named_among_networks_of_equal_data_cost():
