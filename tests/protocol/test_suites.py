@@ -86,11 +86,13 @@ def test_full_is_the_papers_protocol():
     assert suite.samples.model_dump() == {"train": 10000, "validation": 1024, "test": 1024}
 
 
-def test_decay_costs_232_full_solves():
+def test_decay_costs_232_full_solves_or_a_tenth():
     jobs = {job.entry.name: job for job in select_jobs(Request.of("decay"))}
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
     costs = {name: job.data_cost() for name, job in jobs.items() if name != "multigrid"}
-    assert {int(cost["full_solve_equivalents"]) for cost in costs.values()} == {232}
+    for name, cost in costs.items():
+        wanted = pytest.approx(23, abs=0.25) if "tenth" in name else pytest.approx(232.5, abs=0.5)
+        assert cost["full_solve_equivalents"] == wanted
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
     assert spent.pop("mlnet") == 10000
     assert spent.pop("mlnet-galerkin") == spent.pop("mlnet-compact") == 309
