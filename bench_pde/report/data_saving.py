@@ -6,7 +6,7 @@ from bench_pde.report import formats
 from bench_pde.report.costs import TRAINING
 from bench_pde.report.ranking import log_error_draws, ranks
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import AT_FLOOR, Line, Table, score_text
+from bench_pde.report.tables import AT_FLOOR, Line, Table, cost_cells, score_text
 
 TITLE = "Do levels save data?"
 NOTE = (
@@ -56,6 +56,7 @@ def _table(suite: SuiteRows, rows: list[Row]) -> Table:
                 "Samples": KINDS[_decays(row)],
                 "MRH¹": score_text(row, "mrh1"),
                 "At the floor": AT_FLOOR * suite.reaches_floor(row),
+                "Data (solves)": cost_cells(suite, row)["Data (solves)"][0],
                 "Training time": formats.seconds(row.cost(TRAINING)),
             },
             row.model,

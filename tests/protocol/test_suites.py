@@ -95,8 +95,10 @@ def test_decay_costs_232_full_solves_or_a_tenth():
         assert cost["full_solve_equivalents"] == wanted
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
     assert spent.pop("mlnet") == 10000
-    assert spent.pop("mlnet-galerkin") == spent.pop("mlnet-compact") == 309
-    assert spent == {"unetseq": 232, "unetseq-compact": 232}
+    galerkin = ("mlnet-galerkin", "mlnet-compact", "mlnet-compact-lead")
+    assert {spent.pop(name) for name in galerkin} == {309}
+    assert {spent.pop(f"{name}-tenth") for name in galerkin[1:]} == {30}
+    assert spent == {name: 23 if "tenth" in name else 232 for name in spent} and len(spent) == 5
 
 
 @pytest.mark.parametrize("multilevel", [False, True])
