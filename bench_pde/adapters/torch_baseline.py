@@ -22,7 +22,7 @@ from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
-from bench_pde.nn.training.layout import suits_channels_last
+from bench_pde.nn.training.layout import convolution_inputs, suits_channels_last
 from bench_pde.nn.training.network_call import NARROW, NetworkCall
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 
@@ -118,11 +118,11 @@ class TorchBaseline(Baseline):
         network = (network.float() if narrow else network).to(device).eval()
         grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
         call = NetworkCall(network, grids, self._input_names(), self.side_multiple, narrow)
-        call.try_once(case.p, device)
+        with convolution_inputs(network) as sizes:
+            call.try_once(case.p, device)
         if not list(network.parameters()):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        once = partial(call.try_once, case.p, device)
-        if self.channels_last and suits_channels_last(network, device, once):
+        if self.channels_last and suits_channels_last(device, sizes):
             network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         return FieldModel(call, device, self.options.log_kappa, case.boundary)
 

@@ -3,10 +3,9 @@
 import math
 
 from bench_pde.report import formats
-from bench_pde.report.costs import TRAINING
 from bench_pde.report.ranking import log_error_draws, ranks
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import AT_FLOOR, Line, Table, cost_cells, score_text
+from bench_pde.report.tables import Line, Table, cost_cells, on_its_machine, score_text
 
 TITLE = "Do levels save data?"
 NOTE = (
@@ -16,6 +15,7 @@ NOTE = (
 )
 # Counts are whole, so costs within this share of each other are equal.
 EQUAL_COST = 0.05
+COSTS = ("At the floor", "Data (solves)")
 KINDS = {True: "decaying counts", False: "every sample on all levels"}
 
 
@@ -55,9 +55,8 @@ def _table(suite: SuiteRows, rows: list[Row]) -> Table:
                 "Model": row.label,
                 "Samples": KINDS[_decays(row)],
                 "MRH¹": score_text(row, "mrh1"),
-                "At the floor": AT_FLOOR * suite.reaches_floor(row),
-                "Data (solves)": cost_cells(suite, row)["Data (solves)"][0],
-                "Training time": formats.seconds(row.cost(TRAINING)),
+                **{k: text for k, (text, _) in cost_cells(suite, row).items() if k in COSTS},
+                "Training time": on_its_machine(row)["Training time"],
             },
             row.model,
             row.track,
