@@ -15,6 +15,8 @@ CHANGED_SUITES = [
     "edf581eee105be4c",
     "5a1b67572c234792",
     "cbd0f643613b256c",
+    "e241994a1956e865",
+    "b6e2ea80910608f3",
 ]
 # The adapters whose scores, at a loose tolerance, depend on the solver of that time.
 _EARLIER_SOLVERS = ("d88f05bcf2bc6c80", "25acd46910404122")

@@ -17,21 +17,31 @@ from bench_pde.adapters.baseline import Baseline, Task
 from bench_pde.data.samples import Samples, reading_seconds
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import COARSEST_CELLS, Field, level_cells
+from bench_pde.machine.repeatable import seed_torch
 from bench_pde.machine.timing import least_seconds
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
-from bench_pde.nn.training.layout import convolution_inputs, suits_channels_last
+from bench_pde.nn.training.layout import choose_layout, convolution_inputs
 from bench_pde.nn.training.network_call import NARROW, NetworkCall
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 
 # What one micro-batch may keep for its backward pass. A CPU is fastest with little.
-ACTIVATION_BYTES = {"cpu": 2**28, "cuda": 2**32}
+ACTIVATION_BYTES = 2**28
+# A GPU gives this share of its memory. The rest is for gradients, workspaces and batches.
+ACTIVATION_SHARE = 0.5
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
 ESTIMATED_NODES = 12_800
 QUICK_STEP_SECONDS = 0.4
+
+
+def activation_bytes(device: torch.device) -> int:
+    """What one micro-batch may keep on this device."""
+    if device.type != "cuda":
+        return ACTIVATION_BYTES
+    return int(ACTIVATION_SHARE * torch.cuda.get_device_properties(device).total_memory)
 
 
 class TorchBaseline(Baseline):
@@ -104,9 +114,7 @@ class TorchBaseline(Baseline):
             case.require_y()
         if self.options.log_kappa and not case.has_positive_kappa:
             raise UsageError(f"kappa of {case.name} is not positive, so set log_kappa = false")
-        # TF32, cuDNN's default, has about three decimal digits.
-        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
-        torch.manual_seed(self.task.seed)
+        seed_torch(self.task.seed, torch)
         device, network = torch.device(self.task.device), self.network()
         if not isinstance(network, nn.Module):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
@@ -122,8 +130,8 @@ class TorchBaseline(Baseline):
             call.try_once(case.p, device)
         if not list(network.parameters()):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        if self.channels_last and suits_channels_last(device, sizes):
-            network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        if self.channels_last:
+            choose_layout(network, sizes, lambda: call(call.made_up(case.p, device, count=2)))
         return FieldModel(call, device, self.options.log_kappa, case.boundary)
 
     @property
@@ -157,8 +165,7 @@ class TorchBaseline(Baseline):
 
         with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
             self._model.loss(self._model.encode(self._synthetic(1)))
-        budget = ACTIVATION_BYTES.get(self._model.device.type, ACTIVATION_BYTES["cpu"])
-        return max(1, budget // max(1, sum(kept.values())))
+        return max(1, activation_bytes(self._model.device) // max(1, sum(kept.values())))
 
     def _loss(self, encode: Callable[[Batch], list[Tensor]], count: int, batch: Batch) -> Tensor:
         """`count` samples have all levels."""

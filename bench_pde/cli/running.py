@@ -17,10 +17,14 @@ def run(
     case: options.Cases = None,
     problem: options.Problems = None,
     seeds: Annotated[int | None, Option(metavar="N", help="Default: the suite's.")] = None,
-    device: options.Device = "cpu",
+    device: Annotated[
+        str | None,
+        Option(metavar=options.DEVICES, help="Default: a working CUDA GPU, else the CPU."),
+    ] = None,
     workers: options.Workers = None,
     threads: Annotated[
-        int | None, Option(metavar="N", help="Cores for each job. Default: the suite's, else all.")
+        int | None,
+        Option(metavar="N", help="Cores for each job. Default: the suite's, else an equal share."),
     ] = None,
     scheduler: options.Scheduler = None,
     max_train_seconds: Annotated[
@@ -37,6 +41,10 @@ def run(
     option: Annotated[
         list[str] | None,
         Option(metavar="NAME=A[,B...]", help="A model's option. Each combination is a row."),
+    ] = None,
+    disk_gb: Annotated[
+        float | None,
+        Option(metavar="GB", help="For data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20."),
     ] = None,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
@@ -60,6 +68,7 @@ def run(
         dry_run=dry_run,
         split=split,
         options=parse_options(option or []),
+        disk_gb=disk_gb,
     )
     if (table["status"] == "failed").any():
         raise Exit(1)

@@ -1,12 +1,10 @@
 """Solving the samples of shards: on demand, in parallel, and never twice."""
 
 import json
-import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
-from pathlib import Path
 
 import numpy as np
 from rich.console import Console
@@ -14,6 +12,7 @@ from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 from bench_pde.data.fingerprints import fingerprint
+from bench_pde.data.room import SPARE_BYTES, format_bytes, free_bytes, in_use
 from bench_pde.data.store import TOLERANCE, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
@@ -23,7 +22,6 @@ from bench_pde.machine.threads import map_in_threads
 from bench_pde.solver.fenics import solve_with_fenics
 from bench_pde.solver.multigrid import solve
 
-SPARE_BYTES = 64 * 2**20
 # What a thread holds for the finest grid that it solves.
 BYTES_PER_NODE = 200
 
@@ -76,16 +74,6 @@ def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Sh
     return [s for s in shards if not (s.is_intact() if thorough else s.manifest_path.exists())]
 
 
-def format_bytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
-
-
-def free_bytes(path: Path) -> int:
-    return shutil.disk_usage(
-        next(folder for folder in (path, *path.parents) if folder.exists())
-    ).free
-
-
 def require_space(shards: Sequence[Shard]) -> None:
     if not shards:
         return
@@ -125,7 +113,7 @@ def build_shards(
         build_shard(shard, cancelled)
         on_built(shard)
 
-    with threadpool_limits(1):
+    with in_use(shards), threadpool_limits(1):
         map_in_threads(build, shards, fitting_in_memory(workers, bytes_to_build(shards)))
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+TOPOLOGY = Path("/sys/devices/system/cpu")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -43,10 +44,21 @@ def usable_cores() -> list[int]:
     return list(range(os.cpu_count() or 1))
 
 
+def physical_cores() -> list[list[int]]:
+    """The usable cores, with the hyperthreads of each together: those share its arithmetic."""
+    groups: dict[str, list[int]] = {}
+    for core in usable_cores():
+        siblings = str(core)
+        with suppress(OSError):
+            siblings = (TOPOLOGY / f"cpu{core}/topology/thread_siblings_list").read_text()
+        groups.setdefault(siblings, []).append(core)
+    return list(groups.values())[: None if TOPOLOGY.exists() else psutil.cpu_count(logical=False)]
+
+
 def core_count() -> int:
-    """How many of them it can keep busy."""
+    """How many physical cores it can keep busy."""
     quotas = _limits("cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
-    return min([len(usable_cores()), *(math.ceil(quota / period) for quota, period in quotas)])
+    return min([len(physical_cores()), *(math.ceil(quota / period) for quota, period in quotas)])
 
 
 def usable_memory() -> int:

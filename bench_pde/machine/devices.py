@@ -1,5 +1,6 @@
 """The devices that models run on: their names, and whether they compute."""
 
+import ctypes
 import os
 import re
 from contextlib import suppress
@@ -11,6 +12,13 @@ def gpu_count() -> int:
     import torch
 
     return torch.cuda.device_count()
+
+
+def has_cuda_driver() -> bool:
+    """Whether a GPU may be there. This takes no time, and starts neither torch nor CUDA."""
+    with suppress(OSError):
+        return bool(ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1"))
+    return False
 
 
 def has_float64(device: object) -> bool:

@@ -41,6 +41,12 @@ def _of_torch(torch: Any) -> dict[str, Piece]:
     }
     if torch.cuda.is_initialized():
         pieces["CUDA's generators"] = torch.cuda.get_rng_state_all, torch.cuda.set_rng_state_all
+    else:
+        # Until CUDA starts, torch queues the last seed that it was given, and has no way to ask.
+        queue = vars(torch.cuda._lazy_seed_tracker)
+        pieces["CUDA's queued seed"] = queue.copy, queue.update
+    if backends.mps.is_available():
+        pieces["mps's generator"] = torch.mps.get_rng_state, torch.mps.set_rng_state
     return pieces
 
 

@@ -11,15 +11,22 @@ import numpy as np
 
 from bench_pde.importing import when_imported
 
+# The share of the largest value by which two passes of a float32 network on a GPU may differ.
+GPU_REPEATS = 1e-4
 
-def _seed_torch(seed: int, torch: Any) -> None:
+
+def seed_torch(seed: int, torch: Any) -> None:
+    """Seed torch, and switch off TF32: it is cuDNN's default, and has three decimal digits."""
     torch.manual_seed(seed)
-    # TF32, cuDNN's default, has about three decimal digits.
-    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    backends = torch.backends
+    # The older flags leave in force what a newer, wider one has set, so both kinds are set.
+    backends.cudnn.allow_tf32 = backends.cuda.matmul.allow_tf32 = False
+    for operation in (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn):
+        operation.fp32_precision = "ieee"
 
 
 def _set_up_torch(seed: int, torch: Any) -> None:
-    _seed_torch(seed, torch)
+    seed_torch(seed, torch)
     # Denormal numbers slow a CPU many times over, and are far below any error that we score.
     torch.set_flush_denormal(True)
     warnings.filterwarnings("ignore", "The value of the smallest subnormal")
@@ -35,7 +42,7 @@ def seed_loaded_libraries(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     if torch := sys.modules.get("torch"):
-        _seed_torch(seed, torch)
+        seed_torch(seed, torch)
 
 
 def make_repeatable(seed: int) -> None:
@@ -44,6 +51,13 @@ def make_repeatable(seed: int) -> None:
     when_imported("torch", partial(_set_up_torch, seed))
     for name, function in (("tensorflow", "set_seed"), ("cupy", "seed")):
         when_imported(name, partial(_seed_other, function, seed))
+
+
+def repeat_tolerance(on_cpu: float) -> float:
+    """By what share two equal calls may differ here. A GPU sums in another order each time."""
+    torch = sys.modules.get("torch")
+    has_gpu = torch and (torch.cuda.is_initialized() or torch.backends.mps.is_available())
+    return max(on_cpu, GPU_REPEATS) if has_gpu else on_cpu
 
 
 def uses_tf32() -> bool:

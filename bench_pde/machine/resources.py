@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from filelock import FileLock, Timeout
 
 from bench_pde.files import private_temporary_folder
-from bench_pde.machine.allowance import usable_cores
+from bench_pde.machine.allowance import physical_cores, usable_cores
 from bench_pde.machine.devices import check_device, device_identity, devices_meant
 
 
@@ -31,12 +31,12 @@ def claim_cores(count: int) -> Iterator[bool]:
     """
     available = usable_cores()
     with ExitStack() as stack:
-        claimed: list[int] = []
-        for core in reversed(available):
-            if len(claimed) < count and _try_lock(stack, f"core-{core}"):
+        claimed: list[list[int]] = []
+        for core in reversed(physical_cores()):
+            if len(claimed) < count and _try_lock(stack, f"core-{core[0]}"):
                 claimed.append(core)
         if len(claimed) == count and hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, claimed)
+            os.sched_setaffinity(0, itertools.chain(*claimed))
             stack.callback(os.sched_setaffinity, 0, available)
         yield len(claimed) == count
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import psutil
 
-from bench_pde.machine.allowance import usable_cores
+from bench_pde.machine.allowance import physical_cores, usable_cores
 
 Result = TypeVar("Result")
 
@@ -77,7 +77,7 @@ class CoreWatch:
     TOLERATED_SHARE = 0.1
 
     def __init__(self) -> None:
-        self._threads = int(os.environ.get("OMP_NUM_THREADS") or len(usable_cores()))
+        self._threads = int(os.environ.get("OMP_NUM_THREADS") or len(physical_cores()))
         self._started, self._foreign = time.perf_counter(), self._foreign_seconds()
 
     @staticmethod
@@ -95,5 +95,6 @@ class CoreWatch:
     def disturbed(self) -> bool:
         allowed = self.SLACK_SECONDS + self.TOLERATED_SHARE * (time.perf_counter() - self._started)
         # Where a job cannot be pinned, it moves to whichever cores are idle.
-        spare = max(len(usable_cores()) - self._threads, 0) * (time.perf_counter() - self._started)
+        idle = max(len(physical_cores()) - self._threads, 0)
+        spare = idle * (time.perf_counter() - self._started)
         return self._foreign_seconds() - self._foreign > allowed + spare

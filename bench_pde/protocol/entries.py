@@ -83,6 +83,11 @@ class Entry:
         )
 
     @property
+    def uses_device(self) -> bool:
+        """A built-in without torch computes on the CPU, and its cost is to be ranked there."""
+        return not self.plugin.is_builtin or "torch" in self.plugin.code.libraries
+
+    @property
     def decay(self) -> bool:
         """A number of this name is the model's own, such as a rate of decay."""
         return self.options.get("decay") is True

@@ -20,7 +20,7 @@ from bench_pde.plugins.built_in import builtin_files
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.protocol.names import RESERVED_MODELS, RESERVED_SUITES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TRACKS = ("learned", "hybrid", "solver")
 
 Name = Annotated[str, AfterValidator(check_name)]
@@ -109,7 +109,7 @@ class Estimates(Strict):
 class Suite(Sizes):
     reference_cells: Cells | None = None
     """`cells` times a power of two. Only imported data has none."""
-    format_version: Literal[1, 2] = 1
+    format_version: Literal[1, 2, 3] = 1
     """Of this file."""
     imported: ImportedData | None = None
     """Written by `import`, to name the stored data."""
@@ -125,10 +125,15 @@ class Suite(Sizes):
     """Names, or problem files."""
     models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
     """Names, or adapter files."""
+    needs_gpu: list[LowerName] = Field(default_factory=list, max_length=1000)
+    """Models that a run on a CPU leaves out unless it names them.
+
+    It is not inherited by a suite that sets its own `cells` or `models`.
+    """
     seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
     """Trainings of each model whose training is random."""
     threads: int | None = Field(default=None, ge=1, le=4096)
-    """Cores for each job. By default, all."""
+    """Cores for each job. By default, up to four jobs share all of them equally."""
     training: dict[str, Any] = Field(default_factory=dict)
     """Options for every torch model. They override an adapter's defaults."""
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -226,7 +231,7 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
         )
     table = read_table(path, tomllib.loads, FORMAT_VERSION)
     table = {"name": path.stem} | {key.lower(): value for key, value in table.items()}
-    for key in table.keys() & {"problems", "cases", "models"}:
+    for key in table.keys() & {"problems", "cases", "models", "needs_gpu"}:
         listed = [table[key]] if isinstance(table[key], str) else table[key]
         table[key] = _anchored(listed, path.parent)
     if isinstance(table.get("options"), dict):
@@ -240,6 +245,8 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
     if isinstance(table.get("extends"), str):
         lineage = (*children, path.resolve())
         parent = _read(_locate(table["extends"], path.parent), lineage, own=own)
+        if table.keys() & {"cells", "models"}:
+            parent.pop("needs_gpu", None)
         return _merged(parent | {"description": ""}, table)
     return table
 

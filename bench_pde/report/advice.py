@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from bench_pde.report import formats
-from bench_pde.report.costs import Contest, contest, in_solves, median_ratio
+from bench_pde.report.costs import Contest, contest, cpu_solves, median_ratio
 from bench_pde.report.ranking import case_winners, standings
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
 from bench_pde.report.tables import Line, Table
@@ -26,7 +26,7 @@ def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
 
 def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
     costs = {
-        row: cost for row in rows if suite.reaches_floor(row) and (cost := in_solves(suite, row))
+        row: cost for row in rows if suite.reaches_floor(row) and (cost := cpu_solves(suite, row))
     }
     if not costs:
         return "none" if rows else formats.UNKNOWN
@@ -64,7 +64,7 @@ def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
     """For each model that reaches a floor: how it fares against the solver, by case."""
     found: dict[str, dict[str, Contest]] = defaultdict(dict)
     for row in _measured(suite.rows):
-        if one := contest(suite, row):
+        if (one := contest(suite, row)) and not one.speedup.is_on_gpu:
             found[row.model][row.case] = one
     return found
 
@@ -79,7 +79,7 @@ def _leader(suite: SuiteRows) -> str | None:
             if suite.floors:
                 cases = formats.counted(len(rows), "case")
                 text += f", at the floor on {first[0].at_floor} of {cases}"
-            cost = median_ratio([in_solves(suite, row) for row in rows])
+            cost = median_ratio([cpu_solves(suite, row) for row in rows])
             return f"{text}, for {cost.digits} solves" if cost and len(first) == 1 else text
     return None
 

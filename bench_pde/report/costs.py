@@ -34,13 +34,17 @@ class Ratio:
         kinds = {terms.TIMED_ONCE: "once", terms.UNSTEADY: "unsteady", "": "steady"}
         return next(kind for mark, kind in kinds.items() if mark in self.marks)
 
+    @property
+    def is_on_gpu(self) -> bool:
+        return terms.ON_GPU in self.marks
+
     def __str__(self) -> str:
         return self.digits + self.marks
 
 
 def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
     known = [one for one in ratios if one]
-    if not known or len(known) < len(ratios):
+    if len(known) < len(ratios) or len({one.is_on_gpu for one in known}) != 1:
         return None
     marks = "".join(mark for mark in terms.MARKS if any(mark in one.marks for one in known))
     value, spread = (statistics.median(getattr(x, k) for x in known) for k in ("value", "spread"))
@@ -49,12 +53,13 @@ def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
 
 def _ratio(record: Record, value: float, kind: str) -> Ratio:
     """`value`, with the spread and marks that the record's timing of this kind has."""
+    place = terms.ON_GPU if record.is_timed_on_gpu else ""
     if not (record.timing and (quartiles := getattr(record.timing, kind))):
-        return Ratio(value, marks=terms.TIMED_ONCE + terms.SHARED * record.cost.cores_shared)
+        shared = terms.SHARED if record.cost.cores_shared else ""
+        return Ratio(value, marks=terms.TIMED_ONCE + shared + place)
     low, median, high = quartiles
-    return Ratio(
-        value, (high - low) / (median or 1), terms.UNSTEADY * (not record.timing.is_steady)
-    )
+    unsteady = "" if record.timing.is_steady else terms.UNSTEADY
+    return Ratio(value, (high - low) / (median or 1), unsteady + place)
 
 
 def best_timed(row: Row) -> list[Record]:
@@ -89,6 +94,12 @@ def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
         return _ratio(record, seconds / unit, "solves") if seconds and unit else None
 
     return median_ratio([*map(of, best_timed(row))])
+
+
+def cpu_solves(suite: SuiteRows, row: Row) -> Ratio | None:
+    """The cost by which rows are compared. A GPU's solves are another unit."""
+    cost = in_solves(suite, row)
+    return None if cost and cost.is_on_gpu else cost
 
 
 def training_solves(suite: SuiteRows, row: Row) -> float | None:
@@ -169,7 +180,11 @@ def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
     for record in (
         r for row in suite.rows_of(case) if not (row.flaw or row.is_public) for r in row.records
     ):
-        if record.solver_curve and (unit := record.cost.solve_seconds):
+        if (
+            record.solver_curve
+            and not record.is_timed_on_gpu
+            and (unit := record.cost.solve_seconds)
+        ):
             points = sorted(record.solver_curve, reverse=True)
             # Jobs with as many threads have the same samples, and so the same efforts.
             kind = (record.environment.threads, len(points))

@@ -6,6 +6,7 @@ them as finished jobs or merges them.
 
 import functools
 import json
+import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,8 +72,9 @@ def _line(row: Row) -> list[Any]:
     ]
     costs = [getattr(first.cost, name) for name in COSTS]
     rival = None if timing else rival_point(first)
+    gpu = [row.hardware] if first.is_timed_on_gpu else []
     facts = [row.model, row.track, first.source, row.seeds]
-    return [*facts, *_short([scores, costs, timed, rival])]
+    return [*facts, *_short([scores, costs, timed, rival]), *gpu]
 
 
 def render_summary(suites: Sequence[SuiteRows]) -> str:
@@ -92,8 +94,23 @@ def _summary() -> dict[str, Any]:
     return dict(json.loads(path.read_bytes())) if path.exists() else {"cards": {}, "rows": []}
 
 
+def public_solves(suite: str, model: str) -> tuple[float, float] | None:
+    """The median solves of a training and of a prediction in the model's public rows."""
+    lines = (line for name, _, _, *line in _summary()["rows"] if (name, line[0]) == (suite, model))
+    costs = [Cost(**dict(zip(COSTS, line[5], strict=True))) for line in lines if not line[8:]]
+    solves = [
+        ((cost.train_seconds or 0) / unit, (cost.predict_seconds_per_sample or 0) / unit)
+        for cost in costs
+        if (unit := cost.solve_seconds)
+    ]
+    if not solves:
+        return None
+    training, predicting = map(statistics.median, zip(*solves, strict=True))
+    return training, predicting
+
+
 def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
-    model, track, source, seeds, scores, costs, timed, rival = line
+    model, track, source, seeds, scores, costs, timed, rival, *gpu = line
     names, card = (
         ("solves", "speedup", "rival", "rounds", "is_steady"),
         _summary()["cards"].get(model),
@@ -107,7 +124,7 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
         cost=Cost(**dict(zip(COSTS, costs, strict=True))),
         timing=timed and Timing(**dict(zip(names, timed, strict=True))),
         solver_curve=[rival] if rival else [],
-        environment=Environment(bench_pde=""),
+        environment=Environment(bench_pde="", hardware=next(iter(gpu), None)),
     )
     found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
     return Row(like.case, model, track, found, [stand_in], public_seeds=seeds)

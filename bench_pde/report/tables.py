@@ -132,19 +132,26 @@ def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]
     """For each column: its text, and the number that it sorts by."""
     cost, race, none = in_solves(suite, row), contest(suite, row), (formats.UNKNOWN, None)
     nominal, spent = row.cost("full_solve_equivalents"), row.cost("full_solves_spent")
+    training = training_solves(suite, row)
     also_spent = "" if nominal == spent else f" ({formats.count(spent)} spent)"
+
+    # A cost on a GPU is shown, and takes no place in an order.
+    def key(value: float | None) -> float | None:
+        return None if cost and cost.is_on_gpu else value
 
     def cell(text: Callable[[float | None], str], value: float | None) -> tuple[str, float | None]:
         return text(value), value
 
     return {
         "At the floor": (AT_FLOOR, 0) if suite.reaches_floor(row) else ("", None),
-        COST: (str(cost), cost.value) if cost else none,
-        RIVAL: (f"{race.rival_solves} ({race.rival})", race.rival_solves.value) if race else none,
-        SPEEDUP: (str(race), race.speedup.value) if race else none,
+        COST: (str(cost), key(cost.value)) if cost else none,
+        RIVAL: (f"{race.rival_solves} ({race.rival})", key(race.rival_solves.value))
+        if race
+        else none,
+        SPEEDUP: (str(race), key(race.speedup.value)) if race else none,
         "Break-even (predictions)": cell(formats.queries, break_even(suite, row)),
         "Data (solves)": (formats.count(nominal) + also_spent, nominal),
-        "Training (solves)": cell(formats.ratio, training_solves(suite, row)),
+        "Training (solves)": (formats.ratio(training), key(training)),
         "Parameters": cell(formats.count, row.cost("parameters")),
     }
 
@@ -166,6 +173,7 @@ def on_its_machine(row: Row) -> dict[str, str]:
         "Training time": formats.seconds(row.cost(TRAINING)),
         "Time per sample": formats.seconds(row.cost(PREDICTION)),
         "Memory": formats.megabytes(row.cost("peak_memory_bytes")),
+        "GPU memory": formats.megabytes(row.cost("peak_device_bytes")),
     }
 
 

@@ -44,10 +44,12 @@ TRACK_TITLES = {
     "solver": "Solver track: classical methods, with no training",
 }
 TIMED_ONCE, UNSTEADY, SHARED = "\N{ASTERISK OPERATOR}", "‡", "†"
+ON_GPU = " (GPU)"
 MARKS = {
     TIMED_ONCE: "Timed once, so it may be off by a third.",
     UNSTEADY: "The timings varied by more than a tenth.",
     SHARED: "Timed while other work shared the cores.",
+    ON_GPU: "In solves of the solver at its best on that GPU. It compares with no cost on a CPU.",
 }
 PAPER = "Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs"
 RIVALS = (
@@ -75,4 +77,4 @@ DETAILS = [
 def footnotes(texts: list[str]) -> str:
     """What the marks mean that these costs carry."""
     used = (mark for mark in MARKS if any(mark in text for text in texts))
-    return " ".join(f"{mark} {MARKS[mark]}" for mark in used)
+    return " ".join(f"{mark.strip()} {MARKS[mark]}" for mark in used)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bench_pde.files import path_name
 from bench_pde.report import formats
-from bench_pde.report.costs import Ratio, in_solves, solver_curve
+from bench_pde.report.costs import Ratio, cpu_solves, solver_curve
 from bench_pde.report.labels import Point
 from bench_pde.report.rows import NEAR_FLOOR, SMALLEST_ERROR, Row, SuiteRows
 from bench_pde.report.tables import model_order
@@ -93,7 +93,7 @@ def plan_pictures(suite: SuiteRows) -> list[Picture]:
     pictures = []
     for case in suite.cases:
         rows = sorted((row for row in suite.rows_of(case) if not row.flaw), key=model_order)
-        costs = {row: cost for row in rows if (cost := in_solves(suite, row))}
+        costs = {row: cost for row in rows if (cost := cpu_solves(suite, row))}
         pictures += [Picture(suite, case, costs)] if costs else []
     return pictures
 

@@ -14,7 +14,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.machine.devices import check_device
 from bench_pde.machine.process_state import ProcessState, borrowed
-from bench_pde.machine.repeatable import seed_loaded_libraries
+from bench_pde.machine.repeatable import GPU_REPEATS, seed_loaded_libraries
 from bench_pde.plugins.loading import describe_failure
 from bench_pde.restoring.restoration import Restorable
 from bench_pde.scoring.predictions import checked_prediction
@@ -34,10 +34,6 @@ def _numbers(value: Any, name: str) -> Field:
     if not np.isfinite(array).all():
         raise UsageError(f"{name} must be finite")
     return array
-
-
-def _differ(one: Field, other: Field) -> bool:
-    return not np.abs(one - other).max() <= SAME * np.abs(other).max()
 
 
 class LoadedModel:
@@ -105,13 +101,18 @@ class LoadedModel:
             raise UsageError(f"{self.case.name} has no formula from y to kappa; give kappa=... too")
         return self._data.trial_inputs(1)[1].repeat(len(vectors), 0)
 
+    def _differ(self, one: Field, other: Field, on_cpu: float) -> bool:
+        """By more than this share on a CPU, or than two equal passes may on a GPU."""
+        share = on_cpu if self.device == "cpu" else GPU_REPEATS
+        return not np.abs(one - other).max() <= share * np.abs(other).max()
+
     @cached_property
     def _reads(self) -> dict[str, bool]:
         """Whether each input counts. That is found by its effect, since `predict` gets both."""
         y, kappa = self._data.trial_inputs(2)
         tried = ((y, kappa), (-0.5 * y[::-1], kappa), (y, 1.5 * kappa[::-1]))
         u, *others = (checked_prediction(self._model, *map(np.copy, one)).copy() for one in tried)
-        moved = (not np.abs(other - u).max() <= 1e-9 * np.abs(u).max() for other in others)
+        moved = (self._differ(other, u, 1e-9) for other in others)
         return dict(zip(("y", "kappa"), moved, strict=True))
 
     def _unused_y(self, count: int) -> Field:
@@ -134,7 +135,7 @@ class LoadedModel:
             forward = model._differentiable()
             y, kappa = self._data.trial_inputs(2)
             found = as_array(forward(torch.tensor(y), torch.tensor(kappa)))
-            if not _differ(found, checked_prediction(model, y, kappa)):
+            if not self._differ(found, checked_prediction(model, y, kappa), SAME):
                 return forward
             cause = "its own predict changes what its network gives"
         raise UsageError(
@@ -174,7 +175,9 @@ def loaded(found: Restorable, device: str) -> LoadedModel:
     record = found.record
     # First, or there would be no earlier state of torch to put back.
     if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
-        importlib.import_module("torch")
+        torch = importlib.import_module("torch")
+        if check_device(device).startswith("cuda"):
+            torch.cuda.init()  # Only then do its generators have a state.
     with borrowed() as before:
         if record.sources and found.adapter.footprint.cwd.is_dir():
             os.chdir(found.adapter.footprint.cwd)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.build import ensure_built
+from bench_pde.data.room import Room
 from bench_pde.errors import UsageError, choose
 from bench_pde.files import data_directory
 from bench_pde.machine.allowance import core_count
@@ -225,7 +226,7 @@ def _compare(record: Record, found: Restorable, audit: Audit, threads: int) -> V
     return Verdict("verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}")
 
 
-def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
+def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verdict:
     """Score the model in a new process, and say how the record differs, if it does."""
     if record.status != "ok" or record.source != "run":
         return Verdict(
@@ -245,17 +246,19 @@ def _verdict(record: Record, results: Results, audit: Audit) -> Verdict:
         given = found.samples() if found.needs_fitting and audit.refit else ()
         stored = [split for samples in given for split in samples.stored_splits()]
         stored += [found.test, *(data.split("test") for data in found.transfers.values())]
-        ensure_built(shard for split in stored for shard in split.shards)
+        shards = [shard for split in stored for shard in split.shards]
         there = replace(audit, device=confined(audit.device))
-        return call_apart(
-            found.adapter,
-            data_directory(audit.data_dir),
-            partial(_compare, record, found, there, threads),
-            threads,
-            Listener(),
-            seed=record.seed,
-            device=audit.device,
-        )[0]
+        with room.holding(shards):
+            ensure_built(shards)
+            return call_apart(
+                found.adapter,
+                room.root,
+                partial(_compare, record, found, there, threads),
+                threads,
+                Listener(),
+                seed=record.seed,
+                device=audit.device,
+            )[0]
     except (UsageError, Crashed) as error:
         return Verdict("failed", str(error))
 
@@ -275,10 +278,11 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         choose("suite", name, dict.fromkeys(r.suite for r in records)) for name in audit.suites
     ]
     records = [record for record in records if record.suite in suites or not suites]
+    room = Room.of(data_directory(audit.data_dir), None, results.root / "checkpoints")
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         label += " (validation)" * (record.split == "validation")
-        verdict = _verdict(record, results, audit)
+        verdict = _verdict(record, results, room, audit)
         if verdict.record:
             results.save(verdict.record)
         yield verdict.kind, f"{label}: {verdict.detail}" if verdict.detail else label

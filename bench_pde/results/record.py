@@ -335,6 +335,12 @@ class Record(Strict):
         return min((error for _, error in self.history[start:]), default=None)
 
     @property
+    def is_timed_on_gpu(self) -> bool:
+        """Its hardware then names a device behind the processor and its threads."""
+        hardware = self.retimed.hardware if self.retimed else self.environment.hardware
+        return bool(re.search(r"\d threads?, ", hardware or "")) and self.source == "run"
+
+    @property
     def training_solve_seconds(self) -> float | None:
         """One full solve on the machine that trained it."""
         return self.retimed.first_solve_seconds if self.retimed else self.cost.solve_seconds

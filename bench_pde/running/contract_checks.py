@@ -18,6 +18,7 @@ from bench_pde.files import data_directory
 from bench_pde.job.creation import create_model, try_before_training
 from bench_pde.job.definition import Job
 from bench_pde.machine.isolation import Crashed, Listener
+from bench_pde.machine.repeatable import repeat_tolerance
 from bench_pde.plugins.loading import describe_failure, subclasses
 from bench_pde.plugins.plugin import Plugin
 from bench_pde.plugins.process import call_apart
@@ -64,7 +65,7 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
         return [*findings, Finding("predicts finite values", advice)], None
 
     def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
-        return lambda: require_close(predict(), first, tolerance, advice)
+        return lambda: require_close(predict(), first, repeat_tolerance(tolerance), advice)
 
     # A network of 16-bit numbers has two or three digits.
     is_narrow = getattr(getattr(vars(model).get("_model"), "call", None), "narrow", None)
@@ -105,7 +106,7 @@ def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
         if job.entry.track != "solver":
             model.load(directory)
         advice = "save and load must cover all that predict uses."
-        require_close(_predict(job, model), expected, SAME_TOLERANCE, advice)
+        require_close(_predict(job, model), expected, repeat_tolerance(SAME_TOLERANCE), advice)
 
     return attempt("reloads in a new process", test, job.entry.plugin.path)
 

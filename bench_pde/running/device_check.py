@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bench_pde.data.build import ensure_built, format_bytes
+from bench_pde.data.build import ensure_built
+from bench_pde.data.room import format_bytes
 from bench_pde.errors import UsageError
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.job.creation import create_model

@@ -1,10 +1,13 @@
 """Build the data that the jobs need, and do the jobs, here or on a cluster."""
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
+from bench_pde.data.room import Room
 from bench_pde.data.store import Shard
 from bench_pde.files import data_directory
 from bench_pde.job.definition import Job
@@ -21,15 +24,23 @@ if TYPE_CHECKING:
 
 # What a job with torch and a small network holds.
 JOB_BYTES = 2**30
+# And what the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
+JOB_BYTES_PER_NODE = 20_000
+
+
+def gpu_of(jobs: Sequence[Job]) -> str | None:
+    """The device of those jobs that do not run on the CPU."""
+    return next((job.device for job in jobs if job.device != "cpu"), None)
 
 
 def local_slots(request: Request, jobs: Sequence[Job]) -> int:
     """How many jobs run side by side on this machine, each on its own cores or GPU."""
     if not jobs or request.scheduler:
         return 1
-    if jobs[0].device != "cpu":
-        return len(devices_meant(jobs[0].device))
-    return fitting_in_memory(request.cores // jobs[0].threads, JOB_BYTES)
+    if device := gpu_of(jobs):
+        return len(devices_meant(device))
+    each = JOB_BYTES + JOB_BYTES_PER_NODE * min(jobs[0].data.cells, 400) ** 2
+    return fitting_in_memory(request.cores // jobs[0].threads, each)
 
 
 @contextmanager
@@ -54,22 +65,49 @@ def build_data(
         pool.build(shards, display)
 
 
+def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[Job]]:
+    """Cut the jobs into groups whose data fits `capacity` bytes, seed by seed and case by case.
+
+    A case's jobs stay together, even if its data alone is more. Within a group and a seed, the
+    jobs keep their order.
+    """
+    cases = list(dict.fromkeys(job.case.name for job in jobs))
+    turns: dict[tuple[int, int], list[Job]] = {}
+    for job in jobs:
+        turns.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
+    waiting, place = (
+        deque(turns[key] for key in sorted(turns)),
+        {id(j): k for k, j in enumerate(jobs)},
+    )
+    while waiting:
+        wave: list[Job] = []
+        room, sizes = capacity(), dict[Path, int]()
+        while waiting:
+            sizes |= {shard.path: shard.bytes for job in waiting[0] for shard in job.shards()}
+            if wave and sum(sizes.values()) > room:
+                break
+            wave += waiting.popleft()
+        yield sorted(wave, key=lambda job: (job.seed, place[id(job)]))
+
+
 def run_jobs(
-    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", display: RunDisplay
+    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", room: Room, display: RunDisplay
 ) -> list[Record]:
-    """Do the jobs in order.
+    """Do the jobs, in waves that fit the disk.
 
     One at a time, each job's data is built just before it, so the first records come early.
-    Side by side, all data comes first, because building would disturb the timing of others.
+    Side by side, a wave's data comes first, because building would disturb the timing of others.
     """
     for job in jobs:
         copies.keep(job.entry.plugin, job.data_dir)
     one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1
-    checked: set[Shard] = set()
     records = []
-    for wave in [[job] for job in jobs] if one_at_a_time else [list(jobs)]:
-        shards = [shard for job in wave for shard in job.shards() if shard not in checked]
-        build_data(shards, pool, display)
-        checked.update(shards)
-        records += pool.run(wave, display)
+    for wave in waves(jobs, room.capacity):
+        checked: set[Shard] = set()
+        with room.holding([shard for job in wave for shard in job.shards()]):
+            for part in [[job] for job in wave] if one_at_a_time else [wave]:
+                shards = [shard for job in part for shard in job.shards() if shard not in checked]
+                build_data(shards, pool, display)
+                checked.update(shards)
+                records += pool.run(part, display)
     return records

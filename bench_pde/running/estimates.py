@@ -20,6 +20,7 @@ from bench_pde.machine.isolation import Crashed
 from bench_pde.machine.timing import least_seconds
 from bench_pde.plugins.loading import describe_failure
 from bench_pde.plugins.process import call_apart
+from bench_pde.report.public import public_solves
 from bench_pde.scoring.predictions import checked_prediction
 
 # A plan solves no finer grid than this.
@@ -30,22 +31,22 @@ TRIED_CELLS = 80
 QUICK_SECONDS = 0.4
 
 
+# What any job takes to start its process, and to time the solver.
+JOB_SECONDS = 4
+# Reading a sample, or scoring it, takes about so many solves.
+HANDLING_SOLVES = 1
+
+
 @dataclass(frozen=True)
 class ModelPlan:
-    """One model's open jobs. Seconds are per job, and None where the model cannot tell."""
+    """One model's open jobs, and the seconds of each."""
 
     jobs: list[Job]
-    schedule_seconds: float | None = None
-    predict_seconds: float = 0.0
+    seconds: float
+    is_lower_bound: bool = False
+    """Whether its training is unknown, and left out."""
     fault: str = ""
-    """What kept it from telling."""
-
-    @property
-    def seconds(self) -> float | None:
-        if self.schedule_seconds is None:
-            return None
-        limit = self.jobs[0].max_train_seconds or math.inf
-        return min(self.schedule_seconds, limit) + self.predict_seconds
+    """What kept the model from telling."""
 
 
 Estimate = tuple[float | None, float, str]
@@ -128,21 +129,41 @@ def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
         return [(None, 0.0, str(error))] * len(jobs)
 
 
-def plan_models(jobs: Sequence[Job], *, measure: bool = True) -> list[ModelPlan]:
-    """Solvers first, then models that give no estimate (the classical ones), then by cost."""
+def _plan(jobs: list[Job], estimate: Estimate, solve_seconds: float) -> ModelPlan:
+    """A built-in that gives no estimate takes as many solves as it did on the public board."""
+    job, (fit, predicting, fault) = jobs[0], estimate
+    count = getattr(job.protocol.samples, job.split)
+    public = fit is None and job.entry.builtin and public_solves(job.suite, job.model)
+    if public:
+        fit, predicting = public[0] * solve_seconds, public[1] * count * solve_seconds
+    handled = count + (job.train_counts[0] if fit is None else 0)
+    seconds = min(fit or 0, job.max_train_seconds or math.inf) + predicting
+    seconds += JOB_SECONDS + HANDLING_SOLVES * handled * solve_seconds
+    return ModelPlan(jobs, seconds, fit is None, fault)
+
+
+def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPlan]:
+    """Solvers first, then models that have no schedule (the classical ones), then by cost."""
     by_model: dict[str, list[Job]] = {}
     for job in jobs:
         by_model.setdefault(job.model, []).append(job)
-    plans = {name: ModelPlan(group) for name, group in by_model.items()}
-    probes = [group[0] for group in by_model.values() if measure and group[0].entry.can_estimate]
-    # Built-ins can share a process.
-    builtins = [job for job in probes if job.entry.plugin.is_builtin]
-    for group in filter(None, [builtins, *([job] for job in probes if job not in builtins)]):
-        for job, estimate in zip(group, _estimate_apart(group), strict=True):
-            plans[job.model] = ModelPlan(by_model[job.model], *estimate)
+    estimates: dict[str, Estimate] = dict.fromkeys(by_model, (None, 0.0, ""))
+    firsts = (group[0] for group in by_model.values())
+    probes = [
+        job for job in firsts if job.entry.can_estimate and (has_device or job.device == "cpu")
+    ]
+    # Built-ins on one device can share a process.
+    groups: dict[object, list[Job]] = {}
+    for job in probes:
+        groups.setdefault((job.entry.plugin.is_builtin or job.model, job.device), []).append(job)
+    for group in groups.values():
+        estimates |= zip((job.model for job in group), _estimate_apart(group), strict=True)
+    shards = jobs[0].data.split("train", 1).shards
+    solve_seconds = estimate_build_seconds(shards)
+    plans = (_plan(group, estimates[name], solve_seconds) for name, group in by_model.items())
 
     def order(plan: ModelPlan) -> tuple[bool, bool, float]:
         entry = plan.jobs[0].entry
-        return entry.track != "solver", entry.obeys_time_limit, plan.seconds or 0.0
+        return entry.track != "solver", entry.obeys_time_limit, plan.seconds
 
-    return sorted(plans.values(), key=order)
+    return sorted(plans, key=order)

@@ -13,6 +13,7 @@ from bench_pde.plugins.process import call_apart
 from bench_pde.protocol.suites import Estimates
 from bench_pde.restoring.restoration import Restorable, lacks_checkpoint
 from bench_pde.results.record import Record
+from bench_pde.running.dispatch import gpu_of
 
 
 def _is_due(job: Job, record: Record, plan: Estimates) -> bool:
@@ -56,4 +57,4 @@ def add_prices(jobs: Sequence[Job], records: Sequence[Record], plan: Estimates, 
         print(
             f"Running estimates for {len(due)} rows, of up to about {plan.max_solves:,} solves each"
         )
-        map_in_threads(partial(_priced, plan), due, slots if jobs[0].device == "cpu" else 1)
+        map_in_threads(partial(_priced, plan), due, 1 if gpu_of(jobs) else slots)

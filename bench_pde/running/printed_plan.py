@@ -3,38 +3,37 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 from tabulate import tabulate
 
-from bench_pde.data.build import (
-    bytes_to_build,
-    format_bytes,
-    free_bytes,
-    missing_shards,
-    require_memory,
-    require_space,
-)
+from bench_pde.data.build import bytes_to_build, missing_shards, require_memory
+from bench_pde.data.room import Room, format_bytes, free_bytes, total_bytes
 from bench_pde.data.store import Shard
 from bench_pde.job.definition import Job, full_solve_equivalents
 from bench_pde.job.finished import why_again
 from bench_pde.machine.allowance import usable_memory
+from bench_pde.protocol.suites import Suite
 from bench_pde.report import formats
 from bench_pde.results.provenance import other_version
 from bench_pde.results.record import Record
-from bench_pde.running.dispatch import local_slots
+from bench_pde.running.dispatch import gpu_of, local_slots, waves
 from bench_pde.running.estimates import ModelPlan, estimate_build_seconds, plan_models
 from bench_pde.running.request import Request
 
 LONG_SECONDS = 6 * 3600
-# What any job takes to start its process, and to time the solver.
-JOB_SECONDS = 4
 DAY_SECONDS = 24 * 3600
-# What a job is taken to need if its model gives no estimate.
-UNKNOWN_SECONDS = 300
+
+
+def announce_suite(suite: Suite, split: str) -> None:
+    reference = f" and a reference of {suite.reference_cells}" if suite.reference_cells else ""
+    samples = getattr(suite.samples, split)
+    print(f"Suite {suite.name}: {suite.cells} cells{reference}, {samples:,} {split} samples.")
 
 
 def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
-    """Say what must be built, refuse to start if it cannot fit, and return its seconds."""
+    """Say what must be built, refuse to start without the memory, and return its seconds."""
     shards = missing_shards(wanted, thorough=False)
     if not shards:
         print("Data: all there.")
@@ -46,7 +45,6 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
             f"      kappa of {_cases(changed)} has changed, and its earlier data stays beside this"
         )
     if not request.dry_run:
-        require_space(shards)
         require_memory([] if request.scheduler else shards)
     seconds = estimate_build_seconds(shards) / request.cores
     free = format_bytes(free_bytes(root))
@@ -58,19 +56,42 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
     return seconds
 
 
+def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
+    """Say if not all data fits at once. Returns the seconds of solving some of it again."""
+    capacity = room.capacity()
+    needs = [
+        {shard.path: shard for job in wave for shard in job.shards()}
+        for wave in waves(jobs, lambda: capacity)
+    ]
+    if len(needs) == 1:
+        return 0.0
+    seen: set[Path] = set()
+    again = []
+    for before, shards in itertools.pairwise(needs):
+        seen |= before.keys()
+        again += [shards[path] for path in shards.keys() & (seen - before.keys())]
+    seconds = estimate_build_seconds(again) / request.cores
+    most = format_bytes(max(total_bytes(shards.values()) for shards in needs))
+    print(
+        f"Disk: {format_bytes(room.allowance)} are allowed (--disk-gb), so the run goes case by "
+        f"case, with up to {most} of data at a time."
+    )
+    if again:
+        print(f"      Solving data again for later seeds takes about {formats.seconds(seconds)}.")
+    return seconds
+
+
 def _line(plan: ModelPlan) -> list[str]:
-    job, each = plan.jobs[0], plan.seconds
+    job, bound = plan.jobs[0], "over " if plan.is_lower_bound else ""
     data = formats.count(full_solve_equivalents(job.train_counts))
-    times = ["not estimated", ""]
-    if each is not None:
-        times = [formats.seconds(each), formats.seconds(each * len(plan.jobs))]
+    times = (bound + formats.seconds(plan.seconds * count) for count in (1, len(plan.jobs)))
     return [job.model, str(len(plan.jobs)), data, *times]
 
 
 def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
-    if slow := [plan for plan in plans if (plan.seconds or 0) > LONG_SECONDS]:
+    if slow := [plan for plan in plans if plan.seconds > LONG_SECONDS]:
         each = ", ".join(f"{p.jobs[0].entry.name} {formats.seconds(p.seconds)}" for p in slow)
-        on_cpu = request.device.lower() == "cpu"
+        on_cpu = slow[0].jobs[0].device == "cpu"
         print(f"\nOn this {'CPU' if on_cpu else 'GPU'}, one training takes: {each}.")
         print("Narrow the run with --case, --model and --seeds 1, or shorten each training with")
         print(f"--max-train-seconds S{', or use a GPU with --device cuda' if on_cpu else ''}.")
@@ -83,13 +104,13 @@ def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
 
 def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
     """The cheapest models, as many as fit into these seconds."""
-    costs = [
-        (plan.seconds or UNKNOWN_SECONDS) * len({job.case for job in plan.jobs}) for plan in plans
-    ]
+    costs = [plan.seconds * len({job.case for job in plan.jobs}) for plan in plans]
     cheapest = sorted(range(len(plans)), key=costs.__getitem__)
     totals = itertools.accumulate(costs[k] for k in cheapest)
     fitting = sorted(k for k, total in zip(cheapest, totals, strict=True) if total <= seconds)
-    if chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
+    if len(fitting) == len(plans):
+        print("The first seed of every row comes first, and takes under a day.")
+    elif chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
         command = replace(request, seeds=1).command([plan.jobs[0].entry for plan in chosen])
         print(f"\nThis part can finish here in a day:\n{command}")
 
@@ -117,36 +138,40 @@ def _cases(names: list[str]) -> str:
     return ", ".join(distinct) if len(distinct) < 3 else f"{len(distinct)} cases"
 
 
-def announce_run(request: Request, pending: Sequence[Job], finished: Sequence[Record]) -> list[Job]:
+def announce_run(
+    request: Request, room: Room, pending: Sequence[Job], finished: Sequence[Record]
+) -> list[Job]:
     """Print the plan, and return the pending jobs with the cheap models first."""
-    one = pending[0] if pending else finished[0]
-    finer = one.protocol.reference_cells
-    reference = f" and a reference of {finer}" if finer else ""
-    print(
-        f"Suite {one.suite}: {one.protocol.cells} cells{reference}, "
-        f"{getattr(one.protocol.samples, one.split):,} {one.split} samples. "
-        f"Jobs: {len(pending)} to run, {len(finished)} finished."
-    )
+    print(f"Jobs: {len(pending)} to run, {len(finished)} finished.")
     _explain(pending, finished)
     for doubt in dict.fromkeys(doubt for job in pending for doubt in job.doubts):
         print(f"Warning: {doubt}")
     if not pending:
         return []
-    wanted = [shard for job in pending for shard in job.shards()]
-    seconds = data_seconds = announce_data(request, wanted)
-    plans = plan_models(pending, measure=not request.scheduler)
+    by_case: dict[str, list[Shard]] = {}
+    for job in pending:
+        by_case.setdefault(job.case.name, []).extend(job.shards())
+    largest = max(by_case, key=lambda case: total_bytes(by_case[case]))
+    require_room = partial(room.require, total_bytes(by_case[largest]), f"the data of {largest}")
+    data_seconds = announce_data(request, [*itertools.chain(*by_case.values())])
+    if not request.dry_run:
+        require_room()
+    seconds = data_seconds + _announce_waves(request, room, pending)
+    plans = plan_models(pending, has_device=not request.scheduler)
     headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
     print(f"\n{tabulate([*map(_line, plans)], headers, disable_numparse=True)}")
     for plan in (plan for plan in plans if plan.fault):
         print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
-    if not request.scheduler:
-        slots = local_slots(request, pending)
-        seconds += sum(((one.seconds or 0) + JOB_SECONDS) * len(one.jobs) for one in plans) / slots
-        print(f"\nAt least {formats.seconds(seconds)}, with {slots} at a time.")
+    slots = local_slots(request, pending)
+    seconds += sum(plan.seconds * len(plan.jobs) for plan in plans) / slots
+    if request.scheduler:
+        print(f"\nIn all {formats.seconds(seconds)}, to be shared by workers like this machine.")
+    else:
+        print(f"\nAbout {formats.seconds(seconds)} in all, with {slots} at a time.")
     _advise(request, plans)
-    if seconds > DAY_SECONDS and pending[0].device == "cpu" and not request.scheduler:
-        _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * local_slots(request, pending))
+    if seconds > DAY_SECONDS and not gpu_of(pending) and not request.scheduler:
+        _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * slots)
     print()
     # A dry run has shown its whole plan first.
-    require_space(missing_shards(wanted, thorough=False))
+    require_room()
     return [job for plan in plans for job in plan.jobs]

@@ -9,7 +9,9 @@ from typing import Any
 
 from bench_pde.adapters.baseline import Baseline
 from bench_pde.arguments import positive, whole
+from bench_pde.data.room import Room
 from bench_pde.errors import UsageError, choose
+from bench_pde.files import data_directory
 from bench_pde.limits import MAX_SEEDS
 from bench_pde.machine.allowance import core_count
 from bench_pde.protocol.entries import Entry, Model
@@ -55,7 +57,7 @@ class Request:
     cases: list[str]
     problems: list[str]
     seeds: int | None = None
-    device: str = "cpu"
+    device: str | None = None
     workers: int | None = None
     threads: int | None = None
     scheduler: str | None = None
@@ -67,6 +69,7 @@ class Request:
     dry_run: bool = False
     split: str = "test"
     options: Grid = field(default_factory=dict)
+    disk_gb: float | None = None
 
     @classmethod
     def of(
@@ -82,12 +85,12 @@ class Request:
                 options[name] = as_grid({} if value is None else value)
             elif name == "split":
                 options[name] = choose("split", str(value), ("test", "validation"))
-            elif value is None and name not in ("out", "device", "solver"):
+            elif value is None and name not in ("out", "solver"):
                 continue
             elif name in _COUNTS:
                 options[name] = whole(value, f"--{name}", 1, _COUNTS[name])
-            elif name == "max_train_seconds":
-                options[name] = positive(value, "--max-train-seconds")
+            elif name in ("max_train_seconds", "disk_gb"):
+                options[name] = positive(value, f"--{name.replace('_', '-')}")
             elif name in ("out", "data_dir"):
                 options[name] = Path(_text(name, value)).expanduser()
             elif name in ("device", "scheduler", "solver"):
@@ -104,12 +107,15 @@ class Request:
     def cores(self) -> int:
         return self.workers or core_count()
 
+    def room(self) -> Room:
+        """The disk that its data and its checkpoints may take."""
+        return Room.of(data_directory(self.data_dir), self.disk_gb, self.out / "checkpoints")
+
     def _arguments(self) -> dict[str, Any]:
         """Those beside the suite, the models and the options, where they are not the default."""
         names = ("seeds", "device", "workers", "threads", "scheduler", "max_train_seconds")
-        plain = {
-            name: getattr(self, name) for name in (*names, "solver", "out", "data_dir", "split")
-        }
+        places = ("solver", "out", "data_dir", "split", "disk_gb")
+        plain = {name: getattr(self, name) for name in (*names, *places)}
         changed = {k: v for k, v in plain.items() if v != getattr(Request, k)}
         lists = {"problems": self.problems, "cases": self.cases}
         given = {k: v for k, v in lists.items() if v} | changed

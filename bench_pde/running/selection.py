@@ -19,6 +19,9 @@ from bench_pde.results.directory import Results
 from bench_pde.running.request import Request
 from bench_pde.solver.fenics import require_fenics
 
+# Jobs use cores better than their threads do, but each takes memory, and its case takes disk.
+SIDE_BY_SIDE = 4
+
 
 def select_suite(request: Request) -> Suite:
     suite = load_suite(request.suite)
@@ -59,19 +62,28 @@ def _sources(
     return found
 
 
-def _default_threads(request: Request, device: str) -> int:
-    """All cores, shared out among the GPUs. A worker's cores are not known here."""
-    return 1 if request.scheduler else max(1, request.cores // len(devices_meant(device)))
+def _default_threads(request: Request, device: str, models: int) -> int:
+    """All cores, shared out among the GPUs or the models. A worker's cores are not known here."""
+    together = min(models, SIDE_BY_SIDE) if device == "cpu" else len(devices_meant(device))
+    return 1 if request.scheduler else max(1, request.cores // together)
+
+
+def left_out(request: Request, suite: Suite) -> list[str]:
+    """The models that need a GPU, unless the request has one or names them."""
+    named = [model.strip().lower() for model in request.models if isinstance(model, str)]
+    is_open = (not request.models or "all" in named) and (request.device or "cpu").lower() == "cpu"
+    return [name for name in suite.needs_gpu if is_open and name not in named]
 
 
 def select_jobs(request: Request) -> list[Job]:
     suite = select_suite(request)
     protocol = select_protocol(request, suite)
     cases = suite.find_cases(request.cases or suite.cases)
-    device = check_device(request.device, local=not request.scheduler)
+    device = check_device(request.device or "cpu", local=not request.scheduler)
     entries = find_entries(suite, request.models or suite.models, request.data_dir, request.options)
+    entries = [entry for entry in entries if entry.name.lower() not in left_out(request, suite)]
     if not entries:
-        raise UsageError(f"suite '{suite.name}' lists no models; name one with --model")
+        raise UsageError(f"suite '{suite.name}' lists no models to run here; name one with --model")
     if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the default solver; drop --solver fenics")
     if suite.imported and any(entry.galerkin for entry in entries):
@@ -86,8 +98,8 @@ def select_jobs(request: Request) -> list[Job]:
             seed,
             data_directory(request.data_dir),
             Results(request.out.absolute()),
-            device,
-            request.threads or suite.threads or _default_threads(request, device),
+            device if entry.uses_device else "cpu",
+            request.threads or suite.threads or _default_threads(request, device, len(entries)),
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
             _selectors(request, suite, data.case, entry),

@@ -6,23 +6,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bench_pde.data.build import missing_shards, require_space
+from bench_pde.data.room import in_use
 from bench_pde.errors import UsageError
 from bench_pde.files import data_directory
 from bench_pde.job.finished import finished
-from bench_pde.machine.devices import require_working
+from bench_pde.machine.devices import check_device, has_cuda_driver, require_working
 from bench_pde.machine.isolation import SILENT, Crashed, call_isolated
 from bench_pde.protocol.entries import Model
 from bench_pde.protocol.suites import load_suite
 from bench_pde.report.pages import require_board_directory
 from bench_pde.results.record import Record
 from bench_pde.results.table import results_table
-from bench_pde.running.dispatch import build_data, local_slots, open_pool, run_jobs
+from bench_pde.running.dispatch import build_data, gpu_of, local_slots, open_pool, run_jobs
 from bench_pde.running.pricing import add_prices
-from bench_pde.running.printed_plan import announce_data, announce_run
+from bench_pde.running.printed_plan import announce_data, announce_run, announce_suite
 from bench_pde.running.problem_checks import doubts
 from bench_pde.running.progress_display import RunDisplay
 from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs, select_shards
+from bench_pde.running.selection import left_out, select_jobs, select_shards
 from bench_pde.running.summary import print_summary
 
 if TYPE_CHECKING:
@@ -36,25 +37,47 @@ def _try_device(device: str) -> None:
         raise UsageError(f"device '{device}' cannot compute: {crash}. Check its driver.") from None
 
 
+def _with_device(request: Request) -> tuple[Request, str]:
+    """The request with its device settled, and what the plan says of that."""
+    if request.device:
+        device = check_device(request.device, local=not request.scheduler)
+        return replace(request, device=device), device
+    if request.scheduler:
+        return request, "cpu. For the workers' GPUs, add --device cuda"
+    if not has_cuda_driver():
+        return request, "cpu, as there is no CUDA GPU"
+    try:
+        _try_device(check_device("cuda"))
+    except UsageError as error:
+        return request, f"cpu, as {error}".removesuffix(".")
+    return replace(request, device="cuda"), "cuda"
+
+
 def run_request(request: Request) -> list[Record]:
     """The records of all that was asked for. After a dry run, of what was finished already."""
     require_board_directory(request.out)
-    jobs = select_jobs(request)
+    suite, is_chosen = load_suite(request.suite), bool(request.device)
+    announce_suite(suite, request.split)
+    request, device = _with_device(request)
+    print(f"Device: {device}.")
+    if names := left_out(request, suite):
+        print(f"Left out, as they need a GPU: {', '.join(names)}. --model NAME runs one anyway.")
+    jobs, room = select_jobs(request), request.room()
     found = [finished(job) for job in jobs]
     records = [record for record in found if record]
     pending = [job for job, record in zip(jobs, found, strict=True) if not record]
-    if pending and jobs[0].device != "cpu" and not request.scheduler:
-        _try_device(jobs[0].device)
+    if is_chosen and (gpu := gpu_of(pending)) and not request.scheduler:
+        _try_device(gpu)
     against = {case: doubts(case) for case in {job.case for job in pending}}
     pending = [replace(job, doubts=against[job.case]) for job in pending]
-    pending = announce_run(request, pending, records)
+    pending = announce_run(request, room, pending, records)
     if request.dry_run:
         return records
     for record in records:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
-        records += run_jobs(pending, pool, display)
-    if plan := load_suite(request.suite).estimates:
+        records += run_jobs(pending, pool, room, display)
+    if plan := suite.estimates:
         add_prices(jobs, records, plan, local_slots(request, jobs))
     print_summary(request, jobs, records)
     return records
@@ -65,7 +88,7 @@ def build_request(request: Request, split_names: list[str]) -> None:
     announce_data(request, shards)
     require_space(missing_shards(shards, thorough=False))
     if not request.dry_run:
-        with open_pool(request) as pool, RunDisplay(0) as display:
+        with in_use(shards), open_pool(request) as pool, RunDisplay(0) as display:
             build_data(shards, pool, display)
         print(f"The data is complete in {data_directory(request.data_dir)}")
 
@@ -77,7 +100,7 @@ def run(
     *,
     problems: Iterable[str | Path] | str | Path | None = None,
     seeds: int | None = None,
-    device: str = "cpu",
+    device: str | None = None,
     workers: int | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
@@ -89,6 +112,7 @@ def run(
     dry_run: bool = False,
     split: str = "test",
     options: Mapping[str, Any] | None = None,
+    disk_gb: float | None = None,
 ) -> "pandas.DataFrame":
     """Fit and score models, write the board in `out`, and return one row for each record.
 

@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bench_pde.adapters.baseline import Task
 from bench_pde.data.source import Split
 from bench_pde.data.store import TOLERANCE
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.machine.devices import has_float64
-from bench_pde.machine.timing import timed
+from bench_pde.machine.timing import least_seconds, timed
 from bench_pde.machine.turns import block
 from bench_pde.solver.direct import solve_directly
 from bench_pde.solver.many import solve_many
@@ -25,6 +27,9 @@ SAMPLES_PER_THREAD = 4
 MAX_EFFORTS = 40
 # Up to this grid, a direct solve is cheaper than one iteration even in a small batch.
 DIRECT_CELLS = 10
+# A GPU is bound by its launches until a batch fills it. The solver's batch doubles from the first
+# size, while that gains this factor, the fields have at most so many nodes, and a solve is quick.
+FIRST_BATCH, WORTHWHILE_GAIN, MOST_NODES, QUICK_SECONDS = 8, 1.1, 2**26, 1.0
 # All efforts are timed so many times in turns, and a quick one for at least so long.
 PASSES, PASS_SECONDS = 3, 0.001
 
@@ -44,7 +49,8 @@ class Effort:
 
 
 def _tried(name: str, solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Effort:
-    return Effort(name, solve, kappa, device, mean_relative_error(solve(kappa), u))
+    """Its error is that on the first fields, whose solutions are `u`."""
+    return Effort(name, solve, kappa, device, mean_relative_error(solve(kappa[: len(u)]), u))
 
 
 def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Iterator[Effort]:
@@ -72,11 +78,27 @@ def _on_device(device: str, kappa: Field, **options: Any) -> Field:
     return solve_batch(fields.to(device), TOLERANCE, **options).cpu().numpy()
 
 
+def best_batch(solve: Callable[[Field], object], kappa: Field, device: str) -> Field:
+    """These fields, repeated to the batch in which the device solves each most quickly."""
+    best, least, size = kappa, math.inf, FIRST_BATCH
+    with suppress(RuntimeError):  # Its memory is full.
+        while size * kappa[0].size <= MOST_NODES:
+            batch = np.resize(kappa, (size, *kappa.shape[1:]))
+            seconds = least_seconds(partial(solve, batch), device, tries_again_below=0)
+            if seconds / size * WORTHWHILE_GAIN > least:
+                break
+            best, least, size = batch, seconds / size, 2 * size
+            if seconds > QUICK_SECONDS:
+                break
+    return best
+
+
 def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
-    """By rising time. On a GPU, the torch solver competes too, in batches of the model's size."""
-    rows = slice(min(SAMPLES_PER_THREAD * task.threads, max(batch, 2)))
+    """By rising time. On a GPU, the torch solver competes at its best batch, and one host core."""
+    threads = task.threads if task.device == "cpu" else 1
+    rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
     few, posed = (test.kappa[rows], test.u[rows]), task.case.posed(task.cells)
-    solve = partial(solve_many, tolerance=TOLERANCE, threads=task.threads, **posed)
+    solve = partial(solve_many, tolerance=TOLERANCE, threads=threads, **posed)
     efforts = [*_rising(solve, *few, "cpu")]
     for cells in level_cells(task.cells)[:-1]:
         coarse = partial(solve, cells=cells, iterations=1)
@@ -84,9 +106,11 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
             coarse = partial(solve_directly, cells=cells, **posed)
         efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
     if task.device != "cpu":
+        there = partial(_on_device, task.device, **posed)
         with suppress(RuntimeError):  # The model may have left it too little memory.
-            many = (test.kappa[:batch], test.u[:batch])
-            efforts += [*_rising(partial(_on_device, task.device, **posed), *many, task.device)]
+            efforts += [
+                *_rising(there, best_batch(there, few[0], task.device), few[1], task.device)
+            ]
     passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]
     times = map(statistics.median, zip(*passes, strict=True))
     measured = (replace(one, seconds=seconds) for one, seconds in zip(efforts, times, strict=True))

@@ -135,7 +135,8 @@ class FieldModel:
         return [x.pin_memory() for x in tensors] if self.device.type == "cuda" else tensors
 
     def exact(self, x: Tensor) -> Tensor:
-        return x.to(self.exact_device, non_blocking=True).double()
+        # A copy to the host that does not wait could be read before it has arrived.
+        return x.to(self.exact_device, non_blocking=x.device.type == "cpu").double()
 
     def _narrowed(self, x: Tensor) -> Tensor:
         return x.to(self.call.dtype).to(self.device)

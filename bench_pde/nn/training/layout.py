@@ -1,10 +1,12 @@
 """Whether a network's convolutions run faster with their channels last."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
+
+from bench_pde.machine.timing import least_seconds
 
 # Without AVX-512, an x86 processor takes up to twice as long to train a channels-last convolution
 # that reads more numbers than this of one sample.
@@ -26,6 +28,29 @@ def convolution_inputs(network: nn.Module) -> Iterator[list[int]]:
         yield sizes
 
 
-def suits_channels_last(device: torch.device, sizes: list[int]) -> bool:
-    is_narrow = device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX2"
+def suits_channels_last(sizes: list[int]) -> bool:
+    """On this CPU. A rule decides, since a timing would make results vary between runs."""
+    is_narrow = torch.backends.cpu.get_cpu_capability() == "AVX2"
     return not is_narrow or max(sizes, default=0) <= LARGE_INPUT
+
+
+def choose_layout(
+    network: nn.Module, sizes: list[int], forward: Callable[[], Sequence[Tensor]]
+) -> None:
+    """Lay the weights out as suits their device. On a GPU, `forward` is timed in both layouts."""
+    weights = [one for one in network.parameters() if one.requires_grad]
+    device = next(network.parameters()).device
+
+    @torch.enable_grad()
+    def step() -> None:
+        torch.autograd.grad(sum(x.sum() for x in forward()), weights, allow_unused=True)  # type: ignore[arg-type]
+
+    def seconds(layout: torch.memory_format) -> float:
+        network.to(memory_format=layout)  # type: ignore[call-overload]
+        return least_seconds(step, str(device))
+
+    if device.type != "cpu":
+        best = min((torch.contiguous_format, torch.channels_last), key=seconds)
+        network.to(memory_format=best)  # type: ignore[call-overload]
+    elif suits_channels_last(sizes):
+        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -73,10 +73,14 @@ class NetworkCall:
         self.needs_gradients = True
         return fields
 
+    def made_up(self, p: int, device: torch.device, count: int = 1) -> list[Tensor]:
+        """Encoded inputs of the right shapes, for `count` samples."""
+        shapes = {"y": (count, p), "kappa": (count, 1, self.grids[-1] + 1, self.grids[-1] + 1)}
+        return [torch.ones(shapes[name], dtype=self.dtype, device=device) for name in self.inputs]
+
     def try_once(self, p: int, device: torch.device) -> None:
         """Give lazy layers their sizes. If the grid's side is what fails, say what to declare."""
-        shapes = {"y": (1, p), "kappa": (1, 1, self.grids[-1] + 1, self.grids[-1] + 1)}
-        given = [torch.ones(shapes[name], dtype=self.dtype, device=device) for name in self.inputs]
+        given = self.made_up(p, device)
         try:
             self.evaluated(given)
         except (RuntimeError, ValueError, AssertionError) as error:

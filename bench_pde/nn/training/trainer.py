@@ -60,7 +60,8 @@ def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimi
     betas = (schedule.beta1, schedule.beta2)
     if isinstance(schedule, SoapSchedule) and schedule.optimiser == "soap":
         return Soap(parameters, schedule.learning_rate, betas)
-    return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused)
+    # An explicit False would also stop it from stepping all of a GPU's tensors together.
+    return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused or None)
 
 
 def _micro_batches(batch: Batch, micro: int) -> list[Batch]:

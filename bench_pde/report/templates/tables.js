@@ -54,7 +54,7 @@ function rowColumns(state) {
     { id: "model", title: "Model", cell: (row) => [row.label, row.label] },
     ...(state.case ? [] : [{ id: "case", title: "Case", cell: (row) => [row.case, state.suite.cases.indexOf(row.case)] }]),
     { id: "error", title: BOARD.metrics[state.metric], cell: (row) => row.scores[state.metric] },
-    ...costs.filter(({ cell }) => state.suite.rows.some((row) => cell(row)[1] !== null)),
+    ...costs.filter(({ cell }) => state.suite.rows.some((row) => !["", "–"].includes(cell(row)[0]))),
   ];
 }
 

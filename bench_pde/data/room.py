@@ -1,0 +1,170 @@
+"""Keeping generated data within an allowance of disk, by removing what nobody is using.
+
+Only solved samples ever go, since they can be solved again. A process that needs some lists their
+folders in `in-use/`, beside a lock that it holds until it is done or dies.
+"""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from filelock import FileLock, Timeout
+
+from bench_pde.arguments import positive
+from bench_pde.data.store import FORMAT_VERSION, Shard
+from bench_pde.errors import UsageError
+
+DEFAULT_GIGABYTES = 20
+VARIABLE = "BENCH_PDE_DISK_GB"
+# This share of the allowance stays free for the checkpoints of the jobs that are under way.
+RESERVE = 0.1
+SPARE_BYTES = 64 * 2**20
+
+
+def format_bytes(count: float) -> str:
+    """Write a size in GB or MB."""
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
+
+
+def free_bytes(path: Path) -> int:
+    """Return the free space of the disk on which `path` is, or would be."""
+    nearest = next(folder for folder in (path, *path.parents) if folder.exists())
+    return shutil.disk_usage(nearest).free
+
+
+def bytes_below(folder: Path) -> int:
+    """Return the size of all files below `folder`, from which others may be removing some."""
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(OSError):
+                total += Path(parent, name).lstat().st_size
+    return total
+
+
+def total_bytes(shards: Iterable[Shard]) -> int:
+    """Return the size of the shards, each counted once."""
+    return sum({shard.path: shard.bytes for shard in shards}.values())
+
+
+@dataclass(frozen=True)
+class Room:
+    """The disk for the generated data below `root`, and for the checkpoints of one run."""
+
+    root: Path
+    allowance: float
+    is_chosen: bool
+    """Whether the user has set the allowance. The default yields to a job that needs more."""
+    checkpoints: Path | None = None
+
+    @classmethod
+    def of(cls, root: Path, gigabytes: float | None, checkpoints: Path | None = None) -> Self:
+        """Take `gigabytes`, else the environment's, else the default."""
+        if gigabytes is None and (text := os.environ.get(VARIABLE, "").strip()):
+            is_number = text.replace(".", "", 1).isdecimal()
+            gigabytes = positive(float(text) if is_number else text, VARIABLE)
+        if gigabytes:
+            return cls(root, gigabytes * 1e9, True, checkpoints)
+        # Whoever has built more than the default on purpose keeps that much.
+        present = bytes_below(root / f"v{FORMAT_VERSION}")
+        allowance = DEFAULT_GIGABYTES * 1e9
+        return cls(root, max(allowance, present / (1 - RESERVE)), False, checkpoints)
+
+    @property
+    def _store(self) -> Path:
+        return self.root / f"v{FORMAT_VERSION}"
+
+    def _physical_bytes(self) -> int:
+        return free_bytes(self.root) + bytes_below(self._store) - SPARE_BYTES
+
+    def capacity(self) -> float:
+        """Return how many bytes of data may be stored at one time, beside today's checkpoints."""
+        kept = bytes_below(self.checkpoints) if self.checkpoints else 0
+        return (1 - RESERVE) * min(self.allowance - kept, self._physical_bytes())
+
+    def require(self, needed: int, what: str) -> None:
+        """Refuse if `what`, of `needed` bytes, cannot be stored even when all else has gone."""
+        if needed > (physical := self._physical_bytes()):
+            raise UsageError(
+                f"too little disk space: {what} needs {format_bytes(needed)}, but {self.root} has "
+                f"room for {format_bytes(max(physical, 0))}. Choose another place with --data-dir "
+                "or BENCH_PDE_DATA."
+            )
+        if self.is_chosen and needed > self.allowance:
+            raise UsageError(
+                f"{what} needs {format_bytes(needed)}, but the allowance of disk is "
+                f"{format_bytes(self.allowance)}. Raise --disk-gb or {VARIABLE}."
+            )
+
+    @contextmanager
+    def holding(self, shards: Sequence[Shard]) -> Iterator[None]:
+        """Make room for the shards, and keep others from removing them within this block."""
+        with in_use(shards):
+            missing = [shard for shard in shards if not shard.manifest_path.exists()]
+            if missing:
+                with _guard(self.root):
+                    self._release(total_bytes(missing))
+            yield
+
+    def _release(self, needed: int) -> None:
+        """Remove the folders that were used longest ago. FEniCS is slow, so its data goes last."""
+        excess = bytes_below(self._store) + needed - self.capacity()
+        held = _held_folders(self.root)
+        unused = (path for path in self._store.glob("*/*") if path.is_dir() and path not in held)
+        for folder in sorted(unused, key=lambda f: (f.name.endswith("fenics"), f.stat().st_mtime)):
+            if excess <= 0:
+                break
+            excess -= bytes_below(folder)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _guard(root: Path) -> FileLock:
+    (root / "in-use").mkdir(parents=True, exist_ok=True)
+    return FileLock(root / "in-use" / "guard")
+
+
+def _held_folders(root: Path) -> set[Path]:
+    """Under the guard. The lists of processes that have died are dropped on the way."""
+    held = set()
+    for listing in root.glob("in-use/*.txt"):
+        try:
+            FileLock(listing.with_suffix(".lock")).acquire(timeout=0).lock.release()
+        except (Timeout, PermissionError):
+            held |= {root / key for key in listing.read_text().splitlines()}
+        else:
+            _drop(listing)
+    return held
+
+
+def _drop(listing: Path) -> None:
+    for path in (listing, listing.with_suffix(".lock")):
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def in_use(shards: Sequence[Shard]) -> Iterator[None]:
+    """Keep every process from removing the shards within this block."""
+    # Nobody makes room in a data directory that is only there to be read.
+    if not shards or ((root := shards[0].recipe.root).exists() and not os.access(root, os.W_OK)):
+        yield
+        return
+    keys = {shard.recipe.key for shard in shards}
+    listing = root / "in-use" / f"{uuid.uuid4().hex}.txt"
+    lock = FileLock(listing.with_suffix(".lock"))
+    with _guard(root):
+        lock.acquire()
+        listing.write_text("\n".join(keys))
+        for key in keys:
+            with suppress(OSError):
+                os.utime(root / key)
+    try:
+        yield
+    finally:
+        with _guard(root):
+            lock.release()
+            _drop(listing)
