@@ -88,6 +88,8 @@ def computed(function, arguments, keywords):
         and function.__name__.split(".")[0].endswith("_")
     ):
         return arguments[0]
+    if is_there and not goes_there and keywords.get("non_blocking"):
+        return torch.full_like(result, torch.nan)  # It has not arrived yet.
     if goes_there:
         result = tree_map(lambda x: OnDevice(x) if torch.is_tensor(x) else x, result)
     return result
@@ -148,6 +150,9 @@ def try_model(name, folder):
     inputs = job.data.trial_inputs(2)
     for other in reloaded:
         np.testing.assert_allclose(other.predict(*inputs), model.predict(*inputs), atol=1e-6)
+    if isinstance(here := reloaded[1], bench_pde.TorchBaseline):
+        u = here._differentiable()(*(torch.tensor(x).to(DEVICE) for x in inputs))
+        np.testing.assert_allclose(u, model.predict(*inputs), atol=1e-6)
 
 
 def main():

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bench_pde.running.dask_pool import ClusterPool
 
 # What a job with torch and a small network holds.
-JOB_BYTES = 2**30
+JOB_BYTES = 10**9
 # And what the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
 JOB_BYTES_PER_NODE = 20_000
 

@@ -70,7 +70,7 @@ def test_a_time_limit_marks_only_what_it_can_shorten(cli):
 
 
 def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):
-    monkeypatch.setattr("bench_pde.data.build.free_bytes", lambda _: 10**12)
+    monkeypatch.setattr("bench_pde.data.room.free_bytes", lambda _: 10**12)
     tiny = "{ channels = 2, unets = [1, 1, 1, 1, 1, 1, 1], batch_size = 1, epochs = 2000 }"
     suite = write("long.toml", f'extends = "decay"\noptions.mlnet = {tiny}')
     plan = cli(f"run --suite {suite} --model mlnet --dry-run --data-dir data").out
@@ -97,6 +97,13 @@ def test_a_plan_is_scaled_up_from_small_grids_and_ends_with_a_day_of_work(cli):
     assert " days" in plan and plan.rstrip().endswith(
         "python -m bench_pde run --suite tiny.toml --model mean --seeds 1 --out mine"
     )
+
+
+def test_a_plan_has_a_time_for_every_model(cli):
+    line = f"run --suite quick --model polynomial-chaos --model {adapter('mine')} --dry-run"
+    rows = {line.split()[0]: line for line in cli(line).out.splitlines() if line}
+    assert "over" not in rows["polynomial-chaos"] and rows["mine"].count(" over ") == 2
+    assert rows["polynomial-chaos"].endswith((" s", " min"))
 
 
 def test_a_plan_does_not_scale_up_a_training_on_crops(cli):

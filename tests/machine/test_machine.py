@@ -65,7 +65,10 @@ def test_one_job_holds_one_gpu(monkeypatch, tmp_path):
 def test_claimed_cores_are_not_given_out_twice(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "gettempdir", lambda: tmp_path)
     cores = allowance.usable_cores()
-    with resources.claim_cores(len(cores)) as first, resources.claim_cores(1) as second:
+    with (
+        resources.claim_cores(len(allowance.physical_cores())) as first,
+        resources.claim_cores(1) as second,
+    ):
         assert (first, second) == (True, False)
     assert allowance.usable_cores() == cores
 
@@ -98,7 +101,7 @@ def test_two_allocations_that_each_see_a_gpu_0_do_not_wait_for_each_other(monkey
 
 def test_gpus_share_the_cores_out(monkeypatch):
     fake_gpus(monkeypatch, "abcd")
-    request = Request.of("full", "mean", device="cuda", workers=18)
+    request = Request.of("full", "fno", device="cuda", workers=18)
     jobs = select_jobs(request)
     assert (jobs[0].threads, local_slots(request, jobs)) == (4, 4)
 
@@ -113,7 +116,7 @@ def test_a_gpu_without_kernels_is_refused_with_its_remedy_before_any_data(cli, m
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "Tesla P100")
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80"])
     monkeypatch.setattr("bench_pde.running.steering.call_isolated", lambda call, *a, **_: call(*a))
-    error = cli("run --suite smoke --model mean --device cuda --data-dir data", status=2).err
+    error = cli("run --suite smoke --model fno --device cuda --data-dir data", status=2).err
     assert "none for the Tesla P100 (sm_60)" in error and "CUDA 12.6" in error
     assert not Path("data").exists()
 
@@ -154,7 +157,7 @@ def test_a_plan_on_a_gpu_has_estimates_and_says_why_one_is_missing(cli, monkeypa
     out = cli(
         f"run --suite {tiny_suite()} --model {good} --model {bad} --device cuda --dry-run"
     ).out
-    assert "100 s" in out and "No estimate for bad: bad.py, line 8: ZeroDivisionError" in out
+    assert "104 s" in out and "No estimate for bad: bad.py, line 8: ZeroDivisionError" in out
 
 
 def test_a_device_that_computes_wrongly_is_refused(monkeypatch):
@@ -197,6 +200,7 @@ def test_a_job_does_not_inherit_a_workers_malloc_settings(monkeypatch):
 )
 def test_cores_and_memory_keep_within_a_cgroup(membership, files, monkeypatch):
     monkeypatch.setattr(allowance, "usable_cores", lambda: list(range(64)))
+    monkeypatch.setattr(allowance, "TOPOLOGY", Path())
     monkeypatch.setattr(allowance, "CGROUP_ROOT", Path("cgroup"))
     monkeypatch.setattr(allowance, "CGROUP_MEMBERSHIP", write("membership", membership))
     assert allowance.core_count() == 64

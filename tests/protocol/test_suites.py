@@ -51,7 +51,7 @@ def test_suites_and_records_read_the_same_however_they_are_saved(form):
         ("reference_cells = 60", "power of two"),
         ("seeds = 'many'", "seeds: "),
         ("cells = ", "cannot be parsed.*line 4"),
-        ("format_version = 3", "upgrade bench_pde"),
+        ("format_version = 4", "upgrade bench_pde"),
         ("name = 'Full'", "differs from the built-in suite"),
         pytest.param("a = " + "[" * 5000 + "]" * 5000, "nested deeper", id="deep array"),
         pytest.param("a" + ".a" * 500_000 + " = 1", "nested deeper", id="deep key"),
@@ -87,7 +87,9 @@ def test_full_is_the_papers_protocol():
 
 
 def test_decay_costs_232_full_solves_or_a_tenth():
-    jobs = {job.entry.name: job for job in select_jobs(Request.of("decay"))}
+    jobs = {
+        job.entry.name: job for job in select_jobs(Request.of("decay", load_suite("decay").models))
+    }
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
     costs = {name: job.data_cost() for name, job in jobs.items() if name != "multigrid"}
     for name, cost in costs.items():

@@ -250,6 +250,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_scores_of_a_local_run(cli, clus
     assert chunks("shared") == chunks("local")
 
 
+def test_a_cluster_keeps_within_the_allowance_of_disk(cli, cluster):
+    address, start_worker = cluster
+    start_worker()
+    cases = "--case uniform-1 --case uniform-2 --data-dir data --disk-gb 0.0009"
+    cli(f"run --suite {tiny_suite('samples.train = 200')} {cases} --scheduler {address}")
+    assert len(scores()) == 2 and len(list(Path("data").glob("v1/*/train-*"))) == 1
+
+
 def test_a_scheduler_that_does_not_answer_is_explained(cli, monkeypatch):
     monkeypatch.setattr("bench_pde.running.dask_pool.CONNECT_SECONDS", 1)
     with socket.socket() as ours:
