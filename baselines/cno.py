@@ -85,6 +85,8 @@ class Scale(nn.Module):
 
 
 class Cno(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options, SoapSchedule):
         """
         channels: On the finest level. They double on each level below.

@@ -10,6 +10,7 @@ from bench_pde import Baseline, Field, solve_many
 
 
 class CoarseFe(Baseline):
+    revision = 1
     track = "solver"
 
     class Options(Baseline.Options):

@@ -64,6 +64,7 @@ class Network(nn.Module):
 
 
 class DeepOnet(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):

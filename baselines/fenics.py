@@ -11,6 +11,7 @@ from bench_pde import Baseline, Field, require_fenics, solve_with_fenics
 
 
 class Fenics(Baseline):
+    revision = 1
     track = "solver"
 
     class Options(Baseline.Options):

@@ -15,6 +15,8 @@ from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 
 class Fno(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options, SoapSchedule):
         """
         modes: Fourier modes along each side.

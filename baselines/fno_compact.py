@@ -12,6 +12,8 @@ from bench_pde.nn import FromPatches, SoapSchedule, mend_spectral_layers, patch_
 
 
 class FnoCompact(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options, SoapSchedule):
         """
         modes: Fourier modes along each side.

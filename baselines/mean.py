@@ -9,6 +9,7 @@ from bench_pde import Baseline, Field, Samples
 
 
 class Mean(Baseline):
+    revision = 1
     stochastic = False
 
     class Options(Baseline.Options):

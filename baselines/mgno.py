@@ -57,6 +57,7 @@ class Layer(nn.Module):
 
 
 class Mgno(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):

@@ -20,23 +20,22 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import MLNet, PaperMLNet
+from bench_pde.nn import MLNet
 
 
 class MLNetBaseline(TorchBaseline):
+    revision = 1
     multilevel = True
     channels_last = True
 
     class Options(TorchBaseline.Options):
         """
-        design: "light" sums the skips and works at half resolution, at a quarter of the cost.
         channels: Of each U-Net.
         unets: On each level, coarsest first. By default the paper's 11, 9, 5, 4, 3, 2, 2.
         activation: After each convolution.
         coordinates: Whether x1 and x2 join the input.
         """
 
-        design: Literal["paper", "light"] = "paper"
         channels: PositiveInt = 32
         unets: list[PositiveInt] | None = None
         activation: Literal["relu", "gelu"] = "relu"
@@ -44,5 +43,4 @@ class MLNetBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        design = PaperMLNet if self.options.design == "paper" else MLNet
-        return design(self.levels, **self.options.model_dump(include=names))
+        return MLNet(self.levels, **self.options.model_dump(include=names))

@@ -27,6 +27,7 @@ from bench_pde.nn import Cascade, CascadeSchedule
 
 
 class MLNetCompact(Baseline):
+    revision = 1
     obeys_time_limit = True
     multilevel = True
     follows_training = False
@@ -59,8 +60,6 @@ class MLNetCompact(Baseline):
         targets: Literal["subsampled", "galerkin"] = "subsampled"
 
     def network(self) -> Cascade:
-        # TF32, cuDNN's default, has about three decimal digits.
-        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
         torch.manual_seed(self.task.seed)
         names = {"coarse_cells", "channels", "unets", "fine_channels", "fine_layers"}
         names |= {"halvings", "kappa_means", "symmetric"}

@@ -11,6 +11,7 @@ from bench_pde import Baseline, Field, solve_many
 
 
 class Multigrid(Baseline):
+    revision = 1
     track = "solver"
 
     class Options(Baseline.Options):

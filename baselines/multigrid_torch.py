@@ -11,6 +11,7 @@ from bench_pde.nn import solve_batch
 
 
 class MultigridTorch(Baseline):
+    revision = 1
     track = "solver"
 
     class Options(Baseline.Options):

@@ -40,6 +40,8 @@ class Network(nn.Module):
 
 
 class PcaNet(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options, SoapSchedule):
         """
         kappa_modes: Principal components of kappa.

@@ -19,6 +19,7 @@ from bench_pde.nn import Schedule
 
 
 class PodNn(Baseline):
+    revision = 1
     obeys_time_limit = True
 
     class Options(Baseline.Options, Schedule):

@@ -65,6 +65,7 @@ def candidates(terms: list[Term], sizes: Field, p: int) -> list[Term]:
 
 
 class PolynomialChaos(Baseline):
+    revision = 1
     stochastic = False
 
     class Options(Baseline.Options):

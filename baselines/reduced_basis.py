@@ -20,6 +20,7 @@ ALL_NODES = dict.fromkeys(("left", "right", "bottom", "top"), "no-flux")
 
 
 class ReducedBasis(Baseline):
+    revision = 1
     track = "hybrid"
     stochastic = False
 

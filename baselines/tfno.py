@@ -9,6 +9,8 @@ from bench_pde.nn import mend_spectral_layers
 
 
 class Tfno(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options):
         """
         rank: The share of the weights that is kept.

@@ -89,6 +89,7 @@ class Network(nn.Module):
 
 
 class Transolver(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):

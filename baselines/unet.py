@@ -59,6 +59,7 @@ class Scale(nn.Module):
 
 
 class Unet(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):

@@ -10,22 +10,21 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import PaperUNetSeq, UNetSeq, padded
+from bench_pde.nn import UNetSeq, padded
 
 
 class UNetSeqBaseline(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options):
         """
-        design: "light" sums the skips and works at half resolution, at a quarter of the cost.
         channels: Of each U-Net.
         unets: How many.
         activation: After each convolution.
         coordinates: Whether x1 and x2 join the input.
         """
 
-        design: Literal["paper", "light"] = "paper"
         channels: PositiveInt = 64
         unets: PositiveInt = 3
         activation: Literal["relu", "gelu"] = "relu"
@@ -33,6 +32,5 @@ class UNetSeqBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        design = PaperUNetSeq if self.options.design == "paper" else UNetSeq
-        network = design(self.levels, **self.options.model_dump(include=names))
+        network = UNetSeq(self.levels, **self.options.model_dump(include=names))
         return padded(network, self.nested_cells - self.task.cells)

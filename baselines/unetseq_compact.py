@@ -12,6 +12,7 @@ from bench_pde.nn import GatedUNets, SoapSchedule, padded
 
 
 class UNetSeqCompact(TorchBaseline):
+    revision = 1
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):

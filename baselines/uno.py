@@ -27,6 +27,8 @@ class Padded(nn.Module):
 
 
 class Uno(TorchBaseline):
+    revision = 1
+
     class Options(TorchBaseline.Options, SoapSchedule):
         """
         modes: Fourier modes along each side.

@@ -16,6 +16,7 @@ from bench_pde.nn import VCycleNet
 
 
 class VCycleBaseline(TorchBaseline):
+    revision = 1
     track = "hybrid"
     channels_last = False
 

@@ -17,6 +17,14 @@ class ConvergenceError(RuntimeError):
     """A solve stopped short of its tolerance."""
 
 
+class Crashed(Exception):
+    """A process ended without a result."""
+
+
+class Terminated(Crashed):
+    """Something outside asked it to end, as a batch system does when time is up."""
+
+
 def is_full_disk(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

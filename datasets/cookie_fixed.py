@@ -7,6 +7,7 @@ from bench_pde import Field, Problem, disc_field
 
 
 class CookieFixed(Problem):
+    revision = 1
     standard_p = (16, 64)
     affine = True
 

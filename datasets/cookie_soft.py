@@ -40,6 +40,7 @@ def centre(u: Field, kappa: Field) -> float:
 
 
 class CookieSoft(Problem):
+    revision = 1
     standard_p = (8,)
     affine = True
     equation = Equation(source=lambda cells: 100 * heated(cells), quantities={"centre": centre})

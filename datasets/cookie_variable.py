@@ -6,6 +6,7 @@ from bench_pde import Field, Problem, disc_field
 
 
 class CookieVariable(Problem):
+    revision = 1
     standard_p = (32, 128)
 
     def check(self, p: int) -> None:

@@ -12,6 +12,7 @@ from bench_pde import Equation, Field, Problem, cosine_field, energy
 
 
 class FlowCell(Problem):
+    revision = 1
     distribution = "normal"
     standard_p = (4096,)
     equation = Equation(

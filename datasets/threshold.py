@@ -8,6 +8,7 @@ from bench_pde import Field, Problem, cosine_field
 
 
 class Threshold(Problem):
+    revision = 1
     distribution = "normal"
     standard_p = (4096,)
 

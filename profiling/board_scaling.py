@@ -9,10 +9,10 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import bench_pde
-from bench_pde.machine.timing import timed
-from bench_pde.report.upkeep import keep_board
+from bench_pde.report.leaderboard import update_board
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
+from bench_pde.system.timing import timed
 
 SUITE = 'extends = "smoke"\ncells = 10\nreference_cells = 10\nsamples.test = {}'
 CASES = [f"uniform-{p}" for p in range(10, 22)]
@@ -43,7 +43,7 @@ def board_seconds(root: Path) -> float:
         one = varied(record, case, model, seed)
         board.record_path(one.location).parent.mkdir(parents=True, exist_ok=True)
         board.record_path(one.location).write_text(one.to_json())
-    return timed(partial(keep_board, board.root, add=[], to=None, replace=False, check=False))[1]
+    return timed(partial(update_board, board.root, add=[], to=None, replace=False, check=False))[1]
 
 
 def main() -> None:

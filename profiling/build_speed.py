@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import bench_pde
 from bench_pde.data.build import build_shards
 from bench_pde.data.store import Recipe, Shard
-from bench_pde.machine.timing import timed
+from bench_pde.system.timing import timed
 
 ROUNDS = 5
 

@@ -13,13 +13,13 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import bench_pde
-from bench_pde.adapters.torch_baseline import TorchBaseline
 from bench_pde.data.build import ensure_built
-from bench_pde.machine.timing import timed
+from bench_pde.models.torch_baseline import TorchBaseline
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.field_model import FieldModel
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.timing import timed
 
 STEP_SECONDS = 2e-3
 OPTIONS = {"epochs": 2, "train_samples": 2000, "validation_samples": 200, "normalisation": "none"}
@@ -59,7 +59,7 @@ def main() -> None:
             FieldModel, predict=predict, encode=lambda _, x: x, loss=lambda *_: None
         ),
         mock.patch(
-            "bench_pde.adapters.torch_baseline.squared_h1_norm",
+            "bench_pde.models.torch_baseline.squared_h1_norm",
             lambda x: torch.empty(2, 1, device="meta"),
         ),
         mock.patch.object(torch.Tensor, "__float__", lambda _: 1.0),

@@ -6,8 +6,8 @@ import torch
 from tabulate import tabulate
 from torch.utils.flop_counter import FlopCounterMode
 
-from bench_pde.machine.timing import timed
-from bench_pde.nn import PaperMLNet, PaperUNetSeq
+from bench_pde.nn import MLNet, UNetSeq
+from bench_pde.system.timing import timed
 
 
 @torch.no_grad()
@@ -25,7 +25,7 @@ def main() -> None:
     lines = []
     for levels in range(3, 8):
         cells = 5 * 2 ** (levels - 1)
-        networks = (PaperMLNet(levels), PaperUNetSeq(levels))
+        networks = (MLNet(levels), UNetSeq(levels))
         lines.append([levels, cells, *(text for net in networks for text in measure(net, cells))])
     headers = ["Levels", "Cells", "ML-Net ms", "kFLOP a cell", "UNetSeq ms", "kFLOP a cell"]
     print(tabulate(lines, headers, tablefmt="github"))

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 from torch.utils.flop_counter import FlopCounterMode
 
 import bench_pde
-from bench_pde.machine.timing import timed
-from bench_pde.machine.turns import in_turns
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.timing import timed
+from bench_pde.system.turns import in_turns
 
 MATRIX_SIDE = 1024
 

@@ -13,13 +13,13 @@ from tabulate import tabulate
 import bench_pde
 from bench_pde.data.build import build_shards
 from bench_pde.data.generated import Generated
-from bench_pde.machine.isolation import Listener, call_isolated
-from bench_pde.machine.timing import peak_memory_bytes, timed
-from bench_pde.plugins.loading import load
-from bench_pde.protocol.entries import find_entry
-from bench_pde.protocol.suites import load_suite
-from bench_pde.scoring.predictions import Predictions
+from bench_pde.data.suites import load_suite
+from bench_pde.models.entries import find_entry
+from bench_pde.models.predictions import Predictions
 from bench_pde.scoring.scorer import Scorer
+from bench_pde.system.plugins.loading import load
+from bench_pde.system.processes import Listener, call_isolated
+from bench_pde.system.timing import peak_memory_bytes, timed
 
 FEW = 128
 

@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.data.build import ensure_built
-from bench_pde.machine.timing import timed
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.feed import TrainingFeed
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.timing import timed
 
 
 def create(suite: str, name: str, **options: Any) -> tuple[Any, Any]:

@@ -78,3 +78,13 @@ def fenics():
 def chromium():
     found = [shutil.which(name) for name in ("chromium", "chromium-browser", "google-chrome")]
     return next(filter(None, found), None) or unavailable("Chromium is not on PATH")
+
+
+@pytest.hookimpl(wrapper=True, trylast=True)
+def pytest_pyfunc_call():
+    """Jobs are forked from one server for each environment, and this would make one per test."""
+    name = os.environ.pop("PYTEST_CURRENT_TEST")
+    try:
+        return (yield)
+    finally:
+        os.environ["PYTEST_CURRENT_TEST"] = name

@@ -1,12 +1,13 @@
 """What each built-in computes, with the library code that it uses, as a few numbers.
 
-`python tests/pins.py` pins the built-ins that are new or have a new hash. It never changes the
-numbers of a hash, since stored data and finished jobs go by that hash.
+`python tests/pins.py` pins the built-ins that are new or have a new revision. It never changes
+the numbers or the defaults of a revision, since stored data and finished jobs go by it.
 """
 
 import json
 import tempfile
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -16,23 +17,31 @@ import torch
 import bench_pde
 from bench_pde.data.cases import standard_cases
 from bench_pde.nn.training.trainer import make_optimiser
-from bench_pde.plugins.built_in import builtin_files
-from bench_pde.plugins.plugin import Plugin
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.plugins.built_in import builtin_files
+from bench_pde.system.plugins.loading import load
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.upgrade.code import ADAPTERS, PROBLEMS
 
 FILE = Path(__file__).with_name("pins.json")
+FOLDERS = {
+    "datasets": "datasets",
+    "baselines": "baselines",
+    "problems": PROBLEMS,
+    "adapters": ADAPTERS,
+}
 BUILT_INS = {
     f"{folder}/{path.name}": (name, path)
-    for folder in ("datasets", "baselines")
-    for name, path in builtin_files(folder).items()
+    for folder, place in FOLDERS.items()
+    for name, path in builtin_files(place).items()
 }
 PAPER = {"normalisation": "paper", "warmup": 0, "max_gradient_norm": 0, "activation": "gelu"}
 FEW = {"decay": True, "targets": "galerkin"}
 # Each is pinned with the options of `smoke`, or with each of these changes to them.
 OPTIONS = {
-    "mlnet": [{}, PAPER | FEW, {"design": "light", "coordinates": True}],
-    "unetseq": [{}, PAPER, {"design": "light", "coordinates": True}],
+    "mlnet": [{}, PAPER | FEW],
+    "unetseq": [{}, PAPER],
     "mlnet-compact": [{}, FEW | {"coarse_cells": 10, "kappa_means": True, "symmetric": True}],
     "transolver": [{}, {"halvings": 1}],
     "vcycle-net": [{"precision": "float64", "smoother": one} for one in ("richardson", "jacobi")],
@@ -84,11 +93,13 @@ def smoke_job(name, data_dir):
     return select_jobs(Request.of("smoke", name, "cookie-fixed-4", data_dir=data_dir))[0]
 
 
-def of_model(name, data_dir):
+def of_model(name, path, data_dir):
     job = smoke_job(name, data_dir)
+    job = replace(job, entry=replace(job.entry, plugin=Plugin.at(path)))
+    light = [{"design": "light", "coordinates": True}]
     smoke, test, found = dict(job.entry.options), job.data.split("test", 2), []
     short = {"train_samples": 16, "validation_samples": 4, "epochs": 2, "fine_steps": 4}
-    for changes in OPTIONS.get(name, [{}]):
+    for changes in light if path.parent == ADAPTERS else OPTIONS.get(name, [{}]):
         job.entry.options.update(smoke | {k: v for k, v in short.items() if k in smoke} | changes)
         model = job.entry.create(bench_pde.Task(job.case, 20))
         if getattr(model.options, "optimiser", None) == "soap":
@@ -114,35 +125,46 @@ def of_problem(path):
     ]
 
 
+def is_problem(file):
+    return file.startswith(("datasets", "problems"))
+
+
 def computed(file, data_dir):
     name, path = BUILT_INS[file]
-    return of_problem(path) if file.startswith("datasets") else of_model(name, data_dir)
+    return of_problem(path) if is_problem(file) else of_model(name, path, data_dir)
 
 
 def has_changed(file, pinned, found):
-    name, is_problem = BUILT_INS[file][0], file.startswith("datasets")
-    share = 1e-9 if is_problem else 1e-3 if name in IN_FLOAT32 else 1e-5
+    name = BUILT_INS[file][0]
+    share = 1e-9 if is_problem(file) else 1e-3 if name in IN_FLOAT32 else 1e-5
     # Below the data's own accuracy, a solver's error is rounding.
-    noise = 0 if is_problem else 1e-8
+    noise = 0 if is_problem(file) else 1e-8
     return [*map(len, pinned)] != [*map(len, found)] or any(
         not np.abs(np.subtract(old, new)).max() <= share * np.abs(old).max() + noise
         for old, new in zip(pinned, found, strict=True)
     )
 
 
-def hash_of(file, data_dir):
-    name, path = BUILT_INS[file]
-    return Plugin.at(path).digest if file.startswith("datasets") else smoke_job(name, data_dir).hash
+def hash_of(file):
+    return Plugin.at(BUILT_INS[file][1]).digest
+
+
+def defaults_of(file):
+    """A job's hash leaves out the options that have these values."""
+    if is_problem(file):
+        return {}
+    return load(Plugin.at(BUILT_INS[file][1]), bench_pde.Baseline).Options().model_dump(mode="json")
 
 
 def main():
     pins = json.loads(FILE.read_text()) if FILE.exists() else {}
     with tempfile.TemporaryDirectory() as data_dir:
         for file in BUILT_INS:
-            if pins.get(file, [None])[0] != hash_of(file, data_dir):
+            if pins.get(file, [None])[0] != hash_of(file):
                 numbers = [[float(f"{x:.12g}") for x in one] for one in computed(file, data_dir)]
-                pins[file] = [hash_of(file, data_dir), numbers]
+                pins[file] = [hash_of(file), numbers, {}]
                 print(f"Pinned {file}")
+            pins[file][2] = defaults_of(file) | pins[file][2]
     lines = (f" {json.dumps(file)}: {json.dumps(pins[file])}" for file in BUILT_INS)
     FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

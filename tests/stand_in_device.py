@@ -17,8 +17,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import bench_pde
 from bench_pde.nn.training import trainer
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
 
 _setup_privateuseone_for_python_backend("strict")
 DEVICE, CPU, aten = torch.device("strict", 0), torch.device("cpu"), torch.ops.aten

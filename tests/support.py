@@ -15,9 +15,9 @@ from skfem.helpers import dot, grad
 
 from bench_pde import get_case
 from bench_pde.data.generated import Generated
-from bench_pde.data.source import LazyArray, Source, Split
-from bench_pde.protocol.suites import Protocol
-from bench_pde.results.record import METRICS, Record
+from bench_pde.data.source import CaseData, LazyArray, Split
+from bench_pde.data.suites import Protocol, builtin_model_names
+from bench_pde.results.record import METRICS, Record, read_record
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -89,7 +89,7 @@ def generated(root, case, cells, count, reference_cells=None):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InMemory(Source):
+class InMemory(CaseData):
     """Data from elsewhere, whose splits are all the same."""
 
     u: np.ndarray
@@ -173,7 +173,8 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
     cost |= {"full_solves_spent": 100, "full_solve_equivalents": 100, "validation_samples": 10}
     return Record(
         **{
-            "format_version": 3,
+            "format_version": 4,
+            "builtin": model in builtin_model_names(),
             "suite": "toy",
             "case": case,
             "model": model,
@@ -199,3 +200,18 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
 def beside(name, error, seconds, solve=1.0, speedup=0.5, **fields):
     cost = {"predict_seconds_per_sample": seconds, "solve_seconds": solve, "speedup": speedup}
     return made_up(name, error, cost=cost, **fields)
+
+
+def _is_within(old, new):
+    if isinstance(old, dict):
+        return all(_is_within(value, new[key]) for key, value in old.items())
+    return old == new
+
+
+def is_kept(path):
+    """Whether all that an earlier record says is still there in today's format."""
+    old, new = json.loads(path.read_text()), json.loads(read_record(path).to_json())
+    new["format_version"] = new["upgraded_from"]
+    old.pop("builtin", None)
+    new["options"].setdefault("design", "paper")
+    return _is_within(old, new)

@@ -8,6 +8,7 @@ import torch
 
 import bench_pde as b
 from bench_pde import nn
+from bench_pde.upgrade import light_networks
 
 KAPPA = 1 + np.random.default_rng(0).random((2, 11, 11))
 Y, CASE = np.linspace(-1, 1, 4), b.get_case("uniform-4")
@@ -63,7 +64,9 @@ def test_discs_cover_their_area_whatever_type_their_numbers_have(radius):
     assert field.mean() == pytest.approx(np.pi / 16, rel=0.01)
 
 
-@pytest.mark.parametrize("network", [nn.MLNet, nn.UNetSeq, nn.PaperMLNet, nn.PaperUNetSeq])
+@pytest.mark.parametrize(
+    "network", [nn.MLNet, nn.UNetSeq, light_networks.MLNet, light_networks.UNetSeq]
+)
 def test_networks_take_numpy_integers(network):
     assert len(network(np.int64(2), channels=np.int64(2))(torch.ones(1, 1, 11, 11))) >= 1
     with pytest.raises(b.UsageError, match="levels must be at least 1"):

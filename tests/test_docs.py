@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import inspect
 import json
 import re
 import runpy
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 import typer.main
 
+import bench_pde
+import bench_pde.nn
 import pins
 from bench_pde.cli.app import app
 from support import ROOT
@@ -63,3 +66,12 @@ def test_the_reference_is_that_of_the_code():
 
     stale = [p.name for p, text in pages.items() if settled(p.read_text("utf-8")) != settled(text)]
     assert pages and not stale, "run ./build-manual"
+
+
+def test_every_public_function_and_network_explains_all_its_parameters():
+    for module in (bench_pde, bench_pde.nn):
+        for value in (getattr(module, name) for name in module.__all__):
+            if inspect.isfunction(value) or hasattr(value, "forward"):
+                section = inspect.getdoc(value).partition("Parameters\n----------\n")[2]
+                named = ", ".join(re.findall(r"(?m)^\S.*", section)).split(", ")
+                assert set(inspect.signature(value).parameters) == set(named) - {""}, value

@@ -31,12 +31,12 @@ def leaderboard(
     metric: Annotated[list[str] | None, _only("--metric")] = None,
 ) -> None:
     """Validate the records, merge others in, and write the pages."""
+    from bench_pde.report.leaderboard import update_board
     from bench_pde.report.table_files import Choice
-    from bench_pde.report.upkeep import keep_board
 
     lists = [names or [] for names in (suite, case, model, metric)]
     choice = Choice(*lists) if any(lists) else None
-    is_well, lines = keep_board(
+    is_well, lines = update_board(
         directory, add=add or [], to=to, replace=replace, check=check, choice=choice
     )
     print("\n".join(lines))
@@ -68,7 +68,7 @@ def verify(
     ] = False,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
-    from bench_pde.restoring.verification import Audit, verdicts
+    from bench_pde.runner.checks.verification import Audit, verdicts
 
     chosen = (model or [], case or [], problem or [])
     audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], retime, untrained)
@@ -102,7 +102,7 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a test sample's fields, errors and level corrections, and learning curves."""
-    from bench_pde.restoring.sample_pictures import plot_sample
+    from bench_pde.results.saved.pictures import plot_sample
 
     chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}
     for path in plot_sample(

@@ -3,8 +3,8 @@
 import tomllib
 from typing import Any
 
-from bench_pde.files import builtin_suites, read_text
-from bench_pde.plugins.built_in import builtin_files, declarations
+from bench_pde.system.files import builtin_suites, read_text
+from bench_pde.system.plugins.built_in import builtin_files, declarations
 
 
 def list_builtins() -> None:

@@ -6,7 +6,6 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-import bench_pde
 from bench_pde.cli import options
 from bench_pde.errors import UsageError
 
@@ -16,7 +15,14 @@ def run(
     model: options.Models = None,
     case: options.Cases = None,
     problem: options.Problems = None,
-    seeds: Annotated[int | None, Option(metavar="N", help="Default: the suite's.")] = None,
+    seeds: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="How many times to train each model, each with another seed. "
+            "Default: the suite's number.",
+        ),
+    ] = None,
     device: Annotated[
         str | None,
         Option(metavar=options.DEVICES, help="Default: a working CUDA GPU, else the CPU."),
@@ -48,9 +54,11 @@ def run(
     ] = None,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
-    from bench_pde.protocol.tuning import parse_options
+    from bench_pde.models.options import parse_options
+    from bench_pde.runner.plan.request import Request
+    from bench_pde.runner.runs import run_request
 
-    table = bench_pde.run(
+    request = Request.of(
         suite,
         model,
         case,
@@ -70,7 +78,7 @@ def run(
         options=parse_options(option or []),
         disk_gb=disk_gb,
     )
-    if (table["status"] == "failed").any():
+    if any(record.status == "failed" for record in run_request(request)):
         raise Exit(1)
 
 
@@ -92,8 +100,8 @@ def build(
     dry_run: options.DryRun = False,
 ) -> None:
     """Build the data only, and rebuild whatever is damaged."""
-    from bench_pde.running.request import Request
-    from bench_pde.running.steering import build_request
+    from bench_pde.runner.plan.request import Request
+    from bench_pde.runner.runs import build_request
 
     where = {"workers": workers, "scheduler": scheduler, "data_dir": data_dir}
     request = Request.of(suite, model, case, problem, solver=solver, dry_run=dry_run, **where)
@@ -114,8 +122,8 @@ def check(
     data_dir: options.DataDir = None,
 ) -> None:
     """Try an adapter, a problem or a suite against its contract, or networks on a device."""
-    from bench_pde.running.contract_checks import check_file
-    from bench_pde.running.device_check import check_networks
+    from bench_pde.runner.checks.contracts import check_file
+    from bench_pde.runner.checks.devices import check_networks
 
     if not file and not device:
         raise UsageError("give a file or a model's name to check, or --device")

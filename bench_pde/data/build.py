@@ -17,10 +17,10 @@ from bench_pde.data.store import TOLERANCE, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
-from bench_pde.machine.allowance import core_count, fitting_in_memory, usable_memory
-from bench_pde.machine.threads import map_in_threads
-from bench_pde.solver.fenics import solve_with_fenics
-from bench_pde.solver.multigrid import solve
+from bench_pde.fem.solver.fenics import solve_with_fenics
+from bench_pde.fem.solver.multigrid import solve
+from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
+from bench_pde.system.threads import map_in_threads
 
 # What a thread holds for the finest grid that it solves.
 BYTES_PER_NODE = 200

@@ -18,28 +18,21 @@ from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
 from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
-from bench_pde.files import check_name, data_directory
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
-from bench_pde.plugins import copies
-from bench_pde.plugins.built_in import builtin_files, default_name
-from bench_pde.plugins.loading import (
+from bench_pde.system.files import check_name, data_directory
+from bench_pde.system.plugins import copies
+from bench_pde.system.plugins.built_in import builtin_files, default_name
+from bench_pde.system.plugins.loading import (
     describe_failure,
     forget,
     in_its_directory,
     load,
     with_files_read,
 )
-from bench_pde.plugins.plugin import Plugin
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS
 
 PROBE_CELLS = 20
-# Only these names are refused to users. Other built-ins share theirs with a user's problem.
-RESERVED_PROBLEMS = ("uniform", "lognormal", "cookie-fixed", "cookie-variable")
-# The problems NAME-v1, by the hash of their code. They are stored as NAME.
-V1_PROBLEMS = {
-    "uniform": "35441b21f51dde80",
-    "lognormal": "8133b306c9240aec",
-    "cookie-variable": "2a05d96bbad5b9a9",
-}
 
 
 class Problem:
@@ -60,17 +53,25 @@ class Problem:
     """Raise it when a library changes kappa. Like any edit, that changes the problem's hash."""
 
     def check(self, p: int) -> None:
-        """Raise ValueError, with the reason, if the problem has no case with p parameters."""
+        """Raise ValueError, with the reason, if the problem has no case with p parameters.
+
+        Parameters
+        ----------
+        p
+            The length of y.
+        """
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        """Evaluate kappa at the nodes: (p,) -> (cells+1, cells+1), with [i, j] at (i, j)/cells."""
+        """Return kappa at the nodes, with [i, j] at (i, j) / cells.
+
+        Parameters
+        ----------
+        y
+            The parameters, (p,).
+        cells
+            The grid has so many cells a side, and one node more.
+        """
         raise NotImplementedError("a problem must define coefficient(self, y, cells)")
-
-
-def stored_name(case: str, problem_hash: str) -> str:
-    """The name that seeds a case's samples and names its files: uniform-10 for uniform-v1-10."""
-    match = re.fullmatch(r"(.+)-v1(-\d+)", case)
-    return match[1] + match[2] if match and V1_PROBLEMS.get(match[1]) == problem_hash else case
 
 
 def problem_name(plugin: Plugin) -> str:
@@ -82,9 +83,12 @@ class Case:
     """A problem with `p` parameters."""
 
     problem: str
+    """Its problem's name."""
     p: int
+    """The length of y."""
     plugin: Plugin
     is_imported: ClassVar[bool] = False
+    """Whether it is data from elsewhere, which has no formula."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -105,12 +109,22 @@ class Case:
 
     @cached_property
     def equation(self) -> Equation:
-        """Known by its type, since an older problem may use the name for something else."""
-        posed = getattr(self.definition, "equation", None)
-        return posed if isinstance(posed, Equation) else DEFAULT
+        posed = getattr(self.definition, "equation", DEFAULT)
+        if not isinstance(posed, Equation):
+            raise UsageError(
+                f"{self.name}: equation must be a bench_pde.Equation, not {posed!r:.80}. If it "
+                "means something else to your class, rename it."
+            )
+        return posed
 
     def posed(self, cells: int) -> dict[str, Any]:
-        """Its source on this grid, and its sides: the keywords that pose it to a solver."""
+        """Return the `source` and `boundary` arguments that `solve` needs for this case.
+
+        Parameters
+        ----------
+        cells
+            The grid has so many cells a side, and one node more.
+        """
         equation = self.equation
         try:
             with in_its_directory(self.plugin):
@@ -142,9 +156,11 @@ class Case:
     def name(self) -> str:
         return f"{self.problem}-{self.p}"
 
-    @property
+    @cached_property
     def stored_name(self) -> str:
-        return stored_name(self.name, self.plugin.digest)
+        """The name that seeds its samples and names its files. It outlasts a renaming."""
+        first = getattr(self.definition, "_stored_as", None) if self.plugin.is_builtin else None
+        return f"{first}-{self.p}" if first else self.name
 
     @property
     def distribution(self) -> str:
@@ -155,12 +171,28 @@ class Case:
         return self.definition.affine
 
     def sample(self, split: str, index: int) -> Field:
-        """The parameters y (p,) of one sample of "train", "validation" or "test"."""
+        """Return the parameters y (p,) of one sample.
+
+        Parameters
+        ----------
+        split
+            "train", "validation" or "test".
+        index
+            Its number in that split, from 0.
+        """
         split, index = choose("split", split, SPLITS), whole(index, "index", 0)
         return draw(self.stored_name, split, index, self.distribution, self.p)
 
     def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
-        """Evaluate kappa at the nodes: (p,) -> (cells+1, cells+1), in float64."""
+        """Return kappa at the nodes, in float64.
+
+        Parameters
+        ----------
+        y
+            The parameters, (p,).
+        cells
+            The grid has so many cells a side, and one node more.
+        """
         from bench_pde.fem.operator import as_coefficient
 
         try:
@@ -185,7 +217,15 @@ class Case:
         return kappa
 
     def coefficients(self, y: Field, cells: int) -> Field:
-        """`coefficient` for (batch, p), with its checks made once for all."""
+        """Return `coefficient` for a batch, with its checks made once for all.
+
+        Parameters
+        ----------
+        y
+            (batch, p).
+        cells
+            The grid has so many cells a side, and one node more.
+        """
         with suppress(Exception), in_its_directory(self.plugin):
             kappa = np.empty((len(y), cells + 1, cells + 1))
             for field, vector in zip(kappa, np.array(y, dtype=np.float64), strict=True):
@@ -228,7 +268,7 @@ def ignored_members(case: Case) -> list[str]:
     return [
         f"{type(problem).__name__}.{name} does not change what is solved, which is {equation}. For "
         "that, write equation = bench_pde.Equation(source=..., boundary=...)."
-        for name, is_unused in (unused | {"equation": equation is DEFAULT}).items()
+        for name, is_unused in unused.items()
         if is_unused and hasattr(problem, name)
     ]
 
@@ -255,20 +295,34 @@ def standard_cases(plugin: Plugin) -> list[Case]:
 
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
-    """The case called `name`, such as "uniform-100". `problems` adds users' problem files."""
-    files, taken = builtin_files("datasets"), set(RESERVED_PROBLEMS)
-    for path in problems:
-        plugin = Plugin.at(path)
-        problem = problem_name(plugin)
-        if problem in taken and Plugin.at(files[problem]).digest != plugin.digest:
-            raise UsageError(f"{path}: the problem name '{problem}' is taken; rename it")
-        if problem not in taken:
-            files[problem] = plugin.path
-            taken.add(problem)
+    """Return the case of this name.
+
+    Parameters
+    ----------
+    name
+        A problem and a length of y, such as "uniform-100".
+    problems
+        Files of your own problems. Their names win over the built-in ones.
+    """
+    own: dict[str, Plugin] = {}
+    for plugin in map(Plugin.at, problems):
+        if own.setdefault(problem := problem_name(plugin), plugin).digest != plugin.digest:
+            raise UsageError(f"{plugin.path}: the problem name '{problem}' is taken; rename it")
+    listed = builtin_files("datasets") | {name: plugin.path for name, plugin in own.items()}
+    files = builtin_files(UNLISTED_PROBLEMS) | listed
     match = re.fullmatch(r"(.+)-([0-9]{1,12})", name.strip().lower())
     if not match or match[1] not in files:
-        valid = [case.name for path in files.values() for case in standard_cases(Plugin.at(path))]
+        valid = [case.name for path in listed.values() for case in standard_cases(Plugin.at(path))]
         raise UsageError(
             f"{unknown_name('case', name, valid)} Any p that fits a problem works too."
         )
     return make_case(Plugin.at(files[match[1]]), int(match[2]))
+
+
+def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
+    """Return the case of this name, or the only standard case of this problem file."""
+    if not name.lower().endswith(".py"):
+        return get_case(name, problems)
+    if len(cases := standard_cases(Plugin.at(name))) != 1:
+        raise UsageError(f"{name} has {len(cases)} cases; name one, and give the file as --problem")
+    return cases[0]

@@ -31,7 +31,7 @@ def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
         ):
             return vector
     raise UsageError(
-        f"{name} must be a list of {'s x s ' * square}finite numbers, not {values!r:.80}"
+        f"{name} must be a list of {'s x s ' if square else ''}finite numbers, not {values!r:.80}"
     )
 
 
@@ -40,10 +40,17 @@ def _sines(highest: int, cells: int) -> Field:
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
 
-def sine_field(y: ArrayLike, cells: int, *, offset: int = 2) -> Field:
-    """The sum over k of y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2), m = (k + offset)/2.
+def sine_field(y: ArrayLike, cells: int, *, offset: int = 1) -> Field:
+    """Return the sum over k of y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2).
 
-    With offset=1 these are the paper's modes, whose frequencies run (1, 1), (1, 2), (2, 2), ...
+    Parameters
+    ----------
+    y
+        The weights, for k = 1, 2, ...
+    cells
+        The grid has so many cells a side, and one node more.
+    offset
+        m is (k + offset) / 2. The paper's frequencies, with 1, run (1, 1), (1, 2), (2, 2), ...
     """
     y, cells, offset = _vector(y, "y"), whole(cells, "cells"), whole(offset, "offset")
     k = np.arange(1, len(y) + 1)
@@ -72,10 +79,17 @@ def _spectrum(count: int, tau: float, power: float) -> tuple[Field, float]:
 
 
 def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> Field:
-    """A Gaussian field of mean square 1, from the s x s standard normal weights in y.
+    """Return a Gaussian field of mean square 1.
 
-    Cosine mode (k1, k2) has a weight in proportion to (pi^2 (k1^2 + k2^2) + tau^2)^-power, and
-    the constant mode has none. A larger tau makes the field rougher.
+    Parameters
+    ----------
+    y
+        s x s standard normal weights of cosine modes.
+    cells
+        The grid has so many cells a side, and one node more.
+    tau, power
+        Mode (k1, k2) has a weight in proportion to (pi^2 (k1^2 + k2^2) + tau^2)^-power, and the
+        constant mode has none. A larger tau makes the field rougher.
     """
     y, cells = _vector(y, "y", square=True), whole(cells, "cells")
     weights, norm = _spectrum(math.isqrt(len(y)), finite(tau, "tau"), finite(power, "power"))
@@ -97,10 +111,17 @@ def _nearest_discs(side: int, cells: int) -> tuple[Field, Field, list[slice]]:
 
 
 def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
-    """heights[a*s + b] inside the closed disc around ((a+1/2)/s, (b+1/2)/s), and 0 elsewhere.
+    """Return a field that is 0 but on s x s closed discs.
 
-    Radii are in units of 1/s and below 1/2. Membership is decided in integers, so a node that
-    lies exactly on a circle of rational radius (give a Fraction) is inside on every platform.
+    Parameters
+    ----------
+    heights
+        Entry a*s + b is the value on the disc around ((a+1/2)/s, (b+1/2)/s).
+    radii
+        In units of 1/s, and below 1/2. Membership is decided in integers, so a node exactly on a
+        circle of rational radius (give a Fraction) is inside on every platform.
+    cells
+        The grid has so many cells a side, and one node more.
     """
     heights, cells = _vector(heights, "heights", square=True), whole(cells, "cells")
     sizes = _vector(radii, "radii")  # type: ignore[arg-type]

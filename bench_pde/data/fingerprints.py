@@ -7,7 +7,7 @@ import pydantic
 
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import draw
-from bench_pde.parsing import Strict
+from bench_pde.system.parsing import Strict
 
 NUMBERS = 3
 # A relative change of kappa moves the numbers by about as much. float32's rounding stays below.

@@ -13,11 +13,11 @@ from bench_pde.data.build import build_shard
 from bench_pde.data.fingerprints import Generation, agree, fingerprint
 from bench_pde.data.pairing import reference_pairs, require_repeatable, solutions_pair
 from bench_pde.data.sampling import SPLITS
-from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.data.store import DamagedShard, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
-from bench_pde.files import digest
+from bench_pde.system.files import digest
 
 
 def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) -> Field:
@@ -36,7 +36,7 @@ def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Generated(Source):
+class Generated(CaseData):
     """y and kappa are computed whenever they are read. Solutions are stored below `root`."""
 
     root: Path

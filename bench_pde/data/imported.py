@@ -16,13 +16,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
-from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.grid import Field
-from bench_pde.parsing import Strict, read_table, validated
-from bench_pde.plugins.code import Code
-from bench_pde.plugins.plugin import Plugin
+from bench_pde.system.parsing import Strict, read_table, validated
+from bench_pde.system.plugins.code import Code
+from bench_pde.system.plugins.plugin import Plugin
 
 FORMAT_VERSION = 1
 MANIFEST, CHECKSUMS = "manifest.json", "checksums.npy"
@@ -110,7 +110,7 @@ class ImportedCase(Case):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Imported(Source):
+class Imported(CaseData):
     folder: Path
     manifest: Manifest
     counts: dict[str, int]

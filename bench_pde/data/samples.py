@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bench_pde.data.cases import Case
-from bench_pde.data.source import Indices, LazyArray, Source, Split
+from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.fem.boundary import ZERO
 from bench_pde.fem.grid import Field, level_cells, levels_from
 from bench_pde.fem.prolongation import corrections, decompose
@@ -53,7 +53,13 @@ class Samples:
         return self._splits[-self._read_levels :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
-        """y of some samples, including those that only coarser levels have."""
+        """Return y of some samples, including those that only coarser levels have.
+
+        Parameters
+        ----------
+        indices
+            Their numbers.
+        """
         self._splits[0].source.case.require_y()
         return self._y.load(np.asarray(indices))
 
@@ -62,7 +68,15 @@ class Samples:
         return self.parameters(np.arange(len(self)))
 
     def on_level(self, indices: Sequence[int] | Indices, level: int) -> Field:
-        """The solutions of some samples on one level, of which the coarsest is 1."""
+        """Return the solutions of some samples on one level.
+
+        Parameters
+        ----------
+        indices
+            Their numbers.
+        level
+            The coarsest is 1.
+        """
         if max(indices) >= self.level_counts[level - 1]:
             raise IndexError(f"level {level} has only {self.level_counts[level - 1]} samples")
         if self.galerkin:
@@ -71,7 +85,15 @@ class Samples:
         return np.ascontiguousarray(self._splits[0].u[indices][:, ::step, ::step])
 
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
-        """As stored: on each of the coarsest `levels` levels, or on the last if it has the rest."""
+        """Return solutions as stored: on each level, or on the last alone if it holds the rest.
+
+        Parameters
+        ----------
+        indices
+            The samples' numbers.
+        levels
+            How many of the coarsest levels. Default: all.
+        """
         levels = levels or len(self._cells)
         wanted = range(1, levels + 1) if self.galerkin else [levels]
         return [self.on_level(indices, level) for level in wanted]
@@ -79,7 +101,13 @@ class Samples:
     def corrections(
         self, indices: Sequence[int] | Indices, levels: int | None = None
     ) -> list[Field]:
-        """The float64 level corrections of some samples, on the coarsest `levels` levels."""
+        """Return the level corrections of some samples, in float64.
+
+        Parameters
+        ----------
+        indices, levels
+            As for `solutions`.
+        """
         solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
         return corrections(solutions) if self.galerkin else decompose(solutions[0])
 
@@ -98,7 +126,7 @@ def reading_seconds(case: Case, cells: int) -> float:
     return min(seconds)
 
 
-def equation_fields(source: Source) -> dict[str, Field]:
+def equation_fields(source: CaseData) -> dict[str, Field]:
     """For an equation that is not the default: f, and u on the sides, with NaN at the unknowns."""
     case, cells = source.case, source.cells
     if case.is_imported or (case.equation.source, case.boundary) == (1, ZERO):

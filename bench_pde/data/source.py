@@ -63,7 +63,7 @@ class LazyArray:
 class Split:
     """The samples of "train", "validation" or "test": y (N, p), and kappa and u (N, n+1, n+1)."""
 
-    source: "Source"
+    source: "CaseData"
     name: str
     y: LazyArray
     kappa: LazyArray
@@ -79,7 +79,7 @@ class Split:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source(ABC):
+class CaseData(ABC):
     """One case's data on one grid."""
 
     case: Case

@@ -22,7 +22,7 @@ from filelock import FileLock
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
 from bench_pde.fem.grid import Field
-from bench_pde.files import path_name, replacing
+from bench_pde.system.files import path_name, replacing
 
 FORMAT_VERSION = 1
 SOLVERS = ("multigrid", "fenics")

@@ -8,12 +8,12 @@ import numpy as np
 
 from bench_pde.data.build import ensure_built, format_bytes, free_bytes
 from bench_pde.data.cases import Case
+from bench_pde.data.datasets import suite_split
 from bench_pde.data.samples import as_dataset, equation_fields
 from bench_pde.data.source import LazyArray
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
-from bench_pde.files import replacing
-from bench_pde.protocol.sources import suite_split
+from bench_pde.system.files import replacing
 
 BLOCK = 32
 # Version 5 of MATLAB's format opens everywhere, but is written from memory.
@@ -73,6 +73,15 @@ def export(
     """Write y, kappa and u of one split to a .npz, .nc or .mat file, samples first.
 
     An equation that is not the default adds the fields source and boundary.
+
+    Parameters
+    ----------
+    to
+        The file.
+    suite, case, split, data_dir
+        As for `load_dataset`.
+    replace
+        Whether to overwrite a file that exists.
     """
     path = Path(to).expanduser()
     kind = choose("file type", path.suffix, (".npz", ".nc", ".mat"))

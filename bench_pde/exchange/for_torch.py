@@ -8,8 +8,8 @@ from torch.utils.data import Dataset
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
+from bench_pde.data.datasets import suite_split
 from bench_pde.data.source import Split
-from bench_pde.protocol.sources import suite_split
 
 
 class SplitDataset(Dataset[dict[str, Tensor]]):
@@ -36,5 +36,11 @@ def torch_dataset(
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> SplitDataset:
-    """One split, built if need be: dictionaries of y (p,), and kappa and u (1, n+1, n+1)."""
+    """Return one split as dictionaries of y (p,), and kappa and u (1, n+1, n+1).
+
+    Parameters
+    ----------
+    case, split, suite, data_dir, solver
+        As for `load_dataset`.
+    """
     return SplitDataset(suite_split(suite, case, split, data_dir, solver))

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from bench_pde.arrays.stacks import Stack
+from bench_pde.data.arrays.stacks import Stack
 from bench_pde.data.imported import CHECKSUMS, MANIFEST, VARIABLES, Manifest, checksums, folder_of
 from bench_pde.errors import UsageError
 from bench_pde.exchange.import_inputs import Input
 from bench_pde.fem.grid import Field
-from bench_pde.files import digest, write_text
+from bench_pde.system.files import digest, write_text
 
 
 @dataclass

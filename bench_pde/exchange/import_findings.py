@@ -34,13 +34,15 @@ def findings(
     inputs: Sequence[Contents], manifest: Manifest, seen: Seen, every: int
 ) -> Iterator[str]:
     for one in inputs:
-        yield f"{one.title}: {one.count:,} samples{', along the last axis' * one.has_samples_last}"
+        axis = ", along the last axis" if one.has_samples_last else ""
+        yield f"{one.title}: {one.count:,} samples{axis}"
         yield from (f"  {role:<6}is {array}" for role, array in one.arrays.items())
         if one.unused:
-            yield f"  not used: {', '.join(one.unused[:10])}{', ...' * (len(one.unused) > 10)}"
+            more = ", ..." if len(one.unused) > 10 else ""
+            yield f"  not used: {', '.join(one.unused[:10])}{more}"
     side, nodes = inputs[0].shapes["u"][0], manifest.nodes
-    thinned = f", one in {every} of {side} x {side}" * (every > 1)
-    cut_off = ", without its far sides" * bool((side - 1) % every)
+    thinned = f", one in {every} of {side} x {side}" if every > 1 else ""
+    cut_off = ", without its far sides" if (side - 1) % every else ""
     yield f"Grid: {nodes} x {nodes} nodes{thinned}{cut_off}"
     for role, (low, high) in seen.ranges.items():
         yield f"{role} ranges from {low:.4g} to {high:.4g}"
@@ -71,7 +73,7 @@ def duplicates(inputs: Sequence[Contents], manifest: Manifest, seen: Seen) -> li
     for earlier, later in sorted(pairs, key=lambda pair: (pair[0] == pair[1], pair[1] != "test")):
         rows = pairs[earlier, later]
         old, new = ("sample {1} of {0}".format(*_origin(inputs, row)) for row in rows[0])
-        effect = " Scores on them will look too good." * (earlier != later)
+        effect = " Scores on them will look too good." if earlier != later else ""
         found.append(
             f"duplicates: {len(rows):,} of the {SPLIT_NAMES[later]} samples repeat the kappa of a "
             f"{SPLIT_NAMES[earlier]} sample, as {new} repeats {old}.{effect}"

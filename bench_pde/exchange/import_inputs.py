@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bench_pde.arrays import roles
-from bench_pde.arrays.choice import Candidate
-from bench_pde.arrays.containers import arrays_of, naming_the_file
-from bench_pde.arrays.stacks import Stack
+from bench_pde.data.arrays import roles
+from bench_pde.data.arrays.choice import Candidate
+from bench_pde.data.arrays.containers import arrays_of, naming_the_file
+from bench_pde.data.arrays.stacks import Stack
 from bench_pde.errors import UsageError
 
 
@@ -26,7 +26,11 @@ class Input:
     @property
     def title(self) -> str:
         is_file = isinstance(self.data, str | os.PathLike)
-        return Path(self.data).name if is_file else f"the {'test ' * (self.split == 'test')}arrays"
+        return (
+            Path(self.data).name
+            if is_file
+            else f"the {'test ' if self.split == 'test' else ''}arrays"
+        )
 
     @contextmanager
     def arrays(self) -> Iterator[list[Candidate]]:

@@ -12,14 +12,14 @@ from typing import Any
 from bench_pde.arguments import whole
 from bench_pde.data.build import format_bytes, free_bytes
 from bench_pde.data.imported import FORMAT_VERSION, Manifest, folder_of
+from bench_pde.data.suites import ImportedData, is_python_file, load_suite
 from bench_pde.errors import UsageError
 from bench_pde.exchange import import_copy
 from bench_pde.exchange.import_findings import Contents, duplicates, findings
 from bench_pde.exchange.import_inputs import Input
-from bench_pde.files import builtin_suites, check_name, data_directory, path_name, write_text
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS, MAX_SAMPLES
-from bench_pde.machine.bars import Bar, open_bars
-from bench_pde.protocol.suites import ImportedData, is_python_file, load_suite
+from bench_pde.system.bars import Bar, open_bars
+from bench_pde.system.files import builtin_suites, check_name, data_directory, path_name, write_text
 
 # By default, validation and test each get this share of a file, up to so many samples.
 HELD_OUT_SHARE, HELD_OUT = 0.1, 1024
@@ -95,7 +95,7 @@ def _splits(contents: Sequence[Contents], validation: Any, test: Any) -> dict[st
     if end - validation < 1:
         raise UsageError(
             f"{contents[0].title} has {count} samples, which leaves none to train on beside "
-            f"{validation} for validation{f' and {test} for the test' * (not others)}"
+            f"{validation} for validation{f' and {test} for the test' if not others else ''}"
         )
     if max(end - validation, validation, test) > MAX_SAMPLES:
         raise UsageError(f"a split may have at most {MAX_SAMPLES:,} samples")
@@ -149,8 +149,24 @@ def import_data(
 ) -> Path:
     """Store samples from elsewhere, say what was found, and return the suite file NAME.toml.
 
-    `data` and `test` are each a file, a folder, or a dictionary of arrays. `kappa`, `u` and `y`
-    name their arrays where that is not plain. Without `data`, they are the arrays themselves.
+    Parameters
+    ----------
+    data
+        A file, a folder, or a dictionary of arrays.
+    test
+        The same for test samples. Default: the last tenth of `data`.
+    name
+        Of the suite and its one case.
+    kappa, u, y
+        The names of these arrays, where that is not plain. Without `data`, the arrays.
+    every
+        Keep one node in so many along each side.
+    validation_samples, test_samples
+        How many to set aside. Default: a tenth each.
+    data_dir
+        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+    replace
+        Whether other data may take a name that is in use.
     """
     name, every = check_name(str(name)).lower(), whole(every, "--every")
     path, root = _suite_path(name), data_directory(data_dir)
@@ -187,7 +203,7 @@ def import_data(
         text = SUITE.format(
             name=json.dumps(name, ensure_ascii=False),
             cells=manifest.nodes - 1,
-            training=NO_LOGARITHM * (seen.ranges["kappa"][0] <= 0),
+            training=(NO_LOGARITHM if seen.ranges["kappa"][0] <= 0 else ""),
             hash=found,
             turn=earlier.turn + 1 if earlier else 0,
             **{split: stop - start for split, (start, stop) in splits.items()},

@@ -11,21 +11,20 @@ from typing import Any
 import numpy as np
 
 from bench_pde.arguments import whole
-from bench_pde.arrays.choice import Candidate, Expected, candidates, pick
-from bench_pde.arrays.containers import arrays_of, naming_the_file
+from bench_pde.data.arrays.choice import Candidate, Expected, candidates, pick
+from bench_pde.data.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
+from bench_pde.data.datasets import suite_source, suite_split
 from bench_pde.data.source import Split
+from bench_pde.data.suites import TRACKS, load_suite
 from bench_pde.errors import UsageError, choose
-from bench_pde.files import check_name, digest
-from bench_pde.parsing import validated
-from bench_pde.protocol.names import RESERVED_MODELS
-from bench_pde.protocol.sources import suite_source, suite_split
-from bench_pde.protocol.suites import TRACKS, load_suite
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
 from bench_pde.scoring.scorer import Scorer
+from bench_pde.system.files import check_name, digest
+from bench_pde.system.parsing import validated
 
 # Only the truth itself, or its rounding to float32, has a smaller relative L2 error.
 PERFECT = 1e-7
@@ -92,9 +91,18 @@ def evaluate(
     array: str | None = None,
     data_dir: str | Path | None = None,
 ) -> dict[str, float]:
-    """mrh1, mrl2, mrh1_ref and mrl2_ref of test predictions, in memory or on disk.
+    """Return mrh1, mrl2, mrh1_ref and mrl2_ref of predictions of the test samples.
 
     Imported data has no reference, and gives relative_l2 instead.
+
+    Parameters
+    ----------
+    predictions
+        Arrays, a file or a folder.
+    suite, case, data_dir
+        As for `load_dataset`.
+    array
+        The name of the array to score, if several fit.
     """
     scored = _scored(predictions, array, suite_split(suite, case, "test", data_dir))
     if scored.had_choice:
@@ -121,23 +129,42 @@ def score(
     data_dir: str | Path | None = None,
     replace: bool = False,
 ) -> Record:
-    """`evaluate`, and put a record on the board in `out`. Its costs are self-reported."""
+    """Evaluate predictions, put them on a board, and return their record.
+
+    Parameters
+    ----------
+    predictions, suite, case, array, data_dir
+        As for `evaluate`.
+    name
+        The model's name on the board.
+    out
+        The results directory.
+    track
+        "learned", "hybrid" or "solver".
+    seed
+        Which of the model's trainings this is.
+    train_seconds, predict_seconds_per_sample, parameters, train_samples, hardware
+        Its costs and where they were measured, which the board marks as self-reported.
+    note
+        Shown with its row.
+    replace
+        Whether it may replace another record of that name and seed.
+    """
     from bench_pde.report.pages import require_board_directory, write_pages
 
     definition, seed = load_suite(suite), whole(seed, "seed", 0)
     found = definition.find_case(case)
-    if check_name(name).lower() in RESERVED_MODELS:
-        raise UsageError(f"'{name}' is the name of a built-in model; choose another")
     results = Results(Path(out).expanduser())
     require_board_directory(results.root)
     recorded = results.generations(definition.name, found, definition.cells)
     data = suite_source(definition, found, data_dir, recorded=recorded)
-    data_hash = definition.data_hash(found.name, found.plugin.digest, data.generation.name)
+    data_hash = definition.data_hash(found.stored_name, found.plugin.digest, data.generation.name)
     fields = {
         "format_version": FORMAT_VERSION,
         "suite": definition.name,
         "case": found.name,
-        "model": name,
+        "stored_case": found.stored_name if found.stored_name != found.name else None,
+        "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,
         "source": "predictions",

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from bench_pde.files import digest, private_temporary_folder
+from bench_pde.system.files import private_temporary_folder, source_hash
 
 # Adding a plain 1 to an unsigned index would make it signed again.
 ONE = np.uint64(1)
@@ -18,10 +17,7 @@ Unsigned = Any
 # An int, or one of numpy's.
 Whole = Any
 
-_FOLDERS = [Path(__file__).parents[1] / name for name in ("fem", "solver")]
-_SOURCES = digest(
-    [file.read_text("utf-8") for one in _FOLDERS for file in sorted(one.glob("*.py"))]
-)
+_SOURCES = source_hash("fem")
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -12,7 +12,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, as_boundary
 from bench_pde.fem.grid import Field, as_fields
 from bench_pde.fem.load import as_source, load_vector, node_areas
-from bench_pde.files import check_name
+from bench_pde.system.files import check_name
 
 Quantity = Callable[[Field, Field], float]
 
@@ -20,7 +20,15 @@ _node_areas = lru_cache(maxsize=16)(node_areas)
 
 
 def integral(u: ArrayLike, kappa: object = None) -> float:
-    """The exact integral of one field (n+1, n+1) over the square."""
+    """Return the exact integral of one field over the square.
+
+    Parameters
+    ----------
+    u
+        Nodal values, (n+1, n+1).
+    kappa
+        Ignored. With it, this has the arguments of a quantity.
+    """
     u = as_fields(u, "u")
     return float(np.vdot(u, _node_areas(len(u) - 1)))
 
@@ -82,7 +90,13 @@ class Equation:
         return self._sources[cells]
 
     def load(self, cells: int) -> Field:
-        """The mass matrix times the source, at all nodes."""
+        """Return the mass matrix times the source, at all nodes.
+
+        Parameters
+        ----------
+        cells
+            The grid has so many cells a side, and one node more.
+        """
         return load_vector(self.source_on(cells), cells)
 
     @property

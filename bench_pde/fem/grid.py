@@ -34,7 +34,13 @@ def as_fields(values: ArrayLike, name: str) -> Field:
 
 
 def level_cells(cells: int) -> list[int]:
-    """The cell counts of all levels, coarsest first: 40 -> [5, 10, 20, 40]."""
+    """The cell counts of all levels, coarsest first: 40 -> [5, 10, 20, 40].
+
+    Parameters
+    ----------
+    cells
+        Those of the finest level.
+    """
     levels = [whole(cells, "cells")]
     while levels[0] % 2 == 0 and levels[0] > COARSEST_CELLS:
         levels.insert(0, levels[0] // 2)

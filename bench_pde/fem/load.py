@@ -10,7 +10,7 @@ from bench_pde.arguments import finite
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, as_fields, halvings
 
-Source = ArrayLike | Callable[[int], ArrayLike]
+SourceTerm = ArrayLike | Callable[[int], ArrayLike]
 
 
 def as_source(source: Any, cells: int) -> float | Field:

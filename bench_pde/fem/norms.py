@@ -94,12 +94,28 @@ def squared_norms(u: ArrayLike) -> Field:
 
 
 def squared_norm(u: ArrayLike, norm: str = "h1") -> Field:
-    """The squared "h1" or "l2" norm: (..., n+1, n+1) -> (...)."""
+    """Return the squared norm of each field, integrated exactly.
+
+    Parameters
+    ----------
+    u
+        Nodal values, (..., n+1, n+1).
+    norm
+        "h1" or "l2".
+    """
     return squared_norms(u)[..., NORMS.index(choose("norm", norm, NORMS))]
 
 
 def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
-    """Multiply by the norm's matrix G, so that sum(v * Gu) is the inner product of u and v."""
+    """Multiply by the norm's matrix G, so that sum(v * Gu) is the inner product of u and v.
+
+    Parameters
+    ----------
+    u
+        Nodal values, (..., n+1, n+1).
+    norm
+        "h1" or "l2".
+    """
     fields = as_fields(u, "u")
     out = np.empty_like(fields)
     shape = (-1, *fields.shape[-2:])
@@ -109,9 +125,14 @@ def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
 
 
 def mean_relative_error(predicted: ArrayLike, truth: ArrayLike, norm: str = "h1") -> float:
-    """sqrt(sum |predicted - truth|^2 / sum |truth|^2) over (samples, n+1, n+1), in float64.
+    """Return sqrt(sum |predicted - truth|^2 / sum |truth|^2), in float64.
 
-    Arrays are read one sample at a time, so they may be lazy or memory-mapped.
+    Parameters
+    ----------
+    predicted, truth
+        (samples, n+1, n+1). They are read a sample at a time, so they may be lazy.
+    norm
+        "h1" or "l2".
     """
     ours, true = (a if hasattr(a, "shape") else np.asarray(a) for a in (predicted, truth))
     if np.shape(ours) != np.shape(true):

@@ -151,10 +151,14 @@ def _one_field(kappa: ArrayLike, least: int) -> Field:
 
 
 def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_array":
-    """The matrix A with A @ u[1:-1, 1:-1].ravel() = 1 / n^2 for the solution u.
+    """Return the matrix A with A @ u[1:-1, 1:-1].ravel() = 1 / n^2 for the solution u.
 
-    The nodes of each side that `boundary` calls "no-flux" have rows too. A is linear in kappa,
-    which may have any sign here, so affine terms can be assembled singly.
+    Parameters
+    ----------
+    kappa
+        (n+1, n+1). It may have any sign, so that affine terms can be assembled singly.
+    boundary
+        As for `solve`. The nodes of each side without flux have rows too.
     """
     field, sides = _one_field(kappa, 3), as_boundary(boundary, needs_value=False)
     return matrix_from_edges(*edge_weights(field, len(field) - 1), sides)
@@ -175,7 +179,13 @@ def _energy(u: Field, kappa: Field) -> float:
 
 
 def energy(u: ArrayLike, kappa: ArrayLike) -> float:
-    """The integral of kappa |grad u|^2, which is u . A u over all nodes."""
+    """The integral of kappa |grad u|^2, which is u . A u over all nodes.
+
+    Parameters
+    ----------
+    u, kappa
+        Nodal values, (n+1, n+1) each.
+    """
     field, u = _one_field(kappa, 2), as_fields(u, "u")
     if u.shape != field.shape:
         raise UsageError(f"u has shape {u.shape}, but kappa has {field.shape}")

@@ -35,14 +35,24 @@ def _inner_products(fields: Field) -> Field:
 
 @dataclass(frozen=True)
 class PodBasis:
-    """A mean field (n+1, n+1) and H1-orthonormal `modes` (rank, n+1, n+1), strongest first."""
+    """A basis in which few numbers describe a field."""
 
     mean: Field
+    """(n+1, n+1)."""
     modes: Field
+    """H1-orthonormal, and the strongest first: (rank, n+1, n+1)."""
 
     @classmethod
     def fit(cls, snapshots: Field, rank: int) -> Self:
-        """The best basis of at most `rank` modes, by the method of snapshots, held in memory."""
+        """Find the best basis by the method of snapshots, which holds them in memory.
+
+        Parameters
+        ----------
+        snapshots
+            Fields, (samples, n+1, n+1).
+        rank
+            The most modes to keep.
+        """
         snapshots, rank = square_array(snapshots, "snapshots"), whole(rank, "rank")
         mean = snapshots.mean(0, dtype=np.float64)
         centred = snapshots - mean
@@ -57,7 +67,13 @@ class PodBasis:
         return cls(mean, np.tensordot(np.linalg.inv(factor), modes, 1))
 
     def project(self, fields: Any) -> Field:
-        """The coefficients of the best approximations: (samples, n+1, n+1) -> (samples, rank)."""
+        """Return the coefficients of the best approximations, (samples, rank).
+
+        Parameters
+        ----------
+        fields
+            (samples, n+1, n+1). They may be lazy.
+        """
         blocks = (fields[rows] for rows in _blocks(fields))
         modes = _flat(self.modes).T
         return np.concatenate(
@@ -65,7 +81,13 @@ class PodBasis:
         )
 
     def expand(self, coefficients: Field) -> Field:
-        """(samples, rank) -> (samples, n+1, n+1)."""
+        """Return the fields (samples, n+1, n+1) that have these coefficients.
+
+        Parameters
+        ----------
+        coefficients
+            (samples, rank).
+        """
         fields = np.tensordot(coefficients, self.modes, 1)
         fields += self.mean
         return fields

@@ -53,7 +53,15 @@ def _restrict(fields: Field, out: Field) -> None:
 
 
 def prolong(coarse: ArrayLike, times: int = 1) -> Field:
-    """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
+    """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1).
+
+    Parameters
+    ----------
+    coarse
+        Nodal values.
+    times
+        How often to refine.
+    """
     coarse = square_array(coarse, "coarse")
     for _ in range(whole(times, "times", 0, 16)):
         side, dtype = coarse.shape[-1], np.result_type(coarse, np.float32)
@@ -65,7 +73,15 @@ def prolong(coarse: ArrayLike, times: int = 1) -> Field:
 
 
 def restrict(fine: ArrayLike, times: int = 1) -> Field:
-    """Apply the transpose of `prolong`, in float64: (..., 2n+1, 2n+1) -> (..., n+1, n+1)."""
+    """Apply the transpose of `prolong`, in float64: (..., 2n+1, 2n+1) -> (..., n+1, n+1).
+
+    Parameters
+    ----------
+    fine
+        Nodal values.
+    times
+        How often to coarsen.
+    """
     fields = as_fields(fine, "fine")
     for _ in range(whole(times, "times", 0)):
         size = fields.shape[-1]
@@ -84,13 +100,25 @@ def corrections(solutions: Sequence[Field]) -> list[Field]:
 
 
 def decompose(u: ArrayLike) -> list[Field]:
-    """Split (..., n+1, n+1) into the corrections of its nodal subsamples, coarsest first."""
+    """Split fields into the corrections of their nodal subsamples, coarsest first.
+
+    Parameters
+    ----------
+    u
+        Nodal values, (..., n+1, n+1).
+    """
     u = square_array(u, "u")
     return corrections([subsample(u, cells) for cells in level_cells(u.shape[-1] - 1)])
 
 
 def recompose(parts: Sequence[ArrayLike]) -> Field:
-    """Sum level corrections on the finest of their grids: the inverse of `decompose`."""
+    """Sum level corrections on the finest of their grids: the inverse of `decompose`.
+
+    Parameters
+    ----------
+    parts
+        One correction for each level, coarsest first.
+    """
     fields = [square_array(part, "parts") for part in parts]
     if not fields or any(b.shape[-1] != 2 * a.shape[-1] - 1 for a, b in pairwise(fields)):
         raise UsageError("parts must be fields on successive levels, coarsest first")

@@ -4,8 +4,7 @@ from bench_pde.nn.batched_solver import solve_batch
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
-from bench_pde.nn.networks.light import MLNet, UNetSeq
-from bench_pde.nn.networks.paper import PaperMLNet, PaperUNet, PaperUNetSeq
+from bench_pde.nn.networks.paper import MLNet, UNetSeq
 from bench_pde.nn.networks.patches import FromPatches, OnOwnGrid, padded, patch_stride, to_patches
 from bench_pde.nn.networks.spectral import mend_spectral_layers
 from bench_pde.nn.networks.unet import UNet
@@ -25,9 +24,6 @@ __all__ = [
     "MLNet",
     "Normalisation",
     "OnOwnGrid",
-    "PaperMLNet",
-    "PaperUNet",
-    "PaperUNetSeq",
     "Schedule",
     "SoapSchedule",
     "UNet",

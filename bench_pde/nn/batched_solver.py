@@ -17,9 +17,9 @@ from bench_pde.arguments import positive, whole
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
 from bench_pde.fem.grid import as_fields
-from bench_pde.fem.load import Source, as_source, load_vector
-from bench_pde.machine.devices import has_float64
+from bench_pde.fem.load import SourceTerm, as_source, load_vector
 from bench_pde.nn.losses import with_boundary, zero_boundary
+from bench_pde.system.devices import has_float64
 
 Offset = tuple[int, int]
 
@@ -247,13 +247,21 @@ def solve_batch(
     tolerance: float = 1e-10,
     *,
     iterations: int | None = None,
-    source: Source | Tensor = 1.0,
+    source: SourceTerm | Tensor = 1.0,
     boundary: Conditions = None,
 ) -> Tensor:
-    """`bench_pde.solve` for positive fields (batch, n+1, n+1), on their device.
+    """Solve many fields on their own device, in float64 where that has it.
 
-    It computes in float64 where the device has it. With `iterations`, it stops after so many.
     Autograd differentiates it by kappa, at the cost of one more solve.
+
+    Parameters
+    ----------
+    kappa
+        Positive fields, (batch, n+1, n+1).
+    tolerance, source, boundary
+        As for `bench_pde.solve`.
+    iterations
+        Stop after so many.
     """
     kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
     if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:

@@ -15,7 +15,13 @@ def _edge_weights(nodes: int, dtype: torch.dtype, device: torch.device) -> Tenso
 
 
 def squared_h1_norm(u: Tensor) -> Tensor:
-    """The squared full H1 norm: (..., n+1, n+1) -> (...)."""
+    """Return the squared full H1 norm of each field.
+
+    Parameters
+    ----------
+    u
+        Nodal values, (..., n+1, n+1).
+    """
     u = torch.as_tensor(u)
     nodes = u.shape[-1]
     weights, mass = _edge_weights(nodes, u.dtype, u.device), 1 / (12 * (nodes - 1) ** 2)

@@ -1,9 +1,9 @@
-"""What a suite shows: its finding in a sentence, and for each case which model to use."""
+"""What a suite shows: its answer in a sentence, and for each case which model to use."""
 
 from collections import defaultdict
 from collections.abc import Iterable
 
-from bench_pde.report import formats
+from bench_pde.report import data_saving, formats, prices
 from bench_pde.report.costs import Contest, contest, cpu_solves, median_ratio
 from bench_pde.report.ranking import case_winners, standings
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
@@ -21,7 +21,7 @@ def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
 def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
     if not (row := min(rows, key=lambda row: row.mrh1, default=None)):
         return formats.UNKNOWN
-    return f"{row.model}{' (tied)' * tied}: {formats.error(row.mrh1)}"
+    return f"{row.model}{' (tied)' if tied else ''}: {formats.error(row.mrh1)}"
 
 
 def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
@@ -84,7 +84,7 @@ def _leader(suite: SuiteRows) -> str | None:
     return None
 
 
-def headline(suite: SuiteRows) -> str:
+def _leader_and_speed(suite: SuiteRows) -> str:
     contests = _contests(suite)
     faster = [model for model, cases in contests.items() if any(c.is_won for c in cases.values())]
     won = {case for cases in contests.values() for case, one in cases.items() if one.is_won}
@@ -93,36 +93,13 @@ def headline(suite: SuiteRows) -> str:
         verb, cases = "is" if len(faster) == 1 else "are", formats.counted(len(won), "case")
         speed = f"only {formats.listed(faster)} {verb} ever faster than the solver, on {cases}"
     parts = [str(part) for part in (_leader(suite), speed) if part]
-    return f"Finding: {'; '.join(parts)}." if parts else ""
+    return f"{'; '.join(parts)}." if parts else ""
 
 
-def _against_the_paper(suite: SuiteRows, track: str) -> str | None:
-    rows = _measured(suite.rows, track)
-    published = [row for row in suite.rows if row.published and row.case in {r.case for r in rows}]
-    best = {row.case: row.mrh1 for row in sorted(published, key=lambda row: row.mrh1, reverse=True)}
-    ahead = {row.case for row in rows if row.mrh1 < best.get(row.case, 0)}
-    cases = f"{len(ahead)} of {formats.counted(len(best), 'case')}"
-    paper = "the paper of Heiß et al. publishes, for other samples,"
-    return f"The best {track} model has a lower MRH¹ than {paper} on {cases}." if best else None
-
-
-def _against_the_solver(suite: SuiteRows) -> list[str]:
-    gains = {(m, c): one for m, cases in _contests(suite).items() for c, one in cases.items()}
-    if not gains:
-        return []
-    (model, case), best = max(gains.items(), key=lambda item: item[1].speedup.value)
-    gain = best.speedup.value
-    figure = f"{best.speedup.digits} times as fast as" if best.is_won else "as fast as"
-    figure = f"{formats.ratio(1 / gain)} times as slow as" if best.is_lost else figure
-    found = [f"At best, a model is {figure} the solver at its accuracy: {model} on {case}."]
-    won = {case for (_, case), one in gains.items() if one.is_won}
-    if won and (others := [case for case in suite.cases if case not in won]):
-        found.append(
-            f"No model at the floor is faster than the solver on {formats.listed(others)}."
-        )
-    return found
-
-
-def findings(suite: SuiteRows) -> list[str]:
-    paper = (_against_the_paper(suite, track) for track in FITTED_TRACKS)
-    return [*_against_the_solver(suite), *filter(None, paper)]
+def headline(suite: SuiteRows) -> str:
+    """The suite's question, and one sentence from its records that answers it."""
+    answer = prices.finding(prices.markets(suite))
+    if not answer and suite.question == data_saving.TITLE:
+        answer = data_saving.finding(suite)
+    answer = answer or _leader_and_speed(suite)
+    return answer and f"{suite.question or 'Finding:'} {answer}"

@@ -2,10 +2,10 @@
 
 import functools
 
-from bench_pde.files import one_line
-from bench_pde.plugins.built_in import builtin_files, declarations, variant_card
-from bench_pde.protocol.suites import builtin_suites, load_suite
+from bench_pde.data.suites import builtin_suites, load_suite
 from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.system.files import one_line
+from bench_pde.system.plugins.built_in import builtin_files, declarations, variant_card
 
 SUMMARY_LENGTH = 120
 
@@ -21,7 +21,7 @@ def _builtin_cards(folder: str) -> dict[str, str]:
 def model_card(row: Row) -> str:
     """A built-in's is that of today, since its docstring may improve while its rows stay."""
     stored = row.records[0] if row.records else None
-    if not stored or stored.builtin or stored.format_version == 1:
+    if not stored or stored.builtin:
         return _builtin_cards("baselines").get(row.model) or (stored.card if stored else "")
     return stored.card
 

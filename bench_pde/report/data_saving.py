@@ -60,7 +60,7 @@ def _table(suite: SuiteRows, rows: list[Row]) -> Table:
             },
             row.model,
             row.track,
-            bold=("MRH¹",) * (places[row] == 1),
+            bold=(("MRH¹",) if places[row] == 1 else ()),
         )
         for row in rows
     ]
@@ -70,3 +70,16 @@ def _table(suite: SuiteRows, rows: list[Row]) -> Table:
 
 def saving_tables(suite: SuiteRows) -> list[Table]:
     return [_table(suite, rows) for case in suite.cases for rows in _contests(suite, case)]
+
+
+def finding(suite: SuiteRows) -> str:
+    """How often a network with decaying counts beats itself without them. A tie is no win."""
+    wins = []
+    for rows in (rows for case in suite.cases for rows in _contests(suite, case)):
+        for network in {row.records[0].hashes.adapter for row in rows}:
+            same = [row for row in rows if row.records[0].hashes.adapter == network]
+            places = zip(same, ranks([log_error_draws(row, "mrh1") for row in same]), strict=True)
+            if len({*map(_decays, same)}) == len(KINDS):
+                wins.append(all(_decays(row) for row, place in places if place == 1))
+    text = f"decaying counts win {sum(wins)} of {formats.counted(len(wins), 'comparison')}"
+    return f"Against the same network at equal data cost, {text}." if wins else ""

@@ -134,7 +134,7 @@ def _levels(plot: Plot, y: Axis, points: list[Point]) -> list[dict[str, Any]]:
 
 def _description(picture: Picture, row: Row, metric: str) -> str:
     error = f"{formats.METRIC_NAMES[metric]} {score_text(row, metric)}"
-    verdict = f", at the floor {AT_FLOOR}" * picture.suite.reaches_floor(row)
+    verdict = f", at the floor {AT_FLOOR}" if picture.suite.reaches_floor(row) else ""
     return f"{row.label}: {error}, {picture.costs[row].digits} solves{verdict}"
 
 

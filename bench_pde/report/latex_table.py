@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from bench_pde.protocol.suites import TRACKS
+from bench_pde.data.suites import TRACKS
 from bench_pde.report import formats
 from bench_pde.report.costs import in_solves, median_ratio
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
@@ -67,7 +67,9 @@ def _cell(suite: SuiteRows, row: Row | None, metric: str, best: set[Row]) -> str
     if not row or row.flaw or metric not in row.scores:
         return latex_text(row.flaw) if row and row.flaw else "--"
     text = _number(formats.score(row.scores[metric]))
-    return (rf"\textbf{{{text}}}" if row in best else text) + AT_FLOOR * suite.reaches_floor(row)
+    return (rf"\textbf{{{text}}}" if row in best else text) + (
+        AT_FLOOR if suite.reaches_floor(row) else ""
+    )
 
 
 def _cost(suite: SuiteRows, rows: Sequence[Row]) -> str:

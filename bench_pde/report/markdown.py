@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import quote
 
-from bench_pde.files import path_name
-from bench_pde.protocol.suites import TRACKS
+from bench_pde.data.suites import TRACKS
 from bench_pde.report import data_saving, formats, literature, prices, terms
-from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.advice import advice, headline
 from bench_pde.report.cards import problem_summaries
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
 from bench_pde.report.ranking import case_winners, standings
@@ -34,6 +33,7 @@ from bench_pde.report.tables import (
 )
 from bench_pde.report.tradeoff import FILES, Picture, leading_picture
 from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, transfer_tables
+from bench_pde.system.files import path_name
 
 # The front page shows at most so many lines of each track.
 FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 5}
@@ -107,23 +107,19 @@ def _opening(suite: SuiteRows) -> list[str]:
 
 def _prices(suite: SuiteRows, *, with_pictures: bool) -> list[str]:
     markets = prices.markets(suite)
-    finding = markdown_text(prices.finding(markets))
-    blocks = [f"## {prices.TITLE}", finding and f"**{finding}**", prices.EXPLANATION]
+    blocks = [f"## {prices.TITLE}", prices.EXPLANATION]
     for market in markets:
         text = f"Cost against accuracy on {market.case}"
-        blocks += [*_table(prices.price_table(market)), _image(market.path, text) * with_pictures]
+        blocks += [
+            *_table(prices.price_table(market)),
+            (_image(market.path, text) if with_pictures else ""),
+        ]
     return blocks if markets else []
 
 
 def _section(title: str, note: str, tables: Sequence[Table]) -> list[str]:
     blocks = [block for table in tables for block in _table(table)]
     return [f"## {title}", note, *blocks] if tables else []
-
-
-def _paying(suite: SuiteRows) -> str:
-    finding = markdown_text(prices.finding(prices.markets(suite)))
-    asks = "asks what the mean of a quantity costs, with each model's data and training charged"
-    return finding and f"The suite {_link(suite, suite.name)} {asks}. {finding}"
 
 
 def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
@@ -158,7 +154,6 @@ def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
         *(block for table in shown for block in _table(table)),
         *([] if _has_a_ranked_model(suite) else _first_cases(suite)),
         markdown_text(unranked(suite)[:1000]),
-        _bullets(findings(suite)),
         *_advice(suite, advice(suite, ["learned"]), 3),
         _images(leading_picture(pictures)),
         _link(suite, f"{more} scorecard, every case and all figures"),
@@ -168,7 +163,7 @@ def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
 def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
     """`pictures` has those of each suite, by its name."""
     shown, others = board.suites[: len(HEADLINE_SUITES)], board.suites[len(HEADLINE_SUITES) :]
-    links = ", ".join(_link(suite, suite.name) for suite in others)
+    links = "\n".join(f"- {_link(one, one.name)}: {markdown_text(headline(one))}" for one in others)
     return _page(
         [
             "# bench_pde leaderboard",
@@ -177,8 +172,7 @@ def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -
             f"**Ranks.** {terms.RULE}",
             "[index.html](index.html) has the same rows to filter, sort and download.",
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
-            *filter(None, map(_paying, shown)),
-            *(["## Other suites", links, *map(_paying, others)] if others else []),
+            *(["## Other suites", links] if others else []),
             "## The fine print",
             _bullets(terms.DETAILS),
         ]
@@ -194,13 +188,13 @@ def _errors(suite: SuiteRows, metric: str) -> list[str]:
         for row in sorted((row for row in suite.rows if row.case in cases), key=model_order):
             key = (row.label, row.track, row.flaw == "other version")
             line = lines.get(key) or Line({"Model": row.label}, row.model, row.track)
-            seeds = f" ({row.seeds})" * (metric in row.scores and row.seeds > 1)
-            mark = f" {AT_FLOOR}" * suite.reaches_floor(row)
+            seeds = f" ({row.seeds})" if metric in row.scores and row.seeds > 1 else ""
+            mark = f" {AT_FLOOR}" if suite.reaches_floor(row) else ""
             line.cells[row.case] = score_text(row, metric) + seeds + mark
             lines[key] = replace(line, bold=(*line.bold, row.case)) if row in winners else line
         floors = {c: suite.floors[c][metric] for c in cases if metric in suite.floors.get(c, {})}
         floor = Line({"Model": "The floor"} | {c: formats.error(v) for c, v in floors.items()})
-        every = [*[floor] * bool(floors), *lines.values()]
+        every = [*([floor] if floors else []), *lines.values()]
         blocks += _table(Table("", every, order=("Model", *cases)))
     return blocks
 
@@ -269,7 +263,6 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         terms.RULE,
         *(block for track in TRACKS for block in _table(ranking(suite, track))),
         markdown_text(unranked(suite)),
-        _bullets(findings(suite)),
         *_advice(suite, advice(suite), 2),
         *_section(TRANSFER_TITLE, TRANSFER_NOTE, transfer_tables(suite)),
         "## Costs",

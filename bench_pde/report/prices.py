@@ -3,12 +3,12 @@
 import itertools
 from dataclasses import dataclass
 
-from bench_pde.files import path_name
 from bench_pde.report import formats
 from bench_pde.report.costs import TIE
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Line, Table, relative_bias
 from bench_pde.results.record import Price
+from bench_pde.system.files import path_name
 
 TITLE = "Does a surrogate pay?"
 PROJECTED = "≈"
@@ -94,8 +94,10 @@ def _line(market: Market, method: Method) -> Line:
     cells, bold = {"Method": method.name}, []
     for tolerance, price in method.prices.items():
         column = f"To {percent(tolerance)} (solves)"
-        cells[column] = PROJECTED * price.is_projected + formats.ratio(method.total(tolerance))
-        bold += [column] * (method in market.winners(tolerance))
+        cells[column] = (PROJECTED if price.is_projected else "") + formats.ratio(
+            method.total(tolerance)
+        )
+        bold += [column] if method in market.winners(tolerance) else []
     stated = method.row.records[0].statistics
     errors = stated.quantities.get(market.quantity) if stated else None
     if method.is_model:

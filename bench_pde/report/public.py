@@ -11,13 +11,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bench_pde.files import bundled
-from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
+from bench_pde.data.suites import Protocol, builtin_suites, load_suite
 from bench_pde.report.cards import model_card, summary
 from bench_pde.report.costs import rival_point
 from bench_pde.report.rows import Row, Score, SuiteRows
 from bench_pde.results.directory import SUMMARY_FILE
 from bench_pde.results.record import Cost, Environment, Record, Timing
+from bench_pde.system.files import bundled
 
 FORMAT_VERSION = 1
 # It only shows that an installation works.
@@ -117,7 +117,7 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
     )
     stand_in = Record.model_construct(
         **{name: getattr(like, name) for name in ("suite", "case", "protocol", "hashes")},
-        **{"format_version": 3, "model": model, "track": track, "seed": 0, "status": "ok"},
+        **{"model": model, "track": track, "seed": 0, "status": "ok"},
         builtin=card is None,
         card=card or "",
         source=source,

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -9,10 +10,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from bench_pde.files import digest, one_line
-from bench_pde.protocol.names import RESERVED_SUITES
-from bench_pde.protocol.suites import Protocol, builtin_suites, load_suite
+from bench_pde.data.suites import Protocol, builtin_suites, load_suite
 from bench_pde.results.record import METRICS, Record
+from bench_pde.system.files import digest, one_line
 
 PUBLISHED_SEEDS = 3
 HEADLINE_SUITES = ("full", "hard")
@@ -119,6 +119,9 @@ class SuiteRows:
     protocol: Protocol
     rows: list[Row]
     floors: dict[str, dict[str, float]]
+    question: str = ""
+    is_namesake: bool = False
+    """Whether it is a user's suite that has the name of a built-in one."""
 
     @property
     def cases(self) -> list[str]:
@@ -144,7 +147,7 @@ class SuiteRows:
     def metrics(self) -> list[str]:
         if self.protocol.reference_cells:
             return [*METRICS]
-        return [*[QUOTED] * any(QUOTED in row.scores for row in self.rows), *METRICS[:2]]
+        return [*([QUOTED] if any(QUOTED in row.scores for row in self.rows) else []), *METRICS[:2]]
 
     def times_the_floor(self, row: Row) -> float | None:
         """Not for a published row, since its samples have another floor."""
@@ -157,9 +160,11 @@ class SuiteRows:
         return (self.times_the_floor(row) or math.inf) <= NEAR_FLOOR
 
 
-def _version(record: Record) -> str:
-    """Seeds are averaged only where this agrees."""
-    made_by = [record.hashes.adapter, record.options, record.max_train_seconds, record.source]
+def _version(record: Record, siblings: Sequence[Record]) -> str:
+    """Seeds are averaged only where this agrees. An option that one lacks was added since."""
+    shared = set(record.options).intersection(*(one.options for one in siblings))
+    options = {name: record.options.get(name) for name in shared.union(record.changed_options)}
+    made_by = [record.hashes.adapter, options, record.max_train_seconds, record.source]
     return digest([*made_by, record.hashes.data, record.track, record.shortened])
 
 
@@ -207,6 +212,10 @@ def _published_rows(suite: str) -> list[Row]:
     return [Row(case, model, "learned", found) for (case, model), found in scores.items()]
 
 
+def _release(record: Record) -> list[int]:
+    return [int(number) for number in re.findall(r"\d{1,9}", record.environment.bench_pde)]
+
+
 def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str]]:
     """The suite's protocol and each case's problem hash: as built in, else as most records say."""
     if imported := [record for record in records if not record.protocol.solver]:
@@ -219,13 +228,14 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
     problems = {case: counts.most_common(1)[0][0] for case, counts in by_case.items()}
     sizes = [record.protocol.data_hash("", "") for record in records]
     suite = load_suite(name) if name in builtin_suites() else None
-    # A user's suite may have had the name before a built-in took it.
-    if suite and (name in RESERVED_SUITES or suite.data_hash("", "") in sizes):
+    # A user's suite may have a built-in's name, and other sizes.
+    if suite and suite.data_hash("", "") in sizes:
         known = {case.name: case.plugin.digest for case in suite.find_cases(suite.cases)}
         return suite.protocol(), problems | known
     usual = records[sizes.index(Counter(sizes).most_common(1)[0][0])].protocol
-    # A suite file names other problems for records of format 1, and those do not count.
-    counted = [record for record in records if record.format_version > 1] or records
+    # A name in a suite file may have meant another problem to an earlier release.
+    newest = max(map(_release, records))
+    counted = [record for record in records if _release(record) == newest]
     cases = dict.fromkeys(case for record in counted for case in record.protocol.cases)
     return usual.model_copy(update={"cases": list(cases)}), problems
 
@@ -237,14 +247,17 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
         problem = problems.get(record.case, "")
         if (record.hashes.problem, record.protocol.cells) == (problem, protocol.cells):
             data_hashes[record.case] = protocol.data_hash(
-                record.case, problem, record.generation.name
+                record.stored_case or record.case, problem, record.generation.name
             )
     spelling: dict[str, str] = {}
     groups: dict[tuple[str, str], dict[str, list[Record]]] = defaultdict(dict)
+    siblings = defaultdict(list)
+    for record in records:
+        siblings[record.case, record.label.casefold()].append(record)
     for record in records:
         model = spelling.setdefault(record.label.casefold(), record.label)
         versions = groups[record.case, model]
-        version = _version(record)
+        version = _version(record, siblings[record.case, model.casefold()])
         while read_other_files([*versions.get(version, ()), record]):
             version += "+"
         versions.setdefault(version, []).append(
@@ -260,7 +273,10 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
             rows.append(_row(seeds, flaw))
             if same_data and seeds[0].floor:
                 floors.setdefault(case, seeds[0].floor.model_dump())
-    return SuiteRows(name, protocol, rows + _published_rows(name), floors)
+    builtin = load_suite(name) if name in builtin_suites() else None
+    if builtin and builtin.data_hash("", "") == protocol.data_hash("", ""):
+        return SuiteRows(name, protocol, rows + _published_rows(name), floors, builtin.question)
+    return SuiteRows(name, protocol, rows, floors, is_namesake=bool(builtin))
 
 
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:

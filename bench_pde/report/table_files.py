@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.files import write_text
 from bench_pde.report.csv_table import render_csv
 from bench_pde.report.latex_table import LATEX_MARK, render_latex
 from bench_pde.report.rows import Row, SuiteRows, group_by_suite
 from bench_pde.report.tables import model_order
 from bench_pde.results.record import Record
+from bench_pde.system.files import write_text
 
 CSV_START = "suite,case,model,track,origin,"
 

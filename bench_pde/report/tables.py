@@ -7,8 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from bench_pde.files import one_line
-from bench_pde.protocol.suites import TRACKS
+from bench_pde.data.suites import TRACKS
 from bench_pde.report import formats, terms
 from bench_pde.report.cards import model_card, summary
 from bench_pde.report.costs import (
@@ -22,7 +21,8 @@ from bench_pde.report.costs import (
 )
 from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.rows import NEAR_FLOOR, QUOTED, Row, SuiteRows
-from bench_pde.results.record import Quantity, Statistics
+from bench_pde.results.record import QuantityErrors, Statistics
+from bench_pde.system.files import one_line
 
 NO_STATISTICS = Statistics(mean_field={}, variance_field={}, quantities={})
 AT_FLOOR = "✓"
@@ -68,20 +68,20 @@ class Table:
 def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Line:
     rows, worst, unknown = standing.rows, standing.worst, formats.UNKNOWN
     has_floor = bool(suite.floors) and not worst.published
-    mark = f" {AT_FLOOR}" * (standing.at_floor == len(rows))
+    mark = f" {AT_FLOOR}" if standing.at_floor == len(rows) else ""
     wins = sum(one.is_won for row in rows if (one := contest(suite, row)))
     is_racing = has_floor and worst.track != "solver"
     worst_error = formats.error(worst.mrh1)
+    where = "" if worst_error.startswith("≤") else f" on {worst.case}"
     cells = {
         "Rank": standing.rank or unknown,
-        "Model": worst.label + " (diverged)" * any(row.diverged for row in rows),
+        "Model": worst.label + (" (diverged)" if any(row.diverged for row in rows) else ""),
         "Cases at the floor": f"{standing.at_floor} of {len(rows)}{mark}" if has_floor else unknown,
         formats.METRIC_NAMES[QUOTED]: (
             formats.error(standing.overall(QUOTED)) if QUOTED in worst.scores else unknown
         ),
         "Mean MRH¹": formats.error(standing.overall("mrh1")),
-        "Worst MRH¹": (worst_case and len(rows) > 1)
-        * (worst_error + f" on {worst.case}" * (worst_error[0] != "≤")),
+        "Worst MRH¹": worst_error + where if worst_case and len(rows) > 1 else "",
         COST: str(median_ratio([in_solves(suite, row) for row in rows]) or unknown),
         "Time per sample": unknown if suite.floors else formats.seconds(worst.cost(PREDICTION)),
         "Cases faster than the solver": f"{wins} of {len(rows)}" if is_racing else unknown,
@@ -187,7 +187,7 @@ def ensemble_errors(row: Row) -> dict[str, str]:
     } | {f"Bias of {name}": relative_bias(one) for name, one in stated.quantities.items()}
 
 
-def relative_bias(quantity: Quantity) -> str:
+def relative_bias(quantity: QuantityErrors) -> str:
     if not quantity.mean:
         return formats.UNKNOWN
     return f"{100 * quantity.bias / abs(quantity.mean):+.2g}\N{NO-BREAK SPACE}%"
@@ -224,7 +224,7 @@ def repeated_seeds(repeats: int) -> str:
 def score_text(row: Row, metric: str) -> str:
     if metric not in row.scores:
         return row.flaw or formats.UNKNOWN
-    mark = row.flaw or "diverged" * row.diverged
+    mark = row.flaw or ("diverged" if row.diverged else "")
     return formats.score(row.scores[metric]) + (f" ({mark})" if mark else "")
 
 
@@ -235,6 +235,6 @@ def describe(suite: SuiteRows) -> str:
         f"{formats.counted(len(protocol.cases), 'case')} on a grid of {protocol.cells} cells a "
         f"side, {f'against a reference of {finer}' if finer else 'with no reference'}. "
         f"Up to {samples.train:,} training samples, and {samples.test:,} test samples."
-        + f" {terms.IMPORTED}"
-        * (not protocol.solver)
+        + ("" if protocol.solver else f" {terms.IMPORTED}")
+        + (" This is a user's own suite, not the built-in one." if suite.is_namesake else "")
     )

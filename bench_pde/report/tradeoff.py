@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from bench_pde.files import path_name
 from bench_pde.report import formats
 from bench_pde.report.costs import Ratio, cpu_solves, solver_curve
 from bench_pde.report.labels import Point
 from bench_pde.report.rows import NEAR_FLOOR, SMALLEST_ERROR, Row, SuiteRows
 from bench_pde.report.tables import model_order
+from bench_pde.system.files import path_name
 
 # Where cases have equally many rows, the first of these stands for its suite.
 PREFERRED = ("cookie-variable-32", "threshold-4096", "uniform-100")

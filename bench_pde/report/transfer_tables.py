@@ -24,7 +24,9 @@ def transfer_tables(suite: SuiteRows) -> list[Table]:
     tables: dict[str, dict[str, Line]] = {}
     for row in sorted((row for row in suite.rows if not row.flaw), key=model_order):
         for name, target in (row.records[0].transfers if row.records else {}).items():
-            where = f"{target.case} at " * (target.case != row.case) + f"{target.cells} cells"
+            where = (
+                f"{target.case} at " if target.case != row.case else ""
+            ) + f"{target.cells} cells"
             lines = tables.setdefault(f"{name}: to {where}", {})
             line = lines.setdefault(row.label, Line({"Model": row.label}, row.model, row.track))
             line.cells[row.case] = _cell(row, name)

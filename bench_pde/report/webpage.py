@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from bench_pde.protocol.suites import TRACKS
+from bench_pde.data.suites import TRACKS
 from bench_pde.report import data_saving, formats, prices, terms
-from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.advice import advice, headline
 from bench_pde.report.cards import model_card, problem_summaries
 from bench_pde.report.costs import best_timed, describe_cost
 from bench_pde.report.csv_table import csv_cells
@@ -118,7 +118,6 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "name": suite.name,
         "description": describe(suite),
         "headline": headline(suite),
-        "findings": findings(suite),
         "unranked": unranked(suite),
         "cases": cases,
         "about": [f"{problems.get(c.rpartition('-')[0], '')} {floors.get(c, '')}" for c in cases],
@@ -130,8 +129,7 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "advice": _table(advice(suite)),
         "transfers": [*map(_table, transfer_tables(suite))],
         "saving": [*map(_table, data_saving.saving_tables(suite))],
-        "paying": prices.finding(markets := prices.markets(suite)),
-        "prices": [_table(prices.price_table(market)) for market in markets],
+        "prices": [_table(prices.price_table(market)) for market in prices.markets(suite)],
         "costColumns": [*cost_cells(suite, rows[0])],
         "csvColumns": [*csv_cells(suite, rows[0])],
         "rows": [_row(suite, row, texts) for row in rows],

@@ -11,8 +11,8 @@ from filelock import FileLock
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
-from bench_pde.files import bundled, digest, path_name, replacing, write_text
 from bench_pde.results.record import Record, read_record
+from bench_pde.system.files import bundled, digest, path_name, replacing, write_text
 
 SUITE_PAGES = "suite-*.md"
 # Only the public board has it.
@@ -120,18 +120,18 @@ class Results:
                 problems.append(f"{path} has the same suite, case, model and seed as {first}")
         return [record for _, record in found.values()], problems
 
-    def successes(self, locations: Sequence[Path], job_hash: str) -> Iterator[Record]:
-        """This job's records, current or superseded, unless their checkpoints are damaged."""
+    def records_at(self, locations: Sequence[Path]) -> Iterator[Record]:
+        """The sound records in these places, and then those that they replaced, newest first."""
         folder = self.root / "superseded"
         earlier = {p for at in locations for p in (folder / at.parent).glob(f"{at.name}-*.json")}
-        for path in (
-            *map(self.record_path, dict.fromkeys(locations)),
-            *sorted(earlier, key=lambda p: -p.stat().st_mtime),
-        ):
-            try:
-                record = _sound_record(path)
-            except UsageError:
-                continue
+        current = map(self.record_path, dict.fromkeys(locations))
+        for path in (*current, *sorted(earlier, key=lambda p: -p.stat().st_mtime)):
+            with suppress(UsageError):
+                yield _sound_record(path)
+
+    def successes(self, locations: Sequence[Path], job_hash: str) -> Iterator[Record]:
+        """This job's records, current or superseded, unless their checkpoints are damaged."""
+        for record in self.records_at(locations):
             if record.hashes.job == job_hash and record.status == "ok" and record.metrics:
                 weights = directory_hash(self.checkpoint(record))
                 is_finite = sum(record.metrics.known().values()) < float("inf")

@@ -12,19 +12,20 @@ from pathlib import Path
 
 import bench_pde
 from bench_pde.errors import UsageError
-from bench_pde.files import source_hash
-from bench_pde.machine.devices import device_name
-from bench_pde.plugins.plugin import Plugin
-from bench_pde.python_files import imported_names, parse
 from bench_pde.results.record import Environment, Record
+from bench_pde.system.devices import device_name
+from bench_pde.system.files import source_hash
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.python_files import imported_names, parse
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "neuraloperator", "xarray", "zarr")
 # The folders of bench_pde, and the modules of libraries, on which any model's scores may depend.
-COMPUTING_FOLDERS = ("adapters", "data", "fem", "job", "nn", "scoring", "solver")
+COMPUTING_FOLDERS = ("data", "fem", "models", "nn", "scoring")
 COMPUTING_MODULES = {"neuralop": "neuraloperator"} | {name: name for name in LIBRARIES[:4]}
 SOURCE_FOLDERS = ("bench_pde", "baselines", "datasets", "suites")
 
 
+@functools.cache
 def commit() -> str | None:
     """The commit of a checkout, with "+changes" if it has any, or of an installation from git."""
     checkout = Path(bench_pde.__file__).parent.parent
@@ -58,15 +59,13 @@ def processor() -> str:
 
 def hardware(device: str, threads: int) -> str:
     """Times are compared only between records in which this text is the same."""
-    description = f"{processor()}, {threads} thread{'s' * (threads > 1)}"
+    description = f"{processor()}, {threads} thread{'s' if threads > 1 else ''}"
     return description if device == "cpu" else f"{description}, {device_name(device)}"
 
 
 def environment(**machine: object) -> Environment:
-    libraries = {"python": platform.python_version()}
-    for name in LIBRARIES:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            libraries[name] = importlib.metadata.version(name)
+    installed = {name: found for name in LIBRARIES if (found := _version_of(name)) != "none"}
+    libraries = {"python": platform.python_version()} | installed
     versions = {"bench_pde": bench_pde.__version__, "commit": commit(), "libraries": libraries}
     return Environment.model_validate(versions | machine)
 

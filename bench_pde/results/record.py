@@ -7,19 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, FiniteFloat, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
-from bench_pde import legacy
-from bench_pde.data.cases import stored_name
 from bench_pde.data.fingerprints import Generation, agree
-from bench_pde.data.source import Source
-from bench_pde.files import path_name
-from bench_pde.parsing import Strict, read_table, validated
-from bench_pde.protocol.names import RESERVED_MODELS
-from bench_pde.protocol.suites import Cells, LowerName, Name, Protocol, is_namesake
-from bench_pde.protocol.tuning import written
+from bench_pde.data.source import CaseData
+from bench_pde.data.suites import Cells, LowerName, Name, Protocol, builtin_model_names
+from bench_pde.models.options import written
+from bench_pde.system.files import path_name
+from bench_pde.system.parsing import Strict, read_table, validated
+from bench_pde.upgrade.records import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 # Those of `Statistics.figures` that every case has.
 STATISTICS = (
@@ -34,10 +32,6 @@ Whole = Annotated[int, Field(ge=0, lt=2**63)]
 Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
 Norm = Literal["h1", "l2"]
 Text = Annotated[str, Field(max_length=2000)]
-
-
-def _builtin_spelling(name: str) -> str:
-    return name.lower() if name.lower() in RESERVED_MODELS else name
 
 
 class Metrics(Strict):
@@ -130,7 +124,7 @@ class Divergence(Strict):
         return f"Training diverged at step {self.step}. {scored}"
 
 
-class Quantity(Strict):
+class QuantityErrors(Strict):
     """Over the test samples: the true value's mean and variance, and those of the model's error."""
 
     mean: FiniteFloat
@@ -156,7 +150,7 @@ class Statistics(Strict):
 
     mean_field: dict[Norm, Amount]
     variance_field: dict[Norm, Amount]
-    quantities: dict[Name, Quantity]
+    quantities: dict[Name, QuantityErrors]
     estimates: tuple[Price, ...] = ()
 
     @property
@@ -181,7 +175,7 @@ class TransferScore(Strict):
     note: Text = ""
 
     @classmethod
-    def of(cls, data: Source) -> Self:
+    def of(cls, data: CaseData) -> Self:
         return cls(
             case=data.case.name,
             problem=data.case.plugin.digest,
@@ -190,7 +184,7 @@ class TransferScore(Strict):
             generation=data.generation,
         )
 
-    def is_on(self, data: Source) -> bool:
+    def is_on(self, data: CaseData) -> bool:
         grids = (self.case, self.problem, self.cells, self.reference_cells, self.generation.name)
         case, generation = data.case, data.generation
         others = (case.name, case.plugin.digest, data.cells, data.reference_cells, generation.name)
@@ -219,10 +213,14 @@ class Environment(Strict):
 
 
 class Record(Strict):
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[4]
+    upgraded_from: Literal[1, 2, 3] | None = None
+    """The format that it was first written in, if that was an earlier one."""
     suite: LowerName
     case: LowerName
-    model: Annotated[Name, AfterValidator(_builtin_spelling)]
+    stored_case: LowerName | None = None
+    """The name that its data and checkpoint are stored under, if the case has been renamed."""
+    model: Name
     builtin: bool = False
     """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
@@ -263,6 +261,8 @@ class Record(Strict):
     command: Text | None = None
     """With `options` and `protocol`, how to run it again."""
     options: dict[str, Any] = Field(default_factory=dict)
+    changed_options: tuple[str, ...] = ()
+    """The options that enter the job's hash, since they differ from their defaults."""
     varied: tuple[Name, ...] = ()
     """The options that the command set, which tell its rows apart."""
     card: Text = ""
@@ -289,8 +289,7 @@ class Record(Strict):
     @model_validator(mode="before")
     @classmethod
     def _migrated(cls, values: Any) -> Any:
-        is_old = isinstance(values, dict) and values.get("format_version") == 1
-        return legacy.migrated_record(values, stored_name) if is_old else values
+        return migrated(values)
 
     @model_validator(mode="after")
     def _scores_are_complete(self) -> Self:
@@ -316,8 +315,7 @@ class Record(Strict):
     @property
     def stored_location(self) -> Path:
         """Where its checkpoint is. It stays there when a new built-in takes one of its names."""
-        case = stored_name(self.case, self.hashes.problem)
-        return location(self.suite, case, self.model, self.seed)
+        return location(self.suite, self.stored_case or self.case, self.model, self.seed)
 
     @property
     def scores(self) -> dict[str, float]:
@@ -347,7 +345,8 @@ class Record(Strict):
 
     def inconsistency(self) -> str | None:
         """How the record contradicts itself, if it does. A NaN is for the board to show."""
-        expected = self.protocol.data_hash(self.case, self.hashes.problem, self.generation.name)
+        case = self.stored_case or self.case
+        expected = self.protocol.data_hash(case, self.hashes.problem, self.generation.name)
         if self.hashes.data != expected:
             return "its data hash does not belong to its case and protocol"
         for metric, sums in self.groups.items():
@@ -360,19 +359,18 @@ class Record(Strict):
         return None
 
     def to_json(self) -> str:
-        """Indented, but with each list of numbers on one line. An old format gains no keys."""
-        table = self.model_dump(
-            exclude=None if self.retimed else {"retimed"},
-            exclude_unset=self.format_version < FORMAT_VERSION,
-        )
+        """Indented, but with each list of numbers on one line."""
+        unused = {k for k in ("retimed", "upgraded_from", "stored_case") if not getattr(self, k)}
+        table = self.model_dump(exclude=unused)
         text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
         return flat + "\n"
 
 
 def model_label(name: str, builtin: bool, options: Sequence[str] = ()) -> str:
-    """With the options that a command set. A user's is marked if a later built-in has its name."""
-    marks = ["own"] * (not builtin and is_namesake(name)) + list(options)
+    """With the options that a command set. A user's is marked if a built-in has its name."""
+    is_namesake = not builtin and name.lower() in builtin_model_names()
+    marks = ["own", *options] if is_namesake else options
     return f"{name} ({', '.join(marks)})" if marks else name
 
 

@@ -73,7 +73,13 @@ def results_table(records: Iterable[Record]) -> pd.DataFrame:
 
 
 def load_results(directory: str | Path = "runs") -> pd.DataFrame:
-    """The records of a results directory, one row each. A damaged one draws a warning."""
+    """The records of a results directory, one row each. A damaged one draws a warning.
+
+    Parameters
+    ----------
+    directory
+        What a run had as `out`.
+    """
     results = Results(Path(directory).expanduser())
     results.require_records()
     records, problems = results.read_all()

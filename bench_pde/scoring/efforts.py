@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.adapters.baseline import Task
 from bench_pde.data.source import Split
 from bench_pde.data.store import TOLERANCE
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.fem.norms import mean_relative_error
-from bench_pde.machine.devices import has_float64
-from bench_pde.machine.timing import least_seconds, timed
-from bench_pde.machine.turns import block
-from bench_pde.solver.direct import solve_directly
-from bench_pde.solver.many import solve_many
+from bench_pde.fem.solver.direct import solve_directly
+from bench_pde.fem.solver.many import solve_many
+from bench_pde.models.baseline import Task
+from bench_pde.system.devices import has_float64
+from bench_pde.system.timing import least_seconds, timed
+from bench_pde.system.turns import block
 
 FULL_SOLVE = "a full solve"
 SAMPLES_PER_THREAD = 4
@@ -62,7 +62,7 @@ def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) ->
         range(MAX_EFFORTS), lambda count, _: math.ceil(1.2 * count), initial=1
     )
     for count in counts:
-        name = f"{count} iteration{'s' * (count > 1)}"
+        name = f"{count} iteration{'s' if count > 1 else ''}"
         effort = _tried(name, partial(solve, iterations=count), kappa, u, device)
         if effort.mrh1 <= max(full.mrh1, TOLERANCE):
             return

@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 from pydantic import ValidationError
 
+from bench_pde.data.moments import Moments
 from bench_pde.data.source import Split
 from bench_pde.fem.equation import DEFAULT, integral, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
-from bench_pde.moments import Moments
-from bench_pde.results.record import Norm, Quantity, Statistics
+from bench_pde.results.record import Norm, QuantityErrors, Statistics
 
 # The fields' moments are updated for so many samples at a time, which then stay in the cache.
 TOGETHER = 8
@@ -58,7 +58,7 @@ class Ensemble:
         for name, one in self._quantities.items():
             (mean, bias), (variance, of_error) = one.mean, one.variance
             with suppress(ValidationError):
-                quantities[name] = Quantity(
+                quantities[name] = QuantityErrors(
                     mean=mean, variance=variance, bias=bias, error_variance=of_error
                 )
         return Statistics(

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.adapters.baseline import Baseline
 from bench_pde.data.source import Split
-from bench_pde.machine.timing import timed
-from bench_pde.machine.turns import Stopwatch, in_turns
+from bench_pde.models.baseline import Baseline
+from bench_pde.models.predictions import Predictions, checked_prediction
 from bench_pde.results.record import Cost, Timing
 from bench_pde.scoring.efforts import cheapest, solver_efforts
-from bench_pde.scoring.predictions import Predictions, checked_prediction
+from bench_pde.system.timing import timed
+from bench_pde.system.turns import Stopwatch, in_turns
 
 # The unit is a solve in a batch of this size, which is a model's by default.
 SOLVED_TOGETHER = Baseline.Options().predict_batch

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-from bench_pde.adapters.baseline import Baseline
-from bench_pde.data.source import Source
+from bench_pde.data.source import CaseData
 from bench_pde.errors import is_full_disk
-from bench_pde.plugins.loading import describe_failure
+from bench_pde.models.baseline import Baseline
+from bench_pde.models.predictions import Predictions
 from bench_pde.results.provenance import without_paths
 from bench_pde.results.record import TransferScore
-from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.scorer import Scorer
+from bench_pde.system.plugins.loading import describe_failure
 
 
-def score_transfer(model: Baseline, data: Source, adapter_path: Path) -> TransferScore:
+def score_transfer(model: Baseline, data: CaseData, adapter_path: Path) -> TransferScore:
     """A model that cannot take this split has no metrics, and a note that says why."""
     target, test = TransferScore.of(data), data.split("test")
     data.require_paired([test])

@@ -19,14 +19,15 @@ from pydantic import BaseModel
 import bench_pde
 import bench_pde.nn
 from bench_pde.cli.app import app
-from bench_pde.plugins.built_in import builtin_files, declarations
-from bench_pde.plugins.loading import load
-from bench_pde.plugins.plugin import Plugin
-from bench_pde.protocol.suites import TRACKS, Estimates, Suite, Transfer
-from bench_pde.restoring.loaded_model import LoadedModel
+from bench_pde.data.suites import TRACKS, Estimates, Suite, Transfer
 from bench_pde.results.record import Cost, Record
+from bench_pde.results.saved.loaded_model import LoadedModel
+from bench_pde.system.plugins.built_in import builtin_files, declarations
+from bench_pde.system.plugins.loading import load
+from bench_pde.system.plugins.plugin import Plugin
 
 FOLDER = Path(__file__).parents[1] / "reference"
+INTERNAL = ("Case.reloaded", "Case.located", "Case.stored_name", "Samples.stored_splits")
 MARK = "<!-- Generated from the code by docs/tools/reference.py. Edits are overwritten. -->"
 
 
@@ -37,6 +38,13 @@ def prose(text: str | None) -> str:
         x if k % 2 else re.sub(r"([*\[$])", r"\\\1", x).replace("<", "&lt;")
         for k, x in enumerate(parts)
     )
+
+
+def documented(docstring: str | None) -> tuple[str, dict[str, str]]:
+    """A docstring's text, and its numpy section of parameters."""
+    text, _, section = inspect.cleandoc(docstring or "").partition("\nParameters\n----------\n")
+    pairs = re.findall(r"(?m)^(\S.*)\n((?: +.*\n?)+)", section)
+    return prose(text), {", ".join(f"`{x}`" for x in k.split(", ")): prose(v) for k, v in pairs}
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -140,15 +148,17 @@ def members(cls: type) -> Iterator[str]:
     names = dict.fromkeys([*inspect.get_annotations(cls), *vars(cls)])
     rows = []
     for name in (name for name in names if not name.startswith("_")):
+        if f"{cls.__name__}.{name}" in INTERNAL:
+            continue
         value = vars(cls).get(name)
         if name in texts:
             is_plain = isinstance(value, str | int | float | tuple)
             rows.append([f"`{name} = {value!r}`" if is_plain else f"`{name}`", texts[name]])
         elif inspect.isfunction(value) or isinstance(value, classmethod | property):
             shown = name if isinstance(value, property) else call(name, getattr(cls, name))
-            rows += [[f"`{shown}`", prose(value.__doc__)]] if value.__doc__ else []
-        elif name in inspect.get_annotations(cls):
-            rows.append([f"`{name}`", ""])
+            text, parameters = documented(value.__doc__)
+            text += "".join(f" {names}: {meaning}" for names, meaning in parameters.items())
+            rows += [[f"`{shown}`", text]] if text else []
     yield table(["Member", "Meaning"], rows)
 
 
@@ -168,7 +178,8 @@ def python() -> Iterator[str]:
             if inspect.isfunction(value) or hasattr(value, "forward"):
                 source = call(name, value if inspect.isfunction(value) else value.__init__)
                 yield f"```text\n{textwrap.fill(source, 80, subsequent_indent='    ')}\n```"
-            yield prose(value.__doc__)
+            text, parameters = documented(value.__doc__)
+            yield from (text, table(["Parameter", "Meaning"], parameters.items()))
             if inspect.isclass(value) and not hasattr(value, "forward"):
                 yield from members(value)
             yield f"The loaded model: {prose(LoadedModel.__doc__)}" * (name == "load_model")

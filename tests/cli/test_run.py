@@ -8,8 +8,8 @@ import matplotlib.image
 import pytest
 
 from bench_pde.data import build
-from bench_pde.machine import allowance
-from bench_pde.running.estimates import estimate_build_seconds
+from bench_pde.runner.plan.durations import estimate_build_seconds
+from bench_pde.system import allowance
 from support import ROOT, adapter, generated, records, tiny_suite, write
 
 

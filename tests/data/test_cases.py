@@ -10,7 +10,7 @@ from scipy import stats
 
 from bench_pde import UsageError, get_case
 from bench_pde.data.sampling import SPLITS, _log
-from bench_pde.protocol.suites import load_suite
+from bench_pde.data.suites import load_suite
 from support import nodes
 
 

@@ -11,7 +11,7 @@ import torch
 import xarray
 
 import bench_pde
-from bench_pde.arrays import layouts
+from bench_pde.data.arrays import layouts
 from bench_pde.exchange import export
 from support import adapter, records
 

@@ -83,7 +83,7 @@ def stored(suite, variable):
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_gives_the_very_data_of_its_arrays_in_memory(name, monkeypatch):
     # So small that each file is read in several blocks, and some are turned over first.
-    monkeypatch.setattr("bench_pde.arrays.stacks.BATCH_BYTES", 2000)
+    monkeypatch.setattr("bench_pde.data.arrays.stacks.BATCH_BYTES", 2000)
     save, arrays = FILES[name]
     save(name, arrays)
     suite = import_data(name, name="mine", validation_samples=2)

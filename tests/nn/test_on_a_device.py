@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from bench_pde.plugins.built_in import builtin_files
+from bench_pde.system.plugins.built_in import builtin_files
 from support import ROOT
 
 WITH_TORCH = [

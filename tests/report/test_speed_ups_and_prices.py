@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bench_pde.report import prices
-from bench_pde.report.advice import advice, findings, headline
+from bench_pde.report.advice import advice, headline
 from bench_pde.report.costs import break_even, contest
 from bench_pde.report.formats import UNKNOWN, ratio
 from bench_pde.report.rows import group_by_suite
@@ -63,7 +63,7 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
             "Best published (MRH¹)": UNKNOWN,
         }
     ]
-    assert "2.0 times as fast as the solver at its accuracy: fine on a-1." in findings(suite)[0]
+    assert contest(suite, next(r for r in suite.rows if r.model == "fine")).speedup.digits == "2.0"
     assert "fine is first in the learned track" in headline(suite)
     assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
 

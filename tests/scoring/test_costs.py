@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import bench_pde
-from bench_pde.machine import turns
-from bench_pde.restoring.retiming import UNTRAINED
+from bench_pde.models.predictions import Predictions
+from bench_pde.runner.checks.retiming import UNTRAINED
 from bench_pde.scoring.efforts import FULL_SOLVE, Effort, cheapest, solver_efforts
-from bench_pde.scoring.predictions import Predictions
 from bench_pde.scoring.solver_beside import time_beside
+from bench_pde.system import turns
 from support import generated, records, tiny_suite, write
 
 

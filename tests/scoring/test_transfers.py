@@ -8,8 +8,8 @@ import pytest
 from torch import nn
 
 import bench_pde
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.scoring.transfers import score_transfer
 from support import adapter, records, tiny_suite
 

@@ -21,7 +21,25 @@ def _averaged(fields: Field) -> Field:
 
 
 class Cascade(nn.Module):
-    """The first stage is on the finest level of at most `coarse_cells`, or else the coarsest."""
+    """The network of mlnet-compact: a first stage, and a fine stage for each level above it.
+
+    Parameters
+    ----------
+    cells
+        The grid has so many cells a side, and one node more.
+    coarse_cells
+        The first stage is on the finest level of at most so many, or else on the coarsest.
+    channels, unets, halvings
+        Of the first stage, as for `GatedUNets`.
+    fine_channels, fine_layers
+        The width and depth of a fine stage.
+    kappa_means
+        Whether it also sees arithmetic and harmonic means of kappa, and its nodal values.
+    symmetric
+        Whether it predicts the mean over the mesh's mirror images.
+    boundary
+        The case's, which says where u is known.
+    """
 
     mean: Tensor
     kappa_mean: Tensor

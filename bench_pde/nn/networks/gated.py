@@ -74,7 +74,16 @@ class _GatedUNet(nn.Module):
 class GatedUNets(nn.Module):
     """kappa (batch, fields, n+1, n+1) -> u (batch, 1, n+1, n+1), by a sequence of gated U-Nets.
 
-    They work from the grid that is `halvings` levels below `cells` down to the coarsest level.
+    Parameters
+    ----------
+    cells
+        The grid has so many cells a side, and one node more.
+    channels, unets
+        The width of each U-Net, and how many there are.
+    halvings
+        They work from so many levels below `cells` down to the coarsest level.
+    fields
+        The channels of the input.
     """
 
     def __init__(

@@ -11,37 +11,29 @@ from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
 from bench_pde.arguments import require_counts
-from bench_pde.nn.networks.light import unets_by_level, with_coordinates
-from bench_pde.nn.networks.unet import ACTIVATIONS, downsampling, upsampling
+from bench_pde.errors import UsageError
+from bench_pde.nn.networks.unet import ACTIVATIONS, UNet, downsampling, upsampling
+
+# About 8e5 parameters on each level. Levels beyond the seventh get one U-Net.
+PAPER_UNETS = (11, 9, 5, 4, 3, 2, 2)
 
 
-class PaperUNet(nn.Module):
-    """(batch, inputs, m, m) -> (batch, channels, m, m), through `depth` scales, for any m."""
+def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
+    unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
+    if len(unets) != levels:
+        raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
+    return unets
 
-    def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:
-        super().__init__()
-        require_counts(inputs=inputs, channels=channels, depth=depth)
-        self.activation = ACTIVATIONS[activation]
-        self.first = nn.Conv2d(inputs, channels, 3, padding=1)
-        self.inner = None
-        if depth > 1:
-            self.down = downsampling(channels, channels)
-            self.inner = PaperUNet(channels, channels, depth - 1, activation=activation)
-            self.up = upsampling(channels, channels)
-        self.last = nn.Conv2d(2 * channels if self.inner else channels, channels, 3, padding=1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = self.activation(self.first(x))
-        if self.inner:
-            coarse = self.inner(self.activation(self.down(x)))
-            x = torch.cat([x, self.activation(self.up(coarse, output_size=x.shape[-2:]))], dim=1)
-        return self.activation(self.last(x))
+def with_coordinates(kappa: Tensor) -> Tensor:
+    x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
+    return torch.cat([kappa, x[:, None].expand_as(kappa), x.expand_as(kappa)], dim=1)
 
 
 def _unets(widths: Sequence[int], depth: int, activation: str) -> nn.ModuleList:
     """One U-Net from each width to the next."""
     pairs = pairwise(widths)
-    return nn.ModuleList(PaperUNet(a, b, depth, activation=activation) for a, b in pairs)
+    return nn.ModuleList(UNet(a, b, depth, activation=activation) for a, b in pairs)
 
 
 class _Level(nn.Module):
@@ -79,11 +71,21 @@ class _Level(nn.Module):
         return features, output if below is None else pixel_shuffle(output, 2)[..., :nodes, :nodes]
 
 
-class PaperMLNet(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> one scaled correction a level, coarsest first.
+class MLNet(nn.Module):
+    """The paper's ML-Net: kappa (batch, 1, n+1, n+1) -> a scaled correction for each level.
 
-    `unets` counts the U-Nets on each level. `coordinates` adds x1 and x2 to the input, which the
-    paper does not.
+    Parameters
+    ----------
+    levels
+        The number of nested grids, as `level_cells` counts them.
+    channels
+        The width of each U-Net.
+    unets
+        How many on each level, coarsest first. Default: the paper's.
+    activation
+        "relu" or "gelu".
+    coordinates
+        Whether x1 and x2 join the input. In the paper they do not.
     """
 
     def __init__(
@@ -113,8 +115,22 @@ class PaperMLNet(nn.Module):
         return outputs
 
 
-class PaperUNetSeq(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by U-Nets that span all levels."""
+class UNetSeq(nn.Module):
+    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by U-Nets that span all levels.
+
+    Parameters
+    ----------
+    levels
+        The number of nested grids, as `level_cells` counts them.
+    channels
+        The width of each U-Net.
+    unets
+        How many.
+    activation
+        "relu" or "gelu".
+    coordinates
+        Whether x1 and x2 join the input. In the paper they do not.
+    """
 
     def __init__(
         self,

@@ -20,13 +20,27 @@ def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
 
 
 def patch_stride(cells: int, halvings: int) -> int:
-    """The step of the grid that is `halvings` levels coarser, or else of the coarsest level."""
+    """Return the step between the nodes of a coarser level.
+
+    Parameters
+    ----------
+    cells
+        The grid has so many cells a side, and one node more.
+    halvings
+        How many levels down, or as many as there are.
+    """
     levels = level_cells(cells)
     return levels[-1] // levels[-whole(halvings, "halvings", 0) - 1 :][0]
 
 
 class FromPatches(nn.Module):
-    """Features at every `stride`-th node -> one field: a smooth part, and each node's detail."""
+    """Features at every `stride`-th node -> one field: a smooth part, and each node's detail.
+
+    Parameters
+    ----------
+    channels, stride
+        As `to_patches` had them.
+    """
 
     # A detail costs more in H1 than a smooth change of the same size, so it must learn slower.
     DETAIL = 0.5
@@ -46,7 +60,17 @@ class FromPatches(nn.Module):
 
 
 def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
-    """Fields -> features at every `stride`-th node, from the cells around that node."""
+    """Fields -> features at every `stride`-th node, from the cells around that node.
+
+    Parameters
+    ----------
+    channels
+        Of the features.
+    stride
+        In nodes.
+    fields
+        The channels of the input.
+    """
     require_counts(channels=channels, stride=stride, fields=fields)
     return nn.Conv2d(fields, channels, 2 * stride + 1, stride=stride, padding=stride)
 
@@ -58,7 +82,13 @@ def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
 
 
 class OnOwnGrid(nn.Module):
-    """Runs a network of fixed `cells` on any grid: it samples kappa, and interpolates u."""
+    """Runs a network of fixed `cells` on any grid: it samples kappa, and interpolates u.
+
+    Parameters
+    ----------
+    network, cells
+        The network, and the grid that it needs.
+    """
 
     def __init__(self, network: nn.Module, cells: int) -> None:
         super().__init__()
@@ -81,5 +111,11 @@ class _Padded(nn.Module):
 
 
 def padded(network: nn.Module, extra: int) -> nn.Module:
-    """Runs a network on a grid with `extra` more cells a side, and cuts them off its result."""
+    """Return a module that runs a network on a larger grid, and cuts its result to size.
+
+    Parameters
+    ----------
+    network, extra
+        The network, and how many more cells a side it needs.
+    """
     return _Padded(network, extra) if whole(extra, "extra", 0) else network

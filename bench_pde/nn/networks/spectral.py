@@ -80,7 +80,15 @@ def _convolve(
 
 
 def mend_spectral_layers(network: nn.Module, place: Placement = _in_place) -> nn.Module:
-    """Make the spectral layers of a neuraloperator model right on any grid, and return it."""
+    """Make the spectral layers of a neuraloperator model right on any grid, and return it.
+
+    Parameters
+    ----------
+    network
+        It is changed in place.
+    place
+        Where each frequency goes. Only old checkpoints need another rule.
+    """
     from neuralop.layers.spectral_convolution import SpectralConv
 
     for layer in network.modules():

@@ -1,7 +1,8 @@
-"""A light U-Net: two 3 x 3 convolutions a scale, and 5 x 5 strided ones between scales."""
+"""The paper's U-Net: two 3 x 3 convolutions a scale, and 5 x 5 strided ones between scales."""
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -23,25 +24,33 @@ def upsampling(inputs: int, outputs: int) -> nn.ConvTranspose2d:
 
 
 class UNet(nn.Module):
-    """(batch, channels, m, m) -> the same shape, through `depth` scales, for any m.
+    """(batch, inputs, m, m) -> (batch, channels, m, m), for any m.
 
-    The skip connection is a sum.
+    Parameters
+    ----------
+    inputs, channels
+        The widths of its input, and of all else.
+    depth
+        The number of scales.
+    activation
+        "relu" or "gelu".
     """
 
-    def __init__(self, channels: int, depth: int, *, activation: str = "relu") -> None:
+    def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:
         super().__init__()
-        require_counts(channels=channels, depth=depth)
+        require_counts(inputs=inputs, channels=channels, depth=depth)
         self.activation = ACTIVATIONS[activation]
-        self.first = nn.Conv2d(channels, channels, 3, padding=1)
-        self.last = nn.Conv2d(channels, channels, 3, padding=1)
-        self.inner = UNet(channels, depth - 1, activation=activation) if depth > 1 else None
-        if self.inner:
+        self.first = nn.Conv2d(inputs, channels, 3, padding=1)
+        self.inner = None
+        if depth > 1:
             self.down = downsampling(channels, channels)
+            self.inner = UNet(channels, channels, depth - 1, activation=activation)
             self.up = upsampling(channels, channels)
+        self.last = nn.Conv2d(2 * channels if self.inner else channels, channels, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.activation(self.first(x))
         if self.inner:
-            coarse = self.activation(self.inner(self.activation(self.down(x))))
-            x = x + self.up(coarse, output_size=x.shape[-2:])
-        return self.last(x)  # type: ignore[no-any-return]
+            coarse = self.inner(self.activation(self.down(x)))
+            x = torch.cat([x, self.activation(self.up(coarse, output_size=x.shape[-2:]))], dim=1)
+        return self.activation(self.last(x))

@@ -86,13 +86,28 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 class VCycleNet(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape, after `cycles` V-cycles from zero.
+    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by V-cycles from zero.
 
-    Only the damping of each smoothing step is trainable. As constructed it is 0.8 / (4 max kappa)
-    for "richardson", which is the paper's smoother, and 0.8 / diagonal for "jacobi".
+    Only the damping of each smoothing step is trainable.
 
-    With `conjugate`, each cycle gives a direction of conjugate gradients. No damping can then raise
-    the error's energy, and the few errors that a high contrast hides from the cycle go too.
+    Parameters
+    ----------
+    levels
+        The number of nested grids, as `level_cells` counts them.
+    cycles
+        How many.
+    sweeps, coarsest_sweeps
+        Smoothing steps before and after the coarse correction, and on the coarsest level.
+    smoother
+        "richardson" is the paper's, and starts from a damping of 0.8 / (4 max kappa). "jacobi"
+        starts from 0.8 / diagonal.
+    dtype
+        Of its arithmetic.
+    equation
+        What it solves.
+    conjugate
+        Whether each cycle gives a direction of conjugate gradients. No damping can then raise the
+        error's energy, and the few errors that a high contrast hides from the cycle go too.
     """
 
     corners: Tensor

@@ -14,12 +14,12 @@ from bench_pde.data.samples import Samples
 from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
-from bench_pde.machine.devices import has_float64
 from bench_pde.nn.losses import squared_h1_norm, with_boundary, zero_boundary
 from bench_pde.nn.prolongation import prolong
 from bench_pde.nn.training.network_call import NetworkCall
-from bench_pde.nn.training.normaliser import IDENTITY, Moments, Normaliser
+from bench_pde.nn.training.normaliser import IDENTITY, FieldSums, Normaliser
 from bench_pde.nn.training.schedule import Batch
+from bench_pde.system.devices import has_float64
 
 Normalisation = Literal["centred", "smoothed", "paper", "none"]
 
@@ -65,26 +65,26 @@ class FieldModel:
         if kind == "none":
             return
         deadline = time.perf_counter() + max_seconds
-        inputs, outputs = Moments(), [Moments() for _ in self.grids]
+        inputs, outputs = FieldSums(), [FieldSums() for _ in self.grids]
         batches = np.array_split(np.arange(len(train)), -(-len(train) // STATISTICS_BATCH))
         for indices in batches:
             kappa = train.kappa[indices]
             inputs.add(np.log(kappa) if self.log_kappa else kappa)
-            for moments, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
-                moments.add(target)
+            for sums, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
+                sums.add(target)
             if time.perf_counter() > deadline:
                 break
         if kind == "paper":
-            scaled = [moments.scaled() for moments in outputs[1:]]
+            scaled = [sums.scaled() for sums in outputs[1:]]
             self._normalise_by(inputs.standardised(), [outputs[0].centred(), *scaled])
             if len(self.grids) > 1:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
                 self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
         if kind == "smoothed":
-            self._normalise_by(inputs.standardised(), [moments.smoothed() for moments in outputs])
+            self._normalise_by(inputs.standardised(), [sums.smoothed() for sums in outputs])
         else:
-            self._normalise_by(inputs.centred(), [moments.centred() for moments in outputs])
+            self._normalise_by(inputs.centred(), [sums.centred() for sums in outputs])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
         spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)

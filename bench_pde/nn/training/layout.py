@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
-from bench_pde.machine.timing import least_seconds
+from bench_pde.system.timing import least_seconds
 
 # Without AVX-512, an x86 processor takes up to twice as long to train a channels-last convolution
 # that reads more numbers than this of one sample.

@@ -21,7 +21,7 @@ class Normaliser:
 IDENTITY = Normaliser(np.zeros(()), 1.0)
 
 
-class Moments:
+class FieldSums:
     """The running mean and spread of fields, summed around the first sample to keep digits."""
 
     def __init__(self) -> None:

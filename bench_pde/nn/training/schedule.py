@@ -44,7 +44,13 @@ class Schedule(BaseModel):
     """In epochs. The last epoch is always validated."""
 
     def rate(self, progress: float) -> float:
-        """The learning rate once the fraction `progress` of training is done."""
+        """Return the learning rate.
+
+        Parameters
+        ----------
+        progress
+            The fraction of training that is done.
+        """
         ends = (self.learning_rate, self.final_learning_rate)
         rate = float(np.interp(progress, (self.decay_start, self.decay_end), ends))
         return rate * progress / self.warmup if progress < self.warmup else rate
@@ -59,19 +65,30 @@ class SoapSchedule(Schedule):
 
 @dataclass(frozen=True)
 class Batch:
-    """Sample indices, and how many of the coarsest levels they train (None for all)."""
+    """The samples of one step."""
 
     indices: NDArray[np.intp]
+    """Their numbers."""
     levels: int | None = None
+    """How many of the coarsest levels they train. None means all."""
 
 
 def shuffled_batches(
     counts: Sequence[int], size: int, generator: np.random.Generator
 ) -> list[Batch]:
-    """One epoch over `counts` samples per level, coarsest first.
+    """Return the batches of one epoch.
 
     Samples that lack fine levels are each used once, and every batch of them is followed by a
     batch that has all levels. Those few samples repeat as often as that takes.
+
+    Parameters
+    ----------
+    counts
+        The samples on each level, coarsest first.
+    size
+        The samples in a batch.
+    generator
+        Shuffles them.
     """
     size, counts = whole(size, "size"), [whole(count, "counts", 0) for count in counts]
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bench_pde.machine.devices import has_float64
+from bench_pde.system.devices import has_float64
 
 # A side of a weight matrix that is longer than this stays in its own basis.
 MAX_SIDE = 600

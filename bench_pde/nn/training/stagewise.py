@@ -14,12 +14,12 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from bench_pde.data.samples import Samples
-from bench_pde.machine.timing import least_seconds, timed
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.cascade_stages import FineStage
 from bench_pde.nn.training import trainer
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule
+from bench_pde.system.timing import least_seconds, timed
 
 # Samples are read so many at a time, or fewer if they have more than so many nodes together.
 READ_BATCH, READ_NODES = 16, 2**22
@@ -151,7 +151,19 @@ def train_cascade(
     max_seconds: float | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
 ) -> trainer.Progress:
-    """Train all stages. Each training has a checkpoint of its own in `scratch`, to resume from."""
+    """Train all stages of a cascade, one after another.
+
+    Parameters
+    ----------
+    cascade, schedule
+        The network, and how to train it.
+    train, validation
+        As `Baseline.fit` gets them.
+    scratch
+        A folder for each stage's checkpoint, to resume from.
+    seed, max_seconds, on_progress
+        As for `train`.
+    """
     started, stages, limit = time.perf_counter(), len(cascade.grids), max_seconds or math.inf
     lessons = _lessons(schedule, train.level_counts[-stages:], train.galerkin)
     few = min(schedule.fine_samples, len(train))
@@ -197,7 +209,15 @@ def _report(on_progress: Callable[[float], object], begin: float, end: float, do
 
 
 def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
-    """How long `train_cascade` would take with `samples` in its first stage. It spoils weights."""
+    """Return how long `train_cascade` would take. This spoils the weights.
+
+    Parameters
+    ----------
+    cascade, schedule
+        As for `train_cascade`.
+    samples
+        Those of the first stage.
+    """
     size, field = schedule.batch_size, np.random.default_rng(0).uniform(1, 2, cascade.mean.shape)
     inputs, reading = timed(partial(cascade.inputs, field[None]))
     parts = (inputs, cascade.targets(field[None]))

@@ -11,7 +11,7 @@ import torch
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from bench_pde.files import replacing
+from bench_pde.system.files import replacing
 
 FORMAT_VERSION = 1
 
@@ -21,7 +21,13 @@ class DamagedCheckpoint(Exception):
 
 
 def count_parameters(network: nn.Module) -> int:
-    """The number of real numbers among the parameters: a complex weight counts as two."""
+    """The number of real numbers among the parameters: a complex weight counts as two.
+
+    Parameters
+    ----------
+    network
+        Any module.
+    """
     return sum(p.numel() * (2 if p.is_complex() else 1) for p in network.parameters())
 
 
@@ -79,8 +85,22 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def save_weights(network: nn.Module, path: Path) -> None:
+    """Store a module's state as a safetensors file with a checksum.
+
+    Parameters
+    ----------
+    network, path
+        The module, and the file.
+    """
     write_tensors(path, weights_of(network), {})
 
 
 def load_weights(network: nn.Module, path: Path) -> None:
+    """Give a module the state that `save_weights` stored.
+
+    Parameters
+    ----------
+    network, path
+        The module, and the file.
+    """
     set_weights(network, read_tensors(path)[0])

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.arguments import positive, whole
-from bench_pde.machine.isolation import follow_validation
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.soap import Soap
 from bench_pde.nn.training.tensor_files import (
@@ -21,6 +20,7 @@ from bench_pde.nn.training.tensor_files import (
     weights_of,
     write_tensors,
 )
+from bench_pde.system.answering import follow_validation
 
 Loss = Callable[[Batch], Tensor]
 
@@ -180,11 +180,30 @@ def train(
     on_progress: Callable[[float], object] = lambda _: None,
     on_upcoming: Callable[[list[Batch]], object] = lambda _: None,
 ) -> Progress:
-    """Train `network`, and leave it in evaluation mode with its best validation weights.
+    """Train a network, and leave it in evaluation mode with its best validation weights.
 
-    `counts` has the samples per level, or one count. `loss` gives one value per sample. With
-    `max_seconds`, the schedule follows the clock wherever that is ahead of the steps. Before each
-    step, `on_upcoming` gets the batches that `loss` will be asked for next.
+    Parameters
+    ----------
+    network, schedule
+        The module, and its optimiser, rates and batches.
+    counts
+        The samples on each level, or one count.
+    loss
+        Gives one value for each sample of a batch.
+    validate
+        Gives the validation error.
+    micro_batch
+        The most samples in one call of `loss`.
+    checkpoint
+        A file to resume from, and to save to.
+    on_upcoming
+        Gets, before each step, the batches that `loss` will be asked for next.
+    seed
+        Decides the order of the samples.
+    max_seconds
+        A time limit. The schedule follows the clock wherever that is ahead of the steps.
+    on_progress
+        Gets the fraction that is done.
     """
     seed, micro_batch = whole(seed, "seed", 0), micro_batch and whole(micro_batch, "micro_batch")
     if max_seconds and max_seconds != math.inf:

@@ -66,9 +66,7 @@ function render() {
   find("#about").textContent = suite.about[suite.cases.indexOf(state.case)] ?? "";
   fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
   find("#prices").hidden = !suite.prices.length;
-  find("#prices b").textContent = suite.paying;
   fill("#prices div", prices(state));
-  fill("#findings", suite.findings.map((text) => element("li", {}, text)));
   fill("#scorecard", plainTable(state, suite.scorecard, "h2"));
   fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");
   fill("#rows", rows.length ? rowsTable(state, rows) : [], NO_ROW);

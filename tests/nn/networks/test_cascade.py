@@ -14,8 +14,8 @@ from bench_pde.nn import Cascade, GatedUNets
 from bench_pde.nn.networks import cascade_stages
 from bench_pde.nn.networks.cascade import DIFFERENCE_GAIN
 from bench_pde.nn.training import stagewise, trainer
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
 from support import skfem_solve, write
 
 RICH = {"halvings": 0, "kappa_means": True, "symmetric": True}

@@ -6,11 +6,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bench_pde
+from bench_pde.data.suites import load_suite
+from bench_pde.models.entries import find_entry
 from bench_pde.nn import (
     MLNet,
-    PaperMLNet,
-    PaperUNet,
-    PaperUNetSeq,
     UNet,
     UNetSeq,
     VCycleNet,
@@ -18,10 +17,9 @@ from bench_pde.nn import (
     squared_h1_norm,
 )
 from bench_pde.nn.training.normaliser import Moments
-from bench_pde.protocol.entries import find_entry
-from bench_pde.protocol.suites import load_suite
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.upgrade import light_networks
 from support import interior, skfem_prolongation, skfem_solve, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]
@@ -59,12 +57,15 @@ def test_the_papers_suites_have_its_size_and_recipe(suite, epochs, name, paramet
 
 @pytest.mark.parametrize("depth", range(1, 8))
 def test_unet_sizes_reproduce_the_papers_counts(depth):
-    assert count_parameters(PaperUNet(32, 32, depth)) == 18_496 + 78_976 * (depth - 1)
-    assert count_parameters(PaperUNet(64, 64, depth)) == 73_856 + 315_648 * (depth - 1)
+    assert count_parameters(UNet(32, 32, depth)) == 18_496 + 78_976 * (depth - 1)
+    assert count_parameters(UNet(64, 64, depth)) == 73_856 + 315_648 * (depth - 1)
 
 
 def test_the_light_networks_keep_their_sizes():
-    sizes = [count_parameters(network) for network in (UNet(32, 3), MLNet(7), UNetSeq(7))]
+    sizes = [
+        count_parameters(network)
+        for network in (UNet(32, 3), light_networks.MLNet(7), light_networks.UNetSeq(7))
+    ]
     assert sizes == [158016, 6078073, 5243652]
 
 
@@ -87,7 +88,9 @@ def test_the_papers_scaling_and_loss():
     assert loss.detach().numpy() == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize(("ml", "seq"), [(PaperMLNet, PaperUNetSeq), (MLNet, UNetSeq)])
+@pytest.mark.parametrize(
+    ("ml", "seq"), [(MLNet, UNetSeq), (light_networks.MLNet, light_networks.UNetSeq)]
+)
 @pytest.mark.parametrize("cells", [5, 10, 24, 63, 640])
 def test_the_papers_networks_take_any_number_of_levels(cells, ml, seq):
     grids, kappa = bench_pde.level_cells(cells), torch.ones(1, 1, cells + 1, cells + 1)

@@ -8,8 +8,8 @@ import torch
 
 import bench_pde
 from bench_pde.nn.training.normaliser import Moments
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
 from support import ROOT, nodes
 
 MODELS = ["unet", "transolver", "cno", "deeponet", "pca-net", "mgno", "uno", "tfno"]

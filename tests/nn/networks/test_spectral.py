@@ -4,10 +4,10 @@ import torch
 from neuralop.layers.spectral_convolution import SpectralConv
 
 import bench_pde
-from bench_pde.files import builtin_suites
+from bench_pde.data.suites import load_suite
+from bench_pde.models.entries import find_entry
 from bench_pde.nn import mend_spectral_layers
-from bench_pde.protocol.entries import find_entry
-from bench_pde.protocol.suites import load_suite
+from bench_pde.system.files import builtin_suites
 
 
 def low_modes(nodes):

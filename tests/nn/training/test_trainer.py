@@ -14,8 +14,8 @@ from bench_pde.nn import Batch, Schedule, shuffled_batches, train
 from bench_pde.nn.training import feed, trainer
 from bench_pde.nn.training.field_model import FieldModel
 from bench_pde.nn.training.tensor_files import weights_of
-from bench_pde.running.request import Request
-from bench_pde.running.selection import select_jobs
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
 
 
 class Killed(BaseException):

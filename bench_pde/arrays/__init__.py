@@ -1,1 +1,0 @@
-"""Reading arrays as people hand them over: in memory, or in any kind of file."""

@@ -1,0 +1,1 @@
+"""Reading arrays from memory or from any kind of file."""

@@ -1,0 +1,114 @@
+"""Which arrays of a dataset are kappa, u and y.
+
+An array takes a role by its name, if its shape allows that. If two could, neither does.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from bench_pde.data.arrays.choice import Candidate, numbered_groups
+from bench_pde.data.arrays.layouts import Stored
+from bench_pde.errors import UsageError, choose
+
+NAMES = {
+    "kappa": r"kappas?|κ|coeff?s?|coefficients?|perm(eability)?|(conduct|diffus)ivity|nu|inputs?",
+    "u": r"u|sol|solutions?|tensor|pressure|head|outputs?|targets?",
+    "y": r"y|xi|theta|params?|parameters?",
+}
+# These name coordinates too, so they count only for a stack of fields.
+LETTERS = {"kappa": "[akx]", "u": "[pyh]"}
+SPLIT_WORDS = {
+    "train": "train|training",
+    "validation": "val|valid|validation",
+    "test": "test|testing",
+}
+LISTED = 20
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def split_of(array: Candidate) -> str | None:
+    """As in x_train, or test/kappa."""
+    words = _words(array.name)
+    named = (
+        k for k, pattern in SPLIT_WORDS.items() if any(re.fullmatch(pattern, w) for w in words)
+    )
+    return next(named, None)
+
+
+def _plain_name(array: Candidate) -> str:
+    """The innermost part of its name that says more than a number or a split."""
+    splits = "|".join(SPLIT_WORDS.values())
+    parts = (
+        [w for w in _words(key) if not re.fullmatch(splits, w)] for key in array.name.split("/")
+    )
+    return " ".join(([words for words in parts if words] or [[]])[-1])
+
+
+def _axes(array: Candidate) -> int:
+    """Those longer than 1, with one for its numbered parts."""
+    return sum(length > 1 for length in array.parts[0].shape) + (len(array.parts) > 1)
+
+
+def _claims(array: Candidate, role: str) -> bool:
+    name, is_stack = _plain_name(array), _axes(array) > 2
+    if role == "y":
+        return bool(re.fullmatch(NAMES[role], name)) and not is_stack
+    is_single = len(array.parts[0].shape) > 2 and array.parts[0].shape[0] == 1
+    is_lettered = (is_stack or is_single) and re.fullmatch(LETTERS[role], name)
+    return bool(is_lettered or (re.fullmatch(NAMES[role], name) and _axes(array) > 1))
+
+
+def offered(arrays: Sequence[Stored]) -> list[Candidate]:
+    """Numbered arrays are one, if each is one sample or all are called as a field is."""
+    found = []
+    for group in numbered_groups(arrays):
+        are_samples = all(sum(n > 1 for n in part.shape) <= 2 for part in group.parts)
+        are_alike = len({part.shape[1:] for part in group.parts}) == 1
+        if len(group.parts) > 1 and (are_samples or (are_alike and "/" in group.name)):
+            found.append(group)
+        else:
+            found += [Candidate(part.name, (part,)) for part in group.parts]
+    return found
+
+
+def listing(arrays: Sequence[Candidate]) -> str:
+    lines = [f"  {array}, {array.parts[0].dtype}" for array in arrays[:LISTED]]
+    return "\n".join(
+        lines + ([f"  and {len(arrays) - LISTED} more"] if len(arrays) > LISTED else [])
+    )
+
+
+def _named(arrays: Sequence[Candidate], role: str, name: str) -> Candidate:
+    by_name = {one.name.strip("/#_-"): one for one in arrays} | {one.name: one for one in arrays}
+    return by_name.get(name) or by_name[choose(f"array for --{role}", name, by_name)]
+
+
+def with_roles(
+    arrays: Sequence[Candidate], names: Mapping[str, str | None], split: str
+) -> dict[str, Candidate]:
+    """kappa and u, and y if there is one. `names` has those that the user has chosen.
+
+    Where several fit, those whose names speak of another split give way.
+    """
+    found = {role: _named(arrays, role, name) for role, name in names.items() if name}
+    for role in (role for role in NAMES if role not in found):
+        claims = [one for one in arrays if _claims(one, role) and one not in found.values()]
+        claims = [one for one in claims if split_of(one) == split] or claims
+        # A y beside an x is a coordinate.
+        has_x = any(_plain_name(one) == "x" and one not in found.values() for one in arrays)
+        claims = [one for one in claims if role != "y" or _plain_name(one) != "y" or not has_x]
+        if len(claims) == 1:
+            found[role] = claims[0]
+        elif claims or role != "y":
+            names_of = " or ".join(repr(one.name) for one in claims[:LISTED])
+            cause = f"{role} could be {names_of}" if claims else f"no array is plainly {role}"
+            raise UsageError(
+                f"{cause}. Name the arrays with --kappa NAME and --u NAME, and --y NAME if there "
+                f"are parameters. It holds:\n{listing(arrays)}"
+            )
+    if len({array.name for array in found.values()}) < len(found):
+        raise UsageError("--kappa, --u and --y must name different arrays")
+    return found

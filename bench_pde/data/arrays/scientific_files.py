@@ -1,0 +1,153 @@
+"""HDF5, NetCDF and MATLAB files, read as their own libraries read them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bench_pde.data.arrays.layouts import Stored, arrays_in
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.limits import MAX_NESTING
+
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+# What NetCDF puts where nothing was written, unless a variable names another value.
+_NETCDF_FILL = {
+    "i2": -32767,
+    "i4": -2147483647,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+@dataclass(frozen=True)
+class _Decoded:
+    """A variable with its scale and offset applied, and NaN where it is masked."""
+
+    source: Any
+    attributes: Mapping[str, Any]
+    default_fill: Any
+    is_reversed: bool = False
+    """MATLAB stores its axes in reverse."""
+
+    def _is_missing(self, raw: Field) -> Field:
+        get = self.attributes.get
+        marks = np.hstack([get("_FillValue", self.default_fill), get("missing_value", [])])
+        # Zero never marks a plain number as missing: the boundary is zero.
+        is_plain = not any(key in self.attributes for key in _PACKING)
+        missing = np.isin(raw, (marks[marks != 0] if is_plain else marks).astype(raw.dtype))
+        low, high = get("valid_range", (get("valid_min", -np.inf), get("valid_max", np.inf)))
+        return np.asarray(missing | (raw < low) | (raw > high))
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Field:
+        raw = np.asarray(self.source[key[::-1]].T if self.is_reversed else self.source[key])
+        values = raw
+        if packing := {key: self.attributes[key] for key in _PACKING if key in self.attributes}:
+            import xarray
+
+            packing = {
+                k: v.decode() if isinstance(v, bytes) else np.ravel(v)[0]
+                for k, v in packing.items()
+            }
+            variable = xarray.Variable([f"axis{k}" for k in range(raw.ndim)], raw, packing)
+            values = xarray.decode_cf(xarray.Dataset({"u": variable}))["u"].values
+        return np.where(self._is_missing(raw), np.nan, values)
+
+
+def _dtype(dtype: Any, attributes: Mapping[str, Any]) -> str:
+    is_packed = dtype.kind in "iu" and ("scale_factor" in attributes or "add_offset" in attributes)
+    return "float64" if is_packed else str(dtype.name)
+
+
+def _written(name: str, dataset: Any, view: _Decoded) -> _Decoded:
+    """HDF5 itself reads what was never written as zeros."""
+    if dataset.chunks:
+        pairs = zip(dataset.shape, dataset.chunks, strict=True)
+        is_whole = dataset.id.get_num_chunks() >= math.prod(-(-n // chunk) for n, chunk in pairs)
+    else:
+        is_whole = dataset.id.get_storage_size() > 0
+    if not is_whole:
+        raise UsageError(f"parts of {name!r} were never written")
+    return view
+
+
+def hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
+    import h5py
+
+    file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**28, rdcc_nslots=100_003))
+    found = []
+
+    def visit(name: str, item: Any) -> None:
+        # A scale is a NetCDF dimension or coordinate.
+        if not isinstance(item, h5py.Dataset) or not item.shape or item.is_scale or name[0] == "#":
+            return
+        shape = item.shape[::-1] if matlab else item.shape
+        if item.is_virtual or item.external:
+            found.append(Stored(name, shape, "links to other files", list))
+        elif matlab and h5py.check_ref_dtype(item.dtype) and name.count("/") < MAX_NESTING:
+            for index, reference in enumerate(np.ravel(item)):
+                visit(f"{name}/{index}", file[reference])
+        else:
+            view = _Decoded(item, item.attrs, item.fillvalue, matlab)
+            # Where a chunk is one sample, that it exists shows that the sample was written.
+            is_shared = (
+                not item.chunks
+                or sum(n == 1 < m for n, m in zip(item.chunks, item.shape, strict=True)) == 0
+            )
+            opened = partial(_written, name, item, view)
+            found.append(
+                Stored(
+                    name, shape, _dtype(item.dtype, item.attrs), opened, is_shared and not matlab
+                )
+            )
+
+    file.visititems(visit)
+    return found
+
+
+def netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
+    from scipy.io import netcdf_file
+
+    class Mapped(netcdf_file):  # type: ignore[misc]
+        def __del__(self) -> None:
+            """Closing would warn that views of the file still exist. The map goes when they do."""
+
+    file = Mapped(stack.enter_context(path.open("rb")), mmap=True)
+    for name, variable in file.variables.items():
+        data, attributes = variable.data, variable._attributes
+        opened = partial(_Decoded, data, attributes, _NETCDF_FILL.get(data.dtype.str[1:], []))
+        yield Stored(name, data.shape, _dtype(data.dtype, attributes), opened, True)
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    """MATLAB's cell arrays as lists, and its structs as dictionaries."""
+    if depth > MAX_NESTING or not isinstance(value, np.ndarray) or not value.dtype.hasobject:
+        return value
+    if not (fields := value.dtype.names):
+        return [_plain(item, depth + 1) for item in value.ravel("F")]
+    structs = [
+        {name: _plain(item[name], depth + 1) for name in fields} for item in value.ravel("F")
+    ]
+    return structs[0] if len(structs) == 1 else structs
+
+
+def matlab5(path: Path, stack: ExitStack) -> Iterator[Stored]:
+    from scipy.io import loadmat, whosmat
+
+    def load(name: str) -> Any:
+        return loadmat(str(path), appendmat=False, variable_names=[name])[name]
+
+    def numbers(name: str) -> Callable[[], Any]:
+        # MATLAB stores doubles as small integers if it can.
+        return lambda: array.astype(float) if (array := load(name)).dtype.kind in "iu" else array
+
+    for name, shape, kind in whosmat(str(path), appendmat=False):
+        if kind in ("cell", "struct"):
+            yield from arrays_in({name: _plain(load(name))}, name)
+        else:
+            yield Stored(name, tuple(shape), kind, numbers(name))

@@ -1,0 +1,101 @@
+"""A suite's sources of data, and opening one split of them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bench_pde.data.build import ensure_built
+from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import Generation
+from bench_pde.data.generated import Generated
+from bench_pde.data.imported import Imported, ImportedCase
+from bench_pde.data.samples import as_dataset
+from bench_pde.data.sampling import SPLITS
+from bench_pde.data.source import CaseData, Split
+from bench_pde.data.store import SOLVERS
+from bench_pde.data.suites import Sizes, Suite, load_suite
+from bench_pde.errors import UsageError, choose
+from bench_pde.limits import MAX_CELLS
+from bench_pde.system.files import data_directory
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def suite_source(
+    sizes: Sizes,
+    case: Case,
+    data_dir: str | Path | None,
+    solver: str | None = "multigrid",
+    recorded: Iterable[Generation] = (),
+) -> CaseData:
+    """The case's data, as its kappa is today. `recorded` has the generations of its records."""
+    if isinstance(case, ImportedCase):
+        return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
+    return Generated(
+        case=case,
+        cells=sizes.cells,
+        reference_cells=sizes.reference_cells,
+        solver=choose("solver", str(solver), SOLVERS),
+        root=data_directory(data_dir),
+        counts=tuple(getattr(sizes.samples, name) for name in SPLITS),
+    ).of_today(recorded)
+
+
+def transfer_sources(suite: Suite, own: CaseData, data_dir: Path | None) -> dict[str, CaseData]:
+    """Those on whose test samples the models of `own` are scored too."""
+    found = {}
+    for name, transfer in suite.transfers.items():
+        start, case = (
+            suite.find_case(one) if one else own.case for one in (transfer.source, transfer.case)
+        )
+        cells = transfer.cells or own.cells * (transfer.factor or 1)
+        if (reference := cells * ((suite.reference_cells or 0) // suite.cells)) > MAX_CELLS:
+            raise UsageError(
+                f"transfer '{name}' needs {reference} reference cells; the limit is {MAX_CELLS}"
+            )
+        if start.name == own.case.name and (case.name, cells) != (own.case.name, own.cells):
+            sizes = Sizes(cells=cells, reference_cells=reference, samples=suite.samples)
+            found[name] = suite_source(sizes, case, data_dir, own.solver)
+    return found
+
+
+def suite_split(
+    suite: str | Path,
+    case: str | Case,
+    name: str,
+    data_dir: str | Path | None,
+    solver: str = "multigrid",
+) -> Split:
+    definition, name = load_suite(suite), choose("split", name, SPLITS)
+    return suite_source(definition, definition.find_case(case), data_dir, solver).split(name)
+
+
+def load_dataset(
+    case: str | Case,
+    split: str = "test",
+    *,
+    suite: str | Path = "full",
+    data_dir: str | Path | None = None,
+    solver: str = "multigrid",
+) -> "xarray.Dataset":
+    """Return one split as lazy y (sample, parameter), and kappa and u (sample, x1, x2).
+
+    What is missing is solved first.
+
+    Parameters
+    ----------
+    case
+        A case's name, such as "uniform-100", or a `Case`.
+    split
+        "train", "validation" or "test".
+    suite
+        A built-in suite's name, or a suite file.
+    data_dir
+        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+    solver
+        What solves the data: "multigrid" or "fenics".
+    """
+    found = suite_split(suite, case, split, data_dir, solver)
+    ensure_built(found.shards)
+    return as_dataset(found)

@@ -1,0 +1,267 @@
+"""Suites: the grids, cases, sample counts and model options of one protocol, read from TOML."""
+
+import functools
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
+
+from bench_pde.data.cases import Case, get_case, standard_cases
+from bench_pde.data.imported import ImportedCase
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.grid import halvings
+from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
+from bench_pde.system.files import builtin_suites, check_name, digest, read_text
+from bench_pde.system.parsing import Strict, read_table, validated
+from bench_pde.system.plugins.built_in import builtin_files
+from bench_pde.system.plugins.plugin import Plugin
+
+FORMAT_VERSION = 3
+TRACKS = ("learned", "hybrid", "solver")
+
+Name = Annotated[str, AfterValidator(check_name)]
+LowerName = Annotated[Name, AfterValidator(str.lower)]
+Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
+Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+
+
+class SampleCounts(Strict):
+    train: Count
+    validation: Count
+    test: Count
+
+
+class Sizes(Strict):
+    """All that a suite adds to a case's definition of the data."""
+
+    cells: Cells
+    """A side of the grid has so many cells, and one node more."""
+    reference_cells: Cells | None
+    samples: SampleCounts
+    """A table of `train`, `validation` and `test`."""
+
+    @model_validator(mode="after")
+    def _grids_are_nested(self) -> Self:
+        try:
+            halvings(self.reference_cells or self.cells, self.cells)
+        except UsageError:
+            raise ValueError(
+                f"reference_cells must be cells times a power of two, such as {4 * self.cells}"
+            ) from None
+        return self
+
+    def data_hash(self, case: str, problem_hash: str, generation: str | None = None) -> str:
+        """Hash the definition of the data of the case with this stored name."""
+        sizes = self.model_dump(include=set(Sizes.model_fields))
+        return digest([case, problem_hash, sizes, *filter(None, [generation])])
+
+
+class Protocol(Sizes):
+    """The suite as it was run. Data from elsewhere has no reference and no solver."""
+
+    cases: list[LowerName] = Field(max_length=1000)
+    solver: Literal["multigrid", "fenics"] | None = "multigrid"
+
+
+class Transfer(Strict):
+    """Another grid or case on which fitted models are scored too."""
+
+    cells: Cells | None = None
+    """Its reference is finer by the suite's ratio."""
+    factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
+    """Instead of `cells`: so many times the suite's."""
+    case: str | None = None
+    """By default, the model's own."""
+    source: str | None = Field(default=None, alias="from")
+    """The case whose models are scored there. By default, every case."""
+
+    @model_validator(mode="after")
+    def _leads_somewhere(self) -> Self:
+        if not (self.cells or self.factor or self.case) or (self.cells and self.factor):
+            raise ValueError("a transfer needs a case, or one of cells and factor")
+        return self
+
+
+class ImportedData(Strict):
+    """What `import` has stored. `turn` counts the other data that had its name before."""
+
+    case: LowerName
+    hash: str = Field(pattern=r"^[0-9a-f]{16}$")
+    turn: int = Field(default=0, ge=0, lt=2**31)
+
+
+class Estimates(Strict):
+    """The relative standard errors at which a suite prices the mean of each case's quantity."""
+
+    tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
+        default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
+    )
+    """Standard errors, relative to the mean."""
+    max_solves: int = Field(default=10_000, ge=100)
+    """An estimate that is expected to cost more is projected, and not run."""
+
+
+class Suite(Sizes):
+    reference_cells: Cells | None = None
+    """`cells` times a power of two. Only imported data has none."""
+    format_version: Literal[1, 2, 3] = 1
+    """Of this file."""
+    imported: ImportedData | None = None
+    """Written by `import`, to name the stored data."""
+    name: LowerName
+    """By default the file's."""
+    extends: str | None = None
+    """A suite's name or file. Tables merge key by key, and other values replace."""
+    description: str = ""
+    """What `list` prints."""
+    question: str = ""
+    """What a built-in suite asks. Its page answers that from the records."""
+    problems: list[str] = Field(default_factory=list)
+    """Problem files whose cases `cases` may name. Files are relative to the suite file."""
+    cases: list[str] = Field(min_length=1, max_length=1000)
+    """Names, or problem files."""
+    models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
+    """Names, or adapter files."""
+    needs_gpu: list[LowerName] = Field(default_factory=list, max_length=1000)
+    """Models that a run on a CPU leaves out unless it names them.
+
+    It is not inherited by a suite that sets its own `cells` or `models`.
+    """
+    seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
+    """Trainings of each model whose training is random."""
+    threads: int | None = Field(default=None, ge=1, le=4096)
+    """Cores for each job. By default, up to four jobs share all of them equally."""
+    training: dict[str, Any] = Field(default_factory=dict)
+    """Options for every torch model. They override an adapter's defaults."""
+    options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """`[options.NAME]` sets one model's options, and overrides `[training]`.
+
+    With `model = "NAME"` or `"FILE.py"`, it defines a variant, which starts from that model's.
+    """
+    transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
+    """`[transfers.NAME]` is another grid or case to score on."""
+    estimates: Estimates | None = None
+    """With this table, the run prices the mean of each case's quantity."""
+    _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _only_imported_data_lacks_a_reference(self) -> Self:
+        if self.imported and (self.reference_cells or self.transfers or self.estimates):
+            raise ValueError("imported data can have no reference_cells, transfers or estimates")
+        if not (self.imported or self.reference_cells):
+            raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
+        return self
+
+    def options_for(self, name: str, *, builtin: bool) -> dict[str, Any]:
+        """What a built-in suite sets for a built-in model never reaches a user's namesake."""
+        table = (self.options if builtin else self._own_options).get(name.lower(), {})
+        return {key: value for key, value in table.items() if key != "model"}
+
+    def with_problems(self, files: Sequence[str]) -> Self:
+        return self.model_copy(update={"problems": [*self.problems, *files]})
+
+    def find_cases(self, names: list[str]) -> list[Case]:
+        """The cases with these names. A problem file stands for its standard cases."""
+        if data := self.imported:
+            chosen = {choose("case", name, [data.case]) for name in names}
+            return [ImportedCase.named(name, data.hash, data.turn) for name in chosen]
+        files = [name for name in names if is_python_file(name)]
+        problems = [*self.problems, *files, *filter(is_python_file, self.cases)]
+        found: dict[str, Case] = {}
+        for name in names:
+            wanted = (
+                [case.name for case in standard_cases(Plugin.at(name))] if name in files else [name]
+            )
+            if not wanted:
+                raise UsageError(f"{name} lists no cases; give its class standard_p = (...)")
+            found |= {case.name: case for case in (get_case(one, problems) for one in wanted)}
+        return list(found.values())
+
+    def protocol(self, solver: str = "multigrid") -> Protocol:
+        sizes = self.model_dump(include=set(Sizes.model_fields))
+        cases = [case.name for case in self.find_cases(self.cases)]
+        return Protocol.model_validate(
+            sizes | {"cases": cases, "solver": None if self.imported else solver}
+        )
+
+    def find_case(self, name: str | Case) -> Case:
+        cases = [name] if isinstance(name, Case) else self.find_cases([name])
+        if len(cases) > 1:
+            raise UsageError(f"{name} has several cases; name one, and give the file as --problem")
+        return cases[0]
+
+
+def is_python_file(name: str) -> bool:
+    return name.lower().endswith(".py")
+
+
+def _locate(name: str, folder: Path) -> Path:
+    if name.lower().endswith(".toml") or "/" in name or "\\" in name:
+        return folder / Path(name.replace("\\", "/")).expanduser()
+    suites = builtin_suites()
+    return suites[choose("suite", name, suites)]
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    """Python files in a suite are relative to the suite file."""
+    if isinstance(value, list):
+        return [_anchored(item, folder) for item in value]
+    if isinstance(value, str) and is_python_file(value):
+        return str(folder.absolute() / Path(value.replace("\\", "/")).expanduser())
+    return value
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key. Everything else, lists included, is replaced."""
+    merged = base | changes
+    for key in base.keys() & changes.keys():
+        if isinstance(base[key], dict) and isinstance(changes[key], dict):
+            merged[key] = _merged(base[key], changes[key])
+    return merged
+
+
+def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> dict[str, Any]:
+    """With `own`, built-in suites give no options."""
+    if path.resolve() in children or len(children) >= MAX_NESTING:
+        raise UsageError(
+            f"{path}: suites extend each other in a circle, or over {MAX_NESTING} deep"
+        )
+    table = read_table(path, tomllib.loads, FORMAT_VERSION)
+    table = {"name": path.stem} | {key.lower(): value for key, value in table.items()}
+    for key in table.keys() & {"problems", "cases", "models", "needs_gpu"}:
+        listed = [table[key]] if isinstance(table[key], str) else table[key]
+        table[key] = _anchored(listed, path.parent)
+    if isinstance(table.get("options"), dict):
+        table["options"] = {name.lower(): value for name, value in table["options"].items()}
+        for options in table["options"].values():
+            if isinstance(options, dict) and "model" in options:
+                options["model"] = _anchored(options["model"], path.parent)
+        if own and path in builtin_suites().values():
+            table["options"] = {}
+    if isinstance(table.get("extends"), str):
+        lineage = (*children, path.resolve())
+        parent = _read(_locate(table["extends"], path.parent), lineage, own=own)
+        if table.keys() & {"cells", "models"}:
+            parent.pop("needs_gpu", None)
+        return _merged(parent | {"description": "", "question": ""}, table)
+    return table
+
+
+def load_suite(name: str | Path) -> Suite:
+    """A built-in suite by name, or a user's by its file."""
+    path = _locate(str(name), Path())
+    suite = validated(Suite, _read(path), path)
+    suite._own_options = _read(path, own=True).get("options", {})
+    # A user's variant takes the place of the built-in model that has its name.
+    suite.options.update({k: v for k, v in suite._own_options.items() if "model" in v})
+    return suite
+
+
+@functools.cache
+def builtin_model_names() -> frozenset[str]:
+    """The built-in adapters, and their variants in built-in suites."""
+    tables = (tomllib.loads(read_text(path)) for path in builtin_suites().values())
+    variants = [name for table in tables for name in table.get("options", {})]
+    return frozenset([*builtin_files("baselines"), *variants])

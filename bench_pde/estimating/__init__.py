@@ -1,1 +1,0 @@
-"""The expectation of a quantity, by Monte Carlo methods. No job imports this."""

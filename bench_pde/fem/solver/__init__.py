@@ -1,0 +1,1 @@
+"""From kappa to u: our multigrid solver, and the FEniCS back end."""

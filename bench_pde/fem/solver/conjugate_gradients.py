@@ -1,0 +1,216 @@
+"""The compiled iteration: conjugate gradients in float64 around the cycle.
+
+Directions have the cycle's precision, but the solution and the residual move by exactly the same
+vector, so their rounding costs no accuracy. An iteration passes over the finest level twice.
+"""
+
+import numpy as np
+from numba import uint64
+
+from bench_pde.fem.compiled import Whole, kernel
+from bench_pde.fem.grid import Field
+from bench_pde.fem.solver.cycle import ascend_finest, correct, descend_finest
+from bench_pde.fem.solver.lattices import (
+    BLOCK_ROWS,
+    CELLS,
+    DIRECTION,
+    HEIGHT,
+    INVERSE,
+    LOAD,
+    ROWS,
+    SIDE,
+    VALUE,
+    around,
+    get_row,
+    place,
+    put_row,
+    span,
+    straight_edges,
+)
+
+# In `exact`, these follow the edges.
+RESIDUAL, SOLUTION = np.arange(2, 4)
+EXACT_QUANTITIES = 4
+
+
+@kernel
+def _turn(work: Field, level: Field, lattice: Whole, first: int, last: int, factors: Field) -> None:
+    direction, value = place(level, DIRECTION, lattice), place(level, VALUE, lattice)
+    beta, (start, stop) = factors[0], span(level, first, last)
+    for k in range(start, stop):
+        work[direction + k] = work[value + k] + beta * work[direction + k]
+
+
+@kernel
+def _advance(
+    exact: Field,
+    work: Field,
+    level: Field,
+    lattice: Whole,
+    first: int,
+    last: int,
+    alpha: float,
+    scale: float,
+) -> float:
+    """Step along the direction, and give the cycle its load. Returns the residual's squares."""
+    p, pw, pe, pn, ps = around(level, DIRECTION, lattice)
+    w, e, n, s = straight_edges(level, lattice)
+    residual, u = place(level, RESIDUAL, lattice), place(level, SOLUTION, lattice)
+    inverse, load = place(level, INVERSE, lattice), place(level, LOAD, lattice)
+    total, (start, stop) = 0.0, span(level, first, last)
+    for k in range(start, stop):
+        x = np.float64(work[p + k])
+        flow = exact[w + k] * (work[pw + k] - x) + exact[e + k] * (work[pe + k] - x)
+        flow += exact[n + k] * (work[pn + k] - x) + exact[s + k] * (work[ps + k] - x)
+        r = exact[residual + k] + alpha * flow
+        r = r if work[inverse + k] > 0 else 0.0
+        exact[residual + k] = r
+        exact[u + k] += alpha * x
+        work[load + k] = scale * r
+        total += r * r
+    return total
+
+
+@kernel
+def _advance_rounded(
+    exact: Field,
+    work: Field,
+    level: Field,
+    lattice: Whole,
+    first: int,
+    last: int,
+    alpha: float,
+    factors: Field,
+) -> float:
+    """`_advance` for a step so small that the cycle's precision will do, with less memory traffic.
+
+    The load is the residual from here on. `factors` has what it and the flow are multiplied by.
+    """
+    p, pw, pe, pn, ps = around(level, DIRECTION, lattice)
+    w, e, n, s = straight_edges(level, lattice)
+    inverse, load = place(level, INVERSE, lattice), place(level, LOAD, lattice)
+    u, (start, stop) = place(level, SOLUTION, lattice), span(level, first, last)
+    kept, moved, zero = factors[1], factors[2], work[0]
+    total = zero
+    for k in range(start, stop):
+        x = work[p + k]
+        flow = work[w + k] * (work[pw + k] - x) + work[e + k] * (work[pe + k] - x)
+        flow += work[n + k] * (work[pn + k] - x) + work[s + k] * (work[ps + k] - x)
+        r = kept * work[load + k] + moved * flow
+        r = r if work[inverse + k] > 0 else zero
+        work[load + k] = r
+        total += r * r
+        exact[u + k] += alpha * x
+    return np.float64(total)
+
+
+@kernel
+def _products(
+    work: Field, level: Field, lattice: Whole, first: int, last: int
+) -> tuple[float, ...]:
+    """With z the cycle's result and p the last direction: load . z, z . A z and z . A p."""
+    z, _, ze, _, zs = around(level, VALUE, lattice)
+    p, _, pe, _, ps = around(level, DIRECTION, lattice)
+    _, e, _, s = straight_edges(level, lattice)
+    load, (start, stop) = place(level, LOAD, lattice), span(level, first, last)
+    # The first entry is zero, and has the cycle's precision.
+    product = energy = overlap = work[0]
+    for k in range(start, stop):
+        across, along = work[ze + k] - work[z + k], work[zs + k] - work[z + k]
+        right, down = work[e + k] * across, work[s + k] * along
+        product += work[load + k] * work[z + k]
+        energy += right * across + down * along
+        overlap += right * (work[pe + k] - work[p + k]) + down * (work[ps + k] - work[p + k])
+    return np.float64(product), np.float64(energy), np.float64(overlap)
+
+
+@kernel
+def step_and_descend(
+    exact: Field,
+    work: Field,
+    levels: Field,
+    scratch: Field,
+    steps: int,
+    alpha: float,
+    beta: float,
+    scale: float,
+    rescale: float,
+) -> float:
+    """Turn the direction, step, and with `steps` begin the next cycle. Returns the residual's norm.
+
+    The new load is `scale` times the residual. With `rescale`, the ratio of that to the last
+    scale, it comes from the last load and not from the exact residual.
+    """
+    level, rows, total = levels[0], levels[0, BLOCK_ROWS], 0.0
+    factors = scratch[3]
+    factors[0], factors[1], factors[2] = beta, rescale, alpha * scale
+    for first in range(0, level[ROWS] + steps + 1, rows):
+        for lattice in range(4):
+            _turn(work, level, lattice, first, first + rows, factors)
+        for lattice in range(4):
+            behind = first - 1, first + rows - 1
+            if rescale:
+                total += (
+                    _advance_rounded(exact, work, level, lattice, *behind, alpha, factors)
+                    / scale**2
+                )
+            else:
+                total += _advance(exact, work, level, lattice, *behind, alpha, scale)
+        if steps:
+            descend_finest(work, levels, steps, first - 1, first + rows - 1, scratch)
+    return np.sqrt(total)  # type: ignore[no-any-return]
+
+
+@kernel
+def descend(work: Field, levels: Field, scratch: Field, steps: int) -> None:
+    """Begin a cycle."""
+    level, rows = levels[0], levels[0, BLOCK_ROWS]
+    for first in range(0, level[ROWS] + steps, rows):
+        descend_finest(work, levels, steps, first, first + rows, scratch)
+
+
+@kernel
+def finish_cycle(
+    work: Field, levels: Field, scratch: Field, steps: int, repeated: int, guessed: int
+) -> tuple[float, ...]:
+    """The rest of the cycle, and the sums of `_products` over its result."""
+    correct(work, levels, repeated, guessed, scratch)
+    level, rows = levels[0], levels[0, BLOCK_ROWS]
+    product = energy = overlap = 0.0
+    for first in range(0, level[ROWS] + steps + 1, rows):
+        ascend_finest(work, levels, steps, first, first + rows, scratch)
+        for lattice in range(4):
+            a, b, c = _products(work, level, lattice, first - steps - 1, first + rows - steps - 1)
+            product, energy, overlap = product + a, energy + b, overlap + c
+    return product, energy, overlap
+
+
+@kernel
+def put_field(
+    target: Field, level: Field, quantity: Whole, field: Field, scale: float, row: Field
+) -> None:
+    """Store `scale` times the interior of a field, or of one row that stands for all."""
+    n = level[CELLS]
+    for i in range(1, level[HEIGHT]):
+        source = field[i % len(field)]
+        for j in range(uint64(n)):
+            row[j] = scale * source[j]
+        row[0] = 0
+        put_row(target, level, quantity, i, row)
+
+
+@kernel
+def take_solution(exact: Field, level: Field, scale: float, u: Field) -> None:
+    """Move the solution out into u, with its rim, and leave zeros for the next solve."""
+    n, m = level[CELLS], uint64(level[SIDE])
+    u[0], u[level[HEIGHT]] = 0, 0
+    for i in range(1, level[HEIGHT]):
+        row = u[i]
+        get_row(exact, level, SOLUTION, i, row)
+        row[n] = 0
+        for j in range(uint64(n)):
+            row[j] *= scale
+        for lattice in range(i % 2 * 2, i % 2 * 2 + 2):
+            taken = exact[place(level, SOLUTION, lattice) + uint64(i // 2) * m :]
+            for j in range(m):
+                taken[j] = 0

@@ -1,0 +1,191 @@
+"""Compiled set-up: edge weights from kappa, and the operators of all coarser levels.
+
+Interpolation follows the operator, as in Dendy's black box multigrid (1982): a node between two
+coarse ones takes from each in proportion to its edges on that side, so a jump of kappa is not
+smeared. A cell's centre solves its own equation. Coarse operators are Galerkin products, with nine
+points.
+"""
+
+import numpy as np
+from numba import uint64
+
+from bench_pde.fem.compiled import ONE, Whole, kernel
+from bench_pde.fem.grid import Field
+from bench_pde.fem.operator import edge_row
+from bench_pde.fem.solver.lattices import (
+    ACROSS,
+    ALONG,
+    CELLS,
+    CENTRE,
+    CORNER,
+    DOWN,
+    FALLING,
+    HEIGHT,
+    INVERSE,
+    RIGHT,
+    RISING,
+    ROWS,
+    SHARE,
+    SIDE,
+    STRIDE,
+    place,
+    put_row,
+    slanted_edges,
+    span,
+    straight_edges,
+)
+from bench_pde.limits import MAX_CELLS
+
+TINY = np.float32(1e-30)
+UNIT = np.float32(1)
+NOTHING = np.float32(0)
+# The distance between rows of scratch memory. As a constant, it shows the compiler they are apart.
+ROW = MAX_CELLS // 2 + 80
+
+
+@kernel
+def assemble(
+    kappa: Field,
+    scale: float,
+    fixed: tuple[int, ...],
+    level: Field,
+    exact: Field,
+    work: Field,
+    rows: Field,
+    inward: Field,
+) -> None:
+    """The finest level's edges: in float64 into `exact`, and in the cycle's precision.
+
+    `inward` (4, n+1) gets those that lead in from the left, right, bottom and top.
+    """
+    left, right, bottom, _ = fixed
+    n = inward.shape[1] - 1
+    for i in range(n + 1):
+        edge_row(kappa, i, (kappa.shape[0] - 1) // n, scale, rows)
+        inward[2, i], inward[3, i] = rows[RIGHT, 1], rows[RIGHT, n]
+        for side in range(2):
+            for j in range((n + 1) * (i == side * (n - 1))):
+                inward[side, j] = rows[DOWN, j + 1]
+        if i == n and right:
+            return
+        # Edges along a fixed side join no unknowns.
+        rows[RIGHT, 1 : 1 + n * left * (i == 0)] = 0
+        rows[DOWN, bottom] = 0
+        for quantity in (RIGHT, DOWN):
+            put_row(exact, level, quantity, i + 1 - left, rows[quantity, bottom:])
+            put_row(work, level, quantity, i + 1 - left, rows[quantity, bottom:])
+
+
+@kernel
+def _weigh(work: Field, level: Field, lattice: Whole, row: int, is_finest: bool) -> None:
+    """INVERSE, and between coarse nodes SHARE, on one row of a lattice."""
+    w, e, n, s = straight_edges(level, lattice)
+    nw, ne, sw, se = slanted_edges(level, lattice)
+    inverse, share = place(level, INVERSE, lattice), place(level, SHARE, lattice)
+    start, stop = span(level, row, row + 1)
+    i = 2 * row + lattice // 2
+    if i == 0 or i == level[HEIGHT]:
+        return
+    if is_finest:
+        for k in range(start, stop):
+            work[inverse + k] = UNIT / (
+                work[w + k] + work[e + k] + work[n + k] + work[s + k] + TINY
+            )
+    else:
+        for k in range(start, stop):
+            straight = work[w + k] + work[e + k] + work[n + k] + work[s + k] + TINY
+            work[inverse + k] = UNIT / (
+                straight + work[nw + k] + work[ne + k] + work[sw + k] + work[se + k]
+            )
+    if lattice in (ACROSS, ALONG):
+        near, far, beside, beyond = (w, e, sw, ne) if lattice == ACROSS else (n, s, ne, sw)
+        if is_finest:
+            for k in range(start, stop):
+                work[share + k] = work[near + k] / (work[near + k] + work[far + k] + TINY)
+        else:
+            for k in range(start, stop):
+                before = abs(work[near + k] + work[nw + k] + work[beside + k]) + TINY
+                after = abs(work[far + k] + work[se + k] + work[beyond + k]) + TINY
+                work[share + k] = before / (before + after)
+    # With an odd number of cells, the last boundary lies between coarse nodes.
+    if lattice % 2 == 0 or level[CELLS] % 2:
+        boundary = stop - ONE if lattice % 2 else start
+        work[inverse + boundary] = work[share + boundary] = 0
+
+
+@kernel
+def _coarsen_row(work: Field, level: Field, row: int, is_finest: bool, out: Field) -> None:
+    """For a row of coarse cells: what each adds to its top, left, two diagonals, bottom and right.
+
+    Its corners are numbered 0 1 above 2 3. A fine edge of weight w, whose ends interpolate corners
+    a and b with weights that differ by d_a and d_b, adds -w d_a d_b to the coarse edge a-b.
+    """
+    m, (start, _) = uint64(level[SIDE]), span(level, row, row + 1)
+    stride = uint64(level[STRIDE])
+    right, down = (
+        work[place(level, RIGHT, CORNER) + start :],
+        work[place(level, DOWN, CORNER) + start :],
+    )
+    across, along = (
+        work[place(level, SHARE, ACROSS) + start :],
+        work[place(level, SHARE, ALONG) + start :],
+    )
+    inverse = work[place(level, INVERSE, CENTRE) + start :]
+    falling, rising = (
+        work[place(level, FALLING, CORNER) + start :],
+        work[place(level, RISING, CORNER) + start :],
+    )
+    b, c, d = stride, stride + stride, stride + stride + stride
+    for k in range(m):
+        top, left, east, south = across[k], along[k], along[k + ONE], across[k + m]
+        top_, left_, east_, south_ = UNIT - top, UNIT - left, UNIT - east, UNIT - south
+        to_top, to_left, to_east, to_south = down[b + k], right[c + k], right[d + k], down[d + k]
+        g0, g1 = to_top * top + to_left * left, to_top * top_ + to_east * east
+        g2, g3 = to_left * left_ + to_south * south, to_east * east_ + to_south * south_
+        w01 = right[k] * top_ * top_ + (right[b + k] * top - to_top * top_) * top
+        w02 = down[k] * left_ * left_ + (down[c + k] * left - to_left * left_) * left
+        w13, w23 = -to_east * east * east_, -to_south * south * south_
+        w03 = w12 = NOTHING * top
+        if not is_finest:
+            g0, g1, g2, g3 = (
+                g0 + falling[k],
+                g1 + rising[b + k],
+                g2 + rising[c + k],
+                g3 + falling[d + k],
+            )
+            nw, ne, sw, se = rising[k], falling[b + k], falling[c + k], rising[d + k]
+            w01 -= nw * (top - left) * top_ + ne * top * (top_ - east)
+            w02 += nw * (top - left) * left_ - sw * left * (left_ - south)
+            w13 += ne * (top_ - east) * east_ - se * east * (east_ - south_)
+            w23 += sw * (left_ - south) * south_ + se * south * (east_ - south_)
+            w03 = ne * top * east_ + sw * left * south_
+            w12 = nw * top_ * left_ + se * east * south
+        # A centre on the boundary follows corner 3, which is beyond it.
+        p0, p2, p3 = g0 * inverse[k], g2 * inverse[k], g3 * inverse[k] if inverse[k] > 0 else UNIT
+        out[k] = w01 + p0 * g1
+        out[uint64(ROW) + k] = w02 + p0 * g2
+        out[uint64(2 * ROW) + k] = w03 + g0 * p3
+        out[uint64(3 * ROW) + k] = w12 + g1 * p2
+        out[uint64(4 * ROW) + k] = w23 + g2 * p3
+        out[uint64(5 * ROW) + k] = w13 + g1 * p3
+
+
+@kernel
+def set_up(work: Field, levels: Field, scratch: Field) -> None:
+    """From the finest level's edges, everything else that the cycle needs."""
+    for number in range(len(levels) - 1):
+        level, coarse, m = levels[number], levels[number + 1], uint64(levels[number, SIDE])
+        carried = scratch[6 * ROW :]
+        for row in range(level[ROWS] + 1):
+            for lattice in range(4 * (row < level[ROWS])):
+                _weigh(work, level, lattice, row, number == 0)
+            if row == 0 or coarse[CELLS] < 2:
+                continue
+            _coarsen_row(work, level, row - 1, number == 0, scratch)
+            for k in range(m):
+                scratch[k] = scratch[k] + carried[k] if row > 1 else 0
+                carried[k] = scratch[uint64(4 * ROW) + k]
+            for k in range(ONE, m):
+                scratch[uint64(ROW) + k] += scratch[uint64(5 * ROW) + k - ONE]
+            for quantity in (RIGHT, DOWN, FALLING, RISING):
+                put_row(work, coarse, quantity, row - 1, scratch[quantity * ROW :])

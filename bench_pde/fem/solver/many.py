@@ -1,0 +1,79 @@
+"""Solving a batch of fields on all of a job's threads."""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from bench_pde.arguments import positive, whole
+from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import Conditions, as_boundary
+from bench_pde.fem.grid import Field, as_fields, halvings
+from bench_pde.fem.load import SourceTerm, as_source
+from bench_pde.fem.prolongation import prolong, prolong_into
+from bench_pde.fem.solver import direct
+from bench_pde.fem.solver.multigrid import solve_with_report
+
+# On smaller grids, threads spend their time waiting for the interpreter.
+THREADED_CELLS = 80
+# With a looser tolerance, a caller means the iteration to stop early.
+FULL_TOLERANCE = 1e-8
+
+
+@functools.cache
+def _threads(count: int, process: int) -> ThreadPoolExecutor:
+    """They live on, since each keeps its workspace. A forked process needs its own."""
+    return ThreadPoolExecutor(count)
+
+
+def solve_many(
+    kappa: Field,
+    tolerance: float = 1e-10,
+    *,
+    cells: int | None = None,
+    iterations: int | None = None,
+    threads: int = 1,
+    source: SourceTerm = 1.0,
+    boundary: Conditions = None,
+) -> Field:
+    """Solve a batch of fields. Many on a small grid are solved directly, which is faster.
+
+    Parameters
+    ----------
+    kappa
+        (batch, n+1, n+1).
+    tolerance, source, boundary
+        As for `solve`.
+    cells
+        Solve on this coarser level, and prolong the solution to n cells.
+    iterations
+        Stop each solve after so many, whatever it has reached.
+    threads
+        How many fields are solved at a time.
+    """
+    kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
+    if len(kappa.shape) != 3:
+        raise UsageError(f"kappa must be a batch of fields (batch, n+1, n+1), not {kappa.shape}")
+    cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
+    iterations = iterations and whole(iterations, "iterations")
+    u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
+    posed: dict[str, Any] = {"source": as_source(source, fine), "boundary": as_boundary(boundary)}
+
+    is_full = not iterations and positive(tolerance, "tolerance") <= FULL_TOLERANCE
+    if is_full and (cells or fine) <= direct.MOST_CELLS and len(u) >= direct.LANES:
+        return direct.solve_directly(kappa, cells or fine, **posed)
+
+    def solve_one(index: int) -> None:
+        solution = solve_with_report(
+            kappa[index], tolerance, cells=cells, stop_after=iterations, **posed
+        )
+        if times := halvings(fine, cells or fine):
+            prolong_into(prolong(solution.u[None], times - 1), u[index : index + 1])
+        else:
+            u[index] = solution.u
+
+    is_threaded = threads > 1 and fine >= THREADED_CELLS
+    list((_threads(threads, os.getpid()).map if is_threaded else map)(solve_one, range(len(u))))
+    return u

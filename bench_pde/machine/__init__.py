@@ -1,1 +1,0 @@
-"""Clocks, memory, cores, GPUs and fresh processes."""

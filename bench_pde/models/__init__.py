@@ -1,0 +1,1 @@
+"""What a model's author subclasses, and how a suite's names become models with options."""

@@ -1,0 +1,71 @@
+"""Asking a model for predictions: checked, and timed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bench_pde.data.arrays.choice import Expected, candidates, pick
+from bench_pde.data.arrays.layouts import Stored, arrays_in, as_array
+from bench_pde.data.source import CaseData, Split
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.models.baseline import Baseline
+from bench_pde.system.timing import CoreWatch, timed
+
+
+def _with_floats(array: Stored) -> Stored:
+    """Whole numbers are a poor prediction, but from a model they are no misread file."""
+    if "int" not in array.dtype:
+        return array
+    return replace(array, dtype="float64", open=lambda: as_array(array.open()).astype(np.float64))
+
+
+def checked_prediction(model: Baseline, y: Field, kappa: Field) -> Field:
+    """The model's prediction as (batch, n+1, n+1), from any layout that `score` reads."""
+    found = model.predict(y, kappa)
+    if type(found) is np.ndarray and found.shape == kappa.shape and found.dtype.kind in "fiu":
+        return found
+    expected = Expected(
+        len(kappa), kappa.shape[-1] - 1, y.shape[-1], model.task.case.boundary, "the batch"
+    )
+    try:
+        arrays = [_with_floats(array) for array in arrays_in(found, "the result")]
+        chosen = pick(candidates(arrays, expected), None, expected)
+    except UsageError as error:
+        raise UsageError(
+            f"predict must return real numbers of shape {kappa.shape}, which is (batch, cells+1, "
+            f"cells+1), or another layout that `score` reads, but {error.args[0]}"
+        ) from None
+    return np.concatenate([batch for _, batch in chosen.read(expected)])
+
+
+def warm_up(model: Baseline, data: CaseData, count: int) -> float:
+    """Predict trial inputs, which loads kernels and starts servers. Returns the seconds."""
+    return timed(partial(checked_prediction, model, *data.trial_inputs(count)), model.task.device)[
+        1
+    ]
+
+
+class Predictions:
+    """A split's predictions, made batch by batch as they are iterated, so memory stays flat."""
+
+    seconds_per_sample: float
+    """Afterwards: the median over batches of `predict` alone."""
+    cores_shared: bool
+
+    def __init__(self, model: Baseline, split: Split) -> None:
+        self.model, self.split = model, split
+
+    def __iter__(self) -> Iterator[Field]:
+        model, split = self.model, self.split
+        size = min(model.options.predict_batch, len(split))
+        warm_up(model, split.source, size)
+        watch, seconds = CoreWatch(), []
+        for start in range(0, len(split), size):
+            y, kappa = split.y[start : start + size], split.kappa[start : start + size]
+            predicted, took = timed(partial(checked_prediction, model, y, kappa), model.task.device)
+            seconds.append(took / len(y))
+            yield predicted
+        self.seconds_per_sample, self.cores_shared = float(np.median(seconds)), watch.disturbed()

@@ -1,0 +1,332 @@
+"""The contract for torch networks: give a module, and get training, saving and devices."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import cached_property, partial
+from pathlib import Path
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+import pydantic
+import torch
+from torch import Tensor, nn
+
+from bench_pde.data.samples import Samples, reading_seconds
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.grid import COARSEST_CELLS, Field, level_cells
+from bench_pde.models.baseline import Baseline, Task
+from bench_pde.nn.losses import squared_h1_norm
+from bench_pde.nn.training import tensor_files, trainer
+from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
+from bench_pde.nn.training.field_model import FieldModel, Normalisation
+from bench_pde.nn.training.layout import choose_layout, convolution_inputs
+from bench_pde.nn.training.network_call import NARROW, NetworkCall
+from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
+from bench_pde.system.repeatable import seed_torch
+from bench_pde.system.timing import least_seconds
+
+# What one micro-batch may keep for its backward pass. A CPU is fastest with little.
+ACTIVATION_BYTES = 2**28
+# A GPU gives this share of its memory. The rest is for gradients, workspaces and batches.
+ACTIVATION_SHARE = 0.5
+# Under a time limit, statistics and each validation get at most this share of it.
+OVERHEAD_SHARE = 0.03
+ESTIMATED_NODES = 12_800
+QUICK_STEP_SECONDS = 0.4
+
+
+def activation_bytes(device: torch.device) -> int:
+    """What one micro-batch may keep on this device."""
+    if device.type != "cuda":
+        return ACTIVATION_BYTES
+    return int(ACTIVATION_SHARE * torch.cuda.get_device_properties(device).total_memory)
+
+
+class TorchBaseline(Baseline):
+    """A model that is one `torch.nn.Module`. Define `network`."""
+
+    obeys_time_limit = True
+    multilevel: ClassVar[bool] = False
+    """Whether the network returns a list of level corrections, coarsest first. With decaying
+    sample counts, it is also called as network(kappa, levels) for the coarsest `levels` only."""
+    channels_last: ClassVar[bool] = False
+    """Whether to lay out convolution weights channels-last, where device and size favour that."""
+    inputs: ClassVar[tuple[str, ...]] = ("kappa",)
+    """The network's arguments: "y" (batch, p), "kappa" (batch, 1, n+1, n+1), or both."""
+    side_multiple: ClassVar[int] = 1
+    """For a network that needs a side divisible by this. Its input is padded to fit."""
+
+    class Options(Baseline.Options, Schedule):
+        validation_samples: int | None = pydantic.Field(default=None, ge=1)
+        normalisation: Normalisation = "centred"
+        """With "centred", kappa and each target lose their mean field, and are scaled.
+
+        "smoothed" standardises kappa by two numbers, and subtracts only the slow waves of each
+        target's mean: a mean of rough fields keeps traces of each sample. "paper" standardises
+        kappa so too, centres only the coarsest target, divides each by its root mean square, and
+        divides each level's loss by its nodes. "none" does nothing.
+        """
+        log_kappa: bool = False
+        """Whether the network gets the logarithm of kappa."""
+        micro_batch: int | None = pydantic.Field(default=None, ge=1)
+        """Samples in one forward pass: by default, as many as fit a fixed amount of memory."""
+        decay: bool = False
+        """For multilevel networks: halve the training samples from each level to the next."""
+        targets: Literal["subsampled", "galerkin"] = "subsampled"
+        """With `decay`: whether a level's u is a subsample of the finest, or solved on it."""
+
+    def network(self) -> nn.Module:
+        """A fresh module from `inputs` to u (batch, 1, n+1, n+1)."""
+        raise NotImplementedError("a TorchBaseline must define network(self)")
+
+    def loss(self, squared_errors: Tensor) -> Tensor:
+        """Return what to minimise for each sample.
+
+        Parameters
+        ----------
+        squared_errors
+            Each sample's scaled squared H1 error.
+        """
+        return squared_errors
+
+    @property
+    def levels(self) -> int:
+        """Imported data may be on any grid, so a single-level network gets those of a like one."""
+        if self.task.case.is_imported and not self.multilevel:
+            return 1 + max(round(math.log2(self.task.cells / COARSEST_CELLS)), 0)
+        return len(level_cells(self.task.cells))
+
+    @property
+    def nested_cells(self) -> int:
+        """The cells of the smallest grid that covers the task's, and has `levels` nested levels."""
+        return self.task.cells + -self.task.cells % (1 << self.levels - 1)
+
+    def _input_names(self) -> tuple[str, ...]:
+        declared: object = type(self).inputs
+        names = (declared,) if isinstance(declared, str) else declared
+        if not (isinstance(names, tuple | list) and names):
+            raise UsageError(
+                f'inputs must name the arguments of the network, as ("kappa",) does, not '
+                f"{declared!r:.80}. If it means something else to your class, rename it."
+            )
+        return tuple(choose("input", str(name), ("y", "kappa")) for name in names)
+
+    @cached_property
+    def _model(self) -> FieldModel:
+        case = self.task.case
+        if "y" in self._input_names():
+            case.require_y()
+        if self.options.log_kappa and not case.has_positive_kappa:
+            raise UsageError(f"kappa of {case.name} is not positive, so set log_kappa = false")
+        seed_torch(self.task.seed, torch)
+        device, network = torch.device(self.task.device), self.network()
+        if not isinstance(network, nn.Module):
+            raise TypeError("network(self) must return a torch.nn.Module that has parameters")
+        if not isinstance(self.side_multiple, int) or self.side_multiple < 1:
+            raise UsageError(
+                f"side_multiple must be a positive whole number, not {self.side_multiple}"
+            )
+        narrow = next((p.dtype for p in network.parameters() if p.dtype in NARROW), None)
+        network = (network.float() if narrow else network).to(device).eval()
+        grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
+        call = NetworkCall(network, grids, self._input_names(), self.side_multiple, narrow)
+        with convolution_inputs(network) as sizes:
+            call.try_once(case.p, device)
+        if not list(network.parameters()):
+            raise TypeError("network(self) must return a torch.nn.Module that has parameters")
+        if self.channels_last:
+            choose_layout(network, sizes, lambda: call(call.made_up(case.p, device, count=2)))
+        return FieldModel(call, device, self.options.log_kappa, case.boundary)
+
+    @property
+    def module(self) -> nn.Module:
+        """The one network that this model trains and predicts with."""
+        return self._model.call.network
+
+    def _given(self, y: Field, kappa: Field) -> list[Tensor]:
+        arrays = (y if name == "y" else kappa for name in self._model.call.inputs)
+        return [torch.from_numpy(np.require(array, np.float64, ("C", "W"))) for array in arrays]
+
+    def _synthetic(self, count: int, levels: int | None = None) -> list[Tensor]:
+        """A stored batch of the right shapes, for measuring a step without data."""
+        nodes, coarse = self.task.cells + 1, self._model.grids[:levels][-1] + 1
+        kappa = np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes))
+        y = np.zeros((count, self.task.case.p))
+        return [*self._given(y, kappa), torch.zeros(count, coarse, coarse)]
+
+    @cached_property
+    def _micro_batch(self) -> int:
+        if self.options.micro_batch:
+            return int(self.options.micro_batch)
+        kept: dict[int, int] = {}
+        weights = {p.untyped_storage().data_ptr() for p in self.module.parameters()}
+
+        def note(tensor: Tensor) -> Tensor:
+            storage = tensor.untyped_storage()
+            if storage.data_ptr() not in weights:
+                kept[storage.data_ptr()] = storage.nbytes()
+            return tensor.detach()
+
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            self._model.loss(self._model.encode(self._synthetic(1)))
+        return max(1, activation_bytes(self._model.device) // max(1, sum(kept.values())))
+
+    def _loss(self, encode: Callable[[Batch], list[Tensor]], count: int, batch: Batch) -> Tensor:
+        """`count` samples have all levels."""
+        try:
+            errors = self._model.loss(encode(batch), batch.levels)
+        except (ValueError, RuntimeError):
+            if len(batch.indices) > 1 or count < 2:
+                raise
+            # Batch normalisation cannot train on a lone sample, so others keep it company.
+            size = max(min(self.options.batch_size, self._micro_batch), 2)
+            indices = np.r_[batch.indices, (batch.indices + np.arange(1, size)) % count]
+            errors = self._model.loss(encode(Batch(indices, batch.levels)), batch.levels)[:1]
+        return self.loss(errors)
+
+    def _validator(self, validation: Reader, count: int, max_seconds: float) -> Callable[[], float]:
+        """MRH1 on the validation samples, or on as many as the first call manages in time."""
+        model, size = self._model, min(self._micro_batch, 64)
+        batches = [Batch(np.arange(at, min(at + size, count))) for at in range(0, count, size)]
+        ahead = trainer.STEPS_AHEAD * math.ceil(self.options.batch_size / size)
+
+        def validate() -> float:
+            nonlocal max_seconds
+            deadline, max_seconds = time.perf_counter() + max_seconds, math.inf
+            sums = torch.zeros(2, dtype=torch.float64, device=model.exact_device)
+            for number, batch in enumerate(batches):
+                validation.expect(batches[number : number + ahead])
+                *given, u = validation.stored(batch)
+                u = model.exact(u)
+                sums += squared_h1_norm(torch.stack([model.predict(given) - u, u])).sum(1)
+                if time.perf_counter() > deadline:
+                    del batches[number + 1 :]
+            return float((sums[0] / sums[1]).sqrt())
+
+        return validate
+
+    def fit(self, train: Samples, validation: Samples) -> None:
+        started, scratch, limit = (
+            time.perf_counter(),
+            self.task.scratch,
+            self.task.max_train_seconds,
+        )
+        overhead_seconds = OVERHEAD_SHARE * (limit or math.inf)
+        self._model.fit_normalisation(train, self.options.normalisation, overhead_seconds)
+        if scratch:
+            # Under a time limit the statistics vary, and resumed weights need their own.
+            with suppress(tensor_files.DamagedCheckpoint):
+                self._load_normalisation(scratch)
+            self._save_normalisation(scratch)
+        counts = train.level_counts if self.multilevel else [len(train)]
+        with (
+            closing(TrainingFeed(self._model, train, counts, self.task.case.p)) as feed,
+            closing(Reader(self._model, validation)) as held_out,
+        ):
+            progress = trainer.train(
+                self.module,
+                self.options,
+                counts=counts,
+                loss=partial(self._loss, feed.encoded, len(train)),
+                validate=self._validator(held_out, len(validation), overhead_seconds),
+                seed=self.task.seed,
+                micro_batch=self._micro_batch,
+                checkpoint=scratch and scratch / "training.safetensors",
+                max_seconds=limit and max(limit - (time.perf_counter() - started), 1e-3),
+                on_progress=self.task.report_progress,
+                on_upcoming=feed.expect,
+            )
+        self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
+
+    def predict(self, y: Field, kappa: Field) -> Field:
+        cuts = (x.split(self._micro_batch) for x in self._given(y, kappa))
+        parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _differentiable(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """`predict` from tensors to a tensor. From now on, the weights take no gradient."""
+        self.module.requires_grad_(False)
+        return lambda y, kappa: self._model.differentiable(
+            [y if name == "y" else kappa for name in self._model.call.inputs]
+        )
+
+    def transferred(self, task: Task) -> Self:
+        """The same network, with the means that normalise its fields interpolated to the grid."""
+        size = self._micro_batch
+        model = super().transferred(task)
+        if task.case.boundary != self.task.case.boundary:
+            raise UsageError("it was trained for other conditions on the sides")
+        if task.cells != self.task.cells:
+            if self.multilevel:
+                raise UsageError("a multilevel network is bound to its levels")
+            model._model = self._model.on_grid(task.cells)
+            model._micro_batch = max(1, size * self.task.cells**2 // task.cells**2)
+        return model
+
+    def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], object]:
+        """Return a function that takes one training step on made-up data, to measure its cost.
+
+        Parameters
+        ----------
+        size
+            The samples in its batch.
+        levels
+            How many of the coarsest levels it trains. Default: all.
+        """
+        optimiser = trainer.make_optimiser(self.module, self.options)
+        batch, data = Batch(np.arange(size), levels), self._synthetic(size, levels)
+        loss = partial(
+            self._loss, lambda part: self._model.encode([x[part.indices] for x in data]), size
+        )
+        return partial(trainer.take_step, optimiser, self.options, loss, batch, self._micro_batch)
+
+    def _step_seconds(self, levels: int | None) -> float:
+        """For each sample. Only a whole batch shares the optimiser's time as training does."""
+        size = whole = min(self.options.batch_size, self._micro_batch)
+        if self._model.device.type == "cpu":
+            # A sample of many nodes keeps a CPU as busy as a batch does.
+            size = min(size, max(ESTIMATED_NODES // self.task.cells**2, 1))
+        seconds = least_seconds(self.synthetic_step(size, levels), self.task.device) / size
+        if size < whole and whole * seconds < QUICK_STEP_SECONDS:
+            return least_seconds(self.synthetic_step(whole, levels), self.task.device) / whole
+        return seconds
+
+    def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
+        counts = train_counts if self.multilevel else train_counts[-1:]
+        batches = shuffled_batches(counts, self.options.batch_size, np.random.default_rng(0))
+        per_sample = {k: self._step_seconds(k) for k in {batch.levels for batch in batches}}
+        validated = validation_count / self.options.validate_every
+        # A forward pass takes about a third of a step.
+        epoch = (
+            sum(len(b.indices) * per_sample[b.levels] for b in batches)
+            + validated * per_sample[None] / 3
+        )
+        reading = reading_seconds(self.task.case, self.task.cells)
+        is_cached = bool(cache_shapes(self._model, counts, self.task.case.p))
+        reads = reading * (
+            validated + sum(len(batch.indices) for batch in batches if not is_cached)
+        )
+        # A GPU computes while the host reads. Statistics and the cache each read everything once.
+        epoch = epoch + reads if self._model.device.type == "cpu" else max(epoch, reads)
+        return float(self.options.epochs * epoch + (1 + is_cached) * counts[-1] * reading)
+
+    def count_parameters(self) -> int:
+        return tensor_files.count_parameters(self.module)
+
+    def _save_normalisation(self, directory: Path) -> None:
+        state = self._model.normalisation_state()
+        tensor_files.write_tensors(directory / "normalisation.safetensors", state, {})
+
+    def _load_normalisation(self, directory: Path) -> None:
+        state, _ = tensor_files.read_tensors(directory / "normalisation.safetensors")
+        self._model.restore_normalisation(state)
+
+    def save(self, directory: Path) -> None:
+        self._save_normalisation(directory)
+        tensor_files.save_weights(self.module, directory / "weights.safetensors")
+
+    def load(self, directory: Path) -> None:
+        self._load_normalisation(directory)
+        tensor_files.load_weights(self.module, directory / "weights.safetensors")

@@ -1,1 +1,0 @@
-"""Suites, their entries and their sources of data."""

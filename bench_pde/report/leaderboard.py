@@ -1,0 +1,77 @@
+"""What `leaderboard` does with a results directory: merge, check, and write pages or a table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from bench_pde.errors import UsageError
+from bench_pde.report.pages import (
+    admitted,
+    read_board,
+    require_board_directory,
+    stale_pages,
+    write_pages,
+)
+from bench_pde.report.table_files import Choice, require_table_file, write_table
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+
+
+def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
+    if required:
+        Results(directory).require_records()
+    records, problems = read_board(Results(directory))
+    _refuse(problems)
+    return records
+
+
+def _refuse(problems: list[str]) -> None:
+    if problems:
+        raise UsageError("\n".join([*problems[:20], "Mend or remove these; nothing was written."]))
+
+
+def _incoming(directory: Path, add: Sequence[Path]) -> list[Record]:
+    """Scores on validation samples stay where they were made."""
+    every = (record for other in add for record in _valid_records(other))
+    problems: list[str] = []
+    records = admitted(Results(directory), [r for r in every if r.split == "test"], problems)
+    _refuse(problems)
+    return records
+
+
+def update_board(
+    directory: Path,
+    *,
+    add: Sequence[Path],
+    to: Path | None,
+    replace: bool,
+    check: bool,
+    choice: Choice | None = None,
+) -> tuple[bool, list[str]]:
+    """Whether all is well, and what to tell the user."""
+    if choice and not to:
+        raise UsageError("--suite, --case, --model and --metric choose the rows of --to FILE")
+    records = _valid_records(directory, required=not add)
+    if check:
+        if add or to:
+            raise UsageError(
+                f"--check writes nothing, so it cannot go with {'--add' if add else '--to'}"
+            )
+        if stale := stale_pages(directory, records):
+            return False, [
+                f"Out of date: {', '.join(map(str, stale))}. Run 'leaderboard {directory}'."
+            ]
+        return True, [f"The pages match the {len(records)} records."]
+    said = []
+    if to:
+        require_table_file(to, replace=replace)
+    if add or not to:
+        require_board_directory(directory)
+        if incoming := _incoming(directory, add):
+            said.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
+        write_pages(Results(directory))
+        said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")
+    if to:
+        records = _valid_records(directory) if add else records
+        write_table(to, records, choice or Choice(), replace=replace)
+        said.append(f"Wrote {to}")
+    return True, said

@@ -1,0 +1,1 @@
+"""A record's model, brought back from its checkpoint."""

@@ -1,0 +1,51 @@
+"""`load_model`. It imports what it needs late, since some libraries change a process on import."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bench_pde.system.process_state import borrowed
+
+if TYPE_CHECKING:
+    from bench_pde.data.cases import Case
+    from bench_pde.models.baseline import Baseline
+    from bench_pde.results.saved.loaded_model import LoadedModel
+
+
+def load_model(
+    directory: str | Path,
+    model: "str | Path | type[Baseline]",
+    case: "str | Case",
+    *,
+    suite: str | Path | None = None,
+    seed: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    problems: Iterable[str | Path] | str | Path = (),
+    device: str = "cpu",
+    data_dir: str | Path | None = None,
+) -> "LoadedModel":
+    """Return a trained model as a function of kappa or y.
+
+    No code is taken from the directory, and the process is left as it was.
+
+    Parameters
+    ----------
+    directory
+        The results directory.
+    model
+        Its name, its adapter file or its class.
+    case
+        What it was trained on: a name, a problem file with one case, or a `Case`.
+    suite, seed, options
+        Choose among several records.
+    problems
+        Files of your own problems.
+    device
+        Where it computes.
+    data_dir
+        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+    """
+    with borrowed():
+        from bench_pde.results.saved.lookup import looked_up
+
+        return looked_up(directory, model, case, suite, seed, options, problems, device, data_dir)

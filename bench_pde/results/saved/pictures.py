@@ -1,0 +1,159 @@
+"""Pictures of one sample and of training: fields, level corrections and learning curves."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from bench_pde.data.datasets import suite_source
+from bench_pde.data.suites import load_suite
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.equation import DEFAULT
+from bench_pde.fem.grid import Field
+from bench_pde.fem.prolongation import decompose
+from bench_pde.models.predictions import checked_prediction
+from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
+from bench_pde.results.saved.saved_model import SavedModel, chosen_records, saved_model
+from bench_pde.system.files import data_directory, path_name, replacing
+from bench_pde.system.plugins.loading import describe_failure
+from bench_pde.system.plugins.process import call_apart
+from bench_pde.system.processes import Listener
+
+KINDS = ("png", "pdf", "svg")
+
+
+def _scale(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
+    """One range of colours for all panels of a quantity."""
+    low, high = np.transpose([(np.nanmin(field), np.nanmax(field)) for field in fields] or [(0, 0)])
+    size = float(max(-low.min(), high.max())) or 1.0
+    if signed:
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"vmin": low.min(), "vmax": high.max()}
+
+
+def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> None:
+    margin = 0.5 / (len(field) - 1)
+    image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
+    axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
+    axes.xaxis.labelpad = axes.yaxis.labelpad = -8
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.figure.colorbar(image, shrink=0.8).formatter.set_powerlimits((-2, 3))
+
+
+def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(3.3 * columns, 2.8 * rows + 0.4), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """kappa and the solution, and below them each model's prediction and error."""
+    figure, axes = _grid(1 + len(predictions), 2, title)
+    errors = {name: predicted - u for name, predicted in predictions.items()}
+    of_u, of_errors = _scale([u, *predictions.values()]), _scale(errors.values(), signed=True)
+    _show(axes[0, 0], kappa, "κ", _scale([kappa]))
+    _show(axes[0, 1], u, "solution", of_u)
+    for (left, right), (name, error) in zip(axes[1:], errors.items(), strict=True):
+        _show(left, predictions[name], name, of_u)
+        _show(right, error, f"error, at most {np.abs(error).max():.1e}", of_errors)
+    return figure
+
+
+def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+    """The solution's level corrections, and below them each model's error in each."""
+    errors = {f"error of {name}": decompose(p - u) for name, p in predictions.items()}
+    figure, axes = _grid(1 + len(errors), len(parts := decompose(u)), title)
+    for level, (first, *others) in enumerate(axes.T):
+        _show(
+            first, parts[level], f"solution, level {level + 1}", _scale([parts[level]], signed=True)
+        )
+        colours = _scale((error[level] for error in errors.values()), signed=True)
+        for panel, (name, error) in zip(others, errors.items(), strict=True):
+            _show(panel, error[level], f"{name}, level {level + 1}", colours)
+    return figure
+
+
+def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="step", ylabel="validation MRH¹", yscale="log")
+    axes.set_title(title, parse_math=False)
+    for record in records:
+        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.label}")
+    axes.grid(color="0.92")
+    for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _predicted(found: SavedModel, y: Field, kappa: Field) -> Field:
+    try:
+        return np.asarray(checked_prediction(found.model(), y, kappa)[0])
+    except Exception as error:
+        raise UsageError(
+            f"{found.record.model}: {describe_failure(error, found.adapter.path)}"
+        ) from None
+
+
+def plot_sample(
+    suite: str | Path,
+    case: str,
+    *,
+    models: Sequence[str],
+    problems: Sequence[str],
+    sample: int,
+    seed: int,
+    out: Path,
+    to: Path | None,
+    data_dir: Path | None,
+    kinds: Sequence[str] = (),
+) -> list[Path]:
+    """Draw one test sample of a case, with the models that have records. Returns the files."""
+    kinds = [choose("format", kind.lstrip("."), KINDS) for kind in kinds] or KINDS
+    definition, results = load_suite(suite).with_problems(problems), Results(out.absolute())
+    suite, chosen, root = (
+        definition.name,
+        definition.find_cases([case])[0],
+        data_directory(data_dir),
+    )
+    recorded = results.generations(suite, chosen, definition.cells)
+    test = suite_source(definition, chosen, root, recorded=recorded).split("test")
+    if not 0 <= sample < len(test):
+        raise UsageError(f"--sample must be from 0 to {len(test) - 1}, not {sample}")
+    every, _ = results.read_all()
+    here = [r for r in every if (r.suite, r.case, r.seed) == (suite, chosen.name, seed)]
+    here = [r for r in here if (r.status, r.source, r.split) == ("ok", "run", "test")]
+    if models and not here:
+        raise UsageError(f"{results.root} has no run of {suite}, {chosen.name} and seed {seed}")
+    shown = chosen_records(here, models, []) if models else []
+    (y, kappa, u), predictions = (array[[sample]] for array in (test.y, test.kappa, test.u)), {}
+    for record in shown:
+        found = saved_model(record, results, models, problems, root)
+        predict = partial(_predicted, found, y, kappa)
+        predictions[record.label], _ = call_apart(
+            found.adapter, root, predict, listener=Listener(), seed=seed
+        )
+
+    title = f"{chosen.name}, test sample {sample}"
+    is_usual = chosen.is_imported or str(chosen.equation) == str(DEFAULT)
+    posed = "" if is_usual else "\n" + textwrap.fill(str(chosen.equation), 70)
+    figures = {
+        "fields": draw_fields(kappa[0], u[0], predictions, title + posed),
+        "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
+    }
+    if trained := [record for record in shown or here if record.history]:
+        figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")
+    folder = to or out / "figures" / path_name(suite) / path_name(chosen.name)
+    files = {folder / f"{name}.{kind}": one for name, one in figures.items() for kind in kinds}
+    for path, figure in files.items():
+        # Publishers refuse matplotlib's default Type 3 fonts.
+        with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(
+                scratch, format=path.suffix[1:], dpi=110 if path.suffix == ".png" else 300
+            )
+    return list(files)

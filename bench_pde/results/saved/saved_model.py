@@ -1,0 +1,232 @@
+"""Bringing a record's model back from its checkpoint.
+
+Code never comes from the results directory, which may be someone else's. It is built in, named
+by the user, or a copy that the user's own run left in their data directory.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from bench_pde.data.cases import Case, get_case
+from bench_pde.data.datasets import suite_source
+from bench_pde.data.fingerprints import agree
+from bench_pde.data.imported import ImportedCase
+from bench_pde.data.samples import Samples
+from bench_pde.data.source import CaseData, Split
+from bench_pde.data.suites import Sizes, builtin_suites, is_python_file, load_suite
+from bench_pde.errors import UsageError, choose
+from bench_pde.models.baseline import Baseline, Task
+from bench_pde.models.entries import Entry
+from bench_pde.results.directory import Results, directory_hash
+from bench_pde.results.record import Record, TransferScore
+from bench_pde.system.files import data_directory
+from bench_pde.system.parsing import validated
+from bench_pde.system.plugins import copies
+from bench_pde.system.plugins.built_in import builtin_files
+from bench_pde.system.plugins.loading import load
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.processes import SILENT, call_isolated
+from bench_pde.system.repeatable import make_repeatable
+from bench_pde.upgrade import code as earlier
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A record, with the code, data and checkpoint that it names."""
+
+    record: Record
+    adapter: Plugin
+    data: CaseData
+    checkpoint: Path | None
+    transfers: dict[str, CaseData]
+    count: int | None = None
+    """How many of the test samples to take, if not all."""
+
+    @property
+    def test(self) -> Split:
+        return self.data.split(self.record.split, self.count)
+
+    @property
+    def needs_fitting(self) -> bool:
+        return self.record.track != "solver" and not self.checkpoint
+
+    def samples(self) -> tuple[Samples, Samples]:
+        """The training and validation samples that the model was given."""
+        record = self.record
+        counts = {k: v for k, v in record.options.items() if k in Baseline.Options.model_fields}
+        options = record.options | validated(Baseline.Options, counts, "its options").model_dump()
+        return Entry(record.model, self.adapter, options, record.track, True, False).samples(
+            self.data
+        )
+
+    def model(
+        self,
+        device: str = "cpu",
+        threads: int = 1,
+        prepare: Callable[[int], None] = make_repeatable,
+        *,
+        fits: bool = True,
+    ) -> Baseline:
+        """`prepare` seeds the process, which by default must be the adapter's own."""
+        adapter = load(self.adapter, Baseline)
+        task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
+        record = self.record
+        prepare(task.seed)
+        model = adapter.create(task, **record.options)
+        earlier.restore_layers(model, record.hashes.adapter, record.environment.libraries)
+        if self.checkpoint:
+            model.load(self.checkpoint)
+        elif self.needs_fitting and fits:
+            with TemporaryDirectory() as scratch:
+                model.task = replace(task, scratch=Path(scratch))
+                model.fit(*self.samples())
+        return model
+
+    def parameters(self, model: Baseline) -> int | None:
+        """Counted as the record's release counted them. An unknown count stays so."""
+        if self.record.cost.parameters is None:
+            return None
+        return earlier.parameter_count(model, self.record.upgraded_from)
+
+
+def slack(record: Record) -> float:
+    """How far its errors may be from those that its model has now."""
+    return earlier.solver_slack(record.hashes.adapter, record.options)
+
+
+def chosen_records(
+    records: list[Record], models: Sequence[str], cases: Sequence[str]
+) -> list[Record]:
+    """The records of these models and cases, or of all where a list is empty."""
+    by_model = dict.fromkeys(record.model for record in records)
+    # A renamed case answers to its first name too, unless another case has that name now.
+    by_case = {record.stored_case: record.case for record in records if record.stored_case}
+    by_case |= {record.case: record.case for record in records}
+    names = [choose("model", name, by_model) for name in models if not is_python_file(name)]
+    files = [Plugin.at(name) for name in models if is_python_file(name)]
+    for plugin in files:
+        if all(record.hashes.adapter != plugin.digest for record in records):
+            raise UsageError(f"no record was made with {plugin.path.name} as it is now")
+    digests = [plugin.digest for plugin in files]
+    wanted = [by_case[choose("case", name, by_case)] for name in cases] or by_case
+    return [
+        record
+        for record in records
+        if record.case in wanted
+        and (not models or record.model in names or record.hashes.adapter in digests)
+    ]
+
+
+def _find_adapter(record: Record, given: Sequence[str | Plugin], data_dir: Path) -> Plugin:
+    """The user's code in place if that is unchanged, else its copy, else a built-in."""
+    builtins, code = builtin_files("baselines"), record.hashes.adapter or ""
+    key = record.hashes.sources or code
+    named = [one for one in given if isinstance(one, Plugin)]
+    named += [Plugin.at(one) for one in given if isinstance(one, str) and is_python_file(one)]
+    if original := copies.original_footprint(key, data_dir):
+        with suppress(UsageError):
+            in_place = Plugin.at(original.folder / copies.main_file(key, data_dir).name)
+            named.insert(0, replace(in_place.run_in(original.cwd), ahead=original.search))
+    same = [one for one in (*named, *map(Plugin.at, builtins.values())) if one.code.digest == code]
+    changes = [one.changed_since(original, data_dir) if original else [] for one in same]
+    if [] in changes:
+        return same[changes.index([])]
+    if kept := copies.kept(key, code, data_dir):
+        return kept
+    if changes:
+        raise UsageError(
+            f"{', '.join(changes[0][:3])} changed since it was scored, and no copy is left"
+        )
+    # A built-in that has changed since must still reproduce the record.
+    tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
+    name = tables.get(record.model, {}).get("model", record.model) if record.builtin else ""
+    if path := builtins.get(earlier.SUCCESSORS.get(code, name)):
+        return Plugin.at(path)
+    raise UsageError(
+        "its adapter is not here, or has changed. No code is taken from a results directory: give "
+        "the file with --model, or to load_model in place of the name."
+    )
+
+
+def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
+    """The code with the meaning that it had for the release which made the record."""
+    if plugin.is_builtin:
+        return Plugin.at(earlier.adapter_file(plugin.path, record.options))
+    if not record.upgraded_from:
+        return plugin
+    earlier.find_moved_modules()
+    source = plugin.code.contents[plugin.path]
+    contents = {
+        **plugin.code.contents,
+        plugin.path: earlier.as_it_meant(source) if plugin.is_file else source,
+    }
+    return replace(plugin, code=replace(plugin.code, contents=contents))
+
+
+def _find_case(
+    name: str, wanted: str, files: Sequence[str], data_dir: Path, unwatched: bool
+) -> Case:
+    problem, _, p = name.rpartition("-")
+    if p.isdecimal() and (kept := copies.kept(wanted, wanted, data_dir)):
+        return Case(problem, int(p), kept)
+    # Finding the files that a user's problem reads leaves an audit hook in the process.
+    apart = partial(call_isolated, get_case, threads=1, listener=SILENT)
+    case: Case = apart(name, files) if unwatched and files else get_case(name, files)
+    # A record's hash may leave out the files that its problem reads.
+    for plugin in (case.plugin, case.plugin.without_files()):
+        if plugin.digest == wanted:
+            return replace(case, plugin=plugin)
+    raise UsageError("its problem has changed; give the original file with --problem")
+
+
+def lacks_checkpoint(record: Record, results: Results) -> bool:
+    is_kept = record.hashes.checkpoint and results.checkpoint(record).is_dir()
+    return record.track != "solver" and not is_kept
+
+
+def saved_model(
+    record: Record,
+    results: Results,
+    models: Sequence[str | Plugin] = (),
+    problems: Sequence[str] = (),
+    data_dir: Path | None = None,
+    *,
+    refit: bool = False,
+    unwatched: bool = False,
+) -> SavedModel:
+    """Raises UsageError if the checkpoint or the code is not the one that the record names.
+
+    With `refit`, the checkpoint may be absent. With `unwatched`, this process gets no audit hook.
+    """
+    root, checkpoint = data_directory(data_dir), None
+    if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
+        checkpoint = results.checkpoint(record)
+        if lacks_checkpoint(record, results):
+            raise UsageError(
+                f"its checkpoint {checkpoint} is missing; 'verify --refit' fits the model again"
+            )
+        if directory_hash(checkpoint) != record.hashes.checkpoint:
+            raise UsageError("its checkpoint is not the one that it was scored with")
+
+    def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> CaseData:
+        if record.protocol.solver:
+            case = _find_case(scored.case, problem, problems, root, unwatched)
+            case = replace(case, plugin=_as_recorded(case.plugin, record))
+        else:
+            case = ImportedCase.named(scored.case, problem)
+        found = suite_source(sizes, case, root, record.protocol.solver, [scored.generation])
+        if not agree(found.generation.kappa, scored.generation.kappa):
+            raise UsageError(f"kappa of {case.name} has changed since it was scored")
+        return found
+
+    data, transfers = source(record, record.hashes.problem, record.protocol), {}
+    for name, one in record.transfers.items():
+        if one.metrics:
+            grids = one.model_dump(include={"cells", "reference_cells"})
+            transfers[name] = source(one, one.problem, record.protocol.model_copy(update=grids))
+    adapter = _as_recorded(_find_adapter(record, models, root), record)
+    return SavedModel(record, adapter, data, checkpoint, transfers)

@@ -1,0 +1,154 @@
+"""Trying an adapter, a problem or a suite against its contract, in seconds."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bench_pde.data.build import ensure_built
+from bench_pde.data.cases import Problem, standard_cases
+from bench_pde.data.suites import is_python_file
+from bench_pde.errors import Crashed, UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.models.baseline import Baseline
+from bench_pde.models.entries import find_entries
+from bench_pde.models.predictions import checked_prediction
+from bench_pde.runner.checks.findings import Finding, attempt, require_close
+from bench_pde.runner.checks.problems import check_case
+from bench_pde.runner.job.creation import create_model, try_before_training
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs, select_shards, select_suite
+from bench_pde.system.files import data_directory
+from bench_pde.system.plugins.loading import describe_failure, subclasses
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.process import call_apart
+from bench_pde.system.processes import Listener
+from bench_pde.system.repeatable import repeat_tolerance
+
+# Room for float32 sums whose order depends on the batch size.
+BATCH_TOLERANCE = 1e-5
+SAME_TOLERANCE = 1e-7
+SAMPLES = 6
+
+
+def _fitted(job: Job) -> Baseline:
+    model = create_model(job)
+    try_before_training(model, job.data)
+    if job.entry.track != "solver":
+        model.fit(*job.samples())
+    return model
+
+
+def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
+    y, kappa = job.data.trial_inputs(SAMPLES)
+    rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
+    return np.concatenate([checked_prediction(model, y[r], kappa[r]).copy() for r in rows])
+
+
+def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
+    """The findings, and the predictions that the model saved in `directory` must reproduce."""
+    path, step = job.entry.plugin.path, "fits"
+    try:
+        model = _fitted(job)
+        step = "predicts the right shape"
+        first = _predict(job, model)
+    except (Exception, SystemExit) as error:
+        return [Finding(step, describe_failure(error, path))], None
+    findings = [Finding("fits"), Finding(step)]
+    if not np.isfinite(first).all():
+        advice = "predict returns NaN or infinity. Look for a division by a spread of zero."
+        return [*findings, Finding("predicts finite values", advice)], None
+
+    def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
+        return lambda: require_close(predict(), first, repeat_tolerance(tolerance), advice)
+
+    # A network of 16-bit numbers has two or three digits.
+    is_narrow = getattr(getattr(vars(model).get("_model"), "call", None), "narrow", None)
+    batch_tolerance = 1e-2 if is_narrow else BATCH_TOLERANCE
+    tests = {
+        "predicts the same twice": compare(
+            partial(_predict, job, model),
+            SAME_TOLERANCE,
+            "Keep randomness and state out of predict.",
+        ),
+        "is independent of the batch size": compare(
+            partial(_predict, job, model, 1), batch_tolerance, "Use no statistics of the batch."
+        ),
+        "fits the same with the same seed": compare(
+            lambda: _predict(job, _fitted(job)),
+            SAME_TOLERANCE,
+            "Seed generators with self.task.seed.",
+        ),
+    }
+    if job.entry.track != "solver":
+        tests["saves"] = partial(model.save, directory)
+    findings += [Finding("predicts finite values")]
+    findings += [attempt(name, test, path) for name, test in tests.items()]
+    is_saved = not findings[-1].problem
+    if job.entry.stochastic:
+        with suppress(Exception):
+            if np.array_equal(_predict(job, _fitted(replace(job, seed=job.seed + 1))), first):
+                advice = "Seed generators with self.task.seed alone, or set stochastic = False."
+                findings.append(
+                    Finding("fits otherwise with another seed", advice, is_warning=True)
+                )
+    return findings, first if is_saved else None
+
+
+def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
+    def test() -> None:
+        model = create_model(job)
+        if job.entry.track != "solver":
+            model.load(directory)
+        advice = "save and load must cover all that predict uses."
+        require_close(_predict(job, model), expected, repeat_tolerance(SAME_TOLERANCE), advice)
+
+    return attempt("reloads in a new process", test, job.entry.plugin.path)
+
+
+def check_model(
+    model: str, data_dir: Path | None = None, case: str = "uniform-10"
+) -> list[Finding]:
+    """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
+    job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
+    ensure_built(job.shards())
+    apart = partial(call_apart, job.entry.plugin, job.data_dir, listener=Listener())
+    with tempfile.TemporaryDirectory() as directory:
+        try:
+            (findings, expected), _ = apart(partial(_check_fitted, job, Path(directory)))
+            if expected is not None:
+                findings.append(apart(partial(_check_reloaded, job, Path(directory), expected))[0])
+        except Crashed as crash:
+            return [Finding("keeps its process alive", str(crash))]
+    return list(findings)
+
+
+def _has_problem(plugin: Plugin) -> bool:
+    return bool(subclasses(plugin, Problem))
+
+
+def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
+    try:
+        return call_apart(plugin, data_directory(data_dir), partial(_has_problem, plugin))[0]
+    except Crashed as crash:
+        raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+
+
+def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
+    """Check whatever `name` is: a suite file, a problem file, or a model."""
+    if name.lower().endswith(".toml"):
+        request = Request.of(name, data_dir=data_dir)
+        suite = select_suite(request)
+        find_entries(suite, [*suite.models, *suite.options], data_dir)
+        select_shards(request, ["test"])
+        return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
+    if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
+        if not (cases := standard_cases(Plugin.at(name))):
+            return [Finding("lists its cases", "give the class standard_p = (...)")]
+        return [finding for one in cases for finding in check_case(one)]
+    return check_model(name, data_dir, case)

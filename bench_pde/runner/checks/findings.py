@@ -1,0 +1,38 @@
+"""What a check finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.system.plugins.loading import describe_failure
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    problem: str | None = None
+    is_warning: bool = False
+    """Whether it may be meant so."""
+
+    def __str__(self) -> str:
+        if not self.problem:
+            return f"ok      {self.check}"
+        return f"{'warning' if self.is_warning else 'FAILED '} {self.check}: {self.problem}"
+
+
+def attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
+    try:
+        test()
+    except (Exception, SystemExit) as error:
+        return Finding(check, describe_failure(error, path))
+    return Finding(check)
+
+
+def require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
+    difference = np.abs(one - other).max() / max(np.abs(other).max(), 1e-300)
+    if not difference <= tolerance:
+        raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")

@@ -1,0 +1,113 @@
+"""Build the data that the jobs need, and do the jobs, here or on a cluster."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bench_pde.data.build import missing_shards
+from bench_pde.data.room import Room
+from bench_pde.data.store import Shard
+from bench_pde.results.record import Record
+from bench_pde.runner.display import RunDisplay
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.local_pool import LocalPool
+from bench_pde.runner.plan.request import Request
+from bench_pde.system.allowance import fitting_in_memory
+from bench_pde.system.devices import devices_meant
+from bench_pde.system.files import data_directory
+from bench_pde.system.plugins import copies
+
+if TYPE_CHECKING:
+    from bench_pde.runner.dask_pool import ClusterPool
+
+# What a job with torch and a small network holds.
+JOB_BYTES = 10**9
+# And what the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
+JOB_BYTES_PER_NODE = 20_000
+
+
+def gpu_of(jobs: Sequence[Job]) -> str | None:
+    """The device of those jobs that do not run on the CPU."""
+    return next((job.device for job in jobs if job.device != "cpu"), None)
+
+
+def local_slots(request: Request, jobs: Sequence[Job]) -> int:
+    """How many jobs run side by side on this machine, each on its own cores or GPU."""
+    if not jobs or request.scheduler:
+        return 1
+    if device := gpu_of(jobs):
+        return len(devices_meant(device))
+    each = JOB_BYTES + JOB_BYTES_PER_NODE * min(jobs[0].data.cells, 400) ** 2
+    return fitting_in_memory(request.cores // jobs[0].threads, each)
+
+
+@contextmanager
+def open_pool(request: Request, jobs: Sequence[Job] = ()) -> Iterator["LocalPool | ClusterPool"]:
+    if not request.scheduler:
+        yield LocalPool(request.cores, local_slots(request, jobs))
+        return
+    from bench_pde.runner.dask_pool import ClusterPool
+
+    shared = [data_directory(request.data_dir), *{job.results.root for job in jobs}]
+    with closing(ClusterPool(request.scheduler, shared)) as pool:
+        yield pool
+
+
+def build_data(
+    wanted: Sequence[Shard], pool: "LocalPool | ClusterPool", display: RunDisplay
+) -> None:
+    for plugin, root in {(shard.recipe.case.plugin, shard.recipe.root) for shard in wanted}:
+        copies.keep(plugin, root)
+    if shards := missing_shards(wanted):
+        display.building(shards)
+        pool.build(shards, display)
+
+
+def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[Job]]:
+    """Cut the jobs into groups whose data fits `capacity` bytes, seed by seed and case by case.
+
+    A case's jobs stay together, even if its data alone is more. Within a group and a seed, the
+    jobs keep their order.
+    """
+    cases = list(dict.fromkeys(job.case.name for job in jobs))
+    turns: dict[tuple[int, int], list[Job]] = {}
+    for job in jobs:
+        turns.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
+    waiting, place = (
+        deque(turns[key] for key in sorted(turns)),
+        {id(j): k for k, j in enumerate(jobs)},
+    )
+    while waiting:
+        wave: list[Job] = []
+        room, sizes = capacity(), dict[Path, int]()
+        while waiting:
+            sizes |= {shard.path: shard.bytes for job in waiting[0] for shard in job.shards()}
+            if wave and sum(sizes.values()) > room:
+                break
+            wave += waiting.popleft()
+        yield sorted(wave, key=lambda job: (job.seed, place[id(job)]))
+
+
+def run_jobs(
+    jobs: Sequence[Job], pool: "LocalPool | ClusterPool", room: Room, display: RunDisplay
+) -> list[Record]:
+    """Do the jobs, in waves that fit the disk.
+
+    One at a time, each job's data is built just before it, so the first records come early.
+    Side by side, a wave's data comes first, because building would disturb the timing of others.
+    """
+    for job in jobs:
+        copies.keep(job.entry.plugin, job.data_dir)
+    one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1
+    records = []
+    for wave in waves(jobs, room.capacity):
+        checked: set[Shard] = set()
+        with room.holding([shard for job in wave for shard in job.shards()]):
+            for part in [[job] for job in wave] if one_at_a_time else [wave]:
+                shards = [shard for job in part for shard in job.shards() if shard not in checked]
+                build_data(shards, pool, display)
+                checked.update(shards)
+                records += pool.run(part, display)
+    return records

@@ -1,0 +1,67 @@
+"""Making a job's model in the job's own process, and finding its faults before it trains."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+
+from bench_pde.data.source import CaseData
+from bench_pde.errors import NotApplicable, UsageError, misspelt_members
+from bench_pde.fem.grid import level_cells
+from bench_pde.models.baseline import Baseline, Task
+from bench_pde.models.predictions import warm_up
+from bench_pde.runner.job.definition import Job
+from bench_pde.system.answering import report_progress
+from bench_pde.system.repeatable import make_repeatable
+
+_SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
+
+
+def _require_applicable(job: Job) -> None:
+    """What shows without a model. One that needs y says so when it asks for it."""
+    lacks = f"which the imported data {job.case.name} does not have"
+    if job.entry.track != "learned":
+        raise NotApplicable(f"it needs the operator of the equation, {lacks}")
+    if job.entry.multilevel and len(level_cells(job.data.cells)) < 2:
+        raise NotApplicable(
+            f"it needs nested grids, {lacks}: {job.data.cells + 1} nodes a side cannot be halved"
+        )
+
+
+def create_model(job: Job, scratch: Path | None = None) -> Baseline:
+    if job.case.is_imported:
+        _require_applicable(job)
+    make_repeatable(job.seed)
+    limit, cells = job.max_train_seconds, job.data.cells
+    task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress, job.threads)
+    return job.entry.create(task)
+
+
+def _takes(method: Callable[..., object], count: int) -> bool:
+    try:
+        inspect.signature(method).bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def try_before_training(model: Baseline, data: CaseData) -> None:
+    """Raise for what would fail after `fit`. Warn of what would only cost the checkpoint."""
+    adapter = type(model)
+    if adapter.predict is Baseline.predict:
+        raise UsageError(f"{adapter.__name__} must define predict(self, y, kappa)")
+    for name, arguments in _SIGNATURES.items():
+        if not _takes(getattr(model, name), len(arguments)):
+            raise UsageError(f"{name} must take the arguments (self, {', '.join(arguments)})")
+    own = [
+        n for n in ("save", "load") if not getattr(adapter, n).__module__.startswith("bench_pde.")
+    ]
+    if len(own) == 1 or not (_takes(model.save, 1) and _takes(model.load, 1)):
+        print(
+            "Warning: a checkpoint that can be verified needs both save(self, directory) and "
+            "load(self, directory), or neither."
+        )
+    for doubt in misspelt_members(adapter):
+        print(f"Warning: {doubt}")
+    # A network that our own `fit` trains can predict already.
+    if adapter.fit.__module__ == "bench_pde.models.torch_baseline":
+        warm_up(model, data, 2)

@@ -1,0 +1,212 @@
+"""A job: one model on one case with one seed, and everything needed to run it anywhere."""
+
+import shlex
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
+
+from bench_pde.data.cases import Case
+from bench_pde.data.samples import Samples
+from bench_pde.data.source import CaseData
+from bench_pde.data.store import Shard
+from bench_pde.data.suites import Protocol
+from bench_pde.errors import is_full_disk
+from bench_pde.models.entries import Entry
+from bench_pde.models.options import written
+from bench_pde.results import provenance
+from bench_pde.results.directory import Results
+from bench_pde.results.record import (
+    FORMAT_VERSION,
+    MAX_SOURCES,
+    Hashes,
+    Record,
+    location,
+    model_label,
+)
+from bench_pde.system.files import digest
+from bench_pde.system.plugins import copies
+from bench_pde.system.plugins.loading import describe_failure
+
+
+def full_solve_equivalents(counts: Sequence[int]) -> float:
+    """Charge each sample once, at its finest level, in proportion to that level's cells."""
+    ending = [count - finer for count, finer in zip(counts, [*counts[1:], 0], strict=True)]
+    return float(sum(count / 4**depth for depth, count in enumerate(reversed(ending))))
+
+
+@dataclass(frozen=True)
+class Job:
+    suite: str
+    protocol: Protocol
+    data: CaseData
+    entry: Entry
+    seed: int
+    data_dir: Path
+    results: Results
+    device: str = "cpu"
+    threads: int = 1
+    max_train_seconds: float | None = None
+    force: bool = False
+    selectors: tuple[str, ...] = ()
+    """The arguments that choose this suite, case and model, for the record's command."""
+    transfers: dict[str, CaseData] = field(default_factory=dict)
+    """Other data to score on. It is no part of the hash, so adding some needs no new training."""
+    failed_checks: tuple[str, ...] = ()
+    """What `check` would say against its problem."""
+    split: str = "test"
+    """The one that is scored. It is no part of the hash, so the other takes the training over."""
+    stored_hash: str | None = None
+    """The hash under which an earlier release has stored work on this very job."""
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
+    """The same on each worker that takes this job over."""
+
+    @property
+    def case(self) -> Case:
+        return self.data.case
+
+    @property
+    def model(self) -> str:
+        return model_label(self.entry.name, self.entry.builtin, self.settings)
+
+    @property
+    def settings(self) -> list[str]:
+        """NAME=VALUE for each option that the command has set, as its record has them."""
+        return written(self.public_options, self.entry.varied)
+
+    @property
+    def public_options(self) -> dict[str, Any]:
+        return cast("dict[str, Any]", provenance.scrubbed(self.entry.options))
+
+    @property
+    def label(self) -> str:
+        return f"{self.case.name} {self.model} seed {self.seed}"
+
+    @property
+    def location(self) -> Path:
+        return location(self.suite, self.case.name, self.model, self.seed, self.split)
+
+    @property
+    def stored_location(self) -> Path:
+        return location(self.suite, self.case.stored_name, self.entry.name, self.seed)
+
+    @property
+    def data_hash(self) -> str:
+        return self.protocol.data_hash(
+            self.case.stored_name, self.case.plugin.digest, self.data.generation.name
+        )
+
+    @property
+    def hash(self) -> str:
+        """Changes with everything that is meant to change the scores."""
+        changed = {name: self.entry.options[name] for name in self.entry.changed_options}
+        return self.stored_hash or self.hash_with(changed)
+
+    def hash_with(self, options: Mapping[str, Any]) -> str:
+        model = [self.entry.name.casefold(), self.entry.plugin.code.digest, options]
+        return digest(
+            [self.data_hash, self.protocol.solver, model, self.seed, self.max_train_seconds]
+        )
+
+    @property
+    def directory(self) -> Path:
+        return self.results.job_directory(self.stored_location, self.hash)
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.directory / "model"
+
+    def located(self) -> "Job":
+        """This job, with its problem's and adapter's code as this machine has them."""
+        plugin = copies.located(self.entry.plugin, self.data_dir, same_files=False)
+        transfers = {name: data.located() for name, data in self.transfers.items()}
+        return replace(
+            self,
+            data=self.data.located(),
+            entry=replace(self.entry, plugin=plugin),
+            transfers=transfers,
+        )
+
+    @property
+    def train_counts(self) -> list[int]:
+        return self.entry.train_counts(self.protocol.samples.train, self.protocol.cells)
+
+    @property
+    def validation_count(self) -> int:
+        return self.entry.validation_count(self.protocol.samples.validation)
+
+    def samples(self) -> tuple[Samples, Samples]:
+        return self.entry.samples(self.data)
+
+    def shards(self) -> list[Shard]:
+        """All that must be built before it starts."""
+        splits = [split for samples in self.samples() for split in samples.stored_splits()]
+        splits += [data.split(self.split) for data in (self.data, *self.transfers.values())]
+        return [shard for split in splits for shard in split.shards]
+
+    def data_cost(self) -> dict[str, Any]:
+        counts = self.train_counts
+        on_every_level = sum(count / 4**depth for depth, count in enumerate(reversed(counts)))
+        return {
+            "train_samples": counts[0],
+            "validation_samples": self.validation_count,
+            "full_solve_equivalents": full_solve_equivalents(counts),
+            "full_solves_spent": on_every_level if self.entry.galerkin else counts[0],
+        }
+
+    def command(self) -> str:
+        words = ["run", *self.selectors, "--seeds", self.seed + 1, "--threads", self.threads]
+        words += [word for setting in self.settings for word in ("--option", setting)]
+        words += ["--split", self.split] if self.split != "test" else []
+        words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []
+        words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
+        if self.max_train_seconds:
+            words += ["--max-train-seconds", f"{self.max_train_seconds:.12g}"]
+        return f"python -m bench_pde {shlex.join(map(str, words))}"
+
+    def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
+        plugin = self.entry.plugin
+        sources = plugin.footprint.checksums()
+        hashes = Hashes(
+            data=self.data_hash,
+            problem=self.case.plugin.digest,
+            job=self.hash,
+            adapter=plugin.code.digest,
+            sources=plugin.digest if sources else None,
+            checkpoint=checkpoint,
+        )
+        identity = {"suite": self.suite, "case": self.case.name, "model": self.entry.name}
+        machine = outcome.pop("machine", {})
+        fields = {
+            "format_version": FORMAT_VERSION,
+            "builtin": self.entry.builtin,
+            "track": self.entry.track,
+            "seed": self.seed,
+            "shortened": self.max_train_seconds is not None,
+            "max_train_seconds": self.max_train_seconds,
+            "command": self.command() if plugin.is_file else None,
+            "options": self.public_options,
+            "changed_options": self.entry.changed_options,
+            "varied": self.entry.varied,
+            "stored_case": self.case.stored_name
+            if self.case.stored_name != self.case.name
+            else None,
+            "split": self.split,
+            "card": provenance.without_paths(self.entry.card)[:2000],
+            "protocol": self.protocol,
+            "generation": self.data.generation,
+            "hashes": hashes,
+            "sources": dict(list(sources.items())[:MAX_SOURCES]),
+            "environment": provenance.environment(threads=self.threads, **machine),
+        }
+        return Record.model_validate(identity | fields | outcome)
+
+    def reason(self, error: BaseException) -> str:
+        """Why the model failed. A full disk is not its fault, and is raised."""
+        if is_full_disk(error):
+            raise error
+        return describe_failure(error, self.entry.plugin.path)
+
+    def failure(self, error: str) -> Record:
+        return self.record(status="failed", error=provenance.without_paths(error)[:2000])

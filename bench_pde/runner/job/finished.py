@@ -1,0 +1,105 @@
+"""Whether a job is finished: its record still stands. And if not, why it runs again."""
+
+from dataclasses import replace
+
+from bench_pde.errors import UsageError
+from bench_pde.results.record import Record, read_record
+from bench_pde.runner.job.definition import Job
+from bench_pde.system.plugins import copies
+from bench_pde.system.watching.footprint import Footprint
+from bench_pde.upgrade.code import has_changed_meaning
+from bench_pde.upgrade.hashes import hashed_options
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def _changed_files(job: Job, record: Record) -> str | None:
+    if not (key := record.hashes.sources):
+        return None
+    footprint = Footprint.load(job.results.footprint_path(key))
+    if not (footprint := footprint or copies.original_footprint(key, job.data_dir)):
+        return f"it is not known where it read {_listed(list(record.sources))}"
+    changed = job.entry.plugin.changed_since(footprint, job.data_dir)
+    return f"{_listed(changed)} changed" if changed else None
+
+
+def _lacks(job: Job, record: Record) -> str | None:
+    """What keeps a record with the job's hash from standing for it."""
+    if changed := _changed_files(job, record):
+        return changed
+    known = record.transfers
+    new = [
+        name
+        for name, data in job.transfers.items()
+        if not (name in known and known[name].is_on(data))
+    ]
+    return f"it has no score for the transfer {_listed(new)}" if new else None
+
+
+def with_stored_work(job: Job) -> Job:
+    """Return the job under the hash that an earlier release gave it, if that left any work."""
+    entry, plugin = job.entry, job.entry.plugin
+    if not plugin.is_builtin and has_changed_meaning(plugin.code.contents[plugin.path]):
+        return job
+    records = list(job.results.records_at((job.location, job.stored_location)))
+    recorded = (record.options for record in records)
+    for options in hashed_options(
+        plugin.code.digest, entry.options, entry.changed_options, recorded
+    ):
+        earlier = replace(job, stored_hash=job.hash_with(options))
+        if earlier.directory.exists() or any(one.hashes.job == earlier.hash for one in records):
+            return earlier
+    return job
+
+
+def finished(job: Job) -> Record | None:
+    """The job's successful record, current or superseded, if nothing that it read has changed."""
+    places = (job.location, job.stored_location)
+    found = () if job.force else job.results.successes(places, job.hash)
+    ours = (
+        record for record in found if (record.split, record.varied) == (job.split, job.entry.varied)
+    )
+    record = next((record for record in ours if not _lacks(job, record)), None)
+    if record and record.generation.turn != job.data.generation.turn:
+        # Its kappa is back, so the board is to follow it again.
+        return record.model_copy(update={"generation": job.data.generation})
+    return record
+
+
+def why_again(job: Job) -> str | None:
+    """For a job that is not finished. None if it has never run."""
+    path = job.results.record_path(job.location)
+    if not path.exists():
+        return None
+    try:
+        record = read_record(path)
+    except UsageError:
+        return "its record is damaged"
+    if record.label != job.model or record.status == "not applicable":
+        return None
+    if record.case != job.case.name:
+        return f"its earlier row is of another problem, and stays as {record.case}"
+    plugin, options = job.entry.plugin, job.public_options
+    names = dict.fromkeys(
+        [*(k for k in options if k in record.options), *job.entry.changed_options]
+    )
+    differing = [name for name in names if options[name] != record.options.get(name)]
+    code = f"{plugin.path.name} or a module beside it" if plugin.is_file else "its class"
+    reasons = {
+        "--force": job.force,
+        "it failed before": record.status != "ok",
+        "its problem changed": record.hashes.problem != job.case.plugin.digest,
+        "its kappa changed": record.protocol.cells == job.data.cells
+        and record.generation.name != job.data.generation.name,
+        "the suite's sizes changed": record.hashes.data != job.data_hash,
+        "the solver changed": record.protocol.solver != job.protocol.solver,
+        f"{'the built-in model' if plugin.is_builtin else code} changed": record.hashes.adapter
+        != plugin.code.digest,
+        f"the options {_listed(differing)} changed": bool(differing),
+        "the time limit changed": record.max_train_seconds != job.max_train_seconds,
+        "its options changed": record.hashes.job != job.hash,
+    }
+    reason = next((text for text, applies in reasons.items() if applies), None)
+    return reason or _lacks(job, record) or "its record or checkpoint is damaged"

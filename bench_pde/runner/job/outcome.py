@@ -1,0 +1,135 @@
+"""What a record states beside the scores: costs, transfers, notes, and where it came from."""
+
+import json
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.grid import Field
+from bench_pde.models.baseline import Baseline
+from bench_pde.models.predictions import Predictions, checked_prediction
+from bench_pde.results import provenance
+from bench_pde.results.record import Cost, Divergence, Record
+from bench_pde.runner.job import workspace
+from bench_pde.runner.job.creation import create_model
+from bench_pde.runner.job.definition import Job
+from bench_pde.scoring.scorer import Scorer
+from bench_pde.scoring.solver_beside import time_beside
+from bench_pde.scoring.transfers import score_transfer
+from bench_pde.system.files import write_text
+from bench_pde.system.plugins import copies
+from bench_pde.system.repeatable import uses_tf32
+from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
+from bench_pde.system.watching.footprint import Footprint
+
+REPEAT_TOLERANCE = 1e-4
+# What a checkpoint may take: float64 with an optimiser's state, or text.
+BYTES_PER_PARAMETER = 32
+BYTES_BESIDE_PARAMETERS = 2**14
+RANDOM = (
+    "{} gives other values each time, as it does with dropout left on, so this score is one draw "
+    "and cannot be verified. Call eval(), and keep randomness and state out of predict."
+)
+
+
+def _predicted(job: Job, model: Baseline) -> Field:
+    return checked_prediction(model, *job.data.trial_inputs(2)).copy()
+
+
+def _differ(one: Field, other: Field) -> bool:
+    return not np.abs(one - other).max() <= REPEAT_TOLERANCE * np.abs(other).max()
+
+
+def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, str]:
+    """The model as `verify` will have it, or else itself and a note on why that fails."""
+    try:
+        if _differ(expected := _predicted(job, model), _predicted(job, model)):
+            return model, RANDOM.format("predict")
+        if not fit.checkpoint:
+            return model, ""
+        again = create_model(job)
+        again.load(job.checkpoint)
+        if _differ(predicted := _predicted(job, again), _predicted(job, again)):
+            return model, RANDOM.format("After load, predict")
+        if _differ(predicted, expected):
+            raise UsageError("the reloaded model predicts otherwise")
+    except (Exception, SystemExit) as error:
+        return model, f"This record cannot be verified. Mend save and load: {job.reason(error)}"
+    return again, ""
+
+
+def _parameters(job: Job, model: Baseline) -> int | None:
+    """Our own count is unknown if the checkpoint is too large for it: some weights were hidden."""
+    try:
+        count = model.known_parameters()
+    except Exception as error:
+        print(f"Warning: the parameters are not counted: {job.reason(error)}")
+        return None
+    saved = sum(path.stat().st_size for path in job.checkpoint.rglob("*") if path.is_file())
+    is_ours = type(model).count_parameters is Baseline.count_parameters
+    if is_ours and count and saved > BYTES_PER_PARAMETER * count + BYTES_BESIDE_PARAMETERS:
+        print("Warning: some parameters were not found. Define count_parameters(self).")
+        return None
+    return count
+
+
+def outcome(
+    job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
+) -> dict[str, Any]:
+    """Fields of the record."""
+    model, beside = predictions.model, None
+    peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
+    if job.data.solver and job.split == "test":
+        with suppress(ConvergenceError):  # Another solver made this data.
+            beside = time_beside(predictions, scores.metrics().mrh1)
+    reloaded, unverifiable = _reloaded(job, model, fit)
+    if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
+        workspace.settle(job, fit)
+    warnings = [
+        f"Warning: {mistake}" for mistake in (*job.failed_checks, *scores.likely_mistakes())
+    ]
+    divergence = fit.divergence and Divergence.model_validate(fit.divergence)
+    if note := " ".join(filter(None, [str(divergence or ""), fit.note, unverifiable, *warnings])):
+        print(note)
+    path = job.entry.plugin.path
+    cost = Cost(
+        train_seconds=fit.seconds,
+        predict_seconds_per_sample=predictions.seconds_per_sample,
+        cores_shared=predictions.cores_shared or not cores_claimed,
+        parameters=_parameters(job, reloaded),
+        peak_memory_bytes=max(peak, fit.peak_memory_bytes),
+        peak_device_bytes=device_peak,
+        **job.data_cost(),
+    )
+    return {
+        **scores.record_fields(),
+        **(beside.record_fields(cost) if beside else {"cost": cost}),
+        "transfers": {
+            name: score_transfer(model, one, path) for name, one in job.transfers.items()
+        },
+        "checkpoint": fit.checkpoint,
+        "note": provenance.without_paths(note)[:2000],
+        "divergence": divergence,
+        "history": fit.history,
+    }
+
+
+def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
+    """The files that the adapter has read are noted and copied, for later runs and `verify`."""
+    plugin = job.entry.plugin.having_read(footprint)
+    if plugin.footprint.reads:
+        write_text(
+            job.results.footprint_path(plugin.digest), json.dumps(plugin.footprint.as_json())
+        )
+        copies.keep(plugin, job.data_dir)
+    machine = {
+        "hardware": provenance.hardware(job.device, job.threads),
+        "device": job.device,
+        "tf32": uses_tf32(),
+        "computed_by": provenance.computed_by(plugin),
+    }
+    job = replace(job, entry=replace(job.entry, plugin=plugin))
+    return job.record(status="ok", machine=machine, **fields)

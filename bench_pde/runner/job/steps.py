@@ -1,0 +1,58 @@
+"""The way through a job, in its own process, for built-ins and users' models alike."""
+
+import traceback
+
+import numpy as np
+
+from bench_pde.errors import NotApplicable
+from bench_pde.fem.norms import mean_relative_error
+from bench_pde.fem.residual import solves
+from bench_pde.fem.solver.many import solve_many
+from bench_pde.models.predictions import Predictions
+from bench_pde.results import provenance
+from bench_pde.results.record import Record
+from bench_pde.runner.job import workspace
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.job.fitting import fitted
+from bench_pde.runner.job.outcome import outcome, recorded
+from bench_pde.scoring.scorer import Scorer
+from bench_pde.system.devices import require_working
+from bench_pde.system.files import write_text
+
+
+def _steps(job: Job, cores_claimed: bool) -> Record:
+    """Data, fit, predict, score, record."""
+    with workspace.opened(job) as footprint:
+        (train, validation), test = job.samples(), job.data.split(job.split)
+        job.data.require_paired([*train.stored_splits(), *validation.stored_splits(), test])
+        model, fit = fitted(job, train, validation, footprint)
+        predictions = Predictions(model, test)
+        scores = Scorer(test, predictions)
+        found = outcome(job, fit, predictions, scores, cores_claimed)
+    return recorded(job, found, footprint())
+
+
+def run_job(job: Job, cores_claimed: bool) -> Record:
+    """A record whatever the model does."""
+    try:
+        # As late as possible, since a user may edit or move the files while this process starts.
+        job = job.located()
+        require_working(job.device)
+        return _steps(job, cores_claimed)
+    except NotApplicable as lack:
+        return job.record(
+            status="not applicable", note=f"{str(lack)[:1].upper()}{str(lack)[1:1999]}."
+        )
+    except (Exception, SystemExit) as error:
+        reason = job.reason(error)
+        write_text(job.directory / "traceback.txt", traceback.format_exc())
+        return job.failure(reason)
+
+
+def warm_up() -> None:
+    """Do once, before jobs are forked, what each would otherwise spend its first second on."""
+    kappa = np.ones((2, 21, 21))
+    u = solve_many(kappa)
+    solves(u[0], kappa[0])
+    mean_relative_error(u, u)
+    provenance.environment()

@@ -1,0 +1,99 @@
+"""A job's directory: the finished fit in it, and whether that is still good."""
+
+import json
+import shutil
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from bench_pde.results.directory import directory_hash
+from bench_pde.runner.job.definition import Job
+from bench_pde.system.files import digest, write_text
+from bench_pde.system.plugins.process import entered
+from bench_pde.system.watching.footprint import Footprint
+from bench_pde.system.watching.watcher import interrupted_footprint
+
+JOURNAL = "reads.jsonl"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What a finished call of `fit` leaves in fit.json."""
+
+    seconds: float
+    peak_memory_bytes: int
+    checkpoint: str | None
+    note: str
+    history: Sequence[Sequence[float]]
+    footprint: dict[str, Any] | None = None
+    divergence: dict[str, int | None] | None = None
+
+    def write(self, directory: Path) -> None:
+        table = asdict(self)
+        write_text(
+            directory / "fit.json",
+            json.dumps(table | {"checksum": digest([table, self.checkpoint])}),
+        )
+
+    @classmethod
+    def read(cls, directory: Path) -> "Fit | None":
+        """None unless the file and the checkpoint beside it are as they were."""
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            table = json.loads((directory / "fit.json").read_text())
+            if table.pop("checksum") == digest([table, directory_hash(directory / "model")]):
+                return cls(**{k: table[k] for k in table.keys() & cls.__annotations__})
+        return None
+
+
+def set_aside(job: Job) -> None:
+    """Make room for a new checkpoint. A record that names the present one still finds it."""
+    if found := directory_hash(job.checkpoint):
+        aside = job.results.set_aside(job.directory, found)
+        shutil.rmtree(aside, ignore_errors=True)
+        aside.mkdir()
+        job.checkpoint.rename(aside / job.checkpoint.name)
+
+
+def _clear(job: Job) -> None:
+    set_aside(job)
+    shutil.rmtree(job.directory, ignore_errors=True)
+
+
+def clear_once(job: Job) -> None:
+    """Start afresh for --force, but keep what this job did on a worker that was lost."""
+    mark = job.directory / f"forced-{job.identity}"
+    if not mark.exists():
+        _clear(job)
+        write_text(mark, "")
+
+
+def _own_work(job: Job) -> Footprint | None:
+    """What the job's earlier work read. If one of those files has changed, it is set aside."""
+    if (fit := Fit.read(job.directory)) and fit.footprint:
+        footprint: Footprint | None = Footprint.from_json(fit.footprint)
+    else:
+        footprint = interrupted_footprint(job.directory / JOURNAL)
+    if not (footprint and job.entry.plugin.changed_since(footprint, job.data_dir)):
+        return footprint
+    _clear(job)
+    return None
+
+
+def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
+    """Take up whatever earlier work is still good, and give this process to the job's adapter."""
+    earlier = _own_work(job)
+    (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
+    for name in (JOURNAL, "traceback.txt"):
+        (job.directory / name).unlink(missing_ok=True)
+    outputs, options = job.results.outputs(), json.dumps(job.entry.options).split('"')
+    return entered(
+        job.entry.plugin, job.data_dir, job.seed, outputs, job.directory / JOURNAL, options, earlier
+    )
+
+
+def settle(job: Job, fit: Fit) -> None:
+    """The checkpoint is sound, so neither the training's state nor an equal copy need be kept."""
+    shutil.rmtree(job.results.set_aside(job.directory, fit.checkpoint), ignore_errors=True)
+    shutil.rmtree(job.directory / "scratch", ignore_errors=True)

@@ -1,0 +1,96 @@
+"""Running one job under its locks, and the pool that runs many on this machine."""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
+
+from filelock import BaseFileLock, Timeout
+
+from bench_pde.data.build import build_shards
+from bench_pde.data.store import Shard
+from bench_pde.errors import Crashed, Terminated
+from bench_pde.results.record import Record
+from bench_pde.runner.display import RunDisplay
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.job.finished import finished
+from bench_pde.runner.job.steps import run_job
+from bench_pde.runner.job.workspace import clear_once
+from bench_pde.system.claims import claim_cores, claim_device
+from bench_pde.system.devices import confined
+from bench_pde.system.plugins.process import libraries_for
+from bench_pde.system.processes import Listener, Process
+from bench_pde.system.threads import map_in_threads
+
+
+def _locked(lock: BaseFileLock, listener: Listener) -> AbstractContextManager[object]:
+    for attempt in itertools.count():
+        with suppress(Timeout):
+            return lock.acquire(timeout=1)
+        if listener.cancelled.is_set():
+            break
+        if not attempt:
+            listener.on_output("waiting for another run that is doing this job")
+    raise CancelledError
+
+
+def execute(
+    job: Job,
+    listener: Listener,
+    on_record: Callable[[Record], object] = lambda _: None,
+    *,
+    can_move: bool = False,
+) -> Record:
+    """Run a job unless it is finished, as it is if another run got there first.
+
+    `on_record` runs while the job still holds its cores, so it disturbs no other job's timing.
+    With `can_move`, a job that is told to end raises Terminated, to go on elsewhere.
+    """
+    with ExitStack() as stack:
+        # Rows with other labels, or of another split, may share a training.
+        for name in (job.location, job.directory.relative_to(job.results.root)):
+            stack.enter_context(_locked(job.results.lock(name), listener))
+        record = finished(job)
+        if record is None:
+            if job.force:
+                clear_once(job)
+            device = stack.enter_context(
+                claim_device(job.device, listener.cancelled, listener.on_output)
+            )
+            claimed = stack.enter_context(claim_cores(job.threads))
+            listener.on_progress(0.0)
+            try:
+                libraries = libraries_for(job.entry.plugin)
+                with closing(Process(job.threads, listener, device, libraries)) as process:
+                    record = process.call(run_job, replace(job, device=confined(device)), claimed)
+            except Crashed as crash:
+                if can_move and isinstance(crash, Terminated):
+                    raise
+                record = job.failure(str(crash))
+        job.results.save(record)
+        on_record(record)
+        return record
+
+
+class LocalPool:
+    """Builds data on `cores` threads, and runs `slots` jobs at a time."""
+
+    def __init__(self, cores: int, slots: int) -> None:
+        self.cores, self.slots = cores, slots
+
+    def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
+        build_shards(shards, self.cores, display.built)
+
+    def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
+        def run_one(job: Job, cancelled: threading.Event) -> Record:
+            printed, progressed, validated = (
+                partial(tell, job)
+                for tell in (display.printed, display.progressed, display.validated)
+            )
+            listener = Listener(printed, progressed, cancelled, validated)
+            return execute(job, listener, partial(display.recorded, job))
+
+        return map_in_threads(run_one, jobs, self.slots)

@@ -1,0 +1,1 @@
+"""From a request to its jobs, and what they will cost."""

@@ -1,0 +1,179 @@
+"""Printing the plan of a build or a run."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tabulate import tabulate
+
+from bench_pde.data.build import bytes_to_build, missing_shards, require_memory
+from bench_pde.data.room import Room, format_bytes, free_bytes, total_bytes
+from bench_pde.data.store import Shard
+from bench_pde.data.suites import Suite
+from bench_pde.report import formats
+from bench_pde.results.provenance import other_version
+from bench_pde.results.record import Record
+from bench_pde.runner.dispatch import gpu_of, local_slots, waves
+from bench_pde.runner.job.definition import Job, full_solve_equivalents
+from bench_pde.runner.job.finished import why_again
+from bench_pde.runner.plan.durations import ModelPlan, estimate_build_seconds
+from bench_pde.runner.plan.request import Request
+from bench_pde.system.allowance import usable_memory
+
+LONG_SECONDS = 6 * 3600
+DAY_SECONDS = 24 * 3600
+
+
+def announce_suite(suite: Suite, split: str) -> None:
+    reference = f" and a reference of {suite.reference_cells}" if suite.reference_cells else ""
+    samples = getattr(suite.samples, split)
+    print(f"Suite {suite.name}: {suite.cells} cells{reference}, {samples:,} {split} samples.")
+
+
+def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
+    """Say what must be built, refuse to start without the memory, and return its seconds."""
+    shards = missing_shards(wanted, thorough=False)
+    if not shards:
+        print("Data: all there.")
+        return 0.0
+    root, size = shards[0].recipe.root, format_bytes(sum(shard.bytes for shard in shards))
+    print(f"Data: {sum(map(len, shards)):,} samples to solve, {size}, in {root}")
+    if changed := [shard.recipe.case.name for shard in shards if shard.recipe.generation]:
+        print(
+            f"      kappa of {_cases(changed)} has changed, and its earlier data stays beside this"
+        )
+    if not request.dry_run:
+        require_memory([] if request.scheduler else shards)
+    seconds = estimate_build_seconds(shards) / request.cores
+    free = format_bytes(free_bytes(root))
+    cores = f"{request.cores} core{'s' if request.cores > 1 else ''}"
+    print(f"      about {formats.seconds(seconds)} on {cores}; {free} are free")
+    needed, memory = bytes_to_build(shards), usable_memory()
+    verdict = f"{'too much for' if needed > memory else 'of'} the {format_bytes(memory)} here"
+    print(f"      about {format_bytes(needed)} of memory for each core, {verdict}")
+    return seconds
+
+
+def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
+    """Say if not all data fits at once. Returns the seconds of solving some of it again."""
+    capacity = room.capacity()
+    needs = [
+        {shard.path: shard for job in wave for shard in job.shards()}
+        for wave in waves(jobs, lambda: capacity)
+    ]
+    if len(needs) == 1:
+        return 0.0
+    seen: set[Path] = set()
+    again = []
+    for before, shards in itertools.pairwise(needs):
+        seen |= before.keys()
+        again += [shards[path] for path in shards.keys() & (seen - before.keys())]
+    seconds = estimate_build_seconds(again) / request.cores
+    most = format_bytes(max(total_bytes(shards.values()) for shards in needs))
+    print(
+        f"Disk: {format_bytes(room.allowance)} are allowed (--disk-gb), so the run goes case by "
+        f"case, with up to {most} of data at a time."
+    )
+    if again:
+        print(f"      Solving data again for later seeds takes about {formats.seconds(seconds)}.")
+    return seconds
+
+
+def _line(plan: ModelPlan) -> list[str]:
+    job, bound = plan.jobs[0], "over " if plan.is_lower_bound else ""
+    data = formats.count(full_solve_equivalents(job.train_counts))
+    times = (bound + formats.seconds(plan.seconds * count) for count in (1, len(plan.jobs)))
+    return [job.model, str(len(plan.jobs)), data, *times]
+
+
+def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
+    if slow := [plan for plan in plans if plan.seconds > LONG_SECONDS]:
+        each = ", ".join(f"{p.jobs[0].entry.name} {formats.seconds(p.seconds)}" for p in slow)
+        on_cpu = slow[0].jobs[0].device == "cpu"
+        print(f"\nOn this {'CPU' if on_cpu else 'GPU'}, one training takes: {each}.")
+        print("Narrow the run with --case, --model and --seeds 1, or shorten each training with")
+        print(f"--max-train-seconds S{', or use a GPU with --device cuda' if on_cpu else ''}.")
+        print("Ctrl-C is safe: the same command resumes.")
+    entries = [plan.jobs[0].entry for plan in plans]
+    unlimited = [e.name for e in entries if e.track != "solver" and not e.obeys_time_limit]
+    if request.max_train_seconds and unlimited:
+        print(f"\nThese have no schedule to shorten, and fit to the end: {', '.join(unlimited)}.")
+
+
+def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
+    """The cheapest models, as many as fit into these seconds."""
+    costs = [plan.seconds * len({job.case for job in plan.jobs}) for plan in plans]
+    cheapest = sorted(range(len(plans)), key=costs.__getitem__)
+    totals = itertools.accumulate(costs[k] for k in cheapest)
+    fitting = sorted(k for k, total in zip(cheapest, totals, strict=True) if total <= seconds)
+    if len(fitting) == len(plans):
+        print("The first seed of every row comes first, and takes under a day.")
+    elif chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
+        command = replace(request, seeds=1).command([plan.jobs[0].entry for plan in chosen])
+        print(f"\nThis part can finish here in a day:\n{command}")
+
+
+def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
+    """Why jobs run again, and which finished rows come from other code."""
+    again: dict[tuple[str, str | None], list[str]] = {}
+    for job in pending:
+        again.setdefault((job.model, why_again(job)), []).append(job.case.name)
+    for (model, reason), cases in again.items():
+        if reason:
+            print(f"Runs again: {model} on {_cases(cases)}: {reason}.")
+    older: dict[tuple[str, str | None], list[str]] = {}
+    for record in finished:
+        older.setdefault((record.label, other_version(record)), []).append(record.case)
+    for (model, version), cases in older.items():
+        if version:
+            print(f"From another version: {model} on {_cases(cases)} ran with {version}.")
+    if any(version for _, version in older):
+        print("Those rows are kept. To measure one again, name it and add --force.")
+
+
+def _cases(names: list[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct) if len(distinct) < 3 else f"{len(distinct)} cases"
+
+
+def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
+    """Print how many jobs are open, and why."""
+    print(f"Jobs: {len(pending)} to run, {len(finished)} finished.")
+    _explain(pending, finished)
+    for doubt in dict.fromkeys(doubt for job in pending for doubt in job.failed_checks):
+        print(f"Warning: {doubt}")
+
+
+def require_room(room: Room, jobs: Sequence[Job]) -> None:
+    """Refuse jobs whose largest case does not fit the disk."""
+    by_case: dict[str, list[Shard]] = {}
+    for job in jobs:
+        by_case.setdefault(job.case.name, []).extend(job.shards())
+    largest = max(by_case, key=lambda case: total_bytes(by_case[case]))
+    room.require(total_bytes(by_case[largest]), f"the data of {largest}")
+
+
+def announce_work(
+    request: Request,
+    room: Room,
+    pending: Sequence[Job],
+    plans: Sequence[ModelPlan],
+    data_seconds: float,
+) -> None:
+    """Print what the disk and each model will take, and how to make a long run shorter."""
+    seconds = data_seconds + _announce_waves(request, room, pending)
+    headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
+    print(f"\n{tabulate([*map(_line, plans)], headers, disable_numparse=True)}")
+    for plan in (plan for plan in plans if plan.fault):
+        print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
+    slots = local_slots(request, pending)
+    seconds += sum(plan.seconds * len(plan.jobs) for plan in plans) / slots
+    if request.scheduler:
+        print(f"\nIn all {formats.seconds(seconds)}, to be shared by workers like this machine.")
+    else:
+        print(f"\nAbout {formats.seconds(seconds)} in all, with {slots} at a time.")
+    _advise(request, plans)
+    if seconds > DAY_SECONDS and not gpu_of(pending) and not request.scheduler:
+        _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * slots)
+    print()

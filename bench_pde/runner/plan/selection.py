@@ -1,0 +1,130 @@
+"""From a request to its jobs or its data, refusing mistakes before any work starts."""
+
+from pathlib import Path
+
+from bench_pde.data.cases import Case
+from bench_pde.data.datasets import suite_source, transfer_sources
+from bench_pde.data.sampling import SPLITS
+from bench_pde.data.source import CaseData
+from bench_pde.data.store import SOLVERS, Shard
+from bench_pde.data.suites import Protocol, Suite, load_suite
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.solver.fenics import require_fenics
+from bench_pde.models.entries import Entry, find_entries
+from bench_pde.results.directory import Results
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.job.finished import with_stored_work
+from bench_pde.runner.plan.request import Request
+from bench_pde.system.devices import check_device, devices_meant
+from bench_pde.system.files import builtin_suites, data_directory
+from bench_pde.system.parsing import validated
+
+# Jobs use cores better than their threads do, but each takes memory, and its case takes disk.
+SIDE_BY_SIDE = 4
+
+
+def select_suite(request: Request) -> Suite:
+    suite = load_suite(request.suite)
+    # A built-in suite's [training] needs no check, and so no import of torch.
+    inherited = load_suite(suite.extends).training if suite.extends in builtin_suites() else {}
+    if request.suite.lower() not in builtin_suites() and suite.training != inherited:
+        from bench_pde.models.torch_baseline import TorchBaseline
+
+        validated(TorchBaseline.Options, suite.training, f"{request.suite}: training")
+    return suite.with_problems(request.problems)
+
+
+def select_protocol(request: Request, suite: Suite) -> Protocol:
+    solver = choose("solver", request.solver, SOLVERS)
+    if solver == "fenics":
+        require_fenics()
+    return suite.protocol(solver)
+
+
+def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tuple[str, ...]:
+    is_named = entry.plugin.is_builtin or "model" in suite.options.get(entry.name, {})
+    is_known = case.plugin.is_builtin or case.is_imported
+    problem = () if is_known else ("--problem", case.plugin.path.name)
+    named = Path(request.suite).name
+    model = entry.name if is_named else entry.plugin.path.name
+    return "--suite", named, *problem, "--case", case.name, "--model", model
+
+
+def _sources(
+    request: Request, suite: Suite, cases: list[Case]
+) -> list[tuple[CaseData, dict[str, CaseData]]]:
+    """Each case's own, and those of its transfers. Its kappa is the one that a job will get."""
+    found = []
+    for case in cases:
+        recorded = Results(request.out).generations(suite.name, case, suite.cells)
+        own = suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
+        found.append((own, transfer_sources(suite, own, request.data_dir)))
+    return found
+
+
+def _default_threads(request: Request, device: str, models: int) -> int:
+    """All cores, shared out among the GPUs or the models. A worker's cores are not known here."""
+    together = min(models, SIDE_BY_SIDE) if device == "cpu" else len(devices_meant(device))
+    return 1 if request.scheduler else max(1, request.cores // together)
+
+
+def left_out(request: Request, suite: Suite) -> list[str]:
+    """The models that need a GPU, unless the request has one or names them."""
+    named = [model.strip().lower() for model in request.models if isinstance(model, str)]
+    is_open = (not request.models or "all" in named) and (request.device or "cpu").lower() == "cpu"
+    return [name for name in suite.needs_gpu if is_open and name not in named]
+
+
+def select_jobs(request: Request) -> list[Job]:
+    suite = select_suite(request)
+    protocol = select_protocol(request, suite)
+    cases = suite.find_cases(request.cases or suite.cases)
+    device = check_device(request.device or "cpu", local=not request.scheduler)
+    entries = find_entries(suite, request.models or suite.models, request.data_dir, request.options)
+    entries = [entry for entry in entries if entry.name.lower() not in left_out(request, suite)]
+    if not entries:
+        raise UsageError(f"suite '{suite.name}' lists no models to run here; name one with --model")
+    if protocol.solver == "fenics" and any(entry.galerkin for entry in entries):
+        raise UsageError("galerkin targets need the default solver; drop --solver fenics")
+    if suite.imported and any(entry.galerkin for entry in entries):
+        raise UsageError("galerkin targets need the equation, which imported data does not have")
+    sources = _sources(request, suite, cases)
+    jobs = [
+        Job(
+            suite.name,
+            protocol,
+            data,
+            entry,
+            seed,
+            data_directory(request.data_dir),
+            Results(request.out.absolute()),
+            device if entry.uses_device else "cpu",
+            request.threads or suite.threads or _default_threads(request, device, len(entries)),
+            request.max_train_seconds if entry.obeys_time_limit else None,
+            request.force,
+            _selectors(request, suite, data.case, entry),
+            transfers if request.split == "test" else {},
+            split=request.split,
+        )
+        for entry in entries
+        for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
+        for data, transfers in sources
+    ]
+    return [*map(with_stored_work, jobs)]
+
+
+def select_shards(request: Request, names: list[str]) -> list[Shard]:
+    """Of the named splits (or all) of the chosen cases: whole, or as the models use them."""
+    wanted = [choose("split", name, SPLITS) for name in names] or SPLITS
+    if request.models:
+        shards = [shard for job in select_jobs(request) for shard in job.shards()]
+    else:
+        suite = select_suite(request)
+        select_protocol(request, suite)
+        splits = []
+        for own, transfers in _sources(
+            request, suite, suite.find_cases(request.cases or suite.cases)
+        ):
+            splits += [*map(own.split, SPLITS), *(one.split("test") for one in transfers.values())]
+        shards = [shard for split in splits for shard in split.shards]
+    return [shard for shard in shards if shard.recipe.split in wanted]

@@ -1,0 +1,188 @@
+"""A run or a build from start to end: the plan, the work and the board."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bench_pde.data.build import missing_shards, require_space
+from bench_pde.data.room import Room, in_use
+from bench_pde.data.suites import load_suite
+from bench_pde.errors import Crashed, UsageError
+from bench_pde.models.entries import Model
+from bench_pde.report.pages import are_current, require_board_directory, write_pages
+from bench_pde.results.record import Record
+from bench_pde.runner.checks.problems import failed_checks
+from bench_pde.runner.dispatch import build_data, gpu_of, local_slots, open_pool, run_jobs
+from bench_pde.runner.display import RunDisplay
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.job.finished import finished
+from bench_pde.runner.plan.durations import plan_models
+from bench_pde.runner.plan.printing import (
+    announce_data,
+    announce_jobs,
+    announce_suite,
+    announce_work,
+    require_room,
+)
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import left_out, select_jobs, select_shards
+from bench_pde.runner.pricing import add_prices
+from bench_pde.runner.summary import print_summary
+from bench_pde.system.devices import check_device, has_cuda_driver, require_working
+from bench_pde.system.files import data_directory
+from bench_pde.system.processes import SILENT, call_isolated
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def _try_device(device: str) -> None:
+    try:
+        call_isolated(require_working, device, threads=1, listener=SILENT)
+    except Crashed as crash:
+        raise UsageError(f"device '{device}' cannot compute: {crash}. Check its driver.") from None
+
+
+def _with_device(request: Request) -> tuple[Request, str]:
+    """The request with its device settled, and what the plan says of that."""
+    if request.device:
+        device = check_device(request.device, local=not request.scheduler)
+        return replace(request, device=device), device
+    if request.scheduler:
+        return request, "cpu. For the workers' GPUs, add --device cuda"
+    if not has_cuda_driver():
+        return request, "cpu, as there is no CUDA GPU"
+    try:
+        _try_device(check_device("cuda"))
+    except UsageError as error:
+        return request, f"cpu, as {error}".removesuffix(".")
+    return replace(request, device="cuda"), "cuda"
+
+
+def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
+    """Print the plan, and return the jobs with the cheap models first."""
+    data_seconds = announce_data(request, [shard for job in pending for shard in job.shards()])
+    # A dry run shows its whole plan before it refuses.
+    if not request.dry_run:
+        require_room(room, pending)
+    plans = plan_models(pending, has_device=not request.scheduler)
+    announce_work(request, room, pending, plans, data_seconds)
+    if request.dry_run:
+        require_room(room, pending)
+    return [job for plan in plans for job in plan.jobs]
+
+
+def run_request(request: Request) -> list[Record]:
+    """The records of all that was asked for. After a dry run, of what was finished already."""
+    require_board_directory(request.out)
+    suite, is_chosen = load_suite(request.suite), bool(request.device)
+    announce_suite(suite, request.split)
+    request, device = _with_device(request)
+    print(f"Device: {device}.")
+    if names := left_out(request, suite):
+        print(f"Left out, as they need a GPU: {', '.join(names)}. --model NAME runs one anyway.")
+    jobs, room = select_jobs(request), request.room()
+    found = [finished(job) for job in jobs]
+    records = [record for record in found if record]
+    pending = [job for job, record in zip(jobs, found, strict=True) if not record]
+    if is_chosen and (gpu := gpu_of(pending)) and not request.scheduler:
+        _try_device(gpu)
+    against = {case: failed_checks(case) for case in {job.case for job in pending}}
+    pending = [replace(job, failed_checks=against[job.case]) for job in pending]
+    announce_jobs(pending, records)
+    pending = _planned(request, room, pending) if pending else []
+    if request.dry_run:
+        return records
+    for record in records:
+        jobs[0].results.save(record)
+    with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
+        records += run_jobs(pending, pool, room, display)
+    if plan := suite.estimates:
+        add_prices(jobs, records, plan, local_slots(request, jobs))
+    if request.split == "test" and not are_current(jobs[0].results):
+        for problem in write_pages(jobs[0].results):
+            print(f"Left off the board: {problem}")
+    print_summary(request, jobs, records)
+    return records
+
+
+def build_request(request: Request, split_names: list[str]) -> None:
+    shards = select_shards(request, split_names)
+    announce_data(request, shards)
+    require_space(missing_shards(shards, thorough=False))
+    if not request.dry_run:
+        with in_use(shards), open_pool(request) as pool, RunDisplay(0) as display:
+            build_data(shards, pool, display)
+        print(f"The data is complete in {data_directory(request.data_dir)}")
+
+
+def run(
+    suite: str | Path,
+    models: Iterable[Model | Path] | Model | Path | None = None,
+    cases: Iterable[str | Path] | str | Path | None = None,
+    *,
+    problems: Iterable[str | Path] | str | Path | None = None,
+    seeds: int | None = None,
+    device: str | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    max_train_seconds: float | None = None,
+    solver: str = "multigrid",
+    out: str | Path = "runs",
+    data_dir: str | Path | None = None,
+    force: bool = False,
+    dry_run: bool = False,
+    split: str = "test",
+    options: Mapping[str, Any] | None = None,
+    disk_gb: float | None = None,
+) -> "pandas.DataFrame":
+    """Fit and score models, write the board, and return a table with a row for each record.
+
+    Finished jobs do not run again, so the same call resumes after an interrupt. A model that
+    fails is a row whose `status` is "failed". A mistake in the call raises UsageError.
+
+    Parameters
+    ----------
+    suite
+        A built-in suite's name, or a suite file.
+    models
+        Names, adapter files, subclasses of `Baseline`, or "all". Default: the suite's.
+    cases
+        Names or problem files. Default: the suite's.
+    problems
+        Problem files whose cases `cases` may name.
+    seeds
+        How many times to train each model, each with another seed. Default: the suite's number.
+    device
+        "cpu", "cuda", "cuda:N" or "mps". Default: a working CUDA GPU, else the CPU.
+    workers
+        How many cores to use here. Default: all.
+    threads
+        Cores for each job. Default: the suite's number, else an equal share.
+    scheduler
+        The address of a Dask scheduler, whose workers then do the work.
+    max_train_seconds
+        Fit each training into this time, and mark its row as shortened.
+    solver
+        What solves the data: "multigrid" or "fenics".
+    out
+        The results directory.
+    data_dir
+        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+    force
+        Whether finished jobs run again.
+    dry_run
+        Print the plan, and stop.
+    split
+        What to score on. "validation", for tuning, touches no test sample.
+    options
+        Such as {"learning_rate": [1e-3, 3e-3]}. Each combination of values is a row.
+    disk_gb
+        The allowance for generated data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20.
+    """
+    records = run_request(Request.of(**locals()))
+    from bench_pde.results.table import results_table  # pandas is slow to load.
+
+    return results_table(records)

@@ -1,1 +1,0 @@
-"""From a request to finished jobs, here or on a cluster."""

@@ -1,0 +1,1 @@
+"""The expectation of a quantity, by Monte Carlo methods."""

@@ -1,0 +1,151 @@
+"""`estimate`: its arguments, its progress, and what an interrupt leaves."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bench_pde.arguments import positive, whole
+from bench_pde.data.cases import Case, one_case
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.equation import Quantity
+from bench_pde.limits import MAX_CELLS
+from bench_pde.report import formats
+from bench_pde.studies.means.approximations import coarser_levels, level, surrogate
+from bench_pde.studies.means.estimator import Estimate, Estimator, Goal
+from bench_pde.studies.means.sampler import SOBOL_DIMENSIONS, Sampler
+from bench_pde.studies.means.workers import Workers
+from bench_pde.system.allowance import core_count
+from bench_pde.system.bars import Bar, open_bars
+
+METHODS = ("mc", "qmc", "mlmc")
+CELLS = 320
+# Work that takes longer is announced.
+LONG_SECONDS = 10
+# Below it, the solver's own tolerance would show.
+LEAST_TOLERANCE = 1e-9
+
+
+def make_sampler(
+    case: Case,
+    quantity: str | Quantity,
+    cells: int,
+    method: str,
+    model: Callable[..., Any] | None,
+    seed: int,
+) -> Sampler:
+    if case.is_imported:
+        raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
+    if method == "qmc" and case.p > SOBOL_DIMENSIONS:
+        raise UsageError(f"qmc takes at most {SOBOL_DIMENSIONS:,} parameters, not {case.p:,}")
+    if not callable(quantity):
+        quantity = choose("quantity", str(quantity), case.equation.quantities)
+    approximations = [level(cells), *([surrogate(model, cells)] if model else ())]
+    approximations += coarser_levels(cells) if method == "mlmc" else ()
+    return Sampler(case, quantity, tuple(approximations), seed)
+
+
+def _named_case(name: str, files: Sequence[str | Path], model: Any) -> Case:
+    """A file that the user gives decides. Without one, a model knows its own case."""
+    own: Case | None = getattr(model, "case", None)
+    if own and own.name == name.strip().lower() and not files:
+        return own
+    return one_case(name, files)
+
+
+def _model_cells(model: Any, case: Case, cells: int | None) -> int:
+    if model is not None and not callable(model):
+        raise UsageError(
+            f"model must come from load_model, or be a function of kappa and y, not {model!r:.80}"
+        )
+    own = getattr(model, "cells", None)
+    if (trained := getattr(model, "case", case)).name != case.name:
+        raise UsageError(f"the model was trained on {trained.name}, not on {case.name}")
+    if own and cells not in (None, own):
+        raise UsageError(f"the model was trained on {own} cells, not on {cells}; leave cells out")
+    return whole(own or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
+
+
+class _Progress:
+    def __init__(self, name: str, workers: Workers) -> None:
+        self._name, self._workers, self._bars, self._announced = name, workers, open_bars(), 0.0
+
+    def __call__(self, seconds: float | None, share: float) -> None:
+        if seconds:
+            cores = self._workers.sharing(seconds)
+            if seconds / cores > max(LONG_SECONDS, 2 * self._announced):
+                self._announced = seconds / cores
+                self._bars.say(
+                    f"{self._name} needs about {formats.seconds(float(f'{seconds / cores:.2g}'))} "
+                    f"more on {formats.counted(cores, 'core')}. Ctrl-C gives what is known so far."
+                )
+        self._bars.show({self._name: Bar(share)})
+
+    def close(self) -> None:
+        self._bars.close()
+
+
+def estimate(
+    case: str | Path | Case,
+    quantity: str | Quantity = "integral",
+    *,
+    cells: int | None = None,
+    tolerance: float = 1e-3,
+    absolute_tolerance: float | None = None,
+    method: str | None = None,
+    model: Callable[..., Any] | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    problems: Iterable[str | Path] | str | Path = (),
+) -> Estimate:
+    """Estimate the expectation of a quantity. After an interrupt, return what is known so far.
+
+    Parameters
+    ----------
+    case
+        A name, a problem file with one case, or a `Case`.
+    quantity
+        The name of one of the case's, or a function of u and kappa.
+    cells
+        The grid on which the expectation is meant. Default: the model's, or else 320.
+    tolerance
+        Sampling ends when the standard error is at most this share of the mean's size.
+    absolute_tolerance
+        A standard error that is enough in any case.
+    method
+        "mc", "qmc" or "mlmc". Default: "mlmc", and with a model "mc".
+    model
+        From `load_model`, or a function that takes batches kappa= and y= and returns u. It is a
+        control variate, so its errors cost time and never bias the result.
+    seed
+        Decides the samples.
+    workers
+        How many cores to use. Default: all.
+    problems
+        Files of your own problems.
+    """
+    if not isinstance(case, Case):
+        files = [problems] if isinstance(problems, str | Path) else [*problems]
+        case = _named_case(str(case), files, model)
+    method = choose("method", str(method or ("mc" if model else "mlmc")), METHODS)
+    absolute = (
+        0 if absolute_tolerance is None else positive(absolute_tolerance, "absolute_tolerance")
+    )
+    if (goal := Goal(positive(tolerance, "tolerance"), absolute)).relative < LEAST_TOLERANCE:
+        raise UsageError(f"tolerance must be at least {LEAST_TOLERANCE:g}, not {tolerance:g}")
+    cells, seed = _model_cells(model, case, cells), whole(seed, "seed", 0)
+    sampler = make_sampler(case, quantity, cells, method, model, seed)
+    count = core_count() if workers is None else whole(workers, "workers")
+    with (
+        Workers(sampler, count) as pool,
+        closing(_Progress(f"{case.name} by {method}", pool)) as bar,
+    ):
+        estimator = Estimator(sampler, pool, is_quasi=method == "qmc", report=bar)
+        try:
+            return estimator.reach(goal)
+        except KeyboardInterrupt:
+            if not estimator.pilot.has_error:
+                raise
+            warnings.warn("interrupted, so the estimate has not its tolerance yet", stacklevel=2)
+            return estimator.result(is_interrupted=True)

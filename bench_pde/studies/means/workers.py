@@ -1,0 +1,103 @@
+"""Evaluating blocks in order: here, or on all cores once that pays for starting processes.
+
+Threads would not do, since small grids spend their time in the interpreter.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import SimpleQueue
+
+from threadpoolctl import threadpool_limits
+
+from bench_pde.data.build import BYTES_PER_NODE
+from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
+from bench_pde.system.allowance import fitting_in_memory
+from bench_pde.system.processes import NUMERICAL, Listener, Process
+from bench_pde.system.threads import WAKE_SECONDS, map_in_threads
+
+# Work that takes so long on one core is shared out. A model's workers must load it first.
+WORTHWHILE_SECONDS, WITH_A_MODEL = 6, 20
+BYTES_PER_WORKER = 2**30
+_sampler: Sampler
+
+
+def _begin(sampler: Sampler) -> None:
+    global _sampler
+    _sampler = sampler
+    sampler.warm_up(tuple(k for k, one in enumerate(sampler.approximations) if one.model or not k))
+
+
+def _evaluate(block: Block) -> Evaluated:
+    return _sampler.evaluate(block)
+
+
+def _awaited(future: Future[Evaluated]) -> Evaluated:
+    while True:
+        with suppress(TimeoutError):
+            return future.result(WAKE_SECONDS)
+
+
+class Workers:
+    """Up to `count` processes that each hold the sampler. They start when they are first needed."""
+
+    def __init__(self, sampler: Sampler, count: int) -> None:
+        self._sampler, self._limits = sampler, threadpool_limits(1)
+        models = [one.model for one in sampler.approximations if one.model]
+        self._worthwhile = WITH_A_MODEL if models else WORTHWHILE_SECONDS
+        each = BYTES_PER_WORKER + BYTES_PER_NODE * sampler.approximations[0].cells ** 2
+        is_on_cpu = all(getattr(model, "device", "cpu") == "cpu" for model in models)
+        self._count = fitting_in_memory(count, each) if is_on_cpu else 1
+        self._processes: list[Process] = []
+        self._idle: SimpleQueue[Process] = SimpleQueue()
+        self._threads = ThreadPoolExecutor(self._count)
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._limits.restore_original_limits()
+        self._stop()
+        self._threads.shutdown(cancel_futures=True)
+
+    def _stop(self) -> None:
+        while self._processes:
+            self._processes.pop().close()
+
+    def sharing(self, seconds: float) -> int:
+        """Return how many cores work of this length gets."""
+        return self._count if self._processes or seconds > self._worthwhile else 1
+
+    def _start(self) -> None:
+        self._processes = [Process(1, Listener(), libraries=NUMERICAL) for _ in range(self._count)]
+        try:
+            map_in_threads(
+                lambda one, _: one.call(_begin, self._sampler), self._processes, self._count
+            )
+        except Exception:  # The quantity or the model holds something that cannot leave.
+            self._stop()
+            self._count = 1
+        for process in self._processes:
+            self._idle.put(process)
+
+    def _evaluate_there(self, block: Block) -> Evaluated:
+        process = self._idle.get()
+        try:
+            return process.call(_evaluate, block)
+        finally:
+            self._idle.put(process)
+
+    def evaluated(self, blocks: Iterable[Block], seconds: float) -> Iterator[Evaluated]:
+        """Only a few blocks are under way at a time, so memory stays flat."""
+        if not self._processes and self.sharing(seconds) > 1:
+            self._start()
+        if not self._processes:
+            yield from map(self._sampler.evaluate, blocks)
+            return
+        waiting: deque[Future[Evaluated]] = deque()
+        for block in blocks:
+            waiting.append(self._threads.submit(self._evaluate_there, block))
+            if len(waiting) > 4 * self._count:
+                yield _awaited(waiting.popleft())
+        yield from map(_awaited, waiting)

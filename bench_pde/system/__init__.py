@@ -1,0 +1,1 @@
+"""Processes, devices, clocks, files, and users' code."""

@@ -1,0 +1,85 @@
+"""Checking parsed files against pydantic models, with messages that name the key and the remedy."""
+
+import re
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic
+
+from bench_pde.errors import UsageError, unknown_name
+from bench_pde.limits import MAX_NESTING
+from bench_pde.system.files import read_text
+
+Model = TypeVar("Model", bound=pydantic.BaseModel)
+
+
+class Strict(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
+
+
+def _keys_at(model: Any, location: tuple[int | str, ...]) -> list[str]:
+    for key in location:
+        if key in model.model_fields:
+            annotation = model.model_fields[key].annotation
+            choices = (annotation, *typing.get_args(annotation))
+            model = next(choice for choice in choices if hasattr(choice, "model_fields"))
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def validated(model: type[Model], values: object, where: object) -> Model:
+    try:
+        return model.model_validate(values)
+    except pydantic.ValidationError as failure:
+        # A misspelt key also shows up as a missing one, and is the more useful of the two.
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    location = error["loc"]
+    if error["type"] == "extra_forbidden":
+        problem = unknown_name("key", str(location[-1]), _keys_at(model, location[:-1]))
+        location = location[:-1]
+    elif error["type"] == "missing":
+        problem = "this key is required"
+    elif not location and isinstance(error["input"], dict):
+        problem = error["msg"].removeprefix("Value error, ")
+    else:
+        problem = f"{error['msg'].removeprefix('Value error, ')} (got {error['input']!r:.80})"
+    key = ".".join(map(str, location))
+    raise UsageError(f"{where}: {key + ': ' if key else ''}{problem}")
+
+
+def _nested_too_deeply(value: object) -> bool:
+    level: list[Any] = [value]
+    for _ in range(MAX_NESTING + 1):
+        tables = [
+            one.values() if type(one) is dict else one for one in level if type(one) in (dict, list)
+        ]
+        level = [item for table in tables for item in table]
+    return bool(tables)
+
+
+def read_table(path: Path, parse: Callable[[str], Any], version: int) -> dict[str, Any]:
+    """Parse a TOML or JSON file whose format is at most `version`."""
+    text = read_text(path)
+    too_deep = UsageError(f"{path} is nested deeper than the limit of {MAX_NESTING} levels")
+    # TOML's dotted keys nest too, and parsing them takes quadratic time.
+    if re.search(rf"(?m)^[ \t\[]*(?:[\w\"' -]++\.){{{4 * MAX_NESTING}}}", text):
+        raise too_deep
+    try:
+        # With a last line end, an error on the last line is reported with its number.
+        table = parse(text + "\n")
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise UsageError(f"{path} cannot be parsed: {error}") from None
+    if _nested_too_deeply(table):
+        raise too_deep
+    if not isinstance(table, dict):
+        raise UsageError(f"{path} must hold a table of keys and values")
+    found = table.get("format_version")
+    if isinstance(found, int) and found > version:
+        raise UsageError(
+            f"{path} has format version {found}, and this release reads up to {version}; "
+            "upgrade bench_pde"
+        )
+    return table

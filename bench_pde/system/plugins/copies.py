@@ -1,0 +1,124 @@
+"""Copies of users' code and files in the data directory, for workers and for `verify`.
+
+A copy lies in a folder that its plug-in's hash names, laid out as the originals were.
+"""
+
+import json
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from bench_pde.errors import UsageError
+from bench_pde.system.files import read_text, replacing, write_text
+from bench_pde.system.plugins.built_in import FOLDERS
+from bench_pde.system.plugins.code import SourceFile, stored_code
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.watching.checksums import LARGE_BYTES, remember
+from bench_pde.system.watching.footprint import Footprint, Read, moved
+
+_MAIN_FILE = "main.txt"
+_FOOTPRINT_FILE = "footprint.json"
+
+
+def _is_copied(read: Read) -> bool:
+    """Hidden files, such as .env, may hold secrets, and a data directory may be shared."""
+    return bool(read.checksum) and not read.path.name.startswith(".")
+
+
+def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
+    """Large files are linked: they cost no space, and on one disk they survive a move."""
+    with replacing(target, durable=False) as scratch:
+        if read.path.stat().st_size < LARGE_BYTES:
+            shutil.copyfile(read.path, scratch)
+            return
+        try:
+            scratch.hardlink_to(read.path.resolve())
+        except OSError:
+            scratch.symlink_to(read.path)
+    for path in (read.path, target):
+        remember(path, data_dir, read.checksum or "")
+
+
+def keep(plugin: Plugin, data_dir: Path) -> None:
+    if plugin.is_builtin or kept(plugin.digest, plugin.code.digest, data_dir):
+        return
+    folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint
+    reads, files = [*filter(_is_copied, footprint.reads)], folder / "files"
+    places = [main.parent, *(read.path.parent for read in reads)]
+    places += [footprint.cwd] if footprint.reads else []
+    top = Path(os.path.commonpath([place for place in places if place.anchor == main.anchor]))
+    for path, content in plugin.code.contents.items():
+        with replacing(moved(path, top, files)) as scratch:
+            scratch.write_bytes(content)
+    for read in reads:
+        with suppress(OSError):
+            if read.path.is_relative_to(top):
+                _duplicate(read, moved(read.path, top, files), data_dir)
+    if footprint.reads:
+        moved(footprint.cwd, top, files).mkdir(parents=True, exist_ok=True)
+        write_text(folder / _FOOTPRINT_FILE, json.dumps(footprint.as_json()))
+    write_text(folder / _MAIN_FILE, moved(main, top, files).relative_to(folder).as_posix())
+
+
+def main_file(digest: str, data_dir: Path) -> Path:
+    """Raises UsageError if there is no such copy."""
+    folder = data_dir / "plugins" / digest
+    return folder / read_text(folder / _MAIN_FILE)
+
+
+def original_footprint(digest: str, data_dir: Path) -> Footprint | None:
+    return Footprint.load(data_dir / "plugins" / digest / _FOOTPRINT_FILE)
+
+
+def kept(digest: str, code_digest: str, data_dir: Path) -> Plugin | None:
+    """The copy with this hash, if it is there and unchanged."""
+    try:
+        plugin = Plugin.of(stored_code(main_file(digest, data_dir), code_digest))
+    except (UsageError, OSError):
+        return None
+    if original := original_footprint(digest, data_dir):
+
+        def mirrored(path: Path) -> Path:
+            return moved(path, original.folder, plugin.path.parent)
+
+        reads = tuple(
+            replace(r, path=mirrored(r.path)) if _is_copied(r) or not r.checksum else r
+            for r in original.reads
+        )
+        folder = data_dir / "plugins" / digest
+        search = tuple(p for p in map(mirrored, original.search) if p.is_relative_to(folder))
+        footprint = Footprint(plugin.path.parent, mirrored(original.cwd), reads, search)
+        plugin = Plugin(plugin.code, footprint, search)
+    return plugin if plugin.digest == digest and not plugin.footprint.changed(data_dir) else None
+
+
+def file_of(plugin: Plugin, data_dir: Path) -> Path:
+    """Where another process finds its code."""
+    if plugin.is_file:
+        return plugin.path
+    keep(plugin.without_files(), data_dir)
+    return main_file(plugin.code.digest, data_dir)
+
+
+def located(plugin: Plugin, data_dir: Path, *, same_files: bool) -> Plugin:
+    """This code as this machine has it: in place, built in, or else the kept copy.
+
+    With `same_files`, the code in place will not do if a file that it read has changed.
+    """
+    if not plugin.is_file:
+        return plugin
+    builtins = (one / plugin.path.name for one in FOLDERS if one.name == plugin.path.parent.name)
+    for path in (plugin.path, *builtins):
+        with suppress(UsageError):
+            here = replace(plugin, code=SourceFile.read(path))
+            has_changed = same_files and here.changed_since(plugin.footprint, data_dir)
+            if here.digest == plugin.digest and not has_changed:
+                return here
+    if copy := kept(plugin.digest, plugin.code.digest, data_dir):
+        return copy if copy.footprint.reads else copy.run_in(plugin.footprint.cwd)
+    raise UsageError(
+        f"{plugin.path.name} is missing or has changed, and the data directory has no copy; "
+        "all machines need the same bench_pde and the same data directory"
+    )

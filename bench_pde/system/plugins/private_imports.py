@@ -1,0 +1,107 @@
+"""Importing the modules beside a file under private names, in a process that it shares.
+
+Problems are loaded so: several of them, and one adapter, may each have their own `model.py`.
+"""
+
+import builtins
+import importlib
+import importlib.abc
+import itertools
+import sys
+import types
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from bench_pde.errors import UsageError
+from bench_pde.system.files import read_text
+from bench_pde.system.plugins.python_files import imported_names, parse
+from bench_pde.system.watching.hooks import import_shared, unwatched
+from bench_pde.system.watching.ownership import is_library
+
+_numbers = itertools.count()
+
+
+def installed_spec(name: str) -> ModuleSpec | None:
+    return PathFinder.find_spec(name, [entry for entry in sys.path if is_library(Path(entry))])
+
+
+def compile_afresh(path: Path) -> types.CodeType:
+    """Cached bytecode would outlive an edit that keeps a file's size and second."""
+    source = path.read_bytes()
+    # Python itself reads no UTF-16.
+    text = read_text(path) if b"\0" in source else source
+    return compile(text, str(path), "exec", dont_inherit=True)
+
+
+def yields_to_library(spec: ModuleSpec, main: Path) -> bool:
+    """Whether a user's module gives way to the installed one of its name.
+
+    It does if it is a mere folder, a standard name, the plug-in itself, or an importer of that
+    name, as an adapter called lightning.py is.
+    """
+    if not spec.origin or spec.name in sys.stdlib_module_names or Path(spec.origin) == main:
+        return True
+    with suppress(UsageError), unwatched():
+        is_package = spec.submodule_search_locations is not None
+        return not is_package and spec.name in imported_names(parse(Path(spec.origin))[1])
+    return False
+
+
+class _Loader(SourceFileLoader):
+    builtins: dict[str, Any]
+
+    def exec_module(self, module: types.ModuleType) -> None:
+        vars(module)["__builtins__"] = self.builtins
+        exec(compile_afresh(Path(self.path)), vars(module))
+
+
+class PrivatePackage(importlib.abc.MetaPathFinder):
+    """A package whose members are the modules in `roots`, and whose code imports from it first."""
+
+    def __init__(self, main: Path, roots: Sequence[Path]) -> None:
+        self.name, self.main = f"bench_pde_private_{next(_numbers)}", main
+        self.roots = [*dict.fromkeys(map(str, roots))]
+        self.builtins = vars(builtins) | {"__import__": self._import}
+        self._owned: dict[str, bool] = {"bench_pde": False}
+        package = sys.modules[self.name] = types.ModuleType(self.name)
+        package.__path__ = self.roots
+        importlib.invalidate_caches()
+        # No other process has a module of this name to find its functions in.
+        cloudpickle.register_pickle_by_value(package)
+
+    def _owns(self, name: str) -> bool:
+        if name not in self._owned:
+            own = PathFinder.find_spec(name, self.roots)
+            installed = installed_spec(name)
+            yields = name in sys.stdlib_module_names or (
+                own and installed and yields_to_library(own, self.main)
+            )
+            self._owned[name] = bool(own) and not yields
+        return self._owned[name]
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> types.ModuleType:
+        top = name.partition(".")[0]
+        if not level and not self._owns(top):
+            return import_shared(name, fromlist, [*map(Path, self.roots)])
+        if self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+        if level:
+            return builtins.__import__(name, globals, locals, fromlist, level)
+        module = builtins.__import__(f"{self.name}.{name}", fromlist=fromlist)
+        return module if fromlist else sys.modules[f"{self.name}.{top}"]
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(f"{self.name}."):
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec and spec.origin and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = loader = _Loader(name, spec.origin)
+            loader.builtins = self.builtins
+        return spec

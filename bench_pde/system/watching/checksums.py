@@ -1,0 +1,62 @@
+"""The hash of one of a user's files, which a large file pays for only once."""
+
+import hashlib
+import json
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import xxhash
+
+from bench_pde.errors import UsageError
+from bench_pde.system.files import digest, replacing
+from bench_pde.system.plugins.python_files import code_lines, parse
+from bench_pde.system.watching.hooks import unwatched
+
+LARGE_BYTES = 2**22
+# File times can be this coarse, so a younger file may change again without showing it.
+SETTLED_SECONDS = 2
+
+
+def _identity(path: Path) -> list[int]:
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+
+
+def _memo(path: Path, data_dir: Path) -> Path:
+    return data_dir / "checksums" / f"{digest(str(path))}.json"
+
+
+def remember(path: Path, data_dir: Path, checksum: str) -> None:
+    with suppress(OSError), replacing(_memo(path, data_dir), durable=False) as scratch:
+        scratch.write_text(json.dumps([_identity(path), checksum]))
+
+
+def _content_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
+
+
+@unwatched()
+def file_hash(path: Path, data_dir: Path) -> str | None:
+    """None if there is no such file. Comments and docstrings in Python code do not count."""
+    try:
+        if not path.is_file():
+            return None
+        if path.suffix == ".py":
+            with suppress(UsageError):
+                return digest(code_lines(*parse(path)) if path.stat().st_size else [])
+        identity = _identity(path)
+        if identity[0] < LARGE_BYTES:
+            return _content_hash(path)
+        with suppress(OSError, ValueError, TypeError):
+            known, checksum = json.loads(_memo(path, data_dir).read_text())
+            if known == identity:
+                return str(checksum)
+        is_settled = time.time() - identity[1] / 1e9 > SETTLED_SECONDS
+        checksum = _content_hash(path)
+        if is_settled and identity == _identity(path):
+            remember(path, data_dir, checksum)
+        return checksum
+    except OSError:
+        return None

@@ -1,0 +1,59 @@
+"""Records of formats 1 to 3 in today's format. This runs wherever a record is read."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+from bench_pde.upgrade import hashes
+
+# Format 1 had other problems under these names. They are now called NAME-v1.
+_RENAMED = re.compile(r"(uniform|lognormal|cookie-variable)(?:-v1)?(-\d+)")
+# No user's model could have these names, and a record need not say that they are built in.
+_FIRST_MODELS = (
+    "coarse-fe", "coarse-fe-4", "fenics", "fno", "fno-compact", "mean", "mgno", "mlnet",
+    "mlnet-compact", "mlnet-few", "mlnet-galerkin", "multigrid", "multigrid-1e-1",
+    "multigrid-1e-2", "multigrid-1e-4", "multigrid-once", "pod-nn", "polynomial-chaos",
+    "reduced-basis", "tfno", "unetseq", "unetseq-compact", "uno", "vcycle-net",
+)  # fmt: skip
+_LIGHT_ADAPTERS = ("1d6217928881538d", "34e11849835b7bce")
+
+
+def _name_today(case: str) -> str:
+    return _RENAMED.sub(r"\1-v1\2", case) if _RENAMED.fullmatch(case) else case
+
+
+def _cases(record: dict[str, Any]) -> dict[str, Any]:
+    case, protocol, changes = record["case"].strip().lower(), record["protocol"], {}
+    match = _RENAMED.fullmatch(case)
+    is_v1 = match and record["hashes"]["problem"] == hashes.of_built_in(f"{match[1]}-v1", 1)
+    if match and is_v1:
+        changes = {"case": _name_today(case), "stored_case": match[1] + match[2]}
+        if command := record.get("command"):
+            changes["command"] = command.replace(f"--case {case} ", f"--case {_name_today(case)} ")
+    if record["format_version"] == 1 and (is_v1 or not match):
+        changes["protocol"] = protocol | {"cases": [*map(_name_today, protocol["cases"])]}
+    return changes
+
+
+def _model(record: dict[str, Any]) -> dict[str, Any]:
+    adapter, options = record["hashes"].get("adapter"), dict(record.get("options", {}))
+    is_builtin = record.get("builtin") or record["model"].lower() in _FIRST_MODELS
+    changes: dict[str, Any] = {"builtin": is_builtin}
+    if adapter in _LIGHT_ADAPTERS:
+        options["design"] = "light"
+    elif adapter not in (hashes.of_built_in(name, 1) for name in ("mlnet", "unetseq")):
+        return changes
+    if options.get("design") == "light":
+        changes["changed_options"] = ["design"]
+    elif "design" not in record.get("varied", ()):
+        options.pop("design", None)
+    return changes | {"options": options}
+
+
+def migrated(record: Any) -> Any:
+    """Return a parsed record in format 4. A malformed one is left for its reader to refuse."""
+    with suppress(KeyError, TypeError, AttributeError, ValueError):
+        if (version := record["format_version"]) in (1, 2, 3):
+            versions = {"format_version": 4, "upgraded_from": version}
+            return record | _cases(record) | _model(record) | versions
+    return record
