@@ -11,6 +11,16 @@ from bench_pde.fem.operator import apply_edges, diagonal_of, edge_weights
 STORED_ACCURACY = 1e-6
 
 
+def _edges(kappa: Field, cells: int) -> tuple[Field, Field]:
+    """On kappa's own grid numpy does it, since the first compiled kernel takes a second to load."""
+    if cells < len(kappa) - 1:
+        return edge_weights(kappa, cells)
+    shared = kappa[:-1, :-1] + kappa[1:, 1:]
+    lower, upper = (shared + kappa[1:, :-1]) / 6, (shared + kappa[:-1, 1:]) / 6
+    right = np.pad(upper, ((0, 1), (0, 0))) + np.pad(lower, ((1, 0), (0, 0)))
+    return right, np.pad(lower, ((0, 0), (0, 1))) + np.pad(upper, ((0, 0), (1, 0)))
+
+
 def solves(u: Field, kappa: Field, source: float | Field = 1.0, boundary: Boundary = ZERO) -> bool:
     """Whether the residual is within what u's rounding explains. u may be on a coarser level.
 
@@ -18,7 +28,7 @@ def solves(u: Field, kappa: Field, source: float | Field = 1.0, boundary: Bounda
     one, which rounding hides at any single node.
     """
     cells, noise = len(u) - 1, STORED_ACCURACY * np.abs(u).max()
-    edges, free = edge_weights(kappa, cells), boundary.unknowns(cells)
+    edges, free = _edges(kappa, cells), boundary.unknowns(cells)
     exact = boundary.impose(u.astype(np.float64))
     residual = (load_vector(source, cells) - apply_edges(*edges, exact))[free]
     allowed = 2 * noise * diagonal_of(*edges)[free]

@@ -163,7 +163,8 @@ class SuiteRows:
 def _version(record: Record, siblings: Sequence[Record]) -> str:
     """Seeds are averaged only where this agrees. An option that one lacks was added since."""
     shared = set(record.options).intersection(*(one.options for one in siblings))
-    options = {name: record.options.get(name) for name in shared.union(record.changed_options)}
+    hashed = record.options if record.changed_options is None else record.changed_options
+    options = {name: record.options.get(name) for name in shared.union(hashed)}
     made_by = [record.hashes.adapter, options, record.max_train_seconds, record.source]
     return digest([*made_by, record.hashes.data, record.track, record.shortened])
 

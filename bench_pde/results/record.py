@@ -261,8 +261,8 @@ class Record(Strict):
     command: Text | None = None
     """With `options` and `protocol`, how to run it again."""
     options: dict[str, Any] = Field(default_factory=dict)
-    changed_options: tuple[str, ...] = ()
-    """The options that enter the job's hash, since they differ from their defaults."""
+    changed_options: tuple[str, ...] | None = None
+    """The options that enter the job's hash, since they differ from their defaults. None: all."""
     varied: tuple[Name, ...] = ()
     """The options that the command set, which tell its rows apart."""
     card: Text = ""
@@ -360,8 +360,8 @@ class Record(Strict):
 
     def to_json(self) -> str:
         """Indented, but with each list of numbers on one line."""
-        unused = {k for k in ("retimed", "upgraded_from", "stored_case") if not getattr(self, k)}
-        table = self.model_dump(exclude=unused)
+        rare = ("retimed", "upgraded_from", "stored_case", "changed_options")
+        table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
         text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
         return flat + "\n"

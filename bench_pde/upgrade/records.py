@@ -37,17 +37,17 @@ def _cases(record: dict[str, Any]) -> dict[str, Any]:
 
 def _model(record: dict[str, Any]) -> dict[str, Any]:
     adapter, options = record["hashes"].get("adapter"), dict(record.get("options", {}))
-    is_builtin = record.get("builtin") or record["model"].lower() in _FIRST_MODELS
-    changes: dict[str, Any] = {"builtin": is_builtin}
+    with_design = [hashes.of_built_in(name, 1) for name in ("mlnet", "unetseq")]
     if adapter in _LIGHT_ADAPTERS:
         options["design"] = "light"
-    elif adapter not in (hashes.of_built_in(name, 1) for name in ("mlnet", "unetseq")):
-        return changes
-    if options.get("design") == "light":
-        changes["changed_options"] = ["design"]
-    elif "design" not in record.get("varied", ()):
-        options.pop("design", None)
-    return changes | {"options": options}
+    elif (
+        adapter in with_design
+        and options.get("design") == "paper"
+        and "design" not in record.get("varied", ())
+    ):
+        del options["design"]
+    is_builtin = record.get("builtin") or record["model"].lower() in _FIRST_MODELS
+    return {"builtin": is_builtin, "options": options}
 
 
 def migrated(record: Any) -> Any:

@@ -112,8 +112,9 @@ def test_a_network_from_parameters_learns_the_smooth_case(tmp_path):
         fitted(plain, inputs=("kapa",))
 
 
-def test_an_attribute_called_inputs_that_means_something_else_is_left_alone(tmp_path):
-    assert_learns_and_reloads(fitted(plain, inputs=1), tmp_path)
+def test_an_attribute_called_inputs_that_means_something_else_is_refused_by_name():
+    with pytest.raises(bench_pde.UsageError, match="If it means something else to your class"):
+        fitted(plain, inputs=1)
 
 
 @pytest.mark.parametrize(

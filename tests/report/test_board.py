@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+from bench_pde.data.suites import load_suite
 from bench_pde.report.costs import in_solves, solver_curve
 from bench_pde.report.formats import markdown_text
 from bench_pde.report.labels import place_labels
@@ -93,6 +94,16 @@ def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
 
 
+def test_seeds_from_before_and_after_a_new_option_are_one_row_at_its_default():
+    before = made_up("a", 0.1, options={"epochs": 1})
+    later = [
+        made_up("a", 0.2, seed=k, options={"epochs": 1, "new": k}, changed_options=changed)
+        for k, changed in ((1, []), (2, ["new"]))
+    ]
+    (suite,) = group_by_suite([before, *later])
+    assert [(row.seeds, row.flaw) for row in suite.rows] == [(2, None), (1, "other version")]
+
+
 def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
     found = [
         beside("a", 0.1, 3.0, solve=2.0, solver_curve=[(0.2, 0.2), (0.0, 2.0)]),
@@ -153,7 +164,9 @@ def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cl
 
 
 def test_published_figures_are_marked_and_not_ranked():
-    page = render_pages([made_up("m", 0.1, "uniform-100", suite="full")])["suite-full.md"]
+    record = made_up("m", 0.1, "uniform-100", suite="full")
+    record = record.model_copy(update={"protocol": load_suite("full").protocol()})
+    page = render_pages([record])["suite-full.md"]
     page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
     assert "mlnet (published)" in page and "2.27e-4 ± 2.7e-5 (3)" in page
     assert "1.00e-1 (other data)" in page and "**2.27" not in page

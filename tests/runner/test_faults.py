@@ -209,6 +209,7 @@ def test_a_training_that_outlives_two_workers_ends_like_an_uninterrupted_one(cli
     cli("build --suite smoke --case uniform-10")
     process = start(f"{line} --scheduler {address} --out remote")
     assert any("Waiting for a worker" in text for text in process.stdout)
+    Path("steps").unlink()  # The plan has timed a few.
     for ending in ("a crash", "the batch system"):
         before, worker = set(waiting_processes()), start_worker()
         (job,) = wait_for(lambda: set(waiting_processes()) - before)  # noqa: B023

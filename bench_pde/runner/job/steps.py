@@ -6,7 +6,6 @@ import numpy as np
 
 from bench_pde.errors import NotApplicable
 from bench_pde.fem.norms import mean_relative_error
-from bench_pde.fem.residual import solves
 from bench_pde.fem.solver.many import solve_many
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
@@ -53,6 +52,5 @@ def warm_up() -> None:
     """Do once, before jobs are forked, what each would otherwise spend its first second on."""
     kappa = np.ones((2, 21, 21))
     u = solve_many(kappa)
-    solves(u[0], kappa[0])
     mean_relative_error(u, u)
     provenance.environment()
