@@ -28,6 +28,8 @@ _OPERATORS = {
 SUCCESSORS = _SOLVERS | _OPERATORS | {"1d6217928881538d": "mlnet", "34e11849835b7bce": "unetseq"}
 # What an adapter's module was called, in the checkpoints that it pickled itself.
 PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
+# The records of these formats are from release 0.5 or earlier.
+FORMATS_WITH_OTHER_NAMES = (1, 2, 3)
 _RENAMED_NETWORKS = re.compile(r"\b(Paper)?(MLNet|UNetSeq|UNet)\b")
 
 

@@ -156,7 +156,7 @@ def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
     """The code with the meaning that it had for the release which made the record."""
     if plugin.is_builtin:
         return Plugin.at(earlier.adapter_file(plugin.path, record.options))
-    if not record.upgraded_from:
+    if record.upgraded_from not in earlier.FORMATS_WITH_OTHER_NAMES:
         return plugin
     earlier.find_moved_modules()
     source = plugin.code.contents[plugin.path]
