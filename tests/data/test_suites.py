@@ -2,8 +2,7 @@ import codecs
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from bench_pde import UsageError
 from bench_pde.data.suites import builtin_suites, load_suite

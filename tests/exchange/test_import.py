@@ -9,8 +9,7 @@ import pytest
 import scipy.io
 import torch
 import xarray
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import bench_pde
 from bench_pde import UsageError, import_data

@@ -55,7 +55,7 @@ def test_a_run_its_board_and_its_model(cli):
 
 def job_of(model, suite, **options):
     (job,) = select_jobs(Request.of(suite, model))
-    small = {k: v for k, v in (SMALL | options).items() if k in job.entry.option_names}
+    small = {k: v for k, v in (SMALL | options).items() if k in job.entry.options}
     return replace(job, entry=replace(job.entry, options=job.entry.options | small))
 
 

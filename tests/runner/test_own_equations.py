@@ -39,7 +39,7 @@ def test_every_built_in_keeps_the_fixed_sides_and_leaves_the_others_free(fenics)
     problem = write("heads.py", HEADS)
     for name, options in [*((name, {}) for name in builtin_files("baselines")), *VARIED]:
         (job,) = select_jobs(Request.of("smoke", name, problem))
-        changes = {k: v for k, v in (SHORT | options).items() if k in job.entry.option_names}
+        changes = {k: v for k, v in (SHORT | options).items() if k in job.entry.options}
         job = replace(job, entry=replace(job.entry, options=job.entry.options | changes))
         model, test = create_model(job), job.data.split("test", 2)
         if job.entry.track != "solver":
@@ -84,7 +84,14 @@ def test_a_source_of_the_wrong_shape_is_named(cli):
     assert "source has shape" in cli("run --suite smoke --case heads.py", status=2).err
 
 
-@pytest.mark.parametrize("member", ["source = 5.0", "boundary = {'left': 1}", "equation = 'Darcy'"])
+def test_an_equation_that_is_none_is_refused():
+    start, end = HEADS.index("equation = "), HEADS.index("    def coefficient")
+    write("old.py", f"{HEADS[:start]}equation = 'Darcy'\n{HEADS[end:]}")
+    with pytest.raises(bench_pde.UsageError, match="equation must be a bench_pde"):
+        bench_pde.get_case("old-2", ["old.py"])
+
+
+@pytest.mark.parametrize("member", ["source = 5.0", "boundary = {'left': 1}"])
 def test_an_older_problem_keeps_its_meaning_and_draws_a_warning(member):
     start, end = HEADS.index("equation = "), HEADS.index("    def coefficient")
     write("old.py", f"{HEADS[:start]}{member}\n{HEADS[end:]}")

@@ -16,8 +16,7 @@ from bench_pde.fem.boundary import ZERO, Boundary, Conditions, as_boundary
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
 from bench_pde.fem.load import SourceTerm, as_source, load_vector
 from bench_pde.fem.operator import as_coefficient, edge_rows, edge_weights
-from bench_pde.fem.solver import conjugate_gradients as cg
-from bench_pde.fem.solver import hierarchy, lattices
+from bench_pde.fem.solver import conjugate_gradients as cg, hierarchy, lattices
 from bench_pde.fem.solver.algebraic import solve_algebraically
 
 # Iterations, before a field goes to algebraic multigrid, and then there.

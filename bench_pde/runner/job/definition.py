@@ -92,6 +92,13 @@ class Job:
         return location(self.suite, self.case.stored_name, self.entry.name, self.seed)
 
     @property
+    def places(self) -> list[Path]:
+        """Where its record may lie, if a built-in has since taken the name of its model or case."""
+        unmarked = model_label(self.entry.name, True, self.settings)
+        plain = location(self.suite, self.case.name, unmarked, self.seed, self.split)
+        return [self.location, plain, self.stored_location]
+
+    @property
     def data_hash(self) -> str:
         return self.protocol.data_hash(
             self.case.stored_name, self.case.plugin.digest, self.data.generation.name

@@ -43,7 +43,7 @@ def with_stored_work(job: Job) -> Job:
     entry, plugin = job.entry, job.entry.plugin
     if not plugin.is_builtin and has_changed_meaning(plugin.code.contents[plugin.path]):
         return job
-    records = list(job.results.records_at((job.location, job.stored_location)))
+    records = list(job.results.records_at(job.places))
     recorded = (record.options for record in records)
     for options in hashed_options(
         plugin.code.digest, entry.options, entry.changed_options, recorded
@@ -56,8 +56,7 @@ def with_stored_work(job: Job) -> Job:
 
 def finished(job: Job) -> Record | None:
     """The job's successful record, current or superseded, if nothing that it read has changed."""
-    places = (job.location, job.stored_location)
-    found = () if job.force else job.results.successes(places, job.hash)
+    found = () if job.force else job.results.successes(job.places, job.hash)
     ours = (
         record for record in found if (record.split, record.varied) == (job.split, job.entry.varied)
     )

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import skfem
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.sparse.linalg import splu, spsolve
 
 import bench_pde

@@ -16,7 +16,7 @@ from bench_pde.nn import (
     count_parameters,
     squared_h1_norm,
 )
-from bench_pde.nn.training.normaliser import Moments
+from bench_pde.nn.training.normaliser import FieldSums
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.upgrade import light_networks
@@ -154,7 +154,7 @@ def test_the_loss_is_the_exact_h1_norm():
 @pytest.mark.parametrize(("mean", "spread"), [(3.0, 0.0), (0.0, 0.0), (1000.0, 0.01)])
 def test_normalisers_stay_finite_and_invert(mean, spread):
     fields = mean + spread * np.random.default_rng(0).normal(size=(64, 5, 5))
-    moments = Moments()
+    moments = FieldSums()
     for batch in np.split(fields, 4):
         moments.add(batch)
     model = create("smoke", "unetseq", 4)._model

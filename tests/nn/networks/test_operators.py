@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import bench_pde
-from bench_pde.nn.training.normaliser import Moments
+from bench_pde.nn.training.normaliser import FieldSums
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from support import ROOT, nodes
@@ -67,6 +67,6 @@ def test_slice_attention_is_its_papers_sums():
 
 def test_a_smoothed_mean_keeps_the_slow_wave_and_the_zero_boundary():
     x, y = (np.pi * axis for axis in nodes(80))
-    slow, moments = np.sin(x) * np.sin(y), Moments()
+    slow, moments = np.sin(x) * np.sin(y), FieldSums()
     moments.add(np.stack([slow + np.sin(50 * x) * np.sin(y)] * 2))
     assert bench_pde.mean_relative_error(moments.smoothed().mean, slow) < 0.02
