@@ -194,8 +194,10 @@ def _describe_apart(
     entries, footprint = remembered(plugin, question, data_dir, ask)
     read = plugin if plugin.is_builtin else plugin.having_read(footprint)
     return [
-        Entry(**one | {"plugin": read} | {k: tuple(one[k]) for k in ("varied", "changed_options")})
-        for one in entries
+        replace(
+            entry, plugin=read, varied=(*entry.varied,), changed_options=(*entry.changed_options,)
+        )
+        for entry in (Entry(**one) for one in entries)
     ]
 
 

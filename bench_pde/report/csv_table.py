@@ -62,7 +62,10 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
     }
     stated = row.records[0].statistics if row.records else None
     cells |= {name: stated.figures.get(name) if stated else None for name in STATISTICS}
-    cells |= {"peak_device_bytes": row.cost("peak_device_bytes"), "on_gpu": cost and cost.is_on_gpu}
+    cells |= {
+        "peak_device_bytes": row.cost("peak_device_bytes"),
+        "on_gpu": cost.is_on_gpu if cost else None,
+    }
     return {name: _written(value) for name, value in cells.items()}
 
 

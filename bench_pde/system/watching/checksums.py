@@ -34,7 +34,7 @@ def remember(path: Path, data_dir: Path, checksum: str) -> None:
 
 def _content_hash(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()
 
 
 @unwatched()
