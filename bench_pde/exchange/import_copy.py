@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.typing import NDArray
 
 from bench_pde.data.arrays.stacks import Stack
 from bench_pde.data.imported import CHECKSUMS, MANIFEST, VARIABLES, Manifest, checksums, folder_of
@@ -18,6 +19,10 @@ from bench_pde.errors import UsageError
 from bench_pde.exchange.import_inputs import Input
 from bench_pde.fem.grid import Field
 from bench_pde.system.files import digest, write_text
+
+# What codes write where there is no data: a huge value, such as 1e30, or one of these.
+HUGE = 1e19
+CUSTOMARY_MARKS = (-999, -999.25, -9999, -99999, -32767, -32768)
 
 
 @dataclass
@@ -37,11 +42,27 @@ class Seen:
             self.largest_on_boundary = max(self.largest_on_boundary, float(rim))
 
 
+def _no_data_marks(sample: Field) -> NDArray[np.bool]:
+    """The values that are no data, since they dwarf the rest, or are a customary mark beyond it."""
+    size = np.abs(sample)
+    is_huge, is_customary = size >= HUGE, np.isin(sample, CUSTOMARY_MARKS)
+    rest = size[~(is_huge | is_customary)].max(initial=0)
+    return np.asarray(
+        (is_huge & (size > 1e10 * rest) | is_customary & (size > 10 * rest)) & (rest > 0)
+    )
+
+
 def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
     rows, name = batch.reshape(len(batch), -1), stack.array.name
     for index in np.flatnonzero(~np.isfinite(rows).all(1))[:1]:
         kind = "NaN or a missing value" if np.isnan(rows[index]).any() else "infinity"
         raise UsageError(f"sample {first + index} of {name!r} holds {kind}")
+    for index in np.flatnonzero(np.abs(rows).max(1) >= 999 if role != "y" else []):
+        for node in np.argwhere(_no_data_marks(batch[index]))[:1]:
+            raise UsageError(
+                f"sample {first + index} of {name!r} holds {batch[index][*node]:g} at node "
+                f"{(*node.tolist(),)}, which is a mark for no data. Every node needs a real value."
+            )
     for index in np.flatnonzero(~rows.any(1))[: role == "u"]:
         raise UsageError(
             f"sample {first + index} of {name!r} is all zero, so it has no relative error. It may "

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,11 @@ class Input:
                 turned = re.sub("(?i)train", "test", name or "")
                 names[role] = turned if turned.casefold() in known else name
         chosen = roles.with_roles(arrays, names, self.split)
+        # Axes of the same name are the same axes, in whatever order u has them.
+        like_kappa = [
+            part.in_order(chosen["kappa"].parts[0].dimensions) for part in chosen["u"].parts
+        ]
+        chosen["u"] = replace(chosen["u"], parts=tuple(like_kappa))
         found = {role: Stack.of_fields(chosen[role]) for role in ("kappa", "u")}
         kappa, u = found.values()
         if "y" in chosen:

@@ -1,17 +1,21 @@
 """`import_data`: from a user's arrays to stored samples with fixed splits, and their suite file."""
 
+import itertools
 import json
 import math
 import re
+import shutil
 import warnings
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from bench_pde.arguments import whole
-from bench_pde.data.build import format_bytes, free_bytes
 from bench_pde.data.imported import FORMAT_VERSION, Manifest, folder_of
+from bench_pde.data.room import format_bytes, free_bytes
 from bench_pde.data.suites import ImportedData, is_python_file, load_suite
 from bench_pde.errors import UsageError
 from bench_pde.exchange import import_copy
@@ -19,7 +23,15 @@ from bench_pde.exchange.import_findings import Contents, duplicates, findings
 from bench_pde.exchange.import_inputs import Input
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS, MAX_SAMPLES
 from bench_pde.system.bars import Bar, open_bars
-from bench_pde.system.files import builtin_suites, check_name, data_directory, path_name, write_text
+from bench_pde.system.files import (
+    builtin_suites,
+    check_name,
+    data_directory,
+    digest,
+    path_name,
+    private_temporary_folder,
+    write_text,
+)
 
 # By default, validation and test each get this share of a file, up to so many samples.
 HELD_OUT_SHARE, HELD_OUT = 0.1, 1024
@@ -53,12 +65,12 @@ NO_LOGARITHM = "# kappa is not positive, so it has no logarithm.\nlog_kappa = fa
 def _contents(one: Input) -> Contents:
     with one.arrays() as arrays:
         stacks = one.stacks(arrays)
-    used = [stack.array for stack in stacks.values()]
+    used = [stack.array.name for stack in stacks.values()]
     return Contents(
         one.title,
         len(stacks["u"]),
         {role: f"{s.array}, {s.array.parts[0].dtype}" for role, s in stacks.items()},
-        [array.name for array in arrays if not any(array is other for other in used)],
+        [array.name for array in arrays if array.name not in used],
         {role: stack.shape for role, stack in stacks.items()},
         frozenset(role for role, stack in stacks.items() if stack.is_narrow),
         any(stacks["u"].axes),
@@ -107,7 +119,8 @@ def _suite_path(name: str) -> Path:
     if name in builtin_suites() or is_python_file(name):
         raise UsageError(f"'{name}' would be taken for a built-in suite or a file; choose another")
     is_plain = re.fullmatch(r"\w[\w .+-]*", name) and not re.fullmatch(r"[a-z0-9.-]+", name)
-    return Path(f"{name if is_plain else path_name(name)}.toml")
+    # A file's name may have 255 bytes.
+    return Path(f"{name if is_plain and len(name.encode()) < 230 else path_name(name)}.toml")
 
 
 def _earlier(path: Path) -> ImportedData | None:
@@ -121,6 +134,23 @@ def _refuse_to_replace(path: Path) -> None:
         f"{path} exists, and is not the suite of this data. Choose another --name, or pass "
         "--replace: earlier data stays, and its rows are set apart."
     )
+
+
+def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
+    """A file that is there may hold a user's edits, so it is set aside."""
+    if path.exists():
+        names = (path.with_name(f"{path.stem}.{k}.toml.bak") for k in itertools.count(1))
+        aside = shutil.copy(path, next(one for one in names if not one.exists()))
+        print(f"The earlier {path}, with any edits of yours, is now {aside}")
+    text = SUITE.format(
+        name=json.dumps(data.case, ensure_ascii=False),
+        cells=manifest.nodes - 1,
+        training=NO_LOGARITHM if manifest.ranges["kappa"][0] <= 0 else "",
+        hash=data.hash,
+        turn=data.turn,
+        **{split: stop - start for split, (start, stop) in manifest.splits.items()},
+    )
+    write_text(path, text)
 
 
 def _inputs(data: Any, test: Any, given: dict[str, Any]) -> list[Input]:
@@ -170,8 +200,7 @@ def import_data(
     """
     name, every = check_name(str(name)).lower(), whole(every, "--every")
     path, root = _suite_path(name), data_directory(data_dir)
-    earlier = _earlier(path)
-    if path.exists() and not (earlier or replace):
+    if path.exists() and not (_earlier(path) or replace):
         _refuse_to_replace(path)
     inputs = _inputs(data, test, {"kappa": kappa, "u": u, "y": y})
     contents = [*map(_contents, inputs)]
@@ -195,20 +224,16 @@ def import_data(
             facts | {"format_version": FORMAT_VERSION, "splits": splits}
         )
         found = import_copy.content_hash(manifest, seen)
-        is_known = bool(earlier and earlier.hash == found)
-        if path.exists() and not (is_known or replace):
-            _refuse_to_replace(path)
-        import_copy.keep(folder, manifest, seen, folder_of(root, found))
-    if not is_known:
-        text = SUITE.format(
-            name=json.dumps(name, ensure_ascii=False),
-            cells=manifest.nodes - 1,
-            training=(NO_LOGARITHM if seen.ranges["kappa"][0] <= 0 else ""),
-            hash=found,
-            turn=earlier.turn + 1 if earlier else 0,
-            **{split: stop - start for split, (start, stop) in splits.items()},
-        )
-        write_text(path, text)
+        # Another import may be about to write the same suite file.
+        with FileLock(private_temporary_folder("locks") / digest(str(path.resolve()))):
+            earlier = _earlier(path)
+            is_known = bool(earlier and earlier.hash == found)
+            if path.exists() and not (is_known or replace):
+                _refuse_to_replace(path)
+            import_copy.keep(folder, manifest, seen, folder_of(root, found))
+            if not is_known:
+                turn = earlier.turn + 1 if earlier else 0
+                _write_suite(path, manifest, ImportedData(case=name, hash=found, turn=turn))
     print("\n".join(findings(contents, manifest, seen, every)))
     print(f"Stored {format_bytes(size)} in {folder_of(root, found)}")
     for warning in duplicates(contents, manifest, seen):

@@ -1,6 +1,8 @@
 """Whatever holds a user's samples, the same ones are stored, or the fault is named."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -66,6 +68,14 @@ FILES = {
         lambda p, a: np.savez(p, **a),
         {"x_train": KAPPA[:18], "y_train": U[:18], "x_test": KAPPA[18:], "y_test": U[18:]},
     ),
+    "turned.nc": (
+        lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="h5netcdf"),
+        {"kappa": (("n", "a", "b"), KAPPA), "u": (("b", "n", "a"), U.transpose(2, 0, 1))},
+    ),
+    "rows.nc": (
+        lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="scipy"),
+        {"kappa": (("n", "Y", "X"), KAPPA.mT), "u": (("n", "X", "Y"), U)},
+    ),
     "cf.nc": (
         lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="scipy"),
         {"kappa": (("n", "a", "b"), KAPPA), "u": (("n", "a", "b"), U)},
@@ -125,6 +135,9 @@ def spoilt(array, index, value):
         ({"kappa": KAPPA, "u": spoilt(U, (7, 2, 2), np.nan)}, "sample 7 of 'u' holds NaN"),
         ({"kappa": spoilt(KAPPA, (19, 0), np.inf), "u": U}, "sample 19 of 'kappa' holds infinity"),
         ({"kappa": KAPPA, "u": spoilt(U, 3, 0)}, "sample 3 of 'u' is all zero"),
+        ({"kappa": KAPPA, "u": spoilt(U, (4, 1, 2), 1e30)}, r"sample 4 .* 1e\+30 at node \(1, 2\)"),
+        ({"kappa": spoilt(KAPPA, (2, slice(1, 9)), 9.97e36), "u": U}, "sample 2 .* no data"),
+        ({"kappa": KAPPA, "u": spoilt(U / 1e6, (5, 0), -9999)}, "sample 5 .* no data"),
         ({"kappa": KAPPA, "u": U[:17]}, "from sample 17 on, 'u' has none"),
         ({"kappa": KAPPA, "u": U, "y": Y[:4]}, "from sample 4 on, 'y' has none"),
         ({"kappa": KAPPA[..., :8], "u": U[..., :8]}, "sample 0 of 'kappa' has 9 x 8 values"),
@@ -170,3 +183,20 @@ def test_damage_is_noticed_and_mended_by_importing_again():
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
     with pytest.raises(UsageError, match="upgrade bench_pde"):
         read()
+
+
+def test_huge_units_are_no_marks():
+    u = np.pad(U.astype(float) * 10.0 ** np.arange(10, 19), ((0, 0), (1, 1), (1, 1)))
+    assert np.array_equal(stored(import_data(kappa=u + 1e20, u=u, name="a"), "u"), u)
+
+
+def test_no_suite_file_is_lost_to_another_import():
+    def imported(scale):
+        with suppress(UsageError):
+            return import_data(kappa=KAPPA, u=scale * U, name="透" * 100)
+
+    with ThreadPoolExecutor(4) as pool:
+        (suite,) = filter(None, pool.map(imported, (1, 2, 3, 4)))
+    suite.write_text(edited := suite.read_text().replace("epochs = 20", "epochs = 333"))
+    import_data(kappa=KAPPA, u=5 * U, name="透" * 100, replace=True)
+    assert [path.read_text() for path in Path().glob("*.bak")] == [edited]

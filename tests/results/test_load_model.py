@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import bench_pde
 from bench_pde import UsageError, load_model
@@ -123,3 +124,18 @@ def test_the_solvers_gradient_is_that_of_finite_differences(cells):
     assert torch.autograd.gradgradcheck(solve, kappa, fast_mode=True)
     (gradient,) = torch.autograd.grad(solve(narrow := kappa.float())[0].sum(), narrow)
     assert gradient.dtype == torch.float32 and gradient[0].any() and not gradient[1].any()
+
+
+def test_forward_mode_gives_the_derivative_by_y_or_a_refusal():
+    bench_pde.run(
+        "smoke", "unetseq", ["uniform-10", "lognormal-10"], options={"activation": "gelu"}
+    )
+    affine, other = (load_model("runs", "unetseq", name) for name in ("uniform-10", "lognormal-10"))
+    y, step = np.full(10, 0.2), np.eye(10)[0]
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(torch.tensor(y), torch.tensor(step))
+        found = forward_ad.unpack_dual(affine(y=dual)).tangent.numpy()
+        with pytest.raises(UsageError, match="Compute kappa from y in torch"):
+            other(y=dual)
+    expected = (affine(y=y + 0.05 * step) - affine(y=y - 0.05 * step)) / 0.1
+    assert found == pytest.approx(expected, abs=0.02 * np.abs(expected).max())

@@ -104,3 +104,9 @@ def test_printed_values_are_read_back_as_they_were(values):
 def test_values_are_read_as_people_type_them():
     grid = parse_options(["a = 1e-3, .5 ,True,none,gelu,'x,y',", "b=(1, 2),[3]", "a=7"])
     assert grid == {"a": [1e-3, 0.5, True, None, "gelu", "x,y", 7], "b": [[1, 2], [3]]}
+
+
+def test_two_values_never_share_a_row(cli):
+    write("shrunk.py", SHRUNK.replace("seed: int = 0", "file: str = ''"))
+    said = cli(f"{RUN} --split validation --option file=/a/scale.txt,/b/scale.txt", status=2).err
+    assert "file=/a/scale.txt and file=/b/scale.txt would both be" in said

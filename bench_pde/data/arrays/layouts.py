@@ -5,7 +5,7 @@ A file, an argument of `evaluate` and the result of a model's `predict` all come
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
@@ -17,6 +17,8 @@ from bench_pde.fem.grid import Field
 from bench_pde.limits import MAX_NESTING
 
 BATCH_BYTES = 2**25
+# What people call the directions x1 and x2.
+_DIRECTIONS = (("x1", "x2"), ("x", "y"))
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,44 @@ class Stored:
     open: Callable[[], Any]
     zeros_may_be_unwritten: bool = False
     """Whether its container gives zeros for a sample that nobody wrote."""
+    dimensions: tuple[str, ...] = ()
+    """The names of its axes, if it has any."""
 
     @property
     def is_real(self) -> bool:
         return "float" in self.dtype or self.dtype in ("double", "single")
+
+    def in_order(self, names: Sequence[str]) -> "Stored":
+        """Return the array with the axes of these names in this order, if it has them all."""
+        wanted = iter(names)
+        if not set(names) <= set(self.dimensions) or len({*self.dimensions}) < len(self.shape):
+            return self
+        turned = tuple(next(wanted) if name in names else name for name in self.dimensions)
+        if turned == self.dimensions:
+            return self
+        order = [*map(self.dimensions.index, turned)]
+        shape = tuple(self.shape[axis] for axis in order)
+        return replace(
+            self, shape=shape, dimensions=turned, open=lambda: _Turned(self.open(), order)
+        )
+
+    def upright(self) -> "Stored":
+        """Return the array with x1 before x2, where the names of its axes tell them apart."""
+        spelt = {name.lower(): name for name in self.dimensions}
+        pairs = ([spelt[name] for name in pair] for pair in _DIRECTIONS if {*pair} <= spelt.keys())
+        return self.in_order(next(pairs, ()))
+
+
+@dataclass(frozen=True)
+class _Turned:
+    """An array that is sliced with its axes in another order."""
+
+    source: Any
+    order: list[int]
+
+    def __getitem__(self, key: tuple[slice, ...]) -> Field:
+        stored = tuple(key[axis] for axis in np.argsort(self.order))
+        return as_array(self.source[stored]).transpose(self.order)
 
 
 def as_array(values: Any) -> Field:
@@ -78,7 +114,11 @@ def arrays_in(value: Any, default_name: str) -> list[Stored]:
         if hasattr(value, "shape") and hasattr(value, "dtype"):
             dtype = getattr(value.dtype, "name", str(value.dtype)).removeprefix("torch.")
             held = value.to_numpy() if hasattr(value, "iloc") else value
-            found.append(Stored(name or default_name, tuple(value.shape), dtype, _given(held)))
+            named = tuple(map(str, getattr(value, "dims", ())))
+            array = Stored(
+                name or default_name, tuple(value.shape), dtype, _given(held), dimensions=named
+            )
+            found.append(array.upright())
         elif hasattr(value, "iloc"):
             waiting.append((name, value.to_numpy(), depth + 1))
         elif isinstance(value, Mapping | Sequence | Iterator) and not isinstance(

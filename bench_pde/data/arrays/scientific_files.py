@@ -100,11 +100,12 @@ def hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
                 or sum(n == 1 < m for n, m in zip(item.chunks, item.shape, strict=True)) == 0
             )
             opened = partial(_written, name, item, view)
-            found.append(
-                Stored(
-                    name, shape, _dtype(item.dtype, item.attrs), opened, is_shared and not matlab
-                )
+            # A NetCDF dimension is a scale that is attached to the axis.
+            named = tuple(
+                axis[0].name.rpartition("/")[2] if axis else axis.label for axis in item.dims
             )
+            dtype, may_have_gaps = _dtype(item.dtype, item.attrs), is_shared and not matlab
+            found.append(Stored(name, shape, dtype, opened, may_have_gaps, named).upright())
 
     file.visititems(visit)
     return found
@@ -121,7 +122,8 @@ def netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
     for name, variable in file.variables.items():
         data, attributes = variable.data, variable._attributes
         opened = partial(_Decoded, data, attributes, _NETCDF_FILL.get(data.dtype.str[1:], []))
-        yield Stored(name, data.shape, _dtype(data.dtype, attributes), opened, True)
+        dtype = _dtype(data.dtype, attributes)
+        yield Stored(name, data.shape, dtype, opened, True, variable.dimensions).upright()
 
 
 def _plain(value: Any, depth: int = 0) -> Any:

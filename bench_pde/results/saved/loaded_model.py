@@ -152,12 +152,15 @@ class LoadedModel:
 
     def _differentiable(self, kappa: Any, y: Any, fields: Field | None, vectors: Field) -> Any:
         import torch
+        from torch.autograd import forward_ad
 
         forward, device = self._forward, (kappa if _is_tensor(kappa) else y).device
         y = y.reshape(vectors.shape) if _is_tensor(y) else torch.tensor(vectors)
+        # In forward mode, y carries a tangent and asks for no gradient.
+        is_differentiated = y.requires_grad or forward_ad.unpack_dual(y).tangent is not None
         if fields is not None:
             kappa = kappa.reshape(fields.shape) if _is_tensor(kappa) else torch.tensor(fields)
-        elif not y.requires_grad or "kappa" not in self._model._input_names():  # type: ignore[attr-defined]
+        elif not is_differentiated or "kappa" not in self._model._input_names():  # type: ignore[attr-defined]
             kappa = torch.tensor(self._kappa_of(vectors))
         elif self.case.affine:
             terms = torch.from_numpy(self._affine_terms)

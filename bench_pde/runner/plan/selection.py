@@ -11,6 +11,7 @@ from bench_pde.data.suites import Protocol, Suite, load_suite
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.solver.fenics import require_fenics
 from bench_pde.models.entries import Entry, find_entries
+from bench_pde.models.options import written
 from bench_pde.results.directory import Results
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import with_stored_work
@@ -110,6 +111,14 @@ def select_jobs(request: Request) -> list[Job]:
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
         for data, transfers in sources
     ]
+    first: dict[Path, Entry] = {}
+    for job in jobs:
+        if (other := first.setdefault(job.location, job.entry)) is not job.entry:
+            one, two = (", ".join(written(e.options, e.varied)) for e in (other, job.entry))
+            raise UsageError(
+                f"{one} and {two} would both be the row '{job.model}', since a row's name has no "
+                "absolute path and no letter case. Give relative paths, or other names."
+            )
     return [*map(with_stored_work, jobs)]
 
 
