@@ -59,6 +59,8 @@ def _watch_over(child: int) -> NoReturn:
         calls.poll()
         end_group()
 
+    # A batch system asks every process to end, and the caller must still hear that it did.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     with suppress(OSError):
         os.setpgid(child, child)
     threading.Thread(target=end_on_hangup, daemon=True).start()

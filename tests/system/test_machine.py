@@ -1,8 +1,10 @@
 import os
 import queue
+import signal
 import sys
 import tempfile
 import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,6 +12,7 @@ import pytest
 import torch
 
 from bench_pde import UsageError
+from bench_pde.errors import Terminated
 from bench_pde.runner.dispatch import local_slots
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
@@ -49,6 +52,16 @@ def test_a_job_is_a_clean_copy_of_a_server_and_cuda_is_never_forked():
     assert probe(has_torch, libraries=WITH_TORCH, device="cuda:0") is False
     probe("setattr(__import__('torch'), 'left_behind', 1)", libraries=WITH_TORCH)
     assert probe("hasattr(__import__('torch'), 'left_behind')", libraries=WITH_TORCH) is False
+
+
+def test_a_job_that_a_batch_system_ends_with_all_its_processes_may_move():
+    def end_all():
+        time.sleep(0.5)
+        for pid in (os.getppid(), os.getpid()):
+            os.kill(pid, signal.SIGTERM)
+
+    with pytest.raises(Terminated):
+        call_isolated(end_all, threads=1, listener=Listener())
 
 
 def test_a_job_has_the_callers_directory_and_environment_of_the_moment(monkeypatch):

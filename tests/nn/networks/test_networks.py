@@ -64,7 +64,11 @@ def test_unet_sizes_reproduce_the_papers_counts(depth):
 def test_the_light_networks_keep_their_sizes():
     sizes = [
         count_parameters(network)
-        for network in (UNet(32, 3), light_networks.MLNet(7), light_networks.UNetSeq(7))
+        for network in (
+            light_networks.UNet(32, 3),
+            light_networks.MLNet(7),
+            light_networks.UNetSeq(7),
+        )
     ]
     assert sizes == [158016, 6078073, 5243652]
 
