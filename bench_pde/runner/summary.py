@@ -68,7 +68,7 @@ def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]
 
 def _print_standing(records: Sequence[Record]) -> None:
     (own,) = group_by_suite(records)
-    cases = [case for case in own.protocol.cases if own.rows_of(case)]
+    cases = [case for case in own.protocol.cases if any(row.records for row in own.rows_of(case))]
     suite = with_public_rows(own).on_cases(cases)
     for track in (track for track in TRACKS if any(row.track == track for row in own.rows)):
         table = ranking(suite, track)

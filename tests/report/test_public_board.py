@@ -10,6 +10,8 @@ from bench_pde.report.public import with_public_rows
 from bench_pde.report.rows import group_by_suite
 from bench_pde.report.tables import ranking
 from bench_pde.results.directory import SUMMARY_FILE, Results
+from bench_pde.results.record import read_record
+from bench_pde.runner.summary import _print_standing
 from support import ROOT, adapter, made_up, records
 
 
@@ -63,3 +65,10 @@ def test_the_public_board_keeps_its_summary_true_and_refuses_other_suites(cli):
     said = cli("run --suite smoke --case uniform-10 --model mean --out board").out
     assert "Left off the board" in said and "smoke" not in Path("board/README.md").read_text()
     assert "'smoke' is no public suite" in cli("leaderboard board --check", status=2).err
+
+
+def test_a_run_of_one_case_stands_among_the_public_rows_of_that_case(capsys):
+    path = ROOT / "leaderboard/results/full/cookie-fixed-16/mean/seed-0.json"
+    _print_standing([read_record(path)])
+    said = capsys.readouterr().out
+    assert "track, on cookie-fixed-16:" in said and "mlnet-compact (public)" in said
