@@ -197,6 +197,8 @@ def test_a_training_that_outlives_two_workers_ends_like_an_uninterrupted_one(cli
                 return nn.Sequential(nn.Dropout(0.1), nn.Conv2d(1, 1, 3, padding=1))
 
             def loss(self, errors):
+                while os.path.exists("doomed"):
+                    time.sleep(0.05)
                 self.steps += 1
                 open("steps", "a").write("x")
                 if self.steps == 8 and not os.path.exists("go"):
@@ -214,10 +216,15 @@ def test_a_training_that_outlives_two_workers_ends_like_an_uninterrupted_one(cli
         before, worker = set(waiting_processes()), start_worker()
         (job,) = wait_for(lambda: set(waiting_processes()) - before)  # noqa: B023
         if ending == "the batch system":
+            # The job may start again on this worker before it dies. There, it takes no step.
+            write("doomed", "")
             psutil.Process(job).terminate()
             wait_for(lambda: has_ended(job))  # noqa: B023
             time.sleep(0.5)
+        started_there = psutil.Process(worker.pid).children(recursive=True)
         worker.kill()
+        wait_for(lambda: all(has_ended(one.pid) for one in started_there))  # noqa: B023
+    Path("doomed").unlink()
     write("go", "")
     start_worker()
     output, _ = process.communicate(timeout=300)
