@@ -31,7 +31,7 @@ def main() -> None:
     job = replace(
         job, entry=replace(job.entry, options=job.entry.options | OPTIONS | {"micro_batch": 20})
     )
-    ensure_built(shard for shard in job.shards() if shard.recipe.split != "test")
+    ensure_built(shard for shard in job.shards if shard.recipe.split != "test")
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells, device="meta"))
     assert isinstance(model, TorchBaseline) and model.module
     # As in a job: the first optimiser imports torch's compiler, which is no part of training.

@@ -32,7 +32,7 @@ def create(suite: str, name: str, **options: Any) -> tuple[Any, Any]:
 def network_share(suite: str, name: str, **options: Any) -> float:
     """Seconds in forward, backward and the optimiser, over all seconds of `train`."""
     job, model = create(suite, name, **options)
-    ensure_built(shard for shard in job.shards() if shard.recipe.split != "test")
+    ensure_built(shard for shard in job.shards if shard.recipe.split != "test")
     model.synthetic_step(1)()
     seconds = {"steps": 0.0, "data": 0.0, "all": 0.0}
 

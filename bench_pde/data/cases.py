@@ -163,6 +163,11 @@ class Case:
         return f"{first}-{self.p}" if first else self.name
 
     @property
+    def former_name(self) -> str | None:
+        """The stored name, if that is not its name today."""
+        return self.stored_name if self.stored_name != self.name else None
+
+    @property
     def distribution(self) -> str:
         return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
 

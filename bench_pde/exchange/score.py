@@ -163,7 +163,7 @@ def score(
         "format_version": FORMAT_VERSION,
         "suite": definition.name,
         "case": found.name,
-        "stored_case": found.stored_name if found.stored_name != found.name else None,
+        "stored_case": found.former_name,
         "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
-from bench_pde.data.room import Room
+from bench_pde.data.room import Room, total_bytes
 from bench_pde.data.store import Shard
 from bench_pde.results.record import Record
 from bench_pde.runner.display import RunDisplay
@@ -75,19 +75,15 @@ def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[J
     turns: dict[tuple[int, int], list[Job]] = {}
     for job in jobs:
         turns.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
-    waiting, place = (
-        deque(turns[key] for key in sorted(turns)),
-        {id(j): k for k, j in enumerate(jobs)},
-    )
+    waiting, place = deque(sorted(turns)), {job.identity: k for k, job in enumerate(jobs)}
     while waiting:
-        wave: list[Job] = []
-        room, sizes = capacity(), dict[Path, int]()
+        wave, room, shards = list[Job](), capacity(), dict[Path, Shard]()
         while waiting:
-            sizes |= {shard.path: shard.bytes for job in waiting[0] for shard in job.shards()}
-            if wave and sum(sizes.values()) > room:
+            shards |= {shard.path: shard for job in turns[waiting[0]] for shard in job.shards}
+            if wave and total_bytes(shards.values()) > room:
                 break
-            wave += waiting.popleft()
-        yield sorted(wave, key=lambda job: (job.seed, place[id(job)]))
+            wave += turns[waiting.popleft()]
+        yield sorted(wave, key=lambda job: (job.seed, place[job.identity]))
 
 
 def run_jobs(
@@ -104,9 +100,9 @@ def run_jobs(
     records = []
     for wave in waves(jobs, room.capacity):
         checked: set[Shard] = set()
-        with room.holding([shard for job in wave for shard in job.shards()]):
+        with room.holding([shard for job in wave for shard in job.shards]):
             for part in [[job] for job in wave] if one_at_a_time else [wave]:
-                shards = [shard for job in part for shard in job.shards() if shard not in checked]
+                shards = [shard for job in part for shard in job.shards if shard not in checked]
                 build_data(shards, pool, display)
                 checked.update(shards)
                 records += pool.run(part, display)

@@ -62,7 +62,7 @@ def _with_device(request: Request) -> tuple[Request, str]:
 
 def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
     """Print the plan, and return the jobs with the cheap models first."""
-    data_seconds = announce_data(request, [shard for job in pending for shard in job.shards()])
+    data_seconds = announce_data(request, [shard for job in pending for shard in job.shards])
     # A dry run shows its whole plan before it refuses.
     if not request.dry_run:
         require_room(room, pending)

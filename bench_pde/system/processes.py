@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 
 # What a server loads before it forks: modules, or "module:function" to call.
 Libraries = tuple[str, ...]
-NUMERICAL: Libraries = ("bench_pde.runner.job.steps:warm_up",)
+NUMERICAL: Libraries = ("bench_pde.runner.job.steps:preload",)
 WITH_TORCH: Libraries = (*NUMERICAL, "bench_pde.models.torch_baseline", "torch._dynamo")
 KEPT_SERVERS = 4
 _THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")]

@@ -21,7 +21,7 @@ def test_every_built_in_keeps_the_contract():
     names = [name for name in builtin_files("baselines") if name != "fenics"]
     jobs = [select_jobs(Request.of("smoke", name, "cookie-fixed-16"))[0] for name in names]
     folders = [write(f"{name}/empty", "").parent.absolute() for name in names]
-    ensure_built(shard for job in jobs for shard in job.shards())
+    ensure_built(shard for job in jobs for shard in job.shards)
     apart = partial(call_isolated, list, threads=1, listener=SILENT)
     findings, expected = zip(*apart(map(_check_fitted, jobs, folders)), strict=True)
     reloaded = apart(map(_check_reloaded, jobs, folders, expected))

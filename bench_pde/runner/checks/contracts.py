@@ -116,7 +116,7 @@ def check_model(
 ) -> list[Finding]:
     """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
     job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
-    ensure_built(job.shards())
+    ensure_built(job.shards)
     apart = partial(call_apart, job.entry.plugin, job.data_dir, listener=Listener())
     with tempfile.TemporaryDirectory() as directory:
         try:

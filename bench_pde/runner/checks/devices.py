@@ -108,7 +108,7 @@ def check_networks(
         trial = Trial(
             *(replace(select_jobs(request)[0], device=confined(gpu)) for request in requests)
         )
-        ensure_built(trial.small.shards())
+        ensure_built(trial.small.shards)
         try:
             job = trial.large
             yield call_apart(

@@ -4,6 +4,7 @@ import shlex
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
 
@@ -146,6 +147,7 @@ class Job:
     def samples(self) -> tuple[Samples, Samples]:
         return self.entry.samples(self.data)
 
+    @cached_property
     def shards(self) -> list[Shard]:
         """All that must be built before it starts."""
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
@@ -196,9 +198,7 @@ class Job:
             "options": self.public_options,
             "changed_options": self.entry.changed_options,
             "varied": self.entry.varied,
-            "stored_case": self.case.stored_name
-            if self.case.stored_name != self.case.name
-            else None,
+            "stored_case": self.case.former_name,
             "split": self.split,
             "card": provenance.without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,

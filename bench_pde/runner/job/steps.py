@@ -48,7 +48,7 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
         return job.failure(reason)
 
 
-def warm_up() -> None:
+def preload() -> None:
     """Do once, before jobs are forked, what each would otherwise spend its first second on."""
     kappa = np.ones((2, 21, 21))
     u = solve_many(kappa)

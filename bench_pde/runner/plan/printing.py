@@ -59,7 +59,7 @@ def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
     """Say if not all data fits at once. Returns the seconds of solving some of it again."""
     capacity = room.capacity()
     needs = [
-        {shard.path: shard for job in wave for shard in job.shards()}
+        {shard.path: shard for job in wave for shard in job.shards}
         for wave in waves(jobs, lambda: capacity)
     ]
     if len(needs) == 1:
@@ -149,7 +149,7 @@ def require_room(room: Room, jobs: Sequence[Job]) -> None:
     """Refuse jobs whose largest case does not fit the disk."""
     by_case: dict[str, list[Shard]] = {}
     for job in jobs:
-        by_case.setdefault(job.case.name, []).extend(job.shards())
+        by_case.setdefault(job.case.name, []).extend(job.shards)
     largest = max(by_case, key=lambda case: total_bytes(by_case[case]))
     room.require(total_bytes(by_case[largest]), f"the data of {largest}")
 

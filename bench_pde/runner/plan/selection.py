@@ -126,7 +126,7 @@ def select_shards(request: Request, names: list[str]) -> list[Shard]:
     """Of the named splits (or all) of the chosen cases: whole, or as the models use them."""
     wanted = [choose("split", name, SPLITS) for name in names] or SPLITS
     if request.models:
-        shards = [shard for job in select_jobs(request) for shard in job.shards()]
+        shards = [shard for job in select_jobs(request) for shard in job.shards]
     else:
         suite = select_suite(request)
         select_protocol(request, suite)
