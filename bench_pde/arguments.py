@@ -1,6 +1,7 @@
 """Numbers as callers hand them over, from Python, numpy or a table, and refused by name."""
 
 import math
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,16 @@ def _real(value: Any) -> float:
         if not isinstance(value, str | bytes) and not getattr(value, "ndim", 0):
             return float(value)
     return math.nan
+
+
+def is_differentiated(value: object) -> bool:
+    """Whether it is a torch tensor that would lose a derivative on its way through numpy."""
+    if not ((torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor)):
+        return False
+    is_traced = value.requires_grad and torch.is_grad_enabled()
+    is_transformed = torch.func.debug_unwrap(value) is not value
+    has_tangent = is_transformed or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    return bool(is_traced or has_tangent)
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:

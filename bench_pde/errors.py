@@ -2,6 +2,7 @@
 
 import difflib
 import errno
+import re
 from collections.abc import Iterable
 
 
@@ -29,6 +30,11 @@ def is_full_disk(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
+def sentence(text: object) -> str:
+    """With a capital letter, unless it starts with the name of a method."""
+    return re.sub(r"^(the|it)\b", lambda word: word[0].capitalize(), str(text))
+
+
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
     """Say that `name` is no valid `kind`, with the nearest match and the valid names."""
     names = list(valid)
@@ -44,16 +50,3 @@ def choose(kind: str, name: str, valid: Iterable[str]) -> str:
         if candidate.casefold() == name.strip().casefold():
             return candidate
     raise UsageError(unknown_name(kind, name, names))
-
-
-def misspelt_members(subclass: type, optional: Iterable[str] = ()) -> list[str]:
-    """Its own members that look like one which it leaves at bench_pde's default."""
-    ours = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
-    own = {name for base in subclass.__mro__ if base not in ours for name in vars(base)}
-    known = {name for base in ours for name in vars(base) if name[0] != "_"} | set(optional)
-    unset = {name.lower(): name for name in sorted(known - own)}
-    return [
-        f"{subclass.__name__}.{name} means nothing to bench_pde. Did you mean '{unset[near]}'?"
-        for name in sorted(name for name in own - known if name[0] != "_" and not name.isupper())
-        for near in difflib.get_close_matches(name.lower(), unset, n=1, cutoff=0.85)
-    ]

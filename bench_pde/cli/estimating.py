@@ -61,10 +61,12 @@ def estimate(
         problems=problem or [],
     )
     # Two digits beyond the first that is uncertain.
-    known = abs(result.mean) / result.standard_error if result.standard_error else 1e9
+    known = abs(result.mean) / result.standard_error
     digits = 3 + int(math.log10(max(known, 1)))
     print(f"The mean of {quantity} is {result.mean:#.{digits}g}", end=", ")
     print(f"with a standard error of {result.standard_error:.2g}.")
+    if result.grid_error is not None:
+        print(f"The grid adds an error of up to about {result.grid_error:.2g}.")
     print(f"The variance of {quantity} itself is {result.variance:.3g}.")
     print(f"That cost {result.solves:,.0f} solves, or {seconds(result.seconds)} of one core:")
     for term, count in result.samples.items():

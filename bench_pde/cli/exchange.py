@@ -25,10 +25,15 @@ def _array(role: str, meaning: str) -> Any:
 
 
 def import_data(
-    file: Annotated[Path, Argument(help="Samples: .npz, .pt, HDF5, NetCDF, .mat, or a folder.")],
+    file: Annotated[
+        Path, Argument(help="Samples: .npz, .pt, HDF5, NetCDF, .mat, Zarr, or a folder.")
+    ],
     name: Annotated[str, Option("--name", metavar="NAME", help="Of the suite and its one case.")],
     test: Annotated[
-        Path | None, Option(metavar="FILE", help="Test samples. Default: the last tenth of FILE.")
+        Path | None, Option(metavar="FILE", help="Test samples. Default: a tenth of FILE.")
+    ] = None,
+    validation: Annotated[
+        Path | None, Option(metavar="FILE", help="Validation samples. Default: a tenth of FILE.")
     ] = None,
     kappa: Annotated[str | None, _array("kappa", "coefficient fields")] = None,
     u: Annotated[str | None, _array("u", "solutions")] = None,
@@ -44,6 +49,7 @@ def import_data(
         file,
         test,
         name=name,
+        validation=validation,
         kappa=kappa,
         u=u,
         y=y,

@@ -42,8 +42,9 @@ def run(
     force: Annotated[bool, Option("--force", help="Redo finished jobs too.")] = False,
     dry_run: options.DryRun = False,
     split: Annotated[
-        str, Option(metavar="test|validation", help="What to score on. Tune on validation.")
-    ] = "test",
+        str | None,
+        Option(metavar="test|validation", help="Default: test, or validation for several options."),
+    ] = None,
     option: Annotated[
         list[str] | None,
         Option(metavar="NAME=A[,B...]", help="A model's option. Each combination is a row."),

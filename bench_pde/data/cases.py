@@ -1,7 +1,6 @@
 """Problems (families of coefficient fields) and cases (a problem with a parameter count)."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
@@ -12,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import is_differentiated, whole
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
 from bench_pde.fem.boundary import Boundary
@@ -194,12 +193,16 @@ class Case:
         Parameters
         ----------
         y
-            The parameters, (p,).
+            The parameters, (p,). A torch tensor that is being differentiated gives a tensor.
         cells
             The grid has so many cells a side, and one node more.
         """
         from bench_pde.fem.operator import as_coefficient
 
+        if is_differentiated(y):
+            from bench_pde.data.derivatives import coefficients_of
+
+            return coefficients_of(self, y, cells)  # type: ignore[arg-type, return-value]
         try:
             vector = np.array(y, dtype=np.float64)
         except (TypeError, ValueError) as error:
@@ -248,37 +251,26 @@ class Case:
 _with_files: dict[tuple[Plugin, int], Plugin] = {}
 
 
-def _including_files(case: Case) -> Case:
-    """A user's problem whose hash covers the files that it reads, since they decide its data."""
-    plugin, data_dir, y = case.plugin, data_directory(), case.sample("train", 0)
+def _checked(case: Case) -> Case:
+    """A user's problem, whose hash covers the files that it reads, since they decide its data."""
+    from bench_pde.data.problem_checks import require_sound
+
+    plugin, data_dir = case.plugin, data_directory()
 
     def use() -> None:
         fresh = replace(case)
-        fresh.definition.coefficient(y, PROBE_CELLS)
+        fresh.definition.coefficient(fresh.sample("train", 0), PROBE_CELLS)
         fresh.equation.source_on(PROBE_CELLS)
 
     known = _with_files.get((plugin, case.p))
     if not known or known.footprint.changed(data_dir):
-        known = _with_files[plugin, case.p] = with_files_read(plugin, use, data_dir)
+        known = with_files_read(plugin, use, data_dir)
+        require_sound(replace(case, plugin=known))
+        _with_files[plugin, case.p] = known
     return replace(case, plugin=known)
 
 
-def ignored_members(case: Case) -> list[str]:
-    """Those that look as if they posed the equation."""
-    problem, equation = case.definition, case.equation
-    unused = {
-        "source": equation.source == DEFAULT.source,
-        "boundary": equation.sides == DEFAULT.sides,
-    }
-    return [
-        f"{type(problem).__name__}.{name} does not change what is solved, which is {equation}. For "
-        "that, write equation = bench_pde.Equation(source=..., boundary=...)."
-        for name, is_unused in unused.items()
-        if is_unused and hasattr(problem, name)
-    ]
-
-
-def make_case(plugin: Plugin, p: int) -> Case:
+def make_case(plugin: Plugin, p: int, *, is_checked: bool = True) -> Case:
     case = Case(problem_name(plugin), p, plugin)
     if not 1 <= p <= MAX_PARAMETERS:
         raise UsageError(f"{case.name}: p must be from 1 to the limit of {MAX_PARAMETERS:,}")
@@ -287,16 +279,15 @@ def make_case(plugin: Plugin, p: int) -> Case:
     except Exception as error:
         reason = error if type(error) is ValueError else describe_failure(error, plugin.path)
         raise UsageError(f"{case.name} is no valid case: {reason}") from None
-    for warning in ignored_members(case):
-        warnings.warn(warning, stacklevel=2)
-    return case if plugin.is_builtin else _including_files(case)
+    return _checked(case) if is_checked and not plugin.is_builtin else case
 
 
-def standard_cases(plugin: Plugin) -> list[Case]:
+def standard_cases(plugin: Plugin, *, is_checked: bool = True) -> list[Case]:
     counts = load(plugin, Problem).standard_p
     if isinstance(counts, str) or np.ndim(counts) != 1:
         raise UsageError(f"{plugin.path.name}: standard_p must be a tuple such as (16, 64)")
-    return [make_case(plugin, whole(p, f"{plugin.path.name}: standard_p", 0)) for p in counts]
+    lengths = (whole(p, f"{plugin.path.name}: standard_p", 0) for p in counts)
+    return [make_case(plugin, p, is_checked=is_checked) for p in lengths]
 
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
@@ -317,7 +308,8 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     files = builtin_files(UNLISTED_PROBLEMS) | listed
     match = re.fullmatch(r"(.+)-([0-9]{1,12})", name.strip().lower())
     if not match or match[1] not in files:
-        valid = [case.name for path in listed.values() for case in standard_cases(Plugin.at(path))]
+        every = (standard_cases(Plugin.at(path), is_checked=False) for path in listed.values())
+        valid = [case.name for cases in every for case in cases]
         raise UsageError(
             f"{unknown_name('case', name, valid)} Any p that fits a problem works too."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from bench_pde.data.build import build_shard
 from bench_pde.data.fingerprints import Generation, agree, fingerprint
-from bench_pde.data.pairing import reference_pairs, require_repeatable, solutions_pair
+from bench_pde.data.pairing import reference_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.data.store import DamagedShard, Recipe, Shard
@@ -101,11 +101,9 @@ class Generated(CaseData):
         new = (digest([np.round(kappa, 3).tolist(), attempt]) for attempt in itertools.count())
         for name in itertools.chain([one.name for one in known], [None], new):
             if name not in refuted:
-                shards = list(replace(self.recipe("train"), generation=name).stored_shards())
+                shards = replace(self.recipe("train"), generation=name).stored_shards()
                 if all(map(self._pairs, shards)):
                     break
                 refuted.add(name)
-        if not shards:
-            require_repeatable(self.case, self.cells)
         turn = known[0].turn + (name != known[0].name) if known else 0
         return replace(self, generation=Generation(name=name, kappa=kappa, turn=turn))

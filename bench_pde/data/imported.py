@@ -20,27 +20,33 @@ from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.grid import Field
+from bench_pde.system.files import imported_directory, write_text
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.code import Code
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.upgrade.imported import move_out_of_the_cache
 
-FORMAT_VERSION = 1
-MANIFEST, CHECKSUMS = "manifest.json", "checksums.npy"
+FORMAT_VERSION = 2
+MANIFEST, CHECKSUMS, ORDER = "manifest.json", "checksums.npy", "order.npy"
 # Each is a .npy file of all samples, and a column of the checksums.
 VARIABLES = ("kappa", "u", "y")
 
 
 class Manifest(Strict):
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
     nodes: int
     p: int
     splits: dict[Literal["train", "validation", "test"], tuple[int, int]]
-    """The first row of each, and the row after its last."""
+    """Where each starts in the order, and where the next does."""
+    order: int | None = None
+    """The checksum of the list of rows that the splits take in turn. None: all, as they lie."""
     ranges: dict[Literal["kappa", "u", "y"], tuple[float, float]]
 
 
 def folder_of(root: Path, content_hash: str) -> Path:
-    return root / "imported" / content_hash
+    move_out_of_the_cache(root / "imported", home := imported_directory(root))
+    left_behind = root / "imported" / content_hash
+    return left_behind if content_hash and left_behind.exists() else home / content_hash
 
 
 def checksums(samples: Field) -> NDArray[np.uint64]:
@@ -120,8 +126,8 @@ class Imported(CaseData):
         folder = folder_of(root, case.plugin.digest)
         if not (path := folder / MANIFEST).is_file():
             raise UsageError(
-                f"the imported data {case.name} is not in {root}. Name the data directory that has "
-                "it with --data-dir, or import its files again, with the same options."
+                f"the imported data {case.name} is not in {folder.parent}. Name the data "
+                "directory that has it with --data-dir, or import its files again, as before."
             )
         manifest = validated(Manifest, read_table(path, json.loads, FORMAT_VERSION), path)
         if cells != manifest.nodes - 1:
@@ -150,10 +156,18 @@ class Imported(CaseData):
     def _checksums(self) -> NDArray[np.uint64]:
         return np.asarray(np.load(self.folder / CHECKSUMS))
 
+    @cached_property
+    def _order(self) -> Indices:
+        if self.manifest.order is None:
+            return np.arange(len(self._checksums))
+        if checksums((order := np.load(self.folder / ORDER))[None])[0] != self.manifest.order:
+            raise ValueError(f"{ORDER} has another checksum")
+        return np.asarray(order)
+
     def _read(self, variable: str, shape: tuple[int, ...], first: int, indices: Indices) -> Field:
         """Not through a memory map, whose pages would count as the job's own memory."""
-        rows, column = first + np.asarray(indices, int), VARIABLES.index(variable)
         try:
+            rows, column = self._order[first + np.asarray(indices, int)], VARIABLES.index(variable)
             with (self.folder / f"{variable}.npy").open("rb") as file:
                 np.lib.format.read_magic(file)
                 dtype, start = np.lib.format.read_array_header_1_0(file)[2], file.tell()
@@ -179,8 +193,16 @@ class Imported(CaseData):
         facts: dict[str, Any] = {"case": self.case.name, "split": name, "cells": self.cells}
         return Split(self, name, y, kappa, u, attributes=facts)
 
+    def describe_in(self, root: Path) -> None:
+        """Leave there what a trained model needs to know of the data: its grid and its ranges."""
+        write_text(folder_of(root, self.folder.name) / MANIFEST, self.manifest.model_dump_json())
+
     def trial_inputs(self, count: int) -> tuple[Field, Field]:
-        """A plan may ask for them on a coarser level."""
+        """A plan may ask for them on a coarser level. With only a manifest, they are made up."""
+        if not (self.folder / CHECKSUMS).exists():
+            uniform, ranges = np.random.default_rng(0).uniform, self.manifest.ranges
+            kappa = uniform(*ranges["kappa"], (count, self.cells + 1, self.cells + 1))
+            return uniform(*ranges.get("y", (0, 1)), (count, self.case.p)), kappa
         train, step = self.split("train"), (self.manifest.nodes - 1) // self.cells
         rows = np.arange(count) % len(train)
         return train.y[rows], np.ascontiguousarray(train.kappa[rows][:, ::step, ::step])

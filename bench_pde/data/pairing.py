@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from bench_pde.data.build import reference_fingerprint, solve_sample
-from bench_pde.data.cases import Case
-from bench_pde.data.fingerprints import agree, fingerprint
+from bench_pde.data.fingerprints import agree
 from bench_pde.data.store import DamagedShard, Shard
-from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.errors import ConvergenceError
 from bench_pde.fem.residual import solves
 
 # Two solvers' reference terms agree to this share, and to the square of it of the solution's size.
@@ -43,16 +42,3 @@ def reference_pairs(shard: Shard) -> bool:
             return False
         shard.fingerprint_path.write_text(json.dumps(today))
     return True
-
-
-def require_repeatable(case: Case, cells: int) -> None:
-    """A kappa that varies by itself pairs with no solution, and would get new data at every run."""
-    found = []
-    for loaded in (case.reloaded() for _ in range(2)):
-        found += [fingerprint(loaded, cells), fingerprint(loaded, cells)]
-    if not all(agree(found[0], other) for other in found):
-        when = "call" if not agree(*found[:2]) else f"import of {case.plugin.path.name}"
-        raise UsageError(
-            f"{case.name}: for the same y, kappa differs from one {when} to the next. All "
-            "randomness must come from y, or from a generator with a fixed seed."
-        )

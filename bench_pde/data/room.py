@@ -13,11 +13,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, Timeout
 
 from bench_pde.arguments import positive
 from bench_pde.data.store import FORMAT_VERSION, Shard
 from bench_pde.errors import UsageError
+from bench_pde.system.files import file_lock
 
 DEFAULT_GIGABYTES = 20
 VARIABLE = "BENCH_PDE_DISK_GB"
@@ -123,9 +124,8 @@ class Room:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _guard(root: Path) -> FileLock:
-    (root / "in-use").mkdir(parents=True, exist_ok=True)
-    return FileLock(root / "in-use" / "guard")
+def _guard(root: Path) -> BaseFileLock:
+    return file_lock(root / "in-use" / "guard")
 
 
 def _held_folders(root: Path) -> set[Path]:
@@ -133,7 +133,7 @@ def _held_folders(root: Path) -> set[Path]:
     held = set()
     for listing in root.glob("in-use/*.txt"):
         try:
-            FileLock(listing.with_suffix(".lock")).acquire(timeout=0).lock.release()
+            file_lock(listing.with_suffix(".lock")).acquire(timeout=0).lock.release()
         except (Timeout, PermissionError):
             held |= {root / key for key in listing.read_text().splitlines()}
         else:
@@ -155,7 +155,7 @@ def in_use(shards: Sequence[Shard]) -> Iterator[None]:
         return
     keys = {shard.recipe.key for shard in shards}
     listing = root / "in-use" / f"{uuid.uuid4().hex}.txt"
-    lock = FileLock(listing.with_suffix(".lock"))
+    lock = file_lock(listing.with_suffix(".lock"))
     with _guard(root):
         lock.acquire()
         listing.write_text("\n".join(keys))

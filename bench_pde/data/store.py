@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 import xxhash
-from filelock import FileLock
+from filelock import BaseFileLock
 
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
 from bench_pde.fem.grid import Field
-from bench_pde.system.files import path_name, replacing
+from bench_pde.system.files import file_lock, path_name, replacing
 
 FORMAT_VERSION = 1
 SOLVERS = ("multigrid", "fenics")
@@ -152,9 +152,8 @@ class Shard:
         sizes = (math.prod(shape) * int(dtype[-1]) for shape, dtype in self.recipe.layout.values())
         return len(self) * sum(sizes)
 
-    def lock(self) -> FileLock:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.path.with_suffix(".lock"))
+    def lock(self) -> BaseFileLock:
+        return file_lock(self.path.with_suffix(".lock"))
 
     @cached_property
     def _seed(self) -> int:

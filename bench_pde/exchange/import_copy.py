@@ -10,15 +10,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 from numpy.typing import NDArray
 
 from bench_pde.data.arrays.stacks import Stack
-from bench_pde.data.imported import CHECKSUMS, MANIFEST, VARIABLES, Manifest, checksums, folder_of
+from bench_pde.data.imported import (
+    CHECKSUMS,
+    MANIFEST,
+    ORDER,
+    VARIABLES,
+    Manifest,
+    checksums,
+    folder_of,
+)
 from bench_pde.errors import UsageError
 from bench_pde.exchange.import_inputs import Input
 from bench_pde.fem.grid import Field
-from bench_pde.system.files import digest, write_text
+from bench_pde.system.files import digest, file_lock, write_text
 
 # What codes write where there is no data: a huge value, such as 1e30, or one of these.
 HUGE = 1e19
@@ -80,11 +88,11 @@ def unfinished_folder(root: Path) -> Iterator[Path]:
         lock.unlink(missing_ok=True)
 
     for lock in home.glob(".*.lock"):
-        with suppress(Timeout, OSError), FileLock(lock, timeout=0):
+        with suppress(Timeout, OSError), file_lock(lock, timeout=0):
             remove(lock)
     lock = home / f".{uuid.uuid4().hex}.lock"
     try:
-        with FileLock(lock):
+        with file_lock(lock):
             (folder := lock.with_suffix(".partial")).mkdir()
             yield folder
     finally:
@@ -124,12 +132,15 @@ def copy_samples(
 
 def content_hash(manifest: Manifest, seen: Seen) -> str:
     samples = hashlib.sha256(seen.checksums.astype("<u8").tobytes()).hexdigest()
-    return digest([manifest.nodes, manifest.p, manifest.splits, samples])
+    return digest(
+        [manifest.nodes, manifest.p, manifest.splits, samples, *filter(None, [manifest.order])]
+    )
 
 
-def keep(folder: Path, manifest: Manifest, seen: Seen, target: Path) -> None:
+def keep(folder: Path, manifest: Manifest, seen: Seen, order: Field, target: Path) -> None:
     """The same data again replaces its files one by one, which mends any damage."""
     np.save(folder / CHECKSUMS, seen.checksums)
+    np.save(folder / ORDER, order)
     write_text(folder / MANIFEST, manifest.model_dump_json(indent=1))
     with suppress(OSError):
         folder.rename(target)

@@ -1,13 +1,12 @@
 """What an import says of the data that it found."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from bench_pde.data.imported import VARIABLES, Manifest
+from bench_pde.data.imported import Manifest
 from bench_pde.exchange.import_copy import Seen
 
-SPLIT_NAMES = {"train": "training", "validation": "validation", "test": "test"}
+SPLIT_NAMES = {"train": "Training", "validation": "Validation", "test": "Test"}
 
 
 @dataclass(frozen=True)
@@ -23,11 +22,6 @@ class Contents:
     narrow: frozenset[str]
     """The roles whose values float32 holds."""
     has_samples_last: bool
-
-
-def _origin(inputs: Sequence[Contents], row: int) -> tuple[str, int]:
-    first, *others = inputs
-    return (first.title, row) if row < first.count else (others[0].title, row - first.count)
 
 
 def findings(
@@ -53,29 +47,8 @@ def findings(
     )
     rim = seen.largest_on_boundary
     yield f"The boundary of u is {f'not zero: it reaches {rim:.4g} in size' if rim else 'zero'}"
-    for name, (start, stop) in manifest.splits.items():
-        title, first = _origin(inputs, start)
-        numbers = f"numbers {first} to {first + stop - start - 1} of {title}"
-        yield f"{SPLIT_NAMES[name].capitalize()}: {stop - start:,} samples, {numbers}"
-
-
-def duplicates(inputs: Sequence[Contents], manifest: Manifest, seen: Seen) -> list[str]:
-    """Samples with the inputs of an earlier one, by split. Leaks into the test come first."""
-    given = seen.checksums[:, [VARIABLES.index("kappa"), VARIABLES.index("y")]].tolist()
-    first: dict[tuple[int, ...], tuple[str, int]] = {}
-    pairs: dict[tuple[str, str], list[tuple[int, int]]] = defaultdict(list)
-    for name, (start, stop) in manifest.splits.items():
-        for row in range(start, stop):
-            split, original = first.setdefault(tuple(given[row]), (name, row))
-            if original != row:
-                pairs[split, name].append((original, row))
-    found = []
-    for earlier, later in sorted(pairs, key=lambda pair: (pair[0] == pair[1], pair[1] != "test")):
-        rows = pairs[earlier, later]
-        old, new = ("sample {1} of {0}".format(*_origin(inputs, row)) for row in rows[0])
-        effect = " Scores on them will look too good." if earlier != later else ""
-        found.append(
-            f"duplicates: {len(rows):,} of the {SPLIT_NAMES[later]} samples repeat the kappa of a "
-            f"{SPLIT_NAMES[earlier]} sample, as {new} repeats {old}.{effect}"
-        )
-    return found
+    sizes = {name: stop - start for name, (start, stop) in manifest.splits.items()}
+    for name, size in sizes.items():
+        yield f"{SPLIT_NAMES[name]}: {size:,} samples"
+    if left := sum(one.count for one in inputs) - sum(sizes.values()):
+        yield f"Left out: {left:,} samples that repeat the inputs of a held-out one, or are spare"

@@ -26,11 +26,8 @@ class Input:
     @property
     def title(self) -> str:
         is_file = isinstance(self.data, str | os.PathLike)
-        return (
-            Path(self.data).name
-            if is_file
-            else f"the {'test ' if self.split == 'test' else ''}arrays"
-        )
+        kind = "" if self.split == "train" else f"{self.split} "
+        return Path(self.data).name if is_file else f"the {kind}arrays"
 
     @contextmanager
     def arrays(self) -> Iterator[list[Candidate]]:
@@ -39,19 +36,21 @@ class Input:
 
     def stacks(self, arrays: list[Candidate]) -> dict[str, Stack]:
         names = dict(self.names)
-        if self.split == "test":
-            # Its arrays may be called as the others are, with "test" for "train".
-            known = {one.name.strip("/#_-").casefold() for one in arrays}
-            for role, name in self.names.items():
-                turned = re.sub("(?i)train", "test", name or "")
-                names[role] = turned if turned.casefold() in known else name
+        # Its arrays may be called as the others are, with its split's word for "train".
+        known = {one.name.strip("/#_-").casefold() for one in arrays}
+        known |= {part.name.casefold() for one in arrays for part in one.parts}
+        for role, name in self.names.items() if self.split != "train" else ():
+            words = roles.SPLIT_WORDS[self.split].split("|")
+            turned = (re.sub("(?i)train(ing)?", word, name or "") for word in words)
+            names[role] = next((one for one in turned if one.casefold() in known), name)
         chosen = roles.with_roles(arrays, names, self.split)
         # Axes of the same name are the same axes, in whatever order u has them.
         like_kappa = [
             part.in_order(chosen["kappa"].parts[0].dimensions) for part in chosen["u"].parts
         ]
         chosen["u"] = replace(chosen["u"], parts=tuple(like_kappa))
-        found = {role: Stack.of_fields(chosen[role]) for role in ("kappa", "u")}
+        hint = chosen["y"].parts[0].shape if "y" in chosen else ()
+        found = {role: Stack.of_fields(chosen[role], hint) for role in ("kappa", "u")}
         kappa, u = found.values()
         if "y" in chosen:
             found["y"] = Stack.of_vectors(chosen["y"], len(u))
@@ -64,12 +63,13 @@ class Input:
             _require_paired(other, u)
         return found
 
-    def own_test_split(self) -> "Input | None":
-        """If its arrays' names tell training and test samples apart."""
+    def own_split(self, name: str) -> "Input | None":
+        """If its arrays' names tell its training samples and those of this split apart."""
         with self.arrays() as arrays:
             splits = {roles.split_of(one.array) for one in self.stacks(arrays).values()}
-            has_both = splits == {"train"} and "test" in map(roles.split_of, arrays)
-        return Input(self.data, "test", self.names) if has_both else None
+            fields = (one for one in arrays if roles.could_be_fields(one))
+            has_both = splits == {"train"} and name in map(roles.split_of, fields)
+        return Input(self.data, name, self.names) if has_both else None
 
 
 def _require_paired(one: Stack, u: Stack) -> None:

@@ -5,36 +5,37 @@ import json
 import math
 import re
 import shutil
-import warnings
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+import numpy as np
 
 from bench_pde.arguments import whole
-from bench_pde.data.imported import FORMAT_VERSION, Manifest, folder_of
+from bench_pde.data.imported import FORMAT_VERSION, VARIABLES, Manifest, checksums, folder_of
 from bench_pde.data.room import format_bytes, free_bytes
+from bench_pde.data.source import Indices
 from bench_pde.data.suites import ImportedData, is_python_file, load_suite
 from bench_pde.errors import UsageError
 from bench_pde.exchange import import_copy
-from bench_pde.exchange.import_findings import Contents, duplicates, findings
+from bench_pde.exchange.import_findings import Contents, findings
 from bench_pde.exchange.import_inputs import Input
-from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS, MAX_SAMPLES
+from bench_pde.exchange.import_splits import drawn, held_out
+from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
 from bench_pde.system.bars import Bar, open_bars
 from bench_pde.system.files import (
     builtin_suites,
     check_name,
     data_directory,
     digest,
+    file_lock,
     path_name,
     private_temporary_folder,
     write_text,
 )
+from bench_pde.upgrade.imported import last_samples
 
-# By default, validation and test each get this share of a file, up to so many samples.
-HELD_OUT_SHARE, HELD_OUT = 0.1, 1024
 LOG_SECONDS = 2
 SUITE = """\
 format_version = 2
@@ -78,8 +79,8 @@ def _contents(one: Input) -> Contents:
 
 
 def _layout(contents: Sequence[Contents], every: int) -> dict[str, tuple[tuple[int, ...], str]]:
-    first, last = contents[0], contents[-1]
-    if first.shapes != last.shapes:
+    first = contents[0]
+    for last in (one for one in contents if one.shapes != first.shapes):
         ours, theirs = (
             f"sample 0 of {one.title} has {', '.join(f'{k} {v}' for k, v in one.shapes.items())}"
             for one in (first, last)
@@ -92,27 +93,21 @@ def _layout(contents: Sequence[Contents], every: int) -> dict[str, tuple[tuple[i
         raise UsageError(f"y has {p:,} parameters; the limit is {MAX_PARAMETERS:,}")
     count, shapes = sum(one.count for one in contents), {"kappa": (nodes,) * 2, "u": (nodes,) * 2}
     return {
-        role: ((count, *shape), "<f4" if role in first.narrow & last.narrow else "<f8")
+        role: ((count, *shape), "<f4" if all(role in one.narrow for one in contents) else "<f8")
         for role, shape in (shapes | {"y": (p,)}).items()
     }
 
 
-def _splits(contents: Sequence[Contents], validation: Any, test: Any) -> dict[str, tuple[int, int]]:
-    """The last samples are held out, so that the first stay those that papers train on."""
-    count, others = contents[0].count, sum(one.count for one in contents[1:])
-    share = min(max(round(HELD_OUT_SHARE * count), 1), HELD_OUT)
-    validation = share if validation is None else whole(validation, "--validation-samples")
-    test = (others or share) if test is None else whole(test, "--test-samples", 1, others or count)
-    end = count if others else count - test
-    if end - validation < 1:
-        raise UsageError(
-            f"{contents[0].title} has {count} samples, which leaves none to train on beside "
-            f"{validation} for validation{f' and {test} for the test' if not others else ''}"
-        )
-    if max(end - validation, validation, test) > MAX_SAMPLES:
-        raise UsageError(f"a split may have at most {MAX_SAMPLES:,} samples")
-    edges = (0, end - validation, end, end + test)
-    return {name: edges[k : k + 2] for k, name in enumerate(("train", "validation", "test"))}  # type: ignore[misc]
+def _manifests(
+    facts: dict[str, Any], rows: dict[str, Indices], given: dict[str, int], counts: dict[str, int]
+) -> list[Manifest]:
+    """Today's, and then the one that format 1 made of the same samples."""
+    ends = itertools.pairwise([0, *itertools.accumulate(map(len, rows.values()))])
+    order = int(checksums(np.concatenate([*rows.values()])[None])[0])
+    today = {"format_version": FORMAT_VERSION, "splits": dict(zip(rows, ends, strict=True))}
+    last = last_samples(given["train"], given.get("test", 0), **counts)
+    forms = (today | {"order": order}, {"format_version": 1, "splits": last})
+    return [Manifest.model_validate(facts | form) for form in forms]
 
 
 def _suite_path(name: str) -> Path:
@@ -153,14 +148,16 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
     write_text(path, text)
 
 
-def _inputs(data: Any, test: Any, given: dict[str, Any]) -> list[Input]:
+def _inputs(data: Any, others: dict[str, Any], given: dict[str, Any]) -> list[Input]:
     arrays = {role: one for role, one in given.items() if not isinstance(one, str | None)}
     if (data is None) != bool(arrays):
         raise UsageError("give a file or a dictionary of arrays, or else kappa=... and u=... alone")
     names = {role: role if role in arrays else one for role, one in given.items()}
     first = Input(arrays or data, "train", names)
-    second = first.own_test_split() if test is None else Input(test, "test", names)
-    return [first, *filter(None, [second])]
+    more = (
+        first.own_split(k) if one is None else Input(one, k, names) for k, one in others.items()
+    )
+    return [first, *filter(None, more)]
 
 
 def import_data(
@@ -168,6 +165,7 @@ def import_data(
     test: Any = None,
     *,
     name: str,
+    validation: Any = None,
     kappa: Any = None,
     u: Any = None,
     y: Any = None,
@@ -183,8 +181,8 @@ def import_data(
     ----------
     data
         A file, a folder, or a dictionary of arrays.
-    test
-        The same for test samples. Default: the last tenth of `data`.
+    test, validation
+        The same for those samples. Default: a tenth of `data` each, drawn by a fixed permutation.
     name
         Of the suite and its one case.
     kappa, u, y
@@ -194,7 +192,7 @@ def import_data(
     validation_samples, test_samples
         How many to set aside. Default: a tenth each.
     data_dir
-        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+        The data directory. Default: $BENCH_PDE_DATA, else the user's own folder for data.
     replace
         Whether other data may take a name that is in use.
     """
@@ -202,11 +200,15 @@ def import_data(
     path, root = _suite_path(name), data_directory(data_dir)
     if path.exists() and not (_earlier(path) or replace):
         _refuse_to_replace(path)
-    inputs = _inputs(data, test, {"kappa": kappa, "u": u, "y": y})
+    inputs = _inputs(
+        data, {"validation": validation, "test": test}, {"kappa": kappa, "u": u, "y": y}
+    )
     contents = [*map(_contents, inputs)]
-    layout, splits = _layout(contents, every), _splits(contents, validation_samples, test_samples)
+    given = {one.split: found.count for one, found in zip(inputs, contents, strict=True)}
+    layout = _layout(contents, every)
+    counts = held_out(given, {"validation": validation_samples, "test": test_samples})
     size = sum(math.prod(shape) * int(dtype[-1]) for shape, dtype in layout.values())
-    if size > free_bytes(root):
+    if size > free_bytes(folder_of(root, "")):
         raise UsageError(
             f"too little disk space: the data needs {format_bytes(size)} in {root}. Choose another "
             "place with --data-dir, or thin the grid with --every."
@@ -220,22 +222,24 @@ def import_data(
 
         seen = import_copy.copy_samples(inputs, layout, every, folder, advance)
         facts = {"nodes": layout["u"][0][1], "p": layout["y"][0][1], "ranges": seen.ranges}
-        manifest = Manifest.model_validate(
-            facts | {"format_version": FORMAT_VERSION, "splits": splits}
-        )
-        found = import_copy.content_hash(manifest, seen)
+        rows = drawn(seen.checksums[:, [*map(VARIABLES.index, ("kappa", "y"))]], given, counts)
+        by_hash = {
+            import_copy.content_hash(one, seen): one
+            for one in _manifests(facts, rows, given, counts)
+        }
         # Another import may be about to write the same suite file.
-        with FileLock(private_temporary_folder("locks") / digest(str(path.resolve()))):
+        with file_lock(private_temporary_folder("locks") / digest(str(path.resolve()))):
             earlier = _earlier(path)
+            # Data that a suite file names keeps the splits that its records were made with.
+            found = earlier.hash if earlier and earlier.hash in by_hash else next(iter(by_hash))
+            manifest, order = by_hash[found], np.concatenate([*rows.values()])
             is_known = bool(earlier and earlier.hash == found)
             if path.exists() and not (is_known or replace):
                 _refuse_to_replace(path)
-            import_copy.keep(folder, manifest, seen, folder_of(root, found))
+            import_copy.keep(folder, manifest, seen, order, folder_of(root, found))
             if not is_known:
                 turn = earlier.turn + 1 if earlier else 0
                 _write_suite(path, manifest, ImportedData(case=name, hash=found, turn=turn))
     print("\n".join(findings(contents, manifest, seen, every)))
     print(f"Stored {format_bytes(size)} in {folder_of(root, found)}")
-    for warning in duplicates(contents, manifest, seen):
-        warnings.warn(warning, stacklevel=2)
     return path.absolute()

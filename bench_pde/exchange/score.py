@@ -1,6 +1,5 @@
 """Scoring predictions that were made outside the harness."""
 
-import os
 import sys
 import warnings
 from contextlib import ExitStack
@@ -18,10 +17,11 @@ from bench_pde.data.cases import Case
 from bench_pde.data.datasets import suite_source, suite_split
 from bench_pde.data.source import Split
 from bench_pde.data.suites import TRACKS, load_suite
-from bench_pde.errors import UsageError, choose
+from bench_pde.errors import UsageError, choose, sentence
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
+from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.files import check_name, digest
 from bench_pde.system.parsing import validated
@@ -35,7 +35,7 @@ class _Scored:
     scorer: Scorer
     array: str
     had_choice: bool
-    warnings: list[str]
+    mistakes: dict[str, str]
 
 
 def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
@@ -56,10 +56,9 @@ def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
         )
 
 
-def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
+def _scored(predictions: Any, array: str | None, test: Split, track: str = "learned") -> _Scored:
     data, scorer = test.source, Scorer(test)
     expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
-    is_file = isinstance(predictions, str | os.PathLike)
     with ExitStack() as stack:
         with naming_the_file(predictions):
             offered = candidates(arrays_of(predictions, stack, "predictions"), expected)
@@ -69,16 +68,20 @@ def _scored(predictions: Any, array: str | None, test: Split) -> _Scored:
         with naming_the_file(predictions):
             _add_all(scorer, chosen, expected)
     mistakes = scorer.likely_mistakes()
-    if scorer.metrics().mrl2 < PERFECT and (is_file or len(offered) > 1):
-        doubt = f"{chosen.name!r} equals the test solutions, so it may be the truth itself."
+    if scorer.metrics().mrl2 < PERFECT:
         if (
             array is None
             and chosen.role != "prediction"
             and any(one.size >= chosen.size // 4 for one in offered if one is not chosen)
         ):
-            raise UsageError(f"{doubt} Name the array to score with --array.")
-        mistakes = [f"the score is perfect: {doubt}"]
-    for mistake in mistakes:
+            raise UsageError(
+                f"{chosen.name!r} equals the test solutions, so it may be the truth itself. Name "
+                "the array to score with --array."
+            )
+        # With the equation, a model may come this near, but only the truth has no error at all.
+        is_truth = track == "learned" or not scorer.metrics().mrl2
+        mistakes = TRUTH if is_truth else {}
+    for mistake in mistakes.values():
         warnings.warn(mistake, stacklevel=3)
     return _Scored(scorer, str(chosen), len(offered) > 1, mistakes)
 
@@ -182,9 +185,14 @@ def score(
     }
     # Once without scores, so that a bad argument is refused before the long part.
     validated(Record, fields | {"status": "failed"}, "score")
-    scored = _scored(predictions, array, data.split("test"))
-    notes = " ".join(filter(None, [note, *(f"Warning: {text}" for text in scored.warnings)]))
-    outcome = {"status": "ok", "array": scored.array[:2000], "note": notes[:2000]}
+    scored = _scored(predictions, array, data.split("test"), str(fields["track"]))
+    notes = " ".join(filter(None, [note, *map(sentence, scored.mistakes.values())]))
+    outcome = {
+        "status": "ok",
+        "array": scored.array[:2000],
+        "note": notes[:2000],
+        "disqualified": next(iter(scored.mistakes), None),
+    }
     record = Record.model_validate(fields | outcome | scored.scorer.record_fields())
     results.add([record], replace=replace)
     write_pages(results)

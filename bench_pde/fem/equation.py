@@ -7,10 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_pde.arguments import finite
+from bench_pde.arguments import finite, is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, as_boundary
-from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.grid import Field, as_fields, one_tensor
 from bench_pde.fem.load import as_source, load_vector, node_areas
 from bench_pde.system.files import check_name
 
@@ -25,10 +25,13 @@ def integral(u: ArrayLike, kappa: object = None) -> float:
     Parameters
     ----------
     u
-        Nodal values, (n+1, n+1).
+        Nodal values, (n+1, n+1). A torch tensor that is being differentiated gives a tensor.
     kappa
         Ignored. With it, this has the arguments of a quantity.
     """
+    if is_differentiated(u):
+        field = one_tensor(u, "u")
+        return (field * field.new_tensor(_node_areas(len(field) - 1))).sum()  # type: ignore[no-any-return]
     u = as_fields(u, "u")
     return float(np.vdot(u, _node_areas(len(u) - 1)))
 

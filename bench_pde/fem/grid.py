@@ -1,11 +1,12 @@
 """Nodal fields, and the nested grids that they live on."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import is_differentiated, whole
 from bench_pde.errors import UsageError
 
 Field = NDArray[Any]
@@ -15,6 +16,11 @@ COARSEST_CELLS = 5
 
 def square_array(values: ArrayLike, name: str) -> Field:
     """Check that `values` are nodal fields (..., n+1, n+1), and keep their type of number."""
+    if is_differentiated(values):
+        raise UsageError(
+            f"{name} is being differentiated, but this function computes in numpy. Those in "
+            "bench_pde.nn have derivatives, such as solve_batch."
+        )
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -31,6 +37,14 @@ def as_fields(values: ArrayLike, name: str) -> Field:
     if (array := square_array(values, name)).dtype.kind not in "fiu":
         raise UsageError(f"{name} must hold real numbers, not {array.dtype}")
     return np.ascontiguousarray(array, dtype=np.float64)
+
+
+def one_tensor(values: Any, name: str) -> Any:
+    """Check that `values` are one nodal field, and return them as a torch tensor."""
+    field = sys.modules["torch"].as_tensor(values)
+    if field.ndim != 2 or field.shape[0] != field.shape[1]:
+        raise UsageError(f"{name} must have shape (n+1, n+1), not {tuple(field.shape)}")
+    return field
 
 
 def level_cells(cells: int) -> list[int]:

@@ -6,10 +6,11 @@ import numpy as np
 from numba import uint64
 from numpy.typing import ArrayLike
 
+from bench_pde.arguments import is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
 from bench_pde.fem.compiled import ONE, kernel
-from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.grid import Field, as_fields, one_tensor
 from bench_pde.limits import MAX_CELLS
 
 if TYPE_CHECKING:
@@ -184,9 +185,17 @@ def energy(u: ArrayLike, kappa: ArrayLike) -> float:
     Parameters
     ----------
     u, kappa
-        Nodal values, (n+1, n+1) each.
+        Nodal values, (n+1, n+1) each. A torch tensor that is being differentiated gives a tensor.
     """
-    field, u = _one_field(kappa, 2), as_fields(u, "u")
-    if u.shape != field.shape:
-        raise UsageError(f"u has shape {u.shape}, but kappa has {field.shape}")
-    return _energy(u, field)
+    if is_traced := is_differentiated(u) or is_differentiated(kappa):
+        field, v = one_tensor(kappa, "kappa"), one_tensor(u, "u")
+    else:
+        field, v = _one_field(kappa, 2), as_fields(u, "u")
+    if v.shape != field.shape:
+        raise UsageError(f"u has shape {tuple(v.shape)}, but kappa has {tuple(field.shape)}")
+    if not is_traced:
+        return _energy(v, field)
+    down, right, shared = v.diff(dim=0) ** 2, v.diff(dim=1) ** 2, field[:-1, :-1] + field[1:, 1:]
+    lower = (shared + field[1:, :-1]) * (down[:, :-1] + right[1:])
+    upper = (shared + field[:-1, 1:]) * (down[:, 1:] + right[:-1])
+    return (lower + upper).sum() / 6  # type: ignore[no-any-return]

@@ -97,3 +97,9 @@ def value_text(value: Any) -> str:
 
 def written(options: Mapping[str, Any], names: Iterable[str]) -> list[str]:
     return [f"{name}={value_text(options.get(name))}" for name in names]
+
+
+def label_order(label: str) -> list[Any]:
+    """Sorts labels as text, but the numbers among their options by value."""
+    pieces = re.split(r"(?<=[=\[,])(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", label.casefold())
+    return [float(piece) if k % 2 else piece for k, piece in enumerate(pieces)]

@@ -1,221 +1,44 @@
-"""The Darcy solver in torch, for many fields at once on any device.
+"""`solve_batch`: the solver in torch, as a function that every mode of torch can differentiate."""
 
-It is the method of `bench_pde.solve`: conjugate gradients around a multigrid cycle whose
-interpolation follows the operator. Fields are (batch, N+3, N+3), with a rim of zeros, where N is
-the number of cells rounded up so that it halves often enough. Nodes beyond the domain stay zero.
-"""
-
-import itertools
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bench_pde.arguments import positive, whole
-from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.arguments import is_differentiated, positive, whole
+from bench_pde.data.derivatives import refuse_nested_forward_mode
+from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
 from bench_pde.fem.grid import as_fields
 from bench_pde.fem.load import SourceTerm, as_source, load_vector
-from bench_pde.nn.losses import with_boundary, zero_boundary
+from bench_pde.nn.batched_multigrid import apply_stiffness, iterate
+from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
 
-Offset = tuple[int, int]
-
-DIRECT_CELLS = 10
-PATIENCE = 1000
-FLOAT32_CONTRAST = 1e4
-# The parities of row and column, in the order of smoothing. Cell centres are last.
-LATTICES = ((0, 1), (1, 0), (0, 0), (1, 1))
-OFFSETS = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+# As an operator of torch's, it gets plain tensors whatever maps or transforms its caller.
+torch.library.define(
+    "bench_pde::solve", "(Tensor k, Tensor b, float?[] s, float t, int n) -> Tensor"
+)
 
 
-def _nodes(u: Tensor, offset: Offset = (0, 0), lattice: Offset | None = None) -> Tensor:
-    """A view of the values at that offset from all nodes, or from those of one lattice."""
-    (i, j), end = offset, u.shape[-1] - 1
-    view = u[:, 1 + i : end + i, 1 + j : end + j]
-    return view[:, lattice[0] :: 2, lattice[1] :: 2] if lattice else view
+@torch.library.impl("bench_pde::solve", "default")
+def _solve(kappa: Tensor, load: Tensor, sides: Any, tolerance: float, iterations: int) -> Tensor:
+    """The fields may have any axes before their own."""
+    fields, loads = (x.flatten(0, -3) for x in torch.broadcast_tensors(kappa, load))
+    if not bool(((fields > 0) & fields.isfinite()).all()):
+        raise UsageError("kappa must be positive and finite")
+    if any((boundary := Boundary(*sides)).centred()[1].sides):
+        tolerance *= boundary.tightening(float((fields.amax((1, 2)) / fields.amin((1, 2))).max()))
+    u = iterate(fields, loads, boundary, tolerance, iterations)
+    return u.reshape(torch.broadcast_shapes(kappa.shape, load.shape))
 
 
-def _rimmed(values: Tensor) -> Tensor:
-    return pad(values, (1, 1, 1, 1))
-
-
-@dataclass
-class _Level:
-    """A = diagonal - weights. Both are zero at nodes that are no unknowns."""
-
-    diagonal: Tensor
-    weights: dict[Offset, Tensor]
-
-    def __post_init__(self) -> None:
-        inverse = torch.where(self.diagonal > 0, 1 / self.diagonal, 0)
-        parts = {(p, q): (slice(None), slice(p, None, 2), slice(q, None, 2)) for p, q in LATTICES}
-        self.inverse = {lattice: inverse[part].contiguous() for lattice, part in parts.items()}
-        self.stencil = {
-            lattice: {offset: w[part].contiguous() for offset, w in self.weights.items()}
-            for lattice, part in parts.items()
-        }
-        # The shares of the two coarse nodes that a node lies between.
-        self.shares: dict[Offset, dict[Offset, Tensor]] = {}
-        for axis, lattice in enumerate(((1, 0), (0, 1))):
-            sums = [
-                sum(w for at, w in self.stencil[lattice].items() if at[axis] == k)
-                for k in (-1, 0, 1)
-            ]
-            before, beside, after = (torch.as_tensor(one).abs() for one in sums)
-            total = torch.maximum(self.diagonal[parts[lattice]] - beside, before + after).clamp(
-                1e-30
-            )
-            self.shares[lattice] = {
-                (-lattice[0], -lattice[1]): before / total,
-                lattice: after / total,
-            }
-        centre = self.stencil[1, 1].items()
-        self.shares[1, 1] = {offset: w * self.inverse[1, 1] for offset, w in centre}
-
-    def to(self, dtype: torch.dtype) -> "_Level":
-        return _Level(self.diagonal.to(dtype), {at: w.to(dtype) for at, w in self.weights.items()})
-
-    def apply(self, u: Tensor) -> Tensor:
-        result = self.diagonal * _nodes(u)
-        for offset, weight in self.weights.items():
-            result.addcmul_(weight, _nodes(u, offset), value=-1)
-        return _rimmed(result)
-
-    def relax(self, u: Tensor, load: Tensor, lattice: Offset) -> None:
-        total = _nodes(load, lattice=lattice).clone()
-        for offset, weight in self.stencil[lattice].items():
-            total.addcmul_(weight, _nodes(u, offset, lattice))
-        _nodes(u, lattice=lattice).copy_(total.mul_(self.inverse[lattice]))
-
-    def interpolate(self, coarse: Tensor) -> Tensor:
-        fine = _rimmed(torch.zeros_like(self.diagonal))
-        _nodes(fine, lattice=(0, 0)).copy_(_nodes(coarse))
-        for lattice, shares in self.shares.items():
-            for offset, share in shares.items():
-                _nodes(fine, lattice=lattice).addcmul_(share, _nodes(fine, offset, lattice))
-        return fine
-
-    def restrict(self, fine: Tensor) -> Tensor:
-        """The transpose of `interpolate`. It overwrites `fine`."""
-        for lattice, shares in reversed(self.shares.items()):
-            for offset, share in shares.items():
-                _nodes(fine, offset, lattice).addcmul_(share, _nodes(fine, lattice=lattice))
-        return _rimmed(_nodes(fine, lattice=(0, 0)))
-
-    def coarsened(self) -> "_Level":
-        """The Galerkin operator, read off its products with nine combs of unit values."""
-        is_unknown = self.diagonal[:, ::2, ::2] > 0
-        index = torch.arange(is_unknown.shape[-1], device=is_unknown.device)
-        products = []
-        for p, q in itertools.product(range(3), repeat=2):
-            comb = is_unknown & (index[:, None] % 3 == p) & (index % 3 == q)
-            product = self.restrict(self.apply(self.interpolate(_rimmed(comb.to(self.diagonal)))))
-            products.append(_nodes(product) * is_unknown)
-        stacked = torch.stack(products)
-
-        def entries(i: int, j: int) -> Tensor:
-            comb = 3 * ((index[:, None] + i) % 3) + (index + j) % 3
-            return stacked.gather(0, comb.expand(1, *is_unknown.shape))[0]
-
-        return _Level(entries(0, 0), {offset: -entries(*offset) for offset in OFFSETS})
-
-    def dense_inverse(self) -> Tensor:
-        count, side = len(self.diagonal), self.diagonal.shape[-1]
-        units = _rimmed(torch.eye(side * side).to(self.diagonal).view(-1, side, side))
-        matrix = torch.diag_embed(torch.where(self.diagonal > 0, self.diagonal, 1).flatten(1))
-        for offset, weight in self.weights.items():
-            matrix -= weight.reshape(count, 1, -1) * _nodes(units, offset).flatten(1)
-        is_unknown = (self.diagonal > 0).flatten(1)
-        return torch.linalg.inv(matrix) * is_unknown[:, None] * is_unknown[..., None]  # type: ignore[no-any-return]
-
-
-def _edges(kappa: Tensor) -> dict[Offset, Tensor]:
-    """At each node, the weights of its four edges. One that would leave the square has none."""
-    shared = kappa[:, :-1, :-1] + kappa[:, 1:, 1:]
-    lower, upper = (shared + kappa[:, 1:, :-1]) / 6, (shared + kappa[:, :-1, 1:]) / 6
-    down = pad(lower, (0, 1)) + pad(upper, (1, 0))
-    right = pad(upper, (0, 0, 0, 1)) + pad(lower, (0, 0, 1, 0))
-    return {
-        (-1, 0): pad(down, (0, 0, 1, 0)),
-        (1, 0): pad(down, (0, 0, 0, 1)),
-        (0, -1): pad(right, (1, 0)),
-        (0, 1): pad(right, (0, 1)),
-    }
-
-
-def _apply(edges: dict[Offset, Tensor], u: Tensor) -> Tensor:
-    """A u from differences, so that a smooth u loses no digits."""
-    first, *others = (w * (_nodes(u) - _nodes(u, at)) for at, w in edges.items())
-    return sum(others, first)
-
-
-def _finest(kappa: Tensor, side: int, boundary: Boundary) -> tuple[_Level, dict[Offset, Tensor]]:
-    """The operator on `side` nodes, and the weights of all edges at its unknowns."""
-    margins = (0, side - kappa.shape[-1]) * 2
-    edges = {at: pad(zero_boundary(w, boundary), margins) for at, w in _edges(kappa).items()}
-    diagonal = torch.stack(list(edges.values())).sum(0)
-    is_unknown = _rimmed(diagonal > 0)
-    return _Level(diagonal, {at: w * _nodes(is_unknown, at) for at, w in edges.items()}), edges
-
-
-def _cycle(levels: list[_Level], inverse: Tensor, load: Tensor) -> Tensor:
-    if not levels:
-        values = _nodes(load)
-        return _rimmed((inverse @ values.flatten(1)[..., None]).view(values.shape))
-    level, u = levels[0], torch.zeros_like(load)
-    for lattice in LATTICES:
-        level.relax(u, load, lattice)
-    u += level.interpolate(_cycle(levels[1:], inverse, level.restrict(load - level.apply(u))))
-    for lattice in reversed(LATTICES):
-        level.relax(u, load, lattice)
-    return u
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((1, 2), keepdim=True)
-
-
-def _iterate(
-    kappa: Tensor, load: Tensor, boundary: Boundary, tolerance: float, iterations: int | None
-) -> Tensor:
-    """u with A(kappa) u = load at the unknowns, and 0 elsewhere."""
-    cells, halvings = kappa.shape[-1] - 1, 0
-    while cells > DIRECT_CELLS << halvings:
-        halvings += 1
-    low, high = kappa.amin((1, 2), keepdim=True), kappa.amax((1, 2), keepdim=True)
-    unit, side = low.sqrt() * high.sqrt(), (-(-cells >> halvings) << halvings) + 1
-    level, edges = _finest(kappa / unit, side, boundary)
-    load = pad(load, (0, side - cells - 1) * 2) * (level.diagonal > 0)
-    strength = load.abs().amax((1, 2), keepdim=True)
-    residual = _rimmed(torch.where(strength > 0, load / strength, 0))
-    narrow = torch.float32 if bool((high <= FLOAT32_CONTRAST * low).all()) else kappa.dtype
-    levels = []
-    for _ in range(halvings):
-        levels.append(level.to(narrow))
-        level = level.coarsened()
-    inverse = level.dense_inverse().to(narrow)
-
-    u, direction, change = (torch.zeros_like(residual) for _ in range(3))
-    energy, size = torch.ones_like(unit), _dot(residual, residual).sqrt()
-    norm = size
-    for _ in range(iterations or PATIENCE):
-        correction = _cycle(levels, inverse, (residual / norm.clamp(1e-30)).to(narrow)).to(u)
-        direction = correction - _dot(correction, change) / energy * direction
-        change = _rimmed(_apply(edges, direction))
-        energy = _dot(direction, change).clamp(1e-30)
-        # A field that is solved stays as it is, whatever else is in its batch.
-        step = torch.where(norm > min(tolerance, 0.5) * size, _dot(residual, direction) / energy, 0)
-        u.addcmul_(step, direction)
-        residual.addcmul_(step, change, value=-1)
-        norm = _dot(residual, residual).sqrt()
-        if not (worst := float((norm / size.clamp(1e-30)).max())) > tolerance:
-            break
-    if not (worst <= tolerance or iterations):
-        raise ConvergenceError(f"the solve reached {worst:.1e}, not the tolerance {tolerance:.1e}")
-    return _nodes(u)[:, : cells + 1, : cells + 1] * (strength / unit)
+@torch.library.register_vmap("bench_pde::solve")  # type: ignore[untyped-decorator]
+def _solve_mapped(info: Any, axes: tuple[int | None, ...], *given: Any) -> tuple[Tensor, int]:
+    pairs = zip(given[:2], axes, strict=False)
+    fields = (x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
+    return torch.ops.bench_pde.solve(*fields, *given[2:]), 0
 
 
 def _coupling(u: Tensor, v: Tensor) -> Tensor:
@@ -227,19 +50,48 @@ def _coupling(u: Tensor, v: Tensor) -> Tensor:
 
 
 class _Solve(torch.autograd.Function):
-    """A is symmetric, so the adjoint is one more solve, and no iteration is kept in memory."""
+    """A is symmetric, so each derivative is one more solve, and no iteration is kept in memory."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, kappa: Tensor, load: Tensor, *rest: Any) -> Tensor:
-        u, ctx.rest = _iterate(kappa, load, *rest), rest
-        ctx.save_for_backward(kappa, u)
-        return u
+    def forward(kappa: Tensor, load: Tensor, settings: Any) -> Any:
+        return torch.ops.bench_pde.solve(kappa, load, *settings())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        kappa, _, ctx.settings = inputs
+        ctx.save_for_backward(kappa, output)
+        ctx.save_for_forward(kappa, output)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         kappa, u = ctx.saved_tensors
-        adjoint = _Solve.apply(kappa, gradient, *ctx.rest)
-        return -_coupling(adjoint, u), adjoint, None, None, None
+        adjoint = _Solve.apply(kappa, gradient, ctx.settings)
+        return -_coupling(adjoint, u), adjoint, None
+
+    @staticmethod
+    def jvp(ctx: Any, of_kappa: Tensor, of_load: Tensor, _: None) -> Any:
+        kappa, u = ctx.saved_tensors
+        return _Solve.apply(kappa, of_load - apply_stiffness(of_kappa, u), ctx.settings)
+
+
+def _load(source: Any, kappa: Tensor) -> Tensor:
+    """The mass matrix times the source."""
+    cells = kappa.shape[-1] - 1
+    source = source(cells) if callable(source) else source
+    if not is_differentiated(source):
+        plain = source.detach().cpu().numpy() if isinstance(source, Tensor) else source
+        return kappa.new_tensor(load_vector(as_source(plain, cells), cells))
+    if source.shape not in ((), kappa.shape[1:], kappa.shape):
+        raise UsageError(f"source has shape {(*source.shape,)}, but kappa has {(*kappa.shape,)}")
+    f, load = source.to(kappa).expand_as(kappa), torch.zeros_like(kappa)
+    # A triangle gives each corner h^2 / 24 times the sum of that corner and of all three.
+    for corners in (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1))):
+        values = [f[:, i : i + cells, j : j + cells] for i, j in corners]
+        for (i, j), own in zip(corners, values, strict=True):
+            load = load + pad(own + sum(values), (j, 1 - j, i, 1 - i)) / (24 * cells**2)
+    return load
 
 
 def solve_batch(
@@ -252,7 +104,7 @@ def solve_batch(
 ) -> Tensor:
     """Solve many fields on their own device, in float64 where that has it.
 
-    Autograd differentiates it by kappa, at the cost of one more solve.
+    Torch differentiates it by kappa and by the source, each time for one more solve.
 
     Parameters
     ----------
@@ -263,27 +115,18 @@ def solve_batch(
     iterations
         Stop after so many.
     """
+    refuse_nested_forward_mode()
     kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
     if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:
         raise UsageError(f"kappa must have shape (batch, n+1, n+1), not {tuple(kappa.shape)}")
     tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
-    iterations = iterations and whole(iterations, "iterations")
+    count = whole(iterations, "iterations") if iterations else 0
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
-    if not bool(((kappa > 0) & kappa.isfinite()).all()):
-        raise UsageError("kappa must be positive and finite")
     cells, sides = kappa.shape[-1] - 1, as_boundary(boundary)
-    if isinstance(source, Tensor):
-        if source.requires_grad:
-            raise UsageError("solve_batch has a gradient by kappa only; detach the source")
-        source = source.cpu().numpy()
     if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
         return with_boundary(0 * kappa, sides)
-    middle, centred = sides.centred()
-    load = kappa.new_tensor(load_vector(as_source(source, cells), cells)).expand_as(kappa)
+    (middle, centred), load = sides.centred(), _load(source, kappa).expand_as(kappa)
     if any(centred.sides):
-        tolerance *= sides.tightening(
-            float((kappa.amax((1, 2)) / kappa.amin((1, 2))).detach().max())
-        )
-        load = load - _apply(_edges(kappa), _rimmed(kappa.new_tensor(centred.values(cells)[None])))
-    u: Tensor = _Solve.apply(kappa, load, sides, tolerance, iterations)
+        load = load - apply_stiffness(kappa, kappa.new_tensor(centred.values(cells)[None]))
+    u: Tensor = _Solve.apply(kappa, load, lambda: (sides.sides, tolerance, count))
     return with_boundary(u + middle, sides)

@@ -1,6 +1,7 @@
 """Rows as LaTeX tables for a paper: errors by case, with the floor and the cost."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 from bench_pde.data.suites import TRACKS
@@ -21,6 +22,14 @@ METRIC_NAMES = {
 }
 AT_FLOOR = r"$^\bullet$"
 COST_NOTES = {"once": ("$^*$", "timed once"), "unsteady": (r"$^\ddagger$", "not steady")}
+# The first eleven have a capital of their own.
+_GREEK = (
+    "gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega",
+    "alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi",
+)  # fmt: skip
+_LATIN = (
+    "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßœčćěłńňřśšşğźżžÀÁÂÄÅÆÇÈÉÑÓÖØÚÜČŁŠŽ°±²³¹\N{MULTIPLICATION SIGN}"
+)
 _LATEX_NAMES = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -34,12 +43,25 @@ _LATEX_NAMES = {
 }
 
 
+def _beyond_ascii(letter: str) -> str:
+    """What pdfLaTeX sets with no package. Other letters are numbers there, but not in XeLaTeX."""
+    name = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").replace("MICRO SIGN", "GREEK MU")
+    word = name.rpartition(" ")[2].lower()
+    if re.fullmatch(r"GREEK (SMALL LETTER )?\w+", name) and word in _GREEK:
+        return rf"$\{word}$"
+    if name == f"GREEK CAPITAL LETTER {word.upper()}" and word in _GREEK[:11]:
+        return rf"$\{word.capitalize()}$"
+    by_engine = rf"{{\ifdefined\Umathchar {letter}\else [U+{ord(letter):04X}]\fi}}"
+    return letter if letter in _LATIN else by_engine
+
+
 def latex_text(text: str) -> str:
     """Braces keep a leading [ or * from the line break before it, and hyphens from joining."""
     escaped = re.sub(
         r"""[\\~^<>|"`'&%$#_{}]""", lambda m: _LATEX_NAMES.get(m[0], f"\\{m[0]}"), text
     )
-    escaped = re.sub("-(?=-)", "-{}", escaped)
+    escaped = unicodedata.normalize("NFC", re.sub("-(?=-)", "-{}", escaped))
+    escaped = re.sub(r"[^ -~]", lambda match: _beyond_ascii(match[0]), escaped)
     return f"{{}}{escaped}" if escaped.startswith(("[", "*")) else escaped
 
 

@@ -5,7 +5,7 @@ import math
 import re
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -169,11 +169,24 @@ def _version(record: Record, siblings: Sequence[Record]) -> str:
     return digest([*made_by, record.hashes.data, record.track, record.shortened])
 
 
-def read_other_files(records: Iterable[Record]) -> bool:
-    """Whether one of the user's files had changed between these records."""
+def _disagree(tables: Iterable[Mapping[str, str]]) -> bool:
     seen: dict[str, str] = {}
-    pairs = (pair for record in records for pair in record.sources.items())
-    return any(seen.setdefault(name, checksum) != checksum for name, checksum in pairs)
+    return any(seen.setdefault(k, v) != v for table in tables for k, v in table.items())
+
+
+def read_other_files(records: Iterable[Record]) -> bool:
+    """Whether one of the user's files or variables had changed between these records."""
+    return _disagree(record.sources for record in records)
+
+
+def _libraries(record: Record) -> dict[str, str]:
+    """The versions of those that it computed with."""
+    used = record.environment.computed_by or record.environment.libraries
+    return {name: version for name, version in used.items() if not name.startswith("bench_pde.")}
+
+
+def _are_one_experiment(records: Sequence[Record]) -> bool:
+    return not (read_other_files(records) or _disagree(map(_libraries, records)))
 
 
 def distinct_seeds(records: Sequence[Record]) -> list[Record]:
@@ -195,6 +208,7 @@ def _row(every: list[Record], flaw: str | None) -> Row:
     elif not all(math.isfinite(value) for column in values.values() for value in column):
         flaw = "NaN"
     else:
+        flaw = flaw or next(filter(None, (record.disqualified for record in records)), None)
         for metric, column in values.items():
             spread = statistics.stdev(column) if len(column) > 1 else None
             scores[metric] = Score(statistics.fmean(column), spread)
@@ -259,7 +273,7 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
         model = spelling.setdefault(record.label.casefold(), record.label)
         versions = groups[record.case, model]
         version = _version(record, siblings[record.case, model.casefold()])
-        while read_other_files([*versions.get(version, ()), record]):
+        while not _are_one_experiment([*versions.get(version, ()), record]):
             version += "+"
         versions.setdefault(version, []).append(
             record.model_copy(update={"model": model, "varied": ()})

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from bench_pde.data.suites import TRACKS
+from bench_pde.models.options import label_order
 from bench_pde.report import formats, terms
 from bench_pde.report.cards import model_card, summary
 from bench_pde.report.costs import (
@@ -193,8 +194,8 @@ def relative_bias(quantity: QuantityErrors) -> str:
     return f"{100 * quantity.bias / abs(quantity.mean):+.2g}\N{NO-BREAK SPACE}%"
 
 
-def model_order(row: Row) -> tuple[int, bool, bool, str]:
-    return TRACKS.index(row.track), row.published, row.shortened, row.model.casefold()
+def model_order(row: Row) -> tuple[object, ...]:
+    return TRACKS.index(row.track), row.published, row.shortened, label_order(row.model)
 
 
 def error_order(row: Row) -> tuple[int, float, str]:

@@ -6,13 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import BaseFileLock
 
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
 from bench_pde.results.record import Record, read_record
-from bench_pde.system.files import bundled, digest, path_name, replacing, write_text
+from bench_pde.system.files import bundled, digest, file_lock, path_name, replacing, write_text
 
 SUITE_PAGES = "suite-*.md"
 # Only the public board has it.
@@ -50,9 +50,13 @@ class Results:
     def record_path(self, location: Path) -> Path:
         return self.root / "results" / location.with_suffix(".json")
 
+    @property
+    def checkpoints(self) -> Path:
+        return self.root / "checkpoints"
+
     def job_directory(self, location: Path, job_hash: str) -> Path:
         """Keyed by the job's hash, so a changed job never touches an earlier one's weights."""
-        return self.root / "checkpoints" / f"{location}-{job_hash}"
+        return self.checkpoints / f"{location}-{job_hash}"
 
     def set_aside(self, directory: Path, checkpoint_hash: str | None) -> Path:
         """Where a job's checkpoint goes when the job is fitted again."""
@@ -65,7 +69,7 @@ class Results:
 
     def footprint_path(self, key: str) -> Path:
         """Where the files that a job read lie. That is private, and so no part of its record."""
-        return self.root / "checkpoints" / ".footprints" / f"{key}.json"
+        return self.checkpoints / ".footprints" / f"{key}.json"
 
     def outputs(self) -> list[Path]:
         """All that runs write here."""
@@ -85,9 +89,8 @@ class Results:
     def is_public(self) -> bool:
         return (self.root / SUMMARY_FILE).exists() or self.root.resolve() == bundled("leaderboard")
 
-    def lock(self, name: str | Path) -> FileLock:
-        (self.root / ".locks").mkdir(parents=True, exist_ok=True)
-        return FileLock(self.root / ".locks" / digest(str(name)))
+    def lock(self, name: str | Path) -> BaseFileLock:
+        return file_lock(self.root / ".locks" / digest(str(name)))
 
     @property
     def pages_state(self) -> Path:

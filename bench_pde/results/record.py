@@ -256,6 +256,8 @@ class Record(Strict):
     """Only after `verify --retime`: the hardware and commit of that timing."""
     divergence: Divergence | None = None
     """The step at which training diverged, and the step whose weights were scored."""
+    disqualified: Text | None = None
+    """Why its scores get no rank, in a few words. `note` says more."""
     error: Text | None = None
     note: Text = ""
     command: Text | None = None
@@ -360,7 +362,7 @@ class Record(Strict):
 
     def to_json(self) -> str:
         """Indented, but with each list of numbers on one line."""
-        rare = ("retimed", "upgraded_from", "stored_case", "changed_options")
+        rare = ("retimed", "upgraded_from", "stored_case", "changed_options", "disqualified")
         table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
         text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bench_pde.models.options import label_order
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS, STATISTICS, Cost, Record, model_label
 
@@ -25,7 +26,17 @@ _NUMBERS = (
     "solves_iqr",
     *STATISTICS,
 )
-_MARKS = ("cores_shared", "hardware", "shortened", "source", "error", "note", "rival", "split")
+_MARKS = (
+    "cores_shared",
+    "hardware",
+    "shortened",
+    "source",
+    "error",
+    "note",
+    "rival",
+    "split",
+    "disqualified",
+)
 
 
 def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
@@ -50,10 +61,7 @@ def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
 
 
 def _order(record: Record) -> tuple[object, ...]:
-    values = (record.options.get(name) for name in record.varied)
-    options = [(v, "") if isinstance(v, int | float) else (0, str(v)) for v in values]
-    names = (record.suite, record.case, record.model.casefold(), record.split, record.varied)
-    return *names, options, record.seed
+    return record.suite, record.case, record.split, label_order(record.label), record.seed
 
 
 def results_table(records: Iterable[Record]) -> pd.DataFrame:

@@ -12,7 +12,6 @@ from bench_pde.errors import Crashed, UsageError
 from bench_pde.models.entries import Model
 from bench_pde.report.pages import are_current, require_board_directory, write_pages
 from bench_pde.results.record import Record
-from bench_pde.runner.checks.problems import failed_checks
 from bench_pde.runner.dispatch import build_data, gpu_of, local_slots, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
 from bench_pde.runner.job.definition import Job
@@ -88,8 +87,6 @@ def run_request(request: Request) -> list[Record]:
     pending = [job for job, record in zip(jobs, found, strict=True) if not record]
     if is_chosen and (gpu := gpu_of(pending)) and not request.scheduler:
         _try_device(gpu)
-    against = {case: failed_checks(case) for case in {job.case for job in pending}}
-    pending = [replace(job, failed_checks=against[job.case]) for job in pending]
     announce_jobs(pending, records)
     pending = _planned(request, room, pending) if pending else []
     if request.dry_run:
@@ -134,7 +131,7 @@ def run(
     data_dir: str | Path | None = None,
     force: bool = False,
     dry_run: bool = False,
-    split: str = "test",
+    split: str | None = None,
     options: Mapping[str, Any] | None = None,
     disk_gb: float | None = None,
 ) -> "pandas.DataFrame":
@@ -176,7 +173,8 @@ def run(
     dry_run
         Print the plan, and stop.
     split
-        What to score on. "validation", for tuning, touches no test sample.
+        What to score on: "validation" if `options` has several combinations, and else by default
+        "test". Validation touches no test sample.
     options
         Such as {"learning_rate": [1e-3, 3e-3]}. Each combination of values is a row.
     disk_gb

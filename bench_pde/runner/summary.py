@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from tabulate import tabulate
 
 from bench_pde.data.suites import TRACKS
+from bench_pde.models.options import label_order
 from bench_pde.report import formats
 from bench_pde.report.public import with_public_rows
 from bench_pde.report.rows import SMALLEST_ERROR, distinct_seeds, group_by_suite
@@ -36,7 +37,9 @@ def _print_warnings(records: Sequence[Record]) -> None:
     seeds = defaultdict(list)
     for record in records:
         seeds[f"{record.case} {record.label}"].append(record)
-        if record.divergence:
+        if record.disqualified:
+            print(f"{record.case} {record.label} seed {record.seed} has no rank. {record.note}")
+        elif record.divergence:
             print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
     for row, found in seeds.items():
         if repeats := len(found) - len(distinct_seeds(found)):
@@ -47,7 +50,9 @@ def _mean_error(records: Sequence[Record]) -> float:
     """Over seeds, and then geometrically over cases. A failure loses to any score."""
     by_case = defaultdict(list)
     for record in records:
-        by_case[record.case].append(record.scores.get("mrh1", math.inf))
+        by_case[record.case].append(
+            math.inf if record.disqualified else record.scores.get("mrh1", math.inf)
+        )
     means = (max(statistics.fmean(errors), SMALLEST_ERROR) for errors in by_case.values())
     return math.exp(statistics.fmean(map(math.log, means)))
 
@@ -82,7 +87,9 @@ def _print_standing(records: Sequence[Record]) -> None:
 def print_summary(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:
     """Print the scores, and then the best options or where the rows stand."""
     results, out = jobs[0].results, request.out
-    records = sorted(records, key=lambda record: (record.case, record.label, record.seed))
+    records = sorted(
+        records, key=lambda record: (record.case, label_order(record.label), record.seed)
+    )
     is_test = request.split == "test"
     _print_scores(records)
     _print_warnings(records)

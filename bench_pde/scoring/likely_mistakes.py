@@ -1,4 +1,4 @@
-"""Signs that predictions were not handed over as meant. They are scored as given all the same."""
+"""Signs that predictions were not handed over as meant. They are scored, but get no rank."""
 
 import numpy as np
 
@@ -13,6 +13,7 @@ UNITS_ERROR = 0.25
 MATCHED_SAMPLES = 2048
 # Below this correlation with the truth, an order of the samples is as good as a random one.
 UNRELATED = 0.3
+TRUTH = {"the test solutions": "the score is perfect: these may be the test solutions."}
 ORIENTATION = "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest."
 
 
@@ -49,13 +50,15 @@ def _is_shuffled(predicted: Field, truth: Field) -> bool:
     return bool(is_no_luck and nearest + 1e-9 * (b**2).sum() < FAR_BETTER**2 * distances.trace())
 
 
-def likely_mistakes(predicted: Field, truth: Field) -> list[str]:
-    """What to tell the author of some predictions, from their sketches and the truth's."""
+def likely_mistakes(predicted: Field, truth: Field) -> dict[str, str]:
+    """Each in a few words, and as told to the author. They show in sketches of the fields."""
+    if any(np.array_equal(predicted, truth.astype(kind)) for kind in (np.float64, np.float32)):
+        return dict(TRUTH)
     error = float(np.linalg.norm(predicted - truth))
-    found = []
+    found = {}
     empty = np.flatnonzero(~predicted.any((1, 2)))
     if 0 < len(empty) < len(truth):
-        found.append(
+        found["samples are missing"] = (
             f"{len(empty)} of the predictions are all zero, from test sample {empty[0]} on, as if "
             "they were never filled in. A loader may have dropped its last batch."
         )
@@ -66,17 +69,17 @@ def likely_mistakes(predicted: Field, truth: Field) -> list[str]:
         "predictions flipped along both axes": predicted[:, ::-1, ::-1],
     }
     name = min(readings, key=lambda name: float(np.linalg.norm(readings[name] - truth)))
-    if np.linalg.norm(readings[name] - truth) < FAR_BETTER * error:
-        return [*found, f"the {name} would score far better. {ORIENTATION}"]
     is_far = not found and error > UNITS_ERROR * np.linalg.norm(truth)
     by_node = len(truth) > 4 and _is_rescaled(predicted, truth, 0, 0.9)
-    if is_far and (by_node or _is_rescaled(predicted, truth, None, 0.99)):
-        return [
+    if np.linalg.norm(readings[name] - truth) < FAR_BETTER * error:
+        found["looks transposed or flipped"] = f"the {name} would score far better. {ORIENTATION}"
+    elif is_far and (by_node or _is_rescaled(predicted, truth, None, 0.99)):
+        found["looks rescaled"] = (
             "the predictions follow the solutions, but with another scale or offset. They may "
             "still be in normalised units."
-        ]
-    if _is_shuffled(predicted, truth):
-        found.append(
+        )
+    elif _is_shuffled(predicted, truth):
+        found["looks shuffled"] = (
             "the predictions would score far better in another order. They may be shuffled, or "
             "sorted as text (10 before 2); sample i must be test sample i."
         )

@@ -56,7 +56,7 @@ class Scorer:
             self._sketches.append(np.stack([sketch(predicted[:room]), sketch(u[:room])]))
         self.count = rows.stop
 
-    def likely_mistakes(self) -> list[str]:
+    def likely_mistakes(self) -> dict[str, str]:
         return likely_mistakes(*np.concatenate(self._sketches, axis=1))
 
     def metrics(self) -> Metrics:

@@ -8,17 +8,17 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from bench_pde.system.allowance import physical_cores, usable_cores
 from bench_pde.system.devices import check_device, device_identity, devices_meant
-from bench_pde.system.files import private_temporary_folder
+from bench_pde.system.files import file_lock, private_temporary_folder
 
 
 def _try_lock(stack: ExitStack, name: str) -> bool:
     folder = private_temporary_folder("locks")
     with suppress(Timeout):
-        stack.enter_context(FileLock(folder / re.sub(r"\W", "-", name), timeout=0))
+        stack.enter_context(file_lock(folder / re.sub(r"\W", "-", name), timeout=0))
         return True
     return False
 

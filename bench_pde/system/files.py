@@ -1,5 +1,7 @@
 """Reading text as people save it, and writing files so that no reader sees half of one."""
 
+import errno
+import functools
 import hashlib
 import json
 import os
@@ -10,12 +12,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from platformdirs import user_cache_path
+from filelock import BaseFileLock, FileLock, SoftFileLease, lock_descriptor
+from platformdirs import user_cache_path, user_data_path
 
 from bench_pde.errors import UsageError
 from bench_pde.limits import MAX_NAME_LENGTH, MAX_TEXT_BYTES
 
 PACKAGE = Path(__file__).parents[1]
+LEASE_SECONDS = 60
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
 
@@ -38,6 +42,12 @@ def data_directory(chosen: str | Path | None = None) -> Path:
     )
 
 
+def imported_directory(data_dir: Path) -> Path:
+    """Imported data cannot be made again, so it stays out of the cache, which gets emptied."""
+    is_cache = data_dir == user_cache_path("bench_pde")
+    return (user_data_path("bench_pde") if is_cache else data_dir) / "imported"
+
+
 def private_temporary_folder(purpose: str) -> Path:
     """One that lasts between runs, and that only this user can write to."""
     user = os.getuid() if hasattr(os, "getuid") else None
@@ -46,6 +56,24 @@ def private_temporary_folder(purpose: str) -> Path:
     if user is not None and folder.lstat().st_uid != user:
         raise PermissionError(f"{folder} belongs to another user; set TMPDIR to a folder of yours")
     return folder
+
+
+@functools.cache
+def _has_flock(folder: Path) -> bool:
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            lock_descriptor(file.fileno())
+    except OSError as error:
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True
+
+
+def file_lock(path: Path, timeout: float = -1) -> BaseFileLock:
+    """One that ends with its holder. Without flock, it does once the holder stops renewing it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if _has_flock(path.parent):
+        return FileLock(path, timeout=timeout)
+    return SoftFileLease(path, lease_duration=LEASE_SECONDS, timeout=timeout)
 
 
 def builtin_suites() -> dict[str, Path]:

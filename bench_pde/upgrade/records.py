@@ -15,6 +15,18 @@ _FIRST_MODELS = (
     "multigrid-1e-2", "multigrid-1e-4", "multigrid-once", "pod-nn", "polynomial-chaos",
     "reduced-basis", "tfno", "unetseq", "unetseq-compact", "uno", "vcycle-net",
 )  # fmt: skip
+# Words of a note that went with a rank, and what takes that rank away today.
+_FAULTS = {
+    "gives other values each time": "random predictions",
+    "Mend save:": "cannot be saved",
+    "Mend save and load": "does not reload",
+    "equals the test solutions": "the test solutions",
+    "never filled in": "samples are missing",
+    "would score far better. ": "looks transposed or flipped",
+    "with another scale or offset": "looks rescaled",
+    "far better in another order": "looks shuffled",
+    "Warning: the check '": "its problem fails a check",
+}
 _LIGHT_ADAPTERS = ("1d6217928881538d", "34e11849835b7bce")
 
 
@@ -50,10 +62,16 @@ def _model(record: dict[str, Any]) -> dict[str, Any]:
     return {"builtin": is_builtin, "options": options}
 
 
+def _disqualified(record: dict[str, Any]) -> dict[str, Any]:
+    causes = (cause for words, cause in _FAULTS.items() if words in record.get("note", ""))
+    is_own = record.get("source") == "predictions" or not _model(record)["builtin"]
+    return {"disqualified": next(causes, None)} if is_own else {}
+
+
 def migrated(record: Any) -> Any:
     """Return a parsed record in format 4. A malformed one is left for its reader to refuse."""
     with suppress(KeyError, TypeError, AttributeError, ValueError):
         if (version := record["format_version"]) in (1, 2, 3):
             versions = {"format_version": 4, "upgraded_from": version}
-            return record | _cases(record) | _model(record) | versions
+            return record | _cases(record) | _model(record) | _disqualified(record) | versions
     return record

@@ -136,7 +136,7 @@ def test_exports_and_outside_scores_follow_kappa(amplitude):
     for value in (0.5, 1.5):
         amplitude(value)
         u = np.array([*map(skfem_solve, bench_pde.load_dataset(**where).kappa.values)])
-        assert bench_pde.score(u, name=f"at-{value}", **where).metrics.mrh1 < 1e-8
+        assert bench_pde.score(u, name=f"at-{value}", track="solver", **where).metrics.mrh1 < 1e-8
     assert flaws() == {"at-0.5": "other data", "at-1.5": None}
 
 

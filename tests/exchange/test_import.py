@@ -15,6 +15,7 @@ from hypothesis import given, strategies as st
 
 import bench_pde
 from bench_pde import UsageError, import_data
+from bench_pde.data.sampling import SPLITS
 from bench_pde.exchange import import_copy
 
 GENERATOR = np.random.default_rng(0)
@@ -36,6 +37,17 @@ def matlab73(path, arrays):
             file.create_dataset(name, data=array.T, compression="gzip")
     with Path(path).open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
+
+
+def matlab5_with_a_date(path, arrays):
+    def element(kind, content):
+        return np.array([kind, len(content)], "<u4").tobytes() + content + bytes(-len(content) % 8)
+
+    scipy.io.savemat(path, {"inner": np.ones((6, 1), np.uint32)})
+    flags, inner = element(6, np.array([17, 0], "<u4").tobytes()), Path(path).read_bytes()[128:]
+    names = b"".join(element(1, name) for name in (b"when", b"MCOS", b"datetime"))
+    scipy.io.savemat(path, arrays)
+    Path(path).write_bytes(Path(path).read_bytes() + element(14, flags + names + inner))
 
 
 def folder(path, arrays):
@@ -76,6 +88,19 @@ FILES = {
         lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="scipy"),
         {"kappa": (("n", "Y", "X"), KAPPA.mT), "u": (("n", "X", "Y"), U)},
     ),
+    "columns.mat": (scipy.io.savemat, {"perm": KAPPA.reshape(20, -1).T, "u": U.reshape(20, -1).T}),
+    "middle.nc": (
+        lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="h5netcdf"),
+        {k: (("x", "run", "y"), x.swapaxes(0, 1)) for k, x in (("kappa", KAPPA), ("u", U))},
+    ),
+    **{
+        f"format{n}.zarr": (
+            lambda p, a, n=n: xarray.Dataset(a).to_zarr(p, zarr_format=n, consolidated=False),
+            {"kappa": (("n", "y", "x"), KAPPA.mT), "u": (("n", "x", "y"), U), "y": ("y", LINE)},
+        )
+        for n in (2, 3)
+    },
+    "notes.mat": (matlab5_with_a_date, {"kappa": KAPPA, "u": U}),
     "cf.nc": (
         lambda p, a: xarray.Dataset(a).to_netcdf(p, engine="scipy"),
         {"kappa": (("n", "a", "b"), KAPPA), "u": (("n", "a", "b"), U)},
@@ -83,10 +108,14 @@ FILES = {
 }
 
 
-def stored(suite, variable):
-    splits = ("train", "validation", "test")
-    name = suite.stem
-    return np.concatenate([bench_pde.load_dataset(name, s, suite=suite)[variable] for s in splits])
+def samples(*arrays):
+    """Each with all its variables, in no order."""
+    return sorted(np.hstack([one.reshape(len(one), -1) for one in arrays]).tolist())
+
+
+def stored(suite, *variables, **where):
+    parts = [bench_pde.load_dataset(suite.stem, s, suite=suite, **where) for s in SPLITS]
+    return samples(*(np.concatenate([part[name] for part in parts]) for name in variables))
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -98,8 +127,9 @@ def test_a_file_gives_the_very_data_of_its_arrays_in_memory(name, monkeypatch):
     suite = import_data(name, name="mine", validation_samples=2)
     text = suite.read_text()
     Path(name).rename("moved")
-    assert np.array_equal(stored(suite, "kappa"), KAPPA) and np.array_equal(stored(suite, "u"), U)
-    assert import_data(kappa=KAPPA, u=U, name="mine").read_text() == text
+    assert stored(suite, "kappa", "u") == samples(KAPPA, U)
+    if name != "both.npz":  # It chooses its test samples itself.
+        assert import_data(kappa=KAPPA, u=U, name="mine").read_text() == text
 
 
 @given(st.integers(3, 12), st.integers(1, 4), st.integers(1, 4), st.integers(1, 4))
@@ -107,19 +137,43 @@ def test_splits_never_overlap_and_thinning_keeps_every_nth_node(side, every, val
     u = 1 + np.random.default_rng(side).random((9, side * every, side * every))
     counts = {"validation_samples": validation, "test_samples": test}
     suite = import_data(kappa=-u, u=u, y=Y[:9].T, name="a", every=every, replace=True, **counts)
-    assert np.array_equal(stored(suite, "u"), u[:, ::every, ::every])
-    assert np.array_equal(stored(suite, "y"), Y[:9]) and "log_kappa = false" in suite.read_text()
+    assert stored(suite, "u", "y") == samples(u[:, ::every, ::every], Y[:9])
+    assert "log_kappa = false" in suite.read_text()
 
 
-def test_it_says_what_it_found_and_warns_of_duplicates(cli):
+def test_files_of_batches_keep_their_parameters():
+    Path("parts").mkdir()
+    for k, rows in enumerate((slice(8), slice(8, 16), slice(16, 20))):
+        np.savez(f"parts/part_{k}.npz", kappa=KAPPA[rows].reshape(-1, 81), u=U[rows], y=Y[rows])
+    assert stored(import_data("parts", name="a"), "kappa", "u", "y") == samples(KAPPA, U, Y)
+
+
+def test_an_arrays_own_name_works_though_it_looks_numbered():
+    arrays = {"X0": KAPPA.reshape(20, -1), "X1": np.ones((81, 2)), "u": U}
+    assert stored(import_data(arrays, kappa="X0", name="a"), "kappa", "u") == samples(KAPPA, U)
+
+
+def test_rows_that_could_be_columns_are_refused_unless_y_tells():
+    flat = {"kappa": KAPPA[:16].reshape(16, -1), "u": U[:16].reshape(16, -1)}
+    with pytest.raises(UsageError, match="16 samples of 9 x 9 or 81 samples of 4 x 4"):
+        import_data(flat, name="a")
+    assert stored(import_data(flat | {"y": Y[:16]}, name="a"), "u") == samples(U[:16])
+
+
+def test_a_zarr_stores_own_mark_for_no_data_is_no_value():
+    data = xarray.Dataset({k: (("n", "a", "b"), x) for k, x in (("kappa", KAPPA), ("u", U.copy()))})
+    data["u"][3, 1, 1] = np.nan
+    data.to_zarr("a.zarr", encoding={"u": {"_FillValue": -1.0}}, consolidated=False)
+    with pytest.raises(UsageError, match="sample 3 of 'u' holds NaN or a missing"):
+        import_data("a.zarr", name="a")
+
+
+def test_it_says_what_it_found(cli):
     np.savez("a.npz", kappa=KAPPA, u=U, y=Y, mask=U > 0)
     np.savez("b.npz", kappa=KAPPA[[5, 6]], u=U[[5, 6]], y=Y[[5, 0]])
-    with pytest.warns(
-        UserWarning, match="1 of the test.*sample 0 of b.npz repeats sample 5 of a.npz"
-    ):
-        said = cli("import a.npz --test b.npz --name Mine --every 2").out
+    said = cli("import a.npz --test b.npz --name Mine --every 2").out
     parts = ["5 x 5 nodes, one in 2 of 9 x 9", "not used: mask", "u ranges from 9.", "not zero"]
-    parts += ["numbers 18 to 19 of a.npz", "numbers 0 to 1 of b.npz", "run --suite mine.toml"]
+    parts += ["Training: 17 samples", "Test: 2 samples", "Left out: 1 ", "run --suite mine.toml"]
     assert [part for part in parts if part not in said] == []
 
 
@@ -169,7 +223,7 @@ def test_an_interrupted_import_leaves_nothing_half_made(monkeypatch):
 
 def test_damage_is_noticed_and_mended_by_importing_again():
     def read():
-        return bench_pde.load_dataset("mine", suite="mine.toml", data_dir="data").u.values
+        return stored(Path("mine.toml"), "u", data_dir="data")
 
     suite = import_data(kappa=KAPPA, u=U, name="mine", data_dir="data")
     suite.write_text(edited := suite.read_text().replace("epochs = 20", "epochs = 1"))
@@ -178,16 +232,19 @@ def test_damage_is_noticed_and_mended_by_importing_again():
     with pytest.raises(UsageError, match="sample 19 has another checksum"):
         read()
     assert import_data(kappa=KAPPA, u=U, name="mine", data_dir="data").read_text() == edited
-    assert np.array_equal(read(), U[18:])
+    assert read() == samples(U)
+    np.save(path.with_name("order.npy"), np.arange(20))
+    with pytest.raises(UsageError, match=r"order\.npy has another checksum"):
+        read()
     manifest = path.with_name("manifest.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(UsageError, match="upgrade bench_pde"):
         read()
 
 
 def test_huge_units_are_no_marks():
     u = np.pad(U.astype(float) * 10.0 ** np.arange(10, 19), ((0, 0), (1, 1), (1, 1)))
-    assert np.array_equal(stored(import_data(kappa=u + 1e20, u=u, name="a"), "u"), u)
+    assert stored(import_data(kappa=u + 1e20, u=u, name="a"), "u") == samples(u)
 
 
 def test_no_suite_file_is_lost_to_another_import():

@@ -216,4 +216,4 @@ def test_a_weak_model_draws_no_warning_of_its_order_and_a_fair_one_that_is_shuff
         truth, other = 20 + np.tensordot(random.normal(size=(2, count, 6)), modes, 1)
         assert not likely_mistakes(0.6 * truth + 0.8 * other - 8, truth)
         fair = truth + (0.02 if count < 1024 else 0.2) * (other - 20)
-        assert "another order" in likely_mistakes(np.roll(fair, 1, 0), truth)[0]
+        assert "another order" in likely_mistakes(np.roll(fair, 1, 0), truth)["looks shuffled"]

@@ -82,8 +82,8 @@ def test_a_users_model_repeats_its_score_from_elsewhere_and_leaves_the_process_a
     model = load_model("elsewhere/moved", "net.py", **foreign)
     kappa = torch.tensor(case.coefficient([0.3, -0.5], 20), requires_grad=True)
     assert torch.autograd.gradcheck(lambda field: model(kappa=field), kappa, fast_mode=True)
-    with pytest.raises(UsageError, match="Compute kappa from y in torch"):
-        model(y=torch.zeros(2, requires_grad=True))
+    y = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda vector: model(y=vector), y, fast_mode=True)
 
 
 def test_a_wrong_call_says_what_to_do():
@@ -126,16 +126,11 @@ def test_the_solvers_gradient_is_that_of_finite_differences(cells):
     assert gradient.dtype == torch.float32 and gradient[0].any() and not gradient[1].any()
 
 
-def test_forward_mode_gives_the_derivative_by_y_or_a_refusal():
-    bench_pde.run(
-        "smoke", "unetseq", ["uniform-10", "lognormal-10"], options={"activation": "gelu"}
-    )
-    affine, other = (load_model("runs", "unetseq", name) for name in ("uniform-10", "lognormal-10"))
-    y, step = np.full(10, 0.2), np.eye(10)[0]
+def test_forward_mode_gives_the_derivative_of_a_built_in_by_y():
+    bench_pde.run("smoke", "unetseq", "lognormal-10", options={"activation": "gelu"})
+    model, y, step = load_model("runs", "unetseq", "lognormal-10"), np.full(10, 0.2), np.eye(10)[0]
     with forward_ad.dual_level():
         dual = forward_ad.make_dual(torch.tensor(y), torch.tensor(step))
-        found = forward_ad.unpack_dual(affine(y=dual)).tangent.numpy()
-        with pytest.raises(UsageError, match="Compute kappa from y in torch"):
-            other(y=dual)
-    expected = (affine(y=y + 0.05 * step) - affine(y=y - 0.05 * step)) / 0.1
+        found = forward_ad.unpack_dual(model(y=dual)).tangent.numpy()
+    expected = (model(y=y + 0.05 * step) - model(y=y - 0.05 * step)) / 0.1
     assert found == pytest.approx(expected, abs=0.02 * np.abs(expected).max())

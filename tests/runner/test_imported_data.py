@@ -28,8 +28,9 @@ def test_a_run_its_board_and_its_model(cli):
     run = "run --suite mine.toml --model mean --model unet --option epochs=2 --workers 1"
     said = cli(f"{run} --model multigrid --model pod-nn").out
     assert "not applicable: It needs the operator" in said and "needs the parameters y" in said
-    found, mean = records(), data["u"][:10].mean(0)
-    quoted = np.linalg.norm(mean - data["u"][11]) / np.linalg.norm(data["u"][11])
+    train, test = (bench_pde.load_dataset("mine", s, suite="mine.toml") for s in ("train", "test"))
+    found, mean = records(), train["u"].values.mean(0)
+    quoted = np.linalg.norm(mean - test["u"].values) / np.linalg.norm(test["u"].values)
     assert found["mine", "mean", 0]["relative_l2"] == pytest.approx(quoted)
     assert found["mine", "pod-nn", 0]["status"] == "not applicable"
     page = Path("runs/README.md").read_text()
@@ -39,7 +40,7 @@ def test_a_run_its_board_and_its_model(cli):
     cli("leaderboard runs --check")
     cli("check mine.toml")
     cli("export --suite mine.toml --case mine --to test.nc")
-    u = bench_pde.load_model("runs", "unet", "mine")(kappa=data["kappa"][11:])
+    u = bench_pde.load_model("runs", "unet", "mine")(kappa=test["kappa"].values)
     scores = bench_pde.evaluate(u, suite="mine.toml", case="mine")
     assert scores["relative_l2"] == pytest.approx(found["mine", "unet", 0]["relative_l2"], rel=1e-5)
     with pytest.raises(UsageError, match="wrong grid"):

@@ -92,10 +92,9 @@ def test_an_equation_that_is_none_is_refused():
 
 
 @pytest.mark.parametrize("member", ["source = 5.0", "boundary = {'left': 1}"])
-def test_an_older_problem_keeps_its_meaning_and_draws_a_warning(member):
+def test_a_member_that_poses_nothing_is_refused(member):
     start, end = HEADS.index("equation = "), HEADS.index("    def coefficient")
     write("old.py", f"{HEADS[:start]}{member}\n{HEADS[end:]}")
-    with pytest.warns(UserWarning, match=rf"Heads.{member.split()[0]} does not.*write equation ="):
-        case = bench_pde.get_case("old-2", ["old.py"])
-    data = bench_pde.load_dataset(case, suite="smoke")
-    assert data.u.values[0] == pytest.approx(skfem_solve(data.kappa.values[0]))
+    message = rf"Heads.{member.split()[0]} does not.*write equation ="
+    with pytest.raises(bench_pde.UsageError, match=message):
+        bench_pde.get_case("old-2", ["old.py"])

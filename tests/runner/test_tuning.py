@@ -58,8 +58,9 @@ def test_the_best_of_a_blind_search_is_scored_with_no_second_training(cli):
     assert "4 verified" in cli("verify runs --data-dir data").out
     assert "Added 1 records" in cli("leaderboard merged --add runs").out
 
+    assert bench_pde.load_model("runs", "shrunk.py", "uniform-10").record.split == "test"
     with pytest.raises(bench_pde.UsageError, match=r"'factor': 2.0.*options="):
-        bench_pde.load_model("runs", "shrunk", "uniform-10", data_dir="data")
+        bench_pde.load_model("runs", "shrunk.py", "uniform-10", options={"factor": 7})
     half, double = (
         bench_pde.load_model("runs", "shrunk.py", "uniform-10", options={"factor": factor})
         for factor in (0.5, 2)

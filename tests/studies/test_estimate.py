@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import signal
 import threading
 from pathlib import Path
@@ -12,7 +13,7 @@ import bench_pde
 from bench_pde import UsageError, estimate
 from bench_pde.data.moments import Moments
 from bench_pde.studies.means import workers
-from support import write
+from support import ROOT, write
 
 CELLS = 8
 # Kappa depends on x2 alone, so the flux is its mean, and that is a sum of lognormal numbers.
@@ -67,9 +68,29 @@ def test_the_stated_error_is_the_true_one_over_a_hundred_seeds(layers, method, m
     results = [estimate(layers, "flux", seed=seed, workers=1, **options) for seed in range(100)]
     mean, variance = true_moments(cells)
     error = np.sqrt(np.mean([(one.mean - mean) ** 2 for one in results]))
-    assert 0.75 < error / np.mean([one.standard_error for one in results]) < 1.25
+    # What its samples may have missed is most of qmc's error, and here they miss nothing.
+    assert (
+        (0.5 if method == "qmc" else 0.75)
+        < error / np.mean([one.standard_error for one in results])
+        < 1.25
+    )
     assert all(one.standard_error <= tolerance * one.mean for one in results)
     assert np.mean([one.variance for one in results]) == pytest.approx(variance, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "way"),
+    [
+        ("skewed", "qmc"),
+        ("skewed", "wrong tails, mc"),
+        ("event of 2 %", "mc"),
+        ("event of 2 %", "mlmc"),
+    ],
+)
+def test_error_bars_cover_rare_events_and_tails(tmp_path, quantity, way):
+    distances = runpy.run_path(str(ROOT / "profiling/error_bars.py"))["distances"]
+    found = distances(tmp_path, quantity, way, 25)
+    assert (found > 2).sum() <= 3 and (found > 3).sum() <= 1 and np.median(found) > 0.2
 
 
 def test_levels_are_chosen_by_what_they_save():
@@ -117,9 +138,32 @@ def test_a_rare_event_is_not_taken_for_a_constant(layers):
 
     found = estimate(layers, is_usual, cells=4, tolerance=1e-3, method="mc")
     assert found.mean == pytest.approx(0.99477, abs=4e-3) and found.mean < 1
-    assert estimate(layers, lambda u, kappa: 2, cells=4, tolerance=0.01).mean == 2
-    with pytest.raises(UsageError, match="near zero"):
-        estimate(layers, lambda u, kappa: 0, cells=4)
+    for value in (0, 0.1):
+        with pytest.raises(UsageError, match=f"is {value} in all of .* error is unknown"):
+            estimate(layers, lambda u, kappa, value=value: value, cells=4)
+
+
+def test_a_heavy_tail_is_not_taken_for_a_mean_near_zero(layers):
+    with pytest.raises(UsageError, match=r"varies by .* more than the limit"):
+        estimate(layers, lambda u, kappa: kappa[0, 0] ** 12 - 1, cells=4, tolerance=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_units_change_nothing(layers, unit):
+    def found(unit):
+        goal = {"absolute_tolerance": 0.005 * unit, "cells": 4}
+        return estimate(layers, lambda u, kappa: unit * (kappa[0, 0] > 2.2), **goal)
+
+    assert found(unit).standard_error / unit == pytest.approx(found(1).standard_error)
+    assert estimate(layers, cells=4, absolute_tolerance=1e300).mean == pytest.approx(0.5)
+
+
+def test_it_states_the_grids_own_error():
+    """For kappa near 1, the integral of u is near 0.03514, which 8 cells miss by 5 %."""
+    coarse, fine = (estimate("uniform-1", cells=n, tolerance=1e-3, workers=1) for n in (8, 64))
+    missed = fine.mean - coarse.mean
+    assert 10 * coarse.standard_error < missed < coarse.grid_error < 4 * missed
+    assert fine.grid_error < coarse.grid_error / 30
 
 
 def test_a_quantity_need_not_work_on_coarse_grids(layers):

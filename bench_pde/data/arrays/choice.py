@@ -143,6 +143,13 @@ def candidates(arrays: Sequence[Stored], expected: Expected) -> list[Candidate]:
     return found
 
 
+def named(offered: Sequence[Candidate], name: str, kind: str) -> Candidate:
+    """An array's own name works too, even if it looks like one of several numbered parts."""
+    by_name = {one.name.strip("/#_-"): one for one in offered} | {one.name: one for one in offered}
+    parts = {part.name: Candidate(part.name, (part,)) for one in offered for part in one.parts}
+    return by_name.get(name) or parts.get(name) or by_name[choose(kind, name, by_name)]
+
+
 def _claimants(
     offered: Sequence[Candidate], name: str | None, expected: Expected
 ) -> list[Candidate]:
@@ -150,9 +157,7 @@ def _claimants(
     if name is None:
         likely = [one for one in offered if one.may_be_meant(expected)]
         return [one for one in likely if one.role == "prediction"] or likely
-    by_name = {one.name: one for one in offered}
-    by_name |= {short: one for one in offered if (short := one.name.strip("/#_-")) not in by_name}
-    return [by_name.get(name) or by_name[choose("array", name, by_name)]]
+    return [named(offered, name, "array")]
 
 
 def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> Candidate:

@@ -17,12 +17,25 @@ from typing import Any
 import numpy as np
 
 from bench_pde.data.arrays.layouts import Stored, arrays_in
-from bench_pde.data.arrays.scientific_files import hdf5, matlab5, netcdf3
+from bench_pde.data.arrays.scientific_files import hdf5, matlab5, netcdf3, zarr_store
 from bench_pde.errors import UsageError, is_full_disk
 from bench_pde.limits import MAX_PREDICTION_BYTES
 from bench_pde.system.files import require_file
 
-SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".h5", ".hdf5", ".hdf", ".jld2", ".nc", ".nc4", ".mat")
+SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".pt",
+    ".pth",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".jld2",
+    ".nc",
+    ".nc4",
+    ".mat",
+    ".zarr",
+)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
@@ -112,7 +125,8 @@ def _folder(folder: Path, stack: ExitStack) -> Iterator[Stored]:
 def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
     """The arrays in a file or a folder of files, which stay open as long as `stack`."""
     if path.is_dir():
-        return list(_folder(path, stack))
+        is_zarr = any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+        return list(zarr_store(path) if is_zarr else _folder(path, stack))
     require_file(path, MAX_PREDICTION_BYTES)
     with path.open("rb") as stream:
         start = stream.read(520)

@@ -53,10 +53,11 @@ class Stored:
         )
 
     def upright(self) -> "Stored":
-        """Return the array with x1 before x2, where the names of its axes tell them apart."""
+        """Return the array with x1 and then x2 last, where the names of its axes tell them."""
         spelt = {name.lower(): name for name in self.dimensions}
         pairs = ([spelt[name] for name in pair] for pair in _DIRECTIONS if {*pair} <= spelt.keys())
-        return self.in_order(next(pairs, ()))
+        pair = next(pairs, [])
+        return self.in_order([*(name for name in self.dimensions if name not in pair), *pair])
 
 
 @dataclass(frozen=True)

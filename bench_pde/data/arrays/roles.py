@@ -6,9 +6,9 @@ An array takes a role by its name, if its shape allows that. If two could, neith
 import re
 from collections.abc import Mapping, Sequence
 
-from bench_pde.data.arrays.choice import Candidate, numbered_groups
+from bench_pde.data.arrays.choice import Candidate, named, numbered_groups
 from bench_pde.data.arrays.layouts import Stored
-from bench_pde.errors import UsageError, choose
+from bench_pde.errors import UsageError
 
 NAMES = {
     "kappa": r"kappas?|κ|coeff?s?|coefficients?|perm(eability)?|(conduct|diffus)ivity|nu|inputs?",
@@ -32,10 +32,10 @@ def _words(name: str) -> list[str]:
 def split_of(array: Candidate) -> str | None:
     """As in x_train, or test/kappa."""
     words = _words(array.name)
-    named = (
+    found = (
         k for k, pattern in SPLIT_WORDS.items() if any(re.fullmatch(pattern, w) for w in words)
     )
-    return next(named, None)
+    return next(found, None)
 
 
 def _plain_name(array: Candidate) -> str:
@@ -52,13 +52,18 @@ def _axes(array: Candidate) -> int:
     return sum(length > 1 for length in array.parts[0].shape) + (len(array.parts) > 1)
 
 
+def could_be_fields(array: Candidate) -> bool:
+    return _axes(array) > 1
+
+
 def _claims(array: Candidate, role: str) -> bool:
     name, is_stack = _plain_name(array), _axes(array) > 2
     if role == "y":
-        return bool(re.fullmatch(NAMES[role], name)) and not is_stack
+        # Each of several files may hold the parameters of a batch.
+        return bool(re.fullmatch(NAMES[role], name)) and _axes(array) <= 2 + (len(array.parts) > 1)
     is_single = len(array.parts[0].shape) > 2 and array.parts[0].shape[0] == 1
     is_lettered = (is_stack or is_single) and re.fullmatch(LETTERS[role], name)
-    return bool(is_lettered or (re.fullmatch(NAMES[role], name) and _axes(array) > 1))
+    return bool(is_lettered or (re.fullmatch(NAMES[role], name) and could_be_fields(array)))
 
 
 def offered(arrays: Sequence[Stored]) -> list[Candidate]:
@@ -81,11 +86,6 @@ def listing(arrays: Sequence[Candidate]) -> str:
     )
 
 
-def _named(arrays: Sequence[Candidate], role: str, name: str) -> Candidate:
-    by_name = {one.name.strip("/#_-"): one for one in arrays} | {one.name: one for one in arrays}
-    return by_name.get(name) or by_name[choose(f"array for --{role}", name, by_name)]
-
-
 def with_roles(
     arrays: Sequence[Candidate], names: Mapping[str, str | None], split: str
 ) -> dict[str, Candidate]:
@@ -93,10 +93,15 @@ def with_roles(
 
     Where several fit, those whose names speak of another split give way.
     """
-    found = {role: _named(arrays, role, name) for role, name in names.items() if name}
+    found = {
+        role: named(arrays, name, f"array for --{role}") for role, name in names.items() if name
+    }
     for role in (role for role in NAMES if role not in found):
         claims = [one for one in arrays if _claims(one, role) and one not in found.values()]
         claims = [one for one in claims if split_of(one) == split] or claims
+        if len(claims) > 1 and role == "u":
+            size = found["kappa"].size
+            claims = [one for one in claims if one.size == size] or claims
         # A y beside an x is a coordinate.
         has_x = any(_plain_name(one) == "x" and one not in found.values() for one in arrays)
         claims = [one for one in claims if role != "y" or _plain_name(one) != "y" or not has_x]

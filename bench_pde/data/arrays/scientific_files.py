@@ -1,6 +1,8 @@
-"""HDF5, NetCDF and MATLAB files, read as their own libraries read them."""
+"""HDF5, NetCDF, Zarr and MATLAB files, read as their own libraries read them."""
 
+import base64
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -126,6 +128,28 @@ def netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
         yield Stored(name, data.shape, dtype, opened, True, variable.dimensions).upright()
 
 
+def zarr_store(path: Path) -> Iterator[Stored]:
+    import zarr
+
+    root = zarr.open(path, mode="r")
+    members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [(path.stem, root)]
+    for name, array in sorted(members):
+        if not isinstance(array, zarr.Array) or not array.shape:
+            continue
+        attributes: dict[str, Any] = dict(array.attrs)
+        named = getattr(array.metadata, "dimension_names", attributes.get("_ARRAY_DIMENSIONS"))
+        if isinstance(mark := attributes.get("_FillValue"), str):  # As xarray writes a float.
+            attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark), "<f8")
+        is_pickled = "pickle" in repr([array.filters, array.compressors]).lower()
+        dtype = "pickled objects" if is_pickled else _dtype(array.dtype, attributes)
+        fill = [] if array.fill_value is None else array.fill_value
+        opened = partial(_Decoded, array, attributes, fill)
+        if (*(named or ()),) != (name,):  # Otherwise it is a coordinate.
+            yield Stored(
+                name, array.shape, dtype, opened, True, (*map(str, named or ()),)
+            ).upright()
+
+
 def _plain(value: Any, depth: int = 0) -> Any:
     """MATLAB's cell arrays as lists, and its structs as dictionaries."""
     if depth > MAX_NESTING or not isinstance(value, np.ndarray) or not value.dtype.hasobject:
@@ -148,7 +172,14 @@ def matlab5(path: Path, stack: ExitStack) -> Iterator[Stored]:
         # MATLAB stores doubles as small integers if it can.
         return lambda: array.astype(float) if (array := load(name)).dtype.kind in "iu" else array
 
-    for name, shape, kind in whosmat(str(path), appendmat=False):
+    try:
+        listed = whosmat(str(path), appendmat=False)
+    except TypeError:  # It cannot list a string, a date or a table, which have no shape.
+        with warnings.catch_warnings(action="ignore"):
+            every = loadmat(str(path), appendmat=False, mat_dtype=True).items()
+        yield from arrays_in({k: _plain(v) for k, v in every if k[0] != "_" and k != "None"}, "")
+        return
+    for name, shape, kind in listed:
         if kind in ("cell", "struct"):
             yield from arrays_in({name: _plain(load(name))}, name)
         else:

@@ -88,10 +88,11 @@ class Stack:
         return all(_NARROW.fullmatch(part.dtype) for part in self.array.parts)
 
     @classmethod
-    def of_fields(cls, array: Candidate) -> Self:
+    def of_fields(cls, array: Candidate, counts: tuple[int, ...] = ()) -> Self:
+        """If one of `counts` is the length of an axis, that settles a doubt."""
         axes, sides, count = [], set(), 0
         for part in _numeric(array):
-            axis, grid = _field_layout(part.shape, is_one=len(array.parts) > 1)
+            axis, grid = _field_layout(part, counts, is_one=len(array.parts) > 1)
             sides.add(grid)
             if len(grid) != 2 or grid[0] != grid[1] or len(sides) > 1:
                 cause = (
@@ -137,14 +138,28 @@ def _numeric(array: Candidate) -> tuple[Stored, ...]:
     return array.parts
 
 
-def _field_layout(shape: tuple[int, ...], *, is_one: bool) -> tuple[int | None, tuple[int, ...]]:
+def _field_layout(
+    part: Stored, counts: tuple[int, ...], *, is_one: bool
+) -> tuple[int | None, tuple[int, ...]]:
     """The axis of the samples, and a sample's shape. Axes of length 1 are ignored."""
-    axes = [axis for axis, length in enumerate(shape) if length > 1]
-    lengths = tuple(shape[axis] for axis in axes)
-    if len(axes) < 2 or (len(axes) == 2 and (is_one or shape[0] == 1)):
+    axes = [axis for axis, length in enumerate(part.shape) if length > 1]
+    lengths = tuple(part.shape[axis] for axis in axes)
+    if len(axes) > 2:
+        is_last = len(axes) == 3 and lengths[0] == lengths[1] != lengths[2]
+        return (axes[-1], lengths[:2]) if is_last else (axes[0], lengths[1:])
+    if len(axes) < 2 or (lengths[0] == lengths[1] and (is_one or part.shape[0] == 1)):
         return None, lengths
-    if len(axes) == 2:
-        side = math.isqrt(lengths[1])
-        return axes[0], (side, side) if side**2 == lengths[1] else lengths[1:]
-    is_last = len(axes) == 3 and lengths[0] == lengths[1] != lengths[2]
-    return (axes[-1], lengths[:2]) if is_last else (axes[0], lengths[1:])
+    # Each field is flattened into a row, or into a column.
+    sides = {axis: math.isqrt(n) for axis, n in zip(axes, lengths[::-1], strict=True)}
+    ways = [
+        k
+        for k, side in sides.items()
+        if side > 2 + is_one and side**2 * part.shape[k] == math.prod(lengths)
+    ]
+    ways = [k for k in ways if part.shape[k] in counts] or ways
+    if len(ways) > 1:
+        readings = " or ".join(f"{part.shape[k]} samples of {sides[k]} x {sides[k]}" for k in ways)
+        raise UsageError(f"{part.name!r} could be {readings}; save it as (samples, n, n)")
+    if ways:
+        return ways[0], (sides[ways[0]],) * 2
+    return (None, lengths) if is_one or part.shape[0] == 1 else (axes[0], lengths[1:])

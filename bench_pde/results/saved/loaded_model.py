@@ -1,13 +1,17 @@
 """A trained model as a function: checked inputs in, and what the benchmark scored out."""
 
 import importlib
+import math
 import os
 import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bench_pde.arguments import is_differentiated
 from bench_pde.data.arrays.layouts import as_array
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
@@ -26,8 +30,17 @@ def _is_tensor(value: object) -> bool:
     return bool((torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor))
 
 
+def _plainly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it where tensors have values: `torch.func` transforms only its own thread."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(function, *arguments).result()
+
+
 def _numbers(value: Any, name: str) -> Field:
+    """Under `vmap`, those of all that is mapped over, in any order."""
     try:
+        if _is_tensor(value):
+            value = _plainly(as_array, sys.modules["torch"].func.debug_unwrap(value))
         array = as_array(value).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise UsageError(f"{name} must be an array of numbers: {error}") from None
@@ -39,7 +52,7 @@ def _numbers(value: Any, name: str) -> Field:
 class LoadedModel:
     """Call it with `kappa`, `y` or both: one sample, or a batch. It returns u in float64.
 
-    For torch tensors, a `TorchBaseline` returns a tensor that autograd can differentiate.
+    For torch tensors, a `TorchBaseline` returns a tensor that torch can differentiate.
     """
 
     def __init__(self, found: SavedModel, model: Baseline, state: ProcessState) -> None:
@@ -59,15 +72,15 @@ class LoadedModel:
             raise UsageError("give the field as kappa=..., or its parameters as y=...")
         fields = None if kappa is None else self._fields(kappa)
         vectors = None if y is None else self._vectors(y)
-        if fields is not None and vectors is not None and len(fields) != len(vectors):
-            raise UsageError(f"kappa has {len(fields)} samples, but y has {len(vectors)}")
         nodes = (self.cells + 1,) * 2
         shape = np.shape(kappa) if kappa is not None else (*np.shape(y)[:-1], *nodes)
+        count = math.prod(shape[:-2])
+        if y is not None and (of_y := math.prod(np.shape(y)[:-1])) != count:
+            raise UsageError(f"kappa has {count} samples, but y has {of_y}")
         with borrowed(self._state):
-            if vectors is None:
-                vectors = self._unused_y(len(fields))  # type: ignore[arg-type]
             if _is_tensor(kappa) or _is_tensor(y):
-                return self._differentiable(kappa, y, fields, vectors).reshape(shape)
+                return self._differentiable(kappa, y, shape)
+            vectors = self._unused_y(count) if vectors is None else vectors
             size, u = self._model.options.predict_batch, np.empty((len(vectors), *nodes))
             for rows in (slice(start, start + size) for start in range(0, len(u), size)):
                 given = self._kappa_of(vectors[rows]) if fields is None else fields[rows]
@@ -76,11 +89,11 @@ class LoadedModel:
 
     def _fields(self, kappa: Any) -> Field:
         fields, nodes = _numbers(kappa, "kappa"), self.cells + 1
-        if fields.shape[-2:] != (nodes, nodes):
+        if np.shape(kappa)[-2:] != (nodes, nodes):
             raise UsageError(
                 f"{self.record.label} was trained on {nodes} x {nodes} nodes, boundary included, "
-                f"but kappa has shape {fields.shape}. Give kappa on that grid, with the batch "
-                "first, or train the model in a suite whose cells are yours."
+                f"but kappa has shape {(*np.shape(kappa),)}. Give kappa on that grid, with the "
+                "batch first, or train the model in a suite whose cells are yours."
             )
         if self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")
@@ -90,8 +103,8 @@ class LoadedModel:
         vectors, p = _numbers(y, "y"), self.case.p
         if not p:
             raise UsageError(f"the data of {self.case.name} has no y; give kappa=... alone")
-        if vectors.shape[-1:] != (p,):
-            raise UsageError(f"y must have shape ({p},) or (batch, {p}), not {vectors.shape}")
+        if (shape := (*np.shape(y),))[-1:] != (p,):
+            raise UsageError(f"y must have shape ({p},) or (batch, {p}), not {shape}")
         return vectors.reshape(-1, p)
 
     def _kappa_of(self, vectors: Field) -> Field:
@@ -143,34 +156,22 @@ class LoadedModel:
             "bench_pde.nn.solve_batch, which has one."
         )
 
-    @cached_property
-    def _affine_terms(self) -> Field:
-        """kappa at y = 0, and then what a unit of each parameter adds."""
-        terms = self._kappa_of(np.eye(self.case.p + 1, self.case.p, -1) / 2)
-        terms[1:] = 2 * (terms[1:] - terms[0])
-        return terms
-
-    def _differentiable(self, kappa: Any, y: Any, fields: Field | None, vectors: Field) -> Any:
+    def _differentiable(self, kappa: Any, y: Any, shape: tuple[int, ...]) -> Any:
         import torch
-        from torch.autograd import forward_ad
 
-        forward, device = self._forward, (kappa if _is_tensor(kappa) else y).device
-        y = y.reshape(vectors.shape) if _is_tensor(y) else torch.tensor(vectors)
-        # In forward mode, y carries a tangent and asks for no gradient.
-        is_differentiated = y.requires_grad or forward_ad.unpack_dual(y).tangent is not None
-        if fields is not None:
-            kappa = kappa.reshape(fields.shape) if _is_tensor(kappa) else torch.tensor(fields)
-        elif not is_differentiated or "kappa" not in self._model._input_names():  # type: ignore[attr-defined]
-            kappa = torch.tensor(self._kappa_of(vectors))
-        elif self.case.affine:
-            terms = torch.from_numpy(self._affine_terms)
-            kappa = terms[0] + torch.tensordot(y.cpu().double(), terms[1:], 1)
-        else:
-            raise UsageError(
-                f"kappa of {self.case.name} comes from y through numpy, which has no gradient. "
-                "Compute kappa from y in torch, and give that as kappa=..."
-            )
-        return forward(y, kappa).to(device if device.type != "mps" else "cpu")
+        device, nodes = (kappa if _is_tensor(kappa) else y).device, self.cells + 1
+        count, p = math.prod(shape[:-2]), self.case.p
+        forward = _plainly(lambda: self._forward)
+        vectors = _plainly(self._unused_y, count) if y is None else y
+        y = torch.as_tensor(vectors).reshape(count, p)
+        if kappa is None and "kappa" not in self._model._input_names():  # type: ignore[attr-defined]
+            kappa = torch.ones(count, nodes, nodes)
+        elif kappa is None and is_differentiated(y) and not self.case.is_imported:
+            kappa = self.case.coefficient(y.cpu(), self.cells)
+        elif kappa is None:
+            kappa = _plainly(self._kappa_of, _numbers(y, "y"))
+        u = forward(y, torch.as_tensor(kappa).reshape(count, nodes, nodes))
+        return u.reshape(shape).to(device if device.type != "mps" else "cpu")
 
 
 def loaded(found: SavedModel, device: str) -> LoadedModel:

@@ -4,12 +4,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import to_jsonable_python
+
 from bench_pde.arguments import whole
 from bench_pde.data.cases import Case, one_case
 from bench_pde.data.suites import is_python_file
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.entries import Model
 from bench_pde.results.directory import Results
+from bench_pde.results.provenance import scrubbed
 from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel, loaded
 from bench_pde.results.saved.saved_model import chosen_records, lacks_checkpoint, saved_model
@@ -40,13 +43,17 @@ def _narrowed(records: list[Record], argument: str, key: Any, wanted: Any) -> li
 
 
 def _with_options(records: list[Record], options: Mapping[str, Any] | None) -> list[Record]:
-    """With no wish, the row of the suite's own options if there is one."""
+    """With no wish, those scored on test samples, and of them the suite's own options, if any."""
+    if not options:
+        records = [record for record in records if record.split == "test"] or records
     names = sorted(options or {name for record in records for name in record.varied})
     plain = [record for record in records if not record.varied]
     if plain and not options:
         return plain
-    wanted = {name: options[name] for name in names} if options else None
-    found = _narrowed(records, "options", lambda r: {k: r.options.get(k) for k in names}, wanted)
+    wanted = options and scrubbed(to_jsonable_python({**options}, fallback=lambda x: x.tolist()))
+    found = _narrowed(
+        records, "options", lambda r: {k: r.options.get(k) for k in names}, wanted or None
+    )
     return _with_options(found, None) if options else found
 
 
@@ -107,6 +114,6 @@ def looked_up(
             [given] if isinstance(given, Plugin) or is_python_file(given) else [],
             files,
             Path(data_dir) if data_dir else None,
-            unwatched=True,
+            only_predicts=True,
         )
     return loaded(found, device)

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 from bench_pde.data.cases import Case, get_case
 from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import agree
-from bench_pde.data.imported import ImportedCase
+from bench_pde.data.imported import ImportedCase, folder_of
 from bench_pde.data.samples import Samples
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, builtin_suites, is_python_file, load_suite
@@ -196,11 +196,12 @@ def saved_model(
     data_dir: Path | None = None,
     *,
     refit: bool = False,
-    unwatched: bool = False,
+    only_predicts: bool = False,
 ) -> SavedModel:
     """Raises UsageError if the checkpoint or the code is not the one that the record names.
 
-    With `refit`, the checkpoint may be absent. With `unwatched`, this process gets no audit hook.
+    With `refit`, the checkpoint may be absent. With `only_predicts`, so may imported data, and
+    this process gets no audit hook.
     """
     root, checkpoint = data_directory(data_dir), None
     if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
@@ -213,12 +214,15 @@ def saved_model(
             raise UsageError("its checkpoint is not the one that it was scored with")
 
     def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> CaseData:
+        home = root
         if record.protocol.solver:
-            case = _find_case(scored.case, problem, problems, root, unwatched)
+            case = _find_case(scored.case, problem, problems, root, only_predicts)
             case = replace(case, plugin=_as_recorded(case.plugin, record))
         else:
             case = ImportedCase.named(scored.case, problem)
-        found = suite_source(sizes, case, root, record.protocol.solver, [scored.generation])
+            if only_predicts and folder_of(results.checkpoints, problem).exists():
+                home = results.checkpoints
+        found = suite_source(sizes, case, home, record.protocol.solver, [scored.generation])
         if not agree(found.generation.kappa, scored.generation.kappa):
             raise UsageError(f"kappa of {case.name} has changed since it was scored")
         return found

@@ -11,14 +11,14 @@ import numpy as np
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Problem, standard_cases
+from bench_pde.data.findings import Finding, attempt, require_close
+from bench_pde.data.problem_checks import check_case
 from bench_pde.data.suites import is_python_file
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.entries import find_entries
 from bench_pde.models.predictions import checked_prediction
-from bench_pde.runner.checks.findings import Finding, attempt, require_close
-from bench_pde.runner.checks.problems import check_case
 from bench_pde.runner.job.creation import create_model, try_before_training
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
@@ -148,7 +148,7 @@ def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10"
         select_shards(request, ["test"])
         return [Finding(f"suite '{suite.name}' has valid cases, models and options")]
     if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
-        if not (cases := standard_cases(Plugin.at(name))):
+        if not (cases := standard_cases(Plugin.at(name), is_checked=False)):
             return [Finding("lists its cases", "give the class standard_p = (...)")]
         return [finding for one in cases for finding in check_case(one)]
     return check_model(name, data_dir, case)

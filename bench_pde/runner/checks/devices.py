@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.data.build import ensure_built
+from bench_pde.data.findings import Finding
 from bench_pde.data.room import format_bytes
 from bench_pde.data.suites import load_suite
 from bench_pde.errors import Crashed, UsageError
@@ -16,7 +17,6 @@ from bench_pde.fem.norms import mean_relative_error
 from bench_pde.models.entries import find_entries
 from bench_pde.models.predictions import checked_prediction, warm_up
 from bench_pde.report import formats
-from bench_pde.runner.checks.findings import Finding
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request

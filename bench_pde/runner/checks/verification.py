@@ -278,7 +278,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         choose("suite", name, dict.fromkeys(r.suite for r in records)) for name in audit.suites
     ]
     records = [record for record in records if record.suite in suites or not suites]
-    room = Room.of(data_directory(audit.data_dir), None, results.root / "checkpoints")
+    room = Room.of(data_directory(audit.data_dir), None, results.checkpoints)
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         label += " (validation)" if record.split == "validation" else ""

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from bench_pde.data.source import CaseData
-from bench_pde.errors import NotApplicable, UsageError, misspelt_members
+from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.predictions import warm_up
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.answering import report_progress
+from bench_pde.system.plugins.members import require_spelt_rightly
 from bench_pde.system.repeatable import make_repeatable
 
 _SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
@@ -60,8 +61,7 @@ def try_before_training(model: Baseline, data: CaseData) -> None:
             "Warning: a checkpoint that can be verified needs both save(self, directory) and "
             "load(self, directory), or neither."
         )
-    for doubt in misspelt_members(adapter):
-        print(f"Warning: {doubt}")
+    require_spelt_rightly(adapter)
     # A network that our own `fit` trains can predict already.
     if adapter.fit.__module__ == "bench_pde.models.torch_baseline":
         warm_up(model, data, 2)

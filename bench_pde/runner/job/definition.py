@@ -54,8 +54,6 @@ class Job:
     """The arguments that choose this suite, case and model, for the record's command."""
     transfers: dict[str, CaseData] = field(default_factory=dict)
     """Other data to score on. It is no part of the hash, so adding some needs no new training."""
-    failed_checks: tuple[str, ...] = ()
-    """What `check` would say against its problem."""
     split: str = "test"
     """The one that is scored. It is no part of the hash, so the other takes the training over."""
     stored_hash: str | None = None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.errors import ConvergenceError, UsageError, sentence
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
@@ -16,6 +16,7 @@ from bench_pde.results.record import Cost, Divergence, Record
 from bench_pde.runner.job import workspace
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
+from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.transfers import score_transfer
@@ -43,22 +44,23 @@ def _differ(one: Field, other: Field) -> bool:
     return not np.abs(one - other).max() <= REPEAT_TOLERANCE * np.abs(other).max()
 
 
-def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, str]:
-    """The model as `verify` will have it, or else itself and a note on why that fails."""
+def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, dict[str, str]]:
+    """The model as `verify` will have it, or else itself and the cause, with its note."""
     try:
         if _differ(expected := _predicted(job, model), _predicted(job, model)):
-            return model, RANDOM.format("predict")
+            return model, {"random predictions": RANDOM.format("predict")}
         if not fit.checkpoint:
-            return model, ""
+            return model, {"cannot be saved": fit.note} if fit.note else {}
         again = create_model(job)
         again.load(job.checkpoint)
         if _differ(predicted := _predicted(job, again), _predicted(job, again)):
-            return model, RANDOM.format("After load, predict")
+            return model, {"random predictions": RANDOM.format("After load, predict")}
         if _differ(predicted, expected):
             raise UsageError("the reloaded model predicts otherwise")
     except (Exception, SystemExit) as error:
-        return model, f"This record cannot be verified. Mend save and load: {job.reason(error)}"
-    return again, ""
+        advice = f"This record cannot be verified. Mend save and load: {job.reason(error)}"
+        return model, {"does not reload": advice}
+    return again, {}
 
 
 def _parameters(job: Job, model: Baseline) -> int | None:
@@ -88,11 +90,11 @@ def outcome(
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job, fit)
-    warnings = [
-        f"Warning: {mistake}" for mistake in (*job.failed_checks, *scores.likely_mistakes())
-    ]
+    # The solver's own predictions are the test solutions, and a built-in is only ever weak.
+    mistakes = {} if job.entry.plugin.is_builtin else scores.likely_mistakes()
+    faults = unverifiable | ({} if (job.entry.track, mistakes) == ("solver", TRUTH) else mistakes)
     divergence = fit.divergence and Divergence.model_validate(fit.divergence)
-    if note := " ".join(filter(None, [str(divergence or ""), fit.note, unverifiable, *warnings])):
+    if note := " ".join([str(divergence or ""), *map(sentence, faults.values())]).strip():
         print(note)
     path = job.entry.plugin.path
     cost = Cost(
@@ -113,6 +115,7 @@ def outcome(
         "checkpoint": fit.checkpoint,
         "note": provenance.without_paths(note)[:2000],
         "divergence": divergence,
+        "disqualified": next(iter(faults), None),
         "history": fit.history,
     }
 
@@ -120,7 +123,7 @@ def outcome(
 def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
     """The files that the adapter has read are noted and copied, for later runs and `verify`."""
     plugin = job.entry.plugin.having_read(footprint)
-    if plugin.footprint.reads:
+    if plugin.digest != plugin.code.digest:
         write_text(
             job.results.footprint_path(plugin.digest), json.dumps(plugin.footprint.as_json())
         )

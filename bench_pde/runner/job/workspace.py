@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from bench_pde.data.imported import Imported
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.files import digest, write_text
@@ -84,6 +85,8 @@ def _own_work(job: Job) -> Footprint | None:
 def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
     """Take up whatever earlier work is still good, and give this process to the job's adapter."""
     earlier = _own_work(job)
+    if isinstance(job.data, Imported):
+        job.data.describe_in(job.results.checkpoints)
     (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
     for name in (JOURNAL, "traceback.txt"):
         (job.directory / name).unlink(missing_ok=True)

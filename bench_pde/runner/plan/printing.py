@@ -114,8 +114,9 @@ def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float)
         print(f"\nThis part can finish here in a day:\n{command}")
 
 
-def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
-    """Why jobs run again, and which finished rows come from other code."""
+def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
+    """Print how many jobs are open, why they run again, and which rows come from other code."""
+    print(f"Jobs: {len(pending)} to run, {len(finished)} finished.")
     again: dict[tuple[str, str | None], list[str]] = {}
     for job in pending:
         again.setdefault((job.model, why_again(job)), []).append(job.case.name)
@@ -135,14 +136,6 @@ def _explain(pending: Sequence[Job], finished: Sequence[Record]) -> None:
 def _cases(names: list[str]) -> str:
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct) if len(distinct) < 3 else f"{len(distinct)} cases"
-
-
-def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
-    """Print how many jobs are open, and why."""
-    print(f"Jobs: {len(pending)} to run, {len(finished)} finished.")
-    _explain(pending, finished)
-    for doubt in dict.fromkeys(doubt for job in pending for doubt in job.failed_checks):
-        print(f"Warning: {doubt}")
 
 
 def require_room(room: Room, jobs: Sequence[Job]) -> None:

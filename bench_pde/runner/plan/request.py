@@ -45,6 +45,18 @@ def _several(value: Any) -> list[Any]:
     return [] if value is None else list(value) if is_many else [value]
 
 
+def _split(chosen: object, grid: Grid) -> str:
+    is_sweep = any(len({*map(value_text, values)}) > 1 for values in grid.values())
+    default = "validation" if is_sweep else "test"
+    split = choose("split", str(chosen or default), ("test", "validation"))
+    if is_sweep and split == "test":
+        raise UsageError(
+            "the best of several options would look too good on the test samples. Leave the split "
+            "out to compare them on validation samples, and then score the one that you choose."
+        )
+    return split
+
+
 @dataclass(frozen=True)
 class Request:
     """The options of `run`. Empty lists and None mean the suite's own choice.
@@ -83,8 +95,6 @@ class Request:
         for name, value in options.items():
             if name == "options":
                 options[name] = as_grid({} if value is None else value)
-            elif name == "split":
-                options[name] = choose("split", str(value), ("test", "validation"))
             elif value is None and name not in ("out", "solver"):
                 continue
             elif name in _COUNTS:
@@ -95,6 +105,7 @@ class Request:
                 options[name] = Path(_text(name, value)).expanduser()
             elif name in ("device", "scheduler", "solver"):
                 options[name] = str(value)
+        options["split"] = _split(options.get("split"), options.get("options", {}))
         return cls(
             _text("the suite", suite),
             [*map(_model, _several(models))],

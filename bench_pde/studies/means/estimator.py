@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -17,6 +17,8 @@ from bench_pde.studies.means.terms import (
     best_chain,
     chained,
     optimal_counts,
+    pilot_terms,
+    squared_errors,
 )
 from bench_pde.studies.means.workers import Workers
 
@@ -24,11 +26,15 @@ from bench_pde.studies.means.workers import Workers
 GROWTH = 8
 # A round aims this much beyond the goal, or many small ones would follow.
 MARGIN = 1.02
+# The grid's own error is taken from this share of the solver's samples.
+GRID_SHARE = 1 / 16
 # A mean is near zero within so many standard errors of it. It also is if the standard deviation
 # is both so many times the mean, and so many times the error that is asked for.
 SIGNIFICANT, SPREAD, HOPELESS = 3, 5, 1000
 # Such a mean is given up at the accuracy of so many plain samples, or more at a loose tolerance.
 PATIENCE = 1000
+# A quantity is given up if so many samples are all equal, or if it would need more than so many.
+MOST_EQUAL, MOST_SAMPLES = 10**4, 10**10
 
 
 @dataclass(frozen=True)
@@ -60,10 +66,13 @@ class Estimate:
     """On all cores together."""
     is_interrupted: bool = False
     """Whether Ctrl-C stopped it short of its tolerance."""
+    grid_error: float | None = None
+    """About how far the grid's mean is from the equation's, at most: its difference to that of the
+    grid with half the cells. None if the quantity fails there, or after an interrupt."""
 
 
 class Estimator:
-    """`report` is told of its progress: the seconds that remain, if known, and the share done."""
+    """`report` is told of its progress: the least and most seconds left, and the share done."""
 
     def __init__(
         self,
@@ -71,7 +80,7 @@ class Estimator:
         workers: Workers,
         *,
         is_quasi: bool,
-        report: Callable[[float | None, float], object] = lambda *_: None,
+        report: Callable[[Sequence[float], float], object] = lambda *_: None,
     ) -> None:
         self.sampler, self.workers, self.is_quasi, self.report = sampler, workers, is_quasi, report
         self.pilot = Term((0,), is_quasi=False)
@@ -79,6 +88,7 @@ class Estimator:
         self.seconds = 0.0
         # The solver's seconds and samples, and the seconds of drawing one y at random.
         self._solved, self._drawing = np.zeros(2), math.inf
+        self._to_half: Term | None = None
         self._history: list[tuple[float, float]] = []
 
     @property
@@ -90,7 +100,7 @@ class Estimator:
         names = [one.name for one in self.sampler.approximations]
         return Estimate(
             mean=math.fsum(term.mean for term in terms),
-            standard_error=math.sqrt(sum(term.squared_error for term in terms)),
+            standard_error=math.sqrt(squared_errors(terms).sum()) or math.inf,
             variance=max(sum(float(t.variances[1] - t.variances[2]) for t in terms), 0.0),
             samples={
                 ", correcting ".join(names[k] for k in t.approximations): t.count for t in terms
@@ -112,7 +122,7 @@ class Estimator:
         """All approximations on the same samples. The first term keeps them."""
         size = self.sampler.block_size((0,))
         seconds = LEAST_SAMPLES * self.sampler.nominal_seconds((0,))
-        self.report(seconds, 0)
+        self.report([seconds], 0)
         columns: dict[int, Field] = {}
         times: dict[int, float] = {}
         for index, one in enumerate(self.sampler.approximations):
@@ -126,6 +136,9 @@ class Estimator:
                 parts = [*map(self._taken_by_pilot, self.workers.evaluated(blocks, seconds))]
                 columns[index] = np.concatenate([part.values[:, 0] for part in parts])
                 times[index] = sum(float(part.seconds.sum()) for part in parts)
+        if (half := len(self.sampler.approximations) - 1) in columns:
+            self._to_half = pilot_terms((0, half), columns)[0]
+            del columns[half]
         chain = best_chain(self.sampler, columns, goal.error(self.pilot.mean))
         terms = [Term(pair, self.is_quasi) for pair in chained(chain)]
         if not self.is_quasi:
@@ -139,40 +152,40 @@ class Estimator:
             self.pilot.take(found)
         return found
 
-    def _variances(self) -> Field:
-        """A term that has not varied yet, such as a rare event's, might with its next sample."""
-        known = self.result()
-        size = known.variance or known.mean**2 or 1.0
-        return np.array([float(t.variances[0]) or size / t.count for t in self.terms])
+    @property
+    def _counts(self) -> Field:
+        return np.array([term.count for term in self.terms], float)
 
-    def _wanted(self, error: float) -> Field:
+    @property
+    def _costs(self) -> Field:
+        return np.array([self.sampler.nominal_seconds(term.approximations) for term in self.terms])
+
+    def _wanted(self, error: float, rate: float | None = None) -> Field:
         """How many samples each term needs for this standard error."""
-        counts = np.array([term.count for term in self.terms], float)
-        costs = np.array([self.sampler.nominal_seconds(term.approximations) for term in self.terms])
         if not self.is_quasi:
-            return np.asarray(optimal_counts(self._variances(), costs, error).clip(counts))
+            return optimal_counts(self.terms, self._costs, error)
         excess = max(self.result().standard_error / error, 1)
-        return np.asarray(counts * excess ** (1 / self._rate()))
+        return np.asarray(self._counts * excess ** (1 / (rate or self._rate())))
 
     def _rate(self) -> float:
         """At which the error of quasi-Monte Carlo has fallen with its work: from 1/2 to 1."""
-        points = np.log([point for point in self._history if point[1]])
-        if len(points) < 3:
+        if len(points := np.log(self._history)) < 3:
             return 0.5
         return float(np.clip(-np.polyfit(points[:, 0], points[:, 1], 1)[0], 0.5, 1))
 
-    def remaining_seconds(self, goal: Goal) -> float:
+    def remaining_seconds(self, goal: Goal, rate: float | None = None) -> float:
         """On one core, by what each term has taken for a sample."""
-        wanted = self._wanted(goal.error(self.result().mean))
-        return sum((n / t.count - 1) * t.seconds for n, t in zip(wanted, self.terms, strict=True))
+        wanted = self._wanted(goal.error(self.result().mean), rate)
+        return float((wanted / self._counts - 1) @ [term.seconds for term in self.terms])
 
-    def _is_near_zero(self, known: Estimate, goal: Goal, squared_error: float) -> bool:
-        """Whether the mean may be too small for its tolerance. Raises once that is sure."""
-        size, variance = abs(known.mean), known.variance or 1.0
-        is_hopeless = variance > max(SPREAD * size, HOPELESS * goal.relative * size) ** 2
-        if size > SIGNIFICANT * known.standard_error and not (known.variance and is_hopeless):
+    def _is_near_zero(self, known: Estimate, goal: Goal) -> bool:
+        """Whether values of both signs may cancel too far. Raises once that is sure."""
+        size, (low, high) = abs(known.mean), self.terms[0].ranges[:, 1]
+        is_hopeless = known.variance > max(SPREAD * size, HOPELESS * goal.relative * size) ** 2
+        is_clear = size > SIGNIFICANT * known.standard_error and not is_hopeless
+        if goal.absolute or is_clear or min(-low, high) < size:
             return False
-        if variance >= squared_error * PATIENCE * max(1, 100 * goal.relative):
+        if known.variance >= known.standard_error**2 * PATIENCE * max(1, 100 * goal.relative):
             raise UsageError(
                 f"the expectation is near zero: {known.mean:.2g}, with a standard error of "
                 f"{known.standard_error:.2g}, for a quantity that varies by "
@@ -181,47 +194,69 @@ class Estimator:
             )
         return True
 
-    def _next_counts(self, goal: Goal) -> tuple[list[int], float | None] | None:
-        """And the seconds that remain, unless the mean may yet be zero. None when it is done."""
-        known, counts = self.result(), [term.count for term in self.terms]
-        error, variances = goal.error(known.mean), self._variances()
-        costs = [self.sampler.nominal_seconds(term.approximations) for term in self.terms]
-        pairs = zip(self.terms, variances, strict=True)
-        errors = [t.squared_error if t.variances[0] else v / t.count for t, v in pairs]
+    def _require_reachable(self, known: Estimate, error: float) -> None:
+        if not self._wanted(error, rate=1).sum() < MOST_SAMPLES:
+            raise UsageError(
+                f"the quantity varies by {math.sqrt(known.variance):.2g} around a mean of about "
+                f"{known.mean:.2g}. A standard error of {error:.2g} would take more than the limit "
+                f"of {MOST_SAMPLES:.0e} samples; raise the tolerance."
+            )
+
+    def _next_counts(self, goal: Goal) -> tuple[Field, list[float]] | None:
+        """And the least and most seconds left, if they are known. None when it is done."""
+        known, counts = self.result(), self._counts
+        error, seconds = goal.error(known.mean), list[float]()
+        if known.standard_error == math.inf:
+            if counts[0] >= MOST_EQUAL:
+                raise UsageError(
+                    f"the quantity is {known.mean:g} in all of {counts[0]:,.0f} samples, so its "
+                    "error is unknown. It is constant, or differs in an event too rare to be seen."
+                )
+            return 2 * counts, seconds
         if self.is_quasi:
-            self._history.append((float(np.dot(counts, costs)), known.standard_error))
-        if sum(errors) <= error**2:
+            self._history.append((float(counts @ self._costs), known.standard_error))
+        if known.standard_error <= error:
             return None
-        seconds = None
-        if goal.absolute or not self._is_near_zero(known, goal, sum(errors)):
-            seconds = self.remaining_seconds(goal)
+        if self._is_near_zero(known, goal):
+            error = max(error, known.standard_error / 2)
         else:
-            error = max(error, math.sqrt(sum(errors)) / 2)
+            self._require_reachable(known, error)
+            seconds = [self.remaining_seconds(goal, rate) for rate in (1, None)]
         if self.is_quasi:
             # Sobol points are balanced in powers of two. The term that gains most by it doubles.
-            best = int(np.argmax(np.divide(errors, np.multiply(counts, costs))))
-            return [count * (1 + (k == best)) for k, count in enumerate(counts)], seconds
-        wanted = np.minimum(self._wanted(error / math.sqrt(MARGIN)), GROWTH * np.array(counts))
-        return np.ceil(wanted).astype(int).tolist(), seconds
+            best = np.argmax(squared_errors(self.terms) / (counts * self._costs))
+            return counts * (1 + (np.arange(len(counts)) == best)), seconds
+        return np.minimum(self._wanted(error / math.sqrt(MARGIN)), GROWTH * counts), seconds
 
-    def _sample(self, counts: list[int], remaining: float | None) -> None:
+    def _sample(self, terms: list[Term], counts: Iterable[float], left: Sequence[float]) -> None:
         """The terms advance together, so that an interrupt finds them balanced."""
-        pairs, sampler = list(zip(self.terms, counts, strict=True)), self.sampler
+        pairs, sampler = list(zip(terms, map(math.ceil, counts), strict=True)), self.sampler
         nominal = sum((n - t.count) * sampler.nominal_seconds(t.approximations) for t, n in pairs)
         streams = [term.blocks(n, sampler.block_size(term.approximations)) for term, n in pairs]
         blocks: Iterable[Block] = (x[1] for x in heapq.merge(*streams, key=lambda x: x[0]))
-        by_approximations, begun = {term.approximations: term for term in self.terms}, self.seconds
-        self.report(remaining, begun / (begun + (remaining or math.inf)))
-        for found in self.workers.evaluated(blocks, max(nominal, remaining or 0)):
+        by_approximations, total = {t.approximations: t for t in terms}, math.inf
+        if left:
+            total = self.seconds + max(left)
+        self.report(left, self.seconds / total)
+        for found in self.workers.evaluated(blocks, max([nominal, *left[:1]])):
             by_approximations[found.block.approximations].take(found)
             self._charged(found)
-            self.report(None, min(self.seconds / (begun + (remaining or math.inf)), 1))
+            self.report((), min(self.seconds / total, 1))
 
     def reach(self, goal: Goal) -> Estimate:
         """It may be called again, with a tighter goal."""
         if not self.pilot.count:
             self._run_pilot(goal)
-            self._sample([term.least for term in self.terms], None)
+            self._sample(self.terms, [term.least for term in self.terms], ())
         while plan := self._next_counts(goal):
-            self._sample(*plan)
+            self._sample(self.terms, *plan)
         return self.result()
+
+    def grid_error(self) -> float | None:
+        """The mean difference to the grid of half the cells, with its own error."""
+        if not (term := self._to_half):
+            return None
+        self._sample([term], [GRID_SHARE * self.terms[0].count], ())
+        # Where no sample differs, one might have, by as much as the quantity varies.
+        missed = 0 if term.reach else max(one.reach for one in self.terms) / term.count
+        return math.hypot(term.mean, math.sqrt(squared_errors([term])[0]), missed)

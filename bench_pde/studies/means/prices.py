@@ -44,7 +44,7 @@ def _solves(
 def _lay_the_basis(estimator: Estimator, goal: Goal, plan: Estimates) -> None:
     """Sample on, for a projection to `goal`. A rate needs more samples than a variance does."""
     if estimator.is_quasi:
-        while 2 * (known := estimator.result()).solves < plan.max_solves and known.standard_error:
+        while 2 * (known := estimator.result()).solves < plan.max_solves:
             estimator.reach(Goal(0, 0.99 * known.standard_error))
     else:
         share = min(BASIS_SOLVES, plan.max_solves) / _projected(estimator, goal)

@@ -1,8 +1,10 @@
 """`estimate`: its arguments, its progress, and what an interrupt leaves."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +45,7 @@ def make_sampler(
         quantity = choose("quantity", str(quantity), case.equation.quantities)
     approximations = [level(cells), *([surrogate(model, cells)] if model else ())]
     approximations += coarser_levels(cells) if method == "mlmc" else ()
-    return Sampler(case, quantity, tuple(approximations), seed)
+    return Sampler(case, quantity, (*approximations, level(max(cells // 2, 1))), seed)
 
 
 def _named_case(name: str, files: Sequence[str | Path], model: Any) -> Case:
@@ -71,15 +73,15 @@ class _Progress:
     def __init__(self, name: str, workers: Workers) -> None:
         self._name, self._workers, self._bars, self._announced = name, workers, open_bars(), 0.0
 
-    def __call__(self, seconds: float | None, share: float) -> None:
-        if seconds:
-            cores = self._workers.sharing(seconds)
-            if seconds / cores > max(LONG_SECONDS, 2 * self._announced):
-                self._announced = seconds / cores
-                self._bars.say(
-                    f"{self._name} needs about {formats.seconds(float(f'{seconds / cores:.2g}'))} "
-                    f"more on {formats.counted(cores, 'core')}. Ctrl-C gives what is known so far."
-                )
+    def __call__(self, left: Sequence[float], share: float) -> None:
+        cores = self._workers.sharing(min(left, default=0))
+        if (most := max(left, default=0) / cores) > max(LONG_SECONDS, 2 * self._announced):
+            self._announced = most
+            times = dict.fromkeys(formats.seconds(float(f"{one / cores:.2g}")) for one in left)
+            self._bars.say(
+                f"{self._name} needs about {' to '.join(times)} more on "
+                f"{formats.counted(cores, 'core')}. Ctrl-C gives what is known so far."
+            )
         self._bars.show({self._name: Bar(share)})
 
     def close(self) -> None:
@@ -143,9 +145,11 @@ def estimate(
     ):
         estimator = Estimator(sampler, pool, is_quasi=method == "qmc", report=bar)
         try:
-            return estimator.reach(goal)
+            estimator.reach(goal)
+            grid_error = estimator.grid_error()
+            return replace(estimator.result(), grid_error=grid_error)
         except KeyboardInterrupt:
-            if not estimator.pilot.has_error:
+            if not (estimator.pilot.has_error and estimator.result().standard_error < math.inf):
                 raise
             warnings.warn("interrupted, so the estimate has not its tolerance yet", stacklevel=2)
             return estimator.result(is_interrupted=True)

@@ -51,7 +51,7 @@ class Sampler:
     quantity: str | Quantity
     """One of the case's goes by its name, so that each process finds its own."""
     approximations: tuple[Approximation, ...]
-    """The first is the solver on the finest grid."""
+    """The first is the solver on the finest grid. The last, on half of it, is for its error."""
     seed: int
     _engines: dict[tuple[int, ...], Any] = field(default_factory=dict)
 

@@ -2,6 +2,9 @@
 
 A term is one approximation less the next cheaper one, on the same samples. The last is the
 cheapest approximation alone. So the terms add up to the solver's own value.
+
+n samples may miss what happens once in n. So each term's error is stated as if it had missed a few
+values as far out as any that it, or the next cheaper term, has shown.
 """
 
 import itertools
@@ -15,10 +18,12 @@ from bench_pde.data.moments import Moments
 from bench_pde.fem.grid import Field
 from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
 
-# No variance is trusted from fewer samples.
-LEAST_SAMPLES = 32
+# A term has at least so many samples. The last shows how far the quantity goes, and has more.
+LEAST_SAMPLES, LEAST_OF_THE_LAST = 32, 512
 # Quasi-Monte Carlo takes its error from the spread over so many scramblings.
-SCRAMBLINGS, LEAST_POINTS = 24, 4
+SCRAMBLINGS, LEAST_POINTS = 32, 4
+# The number of missed values that an error allows for.
+MISSED = 2
 
 
 @dataclass(eq=False)
@@ -28,6 +33,8 @@ class Term:
     streams: list[Moments] = field(init=False)
     """Of the term, of its approximation, and of the one that it subtracts."""
     seconds: float = 0.0
+    ranges: Field = field(default_factory=lambda: np.array([[np.inf] * 3, [-np.inf] * 3]))
+    """The lowest and the highest value of each of those three."""
 
     def __post_init__(self) -> None:
         self.streams = [Moments()] * (SCRAMBLINGS if self.is_quasi else 1)
@@ -38,6 +45,8 @@ class Term:
 
     @property
     def least(self) -> int:
+        if len(self.approximations) == 1:
+            return LEAST_OF_THE_LAST
         return SCRAMBLINGS * LEAST_POINTS if self.is_quasi else LEAST_SAMPLES
 
     @property
@@ -53,7 +62,15 @@ class Term:
         return np.asarray(sum(self.streams, Moments()).variance)
 
     @property
-    def squared_error(self) -> float:
+    def reach(self) -> float:
+        """How far its values have been from their mean. Equal values have no rounding."""
+        low, high = self.ranges[:, 0]
+        return float(min(max(high - self.mean, self.mean - low), high - low))
+
+    @property
+    def seen_squared_error(self) -> float:
+        if not self.reach:
+            return 0.0
         if self.is_quasi:
             return float(np.var([one.mean[0] for one in self.streams], ddof=1)) / SCRAMBLINGS
         return float(self.variances[0]) / self.count
@@ -61,7 +78,10 @@ class Term:
     def add(self, values: Field, seconds: float, stream: int = 0) -> None:
         """`values` has a column for each of its approximations."""
         own, subtracted = values[:, 0], values[:, 1:].sum(1)
-        self.streams[stream] += Moments.of(np.stack([own - subtracted, own, subtracted], 1))
+        columns = np.stack([own - subtracted, own, subtracted], 1)
+        self.streams[stream] += Moments.of(columns)
+        lows, highs = (np.vstack([columns, known]) for known in self.ranges)
+        self.ranges = np.array([lows.min(0), highs.max(0)])
         self.seconds += seconds
 
     def take(self, found: Evaluated) -> None:
@@ -81,9 +101,43 @@ def chained(approximations: Sequence[int]) -> list[tuple[int, ...]]:
     return [tuple(approximations[k : k + 2]) for k in range(len(approximations))]
 
 
-def optimal_counts(variances: Field, costs: Field, error: float) -> Field:
-    """The cheapest way to this standard error: each count is in proportion to sqrt(V / C)."""
-    return np.asarray(np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / error**2)
+def missed_squares(terms: Sequence[Term]) -> Field:
+    """For each term, the sum of the squared values that it is taken to have missed.
+
+    Grids converge, so a jump between two of them shows between the next two as well, which have
+    more samples. A model's next term is the quantity itself.
+    """
+    reaches = np.array([term.reach for term in terms])
+    following = np.append(reaches[1:], reaches[-1])
+    sizes = np.maximum(reaches, np.where(following, following, reaches.max()))
+    return np.asarray(MISSED * sizes**2)
+
+
+def squared_errors(terms: Sequence[Term]) -> Field:
+    counts = np.array([term.count for term in terms], float)
+    return np.asarray([t.seen_squared_error for t in terms] + missed_squares(terms) / counts**2)
+
+
+def optimal_counts(terms: Sequence[Term], costs: Field, error: float) -> Field:
+    """The cheapest way to this standard error by plain samples, from those that the terms have.
+
+    With nothing missed, each count is in proportion to sqrt(V / C).
+    """
+    variances = np.array([term.variances[0] for term in terms]) / error / error
+    missed = missed_squares(terms) / error / error
+    counts = least = np.array([max(term.count, term.least) for term in terms], float)
+    for _ in range(12):
+        shares = np.sqrt((variances + 2 * missed / counts) / costs).clip(1e-100)
+        half, second = (variances / shares).sum() / 2, (missed / shares**2).sum()
+        counts = np.maximum(shares * (half + math.sqrt(half**2 + second)), least)
+    return counts
+
+
+def pilot_terms(chain: Sequence[int], pilot: dict[int, Field]) -> list[Term]:
+    terms = [Term(pair, is_quasi=False) for pair in chained(chain)]
+    for term in terms:
+        term.add(np.stack([pilot[k] for k in term.approximations], 1), 0)
+    return terms
 
 
 def best_chain(sampler: Sampler, pilot: dict[int, Field], error: float) -> tuple[int, ...]:
@@ -92,12 +146,9 @@ def best_chain(sampler: Sampler, pilot: dict[int, Field], error: float) -> tuple
     models = {k for k in order if sampler.approximations[k].model}
 
     def cost(chain: tuple[int, ...]) -> float:
-        terms = chained(chain)
-        variances = np.array([np.var(pilot[k] - sum(map(pilot.get, rest))) for k, *rest in terms])  # type: ignore[arg-type]
-        costs = np.array([*map(sampler.nominal_seconds, terms)])
-        counts = np.maximum(optimal_counts(variances, costs, error), LEAST_SAMPLES)
-        return float(counts @ costs)
+        costs = np.array([*map(sampler.nominal_seconds, chained(chain))])
+        return float(optimal_counts(pilot_terms(chain, pilot), costs, error) @ costs)
 
     subsets = (some for n in range(len(order) + 1) for some in itertools.combinations(order, n))
     chains = [(0, *some) for some in subsets if models <= set(some)]
-    return min(chains, key=cost) if 0 < error < math.inf else chains[0]
+    return min(chains, key=cost) if error and np.ptp(pilot[0]) else chains[0]

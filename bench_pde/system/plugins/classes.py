@@ -69,6 +69,8 @@ class Meaning:
         """The classes and functions that must travel whole."""
         self.strings: set[str] = set()
         self.libraries: set[str] = set()
+        self.attributes: set[str] = set()
+        """The names that its functions look up on any object."""
         self.digest = self._hash(root)[:16]
 
     def _hash(self, value: object) -> str:
@@ -140,9 +142,10 @@ class Meaning:
         return [value.__name__, value.__bases__, members, fields]
 
     def _function(self, value: types.FunctionType) -> list[Any]:
-        loads = (
+        loads = [
             step for code in _code_objects(value.__code__) for step in dis.get_instructions(code)
-        )
+        ]
+        self.attributes |= {x.argval for x in loads if x.opname in ("LOAD_ATTR", "LOAD_METHOD")}
         names = {step.argval for step in loads if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         used = {name: value.__globals__[name] for name in sorted(names & value.__globals__.keys())}
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]

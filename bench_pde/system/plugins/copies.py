@@ -15,7 +15,7 @@ from bench_pde.system.files import read_text, replacing, write_text
 from bench_pde.system.plugins.built_in import FOLDERS
 from bench_pde.system.plugins.code import SourceFile, stored_code
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.system.watching.checksums import LARGE_BYTES, remember
+from bench_pde.system.watching.checksums import LARGE_BYTES, is_listing, remember
 from bench_pde.system.watching.footprint import Footprint, Read, moved
 
 _MAIN_FILE = "main.txt"
@@ -47,7 +47,7 @@ def keep(plugin: Plugin, data_dir: Path) -> None:
     folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint
     reads, files = [*filter(_is_copied, footprint.reads)], folder / "files"
     places = [main.parent, *(read.path.parent for read in reads)]
-    places += [footprint.cwd] if footprint.reads else []
+    places += [footprint.cwd] if footprint.reads or footprint.variables else []
     top = Path(os.path.commonpath([place for place in places if place.anchor == main.anchor]))
     for path, content in plugin.code.contents.items():
         with replacing(moved(path, top, files)) as scratch:
@@ -56,7 +56,7 @@ def keep(plugin: Plugin, data_dir: Path) -> None:
         with suppress(OSError):
             if read.path.is_relative_to(top):
                 _duplicate(read, moved(read.path, top, files), data_dir)
-    if footprint.reads:
+    if footprint.reads or footprint.variables:
         moved(footprint.cwd, top, files).mkdir(parents=True, exist_ok=True)
         write_text(folder / _FOOTPRINT_FILE, json.dumps(footprint.as_json()))
     write_text(folder / _MAIN_FILE, moved(main, top, files).relative_to(folder).as_posix())
@@ -89,9 +89,13 @@ def kept(digest: str, code_digest: str, data_dir: Path) -> Plugin | None:
         )
         folder = data_dir / "plugins" / digest
         search = tuple(p for p in map(mirrored, original.search) if p.is_relative_to(folder))
-        footprint = Footprint(plugin.path.parent, mirrored(original.cwd), reads, search)
+        footprint = Footprint(
+            plugin.path.parent, mirrored(original.cwd), reads, search, original.variables
+        )
         plugin = Plugin(plugin.code, footprint, search)
-    return plugin if plugin.digest == digest and not plugin.footprint.changed(data_dir) else None
+    # A folder's copy has only the files that were read.
+    changed = [name for name in plugin.footprint.changed(data_dir) if not is_listing(Path(name))]
+    return plugin if plugin.digest == digest and not changed else None
 
 
 def file_of(plugin: Plugin, data_dir: Path) -> Path:

@@ -53,7 +53,7 @@ class Plugin:
         return replace(self, footprint=replace(self.footprint, cwd=cwd))
 
     def without_files(self) -> Self:
-        return replace(self, footprint=replace(self.footprint, reads=()))
+        return replace(self, footprint=replace(self.footprint, reads=(), variables=()))
 
     def having_read(self, footprint: Footprint) -> Self:
         """With a footprint, less the files that the hash of its code covers already."""

@@ -1,5 +1,6 @@
 """The hash of one of a user's files, which a large file pays for only once."""
 
+import functools
 import hashlib
 import json
 import time
@@ -37,10 +38,19 @@ def _content_hash(path: Path) -> str:
         return hashlib.file_digest(file, xxhash.xxh3_64).hexdigest()
 
 
+def is_listing(path: Path) -> bool:
+    return path.stem == "*"
+
+
 @unwatched()
 def file_hash(path: Path, data_dir: Path) -> str | None:
-    """None if there is no such file. Comments and docstrings in Python code do not count."""
+    """None if there is no such file. Comments and docstrings in Python code do not count.
+
+    A name such as *.csv stands for the names of such files in its folder.
+    """
     try:
+        if is_listing(path):
+            return digest(sorted(one.name for one in path.parent.glob(path.name)))
         if not path.is_file():
             return None
         if path.suffix == ".py":
@@ -60,3 +70,12 @@ def file_hash(path: Path, data_dir: Path) -> str | None:
         return checksum
     except OSError:
         return None
+
+
+@functools.cache
+def variable_hash(name: str, value: str | None) -> str:
+    """It is slow on purpose, since a value may be a password and its hash enters a record."""
+    if value is None:
+        return "missing"
+    secret, salt = (text.encode(errors="replace") for text in (value, name))
+    return hashlib.scrypt(secret, salt=salt, n=2**14, r=8, p=1, dklen=8).hex()

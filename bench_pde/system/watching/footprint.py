@@ -2,14 +2,14 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 from bench_pde.system.files import digest
-from bench_pde.system.watching.checksums import file_hash
+from bench_pde.system.watching.checksums import file_hash, variable_hash
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Footprint:
     cwd: Path
     reads: tuple[Read, ...] = ()
     search: tuple[Path, ...] = ()
+    variables: tuple[tuple[str, str], ...] = ()
+    """Those of the environment that it read, each with the hash of its value."""
 
     def _name(self, read: Read) -> str:
         for root in (self.folder, self.cwd):
@@ -49,11 +51,13 @@ class Footprint:
         found: dict[str, list[str]] = {}
         for read in self.reads:
             found.setdefault(self._name(read), []).append(read.checksum or "missing")
+        found |= {f"${name}": [checksum] for name, checksum in self.variables}
         return {k: v[0] if len(v) == 1 else digest(sorted(v)) for k, v in sorted(found.items())}
 
     def key(self, code_digest: str) -> str:
         """One hash of the code and these files, wherever they lie."""
         files = sorted((read.path.name, read.checksum or "") for read in self.reads)
+        files += self.variables
         return digest([code_digest, files]) if files else code_digest
 
     def relocated(self, folder: Path, cwd: Path) -> "Footprint":
@@ -68,11 +72,12 @@ class Footprint:
             return next(filter(Path.exists, choices), choices[0])
 
         reads = tuple(Read(place(read), read.checksum, read.from_cwd) for read in self.reads)
-        return Footprint(folder, cwd, reads, self.search)
+        return replace(self, folder=folder, cwd=cwd, reads=reads)
 
     def changed(self, data_dir: Path) -> list[str]:
-        """The names of the files that differ from what was read."""
-        return [self._name(r) for r in self.reads if file_hash(r.path, data_dir) != r.checksum]
+        """The names of the files and variables that differ from what was read."""
+        files = [self._name(r) for r in self.reads if file_hash(r.path, data_dir) != r.checksum]
+        return files + [f"${k}" for k, v in self.variables if variable_hash(k, os.getenv(k)) != v]
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -81,12 +86,14 @@ class Footprint:
             "cwd": str(self.cwd),
             "reads": [[str(read.path), read.checksum, read.from_cwd] for read in self.reads],
             "search": [*map(str, self.search)],
+            "variables": self.variables,
         }
 
     @classmethod
     def from_json(cls, table: dict[str, Any]) -> Self:
         reads = tuple(Read(Path(path), *rest) for path, *rest in table["reads"])
-        return cls(Path(table["folder"]), Path(table["cwd"]), reads, (*map(Path, table["search"]),))
+        search, variables = map(Path, table["search"]), map(tuple, table.get("variables", ()))
+        return cls(Path(table["folder"]), Path(table["cwd"]), reads, (*search,), (*variables,))
 
     @classmethod
     def load(cls, path: Path) -> Self | None:

@@ -1,4 +1,4 @@
-"""Noticing that this process opens a file.
+"""Noticing that this process opens a file, or reads an environment variable.
 
 Python's audit events show every file that Python code opens. Compiled code raises none, so the
 readers of HDF5 and safetensors are wrapped.
@@ -8,6 +8,7 @@ import builtins
 import functools
 import importlib.util
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from wrapt import register_post_import_hook
+from wrapt import register_post_import_hook, wrap_function_wrapper
 
 from bench_pde.system.watching.ownership import is_library, is_own
 
@@ -28,6 +29,8 @@ _thread = threading.local()
 @contextmanager
 def listening(listener: Callable[[str, str], None], *, whole_process: bool) -> Iterator[None]:
     _hook_audit_events()
+    if whole_process:
+        _hook_environment()
     for name in ("h5py", "safetensors") if whole_process else ():
         register_post_import_hook(_wrap_native_reader, name)
     _listeners[listener] = None if whole_process else threading.get_ident()
@@ -64,6 +67,15 @@ def _hook_audit_events() -> None:
     sys.addaudithook(_audit)
 
 
+@functools.cache
+def _hook_environment() -> None:
+    def reporting(original: Any, _: object, arguments: Any, keywords: Any) -> Any:
+        _report("variable", arguments[0])
+        return original(*arguments, **keywords)
+
+    wrap_function_wrapper(type(os.environ), "__getitem__", reporting)
+
+
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if not _listeners:
         return
@@ -76,6 +88,10 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
             _report("read", path)
         if flags & (os.O_WRONLY | os.O_RDWR) and not str(path).count("__pycache__"):
             _report("wrote", path)
+    elif event in ("os.listdir", "os.scandir"):
+        # The search for modules lists every folder on the import path.
+        if not re.search("importlib|pkgutil", sys._getframe(1).f_globals.get("__name__", "")):
+            _report("listed", arguments[0] or os.curdir)
     elif event == "os.rename":
         _report("wrote", arguments[1])
     elif event in ("ctypes.dlopen", "sqlite3.connect", "subprocess.Popen"):

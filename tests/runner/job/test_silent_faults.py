@@ -120,21 +120,19 @@ def test_a_models_own_learning_curve_shows_that_it_diverged(cli):
     assert "Training diverged at step 9. The model was scored as fit left it" in cli(RUN).out
 
 
-def test_a_run_tries_a_users_problem_first_and_its_rows_repeat_what_it_found(cli):
+def test_a_run_refuses_a_problem_that_fails_a_check(cli):
     write(
         "noisy.py",
         """
         import numpy as np, bench_pde
         class Noisy(bench_pde.Problem):
-            standard_p, distributon, amplitude = (1,), "normal", 1
+            standard_p, amplitude = (1,), 1
             def coefficient(self, y, cells):
                 return 1 + np.random.default_rng(0).random((cells + 1, cells + 1))
         """,
     )
-    out = cli("run --suite smoke --case noisy.py --model multigrid").out.partition("Data:")[0]
-    for text in (out, records()["noisy-1", "multigrid", 0]["note"]):
-        assert "on a finer grid' fails" in text and "Did you mean 'distribution'" in text
-        assert "amplitude" not in text
+    said = cli("run --suite smoke --case noisy.py --model multigrid", status=2).err
+    assert "on a finer grid' fails" in said and "amplitude" not in said and not records()
 
 
 def test_a_job_prints_any_text_and_ends_whatever_threads_it_leaves(cli, monkeypatch):

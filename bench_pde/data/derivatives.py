@@ -1,0 +1,88 @@
+"""Kappa as a function of y that torch can differentiate, though a problem is written in numpy."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bench_pde.data.cases import Case
+from bench_pde.errors import UsageError
+
+# Central differences with this step give about eight digits of a first or a second derivative.
+STEP = 1e-4
+# After so many halvings of a line in y, only a jump keeps this share of kappa's change.
+HALVINGS, JUMP = 18, 1e-4
+
+
+def refuse_nested_forward_mode() -> None:
+    """There, torch takes the derivative of a function's own forward rule to be zero."""
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    if sum(one.key().name == "Jvp" for one in transforms) > 1:
+        raise UsageError(
+            "torch cannot take forward mode of forward mode here. Make one of the two reverse "
+            "mode, as torch.func.hessian does."
+        )
+
+
+@functools.lru_cache(maxsize=16)
+def _jumps(case: Case, cells: int) -> bool:
+    """Follows the line between two samples into the half that is further from straight."""
+    ends = np.array([case.sample("train", index) for index in range(2)])
+    change = np.abs(np.diff(np.log(case.coefficients(ends, cells)), axis=0)).max()
+    for _ in range(HALVINGS):
+        points = np.linspace(ends[0], ends[1], 5)
+        bends = np.abs(np.diff(np.log(case.coefficients(points, cells)), 2, axis=0)).max((1, 2))
+        ends = points[int(bends.argmax()) :][[0, 2]]
+    return bool(bends.max() > JUMP * change)
+
+
+class _Coefficients(torch.autograd.Function):
+    """Its derivatives are differences of itself, so they can be differentiated in turn."""
+
+    @staticmethod
+    def forward(y: Tensor, case: Case, cells: int) -> Tensor:
+        kappa = case.coefficients(y.detach().cpu().numpy().reshape(-1, case.p), cells)
+        return y.new_tensor(kappa).reshape(*y.shape[:-1], cells + 1, cells + 1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        y, *ctx.rest = inputs
+        ctx.save_for_backward(y)
+        ctx.save_for_forward(y)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int, ...], y: Tensor, *rest: Any) -> tuple[Tensor, int]:
+        return _Coefficients.apply(y.movedim(axes[0], 0), *rest), 0
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return torch.stack([(gradient * one).sum((-2, -1)) for one in _slopes(ctx)], -1), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
+        return sum(tangent[..., k, None, None] * one for k, one in enumerate(_slopes(ctx)))
+
+
+def _slopes(ctx: Any) -> Iterator[Tensor]:
+    """By one parameter after another, so that no Jacobian is ever held."""
+    (y,) = ctx.saved_tensors
+    for k in range(y.shape[-1]):
+        step = STEP * y.new_tensor(np.arange(y.shape[-1]) == k)
+        above, below = (_Coefficients.apply(y + one, *ctx.rest) for one in (step, -step))
+        yield (above - below) / (2 * STEP)
+
+
+def coefficients_of(case: Case, y: Tensor, cells: int) -> Tensor:
+    """(..., p) -> (..., cells+1, cells+1), in float64."""
+    refuse_nested_forward_mode()
+    if y.shape[-1:] != (case.p,):
+        raise UsageError(f"y must have length {case.p} for {case.name}, not {tuple(y.shape)}")
+    if not case.affine and _jumps(case, cells):
+        raise UsageError(
+            f"kappa of {case.name} jumps as y changes, so it has no derivative by y. Differentiate "
+            "by kappa instead."
+        )
+    return _Coefficients.apply(y.double(), case, cells)  # type: ignore[no-any-return]

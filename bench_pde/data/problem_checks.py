@@ -1,0 +1,136 @@
+"""Trying a problem against its contract, on grids so small that every load can afford it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from bench_pde.arguments import finite
+from bench_pde.data.cases import Case
+from bench_pde.data.findings import Finding, attempt, require_close
+from bench_pde.errors import UsageError
+from bench_pde.fem.equation import DEFAULT
+from bench_pde.fem.grid import Field
+from bench_pde.fem.load import as_source, load_vector
+from bench_pde.fem.solver.multigrid import solve
+from bench_pde.system.plugins.loading import in_its_directory
+from bench_pde.system.plugins.members import require_spelt_rightly, unused_members
+
+SAMPLES = 6
+# The first that a problem has is tried, with one that is four times as fine.
+GRIDS = (20, 16, 32, 64)
+# What people call the parts of an equation.
+INPUTS = (
+    "source", "source_term", "rhs", "forcing", "boundary", "boundary_values",
+    "boundary_conditions", "dirichlet", "neumann", "obstacle", "quantities",
+)  # fmt: skip
+# So many of the nodes may lie on a jump, where rounding decides.
+ON_JUMPS = 0.02
+
+
+def _require_known_members(case: Case) -> None:
+    problem, posed = type(case.definition), case.equation
+    require_spelt_rightly(problem, ["equation"])
+    for name in unused_members(problem, INPUTS):
+        value = getattr(problem, name)
+        is_posed = isinstance(value, dict) and any(
+            value.items() <= part.items() for part in (posed.boundary, posed.quantities)
+        )
+        if posed is DEFAULT or not (is_posed or value is posed.source or value == posed.source):
+            raise UsageError(
+                f"{problem.__name__}.{name} does not change what is solved, which is {posed}. For "
+                "that, write equation = bench_pde.Equation(source=..., boundary=...). If it means "
+                "something else, rename it."
+            )
+
+
+def _inputs(case: Case, cells: int) -> dict[str, Field]:
+    with in_its_directory(case.plugin):
+        return {
+            "kappa": case.coefficient(case.sample("train", 0), cells).copy(),
+            "the source": np.array(as_source(case.equation.source, cells)),
+            "the boundary": case.boundary.values(cells),
+        }
+
+
+def _require_repeatable(case: Case, cells: int) -> None:
+    first, name = _inputs(case, cells), case.plugin.path.name
+    for when, again in (("call", case), (f"import of {name}", case.reloaded())):
+        for what, values in _inputs(again, cells).items():
+            if not np.allclose(values, first[what], 1e-6, 1e-9 * np.abs(values).max()):
+                raise UsageError(
+                    f"for the same y, {what} differs from one {when} to the next. All randomness "
+                    "must come from y, or from a generator with a fixed seed."
+                )
+
+
+def _require_one_source(case: Case, cells: int) -> None:
+    """Its values must agree, and its strength too: a well at one node fades as the grid grows."""
+    for size in (cells, 16 * cells):
+        coarse, fine = (case.posed(one)["source"] for one in (size, 4 * size))
+        if np.ndim(coarse) == 0:
+            return require_close(coarse, fine, 0, "The source must not depend on the grid.")
+        loads = [load_vector(one, cells // 4) for one in (coarse, fine)]
+        is_apart = np.abs(coarse - fine[::4, ::4]) > 0.01 * np.abs(fine).max()
+        strength = load_vector(np.abs(fine), cells // 4).sum()
+        if is_apart.mean() <= ON_JUMPS and np.abs(loads[0] - loads[1]).sum() <= strength / 4:
+            return None
+    raise UsageError(
+        f"the source on {size} cells is another than on {4 * size}. It must be a function of x "
+        "alone. Give a well a width, or multiply its one node by cells**2."
+    )
+
+
+def _grid_of(case: Case) -> int | None:
+    """A problem that is read from a raster may have only some grids."""
+    for cells in GRIDS:
+        with suppress(Exception), in_its_directory(case.plugin):
+            y, sizes = case.sample("train", 0), (cells, 4 * cells)
+            if all(np.shape(case.definition.coefficient(y, n)) == (n + 1, n + 1) for n in sizes):
+                return cells
+    return None
+
+
+def check_case(case: Case, cells: int | None = None) -> list[Finding]:
+    cells = cells or _grid_of(case) or GRIDS[0]
+
+    def kappa(index: int, finer: int = 1) -> Field:
+        return case.coefficient(case.sample("train", index), finer * cells).copy()
+
+    def solution(index: int) -> Field:
+        return solve(kappa(index), **case.posed(cells))
+
+    def quantities() -> None:
+        for name, quantity in case.equation.quantities.items():
+            finite(quantity(solution(0), kappa(0)), f"the quantity {name}")
+
+    def nested() -> None:
+        advice = "kappa must be a function of y and x alone, with node i at x = i / cells."
+        coarse, fine = kappa(0), kappa(0, 4)[::4, ::4]
+        if np.mean(~np.isclose(coarse, fine, atol=0)) > ON_JUMPS:
+            require_close(coarse, fine, 0, advice)
+
+    def affine() -> None:
+        middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
+        mean = (kappa(0) + kappa(1)) / 2
+        require_close(case.coefficient(middle, cells), mean, 1e-6, "Set affine = False.")
+
+    tests: dict[str, Callable[[], object]] = {
+        "has no misspelt member": lambda: _require_known_members(case),
+        "gives positive fields that solve": lambda: [solution(i) for i in range(SAMPLES)],
+        "gives the same field twice": lambda: _require_repeatable(case, cells),
+        "gives the same field on a finer grid": nested,
+        "has its source on a finer grid": lambda: _require_one_source(case, cells),
+        "has finite quantities": quantities,
+        **({"is affine in y": affine} if case.affine else {}),
+    }
+    findings = [attempt(f"{case.name} {name}", tests[name], case.plugin.path) for name in tests]
+    return findings[:2] if findings[1].problem else findings
+
+
+def require_sound(case: Case) -> None:
+    """One that has none of our grids shows its faults on its own, where it is used."""
+    _require_known_members(case)
+    for finding in check_case(case, cells) if (cells := _grid_of(case)) else ():
+        if finding.problem:
+            raise UsageError(f"the check '{finding.check}' fails: {finding.problem}")
