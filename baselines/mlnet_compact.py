@@ -20,6 +20,7 @@ from typing import Literal
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor
 
 import bench_pde.nn
 from bench_pde import Baseline, Field, NotApplicable, Samples
@@ -90,6 +91,10 @@ class MLNetCompact(Baseline):
 
     def predict(self, y: Field, kappa: Field) -> Field:
         return self.module.predict(kappa)
+
+    def _differentiable(self, y: Tensor, kappa: Tensor) -> Tensor:
+        deviation: Tensor = self.module(self.module.inputs(kappa))
+        return deviation.double() + self.module.mean
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
         network = self.network()

@@ -245,12 +245,10 @@ class TorchBaseline(Baseline):
         parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _differentiable(self) -> Callable[[Tensor, Tensor], Tensor]:
-        """`predict` from tensors to a tensor. From now on, the weights take no gradient."""
-        self.module.requires_grad_(False)
-        return lambda y, kappa: self._model.differentiable(
-            [y if name == "y" else kappa for name in self._model.call.inputs]
-        )
+    def _differentiable(self, y: Tensor, kappa: Tensor) -> Tensor:
+        """`predict` from tensors to a tensor."""
+        given = [y if name == "y" else kappa for name in self._model.call.inputs]
+        return self._model.differentiable(given)
 
     def transferred(self, task: Task) -> Self:
         """The same network, with the means that normalise its fields interpolated to the grid."""

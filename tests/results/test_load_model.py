@@ -126,11 +126,13 @@ def test_the_solvers_gradient_is_that_of_finite_differences(cells):
     assert gradient.dtype == torch.float32 and gradient[0].any() and not gradient[1].any()
 
 
-def test_forward_mode_gives_the_derivative_of_a_built_in_by_y():
-    bench_pde.run("smoke", "unetseq", "lognormal-10", options={"activation": "gelu"})
-    model, y, step = load_model("runs", "unetseq", "lognormal-10"), np.full(10, 0.2), np.eye(10)[0]
-    with forward_ad.dual_level():
-        dual = forward_ad.make_dual(torch.tensor(y), torch.tensor(step))
-        found = forward_ad.unpack_dual(model(y=dual)).tangent.numpy()
-    expected = (model(y=y + 0.05 * step) - model(y=y - 0.05 * step)) / 0.1
-    assert found == pytest.approx(expected, abs=0.02 * np.abs(expected).max())
+def test_forward_mode_gives_the_derivatives_of_built_ins_by_y():
+    names = ["unet", "transolver", "mlnet-compact"]
+    bench_pde.run("smoke", names, "lognormal-2", split="validation", options={"kappa_means": True})
+    y, step = np.full(2, 0.2), np.eye(2)[0]
+    for model in (load_model("runs", name, "lognormal-2") for name in names):
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(torch.tensor(y), torch.tensor(step))
+            found = forward_ad.unpack_dual(model(y=dual)).tangent.numpy()
+        expected = (model(y=y + 2e-3 * step) - model(y=y - 2e-3 * step)) / 4e-3
+        assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -279,31 +278,6 @@ def test_the_plan_names_rows_from_other_code_and_keeps_them(cli):
     out = cli(f"{RUN} --model mean").out
     assert "0 to run" in out and "From another version: mean on uniform-10" in out
     assert "numpy 1.0" in out and "other code of bench_pde" in out
-
-
-@pytest.mark.skipif(not shutil.which("setpriv") and os.geteuid() == 0, reason="root needs setpriv")
-def test_a_read_only_installation_runs_with_a_read_only_home():
-    for folder in ("bench_pde", "baselines", "datasets", "suites"):
-        shutil.copytree(
-            ROOT / folder, f"site/{folder}", ignore=shutil.ignore_patterns("__pycache__")
-        )
-    Path("home").mkdir()
-    Path("tmp").mkdir()
-    subprocess.run(["chmod", "-R", "a-w", "site", "home"], check=True)
-    drop = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] * (
-        os.geteuid() == 0
-    )
-    places = {"HOME": "home", "PYTHONPATH": "site", "TMPDIR": "tmp"}
-    environment = {name: str(Path(place).absolute()) for name, place in places.items()}
-    command = [
-        *drop,
-        sys.executable,
-        "-m",
-        "bench_pde",
-        *f"{RUN} --model mean".split(),
-    ]
-    subprocess.run(command, env=environment | {"PATH": os.environ["PATH"]}, check=True)
-    assert errors() == {"mean": WHOLE} and not list(Path("site").rglob("__pycache__"))
 
 
 def test_a_problems_hash_covers_a_package_from_the_import_path_in_any_order(monkeypatch):

@@ -1,5 +1,7 @@
 """A first stage on a coarse level, and one fine stage for each level above it."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -13,11 +15,14 @@ from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstSta
 DIFFERENCE_GAIN = 3.0
 
 
-def _averaged(fields: Field) -> Field:
+def _averaged(fields: Any) -> Any:
     """Fields on the next coarser grid, with the weights 1/4, 1/2, 1/4 along each axis."""
-    x = np.pad(fields, ((0, 0), (1, 1), (1, 1)), "reflect")
+    if isinstance(fields, Tensor):
+        x = nn.functional.pad(fields, (1, 1, 1, 1), "reflect")
+    else:
+        x = np.pad(fields, ((0, 0), (1, 1), (1, 1)), "reflect")  # type: ignore[assignment]
     x = x[:, :-2:2] + 2 * x[:, 1::2] + x[:, 2::2]
-    return np.asarray((x[..., :-2:2] + 2 * x[..., 1::2] + x[..., 2::2]) / 16)
+    return (x[..., :-2:2] + 2 * x[..., 1::2] + x[..., 2::2]) / 16
 
 
 class Cascade(nn.Module):
@@ -80,8 +85,8 @@ class Cascade(nn.Module):
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))
 
-    def _tensor(self, array: Field) -> Tensor:
-        return torch.tensor(array, dtype=self.mean.dtype, device=self.mean.device)
+    def _tensor(self, array: Field | Tensor) -> Tensor:
+        return (array if isinstance(array, Tensor) else torch.tensor(array)).to(self.mean)
 
     def calibrate(self, kappa: Field, mean: Field) -> None:
         """Take the statistics of some kappa, and the mean solution."""
@@ -102,18 +107,19 @@ class Cascade(nn.Module):
             pyramid.insert(0, _averaged(pyramid[0]))
         return pyramid
 
-    def inputs(self, kappa: Field) -> list[Tensor]:
+    def inputs(self, kappa: Any) -> list[Tensor]:
         """Standardised log kappa for each stage. Averages keep where a jump lies between nodes.
 
         One average cannot tell a small, strong inclusion from a large, weak one. With
         `kappa_means`, the first stage also gets the arithmetic and harmonic mean, and nodal values.
         """
-        pyramid = self._pyramid(np.log(kappa, dtype=np.float32))
+        xp: Any = torch if isinstance(kappa, Tensor) else np
+        pyramid = self._pyramid(kappa.log() if xp is torch else np.log(kappa, dtype=np.float32))
         inputs = [(self._tensor(x) - self.kappa_mean) / self.kappa_scale for x in pyramid]
         if self.kappa_means:
-            others = [s * np.log(self._pyramid(np.exp(s * pyramid[-1]))[0]) for s in (1, -1)]
+            others = [s * xp.log(self._pyramid(xp.exp(s * pyramid[-1]))[0]) for s in (1, -1)]
             step = self.grids[-1] // self.grids[0]
-            fields = np.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
+            fields = xp.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
             differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(fields)
             inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
         return inputs

@@ -67,7 +67,8 @@ def _prolonged(u: Tensor) -> Tensor:
 
 def _joined(own: Tensor, shared: Tensor) -> Tensor:
     together = torch.cat([own, shared.expand(len(own), -1, -1, -1)], 1)
-    return together.contiguous(memory_format=torch.channels_last)
+    # Channels-last, in a way that `vmap` takes.
+    return together.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 class FirstStage(nn.Module):

@@ -141,11 +141,12 @@ class LoadedModel:
         """The model's own way from tensors to u, if that is what `predict` computes."""
         import torch
 
-        from bench_pde.models.torch_baseline import TorchBaseline
-
-        cause = "it is no TorchBaseline"
-        if isinstance(model := self._model, TorchBaseline):
-            forward = model._differentiable()
+        cause, model = "it is no TorchBaseline", self._model
+        if forward := getattr(model, "_differentiable", None):
+            # Forward mode fails in some layers that are laid out channels-last.
+            network = model.module.requires_grad_(False)  # type: ignore[attr-defined]
+            for weights in network.parameters():
+                weights.data = weights.data.clone(memory_format=torch.contiguous_format)
             y, kappa = self._data.trial_inputs(2)
             found = as_array(forward(torch.tensor(y), torch.tensor(kappa)))
             if not self._differ(found, checked_prediction(model, y, kappa), SAME):
@@ -158,19 +159,22 @@ class LoadedModel:
 
     def _differentiable(self, kappa: Any, y: Any, shape: tuple[int, ...]) -> Any:
         import torch
+        from torch.nn import attention
 
         device, nodes = (kappa if _is_tensor(kappa) else y).device, self.cells + 1
         count, p = math.prod(shape[:-2]), self.case.p
         forward = _plainly(lambda: self._forward)
         vectors = _plainly(self._unused_y, count) if y is None else y
         y = torch.as_tensor(vectors).reshape(count, p)
-        if kappa is None and "kappa" not in self._model._input_names():  # type: ignore[attr-defined]
+        if kappa is None and "kappa" not in getattr(self._model, "inputs", ["kappa"]):
             kappa = torch.ones(count, nodes, nodes)
         elif kappa is None and is_differentiated(y) and not self.case.is_imported:
             kappa = self.case.coefficient(y.cpu(), self.cells)
         elif kappa is None:
             kappa = _plainly(self._kappa_of, _numbers(y, "y"))
-        u = forward(y, torch.as_tensor(kappa).reshape(count, nodes, nodes))
+        # Only this form of attention has every derivative.
+        with attention.sdpa_kernel(attention.SDPBackend.MATH):
+            u = forward(y, torch.as_tensor(kappa).reshape(count, nodes, nodes))
         return u.reshape(shape).to(device if device.type != "mps" else "cpu")
 
 
