@@ -12,7 +12,8 @@ from scipy.stats import norm
 import bench_pde
 from bench_pde import Field
 
-CELLS = 16
+# On the first grid, coarser ones would save nothing, so mlmc gets the second.
+CELLS, CELLS_OF_LEVELS = 16, 48
 # u is that of kappa = 1, times exp(-y).
 PROBLEM = """
 import numpy as np
@@ -25,35 +26,29 @@ class Flat(bench_pde.Problem):
         return np.full((cells + 1, cells + 1), np.exp(y[0]))
 """
 RARE = math.exp(norm.isf(0.02))
-UNIT = bench_pde.solve(np.ones((CELLS + 1, CELLS + 1)))
-
-
-def size(u: Field) -> float:
-    """It is exp(-y) on the finest grid, and up to 5 % less on coarser ones."""
-    return float(u.max() / UNIT.max())
+UNITS = {n: bench_pde.solve(np.ones((n + 1, n + 1))) for n in (CELLS, CELLS_OF_LEVELS)}
 
 
 def biased(kappa: Field, y: Field) -> Field:
-    return np.asarray(UNIT * np.exp(0.02 - 0.97 * y)[:, :, None])
+    return np.asarray(UNITS[kappa.shape[-1] - 1] * np.exp(0.02 - 0.97 * y)[:, :, None])
 
 
 def wrong_in_the_tails(kappa: Field, y: Field) -> Field:
-    return np.asarray(UNIT * (np.exp(-y.clip(-2.3, 2.3)) * (1 + 1e-3 * y))[:, :, None])
+    sizes = np.exp(-y.clip(-2.3, 2.3)) * (1 + 1e-3 * y)
+    return np.asarray(UNITS[kappa.shape[-1] - 1] * sizes[:, :, None])
 
 
-# Each quantity, its expectation, and the tolerance that is asked for.
+# Each quantity as a function of exp(-y), its expectation, and the tolerance that is asked for.
 QUANTITIES: dict[str, tuple[Any, float, float]] = {
-    "smooth": (lambda u, _: size(u) ** 0.2, math.exp(0.02), 0.006),
-    "skewed": (lambda u, _: size(u), math.exp(0.5), 0.03),
-    "event of 2 %": (lambda u, _: size(u) > RARE, 0.02, 0.2),
+    "smooth": (lambda size: size**0.2, math.exp(0.02), 0.006),
+    "skewed": (lambda size: size, math.exp(0.5), 0.03),
+    "event of 2 %": (lambda size: size > RARE, 0.02, 0.2),
 }
 WAYS: dict[str, dict[str, Any]] = {
     **{method: {"method": method} for method in ("mc", "qmc", "mlmc")},
     "a biased model": {"model": biased},
-    **{
-        f"wrong tails, {method}": {"method": method, "model": wrong_in_the_tails}
-        for method in ("mc", "qmc", "mlmc")
-    },
+    "wrong tails, mc": {"model": wrong_in_the_tails},
+    "wrong tails, qmc": {"model": wrong_in_the_tails, "method": "qmc"},
 }
 
 
@@ -64,8 +59,15 @@ def distances(folder: Path, quantity: str, way: str, seeds: int) -> Field:
         bench_pde.get_case("flat-1", [folder / "flat.py"]),
         QUANTITIES[quantity],
     )
-    options: dict[str, Any] = {"cells": CELLS, "tolerance": tolerance, "workers": 1} | WAYS[way]
-    found = (bench_pde.estimate(case, function, seed=seed, **options) for seed in range(seeds))
+    cells = CELLS_OF_LEVELS if way == "mlmc" else CELLS
+    options: dict[str, Any] = {"cells": cells, "tolerance": tolerance, "workers": 1} | WAYS[way]
+    unit = UNITS[cells].max()
+
+    def of_u(u: Field, kappa: Field) -> Any:
+        """On coarser grids, its argument is up to 5 % too low."""
+        return function(float(u.max() / unit))
+
+    found = (bench_pde.estimate(case, of_u, seed=seed, **options) for seed in range(seeds))
     return np.array([abs(one.mean - truth) / one.standard_error for one in found])
 
 
