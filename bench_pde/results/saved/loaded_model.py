@@ -166,7 +166,7 @@ class LoadedModel:
         forward = _plainly(lambda: self._forward)
         vectors = _plainly(self._unused_y, count) if y is None else y
         y = torch.as_tensor(vectors).reshape(count, p)
-        if kappa is None and "kappa" not in getattr(self._model, "inputs", ["kappa"]):
+        if kappa is None and "kappa" not in str(getattr(self._model, "inputs", "kappa")).lower():
             kappa = torch.ones(count, nodes, nodes)
         elif kappa is None and is_differentiated(y) and not self.case.is_imported:
             kappa = self.case.coefficient(y.cpu(), self.cells)
