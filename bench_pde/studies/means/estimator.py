@@ -15,10 +15,10 @@ from bench_pde.studies.means.terms import (
     LEAST_SAMPLES,
     Term,
     best_chain,
-    chained,
     optimal_counts,
     pilot_terms,
     squared_errors,
+    terms_of,
 )
 from bench_pde.studies.means.workers import Workers
 
@@ -137,10 +137,10 @@ class Estimator:
                 columns[index] = np.concatenate([part.values[:, 0] for part in parts])
                 times[index] = sum(float(part.seconds.sum()) for part in parts)
         if (half := len(self.sampler.approximations) - 1) in columns:
-            self._to_half = pilot_terms((0, half), columns)[0]
+            self._to_half = pilot_terms(self.sampler, (0, half), columns)[0]
             del columns[half]
         chain = best_chain(self.sampler, columns, goal.error(self.pilot.mean))
-        terms = [Term(pair, self.is_quasi) for pair in chained(chain)]
+        terms = terms_of(self.sampler, chain, is_quasi=self.is_quasi)
         if not self.is_quasi:
             values = np.stack([columns[k] for k in chain[:2]], 1)
             terms[0].add(values, sum(times[k] for k in chain[:2]))

@@ -24,12 +24,15 @@ LEAST_SAMPLES, LEAST_OF_THE_LAST = 32, 512
 SCRAMBLINGS, LEAST_POINTS = 32, 4
 # The number of missed values that an error allows for.
 MISSED = 2
+# Two grids differ far less than the next two do, so that term's values count with this factor.
+CONVERGENCE = 0.3
 
 
 @dataclass(eq=False)
 class Term:
     approximations: tuple[int, ...]
     is_quasi: bool
+    has_model: bool = False
     streams: list[Moments] = field(init=False)
     """Of the term, of its approximation, and of the one that it subtracts."""
     seconds: float = 0.0
@@ -109,7 +112,8 @@ def missed_squares(terms: Sequence[Term]) -> Field:
     """
     reaches = np.array([term.reach for term in terms])
     following = np.append(reaches[1:], reaches[-1])
-    sizes = np.maximum(reaches, np.where(following, following, reaches.max()))
+    factors = [CONVERGENCE if term.reach and not term.has_model else 1 for term in terms]
+    sizes = np.maximum(reaches, factors * np.where(following, following, reaches.max()))
     return np.asarray(MISSED * sizes**2)
 
 
@@ -133,8 +137,13 @@ def optimal_counts(terms: Sequence[Term], costs: Field, error: float) -> Field:
     return counts
 
 
-def pilot_terms(chain: Sequence[int], pilot: dict[int, Field]) -> list[Term]:
-    terms = [Term(pair, is_quasi=False) for pair in chained(chain)]
+def terms_of(sampler: Sampler, chain: Sequence[int], *, is_quasi: bool = False) -> list[Term]:
+    models = {k for k in chain if sampler.approximations[k].model}
+    return [Term(pair, is_quasi, not models.isdisjoint(pair)) for pair in chained(chain)]
+
+
+def pilot_terms(sampler: Sampler, chain: Sequence[int], pilot: dict[int, Field]) -> list[Term]:
+    terms = terms_of(sampler, chain)
     for term in terms:
         term.add(np.stack([pilot[k] for k in term.approximations], 1), 0)
     return terms
@@ -147,7 +156,7 @@ def best_chain(sampler: Sampler, pilot: dict[int, Field], error: float) -> tuple
 
     def cost(chain: tuple[int, ...]) -> float:
         costs = np.array([*map(sampler.nominal_seconds, chained(chain))])
-        return float(optimal_counts(pilot_terms(chain, pilot), costs, error) @ costs)
+        return float(optimal_counts(pilot_terms(sampler, chain, pilot), costs, error) @ costs)
 
     subsets = (some for n in range(len(order) + 1) for some in itertools.combinations(order, n))
     chains = [(0, *some) for some in subsets if models <= set(some)]
