@@ -151,7 +151,8 @@ def try_model(name, folder):
     for other in reloaded:
         np.testing.assert_allclose(other.predict(*inputs), model.predict(*inputs), atol=1e-6)
     if isinstance(here := reloaded[1], bench_pde.TorchBaseline):
-        u = here._differentiable()(*(torch.tensor(x).to(DEVICE) for x in inputs))
+        here.module.requires_grad_(False)
+        u = here._differentiable(*(torch.tensor(x).to(DEVICE) for x in inputs))
         np.testing.assert_allclose(u, model.predict(*inputs), atol=1e-6)
 
 
