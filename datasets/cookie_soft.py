@@ -1,6 +1,7 @@
 """Eight discs that conduct poorly, around a square that is heated.
 
-It is the cookies benchmark of UM-Bridge. Its quantity `centre` is the integral of u on the square.
+It is the cookies benchmark of UM-Bridge.
+Its quantity `centre` is the integral of u over the heated square in the middle.
 """
 
 from functools import cache

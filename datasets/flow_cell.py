@@ -1,7 +1,8 @@
 """Flow from left to right through a rough field, with no flux at the bottom and the top.
 
 It is the usual test of multilevel Monte Carlo (Cliffe, Giles, Scheichl and Teckentrup, 2011), here
-with the field of `lognormal-rough`. Its `flux` is also the cell's effective permeability.
+with the field of `lognormal-rough`.
+Its quantity `flux` is the flow through the cell, which is also its effective permeability.
 """
 
 import math

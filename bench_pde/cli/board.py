@@ -66,12 +66,17 @@ def verify(
     untrained: Annotated[
         bool, Option("--untrained", help="With --retime: time a network that has no checkpoint.")
     ] = False,
+    keep: Annotated[
+        bool, Option("--keep", help="With --refit: store the new weights, and their scores.")
+    ] = False,
+    trust: options.Trust = False,
 ) -> None:
     """Recompute each record's scores from its checkpoint."""
     from bench_pde.runner.checks.verification import Audit, verdicts
 
     chosen = (model or [], case or [], problem or [])
-    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], retime, untrained)
+    modes = (retime, untrained, keep, trust)
+    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], *modes)
     counts = Counter({"retimed" if retime else "verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1
@@ -100,12 +105,12 @@ def plot(
         list[str] | None,
         Option("--format", metavar="png|pdf|svg", help="Repeatable. Default: all three."),
     ] = None,
+    trust: options.Trust = False,
 ) -> None:
     """Draw a test sample's fields, errors and level corrections, and learning curves."""
     from bench_pde.results.saved.pictures import plot_sample
 
     chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}
-    for path in plot_sample(
-        suite, case, **chosen, sample=sample, seed=seed, out=out, to=to, data_dir=data_dir
-    ):
+    places = {"out": out, "to": to, "data_dir": data_dir}
+    for path in plot_sample(suite, case, **chosen, **places, sample=sample, seed=seed, trust=trust):  # type: ignore[arg-type]
         print(f"Wrote {path}")

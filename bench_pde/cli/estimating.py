@@ -40,11 +40,12 @@ def estimate(
     device: options.Device = "cpu",
     problem: options.Problems = None,
     data_dir: options.DataDir = None,
+    trust: options.Trust = False,
 ) -> None:
     """Estimate the mean of a quantity to a stated accuracy, and say what that cost."""
     from bench_pde.report.formats import seconds
 
-    where = {"problems": problem or [], "device": device, "data_dir": data_dir}
+    where = {"problems": problem or [], "device": device, "data_dir": data_dir, "trust": trust}
     loaded = model and bench_pde.load_model(out, model, case, suite=suite, seed=model_seed, **where)  # type: ignore[arg-type]
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

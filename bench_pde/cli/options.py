@@ -33,3 +33,4 @@ Replace = Annotated[bool, Option("--replace", help="Replace what is already ther
 DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and stop.")]
 DEVICES = "cpu|cuda|cuda:N|mps"
 Device = Annotated[str, Option(metavar=DEVICES, help="Where models run.")]
+Trust = Annotated[bool, Option("--trust", help="Run the code that the results directory carries.")]

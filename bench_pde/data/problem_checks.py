@@ -129,8 +129,14 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
 
 
 def require_sound(case: Case) -> None:
-    """One that has none of our grids shows its faults on its own, where it is used."""
+    """One that has none of our grids is left to `require_sound_on`."""
     _require_known_members(case)
     for finding in check_case(case, cells) if (cells := _grid_of(case)) else ():
         if finding.problem:
             raise UsageError(f"the check '{finding.check}' fails: {finding.problem}")
+
+
+def require_sound_on(case: Case, cells: int) -> None:
+    """Before data is built for a user's problem that could not be tried when it was loaded."""
+    if not (case.plugin.is_builtin or case.is_imported or _grid_of(case)):
+        _require_repeatable(case, cells)

@@ -2,7 +2,7 @@
 
 import functools
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +18,9 @@ from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TRACKS = ("learned", "hybrid", "solver")
+_LISTS = {"problems", "cases", "models", "needs_gpu"}
 
 Name = Annotated[str, AfterValidator(check_name)]
 LowerName = Annotated[Name, AfterValidator(str.lower)]
@@ -106,7 +107,7 @@ class Estimates(Strict):
 class Suite(Sizes):
     reference_cells: Cells | None = None
     """`cells` times a power of two. Only imported data has none."""
-    format_version: Literal[1, 2, 3] = 1
+    format_version: Literal[1, 2, 3, 4] = 1
     """Of this file."""
     imported: ImportedData | None = None
     """Written by `import`, to name the stored data."""
@@ -140,11 +141,13 @@ class Suite(Sizes):
 
     With `model = "NAME"` or `"FILE.py"`, it defines a variant, which starts from that model's.
     """
+    trials: dict[LowerName, Annotated[int, Field(ge=0, lt=2**31)]] = Field(default_factory=dict)
+    """For each model: the tuning trials behind its options, less those in the results directory."""
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
     """`[transfers.NAME]` is another grid or case to score on."""
     estimates: Estimates | None = None
     """With this table, the run prices the mean of each case's quantity."""
-    _own_options: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+    _own: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _only_imported_data_lacks_a_reference(self) -> Self:
@@ -154,9 +157,18 @@ class Suite(Sizes):
             raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
         return self
 
+    @property
+    def own_table(self) -> dict[str, Any]:
+        """All that the user's files set, and the built-in suite that they extend."""
+        return self._own
+
+    def trials_of(self, name: str, *, builtin: bool) -> int | None:
+        own = {key.strip().lower() for key in self._own.get("trials", {})}
+        return self.trials.get(name.lower()) if builtin or name.lower() in own else None
+
     def options_for(self, name: str, *, builtin: bool) -> dict[str, Any]:
         """What a built-in suite sets for a built-in model never reaches a user's namesake."""
-        table = (self.options if builtin else self._own_options).get(name.lower(), {})
+        table = (self.options if builtin else self._own.get("options", {})).get(name.lower(), {})
         return {key: value for key, value in table.items() if key != "model"}
 
     def with_problems(self, files: Sequence[str]) -> Self:
@@ -204,13 +216,20 @@ def _locate(name: str, folder: Path) -> Path:
     return suites[choose("suite", name, suites)]
 
 
-def _anchored(value: Any, folder: Path) -> Any:
-    """Python files in a suite are relative to the suite file."""
-    if isinstance(value, list):
-        return [_anchored(item, folder) for item in value]
-    if isinstance(value, str) and is_python_file(value):
-        return str(folder.absolute() / Path(value.replace("\\", "/")).expanduser())
-    return value
+def with_files(table: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """A suite's table, with another path for each Python file that it names."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [*map(changed, value)]
+        return change(value) if isinstance(value, str) and is_python_file(value) else value
+
+    found = table | {key: changed(table[key]) for key in table.keys() & _LISTS}
+    if isinstance(options := table.get("options"), dict):
+        variants = {k: v for k, v in options.items() if isinstance(v, dict) and "model" in v}
+        files = {name: one | {"model": changed(one["model"])} for name, one in variants.items()}
+        found["options"] = options | files
+    return found
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -223,26 +242,23 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> dict[str, Any]:
-    """With `own`, built-in suites give no options."""
+    """With `own`, a built-in suite is only named."""
+    if own and path in builtin_suites().values():
+        return {"extends": path.stem}
     if path.resolve() in children or len(children) >= MAX_NESTING:
         raise UsageError(
             f"{path}: suites extend each other in a circle, or over {MAX_NESTING} deep"
         )
     table = read_table(path, tomllib.loads, FORMAT_VERSION)
     table = {"name": path.stem} | {key.lower(): value for key, value in table.items()}
-    for key in table.keys() & {"problems", "cases", "models", "needs_gpu"}:
-        listed = [table[key]] if isinstance(table[key], str) else table[key]
-        table[key] = _anchored(listed, path.parent)
+    table |= {key: [table[key]] for key in table.keys() & _LISTS if isinstance(table[key], str)}
     if isinstance(table.get("options"), dict):
         table["options"] = {name.lower(): value for name, value in table["options"].items()}
-        for options in table["options"].values():
-            if isinstance(options, dict) and "model" in options:
-                options["model"] = _anchored(options["model"], path.parent)
-        if own and path in builtin_suites().values():
-            table["options"] = {}
+    folder = path.parent.absolute()
+    table = with_files(table, lambda file: str(folder / Path(file.replace("\\", "/")).expanduser()))
     if isinstance(table.get("extends"), str):
-        lineage = (*children, path.resolve())
-        parent = _read(_locate(table["extends"], path.parent), lineage, own=own)
+        extended = _locate(table.pop("extends") if own else table["extends"], path.parent)
+        parent = _read(extended, (*children, path.resolve()), own=own)
         if table.keys() & {"cells", "models"}:
             parent.pop("needs_gpu", None)
         return _merged(parent | {"description": "", "question": ""}, table)
@@ -253,9 +269,9 @@ def load_suite(name: str | Path) -> Suite:
     """A built-in suite by name, or a user's by its file."""
     path = _locate(str(name), Path())
     suite = validated(Suite, _read(path), path)
-    suite._own_options = _read(path, own=True).get("options", {})
+    suite._own = _read(path, own=True)
     # A user's variant takes the place of the built-in model that has its name.
-    suite.options.update({k: v for k, v in suite._own_options.items() if "model" in v})
+    suite.options.update({k: v for k, v in suite._own.get("options", {}).items() if "model" in v})
     return suite
 
 

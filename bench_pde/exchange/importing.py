@@ -53,7 +53,15 @@ test = {test}
 
 [training]
 epochs = 20
+# H1 alone would leave the mean relative L2 error a tenth higher.
+extra_l2 = 300
 {training}
+# On a small grid, more modes only learn the training samples by heart.
+[options.fno]
+modes = {modes}
+normalisation = "paper"
+learning_rate = 1e-2
+
 # This names the stored data. Leave it as it is.
 [imported]
 case = {name}
@@ -138,6 +146,7 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
         aside = shutil.copy(path, next(one for one in names if not one.exists()))
         print(f"The earlier {path}, with any edits of yours, is now {aside}")
     text = SUITE.format(
+        modes=min(max(manifest.nodes // 2, 2), 32),
         name=json.dumps(data.case, ensure_ascii=False),
         cells=manifest.nodes - 1,
         training=NO_LOGARITHM if manifest.ranges["kappa"][0] <= 0 else "",

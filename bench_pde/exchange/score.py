@@ -170,6 +170,8 @@ def score(
         "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,
+        "stochastic": track.strip().lower() != "solver",
+        "trials_stated": definition.trials_of(name, builtin=False),
         "source": "predictions",
         "cost": {
             "train_seconds": train_seconds,

@@ -21,14 +21,10 @@ from bench_pde.errors import Crashed, UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.descriptions import Answer, remembered
-from bench_pde.models.options import Grid, combinations
+from bench_pde.models.options import Grid, combinations, variant_card
 from bench_pde.system.files import check_name, data_directory, digest
 from bench_pde.system.parsing import validated
-from bench_pde.system.plugins.built_in import (
-    builtin_files,
-    default_name,
-    variant_card,
-)
+from bench_pde.system.plugins.built_in import builtin_files, default_name
 from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
@@ -117,8 +113,8 @@ def _describe(
     name = check_name(variant or own)
     is_network = hasattr(adapter, "multilevel")
     values = dict(suite.training) if getattr(adapter, "follows_training", is_network) else {}
-    for table in (own, name):
-        values |= suite.options_for(table, builtin=plugin.is_builtin)
+    changes = suite.options_for(name, builtin=plugin.is_builtin)
+    values |= suite.options_for(own, builtin=plugin.is_builtin) | changes
     track, card = choose("track", str(adapter.track), TRACKS), _docstring(adapter, plugin)
     entry = Entry(
         name,
@@ -131,7 +127,7 @@ def _describe(
         and name in builtin_model_names()
         and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
-        card=card if name == own else variant_card(own, card),
+        card=card if name == own else variant_card(own, changes, card),
         multilevel=bool(getattr(adapter, "multilevel", False)),
     )
     try:
@@ -190,7 +186,7 @@ def _describe_apart(
             raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
         return [vars(entry) | {"plugin": None} for entry in entries], footprint
 
-    question = (suite.name, suite.training, suite.options, suite._own_options, variant, grid)
+    question = (suite.name, suite.training, suite.options, suite.own_table, variant, grid)
     entries, footprint = remembered(plugin, question, data_dir, ask)
     read = plugin if plugin.is_builtin else plugin.having_read(footprint)
     return [
@@ -260,14 +256,16 @@ class _Resolver:
     def refuse_stray_options(self, chosen: list[str]) -> None:
         """Options for a misspelt model would otherwise be dropped in silence."""
         known = [name.lower() for name in (*self.builtins, *self.variants, *chosen)]
-        if not set(self.suite.options) <= set(known):
+        tables = {name: f"options.{name}" for name in self.suite.options}
+        tables = dict.fromkeys(self.suite.trials, "trials") | tables
+        if not set(tables) <= set(known):
             known += map(
                 str.lower, self._files_by_name([*self.suite.models, *self.variants.values()])
             )
-        for name in self.suite.options:
+        for name, table in tables.items():
             if name not in known:
                 raise UsageError(
-                    f"suite '{self.suite.name}', [options.{name}]: "
+                    f"suite '{self.suite.name}', [{table}]: "
                     f"{unknown_name('model', name, dict.fromkeys(known))} "
                     'To define a model there, add model = "NAME" or model = "FILE.py".'
                 )

@@ -103,3 +103,10 @@ def label_order(label: str) -> list[Any]:
     """Sorts labels as text, but the numbers among their options by value."""
     pieces = re.split(r"(?<=[=\[,])(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", label.casefold())
     return [float(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
+
+
+def variant_card(base: str, changes: Mapping[str, Any], card: str) -> str:
+    """The card of a model that a suite has given other options, and another name."""
+    texts = {k: f"{v:g}" if isinstance(v, float) else value_text(v) for k, v in changes.items()}
+    settings = ", ".join(f"{name} = {text}" for name, text in texts.items())
+    return f"{base} with {settings or 'the same options'}.\n\n{card}".strip()

@@ -24,6 +24,7 @@ from bench_pde.nn.training.field_model import FieldModel, Normalisation
 from bench_pde.nn.training.layout import choose_layout, convolution_inputs
 from bench_pde.nn.training.network_call import NARROW, NetworkCall
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
+from bench_pde.nn.training.soap import REFRESH_STEPS
 from bench_pde.system.repeatable import seed_torch
 from bench_pde.system.timing import least_seconds
 
@@ -34,7 +35,7 @@ ACTIVATION_SHARE = 0.5
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
 ESTIMATED_NODES = 12_800
-QUICK_STEP_SECONDS = 0.4
+QUICK_STEP_SECONDS = 0.1
 
 
 def activation_bytes(device: torch.device) -> int:
@@ -70,6 +71,8 @@ class TorchBaseline(Baseline):
         """
         log_kappa: bool = False
         """Whether the network gets the logarithm of kappa."""
+        extra_l2: float = pydantic.Field(default=0, ge=0)
+        """The loss is the squared H1 error, plus so many times the mean square at the nodes."""
         micro_batch: int | None = pydantic.Field(default=None, ge=1)
         """Samples in one forward pass: by default, as many as fit a fixed amount of memory."""
         decay: bool = False
@@ -138,7 +141,9 @@ class TorchBaseline(Baseline):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
         if self.channels_last:
             choose_layout(network, sizes, lambda: call(call.made_up(case.p, device, count=2)))
-        return FieldModel(call, device, self.options.log_kappa, case.boundary)
+        return FieldModel(
+            call, device, self.options.log_kappa, case.boundary, self.options.extra_l2
+        )
 
     @property
     def module(self) -> nn.Module:
@@ -274,6 +279,8 @@ class TorchBaseline(Baseline):
             How many of the coarsest levels it trains. Default: all.
         """
         optimiser = trainer.make_optimiser(self.module, self.options)
+        # SOAP's first steps find eigenvectors, and cost far more than the others.
+        optimiser.param_groups[0]["first_step"] = REFRESH_STEPS
         batch, data = Batch(np.arange(size), levels), self._synthetic(size, levels)
         loss = partial(
             self._loss, lambda part: self._model.encode([x[part.indices] for x in data]), size
@@ -287,7 +294,7 @@ class TorchBaseline(Baseline):
             # A sample of many nodes keeps a CPU as busy as a batch does.
             size = min(size, max(ESTIMATED_NODES // self.task.cells**2, 1))
         seconds = least_seconds(self.synthetic_step(size, levels), self.task.device) / size
-        if size < whole and whole * seconds < QUICK_STEP_SECONDS:
+        if size < whole and size * seconds < QUICK_STEP_SECONDS:
             return least_seconds(self.synthetic_step(whole, levels), self.task.device) / whole
         return seconds
 

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 from bench_pde.report import data_saving, formats, prices
 from bench_pde.report.costs import Contest, contest, cpu_solves, median_ratio
-from bench_pde.report.ranking import case_winners, standings
+from bench_pde.report.ranking import Standing, case_winners, standings
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
 from bench_pde.report.tables import Line, Table
+from bench_pde.report.terms import UNSURE
 
 FITTED_TRACKS = ("learned", "hybrid")
 FASTEST, FASTEST_LEARNED = "Fastest at the floor (solves)", "Fastest learned one (solves)"
@@ -21,7 +22,8 @@ def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
 def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
     if not (row := min(rows, key=lambda row: row.mrh1, default=None)):
         return formats.UNKNOWN
-    return f"{row.model}{' (tied)' if tied else ''}: {formats.error(row.mrh1)}"
+    name = row.model if row.published else row.label
+    return f"{name}{' (no clear lead)' if tied else ''}: {formats.error(row.mrh1)}"
 
 
 def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
@@ -33,7 +35,7 @@ def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
     row = min(costs, key=lambda row: costs[row].value)
     kind = " (solver, stopped early)" if row.mrh1 > 2 * SMALLEST_ERROR else " (solver)"
     is_ours = row.track == "solver" and row.model.startswith("multigrid")
-    return f"{row.model}{kind * is_ours}: {costs[row]}"
+    return f"{row.label}{kind * is_ours}: {costs[row]}"
 
 
 def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
@@ -45,7 +47,7 @@ def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
     }
     for track in tracks:
         rivals = _measured(rows, track)
-        is_tied = len(winners.intersection(rivals)) > 1
+        is_tied = len(rivals) > 1 and len(winners.intersection(rivals)) != 1
         cells[f"Most accurate {track} (MRH¹)"] = _most_accurate(rivals, tied=is_tied)
     return Line(cells | {"Best published (MRH¹)": _most_accurate([r for r in rows if r.published])})
 
@@ -69,37 +71,69 @@ def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
     return found
 
 
-def _leader(suite: SuiteRows) -> str | None:
+def _leader(suite: SuiteRows) -> tuple[str, str]:
+    """Who is first among the fitted models, and how sure that is."""
     for track in FITTED_TRACKS:
-        if first := [one for one in standings(suite, track) if one.rank.rstrip("=") == "1"]:
-            rows, names = first[0].rows, formats.listed([one.rows[0].label for one in first])
-            text = (
-                f"{names} {'tie for first' if len(first) > 1 else 'is first'} in the {track} track"
-            )
-            if suite.floors:
-                cases = formats.counted(len(rows), "case")
-                text += f", at the floor on {first[0].at_floor} of {cases}"
-            cost = median_ratio([cpu_solves(suite, row) for row in rows])
-            return f"{text}, for {cost.digits} solves" if cost and len(first) == 1 else text
-    return None
+        if not (ranked := [one for one in standings(suite, track) if one.rank]):
+            continue
+        first = [one for one in ranked if one.rank.rstrip("=") == "1"] or ranked[:1]
+        rows, names = first[0].rows, formats.listed([one.rows[0].label for one in first])
+        verb = {"1": "is first", "1=": "tie for first"}.get(first[0].rank, "has the best figures")
+        text = f"{names} {verb} in the {track} track"
+        if suite.floors:
+            text += f", at the floor on {_share(first[0])}"
+        cost = median_ratio([cpu_solves(suite, row) for row in rows])
+        text += f", for {cost.digits} solves" if cost and len(first) == 1 else ""
+        return text, _sureness(*ranked[:2]) if len(ranked) > 1 else ""
+    return "", ""
 
 
-def _leader_and_speed(suite: SuiteRows) -> str:
+def _sureness(first: Standing, second: Standing) -> str:
+    if first.rank != "1":
+        return "With one seed each, that may be luck." if first.rank == UNSURE else ""
+    seeds = [row.seeds for row in (*first.rows, *second.rows) if row.is_stochastic]
+    noise = "seeds and test samples" if seeds else "test samples"
+    assumed = ", if rows with one seed vary as those with several do" * (1 in seeds)
+    return f"Its lead over {second.rows[0].label} is beyond the noise of {noise} at 95 %{assumed}."
+
+
+def _share(standing: Standing) -> str:
+    return f"{standing.at_floor} of {formats.counted(len(standing.rows), 'case')}"
+
+
+def _speed(suite: SuiteRows) -> str:
+    """Only of what was timed."""
     contests = _contests(suite)
     faster = [model for model, cases in contests.items() if any(c.is_won for c in cases.values())]
     won = {case for cases in contests.values() for case, one in cases.items() if one.is_won}
-    speed = contests and "no model is faster than the solver at the floor"
+    at_floor = filter(suite.reaches_floor, _measured(suite.rows, *FITTED_TRACKS))
+    among = "" if all(cpu_solves(suite, row) for row in at_floor) else "of those timed on a CPU, "
     if faster:
         verb, cases = "is" if len(faster) == 1 else "are", formats.counted(len(won), "case")
-        speed = f"only {formats.listed(faster)} {verb} ever faster than the solver, on {cases}"
-    parts = [str(part) for part in (_leader(suite), speed) if part]
-    return f"{'; '.join(parts)}." if parts else ""
+        return (
+            f"{among}only {formats.listed(faster)} {verb} ever faster than the solver, on {cases}"
+        )
+    return f"{among}no model is faster than the solver at the floor" if contests else ""
+
+
+def _who_reaches_the_floor(suite: SuiteRows) -> str:
+    every = [one for track in FITTED_TRACKS for one in standings(suite, track) if one.rank]
+    if not (most := max((one.at_floor for one in every), default=0)):
+        return "No model reaches the floor." if every else ""
+    best = [one for one in every if one.at_floor == most]
+    is_yes = suite.question.startswith("Does") and most == len(best[0].rows)
+    names, verb = [one.rows[0].label for one in best], "reaches" if len(best) == 1 else "reach"
+    return f"{'Yes: ' * is_yes}{formats.listed(names)} {verb} the floor on {_share(best[0])}."
 
 
 def headline(suite: SuiteRows) -> str:
-    """The suite's question, and one sentence from its records that answers it."""
-    answer = prices.finding(prices.markets(suite))
-    if not answer and suite.question == data_saving.TITLE:
-        answer = data_saving.finding(suite)
-    answer = answer or _leader_and_speed(suite)
-    return answer and f"{suite.question or 'Finding:'} {answer}"
+    """What the records answer to the suite's question."""
+    if suite.question == data_saving.TITLE:
+        return data_saving.finding(suite)
+    if "the floor" in suite.question:
+        return _who_reaches_the_floor(suite)
+    if "pay" in suite.question:
+        return prices.finding(prices.markets(suite))
+    leader, sureness = _leader(suite)
+    parts = "; ".join(filter(None, [leader, _speed(suite)]))
+    return f"{parts}. {sureness}".strip() if parts else ""

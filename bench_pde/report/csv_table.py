@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from bench_pde.report import formats
 from bench_pde.report.costs import break_even, contest, in_solves
+from bench_pde.report.prices import Market
 from bench_pde.report.rows import QUOTED, Row, SuiteRows
 from bench_pde.report.tables import remark
 from bench_pde.results.record import METRICS, STATISTICS
@@ -65,6 +66,8 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
     cells |= {
         "peak_device_bytes": row.cost("peak_device_bytes"),
         "on_gpu": cost.is_on_gpu if cost else None,
+        "trials": row.trials,
+        "cut_down": row.cut_down,
     }
     return {name: _written(value) for name, value in cells.items()}
 
@@ -79,3 +82,15 @@ def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = (
     return "".join(
         f"{','.join(cells)}\n" for cells in [names, *(map(x.__getitem__, names) for x in lines)]
     )
+
+
+def render_prices(markets: Iterable[Market]) -> str:
+    """`solves` includes `outlay`, which is a model's data and training."""
+    lines = [
+        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected)
+        for one in markets
+        for method in one.methods
+        for x, p in method.prices.items()
+    ]
+    names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected")
+    return "".join(f"{','.join(map(_written, cells))}\n" for cells in [names, *lines])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bench_pde.report import formats
+from bench_pde.report.costs import TIE, contest
 from bench_pde.report.labels import LINE_HEIGHT, Box, Point, place_labels, text_width
 from bench_pde.report.rows import Row
 from bench_pde.report.tables import AT_FLOOR, score_text
@@ -80,7 +81,7 @@ def _spread_out(points: list[Point]) -> list[Point]:
     return placed
 
 
-def _deciding_line(plot: Plot, x: Axis, y: Axis) -> list[Point]:
+def _deciding_line(plot: Plot, x: Axis, y: Axis, lead: float = 1) -> list[Point]:
     """A step for each effort of the solver, since a model meets the cheapest that is as good."""
     if plot.floor:
         return [(LEFT, y(plot.floor)), (RIGHT, y(plot.floor))]
@@ -88,7 +89,7 @@ def _deciding_line(plot: Plot, x: Axis, y: Axis) -> list[Point]:
     for cost, error in plot.curve:
         below = BOTTOM if error <= y.low or (cost, error) == plot.curve[-1] else max(y(error), TOP)
         if below > above:
-            corners += [(x(cost), above), (x(cost), below)]
+            corners += [(x(cost / lead), above), (x(cost / lead), below)]
             above = below
     return corners
 
@@ -146,7 +147,9 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     places = [(x(plot.points[row][0]), lanes.get(row) or y(plot.points[row][1])) for row in rows]
     points = _spread_out(places)
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
-    names = [shortened(row.label) for row in rows[:NAMED_MODELS]]
+    races = {row: one for row in rows if plot.curve and (one := contest(suite, row))}
+    tied = {row for row, race in races.items() if not (race.is_won or race.is_lost)}
+    names = [shortened(row.label) + " (tie)" * (row in tied) for row in rows[:NAMED_MODELS]]
     lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
     labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
     marks: list[dict[str, Any]] = [
@@ -175,7 +178,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
         y_ticks=[(y(value), _height_text(plot, value)) for value in heights],
         band=y.start if lanes else None,
         line=line,
-        shaded=line and line + corner,
+        shaded=line and _deciding_line(plot, x, y, TIE) + corner,
         levels=levels,
         marks=sorted(marks, key=lambda mark: mark["at"]),
         unnamed=sum(not mark["label"] for mark in marks),

@@ -75,9 +75,9 @@ def megabytes(value: float | None) -> str:
 
 
 def markdown_text(text: str) -> str:
-    """Character references for all that Markdown, HTML or a code host would act on."""
-    active = r"[\\`*_\[\]<>&|~!#$@]|:(?=\S)|(?<=[wW]{3})\."
-    return re.sub(active, lambda match: f"&#{ord(match[0])};", " ".join(text.split()))
+    """A backslash before all that Markdown, HTML or a code host would act on."""
+    active = r"[\\`*\[\]<>&|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=[wW]{3})\."
+    return re.sub(active, r"\\\g<0>", " ".join(text.split()))
 
 
 def spreadsheet_text(text: str) -> str:

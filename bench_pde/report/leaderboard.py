@@ -12,6 +12,7 @@ from bench_pde.report.pages import (
     write_pages,
 )
 from bench_pde.report.table_files import Choice, require_table_file, write_table
+from bench_pde.results import own_code
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 
@@ -68,6 +69,8 @@ def update_board(
         require_board_directory(directory)
         if incoming := _incoming(directory, add):
             said.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
+        for other in add:
+            own_code.take_over(other, directory)
         write_pages(Results(directory))
         said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")
     if to:

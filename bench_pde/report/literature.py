@@ -1,6 +1,7 @@
 """Tables that set the board beside published figures which are no rows of it."""
 
 from bench_pde.report import formats
+from bench_pde.report.budgets import budget
 from bench_pde.report.rows import SuiteRows
 from bench_pde.report.tables import Line, Table
 
@@ -62,6 +63,7 @@ def beside_operator_papers(suite: SuiteRows) -> Table:
                 "Here": formats.error(errors[row]),
                 "Published": published.get(row.model, ""),
             }
+            | budget(suite, [row])
         )
         for row in sorted(errors, key=lambda row: (errors[row], row.label))
     ]

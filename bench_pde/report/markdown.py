@@ -1,15 +1,15 @@
 """The board as Markdown, for a code host: a front page, and a page for each suite."""
 
 import html
-import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from urllib.parse import quote
 
 from bench_pde.data.suites import TRACKS
 from bench_pde.report import data_saving, formats, literature, prices, terms
 from bench_pde.report.advice import advice, headline
-from bench_pde.report.cards import problem_summaries
+from bench_pde.report.budgets import budget
+from bench_pde.report.cards import problem_summaries, quantity_meaning
 from bench_pde.report.formats import METRIC_NAMES, markdown_text
 from bench_pde.report.ranking import case_winners, standings
 from bench_pde.report.rows import HEADLINE_SUITES, Row, SuiteRows
@@ -36,18 +36,14 @@ from bench_pde.report.transfer_tables import TRANSFER_NOTE, TRANSFER_TITLE, tran
 from bench_pde.system.files import path_name
 
 # The front page shows at most so many lines of each track.
-FRONT_LINES = {"learned": 15, "hybrid": 5, "solver": 5}
-FRONT_CASES, FRONT_CASE_LINES = 2, 32
+FRONT_LINES = {"learned": 14, "hybrid": 3, "solver": 5}
+FRONT_CASE_LINES, FRONT_SUITES = 22, 8
 CASES_PER_TABLE = 4
 SQUARES = "🟩🟨🟧🟥"
 
 
 def _cell(line: Line, column: str) -> str:
-    """In a narrow column, a number would break at a plain minus sign, and "1 of 2" at a space."""
     text = markdown_text(line.cells.get(column, formats.UNKNOWN))
-    text = re.sub(r"(?<![\w.-])(\d(?:\.\d+)?e)-", r"\1&#8209;", text)
-    if re.fullmatch(rf"\d+ of \d+( {AT_FLOOR})?", text):
-        text = text.replace(" ", "\N{NO-BREAK SPACE}")
     if column in line.shades:
         text = f"{SQUARES[line.shades[column]]}\N{NO-BREAK SPACE}{text}"
     return f"**{text}**" if column in line.bold else text
@@ -100,9 +96,9 @@ def _link(suite: SuiteRows, text: str) -> str:
     return f"[{markdown_text(text)}]({quote(page_name(suite))})"
 
 
-def _opening(suite: SuiteRows) -> list[str]:
-    finding = markdown_text(headline(suite))
-    return [describe(suite), finding and f"**{finding}**"]
+def _opening(suite: SuiteRows, level: int) -> list[str]:
+    title, finding = f"Suite {suite.name}: {suite.question}", markdown_text(headline(suite))
+    return [f"{'#' * level} {markdown_text(title)}", finding and f"**{finding}**", describe(suite)]
 
 
 def _prices(suite: SuiteRows, *, with_pictures: bool) -> list[str]:
@@ -122,10 +118,10 @@ def _section(title: str, note: str, tables: Sequence[Table]) -> list[str]:
     return [f"## {title}", note, *blocks] if tables else []
 
 
-def _advice(suite: SuiteRows, table: Table, level: int) -> list[str]:
+def _advice(suite: SuiteRows) -> list[str]:
     problems = [f"{name}: {text}" for name, text in problem_summaries(suite).items()]
     cases = problems and "A case is named by its field κ, and the number of parameters in y:"
-    return [*_table(table, level), cases or "", _bullets(problems)] if table.lines else []
+    return [*_table(advice(suite), 2), cases or "", _bullets(problems)]
 
 
 def _has_a_ranked_model(suite: SuiteRows) -> bool:
@@ -133,69 +129,72 @@ def _has_a_ranked_model(suite: SuiteRows) -> bool:
     return any(one.rows[0].records and not (one.obstacle or one.rows[0].is_public) for one in every)
 
 
-def _first_cases(suite: SuiteRows) -> list[str]:
+def _first_case(suite: SuiteRows) -> Table:
     """In place of a ranking, while a run has only some of the cases."""
-    cases = [case for case in suite.cases if any(row.records for row in suite.rows_of(case))]
-    blocks = []
-    for case in cases[:FRONT_CASES]:
-        order = ("Model", "MRH¹", "At the floor", COST)
-        blocks += _table(Table(case, _cost_lines(suite, case)[:FRONT_CASE_LINES], order=order))
-    return blocks
+    case = next(case for case in suite.cases if any(row.records for row in suite.rows_of(case)))
+    order = ("Model", "MRH¹", "At the floor", COST, *terms.BUDGET)
+    return Table(case, _cost_lines(suite, case)[:FRONT_CASE_LINES], order=order)
 
 
 def _overview(suite: SuiteRows, pictures: Sequence[Picture]) -> list[str]:
-    whole = {track: ranking(suite, track, worst_case=track == "hybrid") for track in TRACKS}
-    shown = [replace(table, lines=table.lines[: FRONT_LINES[k]]) for k, table in whole.items()]
-    others = sum(len(table.lines) for table in whole.values()) - sum(len(t.lines) for t in shown)
+    whole = {track: ranking(suite, track, worst_case=False).lines for track in TRACKS}
+    shown = [line for track, lines in whole.items() for line in lines[: FRONT_LINES[track]]]
+    others = sum(map(len, whole.values())) - len(shown)
     more = f"{formats.counted(others, 'more model')}, the" if others else "The"
     return [
-        f"## Suite {markdown_text(suite.name)}",
-        *_opening(suite),
-        *(block for table in shown for block in _table(table)),
-        *([] if _has_a_ranked_model(suite) else _first_cases(suite)),
-        markdown_text(unranked(suite)[:1000]),
-        *_advice(suite, advice(suite, ["learned"]), 3),
+        *_opening(suite, 2),
+        *_table(Table("", shown) if _has_a_ranked_model(suite) else _first_case(suite)),
         _images(leading_picture(pictures)),
-        _link(suite, f"{more} scorecard, every case and all figures"),
+        _link(suite, f"{more} scorecard, which model to use, and all figures")
+        + f". {markdown_text(unranked(suite)[:1000])}".rstrip(),
     ]
 
 
 def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
     """`pictures` has those of each suite, by its name."""
     shown, others = board.suites[: len(HEADLINE_SUITES)], board.suites[len(HEADLINE_SUITES) :]
-    links = "\n".join(f"- {_link(one, one.name)}: {markdown_text(headline(one))}" for one in others)
+    links = [
+        f"- {_link(one, one.name)}: {markdown_text(one.question)} {markdown_text(headline(one))}"
+        for one in others
+    ]
+    links[FRONT_SUITES:] = [" ".join(_link(one, one.name) for one in others[FRONT_SUITES:])]
     return _page(
         [
             "# bench_pde leaderboard",
-            terms.MEASURED,
+            f"{terms.MEASURED} [index.html](index.html) has its rows to filter, sort and download.",
             "\n".join(f"- **{term}** {text}" for term, text in terms.DEFINITIONS.items()),
-            f"**Ranks.** {terms.RULE}",
-            "[index.html](index.html) has the same rows to filter, sort and download.",
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
-            *(["## Other suites", links] if others else []),
+            *(["## Other suites", "\n".join(links).strip()] if others else []),
             "## The fine print",
             _bullets(terms.DETAILS),
         ]
     )
 
 
+def _error_line(suite: SuiteRows, rows: Sequence[Row], metric: str) -> Line:
+    cells = {"Model": rows[0].label} | budget(suite, rows)
+    for row in rows:
+        seeds = f" ({row.seeds})" if metric in row.scores and row.seeds > 1 else ""
+        cells[row.case] = (
+            score_text(row, metric) + seeds + f" {AT_FLOOR}" * suite.reaches_floor(row)
+        )
+    bold = tuple(row.case for row in rows if row in case_winners(suite, metric))
+    return Line(cells, rows[0].model, rows[0].track, bold=bold)
+
+
 def _errors(suite: SuiteRows, metric: str) -> list[str]:
     """One of the paper's tables, cut into parts that fit a page."""
-    blocks, winners = [f"### {METRIC_NAMES[metric]}"], case_winners(suite, metric)
+    blocks = [f"### {METRIC_NAMES[metric]}"]
     for start in range(0, len(suite.cases), CASES_PER_TABLE):
         cases = suite.cases[start : start + CASES_PER_TABLE]
-        lines: dict[tuple[str, str, bool], Line] = {}
+        models = defaultdict(list)
         for row in sorted((row for row in suite.rows if row.case in cases), key=model_order):
-            key = (row.label, row.track, row.flaw == "other version")
-            line = lines.get(key) or Line({"Model": row.label}, row.model, row.track)
-            seeds = f" ({row.seeds})" if metric in row.scores and row.seeds > 1 else ""
-            mark = f" {AT_FLOOR}" if suite.reaches_floor(row) else ""
-            line.cells[row.case] = score_text(row, metric) + seeds + mark
-            lines[key] = replace(line, bold=(*line.bold, row.case)) if row in winners else line
+            models[row.label, row.track, row.flaw == "other version"].append(row)
+        lines = [_error_line(suite, rows, metric) for rows in models.values()]
         floors = {c: suite.floors[c][metric] for c in cases if metric in suite.floors.get(c, {})}
         floor = Line({"Model": "The floor"} | {c: formats.error(v) for c, v in floors.items()})
-        every = [*([floor] if floors else []), *lines.values()]
-        blocks += _table(Table("", every, order=("Model", *cases)))
+        every = [*([floor] if floors else []), *lines]
+        blocks += _table(Table("", every, order=("Model", *cases, *terms.BUDGET)))
     return blocks
 
 
@@ -243,34 +242,34 @@ def _case(board: Board, suite: SuiteRows, case: str, pictures: Sequence[Picture]
         *_table(Table("", seconds)),
         "</details>",
     ]
-    if any(row.records and row.records[0].statistics for row in rows):
+    if stated := next(filter(None, (row.records[0].statistics for row in rows)), None):
+        note = " ".join([terms.ENSEMBLE, *(quantity_meaning(case, k) for k in stated.quantities)])
         lines = [Line({"Model": row.label} | ensemble_errors(row)) for row in rows]
         summary = "<details><summary>Errors of statistics</summary>"
-        blocks += [summary, *_table(Table("", lines, terms.ENSEMBLE)), "</details>"]
+        blocks += [summary, *_table(Table("", lines, note)), "</details>"]
     return blocks if rows else []
 
 
 def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture]) -> str:
     used = {row.hardware for row in suite.rows}
     blocks = [
-        f"# Suite {markdown_text(suite.name)}",
-        *_opening(suite),
+        *_opening(suite, 1),
         "[The front page](README.md) explains MRH¹, the floor and solves.",
         *_prices(suite, with_pictures=bool(pictures)),
         *_section(data_saving.TITLE, data_saving.NOTE, data_saving.saving_tables(suite)),
         *_table(scorecard(suite), 2),
         "## Ranking",
-        terms.RULE,
+        f"Each track has its own ranks. {terms.RULE}",
         *(block for track in TRACKS for block in _table(ranking(suite, track))),
         markdown_text(unranked(suite)),
-        *_advice(suite, advice(suite), 2),
+        *_advice(suite),
         *_section(TRANSFER_TITLE, TRANSFER_NOTE, transfer_tables(suite)),
         "## Costs",
         terms.RIVALS,
         *(block for case in suite.cases for block in _case(board, suite, case, pictures)),
         "## Errors",
-        "With several seeds: mean ± standard deviation (seeds). Bold is best in its track, with "
-        f"ties. {AT_FLOOR} reaches the floor.",
+        f"The number of seeds is in brackets. Bold is best in its track, with ties. {AT_FLOOR} "
+        "reaches the floor.",
         *(block for metric in suite.metrics for block in _errors(suite, metric)),
         *_table(literature.floors_beside_the_paper(suite), 2),
         *_table(literature.beside_operator_papers(suite), 2),

@@ -4,6 +4,8 @@ import itertools
 from dataclasses import dataclass
 
 from bench_pde.report import formats
+from bench_pde.report.budgets import budget
+from bench_pde.report.cards import quantity_meaning
 from bench_pde.report.costs import TIE
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Line, Table, relative_bias
@@ -24,9 +26,9 @@ EXPLANATION = (
     "remove its bias. Its cost includes its data and training, which was timed once and may be "
     "off by a third. Bold is the cheapest, with ties. "
     f"A plain figure was run. One marked {PROJECTED} is projected from the variances and times "
-    "of a shorter run, or for quasi-Monte Carlo from the rate at which its error fell. The last "
-    "two columns show how far a model alone would move the mean, and the variance of its error "
-    "beside that of the quantity."
+    "of a shorter run, or for quasi-Monte Carlo from the rate at which its error fell. A model's "
+    "bias is how far it alone would move the mean, and the share left is the variance of its error "
+    "over that of the quantity."
 )
 
 
@@ -108,6 +110,7 @@ def _line(market: Market, method: Method) -> Line:
         cells["Share of the variance left"] = (
             formats.ratio(left) if left > 0.01 else formats.scientific(left, 2)
         )
+    cells |= budget(market.suite, [method.row]) if method.is_model else {}
     return Line(cells, bold=tuple(bold))
 
 
@@ -121,7 +124,8 @@ def verdict(market: Market) -> str:
 
 def price_table(market: Market) -> Table:
     lines = [_line(market, method) for method in market.methods]
-    return Table(market.case, lines, verdict(market), costs=())
+    note = f"{verdict(market)} {quantity_meaning(market.case, market.quantity)}"
+    return Table(market.case, lines, note, costs=())
 
 
 def finding(found: list[Market]) -> str:
@@ -136,7 +140,7 @@ def finding(found: list[Market]) -> str:
     if not rivalled:
         return ""
     if not paying:
-        return "No model ever pays for a mean: a classical method is as cheap at every accuracy."
+        return "No: a classical method is as cheap as any model, at every accuracy."
     where = [f"{name} on {case} at {percent(x)}" for case, (name, x) in paying.items()]
     others = [market.case for market in rivalled if market.case not in paying]
     rest = f" None pays on {formats.listed(others)}." if others else ""

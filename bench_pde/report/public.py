@@ -19,7 +19,7 @@ from bench_pde.results.directory import SUMMARY_FILE
 from bench_pde.results.record import Cost, Environment, Record, Timing
 from bench_pde.system.files import bundled
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # It only shows that an installation works.
 PRIVATE_SUITES = ("smoke",)
 COSTS = (
@@ -28,6 +28,7 @@ COSTS = (
     "speedup",
     "train_seconds",
     "parameters",
+    "train_samples",
     "validation_samples",
     "full_solve_equivalents",
     "full_solves_spent",
@@ -73,7 +74,8 @@ def _line(row: Row) -> list[Any]:
     costs = [getattr(first.cost, name) for name in COSTS]
     rival = None if timing else rival_point(first)
     gpu = [row.hardware] if first.is_timed_on_gpu else []
-    facts = [row.model, row.track, first.source, row.seeds]
+    made = [row.seeds, first.stochastic, row.trials, row.cut_down]
+    facts = [row.model, row.track, first.source, made]
     return [*facts, *_short([scores, costs, timed, rival]), *gpu]
 
 
@@ -81,7 +83,7 @@ def render_summary(suites: Sequence[SuiteRows]) -> str:
     """One row to a line, so that a new row is a small change."""
     rows = [(suite, row) for suite in suites for row in suite.rows if row.is_contender]
     lines = [[s.name, r.case, r.records[0].hashes.data, *_line(r)] for s, r in rows]
-    cards = {row.model: summary(model_card(row)) for _, row in rows if not row.records[0].builtin}
+    cards = {r.model: summary(model_card(s, r)) for s, r in rows if not r.records[0].builtin}
     text = ",\n".join(json.dumps(line, separators=(",", ":")) for line in lines)
     return (
         f'{{"format_version":{FORMAT_VERSION},"cards":{json.dumps(cards)},"rows":[\n{text}\n]}}\n'
@@ -110,7 +112,8 @@ def public_solves(suite: str, model: str) -> tuple[float, float] | None:
 
 
 def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
-    model, track, source, seeds, scores, costs, timed, rival, *gpu = line
+    model, track, source, made, scores, costs, timed, rival, *gpu = line
+    seeds, stochastic, trials, cut_down = made
     names, card = (
         ("solves", "speedup", "rival", "rounds", "is_steady"),
         _summary()["cards"].get(model),
@@ -121,13 +124,15 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
         builtin=card is None,
         card=card or "",
         source=source,
+        stochastic=stochastic,
+        trials_stated=trials,
         cost=Cost(**dict(zip(COSTS, costs, strict=True))),
         timing=timed and Timing(**dict(zip(names, timed, strict=True))),
         solver_curve=[rival] if rival else [],
         environment=Environment(bench_pde="", hardware=next(iter(gpu), None)),
     )
     found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
-    return Row(like.case, model, track, found, [stand_in], public_seeds=seeds)
+    return Row(like.case, model, track, found, [stand_in], public_seeds=seeds, cut_down=cut_down)
 
 
 def with_public_rows(suite: SuiteRows) -> SuiteRows:

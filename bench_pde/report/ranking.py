@@ -2,73 +2,85 @@
 
 import functools
 import math
-import zlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import QUOTED, SMALLEST_ERROR, Row, SuiteRows, read_other_files
+from bench_pde.report.rows import NEAR_FLOOR, SMALLEST_ERROR, Row, SuiteRows, read_other_files
+from bench_pde.report.seeds import DRAWS, generator, seed_noise
+from bench_pde.report.terms import UNSURE
 
-DRAWS = 1000
 # A model beats another if it does in this share of the draws: a two-sided 95 % interval.
 CONFIDENCE = 0.975
 # Relative differences below this are the rounding of the stored sums.
 RESOLUTION = 1e-6
 
 
-def _generator(*names: str) -> np.random.RandomState:
-    """The legacy generator, whose streams numpy keeps fixed, so that pages stay the same."""
-    return np.random.RandomState(zlib.crc32("/".join(names).encode()))
-
-
 @functools.cache
 def _resampling(case: str, groups: int) -> Field:
     """How often each draw takes each group of test samples. All models share it: it is paired."""
-    return _generator(case).multinomial(groups, np.full(groups, 1 / groups), DRAWS)
+    return generator(case).multinomial(groups, np.full(groups, 1 / groups), DRAWS)
 
 
-def log_error_draws(row: Row, metric: str) -> Field:
-    """Plausible values of log(error), given the test samples and the spread over seeds."""
-    if row.is_public:  # The summary has no errors by sample.
-        return np.full(DRAWS, math.log(max(row.scores[metric].mean, SMALLEST_ERROR)))
-    sums = [record.groups[metric] for record in row.records]  # type: ignore[index]
-    weights = _resampling(row.case, len(sums[0].errors))
-    by_seed = np.array([np.sqrt((weights @ s.errors) / (weights @ s.norms)) for s in sums])
-    draws: Field = np.log(np.maximum(by_seed.mean(0), SMALLEST_ERROR))
-    if len(sums) > 1:
-        score = row.scores[metric]
-        standard_error = (score.std or 0) / max(score.mean, SMALLEST_ERROR) / math.sqrt(len(sums))
-        draws += standard_error * _generator(row.case, row.model).standard_t(len(sums) - 1, DRAWS)
-    return draws
+def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
+    """Plausible values, given the test samples and the spread over seeds."""
+    errors = np.full(DRAWS, row.scores[metric].mean)
+    if metric in row.records[0].groups:  # A public row has no errors by sample.
+        sums = [record.groups[metric] for record in row.records]  # type: ignore[index]
+        weights = _resampling(row.case, len(sums[0].errors))
+        errors = np.mean([np.sqrt((weights @ s.errors) / (weights @ s.norms)) for s in sums], 0)
+    return np.asarray(np.log(np.maximum(errors, SMALLEST_ERROR)) + seed_noise(suite, row, metric))
 
 
-def ranks(draws: Sequence[Field], floors: Sequence[int] | None = None) -> list[int]:
-    """1 plus the number of contenders with more `floors`, or as many and a clearly lower error."""
-    errors, reached = np.array(draws), np.array(floors or [0] * len(draws))
-    places = []
-    for own, ours in zip(errors, reached, strict=True):
-        is_lower = np.count_nonzero(errors < own - RESOLUTION, axis=1) / DRAWS >= CONFIDENCE
-        places.append(1 + int(np.sum((reached > ours) | ((reached == ours) & is_lower))))
-    return places
+def _at_floor(suite: SuiteRows, row: Row) -> Field:
+    """For each draw of its seeds."""
+    if not (multiple := suite.times_the_floor(row)):
+        return np.zeros(DRAWS)
+    return np.asarray(seed_noise(suite, row, "mrh1_ref")) <= math.log(NEAR_FLOOR / multiple)
+
+
+def _beaten(
+    suite: SuiteRows, models: Sequence[Sequence[Row]], metric: str, *, by_floor: bool = False
+) -> Field | None:
+    """Whether model j clearly beats model i, at [i, j]. None if seeds may decide that."""
+    if len(models) < 2:
+        return np.zeros((len(models), len(models)))
+    if any(seed_noise(suite, row, metric) is None for rows in models for row in rows):
+        return None
+    errors = np.array([np.mean([_log_errors(suite, r, metric) for r in one], 0) for one in models])
+    floors = by_floor * np.array([np.sum([_at_floor(suite, r) for r in one], 0) for one in models])
+    draws = (
+        (floors > reached) | ((floors == reached) & (errors < own - RESOLUTION))
+        for own, reached in zip(errors, floors, strict=True)
+    )
+    return np.array([by.mean(1) >= CONFIDENCE for by in draws])
+
+
+def ranks(suite: SuiteRows, rows: Sequence[Row], metric: str) -> list[int] | None:
+    """For rows of one case: 1 plus the number of those that beat it."""
+    beaten = _beaten(suite, [[row] for row in rows], metric)
+    return None if beaten is None else [1 + int(count) for count in beaten.sum(1)]
+
+
+def winners(suite: SuiteRows, rows: Iterable[Row], metric: str) -> set[Row]:
+    """For each case and track with a contest, the rows that no other of these beats."""
+    contests = defaultdict(list)
+    for row in (row for row in rows if row.is_contender and metric in row.scores):
+        contests[row.case, row.track].append(row)
+    return {
+        row
+        for rivals in contests.values()
+        for row, rank in zip(rivals, ranks(suite, rivals, metric) or (), strict=False)
+        if rank == 1 and len(rivals) > 1
+    }
 
 
 @functools.lru_cache(maxsize=32)
 def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
-    """For each case and track with a contest, the rows that no other beats."""
-    contests = defaultdict(list)
-    for row in (
-        row for row in suite.rows if row.is_contender and metric in row.scores and metric != QUOTED
-    ):
-        contests[row.case, row.track].append(row)
-    return {
-        row
-        for rows in contests.values()
-        for row, rank in zip(rows, ranks([log_error_draws(r, metric) for r in rows]), strict=True)
-        if rank == 1 and len(rows) > 1
-    }
+    return winners(suite, suite.rows, metric)
 
 
 @dataclass
@@ -113,14 +125,20 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
         Standing(rows, _obstacle(rows, suite.protocol.cases), sum(map(suite.reaches_floor, rows)))
         for rows in by_model.values()
     ]
-    ranked = [one for one in found if not one.obstacle and one.rows[0].is_contender]
-    draws = [np.mean([log_error_draws(r, "mrh1") for r in s.rows], axis=0) for s in ranked]
-    places = ranks(draws, [one.at_floor for one in ranked])
-    for standing, place in zip(ranked, places, strict=True):
-        standing.rank = f"{place}=" if places.count(place) > 1 else str(place)
 
     def order(one: Standing) -> tuple[bool, bool, bool, tuple[int, float], str]:
-        score = (0, 0.0) if one.obstacle else (-one.at_floor, one.overall("mrh1"))
-        return not one.rank, bool(one.obstacle), one.rows[0].shortened, score, one.rows[0].label
+        row, score = one.rows[0], (0, 0.0) if one.obstacle else (-one.at_floor, one.overall("mrh1"))
+        return bool(one.obstacle), not row.is_contender, row.shortened, score, row.label
 
-    return sorted(found, key=order)
+    found.sort(key=order)
+    ranked = [one for one in found if not one.obstacle and one.rows[0].is_contender]
+    beaten = _beaten(suite, [one.rows for one in ranked], "mrh1", by_floor=True)
+    for k, standing in enumerate(ranked):
+        if beaten is None:
+            standing.rank = UNSURE
+        else:
+            # A model that few beat since it is so noisy is not ahead of those above it.
+            place = 1 + int(beaten[k:].sum(1).min())
+            is_apart = place == k + 1 and beaten[k].sum() + beaten[:, k].sum() == len(ranked) - 1
+            standing.rank = str(place) if is_apart else f"{place}="
+    return found

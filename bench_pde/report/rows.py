@@ -45,6 +45,8 @@ class Row:
     """How many more seeds gave the scores of an earlier one. They are not among `records`."""
     public_seeds: int = 0
     """For a row from the summary of the public board, whose one record is only a stand-in."""
+    cut_down: str = ""
+    """The sizes in which a built-in is below its defaults."""
 
     @property
     def is_public(self) -> bool:
@@ -87,7 +89,20 @@ class Row:
 
     @property
     def label(self) -> str:
-        return f"{self.model} ({self.origin})" if self.origin else self.model
+        marks = ", ".join(filter(None, [self.origin, self.cut_down and "cut down"]))
+        return f"{self.model} ({marks})" if marks else self.model
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.seeds > 1 or self.records[0].stochastic
+
+    @property
+    def decays(self) -> bool:
+        return any(record.options.get("decay") is True for record in self.records)
+
+    @property
+    def trials(self) -> int | None:
+        return max((r.trials for r in self.records if r.trials is not None), default=None)
 
     @property
     def seeds(self) -> int:
@@ -119,7 +134,7 @@ class SuiteRows:
     protocol: Protocol
     rows: list[Row]
     floors: dict[str, dict[str, float]]
-    question: str = ""
+    question: str
     is_namesake: bool = False
     """Whether it is a user's suite that has the name of a built-in one."""
 
@@ -212,9 +227,8 @@ def _row(every: list[Record], flaw: str | None) -> Row:
         for metric, column in values.items():
             spread = statistics.stdev(column) if len(column) > 1 else None
             scores[metric] = Score(statistics.fmean(column), spread)
-    return Row(
-        first.case, first.model, first.track, scores, records, flaw, len(every) - len(records)
-    )
+    facts = (scores, records, flaw, len(every) - len(records))
+    return Row(first.case, first.model, first.track, *facts, cut_down=first.cut_down)
 
 
 def _published_rows(suite: str) -> list[Row]:
@@ -289,9 +303,13 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
             if same_data and seeds[0].floor:
                 floors.setdefault(case, seeds[0].floor.model_dump())
     builtin = load_suite(name) if name in builtin_suites() else None
+    question = f"Which model is best{', and does any beat the solver' if floors else ''}?"
+    if any(record.statistics and record.statistics.estimates for record in records):
+        question = "Does a surrogate pay for a mean?"
     if builtin and builtin.data_hash("", "") == protocol.data_hash("", ""):
-        return SuiteRows(name, protocol, rows + _published_rows(name), floors, builtin.question)
-    return SuiteRows(name, protocol, rows, floors, is_namesake=bool(builtin))
+        rows += _published_rows(name)
+        return SuiteRows(name, protocol, rows, floors, builtin.question or question)
+    return SuiteRows(name, protocol, rows, floors, question, is_namesake=bool(builtin))
 
 
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:

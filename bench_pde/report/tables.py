@@ -3,22 +3,21 @@
 import bisect
 import math
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from bench_pde.data.suites import TRACKS
 from bench_pde.models.options import label_order
 from bench_pde.report import formats, terms
+from bench_pde.report.budgets import budget, budget_cells
 from bench_pde.report.cards import model_card, summary
 from bench_pde.report.costs import (
     PREDICTION,
-    TRAINING,
+    best_timed,
     break_even,
     contest,
     in_solves,
     median_ratio,
-    training_solves,
 )
 from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.rows import NEAR_FLOOR, QUOTED, Row, SuiteRows
@@ -63,7 +62,8 @@ class Table:
     @property
     def footnotes(self) -> str:
         texts = (line.cells.get(name, "") for line in self.lines for name in self.costs)
-        return terms.footnotes([text.rpartition(": ")[2] for text in texts])
+        cells = [text for line in self.lines for text in line.cells.values()]
+        return terms.footnotes([text.rpartition(": ")[2] for text in texts], cells)
 
 
 def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Line:
@@ -71,7 +71,7 @@ def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Li
     has_floor = bool(suite.floors) and not worst.published
     mark = f" {AT_FLOOR}" if standing.at_floor == len(rows) else ""
     wins = sum(one.is_won for row in rows if (one := contest(suite, row)))
-    is_racing = has_floor and worst.track != "solver"
+    is_racing = has_floor and worst.track != "solver" and all(in_solves(suite, r) for r in rows)
     worst_error = formats.error(worst.mrh1)
     where = "" if worst_error.startswith("≤") else f" on {worst.case}"
     cells = {
@@ -86,7 +86,8 @@ def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Li
         COST: str(median_ratio([in_solves(suite, row) for row in rows]) or unknown),
         "Time per sample": unknown if suite.floors else formats.seconds(worst.cost(PREDICTION)),
         "Cases faster than the solver": f"{wins} of {len(rows)}" if is_racing else unknown,
-        "What it is": summary(model_card(worst)),
+        **budget(suite, rows),
+        "What it is": summary(model_card(suite, worst)),
     }
     return Line(cells, worst.model, worst.track)
 
@@ -114,7 +115,7 @@ def _scorecard_line(suite: SuiteRows, rows: list[Row]) -> Line:
         shades[row.case] = bisect.bisect_left(SHADES, multiple)
         text = f"{multiple:.2f}" if multiple < 1.2 else formats.ratio(multiple)
         cells[row.case] = AT_FLOOR if suite.reaches_floor(row) else text
-    return Line(cells, rows[0].model, rows[0].track, shades)
+    return Line(cells | budget(suite, rows), rows[0].model, rows[0].track, shades)
 
 
 def scorecard(suite: SuiteRows) -> Table:
@@ -126,22 +127,19 @@ def scorecard(suite: SuiteRows) -> Table:
         f"of the floor: yellow up to {SHADES[1]}, orange up to {SHADES[2]}, and red above."
     )
     note = note if suite.floors else f"{formats.METRIC_NAMES[suite.metrics[0]]}."
-    return Table("Scorecard", lines, note, order=("Model", *suite.cases))
+    return Table("Scorecard", lines, note, order=("Model", *suite.cases, *terms.BUDGET))
 
 
 def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]]:
     """For each column: its text, and the number that it sorts by."""
     cost, race, none = in_solves(suite, row), contest(suite, row), (formats.UNKNOWN, None)
     nominal, spent = row.cost("full_solve_equivalents"), row.cost("full_solves_spent")
-    training = training_solves(suite, row)
+    queries = break_even(suite, row)
     also_spent = "" if nominal == spent else f" ({formats.count(spent)} spent)"
 
     # A cost on a GPU is shown, and takes no place in an order.
     def key(value: float | None) -> float | None:
         return None if cost and cost.is_on_gpu else value
-
-    def cell(text: Callable[[float | None], str], value: float | None) -> tuple[str, float | None]:
-        return text(value), value
 
     return {
         "At the floor": (AT_FLOOR, 0) if suite.reaches_floor(row) else ("", None),
@@ -150,10 +148,9 @@ def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]
         if race
         else none,
         SPEEDUP: (str(race), key(race.speedup.value)) if race else none,
-        "Break-even (predictions)": cell(formats.queries, break_even(suite, row)),
+        "Break-even (predictions)": (formats.queries(queries), queries),
         "Data (solves)": (formats.count(nominal) + also_spent, nominal),
-        "Training (solves)": (formats.ratio(training), key(training)),
-        "Parameters": cell(formats.count, row.cost("parameters")),
+        **budget_cells(suite, [row]),
     }
 
 
@@ -170,9 +167,11 @@ class Board:
 
 
 def on_its_machine(row: Row) -> dict[str, str]:
+    """A cost in solves is the first of these over the second."""
+    timed = replace(row, records=best_timed(row))
     return {
-        "Training time": formats.seconds(row.cost(TRAINING)),
-        "Time per sample": formats.seconds(row.cost(PREDICTION)),
+        "Time per sample": formats.seconds(timed.cost(PREDICTION)),
+        "One solve beside it": formats.seconds(timed.cost("solve_seconds")),
         "Memory": formats.megabytes(row.cost("peak_memory_bytes")),
         "GPU memory": formats.megabytes(row.cost("peak_device_bytes")),
     }
@@ -205,6 +204,7 @@ def error_order(row: Row) -> tuple[int, float, str]:
 def remark(row: Row) -> str:
     """The records' notes and errors."""
     texts = [text for record in row.records for text in (record.note, record.error) if text]
+    texts += [f"It is cut down to {row.cut_down}."] if row.cut_down else []
     texts += [repeated_seeds(row.repeats)] if row.repeats else []
     texts += [
         f"Its predictions were timed on {record.retimed.hardware}."

@@ -6,12 +6,16 @@ MEASURED = (
     "accurate that is on unseen samples, and how fast it is beside a classical solver. A case is "
     "one family of fields, and a suite is a set of cases on one grid."
 )
+RULE = (
+    "Learned models use training data alone, hybrid ones the equation too, and solvers no data. A "
+    "model ranks first by the number of cases on which it reaches the floor, and then by its mean "
+    "MRH¹. Cost does not enter a rank."
+)
 DEFINITIONS = {
     "MRH¹": (
         "is the mean relative H¹ error, over all test samples together: how far the predicted u "
         "and its gradient are from the finite element solution on the same grid. "
-        "1e\N{NON-BREAKING HYPHEN}2 means 1 %. "
-        "Lower is better."
+        "1e-2 means 1 %. Lower is better."
     ),
     "The floor": (
         "is the error that even this solution has, measured against a reference on a finer grid. "
@@ -24,12 +28,8 @@ DEFINITIONS = {
         "stop early, for a fraction of a solve. So a model counts as faster than the solver only "
         "if it reaches the floor, and beats the cheapest such effort that is as accurate."
     ),
+    "A rank": f"holds within a track. {RULE}",
 }
-RULE = (
-    "Each track has its own ranks. A model ranks first by the number of cases on which it reaches "
-    "the floor, and then by its mean MRH¹. So a lower MRH¹ does not make up for a missed floor. "
-    "Cost does not enter a rank."
-)
 IMPORTED = (
     "Imported data has no floor and no solver, so ranks go by MRH¹ alone. Mean relative L² is the "
     "error that papers on neural operators quote."
@@ -37,6 +37,22 @@ IMPORTED = (
 ENSEMBLE = (
     "Over the test samples: the relative H¹ errors of the mean and of the variance of u, and how "
     "far the model moves the mean of each quantity. An older record leaves them unknown."
+)
+# Those that every case has.
+QUANTITIES = {
+    "integral": "the integral of u over the square.",
+    "energy": "the integral of κ|∇u|² over the square.",
+}
+BUDGET = ("Parameters", "Seeds", "Training samples", "Training time", "Tuning trials")
+UNSURE = "?"
+# What a table says below itself, if one of its cells has this text.
+EXPLAINED = {
+    " ± ": "± is the standard deviation over training seeds.",
+    "cut down)": "Cut down: the suite has made this built-in smaller than it is by default.",
+}
+NO_RANKS = (
+    f"{UNSURE} No row of this suite has several seeds, so this order may be luck. Run one case "
+    "with --seeds 3 for ranks."
 )
 TRACK_TITLES = {
     "learned": "Learned track: models that use training data alone",
@@ -61,7 +77,12 @@ RIVALS = (
 DETAILS = [
     "MRL² is the relative error of u alone, without its gradient. An error marked ref is against "
     "the reference. Mean MRH¹ is the geometric mean over a suite's cases.",
-    "Ranks with = are ties, which a paired bootstrap does not separate at 95 %.",
+    "A rank with = is a tie: the noise of test samples and of training seeds does not separate "
+    "it from some other at 95 %. A row with one seed gets the spread of those with several.",
+    "A tuning trial is one setting that was scored on validation samples. Over several cases, "
+    "sizes and training times are medians. Machines differ, so compare training times in solves.",
+    "Data (solves) is what the training samples cost. The bias of a quantity, such as the integral "
+    "of u over the square or the energy ∫κ|∇u|², is how far a model moves its mean.",
     RIVALS,
     "A cost is timed in turns with the solver, and has the digits that its spread supports. "
     "Rankings give its median over the cases.",
@@ -74,7 +95,8 @@ DETAILS = [
 ]
 
 
-def footnotes(texts: list[str]) -> str:
-    """What the marks mean that these costs carry."""
-    used = (mark for mark in MARKS if any(mark in text for text in texts))
-    return " ".join(f"{mark.strip()} {MARKS[mark]}" for mark in used)
+def footnotes(costs: list[str], cells: list[str]) -> str:
+    """What the marks mean that these costs, and these cells of any kind, carry."""
+    notes = [f"{k.strip()} {v}" for k, v in MARKS.items() if any(k in text for text in costs)]
+    notes += [note for mark, note in EXPLAINED.items() if any(mark in text for text in cells)]
+    return " ".join([NO_RANKS] * (UNSURE in cells) + notes)

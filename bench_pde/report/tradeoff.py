@@ -84,7 +84,7 @@ class Picture:
         curve = pareto_front(solver_curve(self.suite, self.case) or solvers)
         if metric != "mrh1" or not curve:
             return Plot("Error against cost", *shown)
-        rule = "A filled point left of the line is faster than the solver."
+        rule = "The line is the solver. A filled point in the green area is faster, beyond a tie."
         return Plot("Which models are faster than the solver?", *shown, rule, curve=tuple(curve))
 
 

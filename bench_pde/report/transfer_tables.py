@@ -2,7 +2,8 @@
 
 import statistics
 
-from bench_pde.report import formats
+from bench_pde.report import formats, terms
+from bench_pde.report.budgets import budget
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Line, Table, model_order
 
@@ -28,7 +29,8 @@ def transfer_tables(suite: SuiteRows) -> list[Table]:
                 f"{target.case} at " if target.case != row.case else ""
             ) + f"{target.cells} cells"
             lines = tables.setdefault(f"{name}: to {where}", {})
-            line = lines.setdefault(row.label, Line({"Model": row.label}, row.model, row.track))
+            cells = {"Model": row.label} | budget(suite, [row])
+            line = lines.setdefault(row.label, Line(cells, row.model, row.track))
             line.cells[row.case] = _cell(row, name)
-    order = ("Model", *suite.cases)
+    order = ("Model", *suite.cases, *terms.BUDGET)
     return [Table(title, [*tables[title].values()], order=order) for title in sorted(tables)]

@@ -11,7 +11,7 @@ from bench_pde.report import data_saving, formats, prices, terms
 from bench_pde.report.advice import advice, headline
 from bench_pde.report.cards import model_card, problem_summaries
 from bench_pde.report.costs import best_timed, describe_cost
-from bench_pde.report.csv_table import csv_cells
+from bench_pde.report.csv_table import csv_cells, render_prices
 from bench_pde.report.drawing import draw_svg
 from bench_pde.report.price_plot import draw_prices
 from bench_pde.report.ranking import case_winners
@@ -65,14 +65,14 @@ def _table(table: Table) -> dict[str, Any]:
     return texts | {"columns": columns, "lines": lines}
 
 
-def _how_it_was_made(row: Row) -> dict[str, str | None]:
+def _how_it_was_made(suite: SuiteRows, row: Row) -> dict[str, str | None]:
     if row.published or row.is_public:
         source = terms.PAPER if row.published else "The public board, which has its details"
-        return {"Model card": model_card(row), "Source": source, "Seeds": str(row.seeds)}
+        return {"Model card": model_card(suite, row), "Source": source}
     first, last = row.records[0], row.records[-1]
     commits = dict.fromkeys(record.environment.commit for record in row.records)
     return {
-        "Model card": model_card(row),
+        "Model card": model_card(suite, row),
         "Options": ", ".join(f"{k} = {json.dumps(v)}" for k, v in first.options.items()),
         "Command": last.command,
         "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
@@ -95,7 +95,7 @@ def _row(suite: SuiteRows, row: Row, texts: _Texts) -> dict[str, Any]:
         )
         for metric in suite.metrics
     }
-    facts = _how_it_was_made(row).items()
+    facts = _how_it_was_made(suite, row).items()
     return {
         **{name: getattr(row, name) for name in ("case", "model", "label", "track")},
         "scores": scores,
@@ -116,6 +116,7 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
     }
     return {
         "name": suite.name,
+        "question": suite.question,
         "description": describe(suite),
         "headline": headline(suite),
         "unranked": unranked(suite),
@@ -130,6 +131,7 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "transfers": [*map(_table, transfer_tables(suite))],
         "saving": [*map(_table, data_saving.saving_tables(suite))],
         "prices": [_table(prices.price_table(market)) for market in prices.markets(suite)],
+        "pricesCsv": render_prices(prices.markets(suite)),
         "costColumns": [*cost_cells(suite, rows[0])],
         "csvColumns": [*csv_cells(suite, rows[0])],
         "rows": [_row(suite, row, texts) for row in rows],
@@ -148,6 +150,7 @@ def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
     ]
     markets = [one for suite in board.suites for one in prices.markets(suite)]
     names = {"tracks": TRACKS, "metrics": formats.METRIC_NAMES, "marks": terms.MARKS}
+    names |= {"explained": terms.EXPLAINED}
     return render(
         "index.html",
         board=names | {"suites": suites, "texts": [*texts.indices]},

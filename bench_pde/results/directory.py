@@ -1,6 +1,7 @@
 """A results directory: its records, the ones that they replaced, and checkpoints."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from filelock import BaseFileLock
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
+from bench_pde.results import own_code
 from bench_pde.results.record import Record, read_record
 from bench_pde.system.files import bundled, digest, file_lock, path_name, replacing, write_text
 
@@ -77,6 +79,7 @@ class Results:
             "results",
             "checkpoints",
             "superseded",
+            own_code.FOLDER,
             "plots",
             "README.md",
             "index.html",
@@ -141,21 +144,26 @@ class Results:
                 if is_finite and weights in (None, record.hashes.checkpoint):
                     yield record
 
-    def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
-        """Those on which this problem has been scored here, by current and superseded records."""
-        found = set()
+    def _ever(self, pattern: str) -> Iterator[Record]:
+        """The current and the superseded records in these places."""
         for folder in ("results", "superseded"):
-            for path in Path(self.root, folder, *map(path_name, (suite, case.name))).glob(
-                "*/*.json"
-            ):
+            for path in (self.root / folder).glob(pattern):
                 with suppress(UsageError):
-                    record = read_record(path)
-                    if (record.hashes.problem, record.protocol.cells) == (
-                        case.plugin.digest,
-                        cells,
-                    ):
-                        found.add(record.generation)
-        return found
+                    yield read_record(path)
+
+    def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
+        """Those on which this problem has been scored here."""
+        return {
+            record.generation
+            for record in self._ever(f"{path_name(suite)}/{path_name(case.name)}/*/*.json")
+            if (record.hashes.problem, record.protocol.cells) == (case.plugin.digest, cells)
+        }
+
+    def trials(self, suite: str) -> Counter[tuple[str, bool]]:
+        """By a model's name and whether it is built in: its settings with a validation score."""
+        tried = self._ever(f"{path_name(suite)}/*/*/validation-*.json")
+        settings = {digest([r.model, r.hashes.adapter, r.sources, r.options]): r for r in tried}
+        return Counter((r.model.casefold(), r.builtin) for r in settings.values())
 
     def differs(self, record: Record) -> bool:
         """Whether another record stands in this one's place."""

@@ -15,9 +15,10 @@ from bench_pde.data.suites import Cells, LowerName, Name, Protocol, builtin_mode
 from bench_pde.models.options import written
 from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
+from bench_pde.system.plugins.built_in import cut_down
 from bench_pde.upgrade.records import migrated
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 # Those of `Statistics.figures` that every case has.
 STATISTICS = (
@@ -213,8 +214,8 @@ class Environment(Strict):
 
 
 class Record(Strict):
-    format_version: Literal[4]
-    upgraded_from: Literal[1, 2, 3] | None = None
+    format_version: Literal[5]
+    upgraded_from: Literal[1, 2, 3, 4] | None = None
     """The format that it was first written in, if that was an earlier one."""
     suite: LowerName
     case: LowerName
@@ -225,6 +226,8 @@ class Record(Strict):
     """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
     seed: Whole
+    stochastic: bool = True
+    """Whether another seed would give another model."""
     status: Literal["ok", "failed", "not applicable"]
     """Unless it is "ok", `error` or `note` says why."""
     split: Literal["test", "validation"] = "test"
@@ -261,12 +264,16 @@ class Record(Strict):
     error: Text | None = None
     note: Text = ""
     command: Text | None = None
-    """With `options` and `protocol`, how to run it again."""
+    """How to run it again, from within the results directory."""
     options: dict[str, Any] = Field(default_factory=dict)
     changed_options: tuple[str, ...] | None = None
     """The options that enter the job's hash, since they differ from their defaults. None: all."""
     varied: tuple[Name, ...] = ()
     """The options that the command set, which tell its rows apart."""
+    trials_run: Whole = 0
+    """The settings of its model that this directory had scored on validation samples by then."""
+    trials_stated: Whole | None = None
+    """Those that its suite states besides."""
     card: Text = ""
     """What the model says of itself."""
     protocol: Protocol
@@ -309,6 +316,15 @@ class Record(Strict):
     @property
     def label(self) -> str:
         return model_label(self.model, self.builtin, written(self.options, self.varied))
+
+    @property
+    def trials(self) -> int | None:
+        """None if nothing is known of its tuning."""
+        return self.trials_run + (self.trials_stated or 0) or self.trials_stated
+
+    @property
+    def cut_down(self) -> str:
+        return cut_down(self.hashes.adapter, self.options)
 
     @property
     def location(self) -> Path:

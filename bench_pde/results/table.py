@@ -25,6 +25,7 @@ _NUMBERS = (
     "solves",
     "solves_iqr",
     *STATISTICS,
+    "trials",
 )
 _MARKS = (
     "cores_shared",
@@ -36,6 +37,7 @@ _MARKS = (
     "rival",
     "split",
     "disqualified",
+    "cut_down",
 )
 
 
@@ -57,7 +59,7 @@ def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
     line |= record.statistics.figures if record.statistics else {}
     model = model_label(record.model, record.builtin)
     facts = {"hardware": record.environment.hardware, "validation_mrh1": record.validation_mrh1}
-    return line | facts | {"model": model}
+    return line | facts | {"model": model, "trials": record.trials, "cut_down": record.cut_down}
 
 
 def _order(record: Record) -> tuple[object, ...]:

@@ -91,6 +91,8 @@ def run_request(request: Request) -> list[Record]:
     pending = _planned(request, room, pending) if pending else []
     if request.dry_run:
         return records
+    if own_code := jobs[0].own_code:
+        own_code.copy_to(jobs[0].results.root)
     for record in records:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:

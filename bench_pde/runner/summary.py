@@ -17,13 +17,14 @@ from bench_pde.results.record import Record
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 
-STANDING_COLUMNS = ("Rank", "Model", "Cases at the floor", "Mean MRH¹", COST)
+STANDING_COLUMNS = ("Rank", "Model", "Cases at the floor", "Mean MRH¹", COST, "Seeds")
 
 
 def _print_scores(records: Sequence[Record]) -> None:
     lines = []
     for record in records:
-        model = record.label + (" (shortened)" if record.shortened else "")
+        model = record.label + " (shortened)" * record.shortened
+        model += " (cut down)" if record.cut_down else ""
         scores = {name: formats.error(error) for name, error in record.scores.items()}
         if record.split == "test" and record.validation_mrh1 is not None:
             scores["validation mrh1"] = formats.error(record.validation_mrh1)

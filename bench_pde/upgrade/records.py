@@ -1,4 +1,4 @@
-"""Records of formats 1 to 3 in today's format. This runs wherever a record is read."""
+"""Records of formats 1 to 4 in today's format. This runs wherever a record is read."""
 
 import re
 from contextlib import suppress
@@ -27,6 +27,7 @@ _FAULTS = {
     "far better in another order": "looks shuffled",
     "Warning: the check '": "its problem fails a check",
 }
+_NOT_RANDOM = ("mean", "polynomial-chaos", "reduced-basis")
 _LIGHT_ADAPTERS = ("1d6217928881538d", "34e11849835b7bce")
 
 
@@ -68,10 +69,23 @@ def _disqualified(record: dict[str, Any]) -> dict[str, Any]:
     return {"disqualified": next(causes, None)} if is_own else {}
 
 
+def _stochastic(record: dict[str, Any]) -> bool:
+    """Of a user's own model that is unknown, so it may be."""
+    adapters = [hashes.of_built_in(name, 1) for name in _NOT_RANDOM]
+    is_named = record.get("builtin") and record["model"] in _NOT_RANDOM
+    is_fixed = is_named or record["hashes"].get("adapter") in filter(None, adapters)
+    return not is_fixed and record["track"] != "solver"
+
+
 def migrated(record: Any) -> Any:
-    """Return a parsed record in format 4. A malformed one is left for its reader to refuse."""
+    """Return a parsed record in format 5. A malformed one is left for its reader to refuse."""
     with suppress(KeyError, TypeError, AttributeError, ValueError):
         if (version := record["format_version"]) in (1, 2, 3):
-            versions = {"format_version": 4, "upgraded_from": version}
-            return record | _cases(record) | _model(record) | _disqualified(record) | versions
+            record = record | _cases(record) | _model(record) | _disqualified(record)
+        if version in (1, 2, 3, 4):
+            versions = {
+                "format_version": 5,
+                "upgraded_from": record.get("upgraded_from") or version,
+            }
+            return record | versions | {"stochastic": _stochastic(record)}
     return record

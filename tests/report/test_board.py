@@ -1,5 +1,4 @@
 import csv
-import html
 import itertools
 import math
 import re
@@ -85,11 +84,55 @@ def test_the_spread_over_seeds_makes_ties(spread, ranks):
     assert list(table(made_up("a", 0.1), *seeds).values()) == ranks
 
 
+def trained(name, *errors, case="a-1"):
+    return [
+        made_up(name, error, case, seed=seed, stochastic=True) for seed, error in enumerate(errors)
+    ]
+
+
+def test_one_seed_separates_nothing_unless_the_suite_knows_a_spread():
+    pair = [*trained("a", 0.1), *trained("b", 0.12)]
+    assert table(*pair) == {"a": "?", "b": "?"}
+    page = render_pages(pair, with_pictures=False)["suite-toy.md"]
+    assert "that may be luck" in page and "--seeds 3" in page and "**1.00e-1" not in page
+    for spread, places in ((0.001, ["1", "2"]), (0.1, ["1=", "1="])):
+        found = table(*pair, *trained("c", 0.9 - spread, 0.9, 0.9 + spread))
+        assert [found["a"], found["b"]] == places
+
+
+def test_a_models_own_spread_comes_before_that_of_others():
+    steady = trained("steady", *np.linspace(0.9, 0.901, 30))
+    pair = [*trained("a", 0.1), *trained("b", 0.12), *steady]
+    found = table(*pair, *trained("b", 0.7, 0.9, 1.1, case="z-1"))
+    assert (found["a"], found["b"]) == ("1=", "1=") and table(*pair)["b"] == "2"
+
+
+def test_ranks_never_go_against_the_figures():
+    found = [made_up("a", 0.1), made_up("b", 0.2), *trained("noisy", 0.1, 0.5), made_up("c", 0.4)]
+    assert table(*found) == {"a": "1=", "b": "1=", "noisy": "1=", "c": "3="}
+
+
+def test_a_floor_that_a_seed_may_miss_separates_nothing():
+    close = [*trained("a", 0.0504, 0.0524, 0.0544), *trained("b", 0.0506, 0.0526, 0.0546)]
+    assert table(*close) == {"a": "1=", "b": "1="}
+
+
+def test_equal_models_are_separated_no_more_often_than_is_claimed():
+    rng, separated = np.random.default_rng(0), 0
+    for _ in range(300):
+        errors = 0.2 * rng.lognormal(sigma=0.1, size=5)
+        found = table(
+            *trained("a", errors[0]), *trained("b", errors[1]), *trained("c", *9 * errors[2:])
+        )
+        separated += found["a"] != found["b"]
+    assert 2 <= separated <= 22
+
+
 def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     seeds = [made_up("a", error, seed=seed) for seed, error in enumerate((0.1, 0.2, 0.3))]
     stale = made_up("a", 0.9, seed=3, options={"epochs": 1})
     page = render_pages([*seeds, stale], with_pictures=False)["suite-toy.md"]
-    page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
+    assert "± is the standard deviation" in page
     assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
 
 
@@ -146,14 +189,14 @@ def test_labels_stay_in_the_frame_and_cover_no_point_and_no_other_label(points):
 def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cli):
     found = [
         made_up(f"{track}-{k}", 0.01 * (k + 1), suite=suite, track=track)
-        for suite in "abc"
+        for suite in "abcdefghijklmnopqrst"
         for track in ("learned", "hybrid", "solver")
-        for k in range(25)
+        for k in range(25 if suite < "d" else 1)
     ]
     files = render_pages(found, with_pictures=False)
-    assert len(files["README.md"].splitlines()) <= 150 and "(suite-c.md)" in files["README.md"]
+    assert len(files["README.md"].splitlines()) <= 120 and "(suite-c.md)" in files["README.md"]
     assert "learned-24" in files["suite-a.md"]
-    Results(Path("board")).add([found[0], found[-1]], replace=False)
+    Results(Path("board")).add([found[0], found[200]], replace=False)
     cli("leaderboard board")
     shutil.rmtree("board/results/c")
     cli("leaderboard board")
@@ -166,12 +209,11 @@ def test_published_figures_are_marked_and_not_ranked():
     record = made_up("m", 0.1, "uniform-100", suite="full")
     record = record.model_copy(update={"protocol": load_suite("full").protocol()})
     page = render_pages([record])["suite-full.md"]
-    page = html.unescape(page).replace("\N{NON-BREAKING HYPHEN}", "-")
     assert "mlnet (published)" in page and "2.27e-4 ± 2.7e-5 (3)" in page
     assert "1.00e-1 (other data)" in page and "**2.27" not in page
 
 
-@given(st.text("ab <>&|*_`[]()!\\~#$:/@.;w", min_size=1).filter(str.strip))
+@given(st.text("aé1 <>&|*_`[]()!\\~#$:/@.;w", min_size=1).filter(str.strip))
 def test_any_text_stays_text_in_a_markdown_table(text):
     parser = MarkdownIt().enable(["table", "strikethrough"])
     tokens = parser.parse(f"| a | b |\n|---|---|\n| {markdown_text(text)} | end |")

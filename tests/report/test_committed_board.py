@@ -1,10 +1,11 @@
 import json
+import re
+import subprocess
 
 from bench_pde.report import prices
 from bench_pde.report.advice import headline
-from bench_pde.report.data_saving import saving_tables
 from bench_pde.report.rows import group_by_suite
-from bench_pde.results.directory import Results
+from bench_pde.results.directory import Results, directory_hash
 from bench_pde.results.record import FORMAT_VERSION
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
@@ -20,7 +21,7 @@ def test_the_readmes_findings_are_those_of_the_committed_board():
         assert any(row.cost("train_seconds") < 1800 for row in ahead)
         assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
     assert "no model is faster than the solver" in headline(suites["hard"])
-    assert prices.finding(prices.markets(suites["statistics"])).startswith("No model ever pays")
+    assert prices.finding(prices.markets(suites["statistics"])).startswith("No:")
 
 
 def test_every_committed_row_has_the_code_and_options_of_today():
@@ -35,13 +36,19 @@ def test_every_committed_row_has_the_code_and_options_of_today():
         assert ours.items() <= {(j.case.name, j.model): j.hash for j in jobs if not j.seed}.items()
 
 
-def test_the_page_of_decay_compares_every_network_that_was_measured():
-    (suite,) = group_by_suite(
-        r for r in Results(ROOT / "leaderboard").read_all()[0] if r.suite == "decay"
-    )
-    measured = [row.model for row in suite.rows if row.is_contender and row.track == "learned"]
-    shown = [line.model for table in saving_tables(suite) for line in table.lines]
-    assert sorted(shown) == sorted(measured) and "mlnet-compact-few" in shown
+def test_the_pages_read_as_text_and_the_front_page_is_short():
+    pages = {path.name: path.read_text("utf-8") for path in ROOT.glob("leaderboard/*.md")}
+    assert len(pages["README.md"].splitlines()) <= 120
+    assert not [name for name, text in pages.items() if re.search(r"&#?\w+;|other options", text)]
+
+
+def test_the_published_weights_are_small_and_those_of_the_rows():
+    listed = subprocess.check_output(["git", "ls-files", "leaderboard/checkpoints"], cwd=ROOT)
+    files = [ROOT / name for name in listed.decode().splitlines()]
+    assert 0 < sum(path.stat().st_size for path in files) <= 15e6
+    results = Results(ROOT / "leaderboard")
+    scored = {results.checkpoint(r): r.hashes.checkpoint for r in results.read_all()[0]}
+    assert all(directory_hash(path.parent) == scored[path.parent] for path in files)
 
 
 def test_the_public_board_is_stored_in_todays_format():

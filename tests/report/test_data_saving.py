@@ -1,39 +1,53 @@
-import numpy as np
+import pytest
 
-from bench_pde.report.data_saving import TITLE, saving_tables
+from bench_pde.report.data_saving import TITLE, finding, saving_tables
 from bench_pde.report.pages import render_pages
 from bench_pde.report.rows import group_by_suite
 from support import made_up
 
 
-def network(name, error, data, decay, **fields):
-    cost = {"full_solve_equivalents": data}
-    options = {"epochs": 1} | ({"decay": True} if decay else {})
-    return made_up(name, error, cost=cost, options=options, **fields)
+def network(name, error, spent, decay, adapter="a" * 16, **fields):
+    cost = {"full_solve_equivalents": 232, "full_solves_spent": spent}
+    record = made_up(name, error, cost=cost, options={"decay": decay}, **fields)
+    return record.model_copy(
+        update={"hashes": record.hashes.model_copy(update={"adapter": adapter})}
+    )
 
 
-def test_the_winner_is_named_among_networks_of_equal_data_cost():
+def test_a_network_meets_only_itself_at_the_cost_that_was_spent():
     found = [
-        network("decaying", 0.01, 232.4, True),
-        network("control", 0.03, 232, False),
-        network("single", 0.2, 232, False),
-        network("decaying-tenth", 0.1, 22.8, True),
-        network("control-tenth", 0.05, 23, False),
-        network("rich", 1e-4, 1000, False),
-        network("hasty", 1e-4, 232, False, shortened=True),
-        made_up("no-network", 1e-4, cost={"full_solve_equivalents": 232}),
+        network("decaying", 0.01, 309.4, True),
+        network("control", 0.03, 309, False),
+        network("nominal", 0.2, 232, False),
+        network("another", 1e-4, 309, False, adapter="b" * 16),
+        network("hasty", 1e-4, 309, False, shortened=True),
     ]
-    whole, tenth = saving_tables(*group_by_suite(found))
-    assert [line.model for line in whole.lines] == ["decaying", "control", "single"]
-    assert whole.note.startswith("decaying wins, with decaying counts. The MRH¹ of control,")
-    assert tenth.note.startswith("control-tenth wins, with every sample on all levels.")
-    assert "3.0 times" in whole.note and "2.0 times" in tenth.note and "23 solves" in tenth.title
-    assert TITLE in render_pages(found, with_pictures=False)["suite-toy.md"]
-    assert TITLE not in render_pages(found[1:3], with_pictures=False)["suite-toy.md"]
-
-
-def test_a_difference_within_the_noise_of_the_test_samples_is_a_tie():
-    errors = np.geomspace(0.01, 1, 16)
-    found = [network("a", errors, 10, True), network("b", 1.01 * errors[::-1], 10, False)]
     (table,) = saving_tables(*group_by_suite(found))
-    assert "ties with b" in table.note and all(line.bold for line in table.lines)
+    assert [(line.model, bool(line.bold)) for line in table.lines] == [
+        ("decaying", True),
+        ("control", False),
+    ]
+    assert "0.333 times that of the control on a-1 (clear at 95 %)" in table.note
+    assert TITLE in render_pages(found, with_pictures=False)["suite-toy.md"]
+    assert TITLE not in render_pages(found[1:], with_pictures=False)["suite-toy.md"]
+
+
+@pytest.mark.parametrize(
+    ("errors", "stochastic", "answer"),
+    [
+        ((0.05, 0.05), False, "Yes:"),
+        ((0.05, 0.2), False, "On some cases:"),
+        ((0.1, 0.2), False, "No:"),
+        ((0.1, 0.1), False, "No saving shows:"),
+        ((0.05, 0.05), True, "Not known:"),
+        ((), False, "Not known:"),
+    ],
+)
+def test_the_answer_comes_first(errors, stochastic, answer):
+    cases = ("a-1", "b-1")
+    found = [network("control", 0.1, 10, False, case=case) for case in cases]
+    found += [
+        network("decaying", error, 10, True, case=case, stochastic=stochastic)
+        for error, case in zip(errors, cases, strict=False)
+    ]
+    assert finding(*group_by_suite(found)).startswith(answer)

@@ -31,11 +31,12 @@ def test_public_rows_are_those_of_the_board_and_join_only_the_same_data(committe
     for row in whole.rows:
         twin = public[row.case, row.model]
         assert twin.mrh1 == pytest.approx(row.mrh1, rel=1e-5) and twin.seeds == row.seeds
+        assert (twin.trials, twin.cut_down) == (row.trials, row.cut_down)
         assert joined.reaches_floor(twin) == whole.reaches_floor(row)
         assert in_solves(joined, twin).value == pytest.approx(in_solves(whole, row).value, rel=1e-4)
         assert str(contest(joined, twin)) == str(contest(whole, row))
     names = [line.cells["Model"] for line in ranking(joined, "learned").lines]
-    assert abs(names.index("mine") - names.index("cno (public)")) == 1
+    assert abs(names.index("mine (cut down)") - names.index("cno (public, cut down)")) == 1
     assert not any(row.is_public for row in with_public_rows(whole).rows)
     hashes = mine[0].hashes.model_copy(update={"data": "0" * 16})
     (other,) = group_by_suite([mine[0].model_copy(update={"hashes": hashes})])

@@ -1,4 +1,5 @@
 import math
+import re
 
 import pytest
 from hypothesis import given, strategies as st
@@ -7,8 +8,9 @@ from bench_pde.report import prices
 from bench_pde.report.advice import advice, headline
 from bench_pde.report.costs import break_even, contest
 from bench_pde.report.formats import UNKNOWN, ratio
+from bench_pde.report.pages import render_pages
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import cost_cells
+from bench_pde.report.tables import cost_cells, ranking
 from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
 from support import beside, made_up
 
@@ -67,6 +69,26 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
     assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
 
 
+def test_nothing_is_said_of_the_speed_of_a_row_that_was_not_timed():
+    (suite,) = group_by_suite([beside("quick", 0.02, 0.5, speedup=2), made_up("untimed", 0.01)])
+    assert "of those timed on a CPU, only quick" in headline(suite)
+    column = [
+        line.cells["Cases faster than the solver"] for line in ranking(suite, "learned").lines
+    ]
+    assert column == [UNKNOWN, "1 of 1"]
+
+
+@pytest.mark.parametrize(("cost", "is_faster"), [(0.45, True), (0.48, False), (0.52, False)])
+def test_a_tie_is_not_drawn_as_faster(cost, is_faster):
+    record = beside("m", 0.01, cost, speedup=0.5 / cost, solver_curve=[(0.001, 0.5), (0, 1)])
+    picture = render_pages([record])["plots/toy/a-1.svg"]
+    edge, point = (
+        float(re.search(rf'class="{kind}" d="M([\d.]+)', picture)[1])
+        for kind in ("shaded", "marker")
+    )
+    assert (point < edge) == ("m (tie)" not in picture) == is_faster
+
+
 def in_turns(solves, speedup, is_steady=True):
     timing = {"solves": solves, "speedup": speedup, "rival": "2 iterations", "rounds": 6}
     return beside(
@@ -116,6 +138,6 @@ def test_a_model_pays_only_where_no_classical_method_ties_with_it():
     (market,) = markets = prices.markets(*group_by_suite(rows))
     assert prices.finding(markets).startswith("A model pays: net on a-1 at 0.01")
     assert "net and plain Monte Carlo at 0.1" in prices.verdict(market)
-    assert [*prices.price_table(market).lines[1].cells.values()] == (
+    assert [*prices.price_table(market).lines[1].cells.values()][:5] == (
         ["net", "9,000", "9,500", "≈59,000", "9,000"]
     )

@@ -34,7 +34,8 @@ def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
     cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
     text = Path("t.tex").read_text()
     assert r"Floor & 2.00e-3 &  \\" in text and "$L^2$ error against the reference" in text
-    assert r"a & \textbf{1.00e-2}$^\bullet$ & 0.50$^*$ \\" in text
+    assert r"a & 1.00e-2$^\bullet$ & 0.50$^*$ \\" in text
+    assert r"a & 5 & not random & -- & 10 s & -- \\" in text and "standard deviation" in text
     assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1
     cli("leaderboard board --to t.csv --model b --model c --metric mrl2")
     lines = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
@@ -44,3 +45,16 @@ def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
         "unknown model" in cli("leaderboard board --to t.csv --suite toy --model c", status=2).err
     )
     assert "--to" in cli("leaderboard board --model a", status=2).err
+
+
+def test_latex_has_in_bold_all_that_the_seeds_do_not_separate(cli):
+    errors = {"a": (0.08, 0.1, 0.12), "b": (0.09, 0.11, 0.13), "c": (0.9,)}
+    found = [
+        made_up(name, error, seed=seed, stochastic=True)
+        for name, some in errors.items()
+        for seed, error in enumerate(some)
+    ]
+    Results(Path("board")).add(found, replace=False)
+    cli("leaderboard board --to t.tex")
+    lines = Path("t.tex").read_text().splitlines()
+    assert [line[0] for line in lines if r"\textbf" in line] == ["a", "b"]

@@ -39,6 +39,9 @@ BROKEN = """() => [...document.querySelectorAll("thead th, h1, h2, h3")].flatMap
         return new Set([...range.getClientRects()].map(box => box.top)).size > 1;
     }).map(word => word[0]);
 })"""
+# How often the Tab key stops.
+STOPS = """() => [...document.querySelectorAll("a, button, select, summary, input, [tabindex]")]
+    .filter(one => one.tabIndex >= 0 && one.checkVisibility()).length"""
 # In a picture: the labels that touch another, or leave it.
 CLASHING = """() => {
     const all = [...document.querySelectorAll("text")].map(t => [t, t.getBoundingClientRect()]);
@@ -155,6 +158,33 @@ def test_a_point_is_named_on_focus_and_hover_and_a_row_opens(page):
     assert facts.items() >= (wanted | {"Hardware": "one machine", "Commit": "release 0"}).items()
 
 
+def test_open_rows_stay_open_and_the_arrow_keys_lead_through_them(page):
+    page.get_by_role("button", name="fine").click()
+    page.get_by_role("button", name="Cost").click()
+    assert shown(page)[-1] == "fine" and "Mine." in page.inner_text(".facts")
+    page.locator(".row button").first.focus()
+    for key in ("ArrowDown", "Enter"):
+        page.keyboard.press(key)
+    assert "a slow machine" in page.inner_text(".facts")
+
+
+def test_downloads_are_named_for_their_view_and_the_statistics_have_one(tab):
+    tab.goto(f"{(ROOT / 'leaderboard/index.html').as_uri()}#suite=statistics&case=cookie-soft-8")
+    names = []
+    for button in ("#csv", "#prices-csv"):
+        with tab.expect_download() as download:
+            tab.click(button)
+        names.append(download.value.suggested_filename)
+    assert names == [
+        "bench_pde-statistics-cookie-soft-8-mrh1.csv",
+        "bench_pde-statistics-prices.csv",
+    ]
+    lines = list(csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines()))
+    assert {line["quantity"] for line in lines} == {"centre", "flux", "integral"}
+    assert all(float(line["solves"]) >= float(line["outlay"]) for line in lines)
+    assert "flux is the flow through the cell" in tab.inner_text("#prices")
+
+
 def test_a_hostile_name_is_shown_as_text_and_the_page_fits_a_phone(page):
     page.select_option("[name=suite]", "zoo")
     page.locator(".row button").click()
@@ -169,14 +199,19 @@ def test_the_committed_page_is_small_fits_its_window_and_keeps_names_in_view(tab
     assert path.stat().st_size < 2e6
     tab.set_viewport_size({"width": width, "height": 800})
     tab.goto(path.as_uri())
+    assert tab.locator("[name=case]").bounding_box()["y"] < 400
     for index in range(tab.locator("[name=suite] option").count()):
         tab.select_option("[name=suite]", index=index)
+        tab.locator("details").evaluate_all("all => all.forEach(one => one.open = false)")
+        assert tab.evaluate(STOPS) <= 20
         tab.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
         assert tab.evaluate(BROKEN) == []
+        cut = "all => all.filter(one => one.scrollWidth > one.clientWidth).length"
+        assert width > 400 or not tab.locator(".scroll").evaluate_all(cut)
         tab.locator(".scroll").evaluate_all("all => all.forEach(one => one.scrollLeft = 1e4)")
         lefts = "all => all.map(one => one.getBoundingClientRect().left)"
-        assert min(tab.locator(".name").evaluate_all(lefts)) >= 0
+        assert min(tab.locator(".name:visible").evaluate_all(lefts)) >= 0
 
 
 def test_no_labels_overlap_in_the_committed_pictures(tab):

@@ -143,3 +143,20 @@ def test_default_saving_keeps_arrays_and_plain_values(tmp_path):
     restored.load(tmp_path)
     assert restored.settings == {"k": [1, None]}
     assert all(np.array_equal(getattr(restored, name), value) for name, value in state.items())
+
+
+def test_a_random_problem_that_has_only_its_own_grids_is_refused_before_its_data(cli):
+    write(
+        "raster.py",
+        """
+        import numpy as np
+        import bench_pde
+
+        class Raster(bench_pde.Problem):
+            def coefficient(self, y, cells):
+                return 1 + np.random.default_rng().random((41, 41))[:: 40 // cells, :: 40 // cells]
+        """,
+    )
+    suite = tiny_suite("cells = 10\nreference_cells = 40")
+    said = cli(f"run --suite {suite} --problem raster.py --case raster-1 --dry-run", status=2).err
+    assert "differs from one call to the next" in said

@@ -12,7 +12,7 @@ import pytest
 
 import bench_pde
 from bench_pde.models.predictions import Predictions
-from bench_pde.runner.checks.retiming import UNTRAINED
+from bench_pde.runner.checks.renewing import UNTRAINED
 from bench_pde.scoring.efforts import FULL_SOLVE, Effort, cheapest, solver_efforts
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system import turns

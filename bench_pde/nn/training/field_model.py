@@ -38,6 +38,7 @@ class FieldModel:
     device: torch.device
     log_kappa: bool = False
     boundary: Boundary = ZERO
+    extra_l2: float = 0
     inputs: Normaliser = IDENTITY
     outputs: list[Normaliser] = field(default_factory=list)
     loss_weights: list[float] = field(default_factory=list)
@@ -171,7 +172,11 @@ class FieldModel:
             zero_boundary(a - b, self.boundary) for a, b in zip(outputs, targets, strict=False)
         )
         terms = zip(errors, self.loss_weights, strict=False)
-        return torch.stack([weight * squared_h1_norm(error) for error, weight in terms]).sum(0)
+        return torch.stack([weight * self._squared(error) for error, weight in terms]).sum(0)
+
+    def _squared(self, error: Tensor) -> Tensor:
+        h1 = squared_h1_norm(error)
+        return h1 + self.extra_l2 * error.square().mean((-2, -1)) if self.extra_l2 else h1
 
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:

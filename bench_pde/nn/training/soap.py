@@ -116,10 +116,10 @@ class Soap(torch.optim.Optimizer):
             for parameter in group["params"]:
                 alike[parameter.shape, parameter.dtype].append(parameter)
             for stack in alike.values():
-                self._update(stack, group["lr"], group["betas"])
+                self._update(stack, group)
         return loss
 
-    def _update(self, stack: list[Tensor], rate: float, betas: tuple[float, float]) -> None:
+    def _update(self, stack: list[Tensor], group: dict[str, Any]) -> None:
         """Step parameters of one shape. The first of them holds the state of all."""
         shaped = torch.stack(
             [_real(torch.zeros_like(p) if p.grad is None else p.grad) for p in stack]
@@ -128,6 +128,7 @@ class Soap(torch.optim.Optimizer):
         state = self.state[stack[0]]
         if not state:
             state.update(_initial_state(gradients))
-        directions = _direction(gradients, state, betas).view_as(shaped)
+            state["step"] += group.get("first_step", 0)
+        directions = _direction(gradients, state, group["betas"]).view_as(shaped)
         for parameter, direction in zip(stack, directions, strict=True):
-            _real(parameter).sub_(direction, alpha=rate)
+            _real(parameter).sub_(direction, alpha=group["lr"])

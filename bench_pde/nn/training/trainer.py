@@ -85,7 +85,11 @@ def take_step(
     if schedule.max_gradient_norm:
         parameters = optimiser.param_groups[0]["params"]
         together = parameters[0].device.type in ("cpu", "cuda")
-        nn.utils.clip_grad_norm_(parameters, schedule.max_gradient_norm, foreach=together)
+        # The norm of a complex tensor takes as long as a tenth of a step, and of its parts no time.
+        gradients = (p.grad for p in parameters if p.grad is not None)
+        real = [torch.view_as_real(g.resolve_conj()) if g.is_complex() else g for g in gradients]
+        norm = nn.utils.get_total_norm(real, foreach=together)
+        nn.utils.clip_grads_with_norm_(parameters, schedule.max_gradient_norm, norm, together)
     optimiser.step()
     return sum(shares[1:], shares[0])
 

@@ -4,7 +4,7 @@ const NO_ROW = "No row matches this view. Choose another track, case or model, o
 function fillControls(state) {
   const { suite } = state;
   const choices = {
-    suite: BOARD.suites.map(({ name }) => [name, name]),
+    suite: BOARD.suites.map(({ name, question }) => [`${name}: ${question}`, name]),
     track: [["all", ""], ...BOARD.tracks.map((track) => [track, track])],
     case: [["all", ""], ...suite.cases.map((name) => [name, name])],
     metric: suite.metrics.map((metric) => [BOARD.metrics[metric], metric]),
@@ -37,7 +37,7 @@ function plots(state) {
     point.firstElementChild.remove();
     if (!isShown(state, point.dataset)) point.remove();
   }
-  return drawn.filter((plot) => plot.querySelector(".point"));
+  return drawn.filter((plot) => plot.querySelector(".point")).map((plot) => oneStop(plot, ".point"));
 }
 
 // They set every method against the others, so the view's track and models do not narrow them.
@@ -61,7 +61,8 @@ function render() {
   const { suite } = state;
   const [rows, focused] = [shownRows(state), document.activeElement?.id];
   fillControls(state);
-  find("#name").textContent = `Suite ${suite.name}`;
+  find("#name").textContent = `Suite ${suite.name}: ${suite.question}`;
+  find("#cases").textContent = `Error against cost on ${state.case || "all cases"}`;
   for (const name of ["description", "headline", "unranked"]) find(`#${name}`).textContent = suite[name];
   find("#about").textContent = suite.about[suite.cases.indexOf(state.case)] ?? "";
   fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
@@ -78,6 +79,10 @@ function render() {
   find("#csv").textContent = `Download ${rows.length} ${rows.length === 1 ? "row" : "rows"} as CSV`;
   find("#csv").disabled = !rows.length;
   find("#tip").hidden = true;
+  // A table that scrolls must take the focus, for the arrow keys to move it.
+  for (const region of document.querySelectorAll(".scroll")) {
+    if (region.scrollWidth > region.clientWidth && !region.querySelector("button")) region.tabIndex = 0;
+  }
   if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
 }
 
@@ -90,13 +95,18 @@ function changed({ target }) {
     go({ suite, models, case: ["", ...suite.cases].includes(before.case) ? before.case : suite.firstCase });
   } else {
     go({ [target.name]: target.value });
+    if (target.name === "case") find("#cases").scrollIntoView();
   }
+}
+
+function save(text, ...words) {
+  const href = URL.createObjectURL(new Blob([`\ufeff${text}`], { type: "text/csv" }));
+  element("a", { href, download: `${["bench_pde", ...words].filter(Boolean).join("-")}.csv` }).click();
 }
 
 function download() {
   const state = readState();
-  const href = URL.createObjectURL(new Blob([csvText(state, shownRows(state))], { type: "text/csv" }));
-  element("a", { href, download: "bench_pde-leaderboard.csv" }).click();
+  save(csvText(state, shownRows(state)), state.suite.name, state.case, state.track, ...state.models.slice(0, 3), state.metric);
 }
 
 function showTip({ target, type }) {
@@ -115,5 +125,6 @@ document.addEventListener("change", changed);
 for (const type of ["pointerover", "pointerout", "focusin", "focusout"]) document.addEventListener(type, showTip);
 for (const type of ["hashchange", "pageshow"]) addEventListener(type, render);
 find("#csv").onclick = download;
+find("#prices-csv").onclick = () => save(readState().suite.pricesCsv, readState().suite.name, "prices");
 find("#reset").onclick = () => go({ track: "", models: [] });
 render();

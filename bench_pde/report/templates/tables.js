@@ -12,9 +12,30 @@ function element(tag, attributes = {}, ...children) {
 const aside = (text) => text && element("p", { class: "aside" }, text);
 const nothing = (text) => element("p", { class: "nothing" }, text);
 
+// The Tab key stops once among these items, and the arrow keys go from one to the next.
+function oneStop(container, selector) {
+  const items = [...container.querySelectorAll(selector)];
+  const stopAt = (chosen) => items.forEach((item) => item.setAttribute("tabindex", item === chosen ? "0" : "-1"));
+  for (const [index, item] of items.entries()) {
+    item.addEventListener("focus", () => stopAt(item));
+    item.addEventListener("keydown", (event) => {
+      const step = { ArrowRight: 1, ArrowDown: 1, ArrowLeft: -1, ArrowUp: -1 }[event.key];
+      if (!step) return;
+      event.preventDefault();
+      items[index + step]?.focus();
+    });
+  }
+  stopAt(items[0]);
+  return container;
+}
+
+// On a phone, each line is a card, whose cells carry their headings.
 function scrolling(title, headings, rows) {
+  for (const cell of rows.flatMap((row) => [...row.querySelectorAll(":scope > td:not([colspan])")])) {
+    if (!["", "–"].includes(cell.textContent)) cell.dataset.heading = headings[[...cell.parentNode.children].indexOf(cell)].textContent;
+  }
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...headings)), element("tbody", {}, ...rows));
-  return element("div", { class: "scroll", tabindex: "0", role: "region", "aria-label": title }, table);
+  return element("div", { class: "scroll", role: "region", "aria-label": title }, table);
 }
 
 function trackRow(track, width) {
@@ -76,13 +97,20 @@ function shownRows(state) {
   return rows.sort((a, b) => keys(a).map((key, index) => compare(key, keys(b)[index])).find(Boolean) ?? 0);
 }
 
+// They stay open when the table is drawn again.
+const openRows = new Set();
+
+function factsRow(row, colspan) {
+  const facts = row.facts.flatMap(([name, text]) => [element("dt", {}, BOARD.texts[name]), element("dd", {}, BOARD.texts[text])]);
+  return element("tr", { class: "facts" }, element("td", { colspan }, element("dl", {}, ...facts)));
+}
+
 function toggleFacts(button, row) {
-  const line = button.closest("tr");
-  const wasOpen = button.getAttribute("aria-expanded") === "true";
+  const [line, wasOpen] = [button.closest("tr"), openRows.delete(row)];
   button.setAttribute("aria-expanded", String(!wasOpen));
   if (wasOpen) return line.nextElementSibling.remove();
-  const facts = row.facts.flatMap(([name, text]) => [element("dt", {}, BOARD.texts[name]), element("dd", {}, BOARD.texts[text])]);
-  line.after(element("tr", { class: "facts" }, element("td", { colspan: line.cells.length }, element("dl", {}, ...facts))));
+  openRows.add(row);
+  line.after(factsRow(row, line.cells.length));
 }
 
 function rowsTable(state, rows) {
@@ -94,15 +122,17 @@ function rowsTable(state, rows) {
     return element("th", looks, element("button", { id: `sort-${id}`, onclick }, title));
   });
   const lines = rows.flatMap((row, index) => {
-    const name = element("button", { "aria-expanded": "false", onclick: () => toggleFacts(name, row) }, row.label);
+    const name = element("button", { "aria-expanded": String(openRows.has(row)), onclick: () => toggleFacts(name, row) }, row.label);
     const cells = columns.slice(1).map(({ cell }) => element("td", { class: cell(row)[2] && "best" }, cell(row)[0]));
     const line = element("tr", { class: "row" }, element("th", { scope: "row", class: "name" }, name), ...cells);
     const isFirst = state.case && !sortColumn(state) && row.track !== rows[index - 1]?.track;
-    return isFirst ? [trackRow(row.track, columns.length), line] : [line];
+    return [isFirst && trackRow(row.track, columns.length), line, openRows.has(row) && factsRow(row, columns.length)].filter(Boolean);
   });
   const used = Object.entries(BOARD.marks).filter(([mark]) => rows.some((row) => row.costs[1][0].includes(mark)));
-  const help = "Select a model to see how its row was made, or a heading to sort. Bold is best in its case and track, with ties.";
-  return [aside(help), scrolling("Rows", headings, lines), aside(used.flat().join(" "))].filter(Boolean);
+  const help = "Select a model to see how its row was made, or a heading to sort. The arrow keys move among them. Bold is best in its case and track, with ties.";
+  const table = oneStop(oneStop(scrolling("Rows", headings, lines), "thead button"), "tbody button");
+  const notes = Object.keys(BOARD.explained).filter((mark) => table.textContent.includes(mark));
+  return [aside(help), table, aside([...used.flat(), ...notes.map((mark) => BOARD.explained[mark])].join(" "))].filter(Boolean);
 }
 
 // The rows of the view, in its order, with its metric.
@@ -110,5 +140,5 @@ function csvText(state, rows) {
   const names = state.suite.csvColumns;
   const isOther = (metric) => metric in BOARD.metrics && metric !== state.metric;
   const kept = (cells) => cells.filter((_, index) => !isOther(names[index].replace(/_std$/, "")));
-  return `\ufeff${[names, ...rows.map((row) => row.csv)].map((cells) => `${kept(cells).join(",")}\n`).join("")}`;
+  return [names, ...rows.map((row) => row.csv)].map((cells) => `${kept(cells).join(",")}\n`).join("");
 }

@@ -23,10 +23,11 @@ def load_model(
     problems: Iterable[str | Path] | str | Path = (),
     device: str = "cpu",
     data_dir: str | Path | None = None,
+    trust: bool = False,
 ) -> "LoadedModel":
     """Return a trained model as a function of kappa or y.
 
-    No code is taken from the directory, and the process is left as it was.
+    The process is left as it was.
 
     Parameters
     ----------
@@ -44,8 +45,11 @@ def load_model(
         Where it computes.
     data_dir
         The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+    trust
+        Whether the adapters and problems that the directory carries may run.
     """
     with borrowed():
         from bench_pde.results.saved.lookup import looked_up
 
-        return looked_up(directory, model, case, suite, seed, options, problems, device, data_dir)
+        choice = (suite, seed, options)
+        return looked_up(directory, model, case, *choice, problems, device, data_dir, trust=trust)

@@ -72,18 +72,23 @@ def _record(
     found = chosen_records(_of_model(every, model), [], [case])
     names = dict.fromkeys(record.suite for record in found)
     found = _narrowed(found, "suite", lambda r: r.suite, suite and choose("suite", suite, names))
-    found = _narrowed(_with_options(found, options), "seed", lambda r: r.seed, seed)
+    found = _with_options(found, options)
+    if seed is None and results.is_public:  # It has the weights of one seed at most.
+        found = [record for record in found if not lacks_checkpoint(record, results)] or found[:1]
+    found = _narrowed(found, "seed", lambda r: r.seed, seed)
     found = _narrowed(found, "model", lambda r: r.model, None)
     record = min(found, key=lambda r: (r.status != "ok", r.split != "test"))
-    row, again = f"{record.label} on {record.case}", record.command or "its call of run"
+    row = f"{record.label} on {record.case}"
     if record.source != "run":
         raise UsageError(f"{row} was scored from predictions, so there is no model here to load")
     if record.status != "ok":
         raise UsageError(f"{row} has no trained model: {record.error or record.note}")
     if lacks_checkpoint(record, results):
         cause = record.note if not record.hashes.checkpoint else "Copy checkpoints/ with results/."
-        remedy = f"To train it again, add --force to: {again}"
-        raise UsageError(f"{row} has no checkpoint in {results.root}. {cause} {remedy}")
+        raise UsageError(
+            f"{row} has no checkpoint in {results.root}. {'' if results.is_public else f'{cause} '}"
+            "'verify --refit --keep' trains it again."
+        )
     return record
 
 
@@ -97,6 +102,8 @@ def looked_up(
     problems: Iterable[str | Path] | str | Path,
     device: str,
     data_dir: str | Path | None,
+    *,
+    trust: bool,
 ) -> LoadedModel:
     results = Results(Path(directory).expanduser().absolute())
     given = class_plugin(model) if isinstance(model, type) else str(model)
@@ -115,5 +122,6 @@ def looked_up(
             files,
             Path(data_dir) if data_dir else None,
             only_predicts=True,
+            trust=trust is True,
         )
     return loaded(found, device)

@@ -1,6 +1,7 @@
 """Pictures of one sample and of training: fields, level corrections and learning curves."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,8 @@ from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 
 KINDS = ("png", "pdf", "svg")
+# A kappa of higher contrast is drawn on a logarithmic scale.
+LINEAR_CONTRAST = 10
 
 
 def _scale(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
@@ -43,7 +46,9 @@ def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> No
     axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
     axes.xaxis.labelpad = axes.yaxis.labelpad = -8
     axes.set_title(title, fontsize=10, parse_math=False)
-    axes.figure.colorbar(image, shrink=0.8).formatter.set_powerlimits((-2, 3))
+    bar = axes.figure.colorbar(image, shrink=0.8)
+    if "norm" not in colours:
+        bar.formatter.set_powerlimits((-2, 3))
 
 
 def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
@@ -57,7 +62,8 @@ def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title:
     figure, axes = _grid(1 + len(predictions), 2, title)
     errors = {name: predicted - u for name, predicted in predictions.items()}
     of_u, of_errors = _scale([u, *predictions.values()]), _scale(errors.values(), signed=True)
-    _show(axes[0, 0], kappa, "κ", _scale([kappa]))
+    is_wide = 0 < LINEAR_CONTRAST * kappa.min() < kappa.max()
+    _show(axes[0, 0], kappa, "κ", _scale([kappa]) | ({"norm": "log"} if is_wide else {}))
     _show(axes[0, 1], u, "solution", of_u)
     for (left, right), (name, error) in zip(axes[1:], errors.items(), strict=True):
         _show(left, predictions[name], name, of_u)
@@ -83,8 +89,10 @@ def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.add_subplot(xlabel="step", ylabel="validation MRH¹", yscale="log")
     axes.set_title(title, parse_math=False)
-    for record in records:
-        axes.plot(*zip(*record.history, strict=True), ".-", label=f" {record.label}")
+    for k, (label, count) in enumerate(Counter(record.label for record in records).items()):
+        for record in (record for record in records if record.label == label):
+            (line,) = axes.plot(*zip(*record.history, strict=True), ".-", color=f"C{k}", alpha=0.8)
+        line.set_label(f" {label}" + (f", {count} seeds" if count > 1 else ""))
     axes.grid(color="0.92")
     for text in figure.legend(loc="outside right upper", frameon=False).get_texts():
         text.set_parse_math(False)
@@ -112,6 +120,7 @@ def plot_sample(
     to: Path | None,
     data_dir: Path | None,
     kinds: Sequence[str] = (),
+    trust: bool = False,
 ) -> list[Path]:
     """Draw one test sample of a case, with the models that have records. Returns the files."""
     kinds = [choose("format", kind.lstrip("."), KINDS) for kind in kinds] or KINDS
@@ -126,14 +135,15 @@ def plot_sample(
     if not 0 <= sample < len(test):
         raise UsageError(f"--sample must be from 0 to {len(test) - 1}, not {sample}")
     every, _ = results.read_all()
-    here = [r for r in every if (r.suite, r.case, r.seed) == (suite, chosen.name, seed)]
-    here = [r for r in here if (r.status, r.source, r.split) == ("ok", "run", "test")]
+    every = [r for r in every if (r.status, r.source, r.split) == ("ok", "run", "test")]
+    seeds = [r for r in every if (r.suite, r.case) == (suite, chosen.name)]
+    here = [record for record in seeds if record.seed == seed]
     if models and not here:
         raise UsageError(f"{results.root} has no run of {suite}, {chosen.name} and seed {seed}")
     shown = chosen_records(here, models, []) if models else []
     (y, kappa, u), predictions = (array[[sample]] for array in (test.y, test.kappa, test.u)), {}
     for record in shown:
-        found = saved_model(record, results, models, problems, root)
+        found = saved_model(record, results, models, problems, root, trust=trust)
         predict = partial(_predicted, found, y, kappa)
         predictions[record.label], _ = call_apart(
             found.adapter, root, predict, listener=Listener(), seed=seed
@@ -146,7 +156,7 @@ def plot_sample(
         "fields": draw_fields(kappa[0], u[0], predictions, title + posed),
         "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
     }
-    if trained := [record for record in shown or here if record.history]:
+    if trained := [r for r in seeds if r.history and (not models or r.label in predictions)]:
         figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")
     folder = to or out / "figures" / path_name(suite) / path_name(chosen.name)
     files = {folder / f"{name}.{kind}": one for name, one in figures.items() for kind in kinds}

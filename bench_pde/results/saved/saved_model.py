@@ -1,9 +1,10 @@
 """Bringing a record's model back from its checkpoint.
 
-Code never comes from the results directory, which may be someone else's. It is built in, named
-by the user, or a copy that the user's own run left in their data directory.
+A results directory may be someone else's, so its code runs only if the user trusts it. Other code
+is built in, named by the user, or a copy that the user's own run left in their data directory.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from bench_pde.errors import UsageError, choose
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.entries import Entry
 from bench_pde.results.directory import Results, directory_hash
+from bench_pde.results.own_code import carried
 from bench_pde.results.record import Record, TransferScore
 from bench_pde.system.files import data_directory
 from bench_pde.system.parsing import validated
@@ -32,6 +34,9 @@ from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.processes import SILENT, call_isolated
 from bench_pde.system.repeatable import make_repeatable
 from bench_pde.upgrade import code as earlier
+
+# Finds the code that a results directory carries, by its hashes.
+Shipped = Callable[[Sequence[str]], Plugin | None]
 
 
 @dataclass(frozen=True)
@@ -121,8 +126,10 @@ def chosen_records(
     ]
 
 
-def _find_adapter(record: Record, given: Sequence[str | Plugin], data_dir: Path) -> Plugin:
-    """The user's code in place if that is unchanged, else its copy, else a built-in."""
+def _find_adapter(
+    record: Record, given: Sequence[str | Plugin], data_dir: Path, shipped: Shipped
+) -> Plugin:
+    """The user's code in place if that is unchanged, their copy, a built-in, or the one sent."""
     builtins, code = builtin_files("baselines"), record.hashes.adapter or ""
     key = record.hashes.sources or code
     named = [one for one in given if isinstance(one, Plugin)]
@@ -146,9 +153,11 @@ def _find_adapter(record: Record, given: Sequence[str | Plugin], data_dir: Path)
     name = tables.get(record.model, {}).get("model", record.model) if record.builtin else ""
     if path := builtins.get(earlier.SUCCESSORS.get(code, name)):
         return Plugin.at(path)
+    if (sent := shipped([key, code])) and sent.code.digest == code:
+        return sent
     raise UsageError(
-        "its adapter is not here, or has changed. No code is taken from a results directory: give "
-        "the file with --model, or to load_model in place of the name."
+        "its adapter is not here, or has changed. Give the file with --model, or to load_model in "
+        "place of the name."
     )
 
 
@@ -168,16 +177,19 @@ def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
 
 
 def _find_case(
-    name: str, wanted: str, files: Sequence[str], data_dir: Path, unwatched: bool
+    name: str, wanted: str, files: Sequence[str], data_dir: Path, shipped: Shipped, unwatched: bool
 ) -> Case:
     problem, _, p = name.rpartition("-")
     if p.isdecimal() and (kept := copies.kept(wanted, wanted, data_dir)):
         return Case(problem, int(p), kept)
+    if not files and (sent := shipped([wanted])):
+        files = [str(sent.path)]
+        sys.path += [str(one) for one in sent.ahead if one.is_dir() and str(one) not in sys.path]
     # Finding the files that a user's problem reads leaves an audit hook in the process.
     apart = partial(call_isolated, get_case, threads=1, listener=SILENT)
     case: Case = apart(name, files) if unwatched and files else get_case(name, files)
-    # A record's hash may leave out the files that its problem reads.
-    for plugin in (case.plugin, case.plugin.without_files()):
+    # A record's hash may leave out the files that its problem reads, or count its modules twice.
+    for plugin in (case.plugin, case.plugin.without_files(), case.plugin.with_modules()):
         if plugin.digest == wanted:
             return replace(case, plugin=plugin)
     raise UsageError("its problem has changed; give the original file with --problem")
@@ -197,6 +209,7 @@ def saved_model(
     *,
     refit: bool = False,
     only_predicts: bool = False,
+    trust: bool = False,
 ) -> SavedModel:
     """Raises UsageError if the checkpoint or the code is not the one that the record names.
 
@@ -204,6 +217,7 @@ def saved_model(
     this process gets no audit hook.
     """
     root, checkpoint = data_directory(data_dir), None
+    shipped = partial(carried, results.root, is_trusted=trust)
     if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
         checkpoint = results.checkpoint(record)
         if lacks_checkpoint(record, results):
@@ -216,7 +230,7 @@ def saved_model(
     def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> CaseData:
         home = root
         if record.protocol.solver:
-            case = _find_case(scored.case, problem, problems, root, only_predicts)
+            case = _find_case(scored.case, problem, problems, root, shipped, only_predicts)
             case = replace(case, plugin=_as_recorded(case.plugin, record))
         else:
             case = ImportedCase.named(scored.case, problem)
@@ -232,5 +246,5 @@ def saved_model(
         if one.metrics:
             grids = one.model_dump(include={"cells", "reference_cells"})
             transfers[name] = source(one, one.problem, record.protocol.model_copy(update=grids))
-    adapter = _as_recorded(_find_adapter(record, models, root), record)
+    adapter = _as_recorded(_find_adapter(record, models, root, shipped), record)
     return SavedModel(record, adapter, data, checkpoint, transfers)

@@ -26,7 +26,7 @@ from bench_pde.results.saved.saved_model import (
     saved_model,
     slack,
 )
-from bench_pde.runner.checks.retiming import retimed
+from bench_pde.runner.checks.renewing import retimed, with_weights
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.transfers import score_transfer
 from bench_pde.system.allowance import core_count
@@ -62,6 +62,8 @@ class Audit:
     suites: Sequence[str] = ()
     retime: bool = False
     untrained: bool = False
+    keep: bool = False
+    trust: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Verdict:
     """"verified", "retimed", "failed" or "skipped"."""
     detail: str = ""
     record: Record | None = None
-    """With its new times."""
+    """With its new times, or its new weights."""
 
 
 def _float32_noise(metric: str, score: float, cells: int) -> float:
@@ -173,7 +175,7 @@ def _difference(
             return f"it states {name} {stated}, but the model has {actual}"
     scorings = [("", found.data.cells, _figures(record, fields))]
     for name, data in found.transfers.items():
-        score = score_transfer(model, data, found.adapter.path)
+        score = fields["transfers"][name]
         if not score.metrics:
             return (
                 f"it states a score for the transfer {name}, but the model gives none: {score.note}"
@@ -203,7 +205,9 @@ def _timed_untrained(record: Record, found: SavedModel, audit: Audit, threads: i
     return Verdict("retimed", f"untrained, {describe_cost(again)}", again)
 
 
-def _compare(record: Record, found: SavedModel, audit: Audit, threads: int) -> Verdict:
+def _compare(
+    record: Record, found: SavedModel, results: Results, audit: Audit, threads: int
+) -> Verdict:
     try:
         found.data.require_paired([found.test])
         if audit.untrained and found.needs_fitting:
@@ -211,8 +215,13 @@ def _compare(record: Record, found: SavedModel, audit: Audit, threads: int) -> V
         predictions = Predictions(found.model(audit.device, threads), found.test)
         fields = Scorer(found.test, predictions).record_fields()
         fields |= {"floor": None} if found.count else {}
-        if difference := _difference(found, predictions.model, fields, audit.tolerance):
+        model, path = predictions.model, found.adapter.path
+        transfers = {k: score_transfer(model, data, path) for k, data in found.transfers.items()}
+        fields |= {"transfers": transfers}
+        if difference := _difference(found, model, fields, audit.tolerance):
             return Verdict("failed", difference)
+        is_kept = audit.keep and found.needs_fitting
+        kept = with_weights(record, model, fields, results) if is_kept else None
         if audit.retime:
             again = retimed(record, predictions, threads, is_trained=True)
             return Verdict("retimed", describe_cost(again), again)
@@ -222,8 +231,8 @@ def _compare(record: Record, found: SavedModel, audit: Audit, threads: int) -> V
         return Verdict("verified")
     stated, refitted = getattr(record.metrics, "mrh1", math.nan), fields["metrics"].mrh1
     if math.isclose(stated, refitted, rel_tol=1e-12):
-        return Verdict("verified", "fitted again, to the same score")
-    return Verdict("verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}")
+        return Verdict("verified", "fitted again, to the same score", kept)
+    return Verdict("verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}", kept)
 
 
 def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verdict:
@@ -232,14 +241,17 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
         return Verdict(
             "skipped", "scored from predictions" if record.metrics else "it has no score"
         )
+    may_fit = audit.refit or audit.untrained
     if slack(record) >= 1:
         return Verdict("skipped", "it is one iteration of an earlier solver")
     if audit.refit and record.shortened and lacks_checkpoint(record, results):
         return Verdict("skipped", "a fit with a time limit does not repeat")
+    if results.is_public and lacks_checkpoint(record, results) and not may_fit:
+        return Verdict("skipped", "its weights are not published; --refit trains it again")
     threads = min(record.environment.threads or 1, core_count())
     try:
         places = (audit.models, audit.problems, audit.data_dir)
-        found = saved_model(record, results, *places, refit=audit.refit or audit.untrained)
+        found = saved_model(record, results, *places, refit=may_fit, trust=audit.trust)
         if audit.retime and not found.data.solver:
             return Verdict("skipped", "its data has no solver to time it against")
         found = _beginning(found) if audit.retime else found
@@ -253,7 +265,7 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
             return call_apart(
                 found.adapter,
                 room.root,
-                partial(_compare, record, found, there, threads),
+                partial(_compare, record, found, results, there, threads),
                 threads,
                 Listener(),
                 seed=record.seed,
@@ -267,10 +279,12 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     """For each record: the kind of its verdict, and what to say of it."""
     if audit.untrained and (audit.refit or not audit.retime):
         raise UsageError("--untrained goes with --retime, and without --refit")
+    if audit.keep and (audit.retime or not audit.refit):
+        raise UsageError("--keep goes with --refit, and without --retime")
     audit = replace(audit, device=devices_meant(check_device(audit.device))[0])
     results = Results(directory.absolute())
     results.require_records()
-    if audit.retime:
+    if audit.retime or audit.keep:
         require_board_directory(results.root)
     records, problems = results.read_all()
     yield from (("failed", problem) for problem in problems)
@@ -278,6 +292,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         choose("suite", name, dict.fromkeys(r.suite for r in records)) for name in audit.suites
     ]
     records = [record for record in records if record.suite in suites or not suites]
+    records.sort(key=lambda record: not results.checkpoint(record).is_dir())
     room = Room.of(data_directory(audit.data_dir), None, results.checkpoints)
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
@@ -286,5 +301,5 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         if verdict.record:
             results.save(verdict.record)
         yield verdict.kind, f"{label}: {verdict.detail}" if verdict.detail else label
-    if audit.retime:
+    if audit.retime or audit.keep:
         write_pages(results)

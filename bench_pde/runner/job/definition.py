@@ -1,6 +1,5 @@
 """A job: one model on one case with one seed, and everything needed to run it anywhere."""
 
-import shlex
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ from bench_pde.models.entries import Entry
 from bench_pde.models.options import written
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
+from bench_pde.results.own_code import OwnCode, is_own, place
 from bench_pde.results.record import (
     FORMAT_VERSION,
     MAX_SOURCES,
@@ -50,12 +50,15 @@ class Job:
     threads: int = 1
     max_train_seconds: float | None = None
     force: bool = False
-    selectors: tuple[str, ...] = ()
-    """The arguments that choose this suite, case and model, for the record's command."""
+    own_code: OwnCode | None = None
+    """For the record's command, and for whoever gets the results directory."""
     transfers: dict[str, CaseData] = field(default_factory=dict)
     """Other data to score on. It is no part of the hash, so adding some needs no new training."""
     split: str = "test"
     """The one that is scored. It is no part of the hash, so the other takes the training over."""
+    is_variant: bool = False
+    trials_run: int = 0
+    trials_stated: int | None = None
     stored_hash: str | None = None
     """The hash under which an earlier release has stored work on this very job."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
@@ -162,15 +165,21 @@ class Job:
             "full_solves_spent": on_every_level if self.entry.galerkin else counts[0],
         }
 
-    def command(self) -> str:
-        words = ["run", *self.selectors, "--seeds", self.seed + 1, "--threads", self.threads]
+    def command(self) -> str | None:
+        adapter, problem = self.entry.plugin, self.case.plugin
+        if not (self.own_code and adapter.is_file):
+            return None
+        model = self.entry.name if adapter.is_builtin or self.is_variant else place(adapter)
+        words: list[object] = ["--problem", place(problem)] if is_own(problem) else []
+        words += ["--case", self.case.name, "--model", model]
+        words += ["--seeds", self.seed + 1, "--threads", self.threads]
         words += [word for setting in self.settings for word in ("--option", setting)]
         words += ["--split", self.split] if self.split != "test" else []
         words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []
         words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
         if self.max_train_seconds:
             words += ["--max-train-seconds", f"{self.max_train_seconds:.12g}"]
-        return f"python -m bench_pde {shlex.join(map(str, words))}"
+        return self.own_code.with_adapter(adapter).command(words)
 
     def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
         plugin = self.entry.plugin
@@ -190,9 +199,12 @@ class Job:
             "builtin": self.entry.builtin,
             "track": self.entry.track,
             "seed": self.seed,
+            "stochastic": self.entry.stochastic,
+            "trials_run": self.trials_run,
+            "trials_stated": self.trials_stated,
             "shortened": self.max_train_seconds is not None,
             "max_train_seconds": self.max_train_seconds,
-            "command": self.command() if plugin.is_file else None,
+            "command": self.command(),
             "options": self.public_options,
             "changed_options": self.entry.changed_options,
             "varied": self.entry.varied,

@@ -63,8 +63,8 @@ def finished(job: Job) -> Record | None:
     record = next((record for record in ours if not _lacks(job, record)), None)
     if record and record.generation.turn != job.data.generation.turn:
         # Its kappa is back, so the board is to follow it again.
-        return record.model_copy(update={"generation": job.data.generation})
-    return record
+        record = record.model_copy(update={"generation": job.data.generation})
+    return record and record.model_copy(update={"trials_stated": job.trials_stated})
 
 
 def why_again(job: Job) -> str | None:

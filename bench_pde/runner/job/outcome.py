@@ -128,6 +128,8 @@ def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
             job.results.footprint_path(plugin.digest), json.dumps(plugin.footprint.as_json())
         )
         copies.keep(plugin, job.data_dir)
+        if job.own_code:
+            job.own_code.with_adapter(plugin).copy_to(job.results.root)
     machine = {
         "hardware": provenance.hardware(job.device, job.threads),
         "device": job.device,

@@ -90,7 +90,10 @@ def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
     (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
     for name in (JOURNAL, "traceback.txt"):
         (job.directory / name).unlink(missing_ok=True)
-    outputs, options = job.results.outputs(), json.dumps(job.entry.options).split('"')
+    outputs = [
+        one for one in job.results.outputs() if not job.entry.plugin.path.is_relative_to(one)
+    ]
+    options = json.dumps(job.entry.options).split('"')
     return entered(
         job.entry.plugin, job.data_dir, job.seed, outputs, job.directory / JOURNAL, options, earlier
     )

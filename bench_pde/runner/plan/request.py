@@ -14,6 +14,7 @@ from bench_pde.limits import MAX_SEEDS
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.entries import Entry, Model
 from bench_pde.models.options import Grid, as_grid, value_text
+from bench_pde.results.directory import Results
 from bench_pde.system.allowance import core_count
 from bench_pde.system.files import data_directory
 
@@ -120,7 +121,7 @@ class Request:
 
     def room(self) -> Room:
         """The disk that its data and its checkpoints may take."""
-        return Room.of(data_directory(self.data_dir), self.disk_gb, self.out / "checkpoints")
+        return Room.of(data_directory(self.data_dir), self.disk_gb, Results(self.out).checkpoints)
 
     def _arguments(self) -> dict[str, Any]:
         """Those beside the suite, the models and the options, where they are not the default."""

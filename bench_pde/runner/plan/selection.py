@@ -4,6 +4,7 @@ from pathlib import Path
 
 from bench_pde.data.cases import Case
 from bench_pde.data.datasets import suite_source, transfer_sources
+from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData
 from bench_pde.data.store import SOLVERS, Shard
@@ -13,6 +14,7 @@ from bench_pde.fem.solver.fenics import require_fenics
 from bench_pde.models.entries import Entry, find_entries
 from bench_pde.models.options import written
 from bench_pde.results.directory import Results
+from bench_pde.results.own_code import OwnCode
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import with_stored_work
 from bench_pde.runner.plan.request import Request
@@ -42,21 +44,13 @@ def select_protocol(request: Request, suite: Suite) -> Protocol:
     return suite.protocol(solver)
 
 
-def _selectors(request: Request, suite: Suite, case: Case, entry: Entry) -> tuple[str, ...]:
-    is_named = entry.plugin.is_builtin or "model" in suite.options.get(entry.name, {})
-    is_known = case.plugin.is_builtin or case.is_imported
-    problem = () if is_known else ("--problem", case.plugin.path.name)
-    named = Path(request.suite).name
-    model = entry.name if is_named else entry.plugin.path.name
-    return "--suite", named, *problem, "--case", case.name, "--model", model
-
-
 def _sources(
     request: Request, suite: Suite, cases: list[Case]
 ) -> list[tuple[CaseData, dict[str, CaseData]]]:
     """Each case's own, and those of its transfers. Its kappa is the one that a job will get."""
     found = []
     for case in cases:
+        require_sound_on(case, suite.cells)
         recorded = Results(request.out).generations(suite.name, case, suite.cells)
         own = suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
         found.append((own, transfer_sources(suite, own, request.data_dir)))
@@ -89,7 +83,10 @@ def select_jobs(request: Request) -> list[Job]:
         raise UsageError("galerkin targets need the default solver; drop --solver fenics")
     if suite.imported and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the equation, which imported data does not have")
-    sources = _sources(request, suite, cases)
+    sources, results = _sources(request, suite, cases), Results(request.out.absolute())
+    used = [*suite.find_cases(suite.cases), *(data.case for data, _ in sources), *entries]
+    own_code = OwnCode.of(request.suite, suite, (one.plugin for one in used))
+    trials = results.trials(suite.name)
     jobs = [
         Job(
             suite.name,
@@ -98,14 +95,17 @@ def select_jobs(request: Request) -> list[Job]:
             entry,
             seed,
             data_directory(request.data_dir),
-            Results(request.out.absolute()),
+            results,
             device if entry.uses_device else "cpu",
             request.threads or suite.threads or _default_threads(request, device, len(entries)),
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
-            _selectors(request, suite, data.case, entry),
+            own_code,
             transfers if request.split == "test" else {},
             split=request.split,
+            is_variant="model" in suite.options.get(entry.name, {}),
+            trials_run=trials[entry.name.casefold(), entry.builtin],
+            trials_stated=suite.trials_of(entry.name, builtin=entry.plugin.is_builtin),
         )
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)

@@ -1,14 +1,21 @@
 """The built-in adapters and problems: their files, and the hashes that their jobs go by."""
 
 import ast
+import functools
+import math
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from bench_pde.system.files import bundled, digest
 from bench_pde.system.plugins.python_files import parse
 from bench_pde.upgrade import code, hashes
 
 FOLDERS = (bundled("baselines"), bundled("datasets"), code.ADAPTERS, code.PROBLEMS)
+# The options that make a built-in model larger.
+SIZES = {"channels", "max_channels", "fine_channels", "width", "modes", "kappa_modes", "basis"}
+SIZES |= {"layers", "fine_layers", "blocks", "neck_blocks", "unets", "slices", "cycles", "sweeps"}
 
 
 def default_name(path: Path) -> str:
@@ -41,5 +48,24 @@ def revision_hash(path: Path) -> str | None:
     return hashes.of_built_in(name, revision) or digest(["built in", name, revision])
 
 
-def variant_card(base: str, card: str) -> str:
-    return f"{base}, with other options.\n\n{card}".strip()
+@functools.cache
+def _default_sizes() -> dict[str | None, dict[str, int]]:
+    """Of each built-in model, by its hash."""
+    return {
+        revision_hash(path): {
+            name: node.value.value
+            for node in ast.walk(parse(path)[1])
+            if isinstance(node, ast.AnnAssign) and (name := ast.unparse(node.target)) in SIZES
+            if isinstance(node.value, ast.Constant) and isinstance(node.value.value, int)
+        }
+        for path in builtin_files("baselines").values()
+    }
+
+
+def cut_down(adapter: str | None, options: Mapping[str, Any]) -> str:
+    """The sizes in which a built-in is below its defaults, unless the others make up for them."""
+    defaults = _default_sizes().get(adapter or "", {})
+    pairs = {k: (options[k], own) for k, own in defaults.items() if isinstance(options.get(k), int)}
+    is_smaller = math.prod(x for x, _ in pairs.values()) < math.prod(x for _, x in pairs.values())
+    lower = (f"{k} {size} of {own}" for k, (size, own) in pairs.items() if size < own)
+    return ", ".join(lower) if is_smaller else ""

@@ -29,6 +29,11 @@ class Code:
     """Those in the code, which may name files."""
     libraries: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
+    @property
+    def root(self) -> Path:
+        """The folder that it is imported from: its own, or that above the packages around it."""
+        return self.path.parent
+
 
 class PickledClass(Code):
     """A class that a user handed to `run`. No file need have its path."""
@@ -45,6 +50,13 @@ class SourceFile(Code):
         libraries = frozenset(name for _, tree in sources.values() for name in imported_names(tree))
         strings = frozenset(string_constants(sources[path][1]))
         return cls(path, hashes.of_file(found), contents, strings, libraries)
+
+    @property
+    def root(self) -> Path:
+        def is_package(folder: Path) -> bool:
+            return folder.name.isidentifier() and (folder / "__init__.py").is_file()
+
+        return next(folder for folder in self.path.parents if not is_package(folder))
 
     def checksums(self) -> dict[Path, str]:
         """Each file's, as a footprint would have it."""

@@ -7,7 +7,7 @@ from typing import Self
 
 from bench_pde.system.plugins.built_in import FOLDERS
 from bench_pde.system.plugins.code import Code, SourceFile
-from bench_pde.system.watching.footprint import Footprint
+from bench_pde.system.watching.footprint import Footprint, Read
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,14 @@ class Plugin:
 
     def without_files(self) -> Self:
         return replace(self, footprint=replace(self.footprint, reads=(), variables=()))
+
+    def with_modules(self) -> Self:
+        """With those beside it among its reads, as they are when its path has a ".." in it."""
+        known = self.code.checksums() if isinstance(self.code, SourceFile) else {}
+        modules = (Read(path, checksum) for path, checksum in known.items() if path != self.path)
+        return replace(
+            self, footprint=replace(self.footprint, reads=(*self.footprint.reads, *modules))
+        )
 
     def having_read(self, footprint: Footprint) -> Self:
         """With a footprint, less the files that the hash of its code covers already."""

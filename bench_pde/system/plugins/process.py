@@ -5,7 +5,6 @@ and what it reads is watched. No other adapter is ever loaded, so no names can c
 """
 
 import importlib.abc
-import itertools
 import json
 import os
 import pkgutil
@@ -48,19 +47,8 @@ VARIABLE = "BENCH_PDE_SCOPE"
 _for_good = ExitStack()
 
 
-def _packages(code: Code) -> list[Path]:
-    """The packages that a file lies in, innermost first."""
-
-    def is_package(folder: Path) -> bool:
-        return folder.name.isidentifier() and (folder / "__init__.py").is_file()
-
-    return [
-        *itertools.takewhile(is_package, code.path.parents if isinstance(code, SourceFile) else ())
-    ]
-
-
 def _adapter(code: Code) -> ModuleType:
-    package = ".".join(folder.name for folder in reversed(_packages(code)))
+    package = ".".join(code.path.parent.relative_to(code.root).parts)
     return sys.modules.get(ADAPTER_MODULE) or run_as(code, ADAPTER_MODULE, __package__=package)
 
 
@@ -156,7 +144,7 @@ def entered(
     code, known = plugin.code, plugin.footprint
     if known.cwd.is_dir():
         os.chdir(known.cwd)
-    first = [code.path.parent, *(top.parent for top in _packages(code)[-1:]), *plugin.ahead]
+    first = [code.path.parent, code.root, *plugin.ahead]
     # A cluster's worker lacks the import path of whoever started the run.
     sys.path[:] = dict.fromkeys(map(str, [*first, *sys.path, *known.search, Path.cwd()]))
     # A file that parses its arguments on import finds none.
