@@ -86,7 +86,7 @@ def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = (
 
 def render_prices(markets: Iterable[Market]) -> str:
     """`solves` includes `outlay`, which is a model's data and training."""
-    lines = [
+    lines: list[tuple[str | float, ...]] = [
         (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected)
         for one in markets
         for method in one.methods

@@ -29,7 +29,7 @@ def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
     """Plausible values, given the test samples and the spread over seeds."""
     errors = np.full(DRAWS, row.scores[metric].mean)
     if metric in row.records[0].groups:  # A public row has no errors by sample.
-        sums = [record.groups[metric] for record in row.records]  # type: ignore[index]
+        sums = [record.groups[metric] for record in row.records]
         weights = _resampling(row.case, len(sums[0].errors))
         errors = np.mean([np.sqrt((weights @ s.errors) / (weights @ s.norms)) for s in sums], 0)
     return np.asarray(np.log(np.maximum(errors, SMALLEST_ERROR)) + seed_noise(suite, row, metric))

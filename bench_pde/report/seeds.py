@@ -25,7 +25,7 @@ def _relative_spread(row: Row, metric: str) -> float:
 @functools.lru_cache(maxsize=64)
 def _pooled(suite: SuiteRows, metric: str) -> dict[tuple[str, ...], tuple[float, int]]:
     """A relative spread and its degrees of freedom: of each model, each track, and all."""
-    squares = defaultdict(list)
+    squares: dict[tuple[str, ...], list[float]] = defaultdict(list)
     for row in suite.rows:
         if row.is_contender and row.seeds > 1 and metric in row.scores:
             for key in ((row.track, row.model), (row.track,), ()):
@@ -35,7 +35,10 @@ def _pooled(suite: SuiteRows, metric: str) -> dict[tuple[str, ...], tuple[float,
 
 def seed_noise(suite: SuiteRows, row: Row, metric: str) -> Field | None:
     """Draws to add to log(error). None if it has one seed, and no row of the suite has more."""
-    draw = functools.partial(generator(row.case, row.model).standard_t, size=DRAWS)
+
+    def draw(freedom: int) -> Field:
+        return generator(row.case, row.model).standard_t(freedom, DRAWS)
+
     if not row.is_stochastic:
         return np.zeros(DRAWS)
     if row.seeds > 1:
@@ -44,7 +47,7 @@ def seed_noise(suite: SuiteRows, row: Row, metric: str) -> Field | None:
     keys = ((row.track, row.model), (row.track,), ())
     if not (known := next(filter(None, map(pooled.get, keys)), None)):
         return None
-    noise: Field = known[0] * draw(known[1])
+    noise = known[0] * draw(known[1])
     if floor := suite.floors.get(row.case, {}).get(metric):
         # Against the reference, a seed moves only what the model adds to the floor.
         share = 1 - (floor / max(row.scores[metric].mean, floor)) ** 2

@@ -16,7 +16,7 @@ import tomli_w
 
 from bench_pde.data.suites import Suite, with_files
 from bench_pde.errors import UsageError
-from bench_pde.results.provenance import scrubbed
+from bench_pde.results.scrubbing import scrubbed
 from bench_pde.system.files import builtin_suites, digest, path_name, replacing
 from bench_pde.system.plugins.plugin import Plugin
 

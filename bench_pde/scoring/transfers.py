@@ -7,8 +7,8 @@ from bench_pde.data.source import CaseData
 from bench_pde.errors import is_full_disk
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions
-from bench_pde.results.provenance import without_paths
 from bench_pde.results.record import TransferScore
+from bench_pde.results.scrubbing import without_paths
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.plugins.loading import describe_failure
 

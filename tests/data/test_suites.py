@@ -7,8 +7,8 @@ from hypothesis import given, strategies as st
 from bench_pde import UsageError
 from bench_pde.data.suites import builtin_suites, load_suite
 from bench_pde.models.entries import find_entry
-from bench_pde.results.provenance import without_paths
 from bench_pde.results.record import read_record
+from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.files import path_name

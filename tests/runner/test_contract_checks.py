@@ -13,7 +13,7 @@ from bench_pde.system.plugins.copies import located
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.processes import SILENT, call_isolated
-from support import adapter, interior, skfem_stiffness, write
+from support import adapter, interior, skfem_stiffness, tiny_suite, write
 
 
 def test_every_built_in_keeps_the_contract():

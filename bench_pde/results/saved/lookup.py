@@ -12,10 +12,10 @@ from bench_pde.data.suites import is_python_file
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.entries import Model
 from bench_pde.results.directory import Results
-from bench_pde.results.provenance import scrubbed
 from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel, loaded
 from bench_pde.results.saved.saved_model import chosen_records, lacks_checkpoint, saved_model
+from bench_pde.results.scrubbing import scrubbed
 from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.process_state import borrowed

@@ -26,6 +26,7 @@ from bench_pde.results.record import (
     location,
     model_label,
 )
+from bench_pde.results.scrubbing import scrubbed, without_paths
 from bench_pde.system.files import digest
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import describe_failure
@@ -79,7 +80,7 @@ class Job:
 
     @property
     def public_options(self) -> dict[str, Any]:
-        return cast("dict[str, Any]", provenance.scrubbed(self.entry.options))
+        return cast("dict[str, Any]", scrubbed(self.entry.options))
 
     @property
     def label(self) -> str:
@@ -210,7 +211,7 @@ class Job:
             "varied": self.entry.varied,
             "stored_case": self.case.former_name,
             "split": self.split,
-            "card": provenance.without_paths(self.entry.card)[:2000],
+            "card": without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,
             "generation": self.data.generation,
             "hashes": hashes,
@@ -226,4 +227,4 @@ class Job:
         return describe_failure(error, self.entry.plugin.path)
 
     def failure(self, error: str) -> Record:
-        return self.record(status="failed", error=provenance.without_paths(error)[:2000])
+        return self.record(status="failed", error=without_paths(error)[:2000])

@@ -13,6 +13,7 @@ from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
 from bench_pde.results import provenance
 from bench_pde.results.record import Cost, Divergence, Record
+from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
@@ -113,7 +114,7 @@ def outcome(
             name: score_transfer(model, one, path) for name, one in job.transfers.items()
         },
         "checkpoint": fit.checkpoint,
-        "note": provenance.without_paths(note)[:2000],
+        "note": without_paths(note)[:2000],
         "divergence": divergence,
         "disqualified": next(iter(faults), None),
         "history": fit.history,

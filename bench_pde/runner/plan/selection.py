@@ -84,8 +84,9 @@ def select_jobs(request: Request) -> list[Job]:
     if suite.imported and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the equation, which imported data does not have")
     sources, results = _sources(request, suite, cases), Results(request.out.absolute())
-    used = [*suite.find_cases(suite.cases), *(data.case for data, _ in sources), *entries]
-    own_code = OwnCode.of(request.suite, suite, (one.plugin for one in used))
+    used = [*suite.find_cases(suite.cases), *(data.case for data, _ in sources)]
+    plugins = [*(case.plugin for case in used), *(entry.plugin for entry in entries)]
+    own_code = OwnCode.of(request.suite, suite, plugins)
     trials = results.trials(suite.name)
     jobs = [
         Job(
