@@ -86,6 +86,7 @@ class Scale(nn.Module):
 
 class Cno(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
         """
@@ -108,4 +109,5 @@ class Cno(TorchBaseline):
         last = convolution(widths[0], 1)
         nn.init.zeros_(last.weight)
         scales = Scale(widths, cells, options.blocks, options.neck_blocks)
-        return OnOwnGrid(nn.Sequential(block(1, widths[0], cells, cells), scales, last), cells)
+        first = block(self.field_count, widths[0], cells, cells)
+        return OnOwnGrid(nn.Sequential(first, scales, last), cells)

@@ -11,6 +11,7 @@ from bench_pde import Baseline, Field, solve_many
 
 class CoarseFe(Baseline):
     revision = 1
+    inputs = ("fields",)
     track = "solver"
 
     class Options(Baseline.Options):
@@ -23,8 +24,7 @@ class CoarseFe(Baseline):
         # Loose, because the coarse mesh's own error is far larger.
         tolerance: PositiveFloat = 1e-2
 
-    def predict(self, y: Field, kappa: Field) -> Field:
-        cells = self.task.cells >> self.options.halvings
-        return solve_many(
-            kappa, self.options.tolerance, cells=cells, threads=self.task.threads, **self.task.posed
-        )
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
+        task, posed = self.task, self.task.posed | fields
+        cells = task.cells >> self.options.halvings
+        return solve_many(kappa, self.options.tolerance, cells=cells, threads=task.threads, **posed)

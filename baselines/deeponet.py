@@ -30,6 +30,7 @@ class Network(nn.Module):
         levels: int,
         fixed: tuple[int, ...],
         *,
+        fields: int,
         channels: int,
         width: int,
         basis: int,
@@ -38,7 +39,7 @@ class Network(nn.Module):
         super().__init__()
         self.sensors, self.frequencies, self.fixed = cells + 1, frequencies, fixed
         self.branch, side = nn.Sequential(), self.sensors
-        widths = [1, *(channels << min(k, 2) for k in range(max(levels - 1, 1)))]
+        widths = [fields, *(channels << min(k, 2) for k in range(max(levels - 1, 1)))]
         for inputs, outputs in pairwise(widths):
             self.branch.extend([nn.Conv2d(inputs, outputs, 3, 2, padding=1), nn.GELU()])
             side = (side + 1) // 2
@@ -65,6 +66,7 @@ class Network(nn.Module):
 
 class DeepOnet(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -85,4 +87,5 @@ class DeepOnet(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "width", "basis", "frequencies"})
-        return Network(self.task.cells, self.levels, self.task.case.boundary.fixed, **shape)
+        fixed = self.task.case.boundary.fixed
+        return Network(self.task.cells, self.levels, fixed, fields=self.field_count, **shape)

@@ -12,6 +12,7 @@ from bench_pde import Baseline, Field, require_fenics, solve_with_fenics
 
 class Fenics(Baseline):
     revision = 1
+    inputs = ("kappa", "source", "boundary_values")
     track = "solver"
 
     class Options(Baseline.Options):
@@ -25,6 +26,7 @@ class Fenics(Baseline):
     def check_available(cls) -> None:
         require_fenics()
 
-    def predict(self, y: Field, kappa: Field) -> Field:
-        tolerance, posed = self.options.tolerance, self.task.posed
-        return np.array([solve_with_fenics(field, tolerance, **posed) for field in kappa])
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
+        posed = (self.task.case.posed(self.task.cells, vector) for vector in y)
+        pairs, tolerance = zip(kappa, posed, strict=True), self.options.tolerance
+        return np.array([solve_with_fenics(field, tolerance, **own) for field, own in pairs])

@@ -16,6 +16,7 @@ from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 class Fno(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
         """
@@ -37,7 +38,7 @@ class Fno(TorchBaseline):
     def network(self) -> nn.Module:
         network = FNO(
             n_modes=(self.options.modes, self.options.modes),
-            in_channels=1,
+            in_channels=self.field_count,
             out_channels=1,
             hidden_channels=self.options.channels,
             n_layers=self.options.layers,

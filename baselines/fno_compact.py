@@ -13,6 +13,7 @@ from bench_pde.nn import FromPatches, SoapSchedule, mend_spectral_layers, patch_
 
 class FnoCompact(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
         """
@@ -45,4 +46,5 @@ class FnoCompact(TorchBaseline):
             use_channel_mlp=self.options.channel_mlp,
         )
         mend_spectral_layers(operator)
-        return nn.Sequential(to_patches(channels, stride), operator, FromPatches(channels, stride))
+        first = to_patches(channels, stride, self.field_count)
+        return nn.Sequential(first, operator, FromPatches(channels, stride))

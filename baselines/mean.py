@@ -10,6 +10,7 @@ from bench_pde import Baseline, Field, Samples
 
 class Mean(Baseline):
     revision = 1
+    inputs = ("fields",)
     stochastic = False
 
     class Options(Baseline.Options):
@@ -18,5 +19,5 @@ class Mean(Baseline):
     def fit(self, train: Samples, validation: Samples) -> None:
         self.mean = train.u.mean(axis=0)
 
-    def predict(self, y: Field, kappa: Field) -> Field:
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         return np.tile(self.mean, (len(y), 1, 1))

@@ -58,6 +58,7 @@ class Layer(nn.Module):
 
 class Mgno(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -74,6 +75,6 @@ class Mgno(TorchBaseline):
 
     def network(self) -> nn.Module:
         channels, sweeps = self.options.channels, self.options.sweeps
-        widths = [1, *[channels] * (self.options.layers - 1)]
+        widths = [self.field_count, *[channels] * (self.options.layers - 1)]
         layers = [Layer(width, channels, self.levels + 1, sweeps) for width in widths]
         return nn.Sequential(*layers, nn.Conv2d(channels, 1, 1))

@@ -25,6 +25,7 @@ from bench_pde.nn import MLNet
 
 class MLNetBaseline(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     multilevel = True
     channels_last = True
 
@@ -43,4 +44,4 @@ class MLNetBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        return MLNet(self.levels, **self.options.model_dump(include=names))
+        return MLNet(self.levels, fields=self.field_count, **self.options.model_dump(include=names))

@@ -1,6 +1,7 @@
 """A neural network like ML-Net, sized for a CPU.
 
-It sees log kappa and training solutions, and neither the operator nor residuals.
+It sees log kappa, the other fields that vary, and training solutions, but neither the operator nor
+residuals. With an obstacle, each stage is clipped to it, and a fine one also sees the gap above it.
 
 Its stages train one after another. The first predicts the whole solution on a coarse level with
 U-Nets. Each later one corrects the prediction of the level below, and starts from the weights of
@@ -29,6 +30,7 @@ from bench_pde.nn import Cascade, CascadeSchedule
 
 class MLNetCompact(Baseline):
     revision = 1
+    inputs = ("fields",)
     obeys_time_limit = True
     multilevel = True
     follows_training = False
@@ -68,7 +70,9 @@ class MLNetCompact(Baseline):
         if not case.has_positive_kappa:
             raise NotApplicable(f"it needs log kappa, but kappa of {case.name} is not positive")
         shape["symmetric"] &= case.is_symmetric
-        network = Cascade(self.task.cells, boundary=case.boundary, **shape)
+        if case.has_obstacle:
+            shape["obstacle"] = self.task.posed.get("obstacle", "obstacle")
+        network = Cascade(self.task.cells, further=case.further, boundary=case.boundary, **shape)
         network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         return network
 
@@ -89,11 +93,11 @@ class MLNetCompact(Baseline):
         )
         self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
 
-    def predict(self, y: Field, kappa: Field) -> Field:
-        return self.module.predict(kappa)
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
+        return self.module.predict(kappa, **fields)
 
-    def _differentiable(self, y: Tensor, kappa: Tensor) -> Tensor:
-        deviation: Tensor = self.module(self.module.inputs(kappa))
+    def _differentiable(self, y: Tensor, **fields: Tensor) -> Tensor:
+        deviation: Tensor = self.module(self.module.inputs(**fields))
         return deviation.double() + self.module.mean
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:

@@ -12,6 +12,7 @@ from bench_pde import Baseline, Field, solve_many
 
 class Multigrid(Baseline):
     revision = 1
+    inputs = ("fields",)
     track = "solver"
 
     class Options(Baseline.Options):
@@ -21,6 +22,6 @@ class Multigrid(Baseline):
 
         tolerance: PositiveFloat = 1e-10
 
-    def predict(self, y: Field, kappa: Field) -> Field:
-        task = self.task
-        return solve_many(kappa, self.options.tolerance, threads=task.threads, **task.posed)
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
+        posed = self.task.posed | fields
+        return solve_many(kappa, self.options.tolerance, threads=self.task.threads, **posed)

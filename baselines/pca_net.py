@@ -23,9 +23,9 @@ class Network(nn.Module):
     encoder: Tensor
     decoder: Tensor
 
-    def __init__(self, nodes: int, widths: list[int], dropout: float) -> None:
+    def __init__(self, nodes: int, fields: int, widths: list[int], dropout: float) -> None:
         super().__init__()
-        self.register_buffer("encoder", torch.zeros(widths[0], nodes**2))
+        self.register_buffer("encoder", torch.zeros(widths[0], fields * nodes**2))
         self.register_buffer("decoder", torch.zeros(widths[-1], nodes**2))
         self.linear = nn.Linear(widths[0], widths[-1])
         self.dense = nn.Sequential()
@@ -36,11 +36,12 @@ class Network(nn.Module):
     def forward(self, kappa: Tensor) -> Tensor:
         x = kappa.flatten(1) @ self.encoder.T
         u: Tensor = (self.linear(x) + self.dense(x)) @ self.decoder
-        return u.view_as(kappa)
+        return u.view_as(kappa[:, :1])
 
 
 class PcaNet(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
         """
@@ -63,13 +64,18 @@ class PcaNet(TorchBaseline):
     def network(self) -> nn.Module:
         options = self.options
         widths = [options.kappa_modes, *[options.width] * options.layers, options.modes]
-        return OnOwnGrid(Network(self.task.cells + 1, widths, options.dropout), self.task.cells)
+        network = Network(self.task.cells + 1, self.field_count, widths, options.dropout)
+        return OnOwnGrid(network, self.task.cells)
 
     def fit(self, train: Samples, validation: Samples) -> None:
         options = self.options
-        kappa = train.kappa[: options.snapshots]
-        kappa = (np.log(kappa) if options.log_kappa else kappa).reshape(len(kappa), -1)
-        kappa = kappa - kappa.mean(0)
+        parts = []
+        for name in self.task.case.varying:
+            values = train.fields[name][: options.snapshots]
+            values = np.log(values) if options.log_kappa and name == "kappa" else values
+            values = (values - values.mean(0)).reshape(len(values), -1)
+            parts.append(values / (values.std() or 1))
+        kappa = np.hstack(parts)
         vectors = np.linalg.eigh(kappa @ kappa.T)[1][:, ::-1][:, : options.kappa_modes]
         # The components keep their relative sizes, or the network would fit noise to weak ones.
         components = vectors.T @ kappa

@@ -20,6 +20,7 @@ from bench_pde.nn import Schedule
 
 class PodNn(Baseline):
     revision = 1
+    inputs = ("y",)
     obeys_time_limit = True
 
     class Options(Baseline.Options, Schedule):

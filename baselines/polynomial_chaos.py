@@ -66,6 +66,7 @@ def candidates(terms: list[Term], sizes: Field, p: int) -> list[Term]:
 
 class PolynomialChaos(Baseline):
     revision = 1
+    inputs = ("y",)
     stochastic = False
 
     class Options(Baseline.Options):

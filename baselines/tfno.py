@@ -10,6 +10,7 @@ from bench_pde.nn import mend_spectral_layers
 
 class Tfno(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options):
         """
@@ -32,7 +33,7 @@ class Tfno(TorchBaseline):
         options = self.options
         network = TFNO(
             (options.modes, options.modes),
-            1,
+            self.field_count,
             1,
             options.channels,
             n_layers=options.layers,

@@ -68,9 +68,11 @@ def lattice(side: int, like: Tensor) -> Tensor:
 
 
 class Network(nn.Module):
-    def __init__(self, stride: int, channels: int, layers: int, heads: int, slices: int) -> None:
+    def __init__(
+        self, stride: int, fields: int, channels: int, layers: int, heads: int, slices: int
+    ) -> None:
         super().__init__()
-        self.kappa = to_patches(2 * channels, stride)
+        self.kappa = to_patches(2 * channels, stride, fields)
         self.position = nn.Linear(ANCHORS**2, 2 * channels, bias=False)
         self.blocks = nn.Sequential(
             nn.GELU(),
@@ -90,6 +92,7 @@ class Network(nn.Module):
 
 class Transolver(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -117,4 +120,6 @@ class Transolver(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "layers", "heads", "slices"})
-        return Network(patch_stride(self.task.cells, self.options.halvings), **shape)
+        return Network(
+            patch_stride(self.task.cells, self.options.halvings), self.field_count, **shape
+        )

@@ -60,6 +60,7 @@ class Scale(nn.Module):
 
 class Unet(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -82,5 +83,5 @@ class Unet(TorchBaseline):
         widths = [min(options.channels << k, options.max_channels) for k in range(self.levels)]
         last = nn.Conv2d(widths[0], 1, 3, padding=1, bias=False)
         nn.init.zeros_(last.weight)
-        first = nn.Conv2d(1, widths[0], 3, padding=1)
+        first = nn.Conv2d(self.field_count, widths[0], 3, padding=1)
         return nn.Sequential(first, Scale(widths, options.blocks, options.group_norm), last)

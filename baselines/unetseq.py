@@ -15,6 +15,7 @@ from bench_pde.nn import UNetSeq, padded
 
 class UNetSeqBaseline(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options):
@@ -32,5 +33,7 @@ class UNetSeqBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        network = UNetSeq(self.levels, **self.options.model_dump(include=names))
+        network = UNetSeq(
+            self.levels, fields=self.field_count, **self.options.model_dump(include=names)
+        )
         return padded(network, self.nested_cells - self.task.cells)

@@ -13,6 +13,7 @@ from bench_pde.nn import GatedUNets, SoapSchedule, padded
 
 class UNetSeqCompact(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -29,4 +30,5 @@ class UNetSeqCompact(TorchBaseline):
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "unets", "halvings"})
-        return padded(GatedUNets(self.nested_cells, **shape), self.nested_cells - self.task.cells)
+        network = GatedUNets(self.nested_cells, fields=self.field_count, **shape)
+        return padded(network, self.nested_cells - self.task.cells)

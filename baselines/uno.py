@@ -28,6 +28,7 @@ class Padded(nn.Module):
 
 class Uno(TorchBaseline):
     revision = 1
+    inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
         """
@@ -47,7 +48,7 @@ class Uno(TorchBaseline):
         # The constructor prints two of its arguments for every layer.
         with redirect_stdout(io.StringIO()):
             network = UNO(
-                in_channels=1,
+                in_channels=self.field_count,
                 out_channels=1,
                 hidden_channels=channels,
                 lifting_channels=2 * channels,

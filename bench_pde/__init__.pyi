@@ -1,10 +1,11 @@
-from .data.cases import Case as Case, Problem as Problem, get_case as get_case
+from .data.cases import Case as Case, get_case as get_case
 from .data.datasets import load_dataset as load_dataset
 from .data.fields import (
     cosine_field as cosine_field,
     disc_field as disc_field,
     sine_field as sine_field,
 )
+from .data.problems import Problem as Problem
 from .data.samples import Samples as Samples
 from .errors import (
     ConvergenceError as ConvergenceError,
@@ -35,7 +36,7 @@ from .fem.solver.fenics import (
     solve_with_fenics as solve_with_fenics,
 )
 from .fem.solver.many import solve_many as solve_many
-from .fem.solver.multigrid import solve as solve
+from .fem.solver.one import solve as solve
 from .models.baseline import Baseline as Baseline, Task as Task
 from .models.torch_baseline import TorchBaseline as TorchBaseline
 from .results.saved.loading import load_model as load_model

@@ -24,7 +24,7 @@ def seconds(job: Callable[[], object], count: float) -> float:
 def measure(suite: str) -> list[object]:
     job = select_jobs(Request.of(suite, ["mlnet-compact"], ["lognormal-100"]))[0]
     model = job.entry.create(bench_pde.Task(job.case, job.protocol.cells))
-    y, kappa = job.data.trial_inputs(batch := model.options.predict_batch)
+    y, kappa = job.data.trial_inputs(batch := model.options.predict_batch).arrays.values()
     with FlopCounterMode(display=False) as counter:
         model.predict(y, kappa)
     operations, matrix = counter.get_total_flops() / batch, torch.randn(MATRIX_SIDE, MATRIX_SIDE)

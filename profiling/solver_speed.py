@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde import Field
-from bench_pde.fem.solver.multigrid import solve_with_report
+from bench_pde.fem.solver.one import solve_with_report
 from bench_pde.results.provenance import processor
 from bench_pde.system.allowance import usable_cores
 from bench_pde.system.timing import timed

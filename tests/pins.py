@@ -4,6 +4,7 @@
 the numbers or the defaults of a revision, since stored data and finished jobs go by it.
 """
 
+import itertools
 import json
 import tempfile
 from contextlib import contextmanager
@@ -118,11 +119,11 @@ def of_model(name, path, data_dir):
 
 
 def of_problem(path):
-    return [
-        projections([np.log(case.coefficient(case.sample("test", k), cells)) for k in range(2)])
-        for case in standard_cases(Plugin.at(path))
-        for cells in (20, 320)
-    ]
+    found = []
+    for case, cells in itertools.product(standard_cases(Plugin.at(path)), (20, 320)):
+        inputs = case.inputs([case.sample("test", k) for k in range(2)], cells)
+        found += map(projections, [np.log(inputs.kappa), *inputs.further.values()])
+    return found
 
 
 def is_problem(file):

@@ -147,13 +147,13 @@ def try_model(name, folder):
         model.save(folder)
         for other in reloaded:
             other.load(folder)
-    inputs = job.data.trial_inputs(2)
+    inputs = job.data.trial_inputs(2).arrays
     for other in reloaded:
-        np.testing.assert_allclose(other.predict(*inputs), model.predict(*inputs), atol=1e-6)
+        np.testing.assert_allclose(other.predict(**inputs), model.predict(**inputs), atol=1e-6)
     if isinstance(here := reloaded[1], bench_pde.TorchBaseline):
         here.module.requires_grad_(False)
-        u = here._differentiable(*(torch.tensor(x).to(DEVICE) for x in inputs))
-        np.testing.assert_allclose(u, model.predict(*inputs), atol=1e-6)
+        u = here._differentiable(**{k: torch.tensor(x).to(DEVICE) for k, x in inputs.items()})
+        np.testing.assert_allclose(u, model.predict(**inputs), atol=1e-6)
 
 
 def main():

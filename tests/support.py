@@ -17,6 +17,7 @@ from bench_pde import get_case
 from bench_pde.data.generated import Generated
 from bench_pde.data.source import CaseData, LazyArray, Split
 from bench_pde.data.suites import Protocol, builtin_model_names
+from bench_pde.fem.inputs import Inputs
 from bench_pde.results.record import METRICS, Record, read_record
 
 ROOT = Path(__file__).parent.parent
@@ -56,19 +57,27 @@ def interior(cells):
     return np.arange((cells + 1) ** 2).reshape(cells + 1, -1)[1:-1, 1:-1].ravel()
 
 
-def skfem_solve(kappa, source=1.0, **sides):
-    """A side is a number or "no-flux", and 0 if it is not named."""
+def skfem_solve(kappa, source=1.0, obstacle=None, **sides):
+    """A side is a number, its nodal values or "no-flux", and 0 if it is not named."""
     cells = len(kappa) - 1
     x1, x2 = (x.ravel() for x in nodes(cells))
     places = {"left": x1 == 0, "right": x1 == 1, "bottom": x2 == 0, "top": x2 == 1}
-    fixed = [(on, sides.get(k, 0)) for k, on in places.items() if sides.get(k) != "no-flux"]
-    count = sum(on for on, _ in fixed)
-    known = sum(on * value for on, value in fixed) / np.maximum(count, 1)
-    if count.all():
-        return known.reshape(kappa.shape)
+    count, known = np.zeros((2, kappa.size))
+    for name, on in places.items():
+        if not isinstance(value := sides.get(name, 0), str):
+            count[on], known[on] = count[on] + 1, known[on] + value
+    known /= np.maximum(count, 1)
     load = skfem_mass(cells) @ np.broadcast_to(source, kappa.shape).ravel()
-    system = skfem.condense(skfem_stiffness(kappa), load, x=known, D=np.flatnonzero(count))
-    return skfem.solve(*system).reshape(kappa.shape)
+    psi = np.broadcast_to(-np.inf if obstacle is None else obstacle, kappa.shape).ravel()
+    matrix, held = skfem_stiffness(kappa), np.zeros(kappa.size, bool)
+    while True:  # Active sets, with a direct solve for each.
+        u, is_known = np.where(held, psi, known), held | (count > 0)
+        if not is_known.all():
+            u = skfem.solve(*skfem.condense(matrix, load, x=u, D=np.flatnonzero(is_known)))
+        pressing = np.where(held, matrix @ u - load > -1e-13, u < psi - 1e-13) & (count == 0)
+        if np.array_equal(pressing, held):
+            return u.reshape(kappa.shape)
+        held = pressing
 
 
 def write(path, text):
@@ -97,10 +106,11 @@ class InMemory(CaseData):
     def split(self, name, count=None, level_cells=None):
         u = self.u[:count]
         arrays = (np.zeros((len(u), 0)), np.ones_like(u), u)
-        return Split(self, name, *(LazyArray(a.shape, a.dtype, a.__getitem__) for a in arrays))
+        y, kappa, u = (LazyArray(a.shape, a.dtype, a.__getitem__) for a in arrays)
+        return Split(self, name, Inputs(y, {"kappa": kappa}), u)
 
     def trial_inputs(self, count):
-        return np.zeros((count, 0)), np.ones_like(self.u[:count])
+        return Inputs(np.zeros((count, 0)), {"kappa": np.ones_like(self.u[:count])})
 
     def require_paired(self, splits):
         pass

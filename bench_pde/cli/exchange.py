@@ -38,6 +38,12 @@ def import_data(
     kappa: Annotated[str | None, _array("kappa", "coefficient fields")] = None,
     u: Annotated[str | None, _array("u", "solutions")] = None,
     y: Annotated[str | None, _array("y", "parameters")] = None,
+    field: Annotated[
+        list[str] | None, Option(metavar="NAME", help="The array of a further input. Repeatable.")
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, Option(metavar="NAME", help="One that varies, but is no input.")
+    ] = None,
     every: Annotated[int, Option(metavar="N", help="Keep every Nth node along each side.")] = 1,
     validation_samples: Annotated[int | None, Option(metavar="N", help="Default: a tenth.")] = None,
     test_samples: Annotated[int | None, Option(metavar="N", help="Default: see --test.")] = None,
@@ -53,6 +59,8 @@ def import_data(
         kappa=kappa,
         u=u,
         y=y,
+        fields=field or (),
+        ignore=ignore or (),
         every=every,
         validation_samples=validation_samples,
         test_samples=test_samples,
@@ -73,12 +81,12 @@ def export(
     data_dir: options.DataDir = None,
     replace: options.Replace = False,
 ) -> None:
-    """Write y, kappa and u of one split, for other frameworks."""
+    """Write the inputs and u of one split, for other frameworks."""
     found = _case(case, problem)
     path = bench_pde.export(
         to, suite=suite, case=found, split=split, data_dir=data_dir, replace=replace
     )
-    print(f"Wrote y, kappa and u to {path}")
+    print(f"Wrote the inputs and u to {path}")
 
 
 def score(

@@ -18,7 +18,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
 from bench_pde.fem.solver.fenics import solve_with_fenics
-from bench_pde.fem.solver.multigrid import solve
+from bench_pde.fem.solver.one import solve
 from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
 from bench_pde.system.threads import map_in_threads
 
@@ -32,7 +32,7 @@ def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str
     y = case.sample(recipe.split, index) if y is None else y
 
     def solution(cells: int, start: Field | None = None) -> Field:
-        kappa, posed = case.coefficient(y, cells), case.posed(cells)
+        kappa, posed = case.coefficient(y, cells), case.posed(cells, y)
         if recipe.solver == "fenics":
             return solve_with_fenics(kappa, TOLERANCE, **posed)
         return solve(kappa, TOLERANCE, cells=recipe.level_cells, start=start, **posed)

@@ -1,8 +1,8 @@
-"""Problems (families of coefficient fields) and cases (a problem with a parameter count)."""
+"""A case, which is a problem with a parameter count, and finding one by its name."""
 
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import is_differentiated, whole
+from bench_pde.data.problems import Problem, varying_fields
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
-from bench_pde.fem.boundary import Boundary
+from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.equation import DEFAULT, Equation
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.inputs import METHODS, Inputs, of_sample
+from bench_pde.fem.load import as_term
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
 from bench_pde.system.files import check_name, data_directory
 from bench_pde.system.plugins import copies
@@ -32,45 +35,6 @@ from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS
 
 PROBE_CELLS = 20
-
-
-class Problem:
-    """A family of coefficient fields kappa(y). Subclass it in a file of its own.
-
-    By default, f = 1 and u = 0 on the boundary. A member `equation = Equation(...)` changes that.
-    """
-
-    name: ClassVar[str] = ""
-    """Defaults to the file's name. Cases are called NAME-P."""
-    distribution: ClassVar[str] = "uniform"
-    """Each entry of y is "uniform" on (-1, 1) or standard "normal"."""
-    standard_p: ClassVar[tuple[int, ...]] = ()
-    """The parameter counts that are run when the file is given as a case."""
-    affine: ClassVar[bool] = False
-    """Whether kappa is affine in y, which hybrid models may exploit."""
-    revision: ClassVar[int] = 1
-    """Raise it when a library changes kappa. Like any edit, that changes the problem's hash."""
-
-    def check(self, p: int) -> None:
-        """Raise ValueError, with the reason, if the problem has no case with p parameters.
-
-        Parameters
-        ----------
-        p
-            The length of y.
-        """
-
-    def coefficient(self, y: Field, cells: int) -> Field:
-        """Return kappa at the nodes, with [i, j] at (i, j) / cells.
-
-        Parameters
-        ----------
-        y
-            The parameters, (p,).
-        cells
-            The grid has so many cells a side, and one node more.
-        """
-        raise NotImplementedError("a problem must define coefficient(self, y, cells)")
 
 
 def problem_name(plugin: Plugin) -> str:
@@ -116,8 +80,30 @@ class Case:
             )
         return posed
 
-    def posed(self, cells: int) -> dict[str, Any]:
-        """Return the `source` and `boundary` arguments that `solve` needs for this case.
+    @cached_property
+    def varying(self) -> tuple[str, ...]:
+        """The names of the fields that depend on y."""
+        return varying_fields(self.definition)
+
+    @property
+    def further(self) -> tuple[str, ...]:
+        """Those of them that are not kappa."""
+        return tuple(name for name in self.varying if name != "kappa")
+
+    @property
+    def has_obstacle(self) -> bool:
+        return "obstacle" in self.varying or self.equation.obstacle is not None
+
+    @contextmanager
+    def _running_its_code(self) -> Iterator[None]:
+        try:
+            with in_its_directory(self.plugin):
+                yield
+        except Exception as error:
+            raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
+
+    def shared(self, cells: int) -> dict[str, Any]:
+        """Return the arguments of `solve_many` that all samples share.
 
         Parameters
         ----------
@@ -125,16 +111,28 @@ class Case:
             The grid has so many cells a side, and one node more.
         """
         equation = self.equation
-        try:
-            with in_its_directory(self.plugin):
-                return {"source": equation.source_on(cells), "boundary": equation.sides}
-        except Exception as error:
-            raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
+        with self._running_its_code():
+            return {k: x for k, x in equation.posed(cells).items() if k not in self.varying}
+
+    def posed(self, cells: int, y: ArrayLike | None = None) -> dict[str, Any]:
+        """Return the arguments that `solve` needs for this case, besides kappa.
+
+        Parameters
+        ----------
+        cells
+            The grid has so many cells a side, and one node more.
+        y
+            A sample's parameters, if more than kappa depends on them.
+        """
+        if y is None and self.further:
+            raise UsageError(f"{self.further[0]} of {self.name} depends on y; call posed(cells, y)")
+        own = {name: self.field(name, y, cells) for name in self.further}
+        return of_sample(self.shared(cells), own)
 
     @property
     def boundary(self) -> Boundary:
-        """The sides on which u is known beforehand."""
-        return self.equation.sides
+        """The sides on which u is known beforehand, and the same in all samples."""
+        return UNKNOWN if "boundary_values" in self.varying else self.equation.sides
 
     @property
     def has_positive_kappa(self) -> bool:
@@ -142,7 +140,7 @@ class Case:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether a mirror image of kappa that keeps the mesh has that image of u."""
+        """Whether a mirror image of the inputs that keeps the mesh has that image of u."""
         return self.equation.is_symmetric
 
     def require_y(self) -> None:
@@ -197,12 +195,26 @@ class Case:
         cells
             The grid has so many cells a side, and one node more.
         """
+        return self.field("kappa", y, cells)
+
+    def field(self, name: str, y: Any, cells: int = 320) -> Field:
+        """Return kappa, or another field that varies, at the nodes.
+
+        Parameters
+        ----------
+        name
+            "kappa", "source", "boundary_values" or "obstacle". Off the fixed sides, the boundary
+            values are blended smoothly.
+        y, cells
+            As for `coefficient`.
+        """
         from bench_pde.fem.operator import as_coefficient
 
+        name = choose("field", name, ("kappa", *self.further))
         if is_differentiated(y):
-            from bench_pde.data.derivatives import coefficients_of
+            from bench_pde.data.derivatives import fields_of
 
-            return coefficients_of(self, y, cells)  # type: ignore[arg-type, return-value]
+            return fields_of(self, name, y, cells)  # type: ignore[return-value]
         try:
             vector = np.array(y, dtype=np.float64)
         except (TypeError, ValueError) as error:
@@ -212,17 +224,28 @@ class Case:
         if not np.isfinite(vector).all():
             raise UsageError("y must be finite")
         cells = whole(cells, "cells", 1, MAX_CELLS)
-        try:
-            with in_its_directory(self.plugin):
-                kappa, _, _ = as_coefficient(self.definition.coefficient(vector, cells))
-        except Exception as error:
-            raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
-        if len(kappa) != cells + 1:
-            raise UsageError(
-                f"{self.name}: kappa on {cells} cells must have shape {(cells + 1, cells + 1)}, "
-                f"not {kappa.shape}"
-            )
-        return kappa
+        with self._running_its_code():
+            found, nodes = getattr(self.definition, METHODS[name])(vector, cells), (cells + 1,) * 2
+            found = as_coefficient(found)[0] if name == "kappa" else found
+            if (shape := np.shape(found)) not in ((), nodes):
+                raise UsageError(f"{name} on {cells} cells must have shape {nodes}, not {shape}")
+            if name == "boundary_values" and shape:
+                found = self.equation.sides.blended(as_fields(found, name))
+            return found if name == "kappa" else np.full(nodes, as_term(found, cells, name))
+
+    def inputs(self, y: ArrayLike, cells: int) -> Inputs:
+        """Return a batch's `y`, and its `fields`: kappa, and each other that varies.
+
+        Parameters
+        ----------
+        y
+            (batch, p).
+        cells
+            The grid has so many cells a side, and one node more.
+        """
+        y = np.asarray(y)
+        further = {name: np.array([self.field(name, v, cells) for v in y]) for name in self.further}
+        return Inputs(y, {"kappa": self.coefficients(y, cells), **further})
 
     def coefficients(self, y: Field, cells: int) -> Field:
         """Return `coefficient` for a batch, with its checks made once for all.
@@ -259,8 +282,9 @@ def _checked(case: Case) -> Case:
 
     def use() -> None:
         fresh = replace(case)
-        fresh.definition.coefficient(fresh.sample("train", 0), PROBE_CELLS)
-        fresh.equation.source_on(PROBE_CELLS)
+        for name in fresh.varying:
+            getattr(fresh.definition, METHODS[name])(fresh.sample("train", 0), PROBE_CELLS)
+        fresh.equation.posed(PROBE_CELLS)
 
     known = _with_files.get((plugin, case.p))
     if not known or known.footprint.changed(data_dir):

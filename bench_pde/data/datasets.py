@@ -32,11 +32,13 @@ def suite_source(
     """The case's data, as its kappa is today. `recorded` has the generations of its records."""
     if isinstance(case, ImportedCase):
         return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
+    if (solver := choose("solver", str(solver), SOLVERS)) == "fenics" and case.has_obstacle:
+        raise UsageError(f"{case.name} has an obstacle, which only the default solver handles")
     return Generated(
         case=case,
         cells=sizes.cells,
         reference_cells=sizes.reference_cells,
-        solver=choose("solver", str(solver), SOLVERS),
+        solver=solver,
         root=data_directory(data_dir),
         counts=tuple(getattr(sizes.samples, name) for name in SPLITS),
     ).of_today(recorded)
@@ -81,7 +83,7 @@ def load_dataset(
 ) -> "xarray.Dataset":
     """Return one split as lazy y (sample, parameter), and kappa and u (sample, x1, x2).
 
-    What is missing is solved first.
+    Each other field that varies is a variable too. What is missing is solved first.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Kappa as a function of y that torch can differentiate, though a problem is written in numpy."""
+"""A field as a function of y that torch can differentiate, though a problem is written in numpy."""
 
 import functools
 from collections.abc import Iterator
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field
 
 # Central differences with this step give about eight digits of a first or a second derivative.
 STEP = 1e-4
-# After so many halvings of a line in y, only a jump keeps this share of kappa's change.
+# After so many halvings of a line in y, only a jump keeps this share of a field's change.
 HALVINGS, JUMP = 18, 1e-4
 
 
@@ -27,25 +28,34 @@ def refuse_nested_forward_mode() -> None:
         )
 
 
+def _values(case: Case, name: str, y: Field, cells: int) -> Field:
+    return np.array([case.field(name, vector, cells).copy() for vector in y])
+
+
 @functools.lru_cache(maxsize=16)
-def _jumps(case: Case, cells: int) -> bool:
+def _jumps(case: Case, name: str, cells: int) -> bool:
     """Follows the line between two samples into the half that is further from straight."""
+
+    def differences(y: Field, order: int) -> Field:
+        values = _values(case, name, y, cells)
+        return np.abs(np.diff(np.log(values) if name == "kappa" else values, order, axis=0))
+
     ends = np.array([case.sample("train", index) for index in range(2)])
-    change = np.abs(np.diff(np.log(case.coefficients(ends, cells)), axis=0)).max()
+    change = differences(ends, 1).max()
     for _ in range(HALVINGS):
         points = np.linspace(ends[0], ends[1], 5)
-        bends = np.abs(np.diff(np.log(case.coefficients(points, cells)), 2, axis=0)).max((1, 2))
+        bends = differences(points, 2).max((1, 2))
         ends = points[int(bends.argmax()) :][[0, 2]]
     return bool(bends.max() > JUMP * change)
 
 
-class _Coefficients(torch.autograd.Function):
+class _Fields(torch.autograd.Function):
     """Its derivatives are differences of itself, so they can be differentiated in turn."""
 
     @staticmethod
-    def forward(y: Tensor, case: Case, cells: int) -> Tensor:
-        kappa = case.coefficients(y.detach().cpu().numpy().reshape(-1, case.p), cells)
-        return y.new_tensor(kappa).reshape(*y.shape[:-1], cells + 1, cells + 1)
+    def forward(y: Tensor, case: Case, name: str, cells: int) -> Tensor:
+        values = _values(case, name, y.detach().cpu().numpy().reshape(-1, case.p), cells)
+        return y.new_tensor(values).reshape(*y.shape[:-1], cells + 1, cells + 1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -55,11 +65,12 @@ class _Coefficients(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int, ...], y: Tensor, *rest: Any) -> tuple[Tensor, int]:
-        return _Coefficients.apply(y.movedim(axes[0], 0), *rest), 0
+        return _Fields.apply(y.movedim(axes[0], 0), *rest), 0
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return torch.stack([(gradient * one).sum((-2, -1)) for one in _slopes(ctx)], -1), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        by_y = torch.stack([(gradient * one).sum((-2, -1)) for one in _slopes(ctx)], -1)
+        return by_y, None, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
@@ -71,18 +82,18 @@ def _slopes(ctx: Any) -> Iterator[Tensor]:
     (y,) = ctx.saved_tensors
     for k in range(y.shape[-1]):
         step = STEP * y.new_tensor(np.arange(y.shape[-1]) == k)
-        above, below = (_Coefficients.apply(y + one, *ctx.rest) for one in (step, -step))
+        above, below = (_Fields.apply(y + one, *ctx.rest) for one in (step, -step))
         yield (above - below) / (2 * STEP)
 
 
-def coefficients_of(case: Case, y: Tensor, cells: int) -> Tensor:
+def fields_of(case: Case, name: str, y: Tensor, cells: int) -> Tensor:
     """(..., p) -> (..., cells+1, cells+1), in float64."""
     refuse_nested_forward_mode()
     if y.shape[-1:] != (case.p,):
         raise UsageError(f"y must have length {case.p} for {case.name}, not {tuple(y.shape)}")
-    if not case.affine and _jumps(case, cells):
+    if not (case.affine and name == "kappa") and _jumps(case, name, cells):
         raise UsageError(
-            f"kappa of {case.name} jumps as y changes, so it has no derivative by y. Differentiate "
-            "by kappa instead."
+            f"{name} of {case.name} jumps as y changes, so it has no derivative by y. "
+            f"Differentiate by {name} instead."
         )
-    return _Coefficients.apply(y.double(), case, cells)  # type: ignore[no-any-return]
+    return _Fields.apply(y.double(), case, name, cells)  # type: ignore[no-any-return]

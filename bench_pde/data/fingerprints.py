@@ -1,4 +1,4 @@
-"""A few numbers that tell one kappa from another, and the generation of data that they mark."""
+"""A few numbers that show a change of a problem's fields, and the generation of data they mark."""
 
 from collections.abc import Sequence
 
@@ -15,11 +15,14 @@ TOLERANCE = 1e-5
 
 
 def fingerprint(case: Case, cells: int, split: str = "train", index: int = 0) -> tuple[float, ...]:
-    """Projections of one sample's log kappa on fixed, irregular fields of norm 1."""
-    kappa = case.coefficient(case.sample(split, index), cells)
-    lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * len(kappa)).reshape(2, NUMBERS, -1)
+    """Projections of one sample's fields on fixed, irregular ones of norm 1. kappa's are first."""
+    inputs = case.inputs([case.sample(split, index)], cells)
+    sizes = {name: np.abs(field).max() or 1.0 for name, field in inputs.further.items()}
+    scaled = (inputs.fields[name] / size + np.log(size) for name, size in sizes.items())
+    fields = np.concatenate([np.log(inputs.kappa), *scaled])
+    lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * (cells + 1)).reshape(2, NUMBERS, -1)
     rows, columns = lines / np.linalg.norm(lines, axis=2, keepdims=True)
-    return tuple((rows @ np.log(kappa) * columns).sum(1).round(8).tolist())
+    return tuple((rows @ fields * columns).sum(2).ravel().round(8).tolist())
 
 
 def agree(one: Sequence[float], other: Sequence[float]) -> bool:

@@ -17,6 +17,7 @@ from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.data.store import DamagedShard, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.system.files import digest
 
 
@@ -37,7 +38,7 @@ def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) 
 
 @dataclass(frozen=True, kw_only=True)
 class Generated(CaseData):
-    """y and kappa are computed whenever they are read. Solutions are stored below `root`."""
+    """Inputs are computed whenever they are read. Solutions are stored below `root`."""
 
     root: Path
     counts: tuple[int, ...]
@@ -51,10 +52,10 @@ class Generated(CaseData):
     def _y(self, name: str, indices: Indices) -> Field:
         return np.reshape([self.case.sample(name, index) for index in indices], (-1, self.case.p))
 
-    def _kappa(self, name: str, indices: Indices) -> Field:
+    def _field(self, name: str, field: str, indices: Indices) -> Field:
         out = np.empty((len(indices), self.cells + 1, self.cells + 1))
         for row, index in enumerate(indices):
-            out[row] = self.case.coefficient(self.case.sample(name, index), self.cells)
+            out[row] = self.case.field(field, self.case.sample(name, index), self.cells)
         return out
 
     def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
@@ -67,20 +68,23 @@ class Generated(CaseData):
             if key != "y"
         }
         y = LazyArray((count, self.case.p), double, partial(self._y, name))
-        kappa = LazyArray((count, nodes, nodes), double, partial(self._kappa, name))
-        return Split(
-            self, name, y, kappa, stored.pop("u"), stored or None, shards, recipe.attributes
-        )
+        fields = {
+            field: LazyArray((count, nodes, nodes), double, partial(self._field, name, field))
+            for field in ("kappa", *self.case.further)
+        }
+        u = stored.pop("u")
+        return Split(self, name, Inputs(y, fields), u, stored or None, shards, recipe.attributes)
 
-    def trial_inputs(self, count: int) -> tuple[Field, Field]:
-        return self._y("validation", np.arange(count)), self._kappa("validation", np.arange(count))
+    def trial_inputs(self, count: int) -> Inputs:
+        return self.split("validation", count).inputs[:]
 
     def require_paired(self, splits: Sequence[Split]) -> None:
         is_same = agree(self.generation.kappa, fingerprint(self.case, self.cells))
         if not (is_same and all(solutions_pair(s) for split in splits for s in split.shards)):
             raise UsageError(
-                f"kappa of {self.case.name} is not the one that its data was made from. It has "
-                "changed since the run began, or it differs between processes or machines."
+                f"{' or '.join(self.case.varying)} of {self.case.name} is not the one that its "
+                "data was made from. It has changed since the run began, or it differs between "
+                "processes or machines."
             )
 
     def located(self) -> Self:

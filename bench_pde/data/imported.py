@@ -20,27 +20,35 @@ from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.system.files import imported_directory, write_text
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.code import Code
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.upgrade.imported import move_out_of_the_cache
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, CHECKSUMS, ORDER = "manifest.json", "checksums.npy", "order.npy"
 # Each is a .npy file of all samples, and a column of the checksums.
 VARIABLES = ("kappa", "u", "y")
 
 
+def file_of(variable: str, fields: Sequence[str]) -> str:
+    """Further fields go by their number, since their names are the user's."""
+    return f"field-{fields.index(variable)}.npy" if variable in fields else f"{variable}.npy"
+
+
 class Manifest(Strict):
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     nodes: int
     p: int
     splits: dict[Literal["train", "validation", "test"], tuple[int, int]]
     """Where each starts in the order, and where the next does."""
     order: int | None = None
     """The checksum of the list of rows that the splits take in turn. None: all, as they lie."""
-    ranges: dict[Literal["kappa", "u", "y"], tuple[float, float]]
+    ranges: dict[str, tuple[float, float]]
+    fields: tuple[str, ...] = ()
+    """The further inputs. Their columns of the checksums follow the others."""
 
 
 def folder_of(root: Path, content_hash: str) -> Path:
@@ -86,6 +94,14 @@ class ImportedCase(Case):
         self._lacks("the equation")
 
     @property
+    def varying(self) -> tuple[str, ...]:
+        return ("kappa", *(self.manifest.fields if self.manifest else ()))
+
+    @property
+    def has_obstacle(self) -> bool:
+        return False
+
+    @property
     def boundary(self) -> Boundary:
         return UNKNOWN
 
@@ -111,8 +127,8 @@ class ImportedCase(Case):
     def sample(self, split: str, index: int) -> Field:
         self._lacks("a distribution of y to draw from")
 
-    def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
-        self._lacks("a formula for kappa")
+    def field(self, name: str, y: ArrayLike, cells: int = 320) -> Field:
+        self._lacks(f"a formula for {name}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,8 +183,9 @@ class Imported(CaseData):
     def _read(self, variable: str, shape: tuple[int, ...], first: int, indices: Indices) -> Field:
         """Not through a memory map, whose pages would count as the job's own memory."""
         try:
-            rows, column = self._order[first + np.asarray(indices, int)], VARIABLES.index(variable)
-            with (self.folder / f"{variable}.npy").open("rb") as file:
+            rows, fields = self._order[first + np.asarray(indices, int)], self.manifest.fields
+            column = (*VARIABLES, *fields).index(variable)
+            with (self.folder / file_of(variable, fields)).open("rb") as file:
                 np.lib.format.read_magic(file)
                 dtype, start = np.lib.format.read_array_header_1_0(file)[2], file.tell()
                 stored = np.zeros((len(rows), *shape), dtype)
@@ -186,26 +203,29 @@ class Imported(CaseData):
         assert not level_cells, "only the equation gives solutions on other levels"
         count, grid = self.counts[name] if count is None else count, (self.manifest.nodes,) * 2
         first, _ = self.manifest.splits[name]  # type: ignore[index]
-        y, kappa, u = (
-            LazyArray((count, *shape), np.dtype(float), partial(self._read, variable, shape, first))
-            for variable, shape in (("y", (self.case.p,)), ("kappa", grid), ("u", grid))
-        )
+        shapes = {"y": (self.case.p,), "u": grid} | dict.fromkeys(self.case.varying, grid)
+        arrays = {
+            key: LazyArray((count, *shape), np.dtype(float), partial(self._read, key, shape, first))
+            for key, shape in shapes.items()
+        }
+        u = arrays.pop("u")
         facts: dict[str, Any] = {"case": self.case.name, "split": name, "cells": self.cells}
-        return Split(self, name, y, kappa, u, attributes=facts)
+        return Split(self, name, Inputs.of(arrays), u, attributes=facts)
 
     def describe_in(self, root: Path) -> None:
         """Leave there what a trained model needs to know of the data: its grid and its ranges."""
         write_text(folder_of(root, self.folder.name) / MANIFEST, self.manifest.model_dump_json())
 
-    def trial_inputs(self, count: int) -> tuple[Field, Field]:
+    def trial_inputs(self, count: int) -> Inputs:
         """A plan may ask for them on a coarser level. With only a manifest, they are made up."""
         if not (self.folder / CHECKSUMS).exists():
             uniform, ranges = np.random.default_rng(0).uniform, self.manifest.ranges
-            kappa = uniform(*ranges["kappa"], (count, self.cells + 1, self.cells + 1))
-            return uniform(*ranges.get("y", (0, 1)), (count, self.case.p)), kappa
+            shape = (count, self.cells + 1, self.cells + 1)
+            fields = {name: uniform(*ranges[name], shape) for name in self.case.varying}
+            return Inputs(uniform(*ranges.get("y", (0, 1)), (count, self.case.p)), fields)
         train, step = self.split("train"), (self.manifest.nodes - 1) // self.cells
-        rows = np.arange(count) % len(train)
-        return train.y[rows], np.ascontiguousarray(train.kappa[rows][:, ::step, ::step])
+        found = train.inputs[np.arange(count) % len(train)]
+        return Inputs(found.y, {k: x[:, ::step, ::step].copy() for k, x in found.fields.items()})
 
     def require_paired(self, splits: Sequence[Split]) -> None:
-        """kappa is stored with u, and each is checked as it is read."""
+        """The inputs are stored with u, and each is checked as it is read."""

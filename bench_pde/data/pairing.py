@@ -1,4 +1,4 @@
-"""Whether stored solutions belong to today's kappa, whatever may have changed it."""
+"""Whether stored solutions belong to today's inputs, whatever may have changed them."""
 
 import json
 from contextlib import suppress
@@ -21,8 +21,8 @@ def solutions_pair(shard: Shard) -> bool:
     recipe, case = shard.recipe, shard.recipe.case
     with suppress(DamagedShard):
         (u,) = shard.read("u", [0])
-        kappa = case.coefficient(case.sample(recipe.split, shard.start), recipe.cells)
-        return solves(u, kappa, **case.posed(recipe.cells))
+        y = case.sample(recipe.split, shard.start)
+        return solves(u, case.coefficient(y, recipe.cells), **case.posed(recipe.cells, y))
     return True
 
 

@@ -8,11 +8,13 @@ import numpy as np
 from bench_pde.arguments import finite
 from bench_pde.data.cases import Case
 from bench_pde.data.findings import Finding, attempt, require_close
+from bench_pde.data.problems import defined_fields
 from bench_pde.errors import UsageError
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field
-from bench_pde.fem.load import as_source, load_vector
-from bench_pde.fem.solver.multigrid import solve
+from bench_pde.fem.inputs import METHODS
+from bench_pde.fem.load import as_term, load_vector
+from bench_pde.fem.solver.one import solve
 from bench_pde.system.plugins.loading import in_its_directory
 from bench_pde.system.plugins.members import require_spelt_rightly, unused_members
 
@@ -30,27 +32,62 @@ ON_JUMPS = 0.02
 
 def _require_known_members(case: Case) -> None:
     problem, posed = type(case.definition), case.equation
-    require_spelt_rightly(problem, ["equation"])
-    for name in unused_members(problem, INPUTS):
+    for name, word in unused_members(problem, INPUTS).items():
         value = getattr(problem, name)
-        is_posed = isinstance(value, dict) and any(
-            value.items() <= part.items() for part in (posed.boundary, posed.quantities)
+        terms = (posed.source, posed.obstacle)
+        is_posed = (np.isscalar(value) or callable(value)) and value in terms
+        is_posed |= isinstance(value, dict) and any(
+            value.keys() <= part.keys()
+            and all(callable(x) or x == part[k] for k, x in value.items())
+            for part in (posed.boundary, posed.quantities)
         )
-        if posed is DEFAULT or not (is_posed or value is posed.source or value == posed.source):
+        if name not in case.varying and (posed is DEFAULT or not is_posed):
+            method = word if word in METHODS else "source"
             raise UsageError(
-                f"{problem.__name__}.{name} does not change what is solved, which is {posed}. For "
-                "that, write equation = bench_pde.Equation(source=..., boundary=...). If it means "
-                "something else, rename it."
+                f"{problem.__name__}.{name} does not change what is solved, which is "
+                f"{posed.described(case.varying)}. A field that depends on y is a method "
+                f"{method}(self, y, cells), and the others are "
+                f"{' and '.join(k for k in METHODS if k not in ('kappa', method))}. For what all "
+                "samples share, write equation = bench_pde.Equation(source=..., boundary=...). If "
+                "it means something else, rename it."
             )
+    require_spelt_rightly(problem, ["equation"])
+
+
+def _require_one_meaning(case: Case) -> None:
+    problem, posed = type(case.definition).__name__, case.equation
+    for name in set(defined_fields(case.definition)) - set(case.varying):
+        raise UsageError(
+            f"{problem}.{name} has the name of an input, but coefficient uses it as a helper. "
+            f"Rename it. If it is meant as both, have a method {name} call the renamed one."
+        )
+    is_set = {
+        "source": posed.source != DEFAULT.source,
+        "boundary_values": any(posed.sides.sides),
+        "obstacle": posed.obstacle is not None,
+    }
+    for name in filter(is_set.get, case.varying):
+        raise UsageError(f"{problem} sets {name} twice: by its method, and in its equation")
+    if not case.varying:
+        raise UsageError("a problem must define coefficient(self, y, cells), or another field")
+    if posed.source == 0 and not (case.further or any(is_set[k] for k in is_set if k != "source")):
+        raise UsageError("with source = 0 and no side of another value than 0, u is always 0")
+
+
+def _require_understood(case: Case) -> None:
+    _require_known_members(case)
+    _require_one_meaning(case)
 
 
 def _inputs(case: Case, cells: int) -> dict[str, Field]:
+    """The shared ones are evaluated anew, which the equation itself would not do."""
+    y, equation = case.sample("train", 0), case.equation
     with in_its_directory(case.plugin):
         return {
-            "kappa": case.coefficient(case.sample("train", 0), cells).copy(),
-            "the source": np.array(as_source(case.equation.source, cells)),
-            "the boundary": case.boundary.values(cells),
-        }
+            "the source": np.array(as_term(equation.source, cells)),
+            "the obstacle": np.array(as_term(equation.obstacle or 0, cells, "obstacle")),
+            "the boundary": equation.sides.on(cells).values(cells),
+        } | {name: case.field(name, y, cells).copy() for name in case.varying}
 
 
 def _require_repeatable(case: Case, cells: int) -> None:
@@ -67,7 +104,9 @@ def _require_repeatable(case: Case, cells: int) -> None:
 def _require_one_source(case: Case, cells: int) -> None:
     """Its values must agree, and its strength too: a well at one node fades as the grid grows."""
     for size in (cells, 16 * cells):
-        coarse, fine = (case.posed(one)["source"] for one in (size, 4 * size))
+        coarse, fine = (
+            case.posed(one, case.sample("train", 0))["source"] for one in (size, 4 * size)
+        )
         if np.ndim(coarse) == 0:
             return require_close(coarse, fine, 0, "The source must not depend on the grid.")
         loads = [load_vector(one, cells // 4) for one in (coarse, fine)]
@@ -86,7 +125,8 @@ def _grid_of(case: Case) -> int | None:
     for cells in GRIDS:
         with suppress(Exception), in_its_directory(case.plugin):
             y, sizes = case.sample("train", 0), (cells, 4 * cells)
-            if all(np.shape(case.definition.coefficient(y, n)) == (n + 1, n + 1) for n in sizes):
+            methods = [getattr(case.definition, METHODS[name]) for name in case.varying]
+            if all(np.shape(one(y, n)) in ((), (n + 1, n + 1)) for one in methods for n in sizes):
                 return cells
     return None
 
@@ -94,21 +134,24 @@ def _grid_of(case: Case) -> int | None:
 def check_case(case: Case, cells: int | None = None) -> list[Finding]:
     cells = cells or _grid_of(case) or GRIDS[0]
 
-    def kappa(index: int, finer: int = 1) -> Field:
-        return case.coefficient(case.sample("train", index), finer * cells).copy()
+    def kappa(index: int) -> Field:
+        return case.coefficient(case.sample("train", index), cells).copy()
 
     def solution(index: int) -> Field:
-        return solve(kappa(index), **case.posed(cells))
+        return solve(kappa(index), **case.posed(cells, case.sample("train", index)))
 
     def quantities() -> None:
         for name, quantity in case.equation.quantities.items():
             finite(quantity(solution(0), kappa(0)), f"the quantity {name}")
 
     def nested() -> None:
-        advice = "kappa must be a function of y and x alone, with node i at x = i / cells."
-        coarse, fine = kappa(0), kappa(0, 4)[::4, ::4]
-        if np.mean(~np.isclose(coarse, fine, atol=0)) > ON_JUMPS:
-            require_close(coarse, fine, 0, advice)
+        coarse, finer = (_inputs(case, n) for n in (cells, 4 * cells))
+        for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
+            advice = f"{name} must be a function of y and x alone, with node i at x = i / cells."
+            one, other = coarse[name], finer[name][::4, ::4]
+            rounding = 0 if name == "kappa" else 1e-9 * np.abs(other).max()
+            if np.mean(~np.isclose(one, other, atol=rounding)) > ON_JUMPS:
+                require_close(one, other, 0, advice)
 
     def affine() -> None:
         middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
@@ -116,7 +159,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
         require_close(case.coefficient(middle, cells), mean, 1e-6, "Set affine = False.")
 
     tests: dict[str, Callable[[], object]] = {
-        "has no misspelt member": lambda: _require_known_members(case),
+        "has no misspelt member": lambda: _require_understood(case),
         "gives positive fields that solve": lambda: [solution(i) for i in range(SAMPLES)],
         "gives the same field twice": lambda: _require_repeatable(case, cells),
         "gives the same field on a finer grid": nested,
@@ -130,7 +173,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
 
 def require_sound(case: Case) -> None:
     """One that has none of our grids is left to `require_sound_on`."""
-    _require_known_members(case)
+    _require_understood(case)
     for finding in check_case(case, cells) if (cells := _grid_of(case)) else ():
         if finding.problem:
             raise UsageError(f"the check '{finding.check}' fails: {finding.problem}")

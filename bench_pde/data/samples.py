@@ -10,7 +10,8 @@ import numpy as np
 
 from bench_pde.data.cases import Case
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.fem.boundary import ZERO
+from bench_pde.fem.boundary import UNKNOWN
+from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, level_cells, levels_from
 from bench_pde.fem.prolongation import corrections, decompose
 
@@ -23,8 +24,10 @@ CHUNK_NODES = 2**22
 class Samples:
     """Training or validation data: `y` (N, p), and the lazy `kappa` and `u` (N, n+1, n+1).
 
+    `fields` has, by name, kappa and each other field that varies, all of them lazy.
+
     A multilevel model may get more samples on coarser levels: `level_counts` says how many,
-    coarsest first, and `kappa` then covers them all, while `y`, `u` and `len` cover the finest.
+    coarsest first, and the fields then cover them all, while `y`, `u` and `len` cover the finest.
     """
 
     def __init__(
@@ -40,7 +43,8 @@ class Samples:
         self._read_levels = len(levels_from(split.source.cells, coarse_cells))
         first = partial(split.source.split, split.name)
         self._splits = [first(self.level_counts[0])]
-        self._y, self.kappa = self._splits[0].y, self._splits[0].kappa
+        self.inputs = self._splits[0].inputs
+        self.fields, self.kappa = self.inputs.fields, self.inputs.kappa
         if galerkin:
             self._splits = [*map(first, self.level_counts, [*self._cells[:-1], None])]
         self.u = replace(self._splits[-1].u, shape=(len(self), *self.kappa.shape[1:]))
@@ -61,7 +65,7 @@ class Samples:
             Their numbers.
         """
         self._splits[0].source.case.require_y()
-        return self._y.load(np.asarray(indices))
+        return np.asarray(self.inputs.y.load(np.asarray(indices)))
 
     @cached_property
     def y(self) -> Field:
@@ -113,31 +117,33 @@ class Samples:
 
 
 def reading_seconds(case: Case, cells: int) -> float:
-    """About what one sample takes to read: its kappa is timed, and its u is moved in memory."""
+    """About what one sample takes to read: its fields are timed, and its u is moved in memory."""
     seconds = []
     for index in range(3):
         started = time.perf_counter()
-        if case.is_imported:
-            kappa = np.ones((cells + 1, cells + 1))
-        else:
-            kappa = case.coefficient(case.sample("train", index), cells)
-        np.array([kappa]).astype(np.float32).copy()
+        for name in case.varying:
+            if case.is_imported:
+                field = np.ones((cells + 1, cells + 1))
+            else:
+                field = case.field(name, case.sample("train", index), cells)
+            np.array([field]).astype(np.float32).copy()
         seconds.append(time.perf_counter() - started)
     return min(seconds)
 
 
 def equation_fields(source: CaseData) -> dict[str, Field]:
-    """For an equation that is not the default: f, and u on the sides, with NaN at the unknowns."""
-    case, cells = source.case, source.cells
-    if case.is_imported or (case.equation.source, case.boundary) == (1, ZERO):
+    """What all samples share, unless it is the default. "boundary" has NaN at the unknowns."""
+    case, unknown = source.case, np.full((source.cells + 1,) * 2, np.nan)
+    if case.is_imported or replace(case.equation, quantities={}) == DEFAULT:
         return {}
-    unknown = np.full((cells + 1, cells + 1), np.nan)
-    f = np.broadcast_to(case.posed(cells)["source"], unknown.shape).copy()
-    return {"source": f, "boundary": case.boundary.impose(unknown)}
+    shared = case.shared(source.cells)
+    sides = shared.pop("boundary")
+    fields = {name: np.full(unknown.shape, value) for name, value in shared.items()}
+    return fields | ({} if case.boundary == UNKNOWN else {"boundary": sides.impose(unknown)})
 
 
 def as_dataset(split: Split) -> "xarray.Dataset":
-    """A lazy, self-describing Dataset of y (sample, parameter), kappa and u (sample, x1, x2)."""
+    """A lazy, self-describing Dataset of y (sample, parameter), fields and u (sample, x1, x2)."""
     import dask.array
     import xarray
 
@@ -149,11 +155,12 @@ def as_dataset(split: Split) -> "xarray.Dataset":
         lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
         return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
 
+    y, meanings = split.inputs.y, {"kappa": "diffusion coefficient", "u": "finite element solution"}
+    fields = {**split.inputs.fields, "u": split.u}
     return xarray.Dataset(
         {
-            **({"y": variable(split.y, ("parameter",), "parameters")} if split.y.shape[1] else {}),
-            "kappa": variable(split.kappa, ("x1", "x2"), "diffusion coefficient"),
-            "u": variable(split.u, ("x1", "x2"), "finite element solution"),
+            **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),
+            **{k: variable(one, ("x1", "x2"), meanings.get(k, k)) for k, one in fields.items()},
             **{
                 name: (("x1", "x2"), field) for name, field in equation_fields(split.source).items()
             },

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -12,6 +12,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.store import Shard
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 
 Indices = NDArray[np.intp]
 
@@ -61,12 +62,11 @@ class LazyArray:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The samples of "train", "validation" or "test": y (N, p), and kappa and u (N, n+1, n+1)."""
+    """The samples of "train", "validation" or "test": lazy inputs, and u (N, n+1, n+1)."""
 
     source: "CaseData"
     name: str
-    y: LazyArray
-    kappa: LazyArray
+    inputs: Inputs
     u: LazyArray
     reference: Mapping[str, LazyArray] | None = None
     """The terms of `fem/reference.py`, if the solutions on a finer grid are known."""
@@ -76,6 +76,14 @@ class Split:
 
     def __len__(self) -> int:
         return len(self.u)
+
+    @property
+    def y(self) -> LazyArray:
+        return cast(LazyArray, self.inputs.y)
+
+    @property
+    def kappa(self) -> LazyArray:
+        return cast(LazyArray, self.inputs.kappa)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,12 +102,12 @@ class CaseData(ABC):
         """All its samples, or the first `count`. With `level_cells`, u is solved on that level."""
 
     @abstractmethod
-    def trial_inputs(self, count: int) -> tuple[Field, Field]:
-        """y and kappa to try or warm up a model on. They are none of the test samples."""
+    def trial_inputs(self, count: int) -> Inputs:
+        """To try or warm up a model on. They are none of the test samples."""
 
     @abstractmethod
     def require_paired(self, splits: Sequence[Split]) -> None:
-        """Raise UsageError unless these solutions belong to the kappa that this process gets."""
+        """Raise UsageError unless these solutions belong to the inputs that this process gets."""
 
     def located(self) -> Self:
         """This source, with whatever code it runs as this machine has it."""

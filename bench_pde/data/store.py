@@ -91,7 +91,7 @@ class Recipe:
     def attributes(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
-            "equation": str(self.case.equation),
+            "equation": self.case.equation.described(self.case.varying),
             "mesh": "P1; a[i, j] is at (i, j)/cells; cells are cut from (i, j) to (i+1, j+1)",
             "case": self.case.name,
             "problem_hash": self.case.plugin.digest,

@@ -73,7 +73,8 @@ def export(
 ) -> Path:
     """Write y, kappa and u of one split to a .npz, .nc or .mat file, samples first.
 
-    An equation that is not the default adds the fields source and boundary.
+    Each other field that varies is written too. If what all samples share is not the default, it
+    adds one field each for source, boundary and obstacle.
 
     Parameters
     ----------
@@ -89,7 +90,7 @@ def export(
     if path.exists() and not replace:
         raise UsageError(f"{path} exists; choose another name, or pass --replace")
     wanted = suite_split(suite, case, split, data_dir)
-    arrays = {"y": wanted.y, "kappa": wanted.kappa, "u": wanted.u}
+    arrays = wanted.inputs.arrays | {"u": wanted.u}
     arrays = {name: array for name, array in arrays.items() if all(array.shape)}
     fields = equation_fields(wanted.source).items()
     arrays |= {name: LazyArray(x.shape, x.dtype, x.__getitem__) for name, x in fields}

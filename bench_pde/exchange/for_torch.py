@@ -17,14 +17,14 @@ class SplitDataset(Dataset[dict[str, Tensor]]):
 
     def __init__(self, split: Split) -> None:
         ensure_built(split.shards)
-        self._y, self._kappa, self._u = split.y, split.kappa, split.u
+        self._y, self._fields = split.y, {**split.inputs.fields, "u": split.u}
 
     def __len__(self) -> int:
         return len(self._y)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         at = int(index)
-        arrays = {"y": self._y[at], "kappa": self._kappa[at][None], "u": self._u[at][None]}
+        arrays = {"y": self._y[at]} | {name: one[at][None] for name, one in self._fields.items()}
         return {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
 
 
@@ -36,7 +36,7 @@ def torch_dataset(
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> SplitDataset:
-    """Return one split as dictionaries of y (p,), and kappa and u (1, n+1, n+1).
+    """Return one split as dictionaries of y (p,), and the fields and u (1, n+1, n+1).
 
     Parameters
     ----------

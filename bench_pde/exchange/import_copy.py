@@ -21,6 +21,7 @@ from bench_pde.data.imported import (
     VARIABLES,
     Manifest,
     checksums,
+    file_of,
     folder_of,
 )
 from bench_pde.errors import UsageError
@@ -37,12 +38,16 @@ CUSTOMARY_MARKS = (-999, -999.25, -9999, -99999, -32767, -32768)
 class Seen:
     """What the copied values were like."""
 
+    fields: Sequence[str]
+    """The further ones."""
     checksums: Field
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     largest_on_boundary: float = 0.0
 
     def add(self, role: str, batch: Field, row: int) -> None:
-        self.checksums[row : row + len(batch), VARIABLES.index(role)] = checksums(batch)
+        self.checksums[row : row + len(batch), (*VARIABLES, *self.fields).index(role)] = checksums(
+            batch
+        )
         low, high = self.ranges.get(role, (np.inf, -np.inf))
         self.ranges[role] = min(low, float(batch.min())), max(high, float(batch.max()))
         if role == "u":
@@ -107,16 +112,17 @@ def copy_samples(
     on_copied: Callable[[int], object],
 ) -> Seen:
     """`layout` has the shape and type of each variable's file. Files are open one at a time."""
-    seen, first = Seen(np.zeros((layout["u"][0][0], len(VARIABLES)), np.uint64)), 0
+    fields = [role for role in layout if role not in VARIABLES]
+    seen, first = Seen(fields, np.zeros((layout["u"][0][0], len(layout)), np.uint64)), 0
     seen.checksums[:] = checksums(np.zeros((1, 0)))
     for role, (shape, dtype) in layout.items():
-        with (folder / f"{role}.npy").open("wb") as file:
+        with (folder / file_of(role, fields)).open("wb") as file:
             header = {"descr": dtype, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
     for one in inputs:
         with one.arrays() as arrays:
             for role, stack in (stacks := one.stacks(arrays)).items():
-                with (folder / f"{role}.npy").open("ab") as file:
+                with (folder / file_of(role, fields)).open("ab") as file:
                     done = 0
                     for batch in stack.batches(folder, every):
                         _require_values(stack, role, batch, done)
@@ -133,7 +139,13 @@ def copy_samples(
 def content_hash(manifest: Manifest, seen: Seen) -> str:
     samples = hashlib.sha256(seen.checksums.astype("<u8").tobytes()).hexdigest()
     return digest(
-        [manifest.nodes, manifest.p, manifest.splits, samples, *filter(None, [manifest.order])]
+        [
+            manifest.nodes,
+            manifest.p,
+            manifest.splits,
+            samples,
+            *filter(None, [manifest.order, manifest.fields]),
+        ]
     )
 
 

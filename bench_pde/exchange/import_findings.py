@@ -30,7 +30,7 @@ def findings(
     for one in inputs:
         axis = ", along the last axis" if one.has_samples_last else ""
         yield f"{one.title}: {one.count:,} samples{axis}"
-        yield from (f"  {role:<6}is {array}" for role, array in one.arrays.items())
+        yield from (f"  {role:<5} is {array}" for role, array in one.arrays.items())
         if one.unused:
             more = ", ..." if len(one.unused) > 10 else ""
             yield f"  not used: {', '.join(one.unused[:10])}{more}"
@@ -43,7 +43,7 @@ def findings(
     yield (
         f"y has {manifest.p} parameters"
         if manifest.p
-        else "There is no y, so models get kappa alone"
+        else f"There is no y, so models get {'the fields' if manifest.fields else 'kappa'} alone"
     )
     rim = seen.largest_on_boundary
     yield f"The boundary of u is {f'not zero: it reaches {rim:.4g} in size' if rim else 'zero'}"

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from bench_pde.arguments import whole
+from bench_pde.data.arrays.roles import field_name
 from bench_pde.data.imported import FORMAT_VERSION, VARIABLES, Manifest, checksums, folder_of
 from bench_pde.data.room import format_bytes, free_bytes
 from bench_pde.data.source import Indices
@@ -37,6 +38,8 @@ from bench_pde.system.files import (
 from bench_pde.upgrade.imported import last_samples
 
 LOG_SECONDS = 2
+# These name something else in a dataset, or in a call of a model.
+RESERVED = (*VARIABLES, "fields", "self", "sample", "parameter", "x1", "x2")
 SUITE = """\
 format_version = 2
 name = {name}
@@ -73,7 +76,7 @@ NO_LOGARITHM = "# kappa is not positive, so it has no logarithm.\nlog_kappa = fa
 
 def _contents(one: Input) -> Contents:
     with one.arrays() as arrays:
-        stacks = one.stacks(arrays)
+        one.require_no_field_left(arrays, stacks := one.stacks(arrays))
     used = [stack.array.name for stack in stacks.values()]
     return Contents(
         one.title,
@@ -99,7 +102,7 @@ def _layout(contents: Sequence[Contents], every: int) -> dict[str, tuple[tuple[i
         raise UsageError(f"the grid would have {nodes} nodes a side; it needs 3 to {MAX_CELLS + 1}")
     if p > MAX_PARAMETERS:
         raise UsageError(f"y has {p:,} parameters; the limit is {MAX_PARAMETERS:,}")
-    count, shapes = sum(one.count for one in contents), {"kappa": (nodes,) * 2, "u": (nodes,) * 2}
+    count, shapes = sum(one.count for one in contents), dict.fromkeys(first.shapes, (nodes,) * 2)
     return {
         role: ((count, *shape), "<f4" if all(role in one.narrow for one in contents) else "<f8")
         for role, shape in (shapes | {"y": (p,)}).items()
@@ -157,14 +160,27 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
     write_text(path, text)
 
 
-def _inputs(data: Any, others: dict[str, Any], given: dict[str, Any]) -> list[Input]:
+def _further(fields: Any) -> dict[str, Any]:
+    """By the names that they get."""
+    if not isinstance(fields, Mapping):
+        names = [fields] if isinstance(fields, str) else [*map(str, fields)]
+        if len(fields := {field_name(name): name for name in names}) < len({*names}):
+            raise UsageError(f"two of the fields {', '.join(names)} would have one name")
+    for name in (name for name in fields if check_name(name).casefold() in RESERVED):
+        raise UsageError(f"a further field cannot be called {name}; rename its array")
+    return dict(fields)
+
+
+def _inputs(data: Any, others: dict[str, Any], given: dict[str, Any], ignore: Any) -> list[Input]:
     arrays = {role: one for role, one in given.items() if not isinstance(one, str | None)}
     if (data is None) != bool(arrays):
         raise UsageError("give a file or a dictionary of arrays, or else kappa=... and u=... alone")
     names = {role: role if role in arrays else one for role, one in given.items()}
-    first = Input(arrays or data, "train", names)
+    ignored = [ignore] if isinstance(ignore, str) else [*ignore]
+    first = Input(arrays or data, "train", names, ignored)
     more = (
-        first.own_split(k) if one is None else Input(one, k, names) for k, one in others.items()
+        first.own_split(k) if one is None else Input(one, k, names, ignored)
+        for k, one in others.items()
     )
     return [first, *filter(None, more)]
 
@@ -178,6 +194,8 @@ def import_data(
     kappa: Any = None,
     u: Any = None,
     y: Any = None,
+    fields: Iterable[str] | Mapping[str, Any] = (),
+    ignore: Iterable[str] = (),
     every: int = 1,
     validation_samples: int | None = None,
     test_samples: int | None = None,
@@ -196,6 +214,11 @@ def import_data(
         Of the suite and its one case.
     kappa, u, y
         The names of these arrays, where that is not plain. Without `data`, the arrays.
+    fields
+        The names of further input fields. Without `data`, a dictionary of the arrays. Those called
+        source, boundary_values and obstacle need no naming.
+    ignore
+        The names of arrays that differ between samples, but are no inputs.
     every
         Keep one node in so many along each side.
     validation_samples, test_samples
@@ -209,9 +232,8 @@ def import_data(
     path, root = _suite_path(name), data_directory(data_dir)
     if path.exists() and not (_earlier(path) or replace):
         _refuse_to_replace(path)
-    inputs = _inputs(
-        data, {"validation": validation, "test": test}, {"kappa": kappa, "u": u, "y": y}
-    )
+    roles = {"kappa": kappa, "u": u, "y": y} | _further(fields)
+    inputs = _inputs(data, {"validation": validation, "test": test}, roles, ignore)
     contents = [*map(_contents, inputs)]
     given = {one.split: found.count for one, found in zip(inputs, contents, strict=True)}
     layout = _layout(contents, every)
@@ -231,7 +253,8 @@ def import_data(
 
         seen = import_copy.copy_samples(inputs, layout, every, folder, advance)
         facts = {"nodes": layout["u"][0][1], "p": layout["y"][0][1], "ranges": seen.ranges}
-        rows = drawn(seen.checksums[:, [*map(VARIABLES.index, ("kappa", "y"))]], given, counts)
+        facts["fields"] = seen.fields
+        rows = drawn(np.delete(seen.checksums, VARIABLES.index("u"), axis=1), given, counts)
         by_hash = {
             import_copy.content_hash(one, seen): one
             for one in _manifests(facts, rows, given, counts)

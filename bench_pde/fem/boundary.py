@@ -1,11 +1,14 @@
 """The four sides of the square, and the value of u on those that have one."""
 
+import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bench_pde.arguments import finite
 from bench_pde.errors import UsageError, choose
@@ -13,20 +16,24 @@ from bench_pde.fem.grid import Field
 
 # Left is x1 = 0, and bottom is x2 = 0.
 SIDES = ("left", "right", "bottom", "top")
+LINES: tuple[Any, ...] = (np.s_[..., 0, :], np.s_[..., -1, :], np.s_[..., 0], np.s_[..., -1])
 NO_FLUX = "no-flux"
+
+# One value, those at its nodes, or a function of cells that gives either.
+Side = float | tuple[float, ...] | Callable[[int], Any] | None
 
 
 @dataclass(frozen=True)
 class Boundary:
     """None is a side whose nodes are unknowns, like those inside."""
 
-    left: float | None = 0.0
-    right: float | None = 0.0
-    bottom: float | None = 0.0
-    top: float | None = 0.0
+    left: Side = 0.0
+    right: Side = 0.0
+    bottom: Side = 0.0
+    top: Side = 0.0
 
     @cached_property
-    def sides(self) -> tuple[float | None, ...]:
+    def sides(self) -> tuple[Side, ...]:
         return self.left, self.right, self.bottom, self.top
 
     @cached_property
@@ -34,21 +41,40 @@ class Boundary:
         """For each side, 1 if it has a value and 0 if not."""
         return tuple(int(value is not None) for value in self.sides)
 
+    def on(self, cells: int) -> "Boundary":
+        """With its functions evaluated. Nodal values must be those of this grid."""
+        if not any(callable(side) or isinstance(side, tuple) for side in self.sides):
+            return self
+        found = Boundary(*(side(cells) if callable(side) else side for side in self.sides))
+        for name, side in zip(SIDES, found.sides, strict=True):
+            if isinstance(side, tuple) and len(side) != cells + 1:
+                raise UsageError(f"the {name} side has {len(side)} values, but {cells + 1} nodes")
+        return found
+
+    def lines(self, cells: int) -> list[Any]:
+        """For each side None, a number, or its values on this grid or level."""
+        found = (side(cells) if callable(side) else side for side in self.sides)
+        return [np.array(v[:: (len(v) - 1) // cells]) if isinstance(v, tuple) else v for v in found]
+
+    def taken_from(self, field: Field) -> "Boundary":
+        """The same sides are fixed, to the values that the field has there."""
+        pairs = zip(LINES, self.fixed, strict=True)
+        return Boundary(*(tuple(field[at].tolist()) if fixed else None for at, fixed in pairs))
+
     def centred(self) -> tuple[float, "Boundary"]:
-        """The middle of its values, and itself less that. A constant solves the equation."""
+        """After `on`: the middle of its values, and itself less that, which solves alike."""
         if not any(self.sides):
             return 0.0, self
-        known = [value for value in self.sides if value is not None]
+        sides: tuple[Any, ...] = self.sides
+        known = [x for v in sides if v is not None for x in (v if isinstance(v, tuple) else [v])]
         middle = (min(known) + max(known)) / 2
-        return middle, Boundary(*(v if v is None else v - middle for v in self.sides))
 
-    def tightening(self, contrast: float) -> float:
-        """What a solver's tolerance is multiplied by, at this ratio of kappa's extremes.
+        def shifted(side: Any) -> Side:
+            if isinstance(side, tuple):
+                return tuple(x - middle for x in side) if {*side} != {middle} else 0.0
+            return float(side - middle)
 
-        Sides of different values pull hardest where kappa is large. Against that load, a residual
-        where kappa is small would pass too soon.
-        """
-        return max(contrast**-0.5, 1e-4) if any(self.centred()[1].sides) else 1.0
+        return middle, Boundary(*(None if side is None else shifted(side) for side in sides))
 
     def unknowns(self, cells: int) -> tuple[slice, slice]:
         left, right, bottom, top = self.fixed
@@ -60,28 +86,60 @@ class Boundary:
 
     def impose(self, u: Field) -> Field:
         """Write those values into fields (..., n+1, n+1), and return them."""
-        lines = (u[..., 0, :], u[..., -1, :], u[..., 0], u[..., -1])
-        for line, value in zip(lines, self.sides, strict=True):
-            if value is not None:
-                line[:] = value
-        for i, across in ((0, self.left), (-1, self.right)):
-            for j, along in ((0, self.bottom), (-1, self.top)):
+        lines = self.lines(u.shape[-1] - 1)
+        for at, line in zip(LINES, lines, strict=True):
+            if line is not None:
+                u[at] = line
+        for i, across in zip((0, -1), lines[:2], strict=True):
+            for j, along in zip((0, -1), lines[2:], strict=True):
                 if across is not None and along is not None:
-                    u[..., i, j] = (across + along) / 2
+                    u[..., i, j] = (_end(across, j) + _end(along, i)) / 2
         return u
 
+    def blended(self, fields: Any) -> Any:
+        """Fields with their values on the fixed sides, and elsewhere a smooth blend of those."""
+        x = np.linspace(0, 1, fields.shape[-1])
+        distances = (x[:, None], 1 - x[:, None], x, 1 - x)
+        lines = (fields[..., :1, :], fields[..., -1:, :], fields[..., :1], fields[..., -1:])
+        weights = {side: 1 / (distances[side] + 1e-300) for side in np.flatnonzero(self.fixed)}
+        total = sum(weights.values(), np.zeros((len(x), len(x))))
+        return sum(lines[side] * (weight / total) for side, weight in weights.items())
 
-# As callers give them: for some sides, a number or "no-flux".
-Conditions = Mapping[str, float | str] | Boundary | None
+
+def tightening(contrast: float) -> float:
+    """What a solver's tolerance is multiplied by, if the sides' values differ.
+
+    They pull hardest where kappa is large. Against that load, a residual where kappa is small
+    would pass too soon.
+    """
+    return float(max(contrast**-0.5, 1e-4))
+
+
+def _end(line: Any, index: int) -> Any:
+    return line[index] if isinstance(line, np.ndarray) else line
+
+
+# As callers give them: for some sides, values or "no-flux".
+Condition = ArrayLike | str | Callable[[int], ArrayLike]
+Conditions = Mapping[str, Condition] | Boundary | None
 
 ZERO = Boundary()
 # Of data from elsewhere, no side is known.
 UNKNOWN = Boundary(None, None, None, None)
 
 
-def _condition(side: str, value: object) -> float | None:
+def _values(side: str, value: Any) -> Side:
+    name = f'the {side} side, if not "{NO_FLUX}",'
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return tuple(finite(one, f"each value of {name}") for one in value) or finite(value, name)
+    return finite(value, name)
+
+
+def _condition(side: str, value: Any) -> Side:
+    if callable(value):
+        return functools.cache(lambda cells: _values(side, value(cells)))
     if not isinstance(value, str):
-        return finite(value, f'the {side} side, if not "{NO_FLUX}",')
+        return _values(side, value)
     if not re.fullmatch(r"\s*no[-_ ]?flux\s*", value, re.IGNORECASE):
         raise UsageError(f'the {side} side must be a number or "{NO_FLUX}", not {value!r:.80}')
     return None

@@ -1,17 +1,18 @@
 """The equation that a case poses, and the quantities of its solution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import finite, is_differentiated
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, as_boundary
+from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, Condition, as_boundary
 from bench_pde.fem.grid import Field, as_fields, one_tensor
-from bench_pde.fem.load import as_source, load_vector, node_areas
+from bench_pde.fem.load import as_term, load_vector, node_areas
 from bench_pde.system.files import check_name
 
 Quantity = Callable[[Field, Field], float]
@@ -48,49 +49,59 @@ def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
 
 @dataclass(frozen=True)
 class Equation:
-    """-div(kappa grad u) = source on the unit square, with a condition on each side."""
+    """-div(kappa grad u) = source on the unit square: what all samples of a problem share."""
 
     source: float | Callable[[int], ArrayLike] = 1.0
     """A number, or a function of `cells` that gives nodal values."""
-    boundary: Mapping[str, float | str] = field(default_factory=dict)
+    boundary: Mapping[str, Condition] = field(default_factory=dict)
     """For "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top": u's value, or "no-flux".
 
-    A side that is not named has u = 0."""
+    A function of `cells` may give the values along a side. A side that is not named has u = 0."""
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     """Numbers that are computed from u and kappa. "integral" is always among them."""
+    obstacle: float | Callable[[int], ArrayLike] | None = None
+    """Given like the source. u is nowhere below it, and solves the equation where it is above."""
 
     def __post_init__(self) -> None:
-        if not callable(self.source) and np.ndim(self.source):
-            raise UsageError(
-                "source must be a number, or a function of cells that gives nodal values: an "
-                "array would fit one grid only"
-            )
+        terms = {"source": self.source, "obstacle": self.obstacle}
+        sides = dict(zip(SIDES, self.sides.sides, strict=True))
+        for name, value in (terms | {f"the {k} side": v for k, v in sides.items()}).items():
+            if not callable(value) and np.ndim(value):  # type: ignore[arg-type]
+                raise UsageError(
+                    f"{name} must be a number, or a function of cells that gives nodal values: an "
+                    "array would fit one grid only"
+                )
         given = self.quantities
         if not isinstance(given, Mapping) or not all(map(callable, given.values())):
             raise UsageError("quantities must map names to functions of u and kappa")
-        values = (NO_FLUX if value is None else value for value in self.sides.sides)
-        checked = {
-            "source": self.source if callable(self.source) else finite(self.source, "source"),
-            "boundary": dict(zip(SIDES, values, strict=True)),
-            "quantities": {"integral": integral}
-            | {check_name(str(k)): f for k, f in given.items()},
-        }
-        vars(self).update(checked)
-        if self.source == 0 and not any(self.sides.sides):
-            raise UsageError("with source = 0 and no side of another value than 0, u is always 0")
+        vars(self).update(
+            {k: finite(x, k) for k, x in terms.items() if not callable(x) and x is not None},
+            boundary={name: NO_FLUX if value is None else value for name, value in sides.items()},
+            quantities={"integral": integral} | {check_name(str(k)): f for k, f in given.items()},
+        )
 
     @cached_property
     def sides(self) -> Boundary:
         return as_boundary(self.boundary)
 
     @cached_property
-    def _sources(self) -> dict[int, float | Field]:
+    def _posed(self) -> dict[int, dict[str, Any]]:
         return {}
 
-    def source_on(self, cells: int) -> float | Field:
-        if cells not in self._sources:
-            self._sources[cells] = as_source(self.source, cells)
-        return self._sources[cells]
+    def posed(self, cells: int) -> dict[str, Any]:
+        """Return its `source`, `boundary` and `obstacle`, as arguments for `solve`.
+
+        Parameters
+        ----------
+        cells
+            The grid has so many cells a side, and one node more.
+        """
+        if cells not in self._posed:
+            posed = {"source": as_term(self.source, cells), "boundary": self.sides.on(cells)}
+            if self.obstacle is not None:
+                posed["obstacle"] = as_term(self.obstacle, cells, "obstacle")
+            self._posed[cells] = posed
+        return dict(self._posed[cells])
 
     def load(self, cells: int) -> Field:
         """Return the mass matrix times the source, at all nodes.
@@ -100,20 +111,40 @@ class Equation:
         cells
             The grid has so many cells a side, and one node more.
         """
-        return load_vector(self.source_on(cells), cells)
+        return load_vector(self.posed(cells)["source"], cells)
 
     @property
     def is_symmetric(self) -> bool:
-        return not callable(self.source) and len(set(self.sides.sides)) == 1
+        parts = (self.source, self.obstacle, *self.sides.sides)
+        return not any(map(callable, parts)) and len(set(self.sides.sides)) == 1
+
+    def described(self, varying: Collection[str] = ()) -> str:
+        """Return it in words.
+
+        Parameters
+        ----------
+        varying
+            The names of the fields that depend on y.
+        """
+
+        def term(name: str, letter: str, value: Any) -> str:
+            if name in varying or callable(value):
+                return f"{letter}(x, y)" if name in varying else f"{letter}(x)"
+            return f"{value:g}"
+
+        sides = {
+            name: "no flux" if value is None else f"u = {term('boundary_values', 'g', value)}"
+            for name, value in zip(SIDES, self.sides.sides, strict=True)
+        }
+        parts = [f"{text} on the {name}" for name, text in sides.items()]
+        parts = [f"{sides['left']} on its boundary"] if self.sides == ZERO else parts
+        if self.obstacle is not None or "obstacle" in varying:
+            parts.append(f"above the obstacle {term('obstacle', 'psi', self.obstacle)}")
+        source = term("source", "f", self.source)
+        return f"-div(kappa grad u) = {source} on the unit square, {', '.join(parts)}"
 
     def __str__(self) -> str:
-        source = "f(x)" if callable(self.source) else f"{self.source:g}"
-        sides = (
-            f"{'no flux' if value is None else f'u = {value:g}'} on the {name}"
-            for name, value in zip(SIDES, self.sides.sides, strict=True)
-        )
-        conditions = "u = 0 on its boundary" if self.sides == ZERO else ", ".join(sides)
-        return f"-div(kappa grad u) = {source} on the unit square, {conditions}"
+        return self.described()
 
 
 DEFAULT = Equation()

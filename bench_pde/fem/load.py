@@ -13,18 +13,16 @@ from bench_pde.fem.grid import Field, as_fields, halvings
 SourceTerm = ArrayLike | Callable[[int], ArrayLike]
 
 
-def as_source(source: Any, cells: int) -> float | Field:
+def as_term(given: Any, cells: int, name: str = "source") -> float | Field:
     """A number, or nodal values on this grid, which a function of `cells` may give."""
-    source = source(cells) if callable(source) else source
-    if not isinstance(source, list | tuple) and np.ndim(source) == 0:
-        return finite(source, "source")
-    field = as_fields(
-        source * 1.0 if getattr(source, "dtype", None) == np.bool else source, "source"
-    )
+    given = given(cells) if callable(given) else given
+    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+        return finite(given, name)
+    field = as_fields(given * 1.0 if getattr(given, "dtype", None) == np.bool else given, name)
     if field.shape != (cells + 1, cells + 1):
-        raise UsageError(f"source has shape {field.shape}, but kappa has {(cells + 1, cells + 1)}")
+        raise UsageError(f"{name} has shape {field.shape}, but kappa has {(cells + 1, cells + 1)}")
     if not np.isfinite(field).all():
-        raise UsageError("source must be finite")
+        raise UsageError(f"{name} must be finite")
     return field
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, subsample
 from bench_pde.fem.load import load_vector
 from bench_pde.fem.operator import apply_edges, diagonal_of, edge_weights
 
@@ -21,7 +21,13 @@ def _edges(kappa: Field, cells: int) -> tuple[Field, Field]:
     return right, np.pad(lower, ((0, 0), (0, 1))) + np.pad(upper, ((0, 0), (1, 0)))
 
 
-def solves(u: Field, kappa: Field, source: float | Field = 1.0, boundary: Boundary = ZERO) -> bool:
+def solves(
+    u: Field,
+    kappa: Field,
+    source: float | Field = 1.0,
+    boundary: Boundary = ZERO,
+    obstacle: float | Field | None = None,
+) -> bool:
     """Whether the residual is within what u's rounding explains. u may be on a coarser level.
 
     Each node's residual shows a local change of kappa. Their sum, weighted by u, shows a smooth
@@ -34,8 +40,15 @@ def solves(u: Field, kappa: Field, source: float | Field = 1.0, boundary: Bounda
     allowed = 2 * noise * diagonal_of(*edges)[free]
     middle, centred = boundary.centred()
     load = (load_vector(source, cells) - apply_edges(*edges, centred.values(cells)))[free]
+    weights, excess = exact[free] - middle, np.abs(residual)
+    if obstacle is not None:
+        # On the obstacle, only a pull upwards counts. The height above it weights the sum.
+        gap = np.zeros(u.shape)
+        gap[free] = weights = (exact - subsample(np.broadcast_to(obstacle, kappa.shape), cells))[
+            free
+        ]
+        excess = np.where(weights < -noise, np.inf, np.where(weights > noise, excess, residual))
+        load = np.abs(residual) + np.abs(apply_edges(*edges, gap)[free])
     in_all = noise * (np.abs(load).sum() + allowed.sum())
-    is_balanced = (np.abs(residual) <= allowed).all() and abs(
-        np.vdot(exact[free] - middle, residual)
-    ) <= in_all
+    is_balanced = (excess <= allowed).all() and abs(np.vdot(weights, residual)) <= in_all
     return bool(is_balanced and np.abs(u - exact).max() <= noise)

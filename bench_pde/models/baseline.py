@@ -17,6 +17,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+from bench_pde.models.declared_inputs import require_enough
 from bench_pde.models.parameter_count import count_numbers
 
 STATE_FILE = "state.safetensors"
@@ -55,8 +56,8 @@ class Task:
 
     @property
     def posed(self) -> dict[str, Any]:
-        """The equation's source and sides, for a solver: solve(kappa, **task.posed)."""
-        return self.case.posed(self.cells)
+        """What all samples share, for a solver: solve_many(kappa, **task.posed, **fields)."""
+        return self.case.shared(self.cells)
 
 
 class Baseline:
@@ -70,6 +71,11 @@ class Baseline:
     """The name on the board. Defaults to that of the file, or of a class given to `run`."""
     track: ClassVar[str] = "learned"
     """"learned" uses data only, "hybrid" also the operator, and "solver" the operator only."""
+    inputs: ClassVar[tuple[str, ...]] = ("kappa",)
+    """What it reads: "y", fields by name, or "fields" for all that vary.
+
+    `predict` gets those that vary besides kappa as keywords. A model that would miss one is not
+    applicable, and nor is a solver or a hybrid on an obstacle that it does not name."""
     stochastic: ClassVar[bool] = True
     """Whether the seed matters. If not, or on the solver track, one seed is run."""
     obeys_time_limit: ClassVar[bool] = False
@@ -111,6 +117,7 @@ class Baseline:
         options
             Values for its `Options`.
         """
+        require_enough(cls, task.case)
         model = cls.__new__(cls)
         model.task, model.options, model.history = task, cls.Options(**options), []
         model.__init__()  # type: ignore[misc]

@@ -11,7 +11,9 @@ from bench_pde.data.arrays.layouts import Stored, arrays_in, as_array
 from bench_pde.data.source import CaseData, Split
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.models.baseline import Baseline
+from bench_pde.models.declared_inputs import fields_read
 from bench_pde.system.timing import CoreWatch, timed
 
 
@@ -22,9 +24,11 @@ def _with_floats(array: Stored) -> Stored:
     return replace(array, dtype="float64", open=lambda: as_array(array.open()).astype(np.float64))
 
 
-def checked_prediction(model: Baseline, y: Field, kappa: Field) -> Field:
+def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
     """The model's prediction as (batch, n+1, n+1), from any layout that `score` reads."""
-    found = model.predict(y, kappa)
+    y, kappa, further = inputs.y, inputs.kappa, inputs.further
+    read = fields_read(type(model), model.task.case) if further else ()
+    found = model.predict(y, kappa, **{name: x for name, x in further.items() if name in read})
     if type(found) is np.ndarray and found.shape == kappa.shape and found.dtype.kind in "fiu":
         return found
     expected = Expected(
@@ -43,9 +47,8 @@ def checked_prediction(model: Baseline, y: Field, kappa: Field) -> Field:
 
 def warm_up(model: Baseline, data: CaseData, count: int) -> float:
     """Predict trial inputs, which loads kernels and starts servers. Returns the seconds."""
-    return timed(partial(checked_prediction, model, *data.trial_inputs(count)), model.task.device)[
-        1
-    ]
+    predict = partial(checked_prediction, model, data.trial_inputs(count))
+    return timed(predict, model.task.device)[1]
 
 
 class Predictions:
@@ -64,8 +67,8 @@ class Predictions:
         warm_up(model, split.source, size)
         watch, seconds = CoreWatch(), []
         for start in range(0, len(split), size):
-            y, kappa = split.y[start : start + size], split.kappa[start : start + size]
-            predicted, took = timed(partial(checked_prediction, model, y, kappa), model.task.device)
-            seconds.append(took / len(y))
+            inputs = split.inputs[start : start + size]
+            predicted, took = timed(partial(checked_prediction, model, inputs), model.task.device)
+            seconds.append(took / len(inputs))
             yield predicted
         self.seconds_per_sample, self.cores_shared = float(np.median(seconds)), watch.disturbed()

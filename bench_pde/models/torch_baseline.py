@@ -13,16 +13,19 @@ import pydantic
 import torch
 from torch import Tensor, nn
 
+from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples, reading_seconds
-from bench_pde.errors import UsageError, choose
+from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.grid import COARSEST_CELLS, Field, level_cells
+from bench_pde.fem.inputs import METHODS
 from bench_pde.models.baseline import Baseline, Task
+from bench_pde.models.declared_inputs import FIELDS, declared, fields_meant
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
 from bench_pde.nn.training.layout import choose_layout, convolution_inputs
-from bench_pde.nn.training.network_call import NARROW, NetworkCall
+from bench_pde.nn.training.network_call import NARROW, NetworkCall, Y
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 from bench_pde.nn.training.soap import REFRESH_STEPS
 from bench_pde.system.repeatable import seed_torch
@@ -55,18 +58,19 @@ class TorchBaseline(Baseline):
     channels_last: ClassVar[bool] = False
     """Whether to lay out convolution weights channels-last, where device and size favour that."""
     inputs: ClassVar[tuple[str, ...]] = ("kappa",)
-    """The network's arguments: "y" (batch, p), "kappa" (batch, 1, n+1, n+1), or both."""
+    """The network's arguments, in order: "y" (batch, p), a field's name (batch, 1, n+1, n+1), or
+    "fields", which has the `field_count` fields that vary as its channels."""
     side_multiple: ClassVar[int] = 1
     """For a network that needs a side divisible by this. Its input is padded to fit."""
 
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
         normalisation: Normalisation = "centred"
-        """With "centred", kappa and each target lose their mean field, and are scaled.
+        """With "centred", each input and each target lose their mean field, and are scaled.
 
-        "smoothed" standardises kappa by two numbers, and subtracts only the slow waves of each
+        "smoothed" standardises inputs by two numbers, and subtracts only the slow waves of each
         target's mean: a mean of rough fields keeps traces of each sample. "paper" standardises
-        kappa so too, centres only the coarsest target, divides each by its root mean square, and
+        them so too, centres only the coarsest target, divides each by its root mean square, and
         divides each level's loss by its nodes. "none" does nothing.
         """
         log_kappa: bool = False
@@ -106,20 +110,28 @@ class TorchBaseline(Baseline):
         """The cells of the smallest grid that covers the task's, and has `levels` nested levels."""
         return self.task.cells + -self.task.cells % (1 << self.levels - 1)
 
-    def _input_names(self) -> tuple[str, ...]:
-        declared: object = type(self).inputs
-        names = (declared,) if isinstance(declared, str) else declared
-        if not (isinstance(names, tuple | list) and names):
+    @property
+    def field_count(self) -> int:
+        """The channels of the input "fields"."""
+        return len(self.task.case.varying)
+
+    def _arguments(self, case: Case) -> tuple[tuple[str, ...], ...]:
+        """For each of the network's, the arrays that it is made of."""
+        if not (names := declared(type(self))):
             raise UsageError(
                 f'inputs must name the arguments of the network, as ("kappa",) does, not '
-                f"{declared!r:.80}. If it means something else to your class, rename it."
+                f"{type(self).inputs!r:.80}. If it means something else to your class, rename it."
             )
-        return tuple(choose("input", str(name), ("y", "kappa")) for name in names)
+        found = tuple(Y if name == "y" else fields_meant(name, case) for name in names)
+        for name in (name for name, fields in zip(names, found, strict=True) if not fields):
+            choose("input", name, dict.fromkeys(["y", *METHODS, *case.further, FIELDS]))
+            raise NotApplicable(f"it reads {name}, which does not vary in {case.name}")
+        return found
 
     @cached_property
     def _model(self) -> FieldModel:
         case = self.task.case
-        if "y" in self._input_names():
+        if Y in (arguments := self._arguments(case)):
             case.require_y()
         if self.options.log_kappa and not case.has_positive_kappa:
             raise UsageError(f"kappa of {case.name} is not positive, so set log_kappa = false")
@@ -134,7 +146,7 @@ class TorchBaseline(Baseline):
         narrow = next((p.dtype for p in network.parameters() if p.dtype in NARROW), None)
         network = (network.float() if narrow else network).to(device).eval()
         grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
-        call = NetworkCall(network, grids, self._input_names(), self.side_multiple, narrow)
+        call = NetworkCall(network, grids, arguments, self.side_multiple, narrow)
         with convolution_inputs(network) as sizes:
             call.try_once(case.p, device)
         if not list(network.parameters()):
@@ -150,16 +162,17 @@ class TorchBaseline(Baseline):
         """The one network that this model trains and predicts with."""
         return self._model.call.network
 
-    def _given(self, y: Field, kappa: Field) -> list[Tensor]:
-        arrays = (y if name == "y" else kappa for name in self._model.call.inputs)
-        return [torch.from_numpy(np.require(array, np.float64, ("C", "W"))) for array in arrays]
+    def _given(self, **arrays: Field) -> list[Tensor]:
+        given = self._model.call.arguments(arrays.__getitem__, np.stack)
+        return [torch.from_numpy(np.require(array, np.float64, ("C", "W"))) for array in given]
 
     def _synthetic(self, count: int, levels: int | None = None) -> list[Tensor]:
         """A stored batch of the right shapes, for measuring a step without data."""
         nodes, coarse = self.task.cells + 1, self._model.grids[:levels][-1] + 1
-        kappa = np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes))
+        field = np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes))
+        fields = dict.fromkeys(("kappa", *self.task.case.further), field)
         y = np.zeros((count, self.task.case.p))
-        return [*self._given(y, kappa), torch.zeros(count, coarse, coarse)]
+        return [*self._given(y=y, **fields), torch.zeros(count, coarse, coarse)]
 
     @cached_property
     def _micro_batch(self) -> int:
@@ -245,14 +258,14 @@ class TorchBaseline(Baseline):
             )
         self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
 
-    def predict(self, y: Field, kappa: Field) -> Field:
-        cuts = (x.split(self._micro_batch) for x in self._given(y, kappa))
+    def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
+        cuts = (x.split(self._micro_batch) for x in self._given(y=y, kappa=kappa, **fields))
         parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _differentiable(self, y: Tensor, kappa: Tensor) -> Tensor:
+    def _differentiable(self, **tensors: Tensor) -> Tensor:
         """`predict` from tensors to a tensor."""
-        given = [y if name == "y" else kappa for name in self._model.call.inputs]
+        given = self._model.call.arguments(tensors.__getitem__, torch.stack)
         return self._model.differentiable(given)
 
     def transferred(self, task: Task) -> Self:
@@ -261,6 +274,8 @@ class TorchBaseline(Baseline):
         model = super().transferred(task)
         if task.case.boundary != self.task.case.boundary:
             raise UsageError("it was trained for other conditions on the sides")
+        if self._arguments(task.case) != self._model.call.inputs:
+            raise UsageError("it was trained on other fields")
         if task.cells != self.task.cells:
             if self.multilevel:
                 raise UsageError("a multilevel network is bound to its levels")

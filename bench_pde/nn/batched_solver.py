@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,9 +10,9 @@ from torch.nn.functional import pad
 from bench_pde.arguments import is_differentiated, positive, whole
 from bench_pde.data.derivatives import refuse_nested_forward_mode
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
+from bench_pde.fem.boundary import Boundary, Conditions, as_boundary, tightening
 from bench_pde.fem.grid import as_fields
-from bench_pde.fem.load import SourceTerm, as_source, load_vector
+from bench_pde.fem.load import SourceTerm, as_term, load_vector
 from bench_pde.nn.batched_multigrid import apply_stiffness, iterate
 from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
@@ -28,8 +29,8 @@ def _solve(kappa: Tensor, load: Tensor, sides: Any, tolerance: float, iterations
     fields, loads = (x.flatten(0, -3) for x in torch.broadcast_tensors(kappa, load))
     if not bool(((fields > 0) & fields.isfinite()).all()):
         raise UsageError("kappa must be positive and finite")
-    if any((boundary := Boundary(*sides)).centred()[1].sides):
-        tolerance *= boundary.tightening(float((fields.amax((1, 2)) / fields.amin((1, 2))).max()))
+    if any((boundary := Boundary(*sides)).sides):
+        tolerance *= tightening(float((fields.amax((1, 2)) / fields.amin((1, 2))).max()))
     u = iterate(fields, loads, boundary, tolerance, iterations)
     return u.reshape(torch.broadcast_shapes(kappa.shape, load.shape))
 
@@ -82,7 +83,7 @@ def _load(source: Any, kappa: Tensor) -> Tensor:
     source = source(cells) if callable(source) else source
     if not is_differentiated(source):
         plain = source.detach().cpu().numpy() if isinstance(source, Tensor) else source
-        return kappa.new_tensor(load_vector(as_source(plain, cells), cells))
+        return kappa.new_tensor(load_vector(as_term(plain, cells), cells))
     if source.shape not in ((), kappa.shape[1:], kappa.shape):
         raise UsageError(f"source has shape {(*source.shape,)}, but kappa has {(*kappa.shape,)}")
     f, load = source.to(kappa).expand_as(kappa), torch.zeros_like(kappa)
@@ -122,11 +123,13 @@ def solve_batch(
     tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
     count = whole(iterations, "iterations") if iterations else 0
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
-    cells, sides = kappa.shape[-1] - 1, as_boundary(boundary)
+    sides = as_boundary(boundary).on(cells := kappa.shape[-1] - 1)
     if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
         return with_boundary(0 * kappa, sides)
     (middle, centred), load = sides.centred(), _load(source, kappa).expand_as(kappa)
     if any(centred.sides):
         load = load - apply_stiffness(kappa, kappa.new_tensor(centred.values(cells)[None]))
-    u: Tensor = _Solve.apply(kappa, load, lambda: (sides.sides, tolerance, count))
+    # The iteration needs to know only which sides are fixed, and whether their values differ.
+    ends = [None if side is None else float(np.any(side)) for side in centred.sides]
+    u: Tensor = _Solve.apply(kappa, load, lambda: (ends, tolerance, count))
     return with_boundary(u + middle, sides)

@@ -126,10 +126,22 @@ def _who_reaches_the_floor(suite: SuiteRows) -> str:
     return f"{'Yes: ' * is_yes}{formats.listed(names)} {verb} the floor on {_share(best[0])}."
 
 
+def _who_beats_the_solver(suite: SuiteRows) -> str:
+    if not (fitted := _measured(suite.rows, *FITTED_TRACKS)):
+        return ""
+    if not any(map(suite.reaches_floor, fitted)):
+        return "No: no model reaches the floor."
+    is_won = any(one.is_won for cases in _contests(suite).values() for one in cases.values())
+    speed = f"{'Yes' if is_won else 'No'}: {_speed(suite)}." if _contests(suite) else "Not timed."
+    return f"{speed} {_who_reaches_the_floor(suite)}".strip()
+
+
 def headline(suite: SuiteRows) -> str:
     """What the records answer to the suite's question."""
     if suite.question == data_saving.TITLE:
         return data_saving.finding(suite)
+    if "at the floor beat" in suite.question:
+        return _who_beats_the_solver(suite)
     if "the floor" in suite.question:
         return _who_reaches_the_floor(suite)
     if "pay" in suite.question:

@@ -68,6 +68,7 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "on_gpu": cost.is_on_gpu if cost else None,
         "trials": row.trials,
         "cut_down": row.cut_down,
+        "below_obstacle": row.below_obstacle,
     }
     return {name: _written(value) for name, value in cells.items()}
 

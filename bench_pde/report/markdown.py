@@ -19,6 +19,7 @@ from bench_pde.report.tables import (
     Board,
     Line,
     Table,
+    below_obstacle,
     cost_cells,
     describe,
     ensemble_errors,
@@ -206,6 +207,7 @@ def _cost_lines(suite: SuiteRows, case: str) -> list[Line]:
     return [
         Line(
             {"Model": row.label, "MRH¹": score_text(row, "mrh1")}
+            | below_obstacle(row)
             | {name: text for name, (text, _) in cost_cells(suite, row).items()},
             row.model,
             row.track,

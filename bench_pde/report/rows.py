@@ -11,10 +11,10 @@ from functools import cached_property
 from pathlib import Path
 
 from bench_pde.data.suites import Protocol, builtin_suites, load_suite
+from bench_pde.report.terms import OBSTACLE_PAPER, PAPER, Publication
 from bench_pde.results.record import METRICS, Record
 from bench_pde.system.files import digest, one_line
 
-PUBLISHED_SEEDS = 3
 HEADLINE_SUITES = ("full", "hard")
 # The data is solved to this tolerance, so smaller errors cannot be told apart.
 SMALLEST_ERROR = 1e-10
@@ -47,6 +47,7 @@ class Row:
     """For a row from the summary of the public board, whose one record is only a stand-in."""
     cut_down: str = ""
     """The sizes in which a built-in is below its defaults."""
+    publication: Publication | None = None
 
     @property
     def is_public(self) -> bool:
@@ -106,7 +107,13 @@ class Row:
 
     @property
     def seeds(self) -> int:
-        return self.public_seeds or len(self.records) or PUBLISHED_SEEDS
+        return self.publication.runs if self.publication else self.public_seeds or len(self.records)
+
+    @property
+    def below_obstacle(self) -> float | None:
+        """The deepest of its seeds."""
+        depths = (record.below_obstacle for record in self.records)
+        return max((depth for depth in depths if depth is not None), default=None)
 
     @property
     def hardware(self) -> str | None:
@@ -236,9 +243,10 @@ def _published_rows(suite: str) -> list[Row]:
     with Path(__file__).with_name("published.csv").open(encoding="utf-8") as file:
         for line in csv.DictReader(file):
             if line["suite"] == suite:
-                score = Score(float(line["mean"]), float(line["std"]))
+                score = Score(float(line["mean"]), float(line["std"]) if line["std"] else None)
                 scores[line["case"], line["model"]][line["metric"]] = score
-    return [Row(case, model, "learned", found) for (case, model), found in scores.items()]
+    source = OBSTACLE_PAPER if suite == "obstacle" else PAPER
+    return [Row(*key, "learned", found, publication=source) for key, found in scores.items()]
 
 
 def _release(record: Record) -> list[int]:

@@ -177,6 +177,11 @@ def on_its_machine(row: Row) -> dict[str, str]:
     }
 
 
+def below_obstacle(row: Row) -> dict[str, str]:
+    depth = row.below_obstacle
+    return {} if depth is None else {terms.BELOW: formats.error(depth) if depth else "never"}
+
+
 def ensemble_errors(row: Row) -> dict[str, str]:
     """Those of its first seed."""
     stated = (row.records[0].statistics if row.records else None) or NO_STATISTICS

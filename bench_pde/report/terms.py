@@ -1,5 +1,14 @@
 """What the board says of itself: what it measures, its terms, and its rule for ranks."""
 
+from typing import NamedTuple
+
+
+class Publication(NamedTuple):
+    title: str
+    runs: int
+    """Over which its figures are means."""
+
+
 MEASURED = (
     "A model gets a coefficient field κ, or the parameters y that define it, and predicts the "
     "solution u of the Darcy equation \N{MINUS SIGN}div(κ∇u) = f on a square. The board shows how "
@@ -67,7 +76,9 @@ MARKS = {
     SHARED: "Timed while other work shared the cores.",
     ON_GPU: "In solves of the solver at its best on that GPU. It compares with no cost on a CPU.",
 }
-PAPER = "Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs"
+PAPER = Publication("Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs", 3)
+OBSTACLE_PAPER = Publication("the code of Eigel, Heiß and Schütte for arXiv 2504.05026", 5)
+BELOW = "Below the obstacle"
 RIVALS = (
     "The solver can also stop early. A model's rival is the cheapest such effort whose MRH¹ is as "
     "low as the model's. The speed-up is the rival's cost divided by the model's, so below 1 the "
@@ -86,9 +97,12 @@ DETAILS = [
     RIVALS,
     "A cost is timed in turns with the solver, and has the digits that its spread supports. "
     "Rankings give its median over the cases.",
-    f"Published rows are from the paper, {PAPER}, on its own samples. Shortened rows had a time "
-    "limit. Neither kind is ranked. Rows from predictions were scored here but run elsewhere, and "
-    "their costs are self-reported.",
+    f"Published rows are from the paper, {PAPER.title}, and with an obstacle from "
+    f"{OBSTACLE_PAPER.title}, on their own samples. Shortened rows had a time limit. Neither kind "
+    "is ranked. Rows from predictions were scored here but run elsewhere, and their costs are "
+    "self-reported.",
+    f"{BELOW} is the deepest that any prediction goes under it, as a share of its solution's "
+    "largest size. A model of any track may clip its predictions to the obstacle.",
     "On a user's own board, public rows come from the public one, where it has the same data.",
     "In a plot, points that would cover each other are moved sideways by a few pixels. In the band "
     "marked less, a point's height means nothing.",

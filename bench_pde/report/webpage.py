@@ -19,6 +19,7 @@ from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import (
     Board,
     Table,
+    below_obstacle,
     cost_cells,
     describe,
     ensemble_errors,
@@ -67,7 +68,7 @@ def _table(table: Table) -> dict[str, Any]:
 
 def _how_it_was_made(suite: SuiteRows, row: Row) -> dict[str, str | None]:
     if row.published or row.is_public:
-        source = terms.PAPER if row.published else "The public board, which has its details"
+        source = row.publication.title if row.publication else "The public board has its details"
         return {"Model card": model_card(suite, row), "Source": source}
     first, last = row.records[0], row.records[-1]
     commits = dict.fromkeys(record.environment.commit for record in row.records)
@@ -80,6 +81,7 @@ def _how_it_was_made(suite: SuiteRows, row: Row) -> dict[str, str | None]:
         "Seeds": ", ".join(str(record.seed) for record in row.records),
         "Validation MRH¹": formats.error(error) if (error := first.validation_mrh1) else None,
         "Timing": describe_cost(best_timed(row)[0]) if row.timed else None,
+        **below_obstacle(row),
         **on_its_machine(row),
         **ensemble_errors(row),
         "Note": remark(row),

@@ -245,6 +245,8 @@ class Record(Strict):
     """The mean, median and maximum of the test samples' own errors."""
     relative_l2: Amount | None = None
     """For data from elsewhere: the mean over samples of the error in the Euclidean norm."""
+    below_obstacle: Amount | None = None
+    """The deepest that a prediction goes below the obstacle, over its solution's largest size."""
     floor: Floor | None = None
     """The error of the exact solution on the suite's grid, against the reference."""
     statistics: Statistics | None = None
@@ -378,7 +380,14 @@ class Record(Strict):
 
     def to_json(self) -> str:
         """Indented, but with each list of numbers on one line."""
-        rare = ("retimed", "upgraded_from", "stored_case", "changed_options", "disqualified")
+        rare = (
+            "retimed",
+            "upgraded_from",
+            "stored_case",
+            "changed_options",
+            "disqualified",
+            "below_obstacle",
+        )
         table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
         text = json.dumps(table, indent=1, ensure_ascii=False)
         flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)

@@ -26,6 +26,7 @@ _NUMBERS = (
     "solves_iqr",
     *STATISTICS,
     "trials",
+    "below_obstacle",
 )
 _MARKS = (
     "cores_shared",

@@ -14,6 +14,7 @@ import numpy as np
 from bench_pde.data.source import Split
 from bench_pde.data.store import TOLERANCE
 from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.fem.solver.direct import solve_directly
 from bench_pde.fem.solver.many import solve_many
@@ -37,33 +38,34 @@ PASSES, PASS_SECONDS = 3, 0.001
 @dataclass(frozen=True)
 class Effort:
     name: str
-    solve: Callable[[Field], Field]
-    kappa: Field
+    solve: Callable[..., Field]
+    inputs: Inputs
     device: str
     mrh1: float
     seconds: float = math.inf
     """For each sample, roughly."""
 
     def stopwatch(self) -> float:
-        return timed(partial(self.solve, self.kappa), self.device)[1] / len(self.kappa)
+        return timed(partial(self.solve, **self.inputs.fields), self.device)[1] / len(self.inputs)
 
 
-def _tried(name: str, solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Effort:
+def _tried(name: str, solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Effort:
     """Its error is that on the first fields, whose solutions are `u`."""
-    return Effort(name, solve, kappa, device, mean_relative_error(solve(kappa[: len(u)]), u))
+    error = mean_relative_error(solve(**inputs[: len(u)].fields), u)
+    return Effort(name, solve, inputs, device, error)
 
 
-def _rising(solve: Callable[..., Field], kappa: Field, u: Field, device: str) -> Iterator[Effort]:
+def _rising(solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Iterator[Effort]:
     """The full solve, and then one iteration, two and so on, until they are as good."""
     # A device without float64 makes no full solve.
     name = FULL_SOLVE if has_float64(device) else "a solve in float32"
-    yield (full := _tried(name, solve, kappa, u, device))
+    yield (full := _tried(name, solve, inputs, u, device))
     counts = itertools.accumulate(
         range(MAX_EFFORTS), lambda count, _: math.ceil(1.2 * count), initial=1
     )
     for count in counts:
         name = f"{count} iteration{'s' if count > 1 else ''}"
-        effort = _tried(name, partial(solve, iterations=count), kappa, u, device)
+        effort = _tried(name, partial(solve, iterations=count), inputs, u, device)
         if effort.mrh1 <= max(full.mrh1, TOLERANCE):
             return
         yield effort
@@ -78,13 +80,13 @@ def _on_device(device: str, kappa: Field, **options: Any) -> Field:
     return solve_batch(fields.to(device), TOLERANCE, **options).cpu().numpy()
 
 
-def best_batch(solve: Callable[[Field], object], kappa: Field, device: str) -> Field:
-    """These fields, repeated to the batch in which the device solves each most quickly."""
-    best, least, size = kappa, math.inf, FIRST_BATCH
+def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> Inputs:
+    """These samples, repeated to the batch in which the device solves each most quickly."""
+    best, least, size = few, math.inf, FIRST_BATCH
     with suppress(RuntimeError):  # Its memory is full.
-        while size * kappa[0].size <= MOST_NODES:
-            batch = np.resize(kappa, (size, *kappa.shape[1:]))
-            seconds = least_seconds(partial(solve, batch), device, tries_again_below=0)
+        while size * few.kappa[0].size <= MOST_NODES:
+            batch = few[np.arange(size) % len(few)]
+            seconds = least_seconds(partial(solve, batch.kappa), device, tries_again_below=0)
             if seconds / size * WORTHWHILE_GAIN > least:
                 break
             best, least, size = batch, seconds / size, 2 * size
@@ -97,15 +99,17 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     """By rising time. On a GPU, the torch solver competes at its best batch, and one host core."""
     threads = task.threads if task.device == "cpu" else 1
     rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
-    few, posed = (test.kappa[rows], test.u[rows]), task.case.posed(task.cells)
+    few, posed = (test.inputs[rows], test.u[rows]), task.posed
+    # The direct solver and the one in torch take no obstacle, and no field but kappa.
+    is_plain = not (task.case.further or task.case.has_obstacle)
     solve = partial(solve_many, tolerance=TOLERANCE, threads=threads, **posed)
     efforts = [*_rising(solve, *few, "cpu")]
     for cells in level_cells(task.cells)[:-1]:
         coarse = partial(solve, cells=cells, iterations=1)
-        if cells <= DIRECT_CELLS:
+        if is_plain and cells <= DIRECT_CELLS:
             coarse = partial(solve_directly, cells=cells, **posed)
         efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
-    if task.device != "cpu":
+    if is_plain and task.device != "cpu":
         there = partial(_on_device, task.device, **posed)
         with suppress(RuntimeError):  # The model may have left it too little memory.
             efforts += [

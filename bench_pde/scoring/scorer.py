@@ -25,7 +25,7 @@ class Scorer:
         self._euclidean: list[float] = []
         self._sketches: list[Field] = []
         self._ensemble = Ensemble(truth)
-        self.count = 0
+        self.count, self._below = 0, 0.0
         for batch in batches:
             self.add(batch)
 
@@ -51,6 +51,11 @@ class Scorer:
                 else "NaN, infinity or a missing value"
             )
             raise UsageError(f"the prediction for test sample {self.count + index} holds {cause}")
+        if (data := self._truth.source).case.has_obstacle:
+            varying = self._truth.inputs.fields.get("obstacle")
+            psi = data.case.shared(data.cells)["obstacle"] if varying is None else varying[rows]
+            depths = (psi - predicted).max((1, 2)) / np.abs(u).max((1, 2))
+            self._below = max(self._below, float(depths.max()))
         self._ensemble.add(rows, predicted, u)
         if (room := MATCHED_SAMPLES - self.count) > 0:
             self._sketches.append(np.stack([sketch(predicted[:room]), sketch(u[:room])]))
@@ -70,7 +75,7 @@ class Scorer:
         return {"relative_l2": statistics.fmean(self._euclidean)} if self._euclidean else {}
 
     def record_fields(self) -> dict[str, Any]:
-        """The `metrics`, `sample_errors`, `floor`, `statistics` and `groups` of a record."""
+        """Those of a record that the predictions decide."""
 
         def grouped(values: Field) -> list[float]:
             groups = np.array_split(values, min(len(values), MAX_GROUPS))
@@ -88,6 +93,7 @@ class Scorer:
                 k: Spread(mean=e.mean(), median=np.median(e), max=e.max()) for k, e in own
             },
             **self.relative_l2(),
+            "below_obstacle": self._below if self._truth.source.case.has_obstacle else None,
             "floor": floor,
             "statistics": self._ensemble.statistics(),
             "groups": {m: GroupSums(errors=grouped(e), norms=grouped(n)) for m, e, n in columns},

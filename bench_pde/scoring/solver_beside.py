@@ -51,13 +51,13 @@ def _rounded(value: float) -> float:
 
 def _stopwatch(model: Baseline, test: Split, batch: int) -> Stopwatch:
     """A model that writes into its inputs gets fresh ones for each call."""
-    given, used = ((test.y[:batch], test.kappa[:batch]) for _ in range(2))
-    checked_prediction(model, *used)
-    is_kept = all(map(np.array_equal, given, used))
+    given, used = (test.inputs[:batch] for _ in range(2))
+    checked_prediction(model, used)
+    is_kept = all(map(np.array_equal, given.arrays.values(), used.arrays.values()))
 
     def seconds() -> float:
-        inputs = used if is_kept else map(np.copy, given)
-        return timed(partial(checked_prediction, model, *inputs), model.task.device)[1] / batch
+        inputs = used if is_kept else given.copy()
+        return timed(partial(checked_prediction, model, inputs), model.task.device)[1] / batch
 
     return seconds
 
@@ -69,9 +69,9 @@ def time_beside(predictions: Predictions, mrh1: float) -> Beside:
     efforts = solver_efforts(model.task, test, batch)
     full, rival = cheapest(efforts), cheapest(efforts, mrh1)
     seconds, unit, speedup, timing = once, full.seconds, rival.seconds / max(once, 1e-12), None
-    kappa = test.kappa[: max(SOLVED_TOGETHER, len(full.kappa))]
+    inputs = test.inputs[: max(SOLVED_TOGETHER, len(full.inputs))]
     solvers = [
-        replace(one, kappa=kappa) if one.device == "cpu" else one
+        replace(one, inputs=inputs) if one.device == "cpu" else one
         for one in ([full] if rival is full else [full, rival])
     ]
     try:

@@ -6,6 +6,7 @@ from pathlib import Path
 from bench_pde.data.source import CaseData
 from bench_pde.errors import is_full_disk
 from bench_pde.models.baseline import Baseline
+from bench_pde.models.declared_inputs import require_enough
 from bench_pde.models.predictions import Predictions
 from bench_pde.results.record import TransferScore
 from bench_pde.results.scrubbing import without_paths
@@ -18,6 +19,7 @@ def score_transfer(model: Baseline, data: CaseData, adapter_path: Path) -> Trans
     target, test = TransferScore.of(data), data.split("test")
     data.require_paired([test])
     try:
+        require_enough(type(model), data.case)
         moved = model.transferred(replace(model.task, case=data.case, cells=data.cells))
         fields = Scorer(test, Predictions(moved, test)).record_fields()
     except (Exception, SystemExit) as error:

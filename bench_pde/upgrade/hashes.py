@@ -66,6 +66,8 @@ MOVED_MODULES = {
     "bench_pde.watching.footprint": "bench_pde.system.watching.footprint",
     "bench_pde.nn.networks.light": "bench_pde.upgrade.light_networks",
 }
+# The options that base classes got after the last release which hashed all options.
+_ADDED_SINCE = {"extra_l2"}
 _FIRST_HOMES = {now: first for first, now in MOVED_MODULES.items()}
 
 
@@ -102,6 +104,6 @@ def hashed_options(
     """
     name = next((name for name, (first, *_) in _FIRST_REVISIONS.items() if first == code), "")
     design = {"design": "paper"} if name in ("mlnet", "unetseq") else {}
-    for names in (options, *recorded):
+    for names in (options.keys() - _ADDED_SINCE, *recorded):
         known = {key: options[key] for key in {*names, *changed} & options.keys()}
         yield design | dict(x for x in known.items() if x not in _LEFT_OUT.get(name, {}).items())

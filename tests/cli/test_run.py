@@ -66,7 +66,7 @@ def test_a_time_limit_marks_only_what_it_can_shorten(cli):
         "unetseq": True,
         "multigrid": False,
     }
-    assert "unetseq (shortened)" in Path("runs/README.md").read_text()
+    assert "unetseq (shortened, cut down)" in Path("runs/README.md").read_text()
 
 
 def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):

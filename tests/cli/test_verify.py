@@ -47,7 +47,7 @@ def test_a_swapped_checkpoint_fails_verify_and_the_next_run_mends_it(cli, two_re
 
 
 def test_verify_runs_no_code_that_the_user_did_not_name(cli, two_records):
-    assert "give the file with --model" in cli("verify runs --data-dir other", status=1).out
+    assert "pass --trust" in cli("verify runs --data-dir other", status=1).out
     cli("verify runs --data-dir other --model mine.py --case uniform-10")
 
 

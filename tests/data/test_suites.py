@@ -55,7 +55,7 @@ def test_suites_and_records_read_the_same_however_they_are_saved(form):
         ("reference_cells = 60", "power of two"),
         ("seeds = 'many'", "seeds: "),
         ("cells = ", "cannot be parsed.*line 4"),
-        ("format_version = 4", "upgrade bench_pde"),
+        ("format_version = 5", "upgrade bench_pde"),
         pytest.param("a = " + "[" * 5000 + "]" * 5000, "nested deeper", id="deep array"),
         pytest.param("a" + ".a" * 500_000 + " = 1", "nested deeper", id="deep key"),
         pytest.param("#" * 5_000_000, "the limit is", id="large"),
@@ -89,39 +89,19 @@ def test_full_is_the_papers_protocol():
     assert suite.samples.model_dump() == {"train": 10000, "validation": 1024, "test": 1024}
 
 
-def test_decay_costs_232_full_solves_or_a_tenth():
+def test_decay_sets_networks_of_equal_data_cost_side_by_side():
     jobs = {
         job.entry.name: job for job in select_jobs(Request.of("decay", load_suite("decay").models))
     }
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
-    costs = {name: job.data_cost() for name, job in jobs.items() if name != "multigrid"}
-    for name, cost in costs.items():
-        wanted = pytest.approx(23, abs=0.25) if "tenth" in name else pytest.approx(232.5, abs=0.5)
-        assert cost["full_solve_equivalents"] == wanted
+    costs = {name: job.data_cost() for name, job in jobs.items()}
+    for name in ("mlnet", "mlnet-galerkin", "unetseq"):
+        assert costs[name]["full_solve_equivalents"] == pytest.approx(232.5, abs=0.5)
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
-    assert spent.pop("mlnet") == 10000
-    galerkin = ("mlnet-galerkin", "mlnet-compact", "mlnet-compact-lead")
-    assert {spent.pop(name) for name in galerkin} == {309}
-    assert {spent.pop(f"{name}-tenth") for name in galerkin[1:]} == {30}
-    assert spent == {name: 23 if "tenth" in name else 232 for name in spent} and len(spent) == 5
-
-
-@pytest.mark.parametrize("multilevel", [False, True])
-def test_a_models_own_rate_of_decay_costs_it_no_samples(multilevel):
-    own = write(
-        "averaged.py",
-        f"""\
-        import bench_pde
-
-        class Model(bench_pde.Baseline):
-            multilevel = {multilevel}
-            follows_training = False
-
-            class Options(bench_pde.Baseline.Options):
-                decay: float = 0.99
-        """,
+    assert spent["mlnet"] == 10000
+    assert (
+        spent["mlnet-galerkin"] == spent["mlnet-compact-lead"] == spent["mlnet-compact-few"] == 309
     )
-    assert find_entry(load_suite("smoke"), str(own)).train_counts(48, 20) == [48, 48, 48]
 
 
 def test_decaying_counts_need_a_multilevel_model():

@@ -10,6 +10,7 @@ from sklearn.preprocessing import StandardScaler
 from torch import nn
 
 import bench_pde
+from bench_pde.fem.inputs import Inputs
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
@@ -34,7 +35,7 @@ def assert_learns_and_reloads(model, folder):
     model.save(folder)
     again = type(model).create(model.task, **dict(model.options))
     again.load(folder)
-    inputs = generated(folder, "uniform-10", 20, 3).trial_inputs(3)
+    inputs = generated(folder, "uniform-10", 20, 3).trial_inputs(3).arrays.values()
     assert np.array_equal(again.predict(*inputs), model.predict(*inputs))
 
 
@@ -134,7 +135,8 @@ def test_predict_may_return_any_layout(form, count):
     u = np.pad(np.random.default_rng(0).normal(size=(count, 19, 19)), ((0, 0), (1, 1), (1, 1)))
     model = bench_pde.Baseline.create(bench_pde.Task(bench_pde.get_case("uniform-10"), 20))
     model.predict = lambda y, kappa: form(u)
-    assert np.array_equal(checked_prediction(model, np.zeros((count, 10)), np.ones_like(u)), u)
+    inputs = Inputs(np.zeros((count, 10)), {"kappa": np.ones_like(u)})
+    assert np.array_equal(checked_prediction(model, inputs), u)
 
 
 def test_parameters_are_counted_however_nested_and_else_unknown():

@@ -132,7 +132,7 @@ def test_verify_keeps_what_it_trains_with_the_scores_of_those_weights(cli):
 
 
 def test_a_public_network_loads_and_rows_without_weights_are_skipped(cli):
-    model = bench_pde.load_model(ROOT / "leaderboard", "unet", "threshold-4096")
+    model = bench_pde.load_model(ROOT / "leaderboard", "unetseq-compact", "threshold-4096")
     y = model.case.sample("test", 0)
     exact = bench_pde.solve(model.case.coefficient(y, model.cells))
     assert np.linalg.norm(model(y=y) - exact) < 0.03 * np.linalg.norm(exact)

@@ -77,7 +77,7 @@ def test_a_users_model_repeats_its_score_from_elsewhere_and_leaves_the_process_a
 
     # With another data directory, this is someone else's run.
     foreign = {"case": "ramp-2", "problems": "ramp.py", "data_dir": "none"}
-    with pytest.raises(UsageError, match="No code is taken from a results directory"):
+    with pytest.raises(UsageError, match="runs only if you trust it"):
         load_model("elsewhere/moved", "net", **foreign)
     model = load_model("elsewhere/moved", "net.py", **foreign)
     kappa = torch.tensor(case.coefficient([0.3, -0.5], 20), requires_grad=True)
@@ -108,7 +108,7 @@ def test_a_wrong_call_says_what_to_do():
         with pytest.raises(UsageError, match=message):
             call()
     shutil.rmtree(Path("runs/checkpoints"))
-    with pytest.raises(UsageError, match=r"no checkpoint.*python -m bench_pde run"):
+    with pytest.raises(UsageError, match=r"no checkpoint.*verify --refit --keep"):
         load_model("runs", "polynomial-chaos", "uniform-10")
 
 

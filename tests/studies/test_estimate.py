@@ -256,7 +256,7 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
     assert 1 / 3 < plain[1]["solves"] / (centre["variance"] / (1e-4 * centre["mean"]) ** 2) < 3
     page = Path("runs/suite-priced.md").read_text()
     assert all(text in page for text in ("quasi-Monte Carlo", "≈", "The cheapest way to the mean"))
-    assert "No model ever pays" in page or "A model pays" in page
+    assert "No: a classical method is as cheap" in page or "A model pays" in page
     assert Path("runs/plots/priced/cookie-soft-8+prices.svg").exists()
 
     model = bench_pde.load_model("runs", "reduced-basis", "cookie-soft-8")

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 import bench_pde
+from bench_pde.fem.inputs import Inputs
 from bench_pde.models.torch_baseline import activation_bytes
 from bench_pde.nn import Schedule
 from bench_pde.nn.training import layout
@@ -100,7 +101,7 @@ def test_the_solvers_batch_grows_until_launches_stop_mattering(monkeypatch):
             raise torch.OutOfMemoryError
         clock.now += max(0.05, 2e-4 * len(kappa))
 
-    few = np.ones((4, 21, 21))
+    few = Inputs(np.zeros((4, 0)), {"kappa": np.ones((4, 21, 21))})
     assert len(efforts.best_batch(solve, few, "cpu")) == 256
     assert len(efforts.best_batch(lambda kappa: solve(kappa, 100), few, "cpu")) == 64
 

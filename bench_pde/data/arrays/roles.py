@@ -1,4 +1,4 @@
-"""Which arrays of a dataset are kappa, u and y.
+"""Which arrays of a dataset are kappa, u, y and further fields.
 
 An array takes a role by its name, if its shape allows that. If two could, neither does.
 """
@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from bench_pde.data.arrays.choice import Candidate, named, numbered_groups
 from bench_pde.data.arrays.layouts import Stored
 from bench_pde.errors import UsageError
+from bench_pde.fem.inputs import METHODS
 
 NAMES = {
     "kappa": r"kappas?|κ|coeff?s?|coefficients?|perm(eability)?|(conduct|diffus)ivity|nu|inputs?",
@@ -23,6 +24,8 @@ SPLIT_WORDS = {
     "test": "test|testing",
 }
 LISTED = 20
+# The files of the FNO paper have a smoothed kappa and its slopes, which say nothing new.
+DERIVED = ("Kcoeff", "Kcoeff_x", "Kcoeff_y")
 
 
 def _words(name: str) -> list[str]:
@@ -45,6 +48,16 @@ def _plain_name(array: Candidate) -> str:
         [w for w in _words(key) if not re.fullmatch(splits, w)] for key in array.name.split("/")
     )
     return " ".join(([words for words in parts if words] or [[]])[-1])
+
+
+def field_name(array: str) -> str:
+    """What a further field is called, by the name of its array."""
+    return array.strip("/#_-").rpartition("/")[2]
+
+
+def further_role(array: Candidate) -> str | None:
+    """Those that `export` writes need no naming."""
+    return name if (name := _plain_name(array).replace(" ", "_")) in METHODS else None
 
 
 def _axes(array: Candidate) -> int:
@@ -94,7 +107,9 @@ def with_roles(
     Where several fit, those whose names speak of another split give way.
     """
     found = {
-        role: named(arrays, name, f"array for --{role}") for role, name in names.items() if name
+        role: named(arrays, name, f"array for --{role if role in NAMES else 'field'}")
+        for role, name in names.items()
+        if name
     }
     for role in (role for role in NAMES if role not in found):
         claims = [one for one in arrays if _claims(one, role) and one not in found.values()]
@@ -115,5 +130,5 @@ def with_roles(
                 f"are parameters. It holds:\n{listing(arrays)}"
             )
     if len({array.name for array in found.values()}) < len(found):
-        raise UsageError("--kappa, --u and --y must name different arrays")
+        raise UsageError("--kappa, --u, --y and --field must name different arrays")
     return found

@@ -28,9 +28,9 @@ from bench_pde.fem.solver.lattices import (
     straight_edges,
 )
 
-# In `exact`, these follow the edges.
-RESIDUAL, SOLUTION = np.arange(2, 4)
-EXACT_QUANTITIES = 4
+# In `exact`, these follow the edges. Only an obstacle needs the last two.
+RESIDUAL, SOLUTION, FORCE, OBSTACLE = np.arange(2, 6)
+EXACT_QUANTITIES = 6
 
 
 @kernel

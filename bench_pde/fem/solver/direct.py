@@ -68,10 +68,12 @@ def _unknowns(kappa: Field, sides: Boundary, source_load: Field) -> Field:
     band[:, :-1, 1] = right[:, columns.start : columns.stop - 1]
     band[:-1, :, width] += down[rows.start : rows.stop - 1]
     lines: tuple[Any, ...] = (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1])
-    for line, edges, value in zip(lines, (down, down, right, right), sides.sides, strict=True):
-        if value is not None:
+    known = sides.values(cells)[..., None]
+    known_lines = (known[0, columns], known[-1, columns], known[rows, 0], known[rows, -1])
+    for side, (line, edges) in enumerate(zip(lines, (down, down, right, right), strict=True)):
+        if sides.fixed[side]:
             leak[line] += edges[line]
-            load[line] += value * edges[line]
+            load[line] += known_lines[side] * edges[line]
     nodes = (-1, lanes)
     _eliminate(
         band.reshape(-1, width + 1, lanes),

@@ -17,7 +17,7 @@ from bench_pde.arguments import positive
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
 from bench_pde.fem.grid import Field
-from bench_pde.fem.load import SourceTerm, as_source
+from bench_pde.fem.load import SourceTerm, as_term
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.fem.solver import fenics_solver
 from bench_pde.fem.solver.fenics_solver import HEADER
@@ -129,9 +129,9 @@ def solve_with_fenics(
     """
     field, _, _ = as_coefficient(kappa)
     tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()
-    cells, sides = len(field) - 1, as_boundary(boundary)
+    sides = as_boundary(boundary).on(cells := len(field) - 1)
     middle, centred = sides.centred()
-    fields = np.stack(np.broadcast_arrays(field, as_source(source, cells), centred.values(cells)))
+    fields = np.stack(np.broadcast_arrays(field, as_term(source, cells), centred.values(cells)))
     u: Field | None
     if interpreter is None:
         with _in_process:

@@ -4,6 +4,9 @@ Interpolation follows the operator, as in Dendy's black box multigrid (1982): a 
 coarse ones takes from each in proportion to its edges on that side, so a jump of kappa is not
 smeared. A cell's centre solves its own equation. Coarse operators are Galerkin products, with nine
 points.
+
+With an obstacle, some nodes are held at zero. Each takes its value from one coarse node alone,
+which is then held too. So every coarse correction leaves them alone, and the cycle is the same.
 """
 
 import numpy as np
@@ -21,6 +24,7 @@ from bench_pde.fem.solver.lattices import (
     DOWN,
     FALLING,
     HEIGHT,
+    HELD,
     INVERSE,
     RIGHT,
     RISING,
@@ -114,7 +118,36 @@ def _weigh(work: Field, level: Field, lattice: Whole, row: int, is_finest: bool)
 
 
 @kernel
-def _coarsen_row(work: Field, level: Field, row: int, is_finest: bool, out: Field) -> None:
+def _hold(work: Field, level: Field, coarse: Field, row: int, out: Field) -> None:
+    """After `_weigh`. A held node follows a held corner of its cell, or else has the first held."""
+    m, (start, _) = uint64(level[SIDE]), span(level, row, row + 1)
+    corner = work[place(level, HELD, CORNER) + start :]
+    for k in range(m):
+        out[k] = corner[k]
+    for lattice in range(4):
+        held = work[place(level, HELD, lattice) + start :]
+        inverse = work[place(level, INVERSE, lattice) + start :]
+        for k in range(m):
+            inverse[k] *= UNIT - held[k]
+        if lattice in (ACROSS, ALONG):
+            share = work[place(level, SHARE, lattice) + start :]
+            step = ONE if lattice == ACROSS else m
+            for k in range(m):
+                first = held[k] * (UNIT - corner[k + step])
+                share[k], out[k] = share[k] * (UNIT - held[k]) + first, max(out[k], first)
+    centre = work[place(level, HELD, CENTRE) + start :]
+    for k in range(m):
+        others = max(max(corner[k + ONE], corner[k + m]), corner[k + m + ONE])
+        out[k] = max(out[k], centre[k] * (UNIT - others))
+    out[0] = 0
+    if row and coarse[CELLS] > 1:
+        put_row(work, coarse, HELD, row, out)
+
+
+@kernel
+def _coarsen_row(
+    work: Field, level: Field, row: int, is_finest: bool, holds: bool, out: Field
+) -> None:
     """For a row of coarse cells: what each adds to its top, left, two diagonals, bottom and right.
 
     Its corners are numbered 0 1 above 2 3. A fine edge of weight w, whose ends interpolate corners
@@ -135,6 +168,7 @@ def _coarsen_row(work: Field, level: Field, row: int, is_finest: bool, out: Fiel
         work[place(level, FALLING, CORNER) + start :],
         work[place(level, RISING, CORNER) + start :],
     )
+    held = work[place(level, HELD, CORNER) + start :]
     b, c, d = stride, stride + stride, stride + stride + stride
     for k in range(m):
         top, left, east, south = across[k], along[k], along[k + ONE], across[k + m]
@@ -162,6 +196,13 @@ def _coarsen_row(work: Field, level: Field, row: int, is_finest: bool, out: Fiel
             w12 = nw * top_ * left_ + se * east * south
         # A centre on the boundary follows corner 3, which is beyond it.
         p0, p2, p3 = g0 * inverse[k], g2 * inverse[k], g3 * inverse[k] if inverse[k] > 0 else UNIT
+        if holds:
+            q3 = held[d + k] * held[k + m + ONE]
+            q2 = (held[d + k] - q3) * held[k + m]
+            q1 = (held[d + k] - q3 - q2) * held[k + ONE]
+            q0, p3 = held[d + k] - q3 - q2 - q1, p3 * (UNIT - held[d + k]) + q3
+            w01, w02, w03 = w01 + g0 * q1 + g1 * q0, w02 + g0 * q2 + g2 * q0, w03 + g3 * q0
+            w12, w23, w13 = w12 + g1 * q2 + g2 * q1, w23 + g3 * q2, w13 + g3 * q1
         out[k] = w01 + p0 * g1
         out[uint64(ROW) + k] = w02 + p0 * g2
         out[uint64(2 * ROW) + k] = w03 + g0 * p3
@@ -171,7 +212,7 @@ def _coarsen_row(work: Field, level: Field, row: int, is_finest: bool, out: Fiel
 
 
 @kernel
-def set_up(work: Field, levels: Field, scratch: Field) -> None:
+def set_up(work: Field, levels: Field, scratch: Field, holds: bool) -> None:
     """From the finest level's edges, everything else that the cycle needs."""
     for number in range(len(levels) - 1):
         level, coarse, m = levels[number], levels[number + 1], uint64(levels[number, SIDE])
@@ -179,9 +220,11 @@ def set_up(work: Field, levels: Field, scratch: Field) -> None:
         for row in range(level[ROWS] + 1):
             for lattice in range(4 * (row < level[ROWS])):
                 _weigh(work, level, lattice, row, number == 0)
+            if holds and row < level[ROWS]:
+                _hold(work, level, coarse, row, scratch)
             if row == 0 or coarse[CELLS] < 2:
                 continue
-            _coarsen_row(work, level, row - 1, number == 0, scratch)
+            _coarsen_row(work, level, row - 1, number == 0, holds, scratch)
             for k in range(m):
                 scratch[k] = scratch[k] + carried[k] if row > 1 else 0
                 carried[k] = scratch[uint64(4 * ROW) + k]

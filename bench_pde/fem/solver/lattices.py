@@ -28,7 +28,9 @@ BACK, SAME, ON = np.arange(-1, 2)
 # that node and the other one. INVERSE is of the sum of a node's edges, and zero on the boundary.
 # SHARE is the weight of the coarse node to the left or above, in an interpolated value.
 RIGHT, DOWN, FALLING, RISING, INVERSE, SHARE, LOAD, VALUE, DIRECTION = np.arange(9)
-QUANTITIES = 9
+# Only with an obstacle: 1 at the nodes that must not move, and 1 at all unknowns.
+HELD, INSIDE = np.arange(9, 11)
+QUANTITIES = 11
 # The columns of a level's row in the table `levels`. A coarse level relaxes STEPS lattices in turn.
 # CELLS and SIDE are the length of a row of the grid and of a lattice. HEIGHT and ROWS count rows.
 CELLS, SIDE, START, STRIDE, BLOCK_ROWS, STEPS, HEIGHT, ROWS = range(8)

@@ -11,10 +11,11 @@ from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
 from bench_pde.fem.grid import Field, as_fields, halvings
-from bench_pde.fem.load import SourceTerm, as_source
+from bench_pde.fem.inputs import of_sample
+from bench_pde.fem.load import SourceTerm, as_term
 from bench_pde.fem.prolongation import prolong, prolong_into
 from bench_pde.fem.solver import direct
-from bench_pde.fem.solver.multigrid import solve_with_report
+from bench_pde.fem.solver.one import solve_with_report
 
 # On smaller grids, threads spend their time waiting for the interpreter.
 THREADED_CELLS = 80
@@ -37,6 +38,8 @@ def solve_many(
     threads: int = 1,
     source: SourceTerm = 1.0,
     boundary: Conditions = None,
+    obstacle: SourceTerm | None = None,
+    boundary_values: Field | None = None,
 ) -> Field:
     """Solve a batch of fields. Many on a small grid are solved directly, which is faster.
 
@@ -44,8 +47,10 @@ def solve_many(
     ----------
     kappa
         (batch, n+1, n+1).
-    tolerance, source, boundary
-        As for `solve`.
+    tolerance, source, boundary, obstacle
+        As for `solve`. The source and the obstacle may also be a batch, like kappa.
+    boundary_values
+        A batch like kappa, whose values on the fixed sides replace those of `boundary`.
     cells
         Solve on this coarser level, and prolong the solution to n cells.
     iterations
@@ -59,13 +64,21 @@ def solve_many(
     cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
     iterations = iterations and whole(iterations, "iterations")
     u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
-    posed: dict[str, Any] = {"source": as_source(source, fine), "boundary": as_boundary(boundary)}
+    given: dict[str, Any] = {"source": source, "obstacle": obstacle}
+    batches = {name: x for name, x in given.items() if not callable(x) and np.ndim(x) == 3}
+    batches |= {} if boundary_values is None else {"boundary_values": boundary_values}
+    for name in (name for name, values in batches.items() if np.shape(values) != u.shape):
+        raise UsageError(f"{name} has shape {np.shape(batches[name])}, but kappa has {u.shape}")
+    terms = {k: as_term(x, fine, k) for k, x in given.items() if k not in batches and x is not None}
+    shared: dict[str, Any] = terms | {"boundary": as_boundary(boundary).on(fine)}
 
     is_full = not iterations and positive(tolerance, "tolerance") <= FULL_TOLERANCE
-    if is_full and (cells or fine) <= direct.MOST_CELLS and len(u) >= direct.LANES:
-        return direct.solve_directly(kappa, cells or fine, **posed)
+    is_small = (cells or fine) <= direct.MOST_CELLS and len(u) >= direct.LANES
+    if is_full and is_small and not batches and obstacle is None:
+        return direct.solve_directly(kappa, cells or fine, **shared)
 
     def solve_one(index: int) -> None:
+        posed = of_sample(shared, {name: fields[index] for name, fields in batches.items()})
         solution = solve_with_report(
             kappa[index], tolerance, cells=cells, stop_after=iterations, **posed
         )

@@ -1,4 +1,4 @@
-"""The default solver: conjugate gradients, preconditioned by a multigrid cycle."""
+"""The linear solver: conjugate gradients, preconditioned by a multigrid cycle."""
 
 import math
 import threading
@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bench_pde.arguments import positive, whole
 from bench_pde.errors import ConvergenceError, UsageError
-from bench_pde.fem.boundary import ZERO, Boundary, Conditions, as_boundary
+from bench_pde.fem.boundary import ZERO, Boundary, tightening
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
-from bench_pde.fem.load import SourceTerm, as_source, load_vector
-from bench_pde.fem.operator import as_coefficient, edge_rows, edge_weights
+from bench_pde.fem.load import load_vector
+from bench_pde.fem.operator import edge_rows, edge_weights
 from bench_pde.fem.solver import conjugate_gradients as cg, hierarchy, lattices
 from bench_pde.fem.solver.algebraic import solve_algebraically
 
@@ -29,7 +28,8 @@ FLOAT32_EPSILON = 2.0**-24
 ROUNDING_SHARE = 0.5
 # A step is taken for the last up to this factor: a needless cycle costs more than a late one.
 DOUBT = 1.5
-KEPT_WORKSPACES = 4
+# Enough for the nested grids of an obstacle.
+KEPT_WORKSPACES = 8
 # Below the coarsest level of any grid.
 NO_LEVEL = 32
 
@@ -41,6 +41,25 @@ class Solution:
     u: Field
     iterations: int
     residual: float
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A checked equation, with kappa's extremes. `cells` may be a coarser level than kappa's."""
+
+    kappa: Field
+    low: float
+    high: float
+    cells: int
+    source: float | Field
+    sides: Boundary
+
+    def failure(self, residual: float, iterations: int, tolerance: float) -> str:
+        return (
+            f"the solve did not converge: it reached {residual:.1e} after {iterations} iterations, "
+            f"not the tolerance {tolerance:.1e} (kappa ranges from {self.low:.1e} to "
+            f"{self.high:.1e})"
+        )
 
 
 @dataclass(frozen=True)
@@ -113,20 +132,12 @@ def _load(source: float | Field, boundary: Boundary, inward: Field) -> Field:
         return np.full((1, cells + 1), source / cells**2)
     load = load_vector(source, cells)
     neighbours = (load[1], load[-2], load[:, 1], load[:, -2])
-    for line, weights, value in zip(neighbours, inward, boundary.sides, strict=True):
-        line += weights * (value or 0)
+    for line, weights, value in zip(neighbours, inward, boundary.lines(cells), strict=True):
+        line += weights * (0 if value is None else value)
     inner = load[boundary.unknowns(cells)]
     rimmed = np.zeros((len(inner) + 2, inner.shape[1] + 2))
     rimmed[1:-1, 1:-1] = inner
     return rimmed
-
-
-def _on_all_nodes(rimmed: Field, boundary: Boundary, middle: float, cells: int) -> Field:
-    """From the unknowns within their rim, less the `middle` of the sides' values."""
-    if boundary == ZERO:
-        return rimmed
-    left, _, bottom, _ = boundary.fixed
-    return boundary.impose(rimmed[1 - left :, 1 - bottom :][: cells + 1, : cells + 1] + middle)
 
 
 def _guess(space: _Workspace, start: ArrayLike, middle: float, scale: float, row: Field) -> int:
@@ -197,108 +208,87 @@ def _reached(norms: list[float]) -> float:
     return max(norms[-1], EPSILON * max(norms) / 100) if max(norms) > 1e6 else norms[-1]
 
 
-def solve_with_report(
-    kappa: ArrayLike,
-    tolerance: float = 1e-10,
-    *,
-    source: SourceTerm = 1.0,
-    boundary: Conditions = None,
-    cells: int | None = None,
-    max_iterations: int | None = None,
-    start: ArrayLike | None = None,
-    stop_after: int | None = None,
+class System:
+    """An equation, assembled in a workspace. Kappa is scaled to order 1, and u less `middle`."""
+
+    def __init__(self, posed: Posed) -> None:
+        self.posed, kappa, sides, contrast = posed, posed.kappa, posed.sides, posed.high / posed.low
+        self.kappa_unit = math.sqrt(posed.low) * math.sqrt(posed.high)
+        self.middle, centred = sides.centred()
+        self.tightening = tightening(contrast) if any(centred.sides) else 1.0
+        precision = np.float32 if contrast <= FLOAT32_CONTRAST else np.float64
+        self.space = space = _workspaces.take(posed.cells, sides.fixed, precision)
+        self.rows, inward = edge_rows(kappa), np.empty((4, posed.cells + 1))
+        arrays = (space.finest, space.exact, space.work, self.rows, inward)
+        hierarchy.assemble(kappa, 1 / self.kappa_unit, sides.fixed, *arrays)
+        self.load = _load(posed.source, centred, self.kappa_unit * inward)
+        self.load_unit = float(max(self.load.max(), -self.load.min()))
+        self._cycle = next(one for one in CYCLES if contrast <= one.contrast)
+
+    def load_norm(self, unit: float) -> float:
+        if len(self.load) == 1:
+            return (self.posed.cells - 1) * (self.load_unit / unit)
+        return float(np.linalg.norm(self.load / unit))
+
+    def rimmed(self, field: float | Field) -> Field:
+        """Nodal values as `put` takes them. One row stands for all, of a number."""
+        if not isinstance(field, np.ndarray):
+            return np.full((1, self.space.shape[1]), field)
+        rims = 1 - np.reshape(self.posed.sides.fixed, (2, 2))
+        return np.pad(field, rims) if rims.any() else field
+
+    def put(self, target: Field, quantity: int, rimmed: Field, scale: float) -> None:
+        cg.put_field(target, self.space.finest, quantity, rimmed, scale, self.rows[0])
+
+    def set_up(self, *, holds: bool) -> None:
+        hierarchy.set_up(self.space.work, self.space.levels, self.space.scratch.ravel(), holds)
+
+    def iterate(self, guessed: int, size: float, tolerance: float, limit: int) -> list[float]:
+        heaviest = self.posed.high / self.kappa_unit
+        return _iterate(self.space, self._cycle, guessed, heaviest, size, tolerance, limit)
+
+    def on_all_nodes(self, rimmed: Field) -> Field:
+        if (sides := self.posed.sides) == ZERO:
+            return rimmed
+        (left, _, bottom, _), nodes = sides.fixed, self.posed.cells + 1
+        return sides.impose(rimmed[1 - left :, 1 - bottom :][:nodes, :nodes] + self.middle)
+
+    def solution(self, unit: float) -> Field:
+        """This gives the workspace back."""
+        u = np.empty(self.space.shape)
+        cg.take_solution(self.space.exact, self.space.finest, unit, u)
+        _workspaces.give_back(self.space)
+        return self.on_all_nodes(u)
+
+
+def solve_linear(
+    posed: Posed, tolerance: float, limit: int | None, start: ArrayLike | None, *, is_enough: bool
 ) -> Solution:
-    """`solve`, with the iteration count and the final residual.
-
-    With `stop_after`, so many iterations are enough, whatever they have reached.
-    """
-    field, low, high = as_coefficient(kappa)
-    tolerance = positive(tolerance, "tolerance")
-    n = len(field) - 1 if cells is None else whole(cells, "cells")
-    limit = PATIENCE if max_iterations is None else whole(max_iterations, "max_iterations", 0)
-    halvings(len(field) - 1, n)
-    source, sides = as_source(source, len(field) - 1), as_boundary(boundary)
-    if n < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
-        return Solution(sides.values(n), 0, 0.0)
-
-    # Both sides are scaled to order 1, so that any units fit float32.
-    kappa_unit, (middle, centred) = math.sqrt(low) * math.sqrt(high), sides.centred()
-    tolerance *= sides.tightening(high / low)
-    precision = np.float32 if high <= FLOAT32_CONTRAST * low else np.float64
-    space, rows, inward = (
-        _workspaces.take(n, sides.fixed, precision),
-        edge_rows(field),
-        np.empty((4, n + 1)),
-    )
-    arrays = (space.finest, space.exact, space.work, rows, inward)
-    hierarchy.assemble(field, 1 / kappa_unit, sides.fixed, *arrays)
-    load = _load(source, centred, kappa_unit * inward)
-    if not (load_unit := float(max(load.max(), -load.min()))):
-        return Solution(_on_all_nodes(np.zeros(space.shape), sides, middle, n), 0, 0.0)
-    hierarchy.set_up(space.work, space.levels, space.scratch.ravel())
-    cg.put_field(space.exact, space.finest, cg.RESIDUAL, load, 1 / load_unit, rows[0])
-    cg.put_field(space.work, space.finest, lattices.LOAD, load, 1 / load_unit, rows[0])
+    """With `is_enough`, so are `limit` iterations. With no limit, there is a last resort."""
+    system = System(posed)
+    space, load, load_unit = system.space, system.load, system.load_unit
+    if not load_unit:
+        return Solution(system.on_all_nodes(np.zeros(space.shape)), 0, 0.0)
+    tolerance, unit = tolerance * system.tightening, load_unit / system.kappa_unit
+    system.set_up(holds=False)
+    system.put(space.exact, cg.RESIDUAL, load, 1 / load_unit)
+    system.put(space.work, lattices.LOAD, load, 1 / load_unit)
     guessed = NO_LEVEL
     if start is not None:
-        guessed = _guess(space, start, middle, kappa_unit / load_unit, rows[0])
-    size = n - 1.0 if len(load) == 1 else float(np.linalg.norm(load / load_unit))
-    cycle = next(one for one in CYCLES if high / low <= one.contrast)
-    norms = _iterate(space, cycle, guessed, high / kappa_unit, size, tolerance, stop_after or limit)
+        guessed = _guess(space, start, system.middle, 1 / unit, system.rows[0])
+    size = system.load_norm(load_unit)
+    norms = system.iterate(guessed, size, tolerance, PATIENCE if limit is None else limit)
     iterations, residual = len(norms) - 1, _reached(norms)
-    if residual <= tolerance or (stop_after and residual < math.inf):
-        u = np.empty(space.shape)
-        cg.take_solution(space.exact, space.finest, load_unit / kappa_unit, u)
-        _workspaces.give_back(space)
-        return Solution(_on_all_nodes(u, sides, middle, n), iterations, residual)
+    if residual <= tolerance or (is_enough and residual < math.inf):
+        return Solution(system.solution(unit), iterations, residual)
 
-    if max_iterations is None and high * EPSILON < low:
-        del space
-        edges = edge_weights(field / kappa_unit, n)
-        interior = (load[1:-1] if len(load) > 1 else load)[:, 1:-1] / load_unit
+    if limit is None and posed.high * EPSILON < posed.low:
+        del space, system.space
+        edges = edge_weights(posed.kappa / system.kappa_unit, posed.cells)
+        inner = (load[1:-1] if len(load) > 1 else load)[:, 1:-1] / load_unit
         with suppress(ValueError):  # Rounding has made its coarsest matrix singular.
-            u, more, norms = solve_algebraically(*edges, sides, interior, tolerance, PATIENCE)
+            u, more, norms = solve_algebraically(*edges, posed.sides, inner, tolerance, PATIENCE)
             iterations, residual = iterations + more, _reached(norms)
             if residual <= tolerance:
-                u = np.pad(u * (load_unit / kappa_unit), 1)
-                return Solution(_on_all_nodes(u, sides, middle, n), iterations, residual)
-    raise ConvergenceError(
-        f"the solve did not converge: it reached {residual:.1e} after {iterations} iterations, "
-        f"not the tolerance {tolerance:.1e} (kappa ranges from {low:.1e} to {high:.1e})"
-    )
-
-
-def solve(
-    kappa: ArrayLike,
-    tolerance: float = 1e-10,
-    *,
-    source: SourceTerm = 1.0,
-    boundary: Conditions = None,
-    cells: int | None = None,
-    max_iterations: int | None = None,
-    start: ArrayLike | None = None,
-) -> Field:
-    """Solve -div(kappa grad u) = source, and return u at the nodes.
-
-    Raises ConvergenceError if the tolerance is not reached.
-
-    Parameters
-    ----------
-    kappa
-        Positive nodal values, (n+1, n+1).
-    tolerance
-        Bounds the residual's Euclidean norm, relative to the load's. It is tightened where sides of
-        different values meet a high contrast.
-    source
-        A number, a nodal field, or a function of n that gives one.
-    boundary
-        Gives some of "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top" a value of u, or "no-
-        flux". The other sides have u = 0.
-    cells
-        Return the Galerkin solution on this coarser level.
-    max_iterations
-        Without it, a field that defeats the cycle goes to algebraic multigrid.
-    start
-        A first guess, best on a coarser level.
-    """
-    options = {"source": source, "cells": cells, "max_iterations": max_iterations, "start": start}
-    return solve_with_report(kappa, tolerance, boundary=boundary, **options).u  # type: ignore[arg-type]
+                return Solution(system.on_all_nodes(np.pad(u * unit, 1)), iterations, residual)
+    raise ConvergenceError(posed.failure(residual, iterations, tolerance))

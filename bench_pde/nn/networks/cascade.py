@@ -1,5 +1,6 @@
 """A first stage on a coarse level, and one fine stage for each level above it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from torch import Tensor, nn
 from bench_pde.arguments import require_counts
 from bench_pde.fem.boundary import ZERO, Boundary
 from bench_pde.fem.grid import Field, levels_from
-from bench_pde.nn.networks.cascade_stages import SYMMETRIES, FineStage, FirstStage, spread
+from bench_pde.nn.networks.cascade_stages import (
+    SYMMETRIES,
+    FineStage,
+    FirstStage,
+    spread,
+    with_channels,
+)
 
 # The other means of kappa differ little from its geometric one, so the differences are scaled up.
 DIFFERENCE_GAIN = 3.0
@@ -44,11 +51,17 @@ class Cascade(nn.Module):
         Whether it predicts the mean over the mesh's mirror images.
     boundary
         The case's, which says where u is known.
+    further
+        The names of the other fields that it reads.
+    obstacle
+        The name of that field, or else what all samples have. No stage goes below it.
     """
 
     mean: Tensor
     kappa_mean: Tensor
     kappa_scale: Tensor
+    field_means: Tensor
+    field_scales: Tensor
 
     def __init__(
         self,
@@ -63,6 +76,8 @@ class Cascade(nn.Module):
         kappa_means: bool = False,
         symmetric: bool = False,
         boundary: Boundary = ZERO,
+        further: Sequence[str] = (),
+        obstacle: str | float | Field | None = None,
     ) -> None:
         super().__init__()
         require_counts(
@@ -73,23 +88,32 @@ class Cascade(nn.Module):
             fine_channels=fine_channels,
         )
         self.grids = levels_from(cells, coarse_cells)
-        self.kappa_means = kappa_means
-        shape = {"halvings": halvings, "fields": 4 if kappa_means else 1}
+        self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
+        posed: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
+        shape = {"halvings": halvings, "fields": (4 if kappa_means else 1) + len(further)}
         self.first = FirstStage(
-            self.grids[0], channels, unets, symmetric=symmetric, boundary=boundary, **shape
+            self.grids[0], channels, unets, symmetric=symmetric, **posed, **shape
         )
         self.fine = nn.ModuleList(
-            FineStage(n, fine_channels, fine_layers, boundary) for n in self.grids[1:]
+            FineStage(n, fine_channels, fine_layers, further=len(further), **posed)
+            for n in self.grids[1:]
         )
+        for name in ("field_means", "field_scales") if further else ():
+            self.register_buffer(name, torch.ones(len(further), 1, 1))
         self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))
 
-    def _tensor(self, array: Field | Tensor) -> Tensor:
+    def _tensor(self, array: float | Field | Tensor) -> Tensor:
         return (array if isinstance(array, Tensor) else torch.tensor(array)).to(self.mean)
 
-    def calibrate(self, kappa: Field, mean: Field) -> None:
-        """Take the statistics of some kappa, and the mean solution."""
+    def calibrate(self, kappa: Field, mean: Field, /, **fields: Field) -> None:
+        """Take the statistics of some inputs, and the mean solution."""
+        for k, values in enumerate(self._tensor(fields[name]) for name in self.further):
+            self.field_means[k], self.field_scales[k] = (
+                values.mean(),
+                spread(values - values.mean()),
+            )
         logarithm = self._tensor(np.log(kappa))
         self.mean.copy_(self._tensor(mean))
         if self.first.symmetric:
@@ -107,11 +131,12 @@ class Cascade(nn.Module):
             pyramid.insert(0, _averaged(pyramid[0]))
         return pyramid
 
-    def inputs(self, kappa: Any) -> list[Tensor]:
+    def inputs(self, kappa: Any, **fields: Any) -> list[Tensor]:
         """Standardised log kappa for each stage. Averages keep where a jump lies between nodes.
 
         One average cannot tell a small, strong inclusion from a large, weak one. With
         `kappa_means`, the first stage also gets the arithmetic and harmonic mean, and nodal values.
+        Further fields follow as channels, and last an obstacle's deviation from the mean.
         """
         xp: Any = torch if isinstance(kappa, Tensor) else np
         pyramid = self._pyramid(kappa.log() if xp is torch else np.log(kappa, dtype=np.float32))
@@ -119,9 +144,19 @@ class Cascade(nn.Module):
         if self.kappa_means:
             others = [s * xp.log(self._pyramid(xp.exp(s * pyramid[-1]))[0]) for s in (1, -1)]
             step = self.grids[-1] // self.grids[0]
-            fields = xp.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
-            differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(fields)
+            means = xp.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
+            differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(means)
             inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
+        more = [
+            (self._tensor(fields[name]) - self.field_means[k]) / self.field_scales[k]
+            for k, name in enumerate(self.further)
+        ]
+        if (obstacle := self.obstacle) is not None:
+            psi = self._tensor(fields[obstacle] if isinstance(obstacle, str) else obstacle)
+            more.append((psi - self.mean).expand(kappa.shape))
+        for stage, x in enumerate(inputs if more else ()):
+            added = torch.stack([self.on_level(one, stage) for one in more], 1)
+            inputs[stage] = torch.cat([with_channels(x), added], 1)
         return inputs
 
     def targets(self, u: Field) -> list[Tensor]:
@@ -147,6 +182,6 @@ class Cascade(nn.Module):
         inputs = [x[: len(inputs[-1])] for x in inputs]
         return torch.cat([self([x[at : at + size] for x in inputs]) for at in starts])
 
-    def predict(self, kappa: Field) -> Field:
-        deviations = self.deviations(self.inputs(kappa)).cpu().numpy()
+    def predict(self, kappa: Field, **fields: Field) -> Field:
+        deviations = self.deviations(self.inputs(kappa, **fields)).cpu().numpy()
         return np.asarray(np.add(deviations, self.mean.cpu().numpy(), dtype=np.float64))

@@ -1,7 +1,8 @@
 """The stages of a network that is trained level by level.
 
 Fields are (batch, n+1, n+1). A stage gets standardised log kappa on its own level, and predicts
-the solution's deviation from the mean field there, which keeps the digits of float32.
+the solution's deviation from the mean field there, which keeps the digits of float32. Further
+inputs are channels beside kappa. With an obstacle, the last is the least deviation that it allows.
 """
 
 import itertools
@@ -39,6 +40,10 @@ def spread(x: Tensor) -> Tensor:
     """The root mean square, or 1 if that is zero."""
     size = x.square().mean().sqrt()
     return torch.where(size > 0, size, 1.0)
+
+
+def with_channels(x: Tensor) -> Tensor:
+    return x if x.ndim == 4 else x[:, None]
 
 
 def _mirrored(x: Tensor, before: int, after: int, odd: Boundary = UNKNOWN) -> Tensor:
@@ -87,19 +92,21 @@ class FirstStage(nn.Module):
         *,
         symmetric: bool = False,
         boundary: Boundary = ZERO,
+        has_obstacle: bool = False,
         **shape: int,
     ) -> None:
         super().__init__()
         self.network = GatedUNets(cells, channels=channels, unets=unets, **shape)
-        self.symmetric, self.boundary = symmetric, boundary
+        self.symmetric, self.boundary, self.has_obstacle = symmetric, boundary, has_obstacle
         self.register_buffer("scale", torch.ones(()))
 
     def _through(self, mirrors: Sequence[Mirror], kappa: Tensor) -> Tensor:
         """The mean over these mirror images, which pass through the network together."""
-        fields = kappa if kappa.ndim == 4 else kappa[:, None]
+        fields = kappa[:, :-1] if self.has_obstacle else with_channels(kappa)
         images = self.network(torch.cat([mirror(fields) for mirror in mirrors])).chunk(len(mirrors))
         u = torch.stack([mirror(x) for mirror, x in zip(mirrors, images, strict=True)]).mean(0)
-        return self.scale * zero_boundary(u[:, 0], self.boundary)
+        u = self.scale * zero_boundary(u[:, 0], self.boundary)
+        return u.maximum(kappa[:, -1]) if self.has_obstacle else u
 
     def forward(self, kappa: Tensor) -> Tensor:
         mirrors = SYMMETRIES if self.symmetric else SYMMETRIES[:1]
@@ -125,9 +132,20 @@ class FineStage(nn.Module):
     # Of the coarse deviation's slopes, the mean's slopes, the mean's correction, and the output.
     scales: Tensor
 
-    def __init__(self, cells: int, channels: int, layers: int, boundary: Boundary = ZERO) -> None:
+    def __init__(
+        self,
+        cells: int,
+        channels: int,
+        layers: int,
+        boundary: Boundary = ZERO,
+        *,
+        further: int = 0,
+        has_obstacle: bool = False,
+    ) -> None:
         super().__init__()
-        self.network, self.boundary = GatedRefiner(5, 8, channels, layers), boundary
+        more = 4 * further + (8 if has_obstacle else 0)
+        self.network = GatedRefiner(5 + more, 8 + more, channels, layers)
+        self.boundary, self.has_obstacle = boundary, has_obstacle
         self.register_buffer("mean", torch.zeros(1, cells + 1, cells + 1))
         self.register_buffer("scales", torch.ones(4))
 
@@ -150,7 +168,14 @@ class FineStage(nn.Module):
         inside = pad(kappa.new_ones(1, 1, cells, cells), (rim, rim + 1, rim, rim + 1))
         slopes, correction = self._mean_parts()
         mean = torch.cat([slopes / self.scales[1], correction / self.scales[2]], 1)
-        return [self._folded(kappa), inside, self._slopes(coarse) / self.scales[0], mean]
+        gates, linear = with_channels(kappa).unbind(1), self._slopes(coarse) / self.scales[0]
+        if self.has_obstacle:
+            # Where u touches, it takes the obstacle's own correction. The gap says where that is.
+            psi, gap = gates[-1] + self.mean, _prolonged(coarse) - gates[-1]
+            own = (psi - _prolonged(psi[:, ::2, ::2])) / self.scales[3]
+            gates = (*gates[:-1], own, (gap / self.scales[3]).asinh() / 4)
+        first, *others = map(self._folded, gates)
+        return [torch.cat([first, *others], 1), inside, torch.cat([linear, *others], 1), mean]
 
     def forward(self, kappa: Tensor, coarse: Tensor) -> Tensor:
         """Small fields go several at a time, and a large one in bands of rows."""
@@ -166,7 +191,8 @@ class FineStage(nn.Module):
                 _joined(slopes[some, :, rows], mean[:, :, rows]),
             )
         correction = zero_boundary(correction[:, 0, :-1, :-1], self.boundary)
-        return _prolonged(coarse) + self.scales[3] * correction
+        u = _prolonged(coarse) + self.scales[3] * correction
+        return u.maximum(kappa[:, -1]) if self.has_obstacle else u
 
     def calibrate(self, mean: Tensor, coarse: Tensor, u: Tensor) -> None:
         self.mean.copy_(mean)
@@ -178,7 +204,10 @@ class FineStage(nn.Module):
         nodes = coarse.shape[-1]
         crop = min(crop, nodes)
         folded, inside, slopes, mean = self._inputs(kappa, coarse)
-        targets = pad((u - _prolonged(coarse)) / self.scales[3], (0, 1, 0, 1))[:, None]
+        targets, *least = (
+            pad((x - _prolonged(coarse)) / self.scales[3], (0, 1, 0, 1))[:, None]
+            for x in ([u, kappa[:, -1]] if self.has_obstacle else [u])
+        )
         free = pad(zero_boundary(torch.ones_like(u[:1]), self.boundary), (0, 1, 0, 1))[:, None]
 
         def loss(rows: Tensor) -> Tensor:
@@ -191,6 +220,7 @@ class FineStage(nn.Module):
 
             wide = [cut(x, crop + 2 * self.network.rim) for x in (folded, inside, slopes, mean)]
             output: Tensor = self.network(_joined(*wide[:2]), _joined(*wide[2:]))
+            output = output.maximum(cut(least[0], 2 * crop, 2)) if least else output
             error = output * cut(free, 2 * crop, 2) - cut(targets, 2 * crop, 2)
             down, across = (error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (2, 3))
             return down + across

@@ -27,7 +27,7 @@ def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
 
 def with_coordinates(kappa: Tensor) -> Tensor:
     x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
-    return torch.cat([kappa, x[:, None].expand_as(kappa), x.expand_as(kappa)], dim=1)
+    return torch.cat([kappa, *(one.expand_as(kappa[:, :1]) for one in (x[:, None], x))], dim=1)
 
 
 def _unets(widths: Sequence[int], depth: int, activation: str) -> nn.ModuleList:
@@ -86,6 +86,8 @@ class MLNet(nn.Module):
         "relu" or "gelu".
     coordinates
         Whether x1 and x2 join the input. In the paper they do not.
+    fields
+        The channels of the input.
     """
 
     def __init__(
@@ -96,10 +98,11 @@ class MLNet(nn.Module):
         unets: Sequence[int] | None = None,
         activation: str = "relu",
         coordinates: bool = False,
+        fields: int = 1,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, channels=channels)
-        self.coordinates, inputs = coordinates, 3 if coordinates else 1
+        self.coordinates, inputs = coordinates, fields + (2 if coordinates else 0)
         self.levels = nn.ModuleList(
             _Level(k, levels, inputs=inputs, channels=channels, unets=count, activation=activation)
             for k, count in enumerate(unets_by_level(levels, unets), 1)
@@ -130,6 +133,8 @@ class UNetSeq(nn.Module):
         "relu" or "gelu".
     coordinates
         Whether x1 and x2 join the input. In the paper they do not.
+    fields
+        The channels of the input.
     """
 
     def __init__(
@@ -140,11 +145,13 @@ class UNetSeq(nn.Module):
         unets: int = 3,
         activation: str = "relu",
         coordinates: bool = False,
+        fields: int = 1,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, channels=channels, unets=unets)
         self.coordinates = coordinates
-        self.unets = _unets([3 if coordinates else 1, *[channels] * unets], levels, activation)
+        inputs = fields + (2 if coordinates else 0)
+        self.unets = _unets([inputs, *[channels] * unets], levels, activation)
         self.head = nn.Conv2d(channels, 1, 1)
 
     def forward(self, kappa: Tensor) -> Tensor:

@@ -176,7 +176,8 @@ class VCycleNet(nn.Module):
         return u
 
     def forward(self, kappa: Tensor) -> Tensor:
-        kappa, cells, sides = kappa.to(self.corners.dtype), kappa.shape[-1] - 1, self.equation.sides
+        kappa, cells = kappa.to(self.corners.dtype), kappa.shape[-1] - 1
+        sides = self.equation.sides.on(cells)
         left, right, bottom, top = ((1 - one) << len(self.damping) - 1 for one in sides.fixed)
         extended = partial(pad, pad=(bottom, top, left, right))
         # An integral is h^2/6 times the sum of the corners, and gradients bring h^-2. Each level

@@ -51,9 +51,7 @@ class Reader:
 
 def cache_shapes(model: FieldModel, counts: Sequence[int], p: int) -> list[tuple[int, ...]]:
     """The shapes of all encoded samples, or none if they are too large to keep."""
-    nodes = model.grids[-1] + 1
-    inputs = {"y": (counts[0], p), "kappa": (counts[0], 1, nodes, nodes)}
-    shapes: list[tuple[int, ...]] = [inputs[name] for name in model.call.inputs]
+    shapes = model.call.shapes(p, counts[0])
     shapes += [
         (count, cells + 1, cells + 1) for count, cells in zip(counts, model.grids, strict=True)
     ]

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
@@ -16,7 +17,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
 from bench_pde.nn.losses import squared_h1_norm, with_boundary, zero_boundary
 from bench_pde.nn.prolongation import prolong
-from bench_pde.nn.training.network_call import NetworkCall
+from bench_pde.nn.training.network_call import NetworkCall, Y
 from bench_pde.nn.training.normaliser import IDENTITY, FieldSums, Normaliser
 from bench_pde.nn.training.schedule import Batch
 from bench_pde.system.devices import has_float64
@@ -39,7 +40,8 @@ class FieldModel:
     log_kappa: bool = False
     boundary: Boundary = ZERO
     extra_l2: float = 0
-    inputs: Normaliser = IDENTITY
+    inputs: dict[str, Normaliser] = field(default_factory=dict)
+    """For kappa, and for each other field that the network reads."""
     outputs: list[Normaliser] = field(default_factory=list)
     loss_weights: list[float] = field(default_factory=list)
 
@@ -48,13 +50,14 @@ class FieldModel:
         # Fields are scaled in float64, so that a small spread about a large mean keeps its digits.
         self.exact_device = self.device if has_float64(self.device) else torch.device("cpu")
         self.loss_weights = [1.0] * len(self.grids)
-        self._normalise_by(IDENTITY, [IDENTITY] * len(self.grids))
+        read = ["kappa", *(name for names in self.call.inputs if names != Y for name in names)]
+        self._normalise_by(dict.fromkeys(read, IDENTITY), [IDENTITY] * len(self.grids))
 
-    def _normalise_by(self, inputs: Normaliser, outputs: list[Normaliser]) -> None:
+    def _normalise_by(self, inputs: dict[str, Normaliser], outputs: list[Normaliser]) -> None:
         self.inputs, self.outputs = inputs, outputs
-        self._means = [
-            torch.tensor(one.mean, device=self.exact_device) for one in (inputs, *outputs)
-        ]
+        exact = partial(torch.tensor, device=self.exact_device)
+        self._input_means = {name: exact(one.mean) for name, one in inputs.items()}
+        self._means = [exact(one.mean) for one in outputs]
 
     def _targets(self, samples: Samples, batch: Batch) -> list[Field]:
         if len(self.grids) == 1:
@@ -66,47 +69,54 @@ class FieldModel:
         if kind == "none":
             return
         deadline = time.perf_counter() + max_seconds
-        inputs, outputs = FieldSums(), [FieldSums() for _ in self.grids]
+        inputs = {name: FieldSums() for name in self.inputs}
+        outputs = [FieldSums() for _ in self.grids]
         batches = np.array_split(np.arange(len(train)), -(-len(train) // STATISTICS_BATCH))
         for indices in batches:
-            kappa = train.kappa[indices]
-            inputs.add(np.log(kappa) if self.log_kappa else kappa)
+            for name, sums in inputs.items():
+                values = train.fields[name][indices]
+                sums.add(np.log(values) if self.log_kappa and name == "kappa" else values)
             for sums, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
                 sums.add(target)
             if time.perf_counter() > deadline:
                 break
+        rule = FieldSums.centred if kind == "centred" else FieldSums.standardised
+        given = {name: rule(sums) for name, sums in inputs.items()}
         if kind == "paper":
             scaled = [sums.scaled() for sums in outputs[1:]]
-            self._normalise_by(inputs.standardised(), [outputs[0].centred(), *scaled])
+            self._normalise_by(given, [outputs[0].centred(), *scaled])
             if len(self.grids) > 1:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
                 self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
         if kind == "smoothed":
-            self._normalise_by(inputs.standardised(), [sums.smoothed() for sums in outputs])
+            self._normalise_by(given, [sums.smoothed() for sums in outputs])
         else:
-            self._normalise_by(inputs.centred(), [sums.centred() for sums in outputs])
+            self._normalise_by(given, [sums.centred() for sums in outputs])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
         spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)
         self.loss_weights = [output.scale**2 / (spread or 1.0) for output in self.outputs]
 
+    def _stored_names(self) -> list[object]:
+        """Those of the inputs' normalisers, and then of the outputs'."""
+        inputs = (0 if name == "kappa" else f"of {name}" for name in self.inputs)
+        return [*inputs, *range(1, len(self.grids) + 1)]
+
     def normalisation_state(self) -> dict[str, Tensor]:
         state = {"loss_weights": np.array(self.loss_weights)}
-        for index, normaliser in enumerate([self.inputs, *self.outputs]):
-            state |= {
-                f"mean.{index}": normaliser.mean,
-                f"scale.{index}": np.array(normaliser.scale),
-            }
+        every = [*self.inputs.values(), *self.outputs]
+        for key, one in zip(self._stored_names(), every, strict=True):
+            state |= {f"mean.{key}": one.mean, f"scale.{key}": np.array(one.scale)}
         return {name: torch.tensor(value) for name, value in state.items()}
 
     def restore_normalisation(self, state: Mapping[str, Tensor]) -> None:
         self.loss_weights = state["loss_weights"].tolist()
-        inputs, *outputs = (
-            Normaliser(state[f"mean.{index}"].numpy(), float(state[f"scale.{index}"]))
-            for index in range(len(self.grids) + 1)
-        )
-        self._normalise_by(inputs, outputs)
+        every = [
+            Normaliser(state[f"mean.{key}"].numpy(), float(state[f"scale.{key}"]))
+            for key in self._stored_names()
+        ]
+        self._normalise_by(dict(zip(self.inputs, every, strict=False)), every[len(self.inputs) :])
 
     def on_grid(self, cells: int) -> "FieldModel":
         """A model of one grid, on another."""
@@ -124,13 +134,13 @@ class FieldModel:
         model = FieldModel(
             replace(self.call, grids=[cells]), self.device, self.log_kappa, self.boundary
         )
-        model._normalise_by(resampled(self.inputs), [*map(resampled, self.outputs)])
+        inputs = {name: resampled(one) for name, one in self.inputs.items()}
+        model._normalise_by(inputs, [*map(resampled, self.outputs)])
         return model
 
     def read(self, samples: Samples, batch: Batch) -> list[Tensor]:
         """A batch as it is stored, on the host. Any thread may call this."""
-        sources = {"y": samples.parameters, "kappa": samples.kappa.__getitem__}
-        arrays = [sources[name](batch.indices) for name in self.call.inputs]
+        arrays = self.call.arguments(lambda k: samples.inputs.arrays[k][batch.indices], np.stack)
         arrays += samples.solutions(batch.indices, batch.levels)
         tensors = [torch.from_numpy(array) for array in arrays]
         return [x.pin_memory() for x in tensors] if self.device.type == "cuda" else tensors
@@ -142,13 +152,15 @@ class FieldModel:
     def _narrowed(self, x: Tensor) -> Tensor:
         return x.to(self.call.dtype).to(self.device)
 
+    def _scaled(self, name: str, x: Tensor) -> Tensor:
+        x = x.log() if self.log_kappa and name == "kappa" else x
+        return (x - self._input_means[name]) / self.inputs[name].scale
+
     def _encode_inputs(self, given: Sequence[Tensor]) -> list[Tensor]:
         encoded = []
-        for name, x in zip(self.call.inputs, map(self.exact, given), strict=False):
-            if name == "kappa":
-                x = ((x.log() if self.log_kappa else x) - self._means[0])[
-                    :, None
-                ] / self.inputs.scale
+        for names, x in zip(self.call.inputs, map(self.exact, given), strict=False):
+            channels = [] if names == Y else [*map(self._scaled, names, x.split(1, 1))]
+            x = torch.cat(channels, 1) if channels[1:] else next(iter(channels), x)
             encoded.append(self._narrowed(x))
         return encoded
 
@@ -160,7 +172,7 @@ class FieldModel:
             steps = [cells // grid for grid in self.grids if grid <= cells]
             solutions = [solutions[0][:, ::step, ::step] for step in steps]
         targets = [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
-        terms = zip(targets, self._means[1:], self.outputs, strict=False)
+        terms = zip(targets, self._means, self.outputs, strict=False)
         scaled = [self._narrowed((target - mean) / output.scale) for target, mean, output in terms]
         return [*self._encode_inputs(stored), *scaled]
 
@@ -191,7 +203,7 @@ class FieldModel:
 
     def _decoded(self, outputs: Sequence[Tensor]) -> Tensor:
         free = (zero_boundary(x, self.boundary) for x in outputs)
-        terms = zip(free, self._means[1:], self.outputs, strict=True)
+        terms = zip(free, self._means, self.outputs, strict=True)
         total, *corrections = (
             x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
         )

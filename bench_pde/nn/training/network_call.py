@@ -1,8 +1,9 @@
 """Calling a network as its author wrote it: with its inputs, its precision and its sides."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 from bench_pde.errors import UsageError
 
 NARROW = (torch.bfloat16, torch.float16)
+Y = ("y",)
 
 
 @dataclass
@@ -18,7 +20,8 @@ class NetworkCall:
     network: nn.Module
     grids: list[int]
     """The cells of each field that it returns."""
-    inputs: tuple[str, ...] = ("kappa",)
+    inputs: tuple[tuple[str, ...], ...] = (("kappa",),)
+    """For each argument, the fields that are its channels, or else Y."""
     side_multiple: int = 1
     narrow: torch.dtype | None = None
     """The 16-bit type that it computes in. Weights are float32, or small steps would be lost."""
@@ -73,10 +76,22 @@ class NetworkCall:
         self.needs_gradients = True
         return fields
 
+    def arguments(self, read: Callable[[str], Any], stack: Callable[..., Any]) -> list[Any]:
+        """From arrays by name. Each but y gets an axis of channels."""
+        return [
+            read("y")
+            if names == Y
+            else (stack([*map(read, names)], 1) if names[1:] else read(names[0])[:, None])
+            for names in self.inputs
+        ]
+
+    def shapes(self, p: int, count: int) -> list[tuple[int, ...]]:
+        nodes = (self.grids[-1] + 1,) * 2
+        return [(count, p) if names == Y else (count, len(names), *nodes) for names in self.inputs]
+
     def made_up(self, p: int, device: torch.device, count: int = 1) -> list[Tensor]:
         """Encoded inputs of the right shapes, for `count` samples."""
-        shapes = {"y": (count, p), "kappa": (count, 1, self.grids[-1] + 1, self.grids[-1] + 1)}
-        return [torch.ones(shapes[name], dtype=self.dtype, device=device) for name in self.inputs]
+        return [torch.ones(one, dtype=self.dtype, device=device) for one in self.shapes(p, count)]
 
     def try_once(self, p: int, device: torch.device) -> None:
         """Give lazy layers their sizes. If the grid's side is what fails, say what to declare."""

@@ -14,6 +14,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from bench_pde.data.samples import Samples
+from bench_pde.fem.grid import Field
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.cascade_stages import FineStage
@@ -77,9 +78,13 @@ def _lessons(schedule: CascadeSchedule, offered: list[int], is_galerkin: bool) -
     return lessons
 
 
+def _fields(samples: Samples, rows: slice) -> dict[str, Field]:
+    return {name: values[rows] for name, values in samples.fields.items()}
+
+
 def _read(cascade: Cascade, samples: Samples, lessons: list[_Lesson], deadline: float) -> _Levels:
     data = _Levels([], [])
-    for stage, kappa in enumerate(cascade.inputs(samples.kappa[:1])):
+    for stage, kappa in enumerate(cascade.inputs(**_fields(samples, slice(1)))):
         counts = [one.count for one in lessons if one.stage == stage]
         data.inputs.append(kappa.new_empty(counts[0], *kappa.shape[1:]))
         data.targets += [kappa.new_empty(count, *kappa.shape[-2:]) for count in counts]
@@ -87,7 +92,9 @@ def _read(cascade: Cascade, samples: Samples, lessons: list[_Lesson], deadline: 
     size = max(min(READ_BATCH, READ_NODES // cascade.mean.numel()), 1)
     for start in range(0, lessons[0].count, size):
         rows = slice(start, start + size)
-        for stored, kappa in zip(data.inputs, cascade.inputs(samples.kappa[rows]), strict=True):
+        for stored, kappa in zip(
+            data.inputs, cascade.inputs(**_fields(samples, rows)), strict=True
+        ):
             stored[rows] = kappa[: len(stored[rows])]
         for stored, lesson in zip(data.targets, lessons, strict=True):
             if indices := range(lesson.count)[rows]:
@@ -168,7 +175,8 @@ def train_cascade(
     lessons = _lessons(schedule, train.level_counts[-stages:], train.galerkin)
     few = min(schedule.fine_samples, len(train))
     mean = sum((train.u[index] for index in range(few)), np.zeros(())) / few
-    cascade.calibrate(train.kappa[:READ_BATCH], mean)
+    some = _fields(train, slice(READ_BATCH))
+    cascade.calibrate(some["kappa"], mean, **some)
     data = _read(cascade, train, lessons, started + READ_SHARE * limit)
     whole = [_Lesson(stage, stage, len(validation)) for stage in range(stages)]
     held_out = _read(cascade, validation, whole, math.inf)
@@ -219,7 +227,9 @@ def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -
         Those of the first stage.
     """
     size, field = schedule.batch_size, np.random.default_rng(0).uniform(1, 2, cascade.mean.shape)
-    inputs, reading = timed(partial(cascade.inputs, field[None]))
+    inputs, reading = timed(
+        partial(cascade.inputs, field[None], **dict.fromkeys(cascade.further, field[None]))
+    )
     parts = (inputs, cascade.targets(field[None]))
     data = _Levels(*([torch.cat([x] * size) for x in xs[:2]] for xs in parts))
     seconds = samples * reading

@@ -6,16 +6,18 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bench_pde.arguments import is_differentiated
 from bench_pde.data.arrays.layouts import as_array
-from bench_pde.errors import UsageError
+from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.models.baseline import Baseline
+from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.system.devices import check_device
@@ -50,8 +52,9 @@ def _numbers(value: Any, name: str) -> Field:
 
 
 class LoadedModel:
-    """Call it with `kappa`, `y` or both: one sample, or a batch. It returns u in float64.
+    """Call it with `y`, with the fields that vary, or both: one sample, or a batch.
 
+    It returns u in float64. Fields go by name, as `kappa=`, and those left out come from y.
     For torch tensors, a `TorchBaseline` returns a tensor that torch can differentiate.
     """
 
@@ -59,6 +62,7 @@ class LoadedModel:
         self.record, self.case, self.cells = found.record, found.data.case, found.data.cells
         self._data, self._model, self._state = found.data, model, state
         self._found, self.device = found, model.task.device
+        self._names = ("kappa", *self.case.further)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process loads it anew from its checkpoint."""
@@ -67,37 +71,50 @@ class LoadedModel:
     def __repr__(self) -> str:
         return f"<{self.record.label} on {self.case.name} at {self.cells} cells>"
 
-    def __call__(self, *, kappa: Any = None, y: Any = None) -> Any:
-        if kappa is None and y is None:
-            raise UsageError("give the field as kappa=..., or its parameters as y=...")
-        fields = None if kappa is None else self._fields(kappa)
-        vectors = None if y is None else self._vectors(y)
-        nodes = (self.cells + 1,) * 2
-        shape = np.shape(kappa) if kappa is not None else (*np.shape(y)[:-1], *nodes)
+    def __call__(self, *, y: Any = None, **fields: Any) -> Any:
+        given = {choose("field", k, self._names): x for k, x in fields.items() if x is not None}
+        if not given and y is None:
+            first = self.case.varying[0]
+            raise UsageError(f"give the field as {first}=..., or its parameters as y=...")
+        arrays = {name: self._fields(name, values) for name, values in given.items()}
+        vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2
+        shapes = {name: (*np.shape(values),) for name, values in given.items()}
+        shapes |= {} if y is None else {"y": (*np.shape(y)[:-1], *nodes)}
+        first, shape = next(iter(shapes.items()))
         count = math.prod(shape[:-2])
-        if y is not None and (of_y := math.prod(np.shape(y)[:-1])) != count:
-            raise UsageError(f"kappa has {count} samples, but y has {of_y}")
+        for name, other in shapes.items():
+            if (own := math.prod(other[:-2])) != count:
+                raise UsageError(f"{first} has {count} samples, but {name} has {own}")
         with borrowed(self._state):
-            if _is_tensor(kappa) or _is_tensor(y):
-                return self._differentiable(kappa, y, shape)
+            if any(map(_is_tensor, (y, *given.values()))):
+                return self._differentiable(given, y, shape)
             vectors = self._unused_y(count) if vectors is None else vectors
-            size, u = self._model.options.predict_batch, np.empty((len(vectors), *nodes))
+            size, u = self._model.options.predict_batch, np.empty((count, *nodes))
             for rows in (slice(start, start + size) for start in range(0, len(u), size)):
-                given = self._kappa_of(vectors[rows]) if fields is None else fields[rows]
-                u[rows] = checked_prediction(self._model, vectors[rows], given)
+                batch = {
+                    name: self._as_read(name, arrays[name][rows])
+                    if name in arrays
+                    else self._left_out(name, vectors[rows], has_y=y is not None)
+                    for name in self._names
+                }
+                u[rows] = checked_prediction(self._model, Inputs(vectors[rows], batch))
         return u.reshape(shape)
 
-    def _fields(self, kappa: Any) -> Field:
-        fields, nodes = _numbers(kappa, "kappa"), self.cells + 1
-        if np.shape(kappa)[-2:] != (nodes, nodes):
+    def _fields(self, name: str, values: Any) -> Field:
+        fields, nodes = _numbers(values, name), self.cells + 1
+        if np.shape(values)[-2:] != (nodes, nodes):
             raise UsageError(
                 f"{self.record.label} was trained on {nodes} x {nodes} nodes, boundary included, "
-                f"but kappa has shape {(*np.shape(kappa),)}. Give kappa on that grid, with the "
+                f"but {name} has shape {(*np.shape(values),)}. Give {name} on that grid, with the "
                 "batch first, or train the model in a suite whose cells are yours."
             )
-        if self.case.has_positive_kappa and (fields <= 0).any():
+        if name == "kappa" and self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")
         return fields.reshape(-1, nodes, nodes)
+
+    def _as_read(self, name: str, fields: Any) -> Any:
+        is_blended = name == "boundary_values" and not self.case.is_imported
+        return self.case.equation.sides.blended(fields) if is_blended else fields
 
     def _vectors(self, y: Any) -> Field:
         vectors, p = _numbers(y, "y"), self.case.p
@@ -107,12 +124,15 @@ class LoadedModel:
             raise UsageError(f"y must have shape ({p},) or (batch, {p}), not {shape}")
         return vectors.reshape(-1, p)
 
-    def _kappa_of(self, vectors: Field) -> Field:
-        if not self.case.is_imported:
-            return self.case.coefficients(vectors, self.cells)
-        if self._reads["kappa"]:
-            raise UsageError(f"{self.case.name} has no formula from y to kappa; give kappa=... too")
-        return self._data.trial_inputs(1)[1].repeat(len(vectors), 0)
+    def _left_out(self, name: str, vectors: Field, *, has_y: bool) -> Field:
+        """From y if that can be, and else any field that the model does not read."""
+        if not self.case.is_imported and (has_y or name not in self.case.varying):
+            return np.array([self.case.field(name, y, self.cells).copy() for y in vectors])
+        if self._reads[name]:
+            cause = f"{self.case.name} has no formula from y to {name}"
+            cause = cause if has_y else f"{self.record.label} reads {name}"
+            raise UsageError(f"{cause}; give {name}=... too")
+        return np.asarray(self._data.trial_inputs(1).fields[name].repeat(len(vectors), 0))
 
     def _differ(self, one: Field, other: Field, on_cpu: float) -> bool:
         """By more than this share on a CPU, or than two equal passes may on a GPU."""
@@ -121,12 +141,15 @@ class LoadedModel:
 
     @cached_property
     def _reads(self) -> dict[str, bool]:
-        """Whether each input counts. That is found by its effect, since `predict` gets both."""
-        y, kappa = self._data.trial_inputs(2)
-        tried = ((y, kappa), (-0.5 * y[::-1], kappa), (y, 1.5 * kappa[::-1]))
-        u, *others = (checked_prediction(self._model, *map(np.copy, one)).copy() for one in tried)
-        moved = (self._differ(other, u, 1e-9) for other in others)
-        return dict(zip(("y", "kappa"), moved, strict=True))
+        """Whether each input counts. That is found by its effect, since `predict` gets all."""
+        arrays = self._data.trial_inputs(2).arrays
+
+        def predicted(**changes: Field) -> Field:
+            return checked_prediction(self._model, Inputs.of(arrays | changes).copy()).copy()
+
+        u = predicted()
+        changed = {name: (-0.5 if name == "y" else 1.5) * x[::-1] for name, x in arrays.items()}
+        return {name: self._differ(predicted(**{name: x}), u, 1e-9) for name, x in changed.items()}
 
     def _unused_y(self, count: int) -> Field:
         if self.case.p and self._reads["y"]:
@@ -147,9 +170,9 @@ class LoadedModel:
             network = model.module.requires_grad_(False)  # type: ignore[attr-defined]
             for weights in network.parameters():
                 weights.data = weights.data.clone(memory_format=torch.contiguous_format)
-            y, kappa = self._data.trial_inputs(2)
-            found = as_array(forward(torch.tensor(y), torch.tensor(kappa)))
-            if not self._differ(found, checked_prediction(model, y, kappa), SAME):
+            inputs = self._data.trial_inputs(2)
+            found = as_array(forward(**{k: torch.tensor(x) for k, x in inputs.arrays.items()}))
+            if not self._differ(found, checked_prediction(model, inputs), SAME):
                 return forward
             cause = "its own predict changes what its network gives"
         raise UsageError(
@@ -157,24 +180,28 @@ class LoadedModel:
             "bench_pde.nn.solve_batch, which has one."
         )
 
-    def _differentiable(self, kappa: Any, y: Any, shape: tuple[int, ...]) -> Any:
+    def _differentiable(self, given: dict[str, Any], y: Any, shape: tuple[int, ...]) -> Any:
         import torch
         from torch.nn import attention
 
-        device, nodes = (kappa if _is_tensor(kappa) else y).device, self.cells + 1
-        count, p = math.prod(shape[:-2]), self.case.p
+        device, has_y = next(filter(_is_tensor, (*given.values(), y))).device, y is not None
+        batch = (count := math.prod(shape[:-2]), *shape[-2:])
         forward = _plainly(lambda: self._forward)
-        vectors = _plainly(self._unused_y, count) if y is None else y
-        y = torch.as_tensor(vectors).reshape(count, p)
-        if kappa is None and "kappa" not in str(getattr(self._model, "inputs", "kappa")).lower():
-            kappa = torch.ones(count, nodes, nodes)
-        elif kappa is None and is_differentiated(y) and not self.case.is_imported:
-            kappa = self.case.coefficient(y.cpu(), self.cells)
-        elif kappa is None:
-            kappa = _plainly(self._kappa_of, _numbers(y, "y"))
+        y = torch.as_tensor(y if has_y else _plainly(self._unused_y, count)).reshape(
+            count, self.case.p
+        )
+        fields = {k: self._as_read(k, torch.as_tensor(x).reshape(batch)) for k, x in given.items()}
+        for name in (name for name in self._names if name not in given):
+            if name in self.case.varying and name not in fields_read(type(self._model), self.case):
+                fields[name] = torch.ones(batch)
+            elif is_differentiated(y) and not self.case.is_imported:
+                fields[name] = self.case.field(name, y.cpu(), self.cells)
+            else:
+                find = partial(self._left_out, name, _numbers(y, "y"), has_y=has_y)
+                fields[name] = torch.as_tensor(_plainly(find)).reshape(batch)
         # Only this form of attention has every derivative.
         with attention.sdpa_kernel(attention.SDPBackend.MATH):
-            u = forward(y, torch.as_tensor(kappa).reshape(count, nodes, nodes))
+            u = forward(y=y, **fields)
         return u.reshape(shape).to(device if device.type != "mps" else "cpu")
 
 

@@ -16,6 +16,7 @@ from bench_pde.data.suites import load_suite
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.prolongation import decompose
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.directory import Results
@@ -57,15 +58,27 @@ def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw_fields(kappa: Field, u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
-    """kappa and the solution, and below them each model's prediction and error."""
-    figure, axes = _grid(1 + len(predictions), 2, title)
+def draw_fields(
+    inputs: Mapping[str, Field], u: Field, predictions: Mapping[str, Field], title: str
+) -> Figure:
+    """The inputs and the solution, and below them each model's prediction and error."""
+    figure, axes = _grid((top := len(inputs) // 2 + 1) + len(predictions), 2, title)
     errors = {name: predicted - u for name, predicted in predictions.items()}
     of_u, of_errors = _scale([u, *predictions.values()]), _scale(errors.values(), signed=True)
-    is_wide = 0 < LINEAR_CONTRAST * kappa.min() < kappa.max()
-    _show(axes[0, 0], kappa, "κ", _scale([kappa]) | ({"norm": "log"} if is_wide else {}))
-    _show(axes[0, 1], u, "solution", of_u)
-    for (left, right), (name, error) in zip(axes[1:], errors.items(), strict=True):
+    panels = list(axes[:top].flat)
+    for name, field in inputs.items():
+        is_wide = name == "kappa" and 0 < LINEAR_CONTRAST * field.min() < field.max()
+        colours = _scale([field]) | ({"norm": "log"} if is_wide else {})
+        _show(panels.pop(0), field, "κ" if name == "kappa" else name, colours)
+    psi, panel = inputs.get("obstacle"), panels.pop(0)
+    touches = psi is not None and (u <= psi).any()
+    _show(panel, u, "solution, and where it touches" if touches else "solution", of_u)
+    if touches:
+        x = np.linspace(0, 1, len(u))
+        panel.contour(x, x, (u <= psi).T, [0.5], colors="white", linewidths=0.8)
+    for spare in panels:
+        spare.remove()
+    for (left, right), (name, error) in zip(axes[top:], errors.items(), strict=True):
         _show(left, predictions[name], name, of_u)
         _show(right, error, f"error, at most {np.abs(error).max():.1e}", of_errors)
     return figure
@@ -99,9 +112,9 @@ def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
     return figure
 
 
-def _predicted(found: SavedModel, y: Field, kappa: Field) -> Field:
+def _predicted(found: SavedModel, inputs: Inputs) -> Field:
     try:
-        return np.asarray(checked_prediction(found.model(), y, kappa)[0])
+        return np.asarray(checked_prediction(found.model(), inputs)[0])
     except Exception as error:
         raise UsageError(
             f"{found.record.model}: {describe_failure(error, found.adapter.path)}"
@@ -141,20 +154,23 @@ def plot_sample(
     if models and not here:
         raise UsageError(f"{results.root} has no run of {suite}, {chosen.name} and seed {seed}")
     shown = chosen_records(here, models, []) if models else []
-    (y, kappa, u), predictions = (array[[sample]] for array in (test.y, test.kappa, test.u)), {}
+    inputs, u, predictions = test.inputs[[sample]], test.u[sample], {}
     for record in shown:
         found = saved_model(record, results, models, problems, root, trust=trust)
-        predict = partial(_predicted, found, y, kappa)
+        predict = partial(_predicted, found, inputs)
         predictions[record.label], _ = call_apart(
             found.adapter, root, predict, listener=Listener(), seed=seed
         )
 
     title = f"{chosen.name}, test sample {sample}"
-    is_usual = chosen.is_imported or str(chosen.equation) == str(DEFAULT)
-    posed = "" if is_usual else "\n" + textwrap.fill(str(chosen.equation), 70)
+    words = str(DEFAULT) if chosen.is_imported else chosen.equation.described(chosen.varying)
+    posed = "" if words == str(DEFAULT) else "\n" + textwrap.fill(words, 70)
+    fields = {name: inputs.fields[name][0] for name in test.source.case.varying}
+    if chosen.has_obstacle and "obstacle" not in fields:
+        fields["obstacle"] = np.full(u.shape, chosen.shared(len(u) - 1)["obstacle"])
     figures = {
-        "fields": draw_fields(kappa[0], u[0], predictions, title + posed),
-        "corrections": draw_corrections(u[0], predictions, f"Level corrections of {title}"),
+        "fields": draw_fields(fields, u, predictions, title + posed),
+        "corrections": draw_corrections(u, predictions, f"Level corrections of {title}"),
     }
     if trained := [r for r in seeds if r.history and (not models or r.label in predictions)]:
         figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")

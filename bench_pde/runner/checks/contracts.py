@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.data.build import ensure_built
-from bench_pde.data.cases import Problem, standard_cases
+from bench_pde.data.cases import standard_cases
 from bench_pde.data.findings import Finding, attempt, require_close
 from bench_pde.data.problem_checks import check_case
+from bench_pde.data.problems import Problem
 from bench_pde.data.suites import is_python_file
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.grid import Field
@@ -45,9 +46,9 @@ def _fitted(job: Job) -> Baseline:
 
 
 def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
-    y, kappa = job.data.trial_inputs(SAMPLES)
+    inputs = job.data.trial_inputs(SAMPLES)
     rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
-    return np.concatenate([checked_prediction(model, y[r], kappa[r]).copy() for r in rows])
+    return np.concatenate([checked_prediction(model, inputs[r]).copy() for r in rows])
 
 
 def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:

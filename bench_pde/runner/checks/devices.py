@@ -45,14 +45,14 @@ def _compare_with_cpu(job: Job) -> None:
     train, validation = job.samples()
     if not len(validation):
         validation = train
-    y, kappa, u = validation.y, validation.kappa[:], validation.u[:]
+    inputs, u = validation.inputs[: len(validation)], validation.u[:]
     models = [create_model(one) for one in (job, *[replace(job, device="cpu")] * 2)]
     for model in models[:2]:
         model.fit(*job.samples())
     with tempfile.TemporaryDirectory() as directory:
         models[0].save(Path(directory))
         models[2].load(Path(directory))
-    there, here, moved = (checked_prediction(model, y, kappa) for model in models)
+    there, here, moved = (checked_prediction(model, inputs) for model in models)
     if not (gap := np.abs(there - moved).max() / np.abs(moved).max()) <= SAME_WEIGHTS:
         raise UsageError(
             f"with the same weights, its predictions differ from the CPU's by {gap:.1e}"

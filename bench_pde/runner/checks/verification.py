@@ -97,8 +97,9 @@ def _figures(
             found[group].model_dump(exclude_none=True).items() if found[group] else ()
         ):
             yield f"{group}.{name}", getattr(getattr(stated, group), name, math.nan), value
-    if (value := getattr(stated, "relative_l2", None)) is not None:
-        yield "relative_l2", value, found.get("relative_l2", math.nan)
+    for name in ("relative_l2", "below_obstacle"):
+        if (value := getattr(stated, name, None)) is not None:
+            yield name, value, found.get(name, math.nan)
     for norm, spread in (getattr(stated, "sample_errors", None) or {}).items():
         for name, value in found["sample_errors"][norm]:
             yield f"sample_errors.{norm}.{name}", getattr(spread, name), value
@@ -155,6 +156,7 @@ def _beginning(found: SavedModel) -> SavedModel:
         "floor": None,
         "sample_errors": None,
         "statistics": None,
+        "below_obstacle": None,
     }
     return replace(
         found, record=record.model_copy(update=stated), transfers={}, count=int(ends[groups - 1])

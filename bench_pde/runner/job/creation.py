@@ -1,17 +1,16 @@
 """Making a job's model in the job's own process, and finding its faults before it trains."""
 
-import inspect
-from collections.abc import Callable
 from pathlib import Path
 
 from bench_pde.data.source import CaseData
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
+from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import warm_up
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.answering import report_progress
-from bench_pde.system.plugins.members import require_spelt_rightly
+from bench_pde.system.plugins.members import require_spelt_rightly, takes
 from bench_pde.system.repeatable import make_repeatable
 
 _SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
@@ -37,26 +36,20 @@ def create_model(job: Job, scratch: Path | None = None) -> Baseline:
     return job.entry.create(task)
 
 
-def _takes(method: Callable[..., object], count: int) -> bool:
-    try:
-        inspect.signature(method).bind(*[None] * count)
-    except TypeError:
-        return False
-    return True
-
-
 def try_before_training(model: Baseline, data: CaseData) -> None:
     """Raise for what would fail after `fit`. Warn of what would only cost the checkpoint."""
-    adapter = type(model)
+    adapter, read = type(model), fields_read(type(model), data.case)
     if adapter.predict is Baseline.predict:
         raise UsageError(f"{adapter.__name__} must define predict(self, y, kappa)")
     for name, arguments in _SIGNATURES.items():
-        if not _takes(getattr(model, name), len(arguments)):
-            raise UsageError(f"{name} must take the arguments (self, {', '.join(arguments)})")
+        named = [k for k in data.case.further if k in read and name == "predict"]
+        if not takes(getattr(model, name), len(arguments), named):
+            wanted = ", ".join([*arguments, *named])
+            raise UsageError(f"{name} must take the arguments (self, {wanted})")
     own = [
         n for n in ("save", "load") if not getattr(adapter, n).__module__.startswith("bench_pde.")
     ]
-    if len(own) == 1 or not (_takes(model.save, 1) and _takes(model.load, 1)):
+    if len(own) == 1 or not (takes(model.save, 1) and takes(model.load, 1)):
         print(
             "Warning: a checkpoint that can be verified needs both save(self, directory) and "
             "load(self, directory), or neither."

@@ -51,7 +51,7 @@ class Job:
     threads: int = 1
     max_train_seconds: float | None = None
     force: bool = False
-    own_code: OwnCode | None = None
+    own_code: OwnCode | None = field(default=None, compare=False)
     """For the record's command, and for whoever gets the results directory."""
     transfers: dict[str, CaseData] = field(default_factory=dict)
     """Other data to score on. It is no part of the hash, so adding some needs no new training."""

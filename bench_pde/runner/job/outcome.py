@@ -38,7 +38,7 @@ RANDOM = (
 
 
 def _predicted(job: Job, model: Baseline) -> Field:
-    return checked_prediction(model, *job.data.trial_inputs(2)).copy()
+    return checked_prediction(model, job.data.trial_inputs(2)).copy()
 
 
 def _differ(one: Field, other: Field) -> bool:

@@ -80,7 +80,7 @@ def _tried(job: Job, cells: int) -> tuple[Baseline, float]:
     """The job's model on this grid, and its seconds to predict a sample."""
     data = replace(job.data, cells=cells)
     model = create_model(replace(job, data=data))
-    predict = partial(checked_prediction, model, *data.trial_inputs(1))
+    predict = partial(checked_prediction, model, data.trial_inputs(1))
     return model, least_seconds(predict, job.device, tries_again_below=0.02)
 
 

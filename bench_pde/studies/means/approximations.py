@@ -15,6 +15,7 @@ from bench_pde.data.store import TOLERANCE
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.equation import Quantity, values_of
 from bench_pde.fem.grid import Field
+from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.solver import direct
 from bench_pde.fem.solver.many import solve_many
 
@@ -51,20 +52,21 @@ class Approximation:
     def nominal_seconds(self) -> float:
         return _kappa_seconds(self.cells) + self.solve_seconds
 
-    def _solutions(self, case: Case, y: Field, kappa: Field) -> Field:
+    def _solutions(self, case: Case, inputs: Inputs) -> Field:
+        kappa, shared = inputs.kappa, case.shared(self.cells)
         if self.model:
-            u = np.asarray(self.model(kappa=kappa, y=y))
+            u = np.asarray(self.model(**inputs.arrays))
             if u.shape != kappa.shape:
                 raise UsageError(f"the model must return u of shape {kappa.shape}, not {u.shape}")
             return u
-        if self.cells <= direct.MOST_CELLS:
-            return direct.solve_directly(kappa, self.cells, **case.posed(self.cells))
-        return solve_many(kappa, self.tolerance, **case.posed(self.cells))
+        if self.cells <= direct.MOST_CELLS and not (case.further or case.has_obstacle):
+            return direct.solve_directly(kappa, self.cells, **shared)
+        return solve_many(kappa, self.tolerance, **shared, **inputs.further)
 
     def values(self, case: Case, quantity: Quantity, y: Field) -> Field:
         """(batch, p) -> (batch,)."""
-        kappa = case.coefficients(y, self.cells)
-        u = self._solutions(case, y, kappa)
+        inputs = case.inputs(y, self.cells)
+        u, kappa = self._solutions(case, inputs), inputs.kappa
         try:
             with np.errstate(all="ignore"):
                 values = values_of(quantity, u, kappa)

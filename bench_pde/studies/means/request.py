@@ -118,8 +118,9 @@ def estimate(
     method
         "mc", "qmc" or "mlmc". Default: "mlmc", and with a model "mc".
     model
-        From `load_model`, or a function that takes batches kappa= and y= and returns u. It is a
-        control variate, so its errors cost time and never bias the result.
+        From `load_model`, or a function that takes batches y=, kappa= and any other field that
+        varies, and returns u. It is a control variate, so its errors cost time and never bias the
+        result.
     seed
         Decides the samples.
     workers

@@ -1,6 +1,7 @@
 """Members of a user's class that were meant for bench_pde, and that nothing would ever read."""
 
 import difflib
+import inspect
 from collections.abc import Iterable
 
 from bench_pde.errors import UsageError
@@ -19,6 +20,27 @@ def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
     }
     used = Meaning(subclass).attributes if found else ()
     return {name: word for name, word in found.items() if name not in used}
+
+
+def reached_from(subclass: type, method: str) -> set[str]:
+    """The names that a method uses, itself or through other methods of its class."""
+    found, waiting = set[str](), [getattr(subclass, method)]
+    while waiting:
+        code = getattr(one := inspect.unwrap(waiting.pop()), "__code__", one)
+        if inspect.iscode(code):
+            new = set(code.co_names) - found
+            found |= new
+            waiting += [*code.co_consts, *(getattr(subclass, name, None) for name in new)]
+    return found
+
+
+def takes(method: object, count: int, keywords: Iterable[str] = ()) -> bool:
+    """Whether it can be called with so many arguments, and these by name."""
+    try:
+        inspect.signature(method).bind(*[None] * count, **dict.fromkeys(keywords))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def require_spelt_rightly(subclass: type, optional: Iterable[str] = ()) -> None:

@@ -14,7 +14,7 @@ from bench_pde import ConvergenceError, UsageError, mean_relative_error, solve, 
 from bench_pde.fem.norms import squared_norms
 from bench_pde.fem.reference import reference_terms, squared_reference_errors
 from bench_pde.fem.solver.fenics import _activated
-from bench_pde.fem.solver.multigrid import solve_with_report
+from bench_pde.fem.solver.one import solve_with_report
 from support import (
     FIXTURES,
     PROBLEMS,

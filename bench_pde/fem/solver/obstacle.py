@@ -1,0 +1,119 @@
+"""The solution above an obstacle: nested grids, and on each a truncated Newton method.
+
+A step takes projected sweeps, holds the nodes that press on the obstacle, and has the multigrid
+iteration correct the others. After the sweeps, u is nowhere below the obstacle, and no held node is
+pulled upwards. So the three conditions hold once the residual at the other nodes is small.
+"""
+
+import math
+
+import numpy as np
+
+from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.fem.boundary import LINES, SIDES, Boundary
+from bench_pde.fem.grid import Field, subsample
+from bench_pde.fem.prolongation import prolong
+from bench_pde.fem.solver import conjugate_gradients as cg, lattices
+from bench_pde.fem.solver.multigrid import NO_LEVEL, PATIENCE, Posed, Solution, System
+from bench_pde.fem.solver.projection import project
+
+# A grid of up to so many cells starts from no coarser one.
+COARSEST_CELLS = 40
+# A grid that only gives a start is solved to this tolerance.
+START_TOLERANCE = 1e-2
+# Half sweeps on the start, and after each correction.
+FIRST_STEPS, LATER_STEPS = 8, 2
+# While the contact set changes, a correction stops at this share of its residual.
+REDUCTION = 0.03
+
+
+def require_below_the_sides(obstacle: float | Field, sides: Boundary, cells: int) -> None:
+    psi, highest = np.broadcast_to(obstacle, (cells + 1,) * 2), abs(np.max(obstacle))
+    for name, at, line in zip(SIDES, LINES, sides.lines(cells), strict=True):
+        if line is None:
+            continue
+        # Two formulas for one value may differ in their last digits.
+        rounding = 1e-12 * max(highest, np.abs(line).max())
+        if (excess := (psi[at] - line).max()) > rounding:
+            raise UsageError(
+                f"the obstacle lies {excess:.3g} above u's value on the {name} side, so no u can "
+                "meet both"
+            )
+
+
+def _resampled(field: float | Field, cells: int) -> float | Field:
+    """Onto a grid of about half or twice the cells."""
+    if not isinstance(field, np.ndarray):
+        return field
+    if (own := len(field) - 1) % cells == 0 and (own // cells).bit_count() == 1:
+        return np.ascontiguousarray(subsample(field, cells))
+    if cells == 2 * own:
+        return prolong(field)
+    from scipy.ndimage import zoom
+
+    return np.asarray(zoom(field, (cells + 1) / (own + 1), order=1, mode="nearest"))
+
+
+def _start(posed: Posed, obstacle: float | Field) -> Field:
+    """The solution on half the cells. Where that touches its obstacle, this touches its own."""
+    cells, half = posed.cells, posed.cells // 2
+    kappa, source, below = (_resampled(x, half) for x in (posed.kappa, posed.source, obstacle))
+    sides = posed.sides
+    if any(sides.sides):
+        sides = sides.taken_from(np.asarray(_resampled(sides.blended(sides.values(cells)), half)))
+    coarse = Posed(np.asarray(kappa), posed.low, posed.high, half, source, sides)
+    u = _solve(coarse, below, START_TOLERANCE, PATIENCE, is_enough=True).u
+    start = np.asarray(_resampled(u, cells))
+    if isinstance(obstacle, np.ndarray):
+        np.copyto(start, obstacle, where=_resampled(u - below, cells) == 0)
+    return start
+
+
+def _solve(
+    posed: Posed, obstacle: float | Field, tolerance: float, limit: int, *, is_enough: bool
+) -> Solution:
+    cells = posed.cells
+    start = _start(posed, obstacle) if cells > COARSEST_CELLS else 0.0
+    system = System(posed)
+    space, middle, load = system.space, system.middle, system.load
+    # A power of two, so that a node on the obstacle has exactly its value.
+    sizes = system.load_unit / system.kappa_unit, (np.max(obstacle) - middle) / cells, 1e-150
+    unit = 2.0 ** math.frexp(max(sizes))[1]
+    system.put(space.exact, cg.FORCE, load, 1 / (unit * system.kappa_unit))
+    system.put(space.work, lattices.INSIDE, system.rimmed(1.0), 1.0)
+    for quantity, field in ((cg.OBSTACLE, obstacle), (cg.SOLUTION, start)):
+        system.put(
+            space.exact, quantity, system.rimmed(field - middle if middle else field), 1 / unit
+        )
+    size, iterations, is_met = system.load_norm(unit * system.kappa_unit), 0, False
+    while True:
+        steps = LATER_STEPS if iterations else FIRST_STEPS
+        norm, beyond, pressing, changes = project(space.exact, space.work, space.finest, steps)
+        goal = tolerance * (scale := max(size, pressing)) * system.tightening
+        # Where rounding hides the residual, only the iteration's own tells that it is small.
+        is_solved = not norm or (iterations and (norm if not is_met else beyond / 2) <= goal)
+        if is_solved or not (iterations < limit and math.isfinite(norm)):
+            break
+        if changes or not iterations:
+            system.set_up(holds=True)
+        share = goal / norm if iterations and not changes else max(goal / norm, REDUCTION)
+        norms = system.iterate(NO_LEVEL, norm, share, limit - iterations)
+        iterations, is_met = iterations + len(norms) - 1, norms[-1] * norm <= goal
+    if not (is_solved or (is_enough and math.isfinite(norm))):
+        raise ConvergenceError(posed.failure(norm / scale, iterations, tolerance))
+    u = system.solution(unit)
+    if middle:
+        np.copyto(u, obstacle, where=u <= np.maximum(obstacle, obstacle - middle + middle))
+    return Solution(posed.sides.impose(u) if middle else u, iterations, beyond / (scale or 1))
+
+
+def solve_above(
+    posed: Posed, obstacle: float | Field, tolerance: float, limit: int | None, *, is_enough: bool
+) -> Solution:
+    """On a coarser level than kappa's, the obstacle counts at that level's nodes.
+
+    With `is_enough`, so are `limit` iterations. A poor start frees one row of nodes in each step.
+    """
+    limit = 10 * (PATIENCE + posed.cells) if limit is None else limit
+    psi = _resampled(obstacle, posed.cells)
+    return _solve(posed, psi, tolerance, limit, is_enough=is_enough)

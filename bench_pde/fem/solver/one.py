@@ -1,0 +1,84 @@
+"""Solving for one field: the checks of its arguments, and the choice of the method."""
+
+from numpy.typing import ArrayLike
+
+from bench_pde.arguments import positive, whole
+from bench_pde.fem.boundary import Conditions, as_boundary
+from bench_pde.fem.grid import Field, halvings
+from bench_pde.fem.load import SourceTerm, as_term
+from bench_pde.fem.operator import as_coefficient
+from bench_pde.fem.solver.multigrid import Posed, Solution, solve_linear
+from bench_pde.fem.solver.obstacle import require_below_the_sides, solve_above
+
+
+def solve_with_report(
+    kappa: ArrayLike,
+    tolerance: float = 1e-10,
+    *,
+    source: SourceTerm = 1.0,
+    boundary: Conditions = None,
+    obstacle: SourceTerm | None = None,
+    cells: int | None = None,
+    max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+    stop_after: int | None = None,
+) -> Solution:
+    """`solve`, with the iteration count and the final residual.
+
+    With `stop_after`, so many iterations are enough, whatever they have reached.
+    """
+    field, low, high = as_coefficient(kappa)
+    tolerance, fine = positive(tolerance, "tolerance"), len(field) - 1
+    n = fine if cells is None else whole(cells, "cells")
+    limit = stop_after if max_iterations is None else whole(max_iterations, "max_iterations", 0)
+    halvings(fine, n)
+    sides = as_boundary(boundary).on(fine)
+    posed = Posed(field, low, high, n, as_term(source, fine), sides)
+    if obstacle is not None:
+        require_below_the_sides(psi := as_term(obstacle, fine, "obstacle"), sides, fine)
+    if n < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
+        return Solution(sides.values(n), 0, 0.0)
+    if obstacle is None:
+        return solve_linear(posed, tolerance, limit, start, is_enough=bool(stop_after))
+    return solve_above(posed, psi, tolerance, limit, is_enough=bool(stop_after))
+
+
+def solve(
+    kappa: ArrayLike,
+    tolerance: float = 1e-10,
+    *,
+    source: SourceTerm = 1.0,
+    boundary: Conditions = None,
+    obstacle: SourceTerm | None = None,
+    cells: int | None = None,
+    max_iterations: int | None = None,
+    start: ArrayLike | None = None,
+) -> Field:
+    """Solve -div(kappa grad u) = source, and return u at the nodes.
+
+    Raises ConvergenceError if the tolerance is not reached.
+
+    Parameters
+    ----------
+    kappa
+        Positive nodal values, (n+1, n+1).
+    tolerance
+        Bounds the residual's Euclidean norm, relative to the load's. It is tightened where sides of
+        different values meet a high contrast.
+    source
+        A number, a nodal field, or a function of n that gives one.
+    boundary
+        Gives some of "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top" a value of u, its
+        n+1 values along that side, or "no-flux". The other sides have u = 0.
+    obstacle
+        Given like the source. u is nowhere below it, and solves the equation where it is above.
+    cells
+        Return the Galerkin solution on this coarser level.
+    max_iterations
+        Without it, a field that defeats the cycle goes to algebraic multigrid.
+    start
+        A first guess, best on a coarser level. With an obstacle, it makes its own.
+    """
+    terms = {"source": source, "boundary": boundary, "obstacle": obstacle}
+    effort = {"cells": cells, "max_iterations": max_iterations, "start": start}
+    return solve_with_report(kappa, tolerance, **terms, **effort).u  # type: ignore[arg-type]

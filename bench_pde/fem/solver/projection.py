@@ -1,0 +1,81 @@
+"""Projected Gauss-Seidel in float64 on the finest level, which also finds the contact set."""
+
+import numpy as np
+
+from bench_pde.fem.compiled import Whole, kernel
+from bench_pde.fem.grid import Field
+from bench_pde.fem.solver.conjugate_gradients import FORCE, OBSTACLE, RESIDUAL, SOLUTION
+from bench_pde.fem.solver.lattices import (
+    ACROSS,
+    ALONG,
+    BLOCK_ROWS,
+    CENTRE,
+    CORNER,
+    HELD,
+    INSIDE,
+    LOAD,
+    ROWS,
+    around,
+    place,
+    span,
+    straight_edges,
+)
+
+# Rounding u leaves a residual of up to this share of a node's diagonal times its value.
+ROUNDING = 2.0**-50
+
+
+@kernel
+def _relax(exact: Field, work: Field, level: Field, lattice: Whole, first: int, last: int) -> None:
+    u, uw, ue, un, us = around(level, SOLUTION, lattice)
+    w, e, n, s = straight_edges(level, lattice)
+    force, psi = place(level, FORCE, lattice), place(level, OBSTACLE, lattice)
+    inside, (start, stop) = place(level, INSIDE, lattice), span(level, first, last)
+    for k in range(start, stop):
+        total = exact[force + k] + exact[w + k] * exact[uw + k] + exact[e + k] * exact[ue + k]
+        total += exact[n + k] * exact[un + k] + exact[s + k] * exact[us + k]
+        diagonal = exact[w + k] + exact[e + k] + exact[n + k] + exact[s + k] + 1e-300
+        exact[u + k] = work[inside + k] * max(total / diagonal, exact[psi + k])
+
+
+@kernel
+def _measure(
+    exact: Field, work: Field, level: Field, lattice: Whole, first: int, last: int
+) -> tuple[float, ...]:
+    u, uw, ue, un, us = around(level, SOLUTION, lattice)
+    w, e, n, s = straight_edges(level, lattice)
+    force, psi = place(level, FORCE, lattice), place(level, OBSTACLE, lattice)
+    inside, held = place(level, INSIDE, lattice), place(level, HELD, lattice)
+    residual, load = place(level, RESIDUAL, lattice), place(level, LOAD, lattice)
+    (start, stop), squares, beyond, pressing, changes = span(level, first, last), 0.0, 0.0, 0.0, 0.0
+    for k in range(start, stop):
+        x = exact[u + k]
+        flow = exact[w + k] * (exact[uw + k] - x) + exact[e + k] * (exact[ue + k] - x)
+        flow += exact[n + k] * (exact[un + k] - x) + exact[s + k] * (exact[us + k] - x)
+        r = work[inside + k] * (exact[force + k] + flow)
+        holds = np.float64((x <= exact[psi + k]) & (r < 0))
+        pressing, changes = pressing + holds * r * r, changes + abs(holds - work[held + k])
+        r -= holds * r
+        exact[residual + k], work[load + k], work[held + k] = r, r, holds
+        diagonal = exact[w + k] + exact[e + k] + exact[n + k] + exact[s + k]
+        excess = max(abs(r) - ROUNDING * diagonal * abs(x), 0.0)
+        squares, beyond = squares + r * r, beyond + excess * excess
+    return squares, beyond, pressing, changes
+
+
+@kernel
+def project(exact: Field, work: Field, level: Field, steps: int) -> tuple[float, ...]:
+    """Take half sweeps that keep above the obstacle, and hold the nodes that then press on it.
+
+    The residual at the others becomes the cycle's load. Returns its norm, that of its part beyond
+    rounding, the norm of the held nodes' residual, and how many nodes were newly held or freed.
+    """
+    rows, squares, beyond, pressing, changes = max(level[BLOCK_ROWS] // 2, 1), 0.0, 0.0, 0.0, 0.0
+    for first in range(0, level[ROWS] + steps + 1, rows):
+        for step in range(steps):
+            for lattice in (ACROSS, ALONG) if step % 2 else (CORNER, CENTRE):
+                _relax(exact, work, level, lattice, first - step, first + rows - step)
+        for lattice in range(4):
+            a, b, c, d = _measure(exact, work, level, lattice, first - steps, first + rows - steps)
+            squares, beyond, pressing, changes = squares + a, beyond + b, pressing + c, changes + d
+    return np.sqrt(squares), np.sqrt(beyond), np.sqrt(pressing), changes

@@ -1,0 +1,48 @@
+"""A uniform membrane that is pressed onto a rough surface.
+
+The first parameter sets the surface's Hurst exponent, and each other is the phase of one wave. It
+is from Eigel, Heiß and Schütte, arXiv 2504.05026.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from bench_pde import Equation, Field, Problem
+
+HIGHEST = 8
+# The wave vectors over pi, by length. The authors leave the order of equal lengths open.
+WAVES = np.array(
+    sorted(
+        (
+            wave
+            for wave in itertools.product(range(-HIGHEST, HIGHEST + 1), repeat=2)
+            if 0 < math.pi * math.hypot(*wave) <= 26
+        ),
+        key=lambda wave: (wave[0] ** 2 + wave[1] ** 2, wave),
+    )
+)
+
+
+class ObstacleRough(Problem):
+    revision = 1
+    standard_p = (100, 220)
+    equation = Equation(source=-25.0)
+
+    def check(self, p: int) -> None:
+        if not 2 <= p <= len(WAVES) + 1:
+            raise ValueError(f"p must be from 2 to {len(WAVES) + 1}")
+
+    def obstacle(self, y: Field, cells: int) -> Field:
+        waves, hurst = WAVES[: len(y) - 1], (y[0] + 1) / 2
+        lengths = np.maximum(np.pi * np.hypot(*waves.T), 10)
+        heights = np.pi / 16 * (2 * np.pi * lengths) ** -(hurst + 1)
+        weights = np.zeros((2 * HIGHEST + 1,) * 2, complex)
+        weights[*(waves + HIGHEST).T] = heights * np.exp(1j * np.pi * (y[1:] + 1))
+        x = np.linspace(-1, 1, cells + 1)
+        along = np.exp(1j * np.pi * np.outer(x, np.arange(-HIGHEST, HIGHEST + 1)))
+        mixed = along @ weights
+        # The real part of mixed @ along.T, for a quarter of the work.
+        surface = np.hstack([mixed.real, -mixed.imag]) @ np.hstack([along.real, along.imag]).T
+        return np.asarray(surface - 0.5)
