@@ -4,6 +4,8 @@ It gives the Galerkin solution on that level, prolonged to the suite's grid. In 
 it takes one iteration, and coarse-fe-4 is two levels down.
 """
 
+from typing import Any
+
 from pydantic import PositiveFloat, PositiveInt
 
 from bench_pde import Baseline, Field, solve_many
@@ -25,6 +27,6 @@ class CoarseFe(Baseline):
         tolerance: PositiveFloat = 1e-2
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
-        task, posed = self.task, self.task.posed | fields
-        cells = task.cells >> self.options.halvings
-        return solve_many(kappa, self.options.tolerance, cells=cells, threads=task.threads, **posed)
+        posed: dict[str, Any] = self.task.posed | fields
+        cells, threads = self.task.cells >> self.options.halvings, self.task.threads
+        return solve_many(kappa, self.options.tolerance, cells=cells, threads=threads, **posed)

@@ -5,6 +5,8 @@ multigrid-1e-4, -1e-2, -1e-1 and -once (one iteration) stop early. It shares a b
 job's threads.
 """
 
+from typing import Any
+
 from pydantic import PositiveFloat
 
 from bench_pde import Baseline, Field, solve_many
@@ -23,5 +25,5 @@ class Multigrid(Baseline):
         tolerance: PositiveFloat = 1e-10
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
-        posed = self.task.posed | fields
+        posed: dict[str, Any] = self.task.posed | fields
         return solve_many(kappa, self.options.tolerance, threads=self.task.threads, **posed)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -130,6 +129,6 @@ def solve_batch(
     if any(centred.sides):
         load = load - apply_stiffness(kappa, kappa.new_tensor(centred.values(cells)[None]))
     # The iteration needs to know only which sides are fixed, and whether their values differ.
-    ends = [None if side is None else float(np.any(side)) for side in centred.sides]
+    ends = [None if side is None else float(side != 0) for side in centred.sides]
     u: Tensor = _Solve.apply(kappa, load, lambda: (ends, tolerance, count))
     return with_boundary(u + middle, sides)

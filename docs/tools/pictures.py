@@ -19,19 +19,24 @@ PICTURES = {
         "lognormal-rough-4096",
     ],
     "equations": ["flow-cell-4096", "cookie-soft-8"],
+    "obstacles": ["obstacle-flat-10", "obstacle-height-11", "obstacle-rough-100"],
 }
 
 
 def draw(name: str, panels: Any) -> None:
     case = bench_pde.get_case(name)
-    kappa = case.coefficient(case.sample("test", 0), CELLS)
-    u = bench_pde.solve(kappa, **case.posed(CELLS))
+    y = case.sample("test", 0)
+    kappa, posed = case.coefficient(y, CELLS), case.posed(CELLS, y)
+    u = bench_pde.solve(kappa, **posed)
+    letter, given = ("κ", kappa) if "kappa" in case.varying else ("ψ", posed["obstacle"])
     scale = LogNorm() if kappa.max() > 20 * kappa.min() else None
     images = (
-        panels[0].imshow(kappa.T, origin="lower", cmap="cividis", norm=scale),
+        panels[0].imshow(given.T, origin="lower", cmap="cividis", norm=scale),
         panels[1].imshow(u.T, origin="lower", cmap="magma"),
     )
-    for axes, image, title in zip(panels, images, (f"{name}\nκ", "u"), strict=True):
+    if case.has_obstacle:
+        panels[1].contour((u <= posed["obstacle"]).T, [0.5], colors="white", linewidths=0.6)
+    for axes, image, title in zip(panels, images, (f"{name}\n{letter}", "u"), strict=True):
         axes.figure.colorbar(image, shrink=0.85)
         axes.set(title=title, xticks=[], yticks=[])
 

@@ -99,9 +99,8 @@ def test_decay_sets_networks_of_equal_data_cost_side_by_side():
         assert costs[name]["full_solve_equivalents"] == pytest.approx(232.5, abs=0.5)
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
     assert spent["mlnet"] == 10000
-    assert (
-        spent["mlnet-galerkin"] == spent["mlnet-compact-lead"] == spent["mlnet-compact-few"] == 309
-    )
+    for name in ("mlnet-galerkin", "mlnet-compact-lead", "mlnet-compact-few"):
+        assert spent[name] == 309
 
 
 def test_decaying_counts_need_a_multilevel_model():

@@ -64,12 +64,13 @@ def solve_many(
     cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
     iterations = iterations and whole(iterations, "iterations")
     u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
-    given: dict[str, Any] = {"source": source, "obstacle": obstacle}
+    given: dict[str, Any] = {"source": source}
+    given |= {} if obstacle is None else {"obstacle": obstacle}
     batches = {name: x for name, x in given.items() if not callable(x) and np.ndim(x) == 3}
     batches |= {} if boundary_values is None else {"boundary_values": boundary_values}
     for name in (name for name, values in batches.items() if np.shape(values) != u.shape):
         raise UsageError(f"{name} has shape {np.shape(batches[name])}, but kappa has {u.shape}")
-    terms = {k: as_term(x, fine, k) for k, x in given.items() if k not in batches and x is not None}
+    terms = {k: as_term(x, fine, k) for k, x in given.items() if k not in batches}
     shared: dict[str, Any] = terms | {"boundary": as_boundary(boundary).on(fine)}
 
     is_full = not iterations and positive(tolerance, "tolerance") <= FULL_TOLERANCE

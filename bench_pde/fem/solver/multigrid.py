@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import ZERO, Boundary, tightening
+from bench_pde.fem.compiled import Whole
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
 from bench_pde.fem.load import load_vector
 from bench_pde.fem.operator import edge_rows, edge_weights
@@ -237,7 +238,7 @@ class System:
         rims = 1 - np.reshape(self.posed.sides.fixed, (2, 2))
         return np.pad(field, rims) if rims.any() else field
 
-    def put(self, target: Field, quantity: int, rimmed: Field, scale: float) -> None:
+    def put(self, target: Field, quantity: Whole, rimmed: Field, scale: float) -> None:
         cg.put_field(target, self.space.finest, quantity, rimmed, scale, self.rows[0])
 
     def set_up(self, *, holds: bool) -> None:

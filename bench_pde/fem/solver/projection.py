@@ -73,8 +73,8 @@ def project(exact: Field, work: Field, level: Field, steps: int) -> tuple[float,
     rows, squares, beyond, pressing, changes = max(level[BLOCK_ROWS] // 2, 1), 0.0, 0.0, 0.0, 0.0
     for first in range(0, level[ROWS] + steps + 1, rows):
         for step in range(steps):
-            for lattice in (ACROSS, ALONG) if step % 2 else (CORNER, CENTRE):
-                _relax(exact, work, level, lattice, first - step, first + rows - step)
+            for colour in (ACROSS, ALONG) if step % 2 else (CORNER, CENTRE):
+                _relax(exact, work, level, colour, first - step, first + rows - step)
         for lattice in range(4):
             a, b, c, d = _measure(exact, work, level, lattice, first - steps, first + rows - steps)
             squares, beyond, pressing, changes = squares + a, beyond + b, pressing + c, changes + d

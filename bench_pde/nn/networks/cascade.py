@@ -90,10 +90,8 @@ class Cascade(nn.Module):
         self.grids = levels_from(cells, coarse_cells)
         self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
         posed: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
-        shape = {"halvings": halvings, "fields": (4 if kappa_means else 1) + len(further)}
-        self.first = FirstStage(
-            self.grids[0], channels, unets, symmetric=symmetric, **posed, **shape
-        )
+        shape = posed | {"halvings": halvings, "fields": (4 if kappa_means else 1) + len(further)}
+        self.first = FirstStage(self.grids[0], channels, unets, symmetric=symmetric, **shape)
         self.fine = nn.ModuleList(
             FineStage(n, fine_channels, fine_layers, further=len(further), **posed)
             for n in self.grids[1:]
