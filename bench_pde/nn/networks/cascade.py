@@ -90,8 +90,16 @@ class Cascade(nn.Module):
         self.grids = levels_from(cells, coarse_cells)
         self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
         posed: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
-        shape = posed | {"halvings": halvings, "fields": (4 if kappa_means else 1) + len(further)}
-        self.first = FirstStage(self.grids[0], channels, unets, symmetric=symmetric, **shape)
+        fields = (4 if kappa_means else 1) + len(further)
+        self.first = FirstStage(
+            self.grids[0],
+            channels,
+            unets,
+            symmetric=symmetric,
+            halvings=halvings,
+            fields=fields,
+            **posed,
+        )
         self.fine = nn.ModuleList(
             FineStage(n, fine_channels, fine_layers, further=len(further), **posed)
             for n in self.grids[1:]
