@@ -33,6 +33,21 @@ class Solve:
         return limit
 
 
+class SolveAboveObstacle:
+    params = (("obstacle-flat-50", "obstacle-rough-220"), (320, 1280))
+    param_names = ("case", "cells")
+
+    def setup(self, name: str, cells: int) -> None:
+        require(built_in("datasets/obstacle_rough.py").exists())
+        case = bench_pde.get_case(name)
+        y = case.sample("test", 0)
+        self.solve = partial(bench_pde.solve, case.coefficient(y, cells), **case.posed(cells, y))
+        self.solve()
+
+    def time_solve(self, name: str, cells: int) -> None:
+        self.solve()
+
+
 class SolveInTorch:
     """A batch at 320 cells: of 2 fields on the CPU, and of 64 on CUDA."""
 

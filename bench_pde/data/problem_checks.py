@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from inspect import signature
 
 import numpy as np
 
@@ -56,7 +57,10 @@ def _require_known_members(case: Case) -> None:
 
 def _require_one_meaning(case: Case) -> None:
     problem, posed = type(case.definition).__name__, case.equation
-    for name in set(defined_fields(case.definition)) - set(case.varying):
+    helpers = set(defined_fields(case.definition)) - set(case.varying)
+    for name in (
+        k for k in helpers if "y" in [*signature(getattr(case.definition, k)).parameters][:1]
+    ):
         raise UsageError(
             f"{problem}.{name} has the name of an input, but coefficient uses it as a helper. "
             f"Rename it. If it is meant as both, have a method {name} call the renamed one."
@@ -126,7 +130,8 @@ def _grid_of(case: Case) -> int | None:
         with suppress(Exception), in_its_directory(case.plugin):
             y, sizes = case.sample("train", 0), (cells, 4 * cells)
             methods = [getattr(case.definition, METHODS[name]) for name in case.varying]
-            if all(np.shape(one(y, n)) in ((), (n + 1, n + 1)) for one in methods for n in sizes):
+            found = [(one(y, n), (n + 1, n + 1)) for one in methods for n in sizes]
+            if all(np.isscalar(field) or np.shape(field) == shape for field, shape in found):
                 return cells
     return None
 

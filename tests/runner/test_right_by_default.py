@@ -37,9 +37,9 @@ WELL = "def well(n):\n    f = np.zeros((n + 1, n + 1))\n    f[n // 2, n // 2] = 
     [
         ("distributon = 'normal'", "", "Did you mean 'distribution'"),
         ("equaton = Equation(source=2)", "", "Did you mean 'equation'"),
-        ("def source(self, y, cells): return 2", "", "Own.source does not change"),
+        ("def source(self, y): return 2", "", "Own.source does not change"),
         ("equation, rhs = Equation(source=2), 3", "", "Own.rhs does not change"),
-        ("def obstacle(self, y, cells): return 0", "", "Own.obstacle does not change"),
+        ("def obstacle(self, cells): return 0", "", "Own.obstacle does not change"),
         ("equation = Equation(source=well)", WELL.format(1), "source on 320 cells is another"),
         ("equation = Equation(source=lambda n: n)", "", "source must not depend on the grid"),
         (

@@ -225,6 +225,12 @@ def test_bad_problems_are_refused_by_name(old, new, cause):
         case.inputs([case.sample("test", 0)], 20)
 
 
+def test_a_helper_of_kappa_may_have_the_name_of_an_input():
+    text = AQUIFER.replace("obstacle(self, y, cells)", "obstacle(self, weights, cells)")
+    text = text.replace("y[3]", "weights[3]").replace("2 + y[0]", "2 + self.obstacle(y, cells)")
+    assert aquifer(text).varying == ("kappa", "source", "boundary_values")
+
+
 def test_what_would_ignore_a_field_is_refused(cli):
     with pytest.raises(UsageError, match=r"depends on y; call posed\(cells, y\)"):
         aquifer().posed(20)

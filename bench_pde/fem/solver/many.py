@@ -54,7 +54,8 @@ def solve_many(
     cells
         Solve on this coarser level, and prolong the solution to n cells.
     iterations
-        Stop each solve after so many, whatever it has reached.
+        Stop each solve after so many, whatever it has reached. With an obstacle, the first only
+        smooths the solution of a coarser grid.
     threads
         How many fields are solved at a time.
     """

@@ -112,8 +112,9 @@ def solve_above(
 ) -> Solution:
     """On a coarser level than kappa's, the obstacle counts at that level's nodes.
 
-    With `is_enough`, so are `limit` iterations. A poor start frees one row of nodes in each step.
+    With `is_enough`, so are `limit` iterations, of which the first is the sweeps on the start.
     """
-    limit = 10 * (PATIENCE + posed.cells) if limit is None else limit
+    # A poor start frees only a row of nodes or two in each step.
+    limit = 10 * (PATIENCE + posed.cells) if limit is None else limit - is_enough
     psi = _resampled(obstacle, posed.cells)
     return _solve(posed, psi, tolerance, limit, is_enough=is_enough)

@@ -127,7 +127,7 @@ def test_contact_without_pressure_ends():
 
 def test_less_effort_gives_larger_errors_and_stays_above_the_obstacle():
     (u, psi), kappa = solved("obstacle-rough-100", 160), np.ones((1, 161, 161))
-    early = [bench_pde.solve_many(kappa, source=-25, obstacle=psi, iterations=k) for k in (1, 3)]
+    early = [bench_pde.solve_many(kappa, source=-25, obstacle=psi, iterations=k) for k in (1, 2)]
     coarse = bench_pde.solve_many(kappa, source=-25, obstacle=psi, cells=80)
     errors = [bench_pde.mean_relative_error(one, u[None]) for one in (coarse, *early)]
     assert 0.04 > errors[0] > 3 * errors[1] > 9 * errors[2] > 0

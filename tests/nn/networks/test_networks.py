@@ -165,7 +165,7 @@ def test_normalisers_stay_finite_and_invert(mean, spread):
     model.call.network = torch.nn.Conv2d(1, 1, 1, bias=False, dtype=torch.float64)
     torch.nn.init.ones_(model.call.network.weight)
     for normaliser in (moments.centred(), moments.scaled(), moments.standardised()):
-        model._normalise_by(normaliser, [normaliser])
+        model._normalise_by({"kappa": normaliser}, [normaliser])
         inverted = model.predict([torch.tensor(fields)]).numpy()
         assert inverted[:, 1:-1, 1:-1] == pytest.approx(fields[:, 1:-1, 1:-1], rel=1e-14)
     model._normalise_by(moments.centred(), [moments.centred()])
