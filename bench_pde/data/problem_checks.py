@@ -129,9 +129,12 @@ def _grid_of(case: Case) -> int | None:
     for cells in GRIDS:
         with suppress(Exception), in_its_directory(case.plugin):
             y, sizes = case.sample("train", 0), (cells, 4 * cells)
-            methods = [getattr(case.definition, METHODS[name]) for name in case.varying]
-            found = [(one(y, n), (n + 1, n + 1)) for one in methods for n in sizes]
-            if all(np.isscalar(field) or np.shape(field) == shape for field, shape in found):
+            shapes = (
+                (name, n, np.shape(getattr(case.definition, METHODS[name])(y, n)))
+                for name in case.varying
+                for n in sizes
+            )
+            if all(x == (n + 1, n + 1) or not (x or name == "kappa") for name, n, x in shapes):
                 return cells
     return None
 

@@ -112,7 +112,7 @@ def test_a_gpus_rival_does_not_depend_on_the_hosts_threads(data_dir, monkeypatch
     monkeypatch.setattr(
         efforts,
         "solve_many",
-        lambda k, threads, **o: used.add(threads) or bench_pde.solve_many(k, **o),
+        lambda threads, **given: used.add(threads) or bench_pde.solve_many(**given),
     )
     efforts.solver_efforts(bench_pde.Task(test.source.case, 20, device="cpu:0", threads=8), test, 4)
     assert used == {1}
