@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 Suite = Annotated[str, Option(metavar="NAME|FILE", help="A built-in suite, or a TOML file.")]
-OneCase = Annotated[str, Option("--case", metavar="NAME", help="A case, such as uniform-100.")]
+OneCase = Annotated[str, Option("--case", metavar="NAME|FILE.py", help="Such as uniform-100.")]
 Cases = Annotated[
     list[str] | None,
     Option("--case", metavar="NAME|FILE.py", help="Repeatable. Default: the suite's cases."),

@@ -17,7 +17,7 @@ from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.equation import DEFAULT, Equation
-from bench_pde.fem.grid import Field, as_fields
+from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS, Inputs, of_sample
 from bench_pde.fem.load import as_term
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
@@ -203,8 +203,8 @@ class Case:
         Parameters
         ----------
         name
-            "kappa", "source", "boundary_values" or "obstacle". Off the fixed sides, the boundary
-            values are blended smoothly.
+            "kappa", "source", "boundary_values" or "obstacle". The boundary values are 0 off the
+            fixed sides.
         y, cells
             As for `coefficient`.
         """
@@ -229,8 +229,8 @@ class Case:
             found = as_coefficient(found)[0] if name == "kappa" else found
             if (shape := np.shape(found)) not in ((), nodes):
                 raise UsageError(f"{name} on {cells} cells must have shape {nodes}, not {shape}")
-            if name == "boundary_values" and shape:
-                found = self.equation.sides.blended(as_fields(found, name))
+            if name == "boundary_values":
+                found = np.where(self.equation.sides.mask(cells), found, 0)
             return found if name == "kappa" else np.full(nodes, as_term(found, cells, name))
 
     def inputs(self, y: ArrayLike, cells: int) -> Inputs:

@@ -11,6 +11,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.findings import Finding, attempt, require_close
 from bench_pde.data.problems import defined_fields
 from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import LINES, SIDES, UNKNOWN
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS
@@ -25,7 +26,7 @@ GRIDS = (20, 16, 32, 64)
 # What people call the parts of an equation.
 INPUTS = (
     "source", "source_term", "rhs", "forcing", "boundary", "boundary_values",
-    "boundary_conditions", "dirichlet", "neumann", "obstacle", "quantities",
+    "boundary_conditions", "dirichlet", "neumann", "obstacle", "quantities", "recharge", "head",
 )  # fmt: skip
 # So many of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
@@ -71,7 +72,10 @@ def _require_one_meaning(case: Case) -> None:
         "obstacle": posed.obstacle is not None,
     }
     for name in filter(is_set.get, case.varying):
-        raise UsageError(f"{problem} sets {name} twice: by its method, and in its equation")
+        raise UsageError(
+            f"{problem} sets {name} twice: by its method, and in its equation. Take the values out "
+            "of the equation, and give them all in the method."
+        )
     if not case.varying:
         raise UsageError("a problem must define coefficient(self, y, cells), or another field")
     if posed.source == 0 and not (case.further or any(is_set[k] for k in is_set if k != "source")):
@@ -161,19 +165,28 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
             if np.mean(~np.isclose(one, other, atol=rounding)) > ON_JUMPS:
                 require_close(one, other, 0, advice)
 
+    def on_fixed_sides() -> None:
+        y, method = [case.sample("train", k) for k in range(2)], case.definition.boundary_values
+        with in_its_directory(case.plugin):
+            change = np.abs(np.array(method(y[0], cells)) - method(y[1], cells))
+        sides = [k for k, at in enumerate(LINES) if change.ndim and (change[at][1:-1] > 0).any()]
+        if sides and not any(case.equation.sides.fixed[k] for k in sides):
+            raise UsageError(f"they vary only on the {SIDES[sides[0]]} side, which has no flux")
+
     def affine() -> None:
         middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
         mean = (kappa(0) + kappa(1)) / 2
         require_close(case.coefficient(middle, cells), mean, 1e-6, "Set affine = False.")
 
     tests: dict[str, Callable[[], object]] = {
-        "has no misspelt member": lambda: _require_understood(case),
+        f"poses {case.equation.described(case.varying)}": lambda: _require_understood(case),
         "gives positive fields that solve": lambda: [solution(i) for i in range(SAMPLES)],
         "gives the same field twice": lambda: _require_repeatable(case, cells),
         "gives the same field on a finer grid": nested,
         "has its source on a finer grid": lambda: _require_one_source(case, cells),
         "has finite quantities": quantities,
         **({"is affine in y": affine} if case.affine else {}),
+        **({"has its values on fixed sides": on_fixed_sides} if case.boundary == UNKNOWN else {}),
     }
     findings = [attempt(f"{case.name} {name}", tests[name], case.plugin.path) for name in tests]
     return findings[:2] if findings[1].problem else findings

@@ -96,14 +96,9 @@ class Boundary:
                     u[..., i, j] = (_end(across, j) + _end(along, i)) / 2
         return u
 
-    def blended(self, fields: Any) -> Any:
-        """Fields with their values on the fixed sides, and elsewhere a smooth blend of those."""
-        x = np.linspace(0, 1, fields.shape[-1])
-        distances = (x[:, None], 1 - x[:, None], x, 1 - x)
-        lines = (fields[..., :1, :], fields[..., -1:, :], fields[..., :1], fields[..., -1:])
-        weights = {side: 1 / (distances[side] + 1e-300) for side in np.flatnonzero(self.fixed)}
-        total = sum(weights.values(), np.zeros((len(x), len(x))))
-        return sum(lines[side] * (weight / total) for side, weight in weights.items())
+    def mask(self, cells: int) -> Field:
+        """True on the fixed sides."""
+        return Boundary(*(1.0 if one else None for one in self.fixed)).values(cells) > 0
 
 
 def tightening(contrast: float) -> float:

@@ -129,7 +129,7 @@ class Equation:
 
         def term(name: str, letter: str, value: Any) -> str:
             if name in varying or callable(value):
-                return f"{letter}(x, y)" if name in varying else f"{letter}(x)"
+                return f"{letter}(x; y)" if name in varying else f"{letter}(x)"
             return f"{value:g}"
 
         sides = {

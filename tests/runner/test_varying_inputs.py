@@ -62,7 +62,7 @@ def aquifer(text=AQUIFER):
 def test_data_and_floors_come_from_all_fields(cli):
     data = bench_pde.load_dataset(aquifer(), suite="smoke")
     assert all(data[name].dims == ("sample", "x1", "x2") for name in NAMES)
-    assert (data.u == data.obstacle).any() and "psi(x, y)" in data.attrs["equation"]
+    assert (data.u == data.obstacle).any() and "psi(x; y)" in data.attrs["equation"]
     u, fine = (np.array([truth(y, cells) for y in data.y.values[:4]]) for cells in (20, 80))
     assert data.u[:4].values == pytest.approx(u, abs=1e-9)
     assert set(bench_pde.torch_dataset(aquifer(), suite="smoke")[0]) == {"y", "u", *NAMES}
@@ -215,13 +215,15 @@ def test_a_field_that_varies_is_never_dropped_unasked(cli):
         ("np.pi * y[1]", "cells * y[1]", "the source on"),
         ("source(self, y, cells)", "source(self, y)", r"source\(self, y, cells\)"),
         ("def obstacle", "def obstacles", r"obstacle\(self, y, cells\)"),
+        ("def source", "def recharge", "Aquifer.recharge does not change what is solved"),
+        ("0, 1 + y[2] * x1 * (1 + x2) / 2", "y[2] * (x2 == 0), 1", "vary only on the bottom side"),
         ("Equation(", "Equation(source=2, ", "sets source twice"),
         ("return 2 + ", "return 9 + self.obstacle(y, cells) + ", "uses it as a helper"),
     ],
 )
 def test_bad_problems_are_refused_by_name(old, new, cause):
     with pytest.raises(UsageError, match=cause):
-        case = aquifer(AQUIFER.replace(old, new))
+        case = aquifer(AQUIFER.replace("np.nan, 1", "0, 1").replace(old, new))
         case.inputs([case.sample("test", 0)], 20)
 
 

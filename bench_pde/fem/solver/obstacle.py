@@ -60,7 +60,7 @@ def _start(posed: Posed, obstacle: float | Field) -> Field:
     kappa, source, below = (_resampled(x, half) for x in (posed.kappa, posed.source, obstacle))
     sides = posed.sides
     if any(sides.sides):
-        sides = sides.taken_from(np.asarray(_resampled(sides.blended(sides.values(cells)), half)))
+        sides = sides.taken_from(np.asarray(_resampled(sides.values(cells), half)))
     coarse = Posed(np.asarray(kappa), posed.low, posed.high, half, source, sides)
     u = _solve(coarse, below, START_TOLERANCE, PATIENCE, is_enough=True).u
     start = np.asarray(_resampled(u, cells))

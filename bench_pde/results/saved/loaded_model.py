@@ -76,8 +76,9 @@ class LoadedModel:
         if not given and y is None:
             first = self.case.varying[0]
             raise UsageError(f"give the field as {first}=..., or its parameters as y=...")
-        arrays = {name: self._fields(name, values) for name, values in given.items()}
         vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2
+        given = {k: np.full(nodes, x) if np.isscalar(x) else x for k, x in given.items()}
+        arrays = {name: self._fields(name, values) for name, values in given.items()}
         shapes = {name: (*np.shape(values),) for name, values in given.items()}
         shapes |= {} if y is None else {"y": (*np.shape(y)[:-1], *nodes)}
         first, shape = next(iter(shapes.items()))
@@ -113,8 +114,8 @@ class LoadedModel:
         return fields.reshape(-1, nodes, nodes)
 
     def _as_read(self, name: str, fields: Any) -> Any:
-        is_blended = name == "boundary_values" and not self.case.is_imported
-        return self.case.equation.sides.blended(fields) if is_blended else fields
+        is_masked = name == "boundary_values" and not self.case.is_imported
+        return fields * self.case.equation.sides.mask(self.cells) if is_masked else fields
 
     def _vectors(self, y: Any) -> Field:
         vectors, p = _numbers(y, "y"), self.case.p
