@@ -89,7 +89,9 @@ def _solve(
     while True:
         steps = LATER_STEPS if iterations else FIRST_STEPS
         norm, beyond, pressing, changes = project(space.exact, space.work, space.finest, steps)
-        goal = tolerance * (scale := max(size, pressing)) * system.tightening
+        # Contact forces where kappa is large must not hide a residual where it is small.
+        scale = max(size, pressing * posed.low / posed.high)
+        goal = tolerance * scale * system.tightening
         # Where rounding hides the residual, only the iteration's own tells that it is small.
         is_solved = not norm or (iterations and (norm if not is_met else beyond / 2) <= goal)
         if is_solved or not (iterations < limit and math.isfinite(norm)):

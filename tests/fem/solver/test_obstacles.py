@@ -117,6 +117,15 @@ def test_units_do_not_matter(unit):
     assert scaled / unit == pytest.approx(u, abs=1e-9)
 
 
+def test_a_wall_in_a_good_conductor_hides_no_error_in_a_poor_one():
+    y = bench_pde.get_case("threshold-4096").sample("test", 0)
+    kappa = np.where(bench_pde.cosine_field(y, 80, tau=10) > 0, 1e8, 1.0)
+    psi = np.full(kappa.shape, 0.5 * solve(kappa, source=-1).min())
+    psi[41, 2:-2] *= -0.4
+    u, truth = (solve(kappa, tolerance, source=-1, obstacle=psi) for tolerance in (1e-10, 1e-15))
+    assert bench_pde.mean_relative_error(u, truth) < 1e-8 and solves(u, kappa, -1.0, obstacle=psi)
+
+
 def test_contact_without_pressure_ends():
     psi = np.zeros((81, 81))
     assert not solve(psi + 1, source=0, obstacle=psi).any()
