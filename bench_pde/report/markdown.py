@@ -121,7 +121,7 @@ def _section(title: str, note: str, tables: Sequence[Table]) -> list[str]:
 
 def _advice(suite: SuiteRows) -> list[str]:
     problems = [f"{name}: {text}" for name, text in problem_summaries(suite).items()]
-    cases = problems and "A case is named by its field κ, and the number of parameters in y:"
+    cases = problems and "A case is named by its problem, and the number of parameters in y:"
     return [*_table(advice(suite), 2), cases or "", _bullets(problems)]
 
 
