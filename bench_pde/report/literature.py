@@ -33,9 +33,9 @@ def floors_beside_the_paper(suite: SuiteRows) -> Table:
     note = (
         "The paper's networks are far more accurate than their grid, so their lowest published "
         "error against the reference reveals its floor. A ratio near 1 shows that our problem is "
-        "the paper's. In L², the smooth cases test nothing, since the networks are less accurate "
-        "there than the grid. On the fixed cookies, the L² floor is sensitive to which nodes on a "
-        "circle count as inside."
+        "the paper's. In L², smooth cases and obstacles test nothing, since the networks are less "
+        "accurate there than the grid. On the fixed cookies, the L² floor is sensitive to "
+        "which nodes on a circle count as inside."
     )
     lines = (_floor_line(suite, case) for case in suite.cases if case in suite.floors)
     return Table("The floor against the paper", [one for one in lines if len(one.cells) > 1], note)
