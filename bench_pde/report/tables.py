@@ -222,8 +222,9 @@ def remark(row: Row) -> str:
 def repeated_seeds(repeats: int) -> str:
     return (
         f"Warning: {formats.counted(repeats, 'seed')} gave the very scores of another, so one and "
-        "the same model, and equal seeds count as one. Seed generators with self.task.seed alone, "
-        "or set stochastic = False."
+        "the same model, and equal seeds count as one. Training may never have improved on fixed "
+        "first weights. Otherwise, seed generators with self.task.seed alone, or set stochastic = "
+        "False."
     )
 
 
