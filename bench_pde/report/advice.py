@@ -132,8 +132,7 @@ def _who_beats_the_solver(suite: SuiteRows) -> str:
     if not any(map(suite.reaches_floor, fitted)):
         return "No: no model reaches the floor."
     is_won = any(one.is_won for cases in _contests(suite).values() for one in cases.values())
-    speed = f"{'Yes' if is_won else 'No'}: {_speed(suite)}." if _contests(suite) else "Not timed."
-    return f"{speed} {_who_reaches_the_floor(suite)}".strip()
+    return f"{'Yes' if is_won else 'No'}: {_speed(suite)}." if _contests(suite) else "Not timed."
 
 
 def headline(suite: SuiteRows) -> str:
