@@ -166,10 +166,10 @@ def test_normalisers_stay_finite_and_invert(mean, spread):
     torch.nn.init.ones_(model.call.network.weight)
     for normaliser in (moments.centred(), moments.scaled(), moments.standardised()):
         model._normalise_by({"kappa": normaliser}, [normaliser])
-        inverted = model.predict([torch.tensor(fields)]).numpy()
+        inverted = model.predict([torch.tensor(fields[:, None])]).numpy()
         assert inverted[:, 1:-1, 1:-1] == pytest.approx(fields[:, 1:-1, 1:-1], rel=1e-14)
-    model._normalise_by(moments.centred(), [moments.centred()])
-    for encoded in model.encode([torch.tensor(fields)] * 2):
+    model._normalise_by({"kappa": moments.centred()}, [moments.centred()])
+    for encoded in model.encode([torch.tensor(fields[:, None]), torch.tensor(fields)]):
         assert encoded.numpy().std() == pytest.approx(float(spread > 0), abs=1e-9)
     assert moments.scaled().scale == pytest.approx(np.sqrt(np.square(fields).mean()) or 1)
     assert moments.standardised().scale == pytest.approx(fields.std() or 1)
