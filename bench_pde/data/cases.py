@@ -243,9 +243,20 @@ class Case:
         cells
             The grid has so many cells a side, and one node more.
         """
-        y = np.asarray(y)
-        further = {name: np.array([self.field(name, v, cells) for v in y]) for name in self.further}
-        return Inputs(y, {"kappa": self.coefficients(y, cells), **further})
+        y, names = np.asarray(y), ("kappa", *self.further)
+        return Inputs(y, {name: self.batch_of(name, y, cells) for name in names})
+
+    def batch_of(self, name: str, y: Field, cells: int) -> Field:
+        """Return `field` for a batch.
+
+        Parameters
+        ----------
+        name, y, cells
+            As for `field`, with y (batch, p).
+        """
+        if name == "kappa":
+            return self.coefficients(y, cells)
+        return np.array([self.field(name, vector, cells) for vector in y])
 
     def coefficients(self, y: Field, cells: int) -> Field:
         """Return `coefficient` for a batch, with its checks made once for all.

@@ -28,16 +28,12 @@ def refuse_nested_forward_mode() -> None:
         )
 
 
-def _values(case: Case, name: str, y: Field, cells: int) -> Field:
-    return np.array([case.field(name, vector, cells).copy() for vector in y])
-
-
 @functools.lru_cache(maxsize=16)
 def _jumps(case: Case, name: str, cells: int) -> bool:
     """Follows the line between two samples into the half that is further from straight."""
 
     def differences(y: Field, order: int) -> Field:
-        values = _values(case, name, y, cells)
+        values = case.batch_of(name, y, cells)
         return np.abs(np.diff(np.log(values) if name == "kappa" else values, order, axis=0))
 
     ends = np.array([case.sample("train", index) for index in range(2)])
@@ -54,7 +50,7 @@ class _Fields(torch.autograd.Function):
 
     @staticmethod
     def forward(y: Tensor, case: Case, name: str, cells: int) -> Tensor:
-        values = _values(case, name, y.detach().cpu().numpy().reshape(-1, case.p), cells)
+        values = case.batch_of(name, y.detach().cpu().numpy().reshape(-1, case.p), cells)
         return y.new_tensor(values).reshape(*y.shape[:-1], cells + 1, cells + 1)
 
     @staticmethod

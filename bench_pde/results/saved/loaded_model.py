@@ -128,7 +128,7 @@ class LoadedModel:
     def _left_out(self, name: str, vectors: Field, *, has_y: bool) -> Field:
         """From y if that can be, and else any field that the model does not read."""
         if not self.case.is_imported and (has_y or name not in self.case.varying):
-            return np.array([self.case.field(name, y, self.cells).copy() for y in vectors])
+            return self.case.batch_of(name, vectors, self.cells)
         if self._reads[name]:
             cause = f"{self.case.name} has no formula from y to {name}"
             cause = cause if has_y else f"{self.record.label} reads {name}"
