@@ -4,6 +4,7 @@ The modes are a POD basis in H1. The network learns what a linear least-squares 
 with each input scaled by its influence.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -89,6 +90,10 @@ class PodNn(Baseline):
 
     def predict(self, y: Field, kappa: Field) -> Field:
         return PodBasis(self.mean, self.modes).expand(self.coefficients(y))
+
+    def linear_outputs(self, observe: Callable[[Field], Field]) -> Callable[[Field], Field]:
+        basis = PodBasis(self.mean, self.modes).observed(observe)
+        return lambda y: basis.expand(self.coefficients(y))
 
     def count_parameters(self) -> int:
         return super().count_parameters() + bench_pde.nn.count_parameters(self._network)

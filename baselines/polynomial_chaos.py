@@ -7,6 +7,7 @@ says when to stop.
 
 import math
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
@@ -109,6 +110,12 @@ class PolynomialChaos(Baseline):
             count = min(max(4, int(GROWTH * len(terms))), limit - len(terms))
             terms += [offered[index] for index in np.argsort(-gains, kind="stable")[:count]]
 
+    def coefficients(self, y: Field) -> Field:
+        return np.asarray(evaluate(self.terms, y, self.task.case.distribution) @ self.weights)
+
     def predict(self, y: Field, kappa: Field) -> Field:
-        coefficients = evaluate(self.terms, y, self.task.case.distribution) @ self.weights
-        return PodBasis(self.mean, self.modes).expand(coefficients)
+        return PodBasis(self.mean, self.modes).expand(self.coefficients(y))
+
+    def linear_outputs(self, observe: Callable[[Field], Field]) -> Callable[[Field], Field]:
+        basis = PodBasis(self.mean, self.modes).observed(observe)
+        return lambda y: basis.expand(self.coefficients(y))

@@ -5,6 +5,7 @@ or is reproduced by its own principal components, the small matrix is a sum of p
 Otherwise, as with variable cookies, it is projected for every sample, which is slower than solving.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,17 @@ class ReducedBasis(Baseline):
             self.centre = self.project(offset.reshape(cells + 1, -1))
             self.terms = np.array([self.project(mode.reshape(cells + 1, -1)) for mode in modes])
 
+    def weights(self, matrices: Field) -> Field:
+        known, weights = int(self.is_lifted), np.ones(matrices.shape[:2])
+        loads = self.load_vector[known:] - known * matrices[:, known:, 0]
+        weights[:, known:] = np.linalg.solve(matrices[:, known:, known:], loads[..., None])[..., 0]
+        return weights
+
+    def as_fields(self, rows: Field) -> Field:
+        u = np.zeros((len(rows), self.task.cells + 1, self.task.cells + 1))
+        u[:, *self.nodes] = rows.reshape(u[:, *self.nodes].shape)
+        return u
+
     def predict(self, y: Field, kappa: Field) -> Field:
         if self.method == "assembled":
             matrices = np.array([self.project(field) for field in kappa])
@@ -106,9 +118,10 @@ class ReducedBasis(Baseline):
             affine = self.method == "affine"
             factors = y if affine else kappa.reshape(len(y), -1) @ self.kappa_modes.T
             matrices = self.centre + np.tensordot(factors, self.terms, 1)
-        known, weights = int(self.is_lifted), np.ones(matrices.shape[:2])
-        loads = self.load_vector[known:] - known * matrices[:, known:, 0]
-        weights[:, known:] = np.linalg.solve(matrices[:, known:, known:], loads[..., None])[..., 0]
-        u = np.zeros(kappa.shape)
-        u[:, *self.nodes] = (weights @ self.basis.T).reshape(u[:, *self.nodes].shape)
-        return u
+        return self.as_fields(self.weights(matrices) @ self.basis.T)
+
+    def linear_outputs(self, observe: Callable[[Field], Field]) -> Callable[[Field], Field] | None:
+        if self.method != "affine":
+            return None
+        outputs = observe(self.as_fields(self.basis.T))
+        return lambda y: self.weights(self.centre + np.tensordot(y, self.terms, 1)) @ outputs

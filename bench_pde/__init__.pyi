@@ -44,5 +44,7 @@ from .results.table import load_results as load_results
 from .runner.runs import run as run
 from .studies.means.estimator import Estimate as Estimate
 from .studies.means.request import estimate as estimate
+from .studies.posteriors.posterior import Posterior as Posterior
+from .studies.posteriors.request import infer as infer
 
 __version__: str

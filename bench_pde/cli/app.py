@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import bench_pde
-from bench_pde.cli import board, estimating, exchange, listing, running
+from bench_pde.cli import board, exchange, listing, running, studies
 from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
 
 app = typer.Typer(
@@ -21,7 +21,8 @@ app = typer.Typer(
 )
 for command in (running.run, running.build, running.check, exchange.export, exchange.score):
     app.command()(command)
-app.command()(estimating.estimate)
+for study in (studies.estimate, studies.infer):
+    app.command()(study)
 app.command("import")(exchange.import_data)
 app.command("list")(listing.list_builtins)
 for report in (board.leaderboard, board.verify, board.plot):

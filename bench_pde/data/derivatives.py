@@ -1,6 +1,5 @@
 """A field as a function of y that torch can differentiate, though a problem is written in numpy."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,13 +8,11 @@ import torch
 from torch import Tensor
 
 from bench_pde.data.cases import Case
+from bench_pde.data.jumps import jumps
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field
 
 # Central differences with this step give about eight digits of a first or a second derivative.
 STEP = 1e-4
-# After so many halvings of a line in y, only a jump keeps this share of a field's change.
-HALVINGS, JUMP = 18, 1e-4
 
 
 def refuse_nested_forward_mode() -> None:
@@ -26,23 +23,6 @@ def refuse_nested_forward_mode() -> None:
             "torch cannot take forward mode of forward mode here. Make one of the two reverse "
             "mode, as torch.func.hessian does."
         )
-
-
-@functools.lru_cache(maxsize=16)
-def _jumps(case: Case, name: str, cells: int) -> bool:
-    """Follows the line between two samples into the half that is further from straight."""
-
-    def differences(y: Field, order: int) -> Field:
-        values = case.batch_of(name, y, cells)
-        return np.abs(np.diff(np.log(values) if name == "kappa" else values, order, axis=0))
-
-    ends = np.array([case.sample("train", index) for index in range(2)])
-    change = differences(ends, 1).max()
-    for _ in range(HALVINGS):
-        points = np.linspace(ends[0], ends[1], 5)
-        bends = differences(points, 2).max((1, 2))
-        ends = points[int(bends.argmax()) :][[0, 2]]
-    return bool(bends.max() > JUMP * change)
 
 
 class _Fields(torch.autograd.Function):
@@ -87,7 +67,7 @@ def fields_of(case: Case, name: str, y: Tensor, cells: int) -> Tensor:
     refuse_nested_forward_mode()
     if y.shape[-1:] != (case.p,):
         raise UsageError(f"y must have length {case.p} for {case.name}, not {tuple(y.shape)}")
-    if not (case.affine and name == "kappa") and _jumps(case, name, cells):
+    if jumps(case, name, cells):
         raise UsageError(
             f"{name} of {case.name} jumps as y changes, so it has no derivative by y. "
             f"Differentiate by {name} instead."

@@ -18,7 +18,7 @@ from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 TRACKS = ("learned", "hybrid", "solver")
 _LISTS = {"problems", "cases", "models", "needs_gpu"}
 
@@ -104,10 +104,21 @@ class Estimates(Strict):
     """An estimate that is expected to cost more is projected, and not run."""
 
 
+class Posteriors(Strict):
+    """The posteriors that a suite prices on each case."""
+
+    tasks: int = Field(default=4, ge=1, le=100)
+    """Task t has noisy values of test sample t."""
+    effective_samples: int = Field(default=1000, ge=1, le=100_000)
+    """For the worst parameter of each."""
+    max_solves: int = Field(default=50_000, ge=10_000)
+    """Chains stop after about so many on one task, and their price is then projected."""
+
+
 class Suite(Sizes):
     reference_cells: Cells | None = None
     """`cells` times a power of two. Only imported data has none."""
-    format_version: Literal[1, 2, 3, 4] = 1
+    format_version: Literal[1, 2, 3, 4, 5] = 1
     """Of this file."""
     imported: ImportedData | None = None
     """Written by `import`, to name the stored data."""
@@ -147,12 +158,15 @@ class Suite(Sizes):
     """`[transfers.NAME]` is another grid or case to score on."""
     estimates: Estimates | None = None
     """With this table, the run prices the mean of each case's quantity."""
+    posteriors: Posteriors | None = None
+    """With this table, the run prices posteriors of y."""
     _own: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _only_imported_data_lacks_a_reference(self) -> Self:
-        if self.imported and (self.reference_cells or self.transfers or self.estimates):
-            raise ValueError("imported data can have no reference_cells, transfers or estimates")
+        for key in ("reference_cells", "transfers", "estimates", "posteriors"):
+            if self.imported and getattr(self, key):
+                raise ValueError(f"imported data can have no {key}")
         if not (self.imported or self.reference_cells):
             raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
         return self

@@ -1,7 +1,7 @@
 """A source, and the load that it puts on the nodes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,12 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, as_fields, halvings
 
 SourceTerm = ArrayLike | Callable[[int], ArrayLike]
+
+
+class Load(NamedTuple):
+    """In place of a source that is no function, such as forces at points."""
+
+    nodal: Field
 
 
 def as_term(given: Any, cells: int, name: str = "source") -> float | Field:
@@ -35,8 +41,10 @@ def node_areas(cells: int) -> Field:
     return areas
 
 
-def load_vector(source: float | Field, cells: int) -> Field:
+def load_vector(source: float | Field | Load, cells: int) -> Field:
     """At all nodes of `cells`, which may be a coarser level than the source's own."""
+    if isinstance(source, Load):
+        return source.nodal.copy()
     if not isinstance(source, np.ndarray):
         return source * node_areas(cells) if source else np.zeros((cells + 1, cells + 1))
     from bench_pde.fem.norms import apply_gram

@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition in the H1 inner product."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -79,6 +80,16 @@ class PodBasis:
         return np.concatenate(
             [_flat(apply_gram(np.asarray(block) - self.mean)) @ modes for block in blocks]
         )
+
+    def observed(self, observe: Callable[[Field], Field]) -> Self:
+        """Return the basis whose `expand` gives a linear function's outputs in place of fields.
+
+        Parameters
+        ----------
+        observe
+            From fields (batch, n+1, n+1) to (batch, outputs).
+        """
+        return type(self)(observe(self.mean[None])[0], observe(self.modes))
 
     def expand(self, coefficients: Field) -> Field:
         """Return the fields (samples, n+1, n+1) that have these coefficients.

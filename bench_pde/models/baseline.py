@@ -23,6 +23,8 @@ from bench_pde.models.parameter_count import count_numbers
 STATE_FILE = "state.safetensors"
 STATE_VERSION = 1
 
+Observe = Callable[[Field], Field]
+
 
 def _ignore(fraction: float) -> None:
     pass
@@ -147,6 +149,19 @@ class Baseline:
             (batch, p) and (batch, n+1, n+1), both in float64.
         """
         raise NotImplementedError("a model must define predict(self, y, kappa)")
+
+    def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
+        """Return a function from y (batch, p) to `observe` of the prediction, which makes no field.
+
+        `estimate` and `infer` then call that. With None, the default, they call `predict`.
+
+        Parameters
+        ----------
+        observe
+            A linear function from fields (batch, n+1, n+1) to a few numbers (batch, outputs), such
+            as u at some points. Apply it to your basis once.
+        """
+        return None
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float | None:
         """Return how long `fit` would take here, from a few measured steps, or None if unknown.

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from bench_pde.report import data_saving, formats, prices
+from bench_pde.report import data_saving, formats, posteriors, prices
 from bench_pde.report.costs import Contest, contest, cpu_solves, median_ratio
 from bench_pde.report.ranking import Standing, case_winners, standings
 from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
@@ -144,7 +144,7 @@ def headline(suite: SuiteRows) -> str:
     if "the floor" in suite.question:
         return _who_reaches_the_floor(suite)
     if "pay" in suite.question:
-        return prices.finding(prices.markets(suite))
+        return posteriors.finding(suite) or prices.finding(prices.markets(suite))
     leader, sureness = _leader(suite)
     parts = "; ".join(filter(None, [leader, _speed(suite)]))
     return f"{parts}. {sureness}".strip() if parts else ""

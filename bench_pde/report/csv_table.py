@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from bench_pde.report import formats
 from bench_pde.report.costs import break_even, contest, in_solves
+from bench_pde.report.posteriors import offers
 from bench_pde.report.prices import Market
 from bench_pde.report.rows import QUOTED, Row, SuiteRows
 from bench_pde.report.tables import remark
@@ -88,10 +89,27 @@ def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = (
 def render_prices(markets: Iterable[Market]) -> str:
     """`solves` includes `outlay`, which is a model's data and training."""
     lines: list[tuple[str | float, ...]] = [
-        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected)
+        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected, p.method)
         for one in markets
         for method in one.methods
         for x, p in method.prices.items()
     ]
-    names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected")
-    return "".join(f"{','.join(map(_written, cells))}\n" for cells in [names, *lines])
+    names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected", "way")
+    return _lines([names, *lines])
+
+
+def render_posteriors(suite: SuiteRows) -> str:
+    """`solves` includes `outlay` here too, and the efficiencies are those of the worst task."""
+    lines = [
+        {"case": case, "method": one.name, "solves": p.solves and one.total}
+        | p.model_dump(exclude={"method", "solves"})
+        | {k: min(getattr(p, k), default=None) for k in ("efficiency", "shifted_efficiency")}
+        for case in suite.cases
+        for one in offers(suite, case)
+        if (p := one.price)
+    ]
+    return _lines([*lines[:1], *(line.values() for line in lines)])
+
+
+def _lines(rows: Iterable[Iterable[str | float | None]]) -> str:
+    return "".join(f"{','.join(map(_written, cells))}\n" for cells in rows)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import quote
 
 from bench_pde.data.suites import TRACKS
-from bench_pde.report import data_saving, formats, literature, prices, terms
+from bench_pde.report import data_saving, formats, literature, posteriors, prices, terms
 from bench_pde.report.advice import advice, headline
 from bench_pde.report.budgets import budget
 from bench_pde.report.cards import problem_summaries, quantity_meaning
@@ -258,6 +258,7 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         *_opening(suite, 1),
         "[The front page](README.md) explains MRH¹, the floor and solves.",
         *_prices(suite, with_pictures=bool(pictures)),
+        *_section(posteriors.TITLE, posteriors.NOTE, posteriors.tables(suite)),
         *_section(data_saving.TITLE, data_saving.NOTE, data_saving.saving_tables(suite)),
         *_table(scorecard(suite), 2),
         "## Ranking",

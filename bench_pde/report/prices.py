@@ -23,7 +23,8 @@ EXPLANATION = (
     "A surrogate is built to make statistics cheap. These tables give the cost of a quantity's "
     "mean, to a standard error of the stated share of it. Here a solve includes drawing y and "
     "evaluating κ. A model is a control variate: it gives most of the samples, and a few solves "
-    "remove its bias. Its cost includes its data and training, which was timed once and may be "
+    "remove its bias. It gets the cheapest of plain (mc), quasi- (qmc) and multilevel (mlmc) Monte "
+    "Carlo. Its cost includes its data and training, which was timed once and may be "
     "off by a third. Bold is the cheapest, with ties. "
     f"A plain figure was run. One marked {PROJECTED} is projected from the variances and times "
     "of a shorter run, or for quasi-Monte Carlo from the rate at which its error fell. A model's "
@@ -84,10 +85,14 @@ def markets(suite: SuiteRows) -> list[Market]:
         methods: dict[str, Method] = {}
         for row in (row for row in suite.rows_of(case) if row.records and not row.flaw):
             stated = row.records[0].statistics
-            for price in sorted(stated.estimates if stated else (), key=lambda x: -x.tolerance):
+            # Of a model's ways to one tolerance, the cheapest comes last and stays.
+            prices = stated.estimates if stated else ()
+            for price in sorted(prices, key=lambda x: (-x.tolerance, -x.solves)):
                 name = CLASSICAL.get(price.method, row.label)
                 methods.setdefault(name, Method(name, row, {})).prices[price.tolerance] = price
-        ordered = sorted(methods.values(), key=lambda one: (one.is_model, one.is_model * one.name))
+        ordered = sorted(
+            methods.values(), key=lambda one: (one.is_model, one.name if one.is_model else "")
+        )
         found += [Market(suite, case, ordered)] if methods else []
     return found
 
@@ -96,9 +101,8 @@ def _line(market: Market, method: Method) -> Line:
     cells, bold = {"Method": method.name}, []
     for tolerance, price in method.prices.items():
         column = f"To {percent(tolerance)} (solves)"
-        cells[column] = (PROJECTED if price.is_projected else "") + formats.ratio(
-            method.total(tolerance)
-        )
+        mark, way = PROJECTED if price.is_projected else "", price.method.partition("-")[2]
+        cells[column] = f"{mark}{formats.ratio(method.total(tolerance))} {way}".strip()
         bold += [column] if method in market.winners(tolerance) else []
     stated = method.row.records[0].statistics
     errors = stated.quantities.get(market.quantity) if stated else None

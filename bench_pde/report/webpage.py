@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bench_pde.data.suites import TRACKS
-from bench_pde.report import data_saving, formats, prices, terms
+from bench_pde.report import data_saving, formats, posteriors, prices, terms
 from bench_pde.report.advice import advice, headline
 from bench_pde.report.cards import model_card, problem_summaries
 from bench_pde.report.costs import best_timed, describe_cost
-from bench_pde.report.csv_table import csv_cells, render_prices
+from bench_pde.report.csv_table import csv_cells, render_posteriors, render_prices
 from bench_pde.report.drawing import draw_svg
 from bench_pde.report.price_plot import draw_prices
 from bench_pde.report.ranking import case_winners
@@ -134,6 +134,8 @@ def _suite(suite: SuiteRows, pictures: Sequence[Picture], texts: _Texts) -> dict
         "saving": [*map(_table, data_saving.saving_tables(suite))],
         "prices": [_table(prices.price_table(market)) for market in prices.markets(suite)],
         "pricesCsv": render_prices(prices.markets(suite)),
+        "posteriors": [*map(_table, posteriors.tables(suite))],
+        "posteriorsCsv": render_posteriors(suite),
         "costColumns": [*cost_cells(suite, rows[0])],
         "csvColumns": [*csv_cells(suite, rows[0])],
         "rows": [_row(suite, row, texts) for row in rows],
@@ -161,6 +163,7 @@ def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
             *((one, "prices", draw_prices(one, standalone=False)) for one in markets),
         ],
         prices=prices,
+        posteriors=posteriors,
         saving=data_saving,
         terms=terms,
         transfer_title=TRANSFER_TITLE,

@@ -11,14 +11,14 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from bench_pde.data.fingerprints import Generation, agree
 from bench_pde.data.source import CaseData
-from bench_pde.data.suites import Cells, LowerName, Name, Protocol, builtin_model_names
+from bench_pde.data.suites import Cells, LowerName, Name, Posteriors, Protocol, builtin_model_names
 from bench_pde.models.options import written
 from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
 from bench_pde.upgrade.records import migrated
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 # Those of `Statistics.figures` that every case has.
 STATISTICS = (
@@ -139,11 +139,35 @@ class Price(Strict):
 
     quantity: Name
     method: Name
+    """One of "mc", "qmc" or "mlmc", or one of them after "model-"."""
     tolerance: Amount
     solves: Amount
     is_projected: bool
     outlay: Amount = 0
     """The model's data and training, which `solves` leaves out."""
+
+
+class PosteriorPrice(Strict):
+    """What all tasks cost by one method, in solves. None if its model is too poor for one."""
+
+    method: Name
+    solves: Amount | None
+    is_projected: bool
+    r_hat: Amount | None
+    """The worst of the chains that were run, or that it is projected from."""
+    outlay: Amount = 0
+    """The model's data and training, which `solves` leaves out."""
+    step: Amount | None = None
+    """The solves for one evaluation of the model or the coarser grid."""
+    efficiency: tuple[Amount, ...] = ()
+    shifted_efficiency: tuple[Amount, ...] = ()
+    """Both are for each task."""
+    jacobian_error: Amount | None = None
+
+
+class PosteriorPrices(Strict):
+    plan: Posteriors
+    prices: tuple[PosteriorPrice, ...] = Field(max_length=16)
 
 
 class Statistics(Strict):
@@ -214,8 +238,8 @@ class Environment(Strict):
 
 
 class Record(Strict):
-    format_version: Literal[5]
-    upgraded_from: Literal[1, 2, 3, 4] | None = None
+    format_version: Literal[6]
+    upgraded_from: Literal[1, 2, 3, 4, 5] | None = None
     """The format that it was first written in, if that was an earlier one."""
     suite: LowerName
     case: LowerName
@@ -251,6 +275,8 @@ class Record(Strict):
     """The error of the exact solution on the suite's grid, against the reference."""
     statistics: Statistics | None = None
     """The errors of the mean field, the variance field and each quantity, and their prices."""
+    posteriors: PosteriorPrices | None = None
+    """For a suite with `[posteriors]`: their price, efficiency and Jacobian error."""
     transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
     """For each: its case and grids, and its scores or else a note."""
     cost: Cost = Cost()
@@ -387,6 +413,7 @@ class Record(Strict):
             "changed_options",
             "disqualified",
             "below_obstacle",
+            "posteriors",
         )
         table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
         text = json.dumps(table, indent=1, ensure_ascii=False)

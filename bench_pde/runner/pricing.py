@@ -1,10 +1,11 @@
-"""After the jobs of a suite with `[estimates]`: what a statistic costs with each of its models."""
+"""After the jobs of a suite: what a mean or a posterior costs with each of its models."""
 
 import threading
 from collections.abc import Sequence
 from functools import partial
+from importlib import import_module
 
-from bench_pde.data.suites import Estimates
+from bench_pde.data.suites import Estimates, Posteriors, Suite
 from bench_pde.errors import ConvergenceError, Crashed, UsageError
 from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel, lacks_checkpoint
@@ -15,46 +16,54 @@ from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 from bench_pde.system.threads import map_in_threads
 
+Plan = Estimates | Posteriors
 
-def _is_due(job: Job, record: Record, plan: Estimates) -> bool:
+
+def _is_due(job: Job, record: Record, plan: Plan) -> bool:
     """The first seed stands for all."""
-    if not record.statistics or record.seed or record.split != "test":
+    if record.seed or record.split != "test" or not record.statistics:
         return False
-    known = {price.tolerance for price in record.statistics.estimates}
-    return known != set(plan.tolerances) and not lacks_checkpoint(record, job.results)
+    if isinstance(plan, Posteriors):
+        is_known = bool(record.posteriors and record.posteriors.plan == plan)
+    else:
+        known = {price.tolerance for price in record.statistics.estimates if "qmc" in price.method}
+        is_known = known == set(plan.tolerances)
+    return not (is_known or lacks_checkpoint(record, job.results))
 
 
-def _priced(plan: Estimates, pair: tuple[Job, Record], cancelled: threading.Event) -> Record:
-    from bench_pde.studies.means.prices import prices
-
+def _priced(study: str, plan: Plan, pair: tuple[Job, Record], cancelled: threading.Event) -> Record:
     job, record = pair
-    assert record.statistics
     checkpoint = None if record.track == "solver" else job.results.checkpoint(record)
     found = SavedModel(record, job.entry.plugin, job.data, checkpoint, {})
-    device = devices_meant(job.device)[0]
+    device, priced = (
+        devices_meant(job.device)[0],
+        import_module(f"bench_pde.studies.{study}.prices"),
+    )
     try:
-        estimates, _ = call_apart(
+        priced_record, _ = call_apart(
             found.adapter,
             job.data_dir,
-            partial(prices, found, plan, confined(device)),
+            partial(priced.priced, found, plan, confined(device)),
             listener=Listener(cancelled=cancelled),
             device=device,
         )
     except (UsageError, ConvergenceError, Crashed) as error:
-        print(f"{job.label}: its estimates failed, so it has no price: {error}")
+        print(f"{job.label}: its {study} failed, so they have no price: {error}")
         return record
-    statistics = record.statistics.model_copy(update={"estimates": estimates})
-    job.results.save(record := record.model_copy(update={"statistics": statistics}))
-    print(f"{job.label}: priced the mean of {estimates[0].quantity}")
-    return record
+    assert isinstance(priced_record, Record)
+    job.results.save(priced_record)
+    print(f"{job.label}: priced its {study}")
+    return priced_record
 
 
-def add_prices(jobs: Sequence[Job], records: Sequence[Record], plan: Estimates, slots: int) -> None:
+def add_prices(jobs: Sequence[Job], records: Sequence[Record], suite: Suite, slots: int) -> None:
     """On this machine, with one core for each. What is priced already is left as it is."""
     by_place = {record.location: record for record in records}
-    pairs = [(job, by_place[job.location]) for job in jobs if job.location in by_place]
-    if due := [(job, record) for job, record in pairs if _is_due(job, record, plan)]:
-        print(
-            f"Running estimates for {len(due)} rows, of up to about {plan.max_solves:,} solves each"
-        )
-        map_in_threads(partial(_priced, plan), due, 1 if gpu_of(jobs) else slots)
+    for study, plan in (("means", suite.estimates), ("posteriors", suite.posteriors)):
+        pairs = ((job, by_place[job.location]) for job in jobs if job.location in by_place)
+        if plan and (due := [(job, record) for job, record in pairs if _is_due(job, record, plan)]):
+            print(
+                f"Pricing {study} for {len(due)} rows, by runs of up to {plan.max_solves:,} solves"
+            )
+            done = map_in_threads(partial(_priced, study, plan), due, 1 if gpu_of(jobs) else slots)
+            by_place |= {record.location: record for record in done}

@@ -97,8 +97,7 @@ def run_request(request: Request) -> list[Record]:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
         records += run_jobs(pending, pool, room, display)
-    if plan := suite.estimates:
-        add_prices(jobs, records, plan, local_slots(request, jobs))
+    add_prices(jobs, records, suite, local_slots(request, jobs))
     if request.split == "test" and not are_current(jobs[0].results):
         for problem in write_pages(jobs[0].results):
             print(f"Left off the board: {problem}")

@@ -3,13 +3,14 @@
 import errno
 import functools
 import hashlib
+import itertools
 import json
 import os
 import re
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLease, lock_descriptor
@@ -116,6 +117,15 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def new_folder(parent: Path, name: str) -> Path:
+    """Make NAME-1, or the first number that is free."""
+    for number in itertools.count(1):
+        with suppress(FileExistsError):
+            (folder := parent / f"{path_name(name)}-{number}").mkdir()
+            break
+    return folder
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,4 +1,4 @@
-"""Records of formats 1 to 4 in today's format. This runs wherever a record is read."""
+"""Records of formats 1 to 5 in today's format. This runs wherever a record is read."""
 
 import re
 from contextlib import suppress
@@ -77,15 +77,22 @@ def _stochastic(record: dict[str, Any]) -> bool:
     return not is_fixed and record["track"] != "solver"
 
 
+def _prices(record: dict[str, Any]) -> dict[str, Any]:
+    """Models had only plain Monte Carlo."""
+    if not (prices := (record.get("statistics") or {}).get("estimates")):
+        return {}
+    named = [one | {"method": "model-mc"} if one["method"] == "model" else one for one in prices]
+    return {"statistics": record["statistics"] | {"estimates": named}}
+
+
 def migrated(record: Any) -> Any:
-    """Return a parsed record in format 5. A malformed one is left for its reader to refuse."""
+    """Return a parsed record in format 6. A malformed one is left for its reader to refuse."""
     with suppress(KeyError, TypeError, AttributeError, ValueError):
         if (version := record["format_version"]) in (1, 2, 3):
             record = record | _cases(record) | _model(record) | _disqualified(record)
         if version in (1, 2, 3, 4):
-            versions = {
-                "format_version": 5,
-                "upgraded_from": record.get("upgraded_from") or version,
-            }
-            return record | versions | {"stochastic": _stochastic(record)}
+            record = record | {"stochastic": _stochastic(record)}
+        if version in (1, 2, 3, 4, 5):
+            first = record.get("upgraded_from") or version
+            return record | _prices(record) | {"format_version": 6, "upgraded_from": first}
     return record

@@ -12,7 +12,7 @@ from hypothesis import given, strategies as st
 import bench_pde
 from bench_pde import UsageError, estimate
 from bench_pde.data.moments import Moments
-from bench_pde.studies.means import workers
+from bench_pde.studies import workers
 from support import ROOT, write
 
 CELLS = 8
@@ -246,8 +246,8 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
         'extends = "smoke"\ncases = ["cookie-soft-8"]\nmodels = ["multigrid", "reduced-basis"]\n'
         "[estimates]\ntolerances = [1e-2, 1e-4]\nmax_solves = 500\n"
     )
-    assert cli("run --suite priced.toml").out.count("priced the mean of centre") == 2
-    assert "priced the mean" not in cli("run --suite priced.toml").out
+    assert cli("run --suite priced.toml").out.count("priced its means") == 2
+    assert "priced its" not in cli("run --suite priced.toml").out
     path = next(Path("runs/results").rglob("multigrid/seed-0.json"))
     record = json.loads(path.read_text())
     plain = [one for one in record["statistics"]["estimates"] if one["method"] == "mc"]

@@ -14,7 +14,7 @@ from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import ZERO, Boundary, tightening
 from bench_pde.fem.compiled import Whole
 from bench_pde.fem.grid import Field, as_fields, halvings, subsample
-from bench_pde.fem.load import load_vector
+from bench_pde.fem.load import Load, load_vector
 from bench_pde.fem.operator import edge_rows, edge_weights
 from bench_pde.fem.solver import conjugate_gradients as cg, hierarchy, lattices
 from bench_pde.fem.solver.algebraic import solve_algebraically
@@ -52,7 +52,7 @@ class Posed:
     low: float
     high: float
     cells: int
-    source: float | Field
+    source: float | Field | Load
     sides: Boundary
 
     def failure(self, residual: float, iterations: int, tolerance: float) -> str:
@@ -123,13 +123,13 @@ class _Workspaces(threading.local):
 _workspaces = _Workspaces()
 
 
-def _load(source: float | Field, boundary: Boundary, inward: Field) -> Field:
+def _load(source: float | Field | Load, boundary: Boundary, inward: Field) -> Field:
     """At the unknowns, within a rim of zeros. Or one row that stands for all.
 
     The values of the sides pull on their neighbours through the edges `inward`.
     """
     cells = inward.shape[1] - 1
-    if boundary == ZERO and not isinstance(source, np.ndarray):
+    if boundary == ZERO and not isinstance(source, np.ndarray | Load):
         return np.full((1, cells + 1), source / cells**2)
     load = load_vector(source, cells)
     neighbours = (load[1], load[-2], load[:, 1], load[:, -2])

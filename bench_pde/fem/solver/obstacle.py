@@ -12,6 +12,7 @@ import numpy as np
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import LINES, SIDES, Boundary
 from bench_pde.fem.grid import Field, subsample
+from bench_pde.fem.load import Load
 from bench_pde.fem.prolongation import prolong
 from bench_pde.fem.solver import conjugate_gradients as cg, lattices
 from bench_pde.fem.solver.multigrid import NO_LEVEL, PATIENCE, Posed, Solution, System
@@ -57,6 +58,7 @@ def _resampled(field: float | Field, cells: int) -> float | Field:
 def _start(posed: Posed, obstacle: float | Field) -> Field:
     """The solution on half the cells. Where that touches its obstacle, this touches its own."""
     cells, half = posed.cells, posed.cells // 2
+    assert not isinstance(posed.source, Load)
     kappa, source, below = (_resampled(x, half) for x in (posed.kappa, posed.source, obstacle))
     sides = posed.sides
     if any(sides.sides):

@@ -68,6 +68,8 @@ function render() {
   fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
   find("#prices").hidden = !suite.prices.length;
   fill("#prices div", prices(state));
+  find("#posteriors").hidden = !suite.posteriors.length;
+  fill("#posteriors div", suite.posteriors.flatMap((table) => plainTable({ track: "", models: [] }, table)));
   fill("#scorecard", plainTable(state, suite.scorecard, "h2"));
   fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");
   fill("#rows", rows.length ? rowsTable(state, rows) : [], NO_ROW);
@@ -125,6 +127,8 @@ document.addEventListener("change", changed);
 for (const type of ["pointerover", "pointerout", "focusin", "focusout"]) document.addEventListener(type, showTip);
 for (const type of ["hashchange", "pageshow"]) addEventListener(type, render);
 find("#csv").onclick = download;
-find("#prices-csv").onclick = () => save(readState().suite.pricesCsv, readState().suite.name, "prices");
+for (const name of ["prices", "posteriors"]) {
+  find(`#${name}-csv`).onclick = () => save(readState().suite[`${name}Csv`], readState().suite.name, name);
+}
 find("#reset").onclick = () => go({ track: "", models: [] });
 render();

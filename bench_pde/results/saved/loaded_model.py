@@ -16,7 +16,7 @@ from bench_pde.data.arrays.layouts import as_array
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
-from bench_pde.models.baseline import Baseline
+from bench_pde.models.baseline import Baseline, Observe
 from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.saved.saved_model import SavedModel
@@ -63,6 +63,7 @@ class LoadedModel:
         self._data, self._model, self._state = found.data, model, state
         self._found, self.device = found, model.task.device
         self._names = ("kappa", *self.case.further)
+        self._outputs: dict[Observe, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process loads it anew from its checkpoint."""
@@ -100,6 +101,27 @@ class LoadedModel:
                 }
                 u[rows] = checked_prediction(self._model, Inputs(vectors[rows], batch))
         return u.reshape(shape)
+
+    def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
+        """Return the model's own function from y to `observe` of its u, or None if it has none.
+
+        Parameters
+        ----------
+        observe
+            As for `Baseline.linear_outputs`.
+        """
+        if observe not in self._outputs:
+            with borrowed(self._state):
+                found, y = self._model.linear_outputs(observe), self._data.trial_inputs(2).y
+            if found:
+                direct, expected = np.asarray(found(y)), observe(self(y=y))
+                if direct.shape != expected.shape or self._differ(direct, expected, 10 * SAME):
+                    raise UsageError(
+                        f"linear_outputs of {self.record.label} does not give what its predict "
+                        f"does, as an array (batch, {expected.shape[1]}). Mend it, or delete it."
+                    )
+            self._outputs[observe] = found
+        return self._outputs[observe]  # type: ignore[no-any-return]
 
     def _fields(self, name: str, values: Any) -> Field:
         fields, nodes = _numbers(values, name), self.cells + 1

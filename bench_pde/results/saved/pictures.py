@@ -41,6 +41,15 @@ def _scale(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
     return {"vmin": low.min(), "vmax": high.max()}
 
 
+def _input_scale(name: str, field: Field) -> dict[str, Any]:
+    is_wide = name == "kappa" and 0 < LINEAR_CONTRAST * field.min() < field.max()
+    return _scale([field]) | ({"norm": "log"} if is_wide else {})
+
+
+def _symbol(name: str) -> str:
+    return "κ" if name == "kappa" else name
+
+
 def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> None:
     margin = 0.5 / (len(field) - 1)
     image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
@@ -67,9 +76,7 @@ def draw_fields(
     of_u, of_errors = _scale([u, *predictions.values()]), _scale(errors.values(), signed=True)
     panels = list(axes[:top].flat)
     for name, field in inputs.items():
-        is_wide = name == "kappa" and 0 < LINEAR_CONTRAST * field.min() < field.max()
-        colours = _scale([field]) | ({"norm": "log"} if is_wide else {})
-        _show(panels.pop(0), field, "κ" if name == "kappa" else name, colours)
+        _show(panels.pop(0), field, _symbol(name), _input_scale(name, field))
     psi, panel = inputs.get("obstacle"), panels.pop(0)
     touches = psi is not None and (u <= psi).any()
     _show(panel, u, "solution, and where it touches" if touches else "solution", of_u)
@@ -81,6 +88,18 @@ def draw_fields(
     for (left, right), (name, error) in zip(axes[top:], errors.items(), strict=True):
         _show(left, predictions[name], name, of_u)
         _show(right, error, f"error, at most {np.abs(error).max():.1e}", of_errors)
+    return figure
+
+
+def draw_posterior(moments: Mapping[str, tuple[Field, Field]], points: Field, title: str) -> Figure:
+    """Each field's mean and standard deviation, with the points of the measurements."""
+    figure, axes = _grid(len(moments), 2, title)
+    for panels, (name, (mean, spread)) in zip(axes, moments.items(), strict=True):
+        _show(panels[0], mean, f"mean of {_symbol(name)}", _input_scale(name, mean))
+        colours = _scale([spread]) | {"cmap": "magma"}
+        _show(panels[1], spread, f"standard deviation of {_symbol(name)}", colours)
+        for panel in panels:
+            panel.scatter(*points.T, s=9, c="white", edgecolors="black", linewidths=0.5)
     return figure
 
 

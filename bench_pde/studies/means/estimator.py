@@ -20,7 +20,7 @@ from bench_pde.studies.means.terms import (
     squared_errors,
     terms_of,
 )
-from bench_pde.studies.means.workers import Workers
+from bench_pde.studies.workers import Workers
 
 # A round multiplies a term's samples by at most this, so that a poor first variance wastes little.
 GROWTH = 8
@@ -77,7 +77,7 @@ class Estimator:
     def __init__(
         self,
         sampler: Sampler,
-        workers: Workers,
+        workers: Workers[Block, Evaluated],
         *,
         is_quasi: bool,
         report: Callable[[Sequence[float], float], object] = lambda *_: None,

@@ -3,19 +3,17 @@
 import math
 import statistics
 from collections.abc import Iterator
+from functools import partial
 
 from bench_pde.data.suites import Estimates
 from bench_pde.results.record import Price, Record
-from bench_pde.results.saved.loaded_model import LoadedModel
 from bench_pde.results.saved.saved_model import SavedModel
+from bench_pde.studies.charges import model_of, outlay, rounded
 from bench_pde.studies.means.estimator import Estimator, Goal
 from bench_pde.studies.means.request import METHODS, make_sampler
 from bench_pde.studies.means.sampler import Sampler
-from bench_pde.studies.means.workers import Workers
-from bench_pde.system.process_state import ProcessState
+from bench_pde.studies.workers import Workers
 
-# Its record holds the prices of the classical methods.
-SOLVER = "multigrid"
 # Before a projection, so many solves are spent on knowing the variances, if the budget has them.
 BASIS_SOLVES = 2000
 
@@ -55,34 +53,25 @@ def _projected(estimator: Estimator, goal: Goal) -> float:
     return (estimator.seconds + estimator.remaining_seconds(goal)) / estimator.solve_seconds
 
 
-def _outlay(record: Record, sample_seconds: float) -> float:
-    """Data and training, in solves."""
-    cost = record.cost
-    data = (cost.full_solves_spent or 0) + (cost.validation_samples or 0)
-    threads = (record.environment.threads or 1) if record.environment.device == "cpu" else 1
-    return data + (cost.train_seconds or 0) * threads / sample_seconds
-
-
-def prices(found: SavedModel, plan: Estimates, device: str) -> tuple[Price, ...]:
+def priced(found: SavedModel, plan: Estimates, device: str) -> Record:
     """In the adapter's own process, on one core."""
-    record, case = found.record, found.data.case
+    record, case, model = found.record, found.data.case, model_of(found, device)
     *_, quantity = case.equation.quantities
-    is_classical = record.builtin and record.label == SOLVER
-    model = None if is_classical else LoadedModel(found, found.model(device), ProcessState({}))
-    results = []
-    for method in METHODS if is_classical else ("mc",):
-        sampler = make_sampler(case, quantity, found.data.cells, method, model, record.seed)
-        runs = list(_solves(sampler, method, plan))
-        outlay = _outlay(record, statistics.median(unit for *_, unit in runs))
-        results += [
-            Price(
-                quantity=quantity,
-                method=method if is_classical else "model",
-                tolerance=tolerance,
-                solves=float(f"{solves:.4g}"),
-                is_projected=is_projected,
-                outlay=0 if is_classical else float(f"{outlay:.4g}"),
-            )
-            for tolerance, solves, is_projected, _ in runs
-        ]
-    return tuple(results)
+    sampler = partial(make_sampler, case, quantity, found.data.cells, model=model, seed=record.seed)
+    runs = {method: list(_solves(sampler(method), method, plan)) for method in METHODS}
+    unit = statistics.median(unit for some in runs.values() for *_, unit in some)
+    prices = tuple(
+        Price(
+            quantity=quantity,
+            method=f"model-{method}" if model else method,
+            tolerance=tolerance,
+            solves=rounded(solves),
+            is_projected=is_projected,
+            outlay=outlay(record, unit) if model else 0,
+        )
+        for method, some in runs.items()
+        for tolerance, solves, is_projected, _ in some
+    )
+    assert record.statistics
+    with_prices = record.statistics.model_copy(update={"estimates": prices})
+    return record.model_copy(update={"statistics": with_prices})

@@ -9,20 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from bench_pde.arguments import positive, whole
-from bench_pde.data.cases import Case, one_case
+from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.equation import Quantity
-from bench_pde.limits import MAX_CELLS
 from bench_pde.report import formats
-from bench_pde.studies.means.approximations import coarser_levels, level, surrogate
+from bench_pde.studies.approximations import as_linear, coarser_levels, level, surrogate
 from bench_pde.studies.means.estimator import Estimate, Estimator, Goal
 from bench_pde.studies.means.sampler import SOBOL_DIMENSIONS, Sampler
-from bench_pde.studies.means.workers import Workers
-from bench_pde.system.allowance import core_count
+from bench_pde.studies.subject import subject
+from bench_pde.studies.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 METHODS = ("mc", "qmc", "mlmc")
-CELLS = 320
 # Work that takes longer is announced.
 LONG_SECONDS = 10
 # Below it, the solver's own tolerance would show.
@@ -37,40 +35,20 @@ def make_sampler(
     model: Callable[..., Any] | None,
     seed: int,
 ) -> Sampler:
-    if case.is_imported:
-        raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
     if method == "qmc" and case.p > SOBOL_DIMENSIONS:
         raise UsageError(f"qmc takes at most {SOBOL_DIMENSIONS:,} parameters, not {case.p:,}")
     if not callable(quantity):
         quantity = choose("quantity", str(quantity), case.equation.quantities)
-    approximations = [level(cells), *([surrogate(model, cells)] if model else ())]
+    approximations = [level(cells)]
+    if model:
+        function = quantity if callable(quantity) else case.equation.quantities[quantity]
+        approximations.append(surrogate(model, cells, as_linear(function, cells)))
     approximations += coarser_levels(cells) if method == "mlmc" else ()
     return Sampler(case, quantity, (*approximations, level(max(cells // 2, 1))), seed)
 
 
-def _named_case(name: str, files: Sequence[str | Path], model: Any) -> Case:
-    """A file that the user gives decides. Without one, a model knows its own case."""
-    own: Case | None = getattr(model, "case", None)
-    if own and own.name == name.strip().lower() and not files:
-        return own
-    return one_case(name, files)
-
-
-def _model_cells(model: Any, case: Case, cells: int | None) -> int:
-    if model is not None and not callable(model):
-        raise UsageError(
-            f"model must come from load_model, or be a function of kappa and y, not {model!r:.80}"
-        )
-    own = getattr(model, "cells", None)
-    if (trained := getattr(model, "case", case)).name != case.name:
-        raise UsageError(f"the model was trained on {trained.name}, not on {case.name}")
-    if own and cells not in (None, own):
-        raise UsageError(f"the model was trained on {own} cells, not on {cells}; leave cells out")
-    return whole(own or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
-
-
 class _Progress:
-    def __init__(self, name: str, workers: Workers) -> None:
+    def __init__(self, name: str, workers: Workers[Any, Any]) -> None:
         self._name, self._workers, self._bars, self._announced = name, workers, open_bars(), 0.0
 
     def __call__(self, left: Sequence[float], share: float) -> None:
@@ -128,20 +106,16 @@ def estimate(
     problems
         Files of your own problems.
     """
-    if not isinstance(case, Case):
-        files = [problems] if isinstance(problems, str | Path) else [*problems]
-        case = _named_case(str(case), files, model)
+    case, cells = subject(case, problems, model, cells)
     method = choose("method", str(method or ("mc" if model else "mlmc")), METHODS)
     absolute = (
         0 if absolute_tolerance is None else positive(absolute_tolerance, "absolute_tolerance")
     )
     if (goal := Goal(positive(tolerance, "tolerance"), absolute)).relative < LEAST_TOLERANCE:
         raise UsageError(f"tolerance must be at least {LEAST_TOLERANCE:g}, not {tolerance:g}")
-    cells, seed = _model_cells(model, case, cells), whole(seed, "seed", 0)
-    sampler = make_sampler(case, quantity, cells, method, model, seed)
-    count = core_count() if workers is None else whole(workers, "workers")
+    sampler = make_sampler(case, quantity, cells, method, model, whole(seed, "seed", 0))
     with (
-        Workers(sampler, count) as pool,
+        Workers(sampler, workers) as pool,
         closing(_Progress(f"{case.name} by {method}", pool)) as bar,
     ):
         estimator = Estimator(sampler, pool, is_quasi=method == "qmc", report=bar)

@@ -13,7 +13,7 @@ from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError
 from bench_pde.fem.equation import Quantity
 from bench_pde.fem.grid import Field
-from bench_pde.studies.means.approximations import Approximation, drawing_seconds
+from bench_pde.studies.approximations import Approximation, drawing_seconds
 
 # A block takes about so long, and its arrays have at most so many numbers each.
 BLOCK_SECONDS, BLOCK_NUMBERS = 0.1, 2**20
@@ -61,7 +61,7 @@ class Sampler:
 
     def block_size(self, approximations: tuple[int, ...]) -> int:
         used = [self.approximations[index] for index in approximations]
-        numbers = max(self.case.p, *((one.cells + 1) ** 2 for one in used))
+        numbers = max(self.case.p, *((one.cells + 1) ** 2 for one in used if not one.is_direct), 1)
         # A model is fastest in batches, however long they take.
         least = 64 if any(one.model for one in used) else 1
         quick = max(int(BLOCK_SECONDS / self.nominal_seconds(approximations)), least)

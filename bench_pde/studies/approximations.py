@@ -1,10 +1,11 @@
-"""The ways from y to a quantity: the solver on the finest grid or a coarser one, or a model.
+"""The ways from y to a few numbers: the solver on the finest grid or a coarser one, or a model.
 
 Each has a nominal time, which decides how many samples it gets. Measured times would give another
 result on each run.
 """
 
-from collections.abc import Callable
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +19,16 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.solver import direct
 from bench_pde.fem.solver.many import solve_many
+from bench_pde.models.baseline import Observe
+from bench_pde.results.saved.loaded_model import LoadedModel
 
 COARSEST_CELLS = 4
 # The error of a coarse level cancels in the sum of the terms, so its solver may stop early.
 COARSE_TOLERANCE = 1e-3
 # What a model costs, in solves, if no record says.
 UNKNOWN_MODEL_SOLVES = 0.1
+# What a sample takes if the model makes neither kappa nor u.
+DIRECT_SECONDS = 1e-5
 
 
 def drawing_seconds(p: int) -> float:
@@ -41,18 +46,38 @@ def _solve_seconds(cells: int, tolerance: float = TOLERANCE) -> float:
 
 
 @dataclass(frozen=True)
+class LinearQuantity:
+    quantity: Quantity
+
+    def __call__(self, fields: Field) -> Field:
+        return values_of(self.quantity, fields, np.ones(fields.shape))[:, None]
+
+
+def as_linear(quantity: Quantity, cells: int) -> LinearQuantity | None:
+    """None unless random fields show that it is linear in u, and does not depend on kappa."""
+    u, v, log_kappa = np.random.default_rng(0).standard_normal((3, 1, cells + 1, cells + 1))
+    with suppress(Exception), np.errstate(all="ignore"):
+        linear, mixed = LinearQuantity(quantity), values_of(quantity, u - 2 * v, np.exp(log_kappa))
+        if hash(linear) and mixed and math.isclose(mixed[0], (linear(u) - 2 * linear(v)).item()):
+            return linear
+    return None
+
+
+@dataclass(frozen=True)
 class Approximation:
     name: str
     cells: int
     solve_seconds: float
     tolerance: float = TOLERANCE
-    model: Callable[..., Any] | None = None
+    model: Any = None
+    is_direct: bool = False
+    """Whether the model gives the wanted outputs without the whole field."""
 
     @property
     def nominal_seconds(self) -> float:
-        return _kappa_seconds(self.cells) + self.solve_seconds
+        return DIRECT_SECONDS if self.is_direct else _kappa_seconds(self.cells) + self.solve_seconds
 
-    def _solutions(self, case: Case, inputs: Inputs) -> Field:
+    def solutions(self, case: Case, inputs: Inputs) -> Field:
         kappa, shared = inputs.kappa, case.shared(self.cells)
         if self.model:
             u = np.asarray(self.model(**inputs.arrays))
@@ -63,17 +88,28 @@ class Approximation:
             return direct.solve_directly(kappa, self.cells, **shared)
         return solve_many(kappa, self.tolerance, **shared, **inputs.further)
 
-    def values(self, case: Case, quantity: Quantity, y: Field) -> Field:
-        """(batch, p) -> (batch,)."""
-        inputs = case.inputs(y, self.cells)
-        u, kappa = self._solutions(case, inputs), inputs.kappa
+    def outputs(self, case: Case, observe: Observe, y: Field) -> Field:
+        """(batch, p) -> (batch, outputs)."""
+        if self.is_direct:
+            return np.asarray(self.model.linear_outputs(observe)(y))
+        return observe(self.solutions(case, case.inputs(y, self.cells)))
+
+    def _of_fields(self, case: Case, quantity: Quantity, y: Field) -> Field:
+        u = self.solutions(case, inputs := case.inputs(y, self.cells))
         try:
             with np.errstate(all="ignore"):
-                values = values_of(quantity, u, kappa)
+                return values_of(quantity, u, inputs.kappa)
         except (UsageError, ConvergenceError):
             raise
         except Exception as error:
             raise UsageError(f"the quantity fails on {self.name}: {error!r:.300}") from error
+
+    def values(self, case: Case, quantity: Quantity, y: Field) -> Field:
+        """(batch, p) -> (batch,)."""
+        if self.is_direct:
+            values = self.outputs(case, LinearQuantity(quantity), y)[:, 0]
+        else:
+            values = self._of_fields(case, quantity, y)
         if not (is_finite := np.abs(values) < 1e150).all():
             raise UsageError(
                 f"the quantity is {values[~is_finite][0]} for a sample on {self.name}. It must be "
@@ -92,9 +128,13 @@ def coarser_levels(cells: int) -> list[Approximation]:
     return [level(size, COARSE_TOLERANCE) for size in sizes if size >= COARSEST_CELLS]
 
 
-def surrogate(model: Callable[..., Any], cells: int) -> Approximation:
+def surrogate(model: Any, cells: int, observe: Observe | None) -> Approximation:
+    """`observe` gives the wanted outputs of u, if they are linear."""
+    is_direct = bool(observe and isinstance(model, LoadedModel) and model.linear_outputs(observe))
     solves, name = UNKNOWN_MODEL_SOLVES, "the model"
     if record := getattr(model, "record", None):
         seconds, unit = record.cost.predict_seconds_per_sample, record.cost.solve_seconds
         solves, name = seconds / unit if seconds and unit else solves, record.label
-    return Approximation(name, cells, solves * _solve_seconds(cells), model=model)
+    return Approximation(
+        name, cells, solves * _solve_seconds(cells), model=model, is_direct=is_direct
+    )

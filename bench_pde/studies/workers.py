@@ -8,28 +8,44 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import SimpleQueue
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from bench_pde.arguments import whole
 from bench_pde.data.build import BYTES_PER_NODE
-from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
-from bench_pde.system.allowance import fitting_in_memory
+from bench_pde.studies.approximations import Approximation
+from bench_pde.system.allowance import core_count, fitting_in_memory
 from bench_pde.system.processes import NUMERICAL, Listener, Process
 from bench_pde.system.threads import WAKE_SECONDS, map_in_threads
 
 # Work that takes so long on one core is shared out. A model's workers must load it first.
 WORTHWHILE_SECONDS, WITH_A_MODEL = 6, 20
 BYTES_PER_WORKER = 2**30
-_sampler: Sampler
+
+Block = TypeVar("Block", contravariant=True)
+Evaluated = TypeVar("Evaluated", covariant=True)
 
 
-def _begin(sampler: Sampler) -> None:
+class Sampler(Protocol[Block, Evaluated]):
+    @property
+    def approximations(self) -> tuple[Approximation, ...]: ...
+
+    def warm_up(self, approximations: tuple[int, ...]) -> None: ...
+
+    def evaluate(self, block: Block) -> Evaluated: ...
+
+
+_sampler: Sampler[Any, Any]
+
+
+def _begin(sampler: Sampler[Any, Any]) -> None:
     global _sampler
     _sampler = sampler
     sampler.warm_up(tuple(k for k, one in enumerate(sampler.approximations) if one.model or not k))
 
 
-def _evaluate(block: Block) -> Evaluated:
+def _evaluate(block: Any) -> Any:
     return _sampler.evaluate(block)
 
 
@@ -39,10 +55,11 @@ def _awaited(future: Future[Evaluated]) -> Evaluated:
             return future.result(WAKE_SECONDS)
 
 
-class Workers:
-    """Up to `count` processes that each hold the sampler. They start when they are first needed."""
+class Workers(Generic[Block, Evaluated]):
+    """Processes that each hold the sampler, by default one a core. They start when first needed."""
 
-    def __init__(self, sampler: Sampler, count: int) -> None:
+    def __init__(self, sampler: Sampler[Block, Evaluated], count: int | None) -> None:
+        count = core_count() if count is None else whole(count, "workers")
         self._sampler, self._limits = sampler, threadpool_limits(1)
         models = [one.model for one in sampler.approximations if one.model]
         self._worthwhile = WITH_A_MODEL if models else WORTHWHILE_SECONDS
@@ -53,7 +70,7 @@ class Workers:
         self._idle: SimpleQueue[Process] = SimpleQueue()
         self._threads = ThreadPoolExecutor(self._count)
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -84,7 +101,7 @@ class Workers:
     def _evaluate_there(self, block: Block) -> Evaluated:
         process = self._idle.get()
         try:
-            return process.call(_evaluate, block)
+            return process.call(_evaluate, block)  # type: ignore[no-any-return]
         finally:
             self._idle.put(process)
 

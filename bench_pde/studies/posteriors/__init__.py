@@ -1,0 +1,1 @@
+"""Inverse problems: the posterior of y, given noisy values of u at some points."""

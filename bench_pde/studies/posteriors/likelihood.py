@@ -1,0 +1,118 @@
+"""How far the u of some parameters is from the measurements, and the gradient of that.
+
+Chains move in z, whose prior is standard normal. y is z itself, or erf(z / sqrt 2) if uniform.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import erf
+
+from bench_pde.data.cases import Case
+from bench_pde.fem.boundary import Boundary
+from bench_pde.fem.grid import Field
+from bench_pde.fem.load import Load
+from bench_pde.fem.operator import as_coefficient
+from bench_pde.fem.solver.multigrid import Posed, solve_linear
+from bench_pde.studies.approximations import Approximation
+from bench_pde.studies.posteriors.measurements import Measurements
+
+# The gradient only steers proposals, so its solve may stop early and its slopes be float32.
+ADJOINT_TOLERANCE, MOST_SLOPES = 1e-3, 2**27
+
+
+@dataclass(frozen=True)
+class Block:
+    approximation: int
+    z: Field
+    with_gradient: bool = False
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    residuals: Field
+    """(samples, points), in units of the noise."""
+    gradient: Field
+    """Of half their squared norm, by z. It has no columns unless it was asked for."""
+    seconds: float
+    gradient_seconds: float
+
+
+def _energy_by_kappa(u: Field, v: Field) -> Field:
+    """The derivative of v . A u by each nodal value of kappa."""
+    down, right = np.diff(u, axis=0) * np.diff(v, axis=0), np.diff(u) * np.diff(v)
+    lower, upper, nodal = down[:, :-1] + right[1:], down[:, 1:] + right[:-1], np.zeros(u.shape)
+    nodal[:-1, :-1] = both = lower + upper
+    nodal[1:, 1:] += both
+    nodal[1:, :-1] += lower
+    nodal[:-1, 1:] += upper
+    return nodal / 6
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """All that a process needs to evaluate blocks."""
+
+    case: Case
+    measurements: Measurements
+    approximations: tuple[Approximation, ...]
+    """The solver, and then perhaps a model."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Likelihood, (self.case, self.measurements, self.approximations)
+
+    def parameters(self, z: Field) -> Field:
+        return z if self.case.distribution == "normal" else erf(z / np.sqrt(2))
+
+    @cached_property
+    def slopes(self) -> Field | None:
+        """(p, nodes): of kappa by y if it is affine, or of its logarithm if that is. Else None."""
+        case, cells = self.case, self.approximations[0].cells
+        if case.further or case.has_obstacle or case.p * (cells + 1) ** 2 > MOST_SLOPES:
+            return None
+
+        def linear(y: Field) -> Field:
+            kappa = case.coefficient(y, cells).ravel()
+            return kappa if case.affine else np.log(kappa)
+
+        centre, y = linear(np.zeros(case.p)), case.sample("train", 0)
+        slopes = np.empty((case.p, len(centre)), np.float32)
+        for k, row in enumerate(slopes):
+            row[:] = 2 * (linear(0.5 * (np.arange(case.p) == k)) - centre)
+        change = linear(y) - centre
+        is_linear = np.abs(y.astype(np.float32) @ slopes - change).max() < 1e-3 * abs(change).max()
+        return slopes if is_linear else None
+
+    def _gradient(self, z: Field, kappa: Field, u: Field, residuals: Field) -> Field:
+        """By one adjoint solve for each sample."""
+        given, cells = self.measurements, kappa.shape[-1] - 1
+        sides = Boundary(*(0.0 if fixed else None for fixed in self.case.equation.sides.fixed))
+        by_linear = np.empty(kappa.shape, np.float32)
+        for k, field in enumerate(kappa):
+            load = Load(given.points.spread(residuals[k] / given.noise, cells))
+            posed = Posed(*as_coefficient(field), cells, load, sides)
+            adjoint = solve_linear(posed, ADJOINT_TOLERANCE, None, None, is_enough=False).u
+            by_linear[k] = _energy_by_kappa(u[k], adjoint) * (1 if self.case.affine else field)
+        by_y = -by_linear.reshape(len(z), -1) @ np.transpose(self.slopes)  # type: ignore[arg-type]
+        is_normal = self.case.distribution == "normal"
+        return np.asarray(by_y if is_normal else by_y * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2))
+
+    def warm_up(self, approximations: tuple[int, ...]) -> None:
+        """Loading code is no part of what a sample costs."""
+        for index in approximations:
+            self.evaluate(Block(index, np.zeros((1, self.case.p))))
+
+    def evaluate(self, block: Block) -> Evaluated:
+        begun, given = time.perf_counter(), self.measurements
+        one, y = self.approximations[block.approximation], self.parameters(block.z)
+        if block.with_gradient:
+            u = one.solutions(self.case, inputs := self.case.inputs(y, one.cells))
+        values = given.points(u) if block.with_gradient else one.outputs(self.case, given.points, y)
+        residuals, gradient = (values - given.values) / given.noise, np.empty((len(y), 0))
+        solved = time.perf_counter()
+        if block.with_gradient:
+            gradient = self._gradient(block.z, inputs.kappa, u, residuals)
+        return Evaluated(residuals, gradient, solved - begun, time.perf_counter() - solved)
