@@ -18,7 +18,8 @@ BOARD = "leaderboard/index.html"
 CONTENTS = {
     "Begin": "first-run",
     "The benchmark": "running-full adding-a-model comparing-commits reading-the-board",
-    "Your own work": "tuning python scoring your-data adding-a-problem statistics suites clusters",
+    "Your own work": "tuning python scoring your-data adding-a-problem statistics "
+    "inverse-problems suites clusters",
     "Background": "glossary problems metrics models formats performance architecture",
     "Reference": "reference/commands reference/models reference/python reference/files",
 }

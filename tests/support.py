@@ -221,7 +221,8 @@ def _is_within(old, new):
 
 def is_kept(path):
     """Whether all that an earlier record says is still there in today's format."""
-    old, new = json.loads(path.read_text()), json.loads(read_record(path).to_json())
+    old = json.loads(path.read_text().replace('"method": "model"', '"method": "model-mc"'))
+    new = json.loads(read_record(path).to_json())
     new["format_version"] = new["upgraded_from"]
     old.pop("builtin", None)
     new["options"].setdefault("design", "paper")

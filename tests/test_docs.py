@@ -20,13 +20,13 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 def examples(page):
-    return re.findall(r"(?ms)^```(python|toml|sh)\n(.*?)^```", page.read_text("utf-8"))
+    return re.findall(r"(?ms)^```(python|toml|sh|csv)\n(.*?)^```", page.read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run(cli, page):
     for language, text in examples(page):
-        if name := re.match(r"# (\S+\.(?:py|toml))\n", text):
+        if name := re.match(r"# (\S+\.(?:py|toml|csv))\n", text):
             Path(name[1]).write_text(text, "utf-8")
         elif language == "python":
             exec(compile(text, page.name, "exec"), {})

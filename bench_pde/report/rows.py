@@ -314,6 +314,8 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     question = f"Which model is best{', and does any beat the solver' if floors else ''}?"
     if any(record.statistics and record.statistics.estimates for record in records):
         question = "Does a surrogate pay for a mean?"
+    if any(record.posteriors for record in records):
+        question = "Does a surrogate pay for a posterior?"
     if builtin and builtin.data_hash("", "") == protocol.data_hash("", ""):
         rows += _published_rows(name)
         return SuiteRows(name, protocol, rows, floors, builtin.question or question)

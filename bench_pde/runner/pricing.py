@@ -7,6 +7,7 @@ from importlib import import_module
 
 from bench_pde.data.suites import Estimates, Posteriors, Suite
 from bench_pde.errors import ConvergenceError, Crashed, UsageError
+from bench_pde.report.formats import counted
 from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel, lacks_checkpoint
 from bench_pde.runner.dispatch import gpu_of
@@ -62,8 +63,7 @@ def add_prices(jobs: Sequence[Job], records: Sequence[Record], suite: Suite, slo
     for study, plan in (("means", suite.estimates), ("posteriors", suite.posteriors)):
         pairs = ((job, by_place[job.location]) for job in jobs if job.location in by_place)
         if plan and (due := [(job, record) for job, record in pairs if _is_due(job, record, plan)]):
-            print(
-                f"Pricing {study} for {len(due)} rows, by runs of up to {plan.max_solves:,} solves"
-            )
+            rows = counted(len(due), "row")
+            print(f"Pricing {study} for {rows}, by runs of up to {plan.max_solves:,} solves")
             done = map_in_threads(partial(_priced, study, plan), due, 1 if gpu_of(jobs) else slots)
             by_place |= {record.location: record for record in done}

@@ -1,4 +1,4 @@
-"""Draws docs/pictures/: kappa and u of the first test sample of each problem."""
+"""Draws docs/pictures/: kappa and u of the first test sample of each problem, and a posterior."""
 
 from pathlib import Path
 from typing import Any
@@ -47,3 +47,6 @@ if __name__ == "__main__":
         for name, panels in zip(names, figure.subplots(2, len(names)).T, strict=True):
             draw(name, panels)
         figure.savefig(FOLDER / f"{file}.png", dpi=85)
+    wells = [(0.25, 0.25), (0.25, 0.75), (0.75, 0.25), (0.75, 0.75), (0.5, 0.5)]
+    found = bench_pde.infer("cookie-fixed-4", wells, [0.33, 0.28, 0.29, 0.3, 0.48], 0.005, cells=20)
+    found.plot().savefig(FOLDER / "posterior.png", dpi=100)

@@ -19,7 +19,7 @@ from pydantic import BaseModel
 import bench_pde
 import bench_pde.nn
 from bench_pde.cli.app import app
-from bench_pde.data.suites import TRACKS, Estimates, Suite, Transfer
+from bench_pde.data.suites import TRACKS, Estimates, Posteriors, Suite, Transfer
 from bench_pde.results.record import Cost, Record
 from bench_pde.results.saved.loaded_model import LoadedModel
 from bench_pde.system.plugins.built_in import builtin_files, declarations
@@ -191,6 +191,7 @@ def files() -> Iterator[str]:
         "A suite file": Suite,
         "A suite's transfers": Transfer,
         "A suite's estimates": Estimates,
+        "A suite's posteriors": Posteriors,
         "A record": Record,
         "A record's cost": Cost,
     }

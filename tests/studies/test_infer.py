@@ -172,6 +172,7 @@ def test_a_table_is_read_as_people_save_it(text):
         ("x1,x2,u,u\n1,1,1,1", "a column twice"),
         ("x1,x2,u\n0,5,0,5,1", "line 2: 5 cells"),
         ("x1,x2,u\n1,1,1\n1,1,NaN", "line 3: u must be a number, not 'NaN'"),
+        ("x1,x2,u\n1,1,1\n#REF!,1,1", "line 3: x1 must be a number"),
         ("x1;x2;u\n0.5;0.5;1,234", "another decimal mark"),
     ],
 )

@@ -17,7 +17,6 @@ cells = 8
 reference_cells = 16
 cases = ["cookie-fixed-4"]
 models = ["multigrid", "reduced-basis", "mean", "scaled.py"]
-question = "Does a surrogate pay for a posterior?"
 posteriors = {tasks = 1, effective_samples = 100, max_solves = 10000}
 """
 

@@ -17,6 +17,8 @@ from bench_pde.system.files import read_text
 
 COLUMNS = ("x1", "x2", "u", "noise")
 OTHER_NAMES = {"x": "x1", "y": "x2", "value": "u", "sigma": "noise"}
+# A spreadsheet's errors, such as #N/A, are no comments.
+COMMENT = re.compile(r"#(\s|[-+.\d]|$)")
 # Solves are accurate to about this share of u.
 LEAST_NOISE = 1e-8
 
@@ -71,7 +73,7 @@ def _rows(lines: list[str], path: Path) -> tuple[list[str], dict[int, list[str]]
     for separator, text in (*((one, lines) for one in ";\t,|"), (" ", spaced)):
         reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
         rows = {line: row for line, row in enumerate(reader, 1) if "".join(row).strip()}
-        data = {k: row for k, row in rows.items() if not row[0].startswith("#")}
+        data = {k: row for k, row in rows.items() if not COMMENT.match(row[0])}
         for line, row in rows.items():
             if set(COLUMNS[:3]) <= set(names := [_name(cell) for cell in row if cell != "#"]):
                 return names, {k: row for k, row in data.items() if k > line}
