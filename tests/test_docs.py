@@ -1,6 +1,5 @@
 """The manual's examples run, and its links lead somewhere."""
 
-import inspect
 import json
 import re
 import runpy
@@ -10,8 +9,6 @@ from pathlib import Path
 import pytest
 import typer.main
 
-import bench_pde
-import bench_pde.nn
 import pins
 from bench_pde.cli.app import app
 from support import ROOT
@@ -41,7 +38,8 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists(), file
-        if anchor:
+        # Those of Python names come from autodoc, and the build of the site checks them.
+        if anchor and not anchor.startswith("bench_pde."):
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
@@ -66,12 +64,3 @@ def test_the_reference_is_that_of_the_code():
 
     stale = [p.name for p, text in pages.items() if settled(p.read_text("utf-8")) != settled(text)]
     assert pages and not stale, "run ./build-manual"
-
-
-def test_every_public_function_and_network_explains_all_its_parameters():
-    for module in (bench_pde, bench_pde.nn):
-        for value in (getattr(module, name) for name in module.__all__):
-            if inspect.isfunction(value) or hasattr(value, "forward"):
-                section = inspect.getdoc(value).partition("Parameters\n----------\n")[2]
-                named = ", ".join(re.findall(r"(?m)^\S.*", section)).split(", ")
-                assert set(inspect.signature(value).parameters) == set(named) - {""}, value

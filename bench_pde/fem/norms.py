@@ -125,7 +125,7 @@ def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
 
 
 def mean_relative_error(predicted: ArrayLike, truth: ArrayLike, norm: str = "h1") -> float:
-    """Return sqrt(sum |predicted - truth|^2 / sum |truth|^2), in float64.
+    """Return `sqrt(sum |predicted - truth|^2 / sum |truth|^2)`, in float64.
 
     Parameters
     ----------

@@ -180,7 +180,7 @@ def _energy(u: Field, kappa: Field) -> float:
 
 
 def energy(u: ArrayLike, kappa: ArrayLike) -> float:
-    """The integral of kappa |grad u|^2, which is u . A u over all nodes.
+    """Return the integral of `kappa |grad u|^2`, which is `u . A u` over all nodes.
 
     Parameters
     ----------

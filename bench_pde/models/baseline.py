@@ -26,10 +26,6 @@ STATE_VERSION = 1
 Observe = Callable[[Field], Field]
 
 
-def _ignore(fraction: float) -> None:
-    pass
-
-
 @dataclass(frozen=True)
 class Task:
     """What a model is told about its job. It holds no solutions."""
@@ -47,7 +43,7 @@ class Task:
     """Set only for models that declare `obeys_time_limit`."""
     scratch: Path | None = None
     """A directory that outlives an interrupted `fit`, for whatever it needs to resume."""
-    report_progress: Callable[[float], None] = field(default=_ignore, compare=False)
+    report_progress: Callable[[float], None] = field(default=float, compare=False)
     """Takes the fraction of `fit` that is done, for the progress bar."""
     threads: int = 1
     """The cores that the job has. numpy and torch keep to them by themselves."""
@@ -58,7 +54,7 @@ class Task:
 
     @property
     def posed(self) -> dict[str, Any]:
-        """What all samples share, for a solver: solve_many(kappa, **task.posed, **fields)."""
+        """What all samples share, for a solver: `solve_many(kappa, **task.posed, **fields)`."""
         return self.case.shared(self.cells)
 
 

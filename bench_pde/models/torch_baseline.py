@@ -269,7 +269,7 @@ class TorchBaseline(Baseline):
         return self._model.differentiable(given)
 
     def transferred(self, task: Task) -> Self:
-        """The same network, with the means that normalise its fields interpolated to the grid."""
+        # The same network, with the means that normalise its fields interpolated to the grid.
         size = self._micro_batch
         model = super().transferred(task)
         if task.case.boundary != self.task.case.boundary:

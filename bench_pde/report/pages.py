@@ -50,7 +50,7 @@ def render_pages(
     """The text of every generated file, by its path below the results directory."""
     _say(len(records), "ranking")
     suites = group_by_suite(records)
-    board = Board(suites if is_public else [*map(with_public_rows, suites)])
+    board = Board(suites if is_public else [*map(with_public_rows, suites)], is_public)
     pictures = {s.name: plan_pictures(s) if with_pictures else [] for s in board.suites}
     _say(len(records), "plots")
     files = {

@@ -157,6 +157,7 @@ def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]
 @dataclass(frozen=True)
 class Board:
     suites: list[SuiteRows]
+    is_public: bool = False
 
     @cached_property
     def machines(self) -> dict[str, str]:

@@ -162,6 +162,7 @@ def render_html(board: Board, pictures: Mapping[str, Sequence[Picture]]) -> str:
             *plots,
             *((one, "prices", draw_prices(one, standalone=False)) for one in markets),
         ],
+        is_public=board.is_public,
         prices=prices,
         posteriors=posteriors,
         saving=data_saving,

@@ -78,8 +78,11 @@ class Cost(Strict):
     cores_shared: bool = False
     """Whether other work ran on its cores."""
     parameters: Whole | None = None
+    """The real numbers that were fitted."""
     train_samples: Whole | None = None
+    """How many it learned from. With decaying counts, those of the coarsest level."""
     validation_samples: Whole | None = None
+    """How many it was given for validation."""
     full_solve_equivalents: Amount | None = None
     """Each training sample once, at its finest level, in proportion to that level's cells."""
     full_solves_spent: Amount | None = None
@@ -87,6 +90,7 @@ class Cost(Strict):
     peak_memory_bytes: Whole | None = None
     """The peak resident size of the job's process."""
     peak_device_bytes: Whole | None = None
+    """The most memory that torch held on the GPU."""
     solve_seconds: Amount | None = None
     """One full solve, timed beside the model."""
     speedup: Amount | None = None
@@ -239,17 +243,23 @@ class Environment(Strict):
 
 class Record(Strict):
     format_version: Literal[6]
+    """Of this file."""
     upgraded_from: Literal[1, 2, 3, 4, 5] | None = None
     """The format that it was first written in, if that was an earlier one."""
     suite: LowerName
+    """The name of its suite."""
     case: LowerName
+    """The name of its case, such as "uniform-100"."""
     stored_case: LowerName | None = None
     """The name that its data and checkpoint are stored under, if the case has been renamed."""
     model: Name
+    """The name on the board, without its options."""
     builtin: bool = False
     """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
+    """Whether the model uses data, the equation too, or the equation alone."""
     seed: Whole
+    """Of its training."""
     stochastic: bool = True
     """Whether another seed would give another model."""
     status: Literal["ok", "failed", "not applicable"]
@@ -263,6 +273,7 @@ class Record(Strict):
     shortened: bool = False
     """Whether `max_train_seconds` limited its training."""
     max_train_seconds: Amount | None = None
+    """The limit on its training time, if the command set one."""
     metrics: Metrics | None = None
     """The four errors, or two where the data has no reference."""
     sample_errors: dict[Norm, Spread] | None = None
@@ -290,10 +301,13 @@ class Record(Strict):
     disqualified: Text | None = None
     """Why its scores get no rank, in a few words. `note` says more."""
     error: Text | None = None
+    """Why its job failed."""
     note: Text = ""
+    """What a reader of its row should know."""
     command: Text | None = None
     """How to run it again, from within the results directory."""
     options: dict[str, Any] = Field(default_factory=dict)
+    """All options of its model, with their values in this job."""
     changed_options: tuple[str, ...] | None = None
     """The options that enter the job's hash, since they differ from their defaults. None: all."""
     varied: tuple[Name, ...] = ()

@@ -1,4 +1,4 @@
-"""Writes docs/reference/ from the code: help texts, options, signatures and docstrings.
+"""Writes the reference's tables from the code: flags, options and the keys of files.
 
 The pages are committed, so that a code host shows them too. A test holds them current.
 """
@@ -17,17 +17,14 @@ import typer.main
 from pydantic import BaseModel
 
 import bench_pde
-import bench_pde.nn
 from bench_pde.cli.app import app
 from bench_pde.data.suites import TRACKS, Estimates, Posteriors, Suite, Transfer
 from bench_pde.results.record import Cost, Record
-from bench_pde.results.saved.loaded_model import LoadedModel
 from bench_pde.system.plugins.built_in import builtin_files, declarations
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
 
 FOLDER = Path(__file__).parents[1] / "reference"
-INTERNAL = ("Case.reloaded", "Case.located", "Case.stored_name", "Samples.stored_splits")
 MARK = "<!-- Generated from the code by docs/tools/reference.py. Edits are overwritten. -->"
 
 
@@ -40,18 +37,12 @@ def prose(text: str | None) -> str:
     )
 
 
-def documented(docstring: str | None) -> tuple[str, dict[str, str]]:
-    """A docstring's text, and its numpy section of parameters."""
-    text, _, section = inspect.cleandoc(docstring or "").partition("\nParameters\n----------\n")
-    pairs = re.findall(r"(?m)^(\S.*)\n((?: +.*\n?)+)", section)
-    return prose(text), {", ".join(f"`{x}`" for x in k.split(", ")): prose(v) for k, v in pairs}
-
-
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [[" ".join(cell.split()).replace("|", "&#124;") for cell in row] for row in rows]
-    return "\n".join(f"| {' | '.join(x)} |" for x in [head, ["---"] * len(head), *lines]) * bool(
-        lines
-    )
+    if blank := [line[0] for line in lines if not line[-1]]:
+        raise ValueError(f"no description of {', '.join(blank)}")
+    text = "\n".join(f"| {' | '.join(x)} |" for x in [head, ["---"] * len(head), *lines])
+    return text if lines else ""
 
 
 def meanings(cls: type) -> dict[str, str]:
@@ -134,57 +125,6 @@ def models() -> Iterator[str]:
             yield field_table(cls.Options, "Option", torch if is_torch else plain)
 
 
-def call(name: str, function: Any) -> str:
-    signature = inspect.signature(function)
-    arguments = [
-        one.replace(annotation=one.empty) for k, one in signature.parameters.items() if k != "self"
-    ]
-    text = str(signature.replace(parameters=arguments, return_annotation=signature.empty))
-    return name + re.sub(r"<.*? at 0x\w+>", "...", text)
-
-
-def members(cls: type) -> Iterator[str]:
-    texts = meanings(cls)
-    names = dict.fromkeys([*inspect.get_annotations(cls), *vars(cls)])
-    rows = []
-    for name in (name for name in names if not name.startswith("_")):
-        if f"{cls.__name__}.{name}" in INTERNAL:
-            continue
-        value = vars(cls).get(name)
-        if name in texts:
-            is_plain = isinstance(value, str | int | float | tuple)
-            rows.append([f"`{name} = {value!r}`" if is_plain else f"`{name}`", texts[name]])
-        elif inspect.isfunction(value) or isinstance(value, classmethod | property):
-            shown = name if isinstance(value, property) else call(name, getattr(cls, name))
-            text, parameters = documented(value.__doc__)
-            text += "".join(f" {names}: {meaning}" for names, meaning in parameters.items())
-            rows += [[f"`{shown}`", text]] if text else []
-    yield table(["Member", "Meaning"], rows)
-
-
-def python() -> Iterator[str]:
-    yield "# The Python interface"
-    yield (
-        "These names keep working in later releases. All other modules are internal. Numbers may "
-        "be Python's or numpy's, and arrays may be nested lists."
-    )
-    for module in (bench_pde, bench_pde.nn):
-        yield f"## {module.__name__}"
-        for name in sorted(vars(module)["__all__"], key=str.casefold):
-            value = getattr(module, name)
-            if not str(getattr(value, "__module__", "")).startswith("bench_pde"):
-                continue
-            yield f"### {name}"
-            if inspect.isfunction(value) or hasattr(value, "forward"):
-                source = call(name, value if inspect.isfunction(value) else value.__init__)
-                yield f"```text\n{textwrap.fill(source, 80, subsequent_indent='    ')}\n```"
-            text, parameters = documented(value.__doc__)
-            yield from (text, table(["Parameter", "Meaning"], parameters.items()))
-            if inspect.isclass(value) and not hasattr(value, "forward"):
-                yield from members(value)
-            yield f"The loaded model: {prose(LoadedModel.__doc__)}" * (name == "load_model")
-
-
 def files() -> Iterator[str]:
     yield "# Keys of suite files and records"
     kinds: dict[str, type[BaseModel]] = {
@@ -202,7 +142,7 @@ def files() -> Iterator[str]:
 def pages() -> dict[Path, str]:
     return {
         FOLDER / f"{page.__name__}.md": "\n\n".join(filter(None, [MARK, *page()])) + "\n"
-        for page in (commands, models, python, files)
+        for page in (commands, models, files)
     }
 
 

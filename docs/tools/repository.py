@@ -1,0 +1,56 @@
+"""What the site needs beyond the pages, which are written for a code host.
+
+The site is built from the repository's root, so the changelog and the board's pages are in it.
+"""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from pygments.lexers import TextLexer
+
+BOARD = "leaderboard/index.html"
+CONTENTS = {
+    "Begin": "first-run glossary",
+    "The benchmark": "running-full adding-a-model comparing-commits reading-the-board",
+    "Your own work": "tuning python scoring your-data adding-a-problem statistics "
+    "inverse-problems suites clusters",
+    "Background": "problems metrics models formats performance architecture",
+    "Reference": "reference/commands reference/models reference/python reference/files /genindex",
+    "The project": "/leaderboard/README /CHANGELOG /CONTRIBUTING",
+}
+
+
+def _contents(caption: str, pages: str) -> str:
+    options = [":hidden:", ":glob:", *([f":caption: {caption}"] if caption else [])]
+    return "\n".join(["", "```{toctree}", *options, *pages.split(), "```", ""])
+
+
+def _prepare(app: Any, page: str, source: list[str]) -> None:
+    text = re.sub(r"\]\(reference/python\.md#", "](#", source[0])
+    text = re.sub(r"\[([^]]*)\]\(([./a-z]*index\.html)\)", r'<a href="\2">\1</a>', text)
+    if page == "docs/index":
+        text += "".join(_contents(*pair) for pair in CONTENTS.items())
+    elif page == "leaderboard/README":
+        text += _contents("", "suite-*")
+    elif page.startswith("docs/reference/"):
+        text = re.sub(r"(?m)^(\|.*\n)+", r"```{container} reference-table\n\g<0>```\n", text)
+    elif page.startswith("leaderboard/"):
+        text = f"---\nno-search: true\n---\n{text}"
+    source[0] = text
+
+
+def _finish(app: Any, error: Exception | None) -> None:
+    """Add the board's own page and its plots, and an entrance at the top."""
+    root, site = Path(app.srcdir), Path(app.outdir)
+    shutil.copytree(root / "leaderboard/plots", site / "leaderboard/plots", dirs_exist_ok=True)
+    board = re.sub(r'(<a href="[./\w]+)\.md"', r'\1.html"', (root / BOARD).read_text("utf-8"))
+    (site / BOARD).write_text(board, "utf-8")
+    (site / "index.html").write_text('<meta http-equiv="refresh" content="0; docs/index.html">')
+
+
+def setup(app: Any) -> None:
+    app.add_lexer("csv", TextLexer)
+    app.connect("source-read", _prepare)
+    app.connect("build-finished", _finish)
