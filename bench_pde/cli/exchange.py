@@ -51,22 +51,8 @@ def import_data(
     replace: options.Replace = False,
 ) -> None:
     """Store your own data, and write the suite file NAME.toml for it."""
-    path = bench_pde.import_data(
-        file,
-        test,
-        name=name,
-        validation=validation,
-        kappa=kappa,
-        u=u,
-        y=y,
-        fields=field or (),
-        ignore=ignore or (),
-        every=every,
-        validation_samples=validation_samples,
-        test_samples=test_samples,
-        data_dir=data_dir,
-        replace=replace,
-    )
+    same = options.others(locals(), "file", "field", "ignore")
+    path = bench_pde.import_data(file, fields=field or (), ignore=ignore or (), **same)
     words = ["--suite", path.name, *(["--data-dir", str(data_dir)] if data_dir else [])]
     print(f"Wrote {path.name}, which lists the models to train. Run them with:")
     print(f"python -m bench_pde run {shlex.join(words)}")
@@ -111,24 +97,8 @@ def score(
     replace: options.Replace = False,
 ) -> None:
     """Score predictions made elsewhere, and put them on the board."""
-    record = bench_pde.score(
-        file,
-        suite=suite,
-        case=_case(case, problem),
-        name=name,
-        out=out,
-        array=array,
-        track=track,
-        seed=seed,
-        train_seconds=train_seconds,
-        predict_seconds_per_sample=predict_seconds_per_sample,
-        parameters=parameters,
-        train_samples=train_samples,
-        hardware=hardware,
-        note=note,
-        data_dir=data_dir,
-        replace=replace,
-    )
+    same = options.others(locals(), "file", "case", "problem")
+    record = bench_pde.score(file, case=_case(case, problem), **same)
     print(f"Scored {record.array}")
     for metric, value in record.scores.items():
         print(f"{metric:<8} {value:.6e}")

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -34,3 +34,8 @@ DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and stop.")]
 DEVICES = "cpu|cuda|cuda:N|mps"
 Device = Annotated[str, Option(metavar=DEVICES, help="Where models run.")]
 Trust = Annotated[bool, Option("--trust", help="Run the code that the results directory carries.")]
+
+
+def others(flags: dict[str, Any], *names: str) -> dict[str, Any]:
+    """All but these of a command's flags, for a function whose arguments have the same names."""
+    return {name: value for name, value in flags.items() if name not in names}

@@ -55,30 +55,12 @@ def run(
     ] = None,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
+    same = options.others(locals(), "suite", "model", "case", "problem", "option")
     from bench_pde.models.options import parse_options
     from bench_pde.runner.plan.request import Request
     from bench_pde.runner.runs import run_request
 
-    request = Request.of(
-        suite,
-        model,
-        case,
-        problems=problem,
-        seeds=seeds,
-        device=device,
-        workers=workers,
-        threads=threads,
-        scheduler=scheduler,
-        max_train_seconds=max_train_seconds,
-        solver=solver,
-        out=out,
-        data_dir=data_dir,
-        force=force,
-        dry_run=dry_run,
-        split=split,
-        options=parse_options(option or []),
-        disk_gb=disk_gb,
-    )
+    request = Request.of(suite, model, case, problem, options=parse_options(option or []), **same)
     if any(record.status == "failed" for record in run_request(request)):
         raise Exit(1)
 

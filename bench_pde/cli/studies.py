@@ -26,14 +26,14 @@ SHOWN_PARAMETERS = 20
 
 
 def _shared(flags: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that both studies take, with the model loaded. Ctrl-C then reaches them."""
+    """The arguments that both studies take, with the model loaded. Ctrl-C reaches them."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     problems, model = flags["problem"] or [], flags["model"] or None
     if model:
         where = {name: flags[name] for name in ("case", "suite", "device", "data_dir", "trust")}
         seed = flags["model_seed"]
         model = bench_pde.load_model(flags["out"], model, seed=seed, problems=problems, **where)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
     same = {name: flags[name] for name in ("case", "cells", "seed", "workers")}
     return same | {"model": model, "problems": problems}
 
@@ -116,13 +116,14 @@ def infer(
     data_dir: options.DataDir = None,
     trust: options.Trust = False,
 ) -> None:
-    """Find the parameters that could have made some measurements, and draw their kappa."""
+    """Find the parameters that could have made some measurements, and picture their kappa."""
+    shared = _shared(locals())
     from bench_pde.report.formats import seconds
     from bench_pde.studies.posteriors.measurements import read_measurements
 
     columns = read_measurements(measurements)
     if (noise is None) != ("noise" in columns):
-        raise UsageError(f"give either --noise SIZE, or a column noise in {measurements}")
+        raise UsageError(f"give either --noise SIZE, or a column noise in {measurements}, not both")
     if to and to.exists() and any(to.iterdir()):
         raise UsageError(f"{to} is not empty; name a new folder with --to")
     (to or out / "posteriors").mkdir(parents=True, exist_ok=True)
@@ -132,7 +133,7 @@ def infer(
         noise=columns.get("noise", noise or 0),
         effective_samples=effective_samples,
         max_solves=max_solves,
-        **_shared(locals()),
+        **shared,
     )
     folder = to or new_folder(out / "posteriors", measurements.stem)
     result.to_xarray().to_netcdf(folder / "draws.nc", engine="h5netcdf")
@@ -143,7 +144,7 @@ def infer(
         print(f"{f'y[{k}]':>9} {mean:10.4f} {math.sqrt(result.variance[k]):19.4f}")
     print(f"{len(result.y):,} draws of {result.case.p:,} parameters are worth", end=" ")
     print(f"{result.effective_samples:,.0f} independent ones, with R-hat {result.r_hat:.3f}.")
-    print(f"They miss the measurements by {result.misfit:.2f} times the noise. About 1 is right.")
+    print(f"They miss the measurements by {result.misfit:.1f} times the noise: that is the misfit.")
     print(f"That cost {result.solves:,.0f} solves, or {seconds(result.seconds)} of one core.")
     print(f"Wrote draws.nc and posterior.png into {folder}")
     if result.is_interrupted:

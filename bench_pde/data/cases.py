@@ -94,6 +94,11 @@ class Case:
     def has_obstacle(self) -> bool:
         return "obstacle" in self.varying or self.equation.obstacle is not None
 
+    @property
+    def is_plain(self) -> bool:
+        # Only then do the direct solver, the one in torch and the adjoint apply.
+        return not (self.further or self.has_obstacle)
+
     @contextmanager
     def _running_its_code(self) -> Iterator[None]:
         try:
@@ -346,7 +351,8 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
         every = (standard_cases(Plugin.at(path), is_checked=False) for path in listed.values())
         valid = [case.name for cases in every for case in cases]
         raise UsageError(
-            f"{unknown_name('case', name, valid)} Any p that fits a problem works too."
+            f"{unknown_name('case', name, valid)} Any p that fits a problem works too. For your "
+            "own problem, give its file with --problem, or as problems=[...]."
         )
     return make_case(Plugin.at(files[match[1]]), int(match[2]))
 

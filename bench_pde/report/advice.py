@@ -35,30 +35,30 @@ def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
     row = min(costs, key=lambda row: costs[row].value)
     kind = " (solver, stopped early)" if row.mrh1 > 2 * SMALLEST_ERROR else " (solver)"
     is_ours = row.track == "solver" and row.model.startswith("multigrid")
-    return f"{row.label}{kind * is_ours}: {costs[row]}"
+    return f"{row.label}{kind if is_ours else ''}: {costs[row]}"
 
 
-def _line(suite: SuiteRows, case: str, tracks: Iterable[str]) -> Line:
+def _line(suite: SuiteRows, case: str) -> Line:
     rows, winners = suite.rows_of(case), case_winners(suite, "mrh1")
     cells = {
         "Case": case,
         FASTEST: _fastest(suite, _measured(rows)),
         FASTEST_LEARNED: _fastest(suite, _measured(rows, "learned")),
     }
-    for track in tracks:
+    for track in FITTED_TRACKS:
         rivals = _measured(rows, track)
         is_tied = len(rivals) > 1 and len(winners.intersection(rivals)) != 1
         cells[f"Most accurate {track} (MRH¹)"] = _most_accurate(rivals, tied=is_tied)
     return Line(cells | {"Best published (MRH¹)": _most_accurate([r for r in rows if r.published])})
 
 
-def advice(suite: SuiteRows, tracks: Iterable[str] = FITTED_TRACKS) -> Table:
+def advice(suite: SuiteRows) -> Table:
     """One line for each measured case."""
     note = (
         "Any model at the floor is as accurate as this grid allows, so use the fastest. Where the "
         "solver cannot be used, take the fastest learned model that reaches the floor."
     )
-    lines = [_line(suite, case, tracks) for case in suite.cases if case in suite.floors]
+    lines = [_line(suite, case) for case in suite.cases if case in suite.floors]
     return Table("Which model to use", lines, note, (FASTEST, FASTEST_LEARNED))
 
 
@@ -123,7 +123,8 @@ def _who_reaches_the_floor(suite: SuiteRows) -> str:
     best = [one for one in every if one.at_floor == most]
     is_yes = suite.question.startswith("Does") and most == len(best[0].rows)
     names, verb = [one.rows[0].label for one in best], "reaches" if len(best) == 1 else "reach"
-    return f"{'Yes: ' * is_yes}{formats.listed(names)} {verb} the floor on {_share(best[0])}."
+    yes = "Yes: " if is_yes else ""
+    return f"{yes}{formats.listed(names)} {verb} the floor on {_share(best[0])}."
 
 
 def _who_beats_the_solver(suite: SuiteRows) -> str:

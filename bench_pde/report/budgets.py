@@ -34,7 +34,7 @@ def budget_cells(suite: SuiteRows, rows: Sequence[Row]) -> dict[str, tuple[str, 
     cells = (
         (formats.count(parameters), parameters),
         _span(row.seeds for row in rows) if rows[0].is_stochastic else ("not random", None),
-        (formats.count(samples) + " (decaying)" * rows[0].decays, samples),
+        (formats.count(samples) + (" (decaying)" if rows[0].decays else ""), samples),
         (formats.seconds(seconds) + unit, solves if unit else None if suite.floors else seconds),
         _span((row.trials for row in rows), "not stated" if is_trained else formats.UNKNOWN),
     )

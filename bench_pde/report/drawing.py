@@ -149,7 +149,9 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
     races = {row: one for row in rows if plot.curve and (one := contest(suite, row))}
     tied = {row for row, race in races.items() if not (race.is_won or race.is_lost)}
-    names = [shortened(row.label) + " (tie)" * (row in tied) for row in rows[:NAMED_MODELS]]
+    names = [
+        shortened(row.label) + (" (tie)" if row in tied else "") for row in rows[:NAMED_MODELS]
+    ]
     lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
     labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
     marks: list[dict[str, Any]] = [

@@ -162,10 +162,8 @@ def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -
     return _page(
         [
             "# bench_pde leaderboard",
-            f"{terms.MEASURED} [index.html](index.html) has its rows to filter, sort and download."
-            + (
-                " [The manual](../docs/index.md) explains the benchmark." if board.is_public else ""
-            ),
+            f"{terms.MEASURED} [index.html](index.html) has its rows to filter, sort and download.",
+            "[The manual](../docs/index.md) explains the benchmark." if board.is_public else "",
             "\n".join(f"- **{term}** {text}" for term, text in terms.DEFINITIONS.items()),
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),
             *(["## Other suites", "\n".join(links).strip()] if others else []),
@@ -179,9 +177,8 @@ def _error_line(suite: SuiteRows, rows: Sequence[Row], metric: str) -> Line:
     cells = {"Model": rows[0].label} | budget(suite, rows)
     for row in rows:
         seeds = f" ({row.seeds})" if metric in row.scores and row.seeds > 1 else ""
-        cells[row.case] = (
-            score_text(row, metric) + seeds + f" {AT_FLOOR}" * suite.reaches_floor(row)
-        )
+        mark = f" {AT_FLOOR}" if suite.reaches_floor(row) else ""
+        cells[row.case] = score_text(row, metric) + seeds + mark
     bold = tuple(row.case for row in rows if row in case_winners(suite, metric))
     return Line(cells, rows[0].model, rows[0].track, bold=bold)
 

@@ -75,7 +75,7 @@ class OwnCode:
 
         is_builtin = name.strip().lower() in builtin_suites()
         table = {} if is_builtin else with_files(suite.own_table, note)
-        return cls(suite.name * is_builtin, table, plugins)
+        return cls(suite.name if is_builtin else "", table, plugins)
 
     def with_adapter(self, adapter: Plugin) -> Self:
         """As its job has run it."""

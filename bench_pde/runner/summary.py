@@ -23,7 +23,7 @@ STANDING_COLUMNS = ("Rank", "Model", "Cases at the floor", "Mean MRH¹", COST, "
 def _print_scores(records: Sequence[Record]) -> None:
     lines = []
     for record in records:
-        model = record.label + " (shortened)" * record.shortened
+        model = record.label + (" (shortened)" if record.shortened else "")
         model += " (cut down)" if record.cut_down else ""
         scores = {name: formats.error(error) for name, error in record.scores.items()}
         if record.split == "test" and record.validation_mrh1 is not None:

@@ -100,16 +100,14 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     threads = task.threads if task.device == "cpu" else 1
     rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
     few, posed = (test.inputs[rows], test.u[rows]), task.posed
-    # The direct solver and the one in torch take no obstacle, and no field but kappa.
-    is_plain = not (task.case.further or task.case.has_obstacle)
     solve = partial(solve_many, tolerance=TOLERANCE, threads=threads, **posed)
     efforts = [*_rising(solve, *few, "cpu")]
     for cells in level_cells(task.cells)[:-1]:
         coarse = partial(solve, cells=cells, iterations=1)
-        if is_plain and cells <= DIRECT_CELLS:
+        if task.case.is_plain and cells <= DIRECT_CELLS:
             coarse = partial(solve_directly, cells=cells, **posed)
         efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
-    if is_plain and task.device != "cpu":
+    if task.case.is_plain and task.device != "cpu":
         there = partial(_on_device, task.device, **posed)
         with suppress(RuntimeError):  # The model may have left it too little memory.
             efforts += [

@@ -84,7 +84,7 @@ class Approximation:
             if u.shape != kappa.shape:
                 raise UsageError(f"the model must return u of shape {kappa.shape}, not {u.shape}")
             return u
-        if self.cells <= direct.MOST_CELLS and not (case.further or case.has_obstacle):
+        if self.cells <= direct.MOST_CELLS and case.is_plain:
             return direct.solve_directly(kappa, self.cells, **shared)
         return solve_many(kappa, self.tolerance, **shared, **inputs.further)
 

@@ -100,7 +100,7 @@ def test_a_wrong_call_says_what_to_do():
         r"shape \(10,\)": lambda: chaos(y=np.zeros(9)),
         "Call it with y=": lambda: chaos(kappa=kappa),
         "has no gradient": lambda: chaos(y=torch.zeros(10)),
-        "unknown model 'chaos'": lambda: load_model("runs", "chaos", "uniform-10"),
+        "unknown trained model 'chaos'": lambda: load_model("runs", "chaos", "uniform-10"),
         "choose one with seed=": lambda: load_model("runs", "multigrid", "uniform-10", seed=1),
         "has no records": lambda: load_model("nowhere", "mean", "uniform-10"),
     }

@@ -96,6 +96,14 @@ def test_a_seed_decides_the_draws_on_any_number_of_cores(truth, monkeypatch):
     assert array_stats.ess(y, 0, 1).min() == alone.effective_samples
 
 
+def test_measurements_that_no_field_explains_are_named(truth):
+    values = truth.values + np.array([0, 0, 0, 0.05])
+    with pytest.warns(UserWarning, match=r"no field of .* at \(0.5, 0.5\)"):
+        found = infer(truth.case, QUADRATURE["NODES"] / 8, values, 0.004, cells=8)
+    found.plot().savefig("missed.png")
+    assert found.misfit > 3 and found.residuals[3] < -3
+
+
 def test_chains_that_have_not_converged_are_no_posterior(truth):
     with pytest.raises(ConvergenceError, match="not converged within the limit of 1,000 solves"):
         truth.infer(max_solves=1000)
@@ -136,6 +144,7 @@ def test_values_between_nodes_are_those_of_scikit_fem(cells, x):
         ({"values": np.ma.masked_equal([1, 1, -999], -999)}, "values must be finite, but entry 2"),
         ({"values": [1, 1]}, "3 points, but 2 values"),
         ({"values": "abc"}, "real numbers"),
+        ({"values": [0.03, 102, 0.04], "cells": 8}, "is 102, but u of this case is about 0.0"),
         ({"noise": 0}, "noise must be positive"),
         ({"noise": np.nan}, "noise must be finite"),
         ({"noise": [1, 1]}, "noise has 2 sizes"),
@@ -167,7 +176,7 @@ def test_a_table_is_read_as_people_save_it(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a,b,c\n1,1,1", "needs a header"),
+        ("x,y,head\n1,1,1", "needs a header"),
         ("x1,x2,u\n", "no measurements"),
         ("x1,x2,u,u\n1,1,1,1", "a column twice"),
         ("x1,x2,u\n0,5,0,5,1", "line 2: 5 cells"),

@@ -91,15 +91,21 @@ def draw_fields(
     return figure
 
 
-def draw_posterior(moments: Mapping[str, tuple[Field, Field]], points: Field, title: str) -> Figure:
+def draw_posterior(
+    moments: Mapping[str, tuple[Field, Field]], points: Field, residuals: Field, title: str
+) -> Figure:
     """Each field's mean and standard deviation, with the points of the measurements."""
     figure, axes = _grid(len(moments), 2, title)
+    is_missed = np.abs(residuals) > 3
     for panels, (name, (mean, spread)) in zip(axes, moments.items(), strict=True):
         _show(panels[0], mean, f"mean of {_symbol(name)}", _input_scale(name, mean))
-        colours = _scale([spread]) | {"cmap": "magma"}
-        _show(panels[1], spread, f"standard deviation of {_symbol(name)}", colours)
+        spread, unit = (spread / mean, " / mean") if name == "kappa" else (spread, "")
+        _show(panels[1], spread, f"standard deviation{unit}", {"cmap": "magma", "vmin": 0})
         for panel in panels:
-            panel.scatter(*points.T, s=9, c="white", edgecolors="black", linewidths=0.5)
+            dots = panel.scatter(*points.T, s=12, c="white", edgecolors="black", linewidths=0.5)
+            crosses = panel.scatter(*points[is_missed].T, c="red", marker="x")
+    names = ["measured", "missed by over 3 times the noise"][: 1 + is_missed.any()]
+    figure.legend([dots, crosses][: len(names)], names, loc="outside lower center", ncols=2)
     return figure
 
 

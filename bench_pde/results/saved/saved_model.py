@@ -111,13 +111,15 @@ def chosen_records(
     # A renamed case answers to its first name too, unless another case has that name now.
     by_case = {record.stored_case: record.case for record in records if record.stored_case}
     by_case |= {record.case: record.case for record in records}
-    names = [choose("model", name, by_model) for name in models if not is_python_file(name)]
+    names = [choose("trained model", name, by_model) for name in models if not is_python_file(name)]
     files = [Plugin.at(name) for name in models if is_python_file(name)]
     for plugin in files:
         if all(record.hashes.adapter != plugin.digest for record in records):
             raise UsageError(f"no record was made with {plugin.path.name} as it is now")
     digests = [plugin.digest for plugin in files]
-    wanted = [by_case[choose("case", name, by_case)] for name in cases] or by_case
+    wanted = [
+        by_case[choose("case of a trained model", name, by_case)] for name in cases
+    ] or by_case
     return [
         record
         for record in records

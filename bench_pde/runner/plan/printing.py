@@ -47,7 +47,7 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
         require_memory([] if request.scheduler else shards)
     seconds = estimate_build_seconds(shards) / request.cores
     free = format_bytes(free_bytes(root))
-    cores = f"{request.cores} core{'s' if request.cores > 1 else ''}"
+    cores = formats.counted(request.cores, "core")
     print(f"      about {formats.seconds(seconds)} on {cores}; {free} are free")
     needed, memory = bytes_to_build(shards), usable_memory()
     verdict = f"{'too much for' if needed > memory else 'of'} the {format_bytes(memory)} here"

@@ -112,6 +112,10 @@ class Chains:
     def solve_seconds(self) -> float:
         return self._solving / self._solves
 
+    @property
+    def misfit(self) -> float:
+        return float(np.sqrt(np.square(self.states.residuals).mean()))
+
     def _evaluate(self, index: int, z: Field, *, with_gradient: bool = False) -> States:
         cost = self._costs[index] + (GRADIENT_SOLVES if with_gradient else 0)
         self.work += cost * len(z)
@@ -191,6 +195,7 @@ class Chains:
         z, self._steps = self.random.standard_normal((CHAINS, self.likelihood.case.p)), 0
         self._solved = partial(self._evaluate, SOLVER, with_gradient=with_gradient)
         self.states, self._proposals = self._solved(z), Proposals(z, self.random)
+        self.likelihood.measurements.require_plausible(self.states.residuals)
         self._length = steps = 8 + min(z.shape[1], 256) // 4
         self._corrections: list[tuple[float, Field, Field]] = []
         if self.has_model:
@@ -232,4 +237,5 @@ class Chains:
             if draws.effective >= effective and draws.r_hat < MOST_R_HAT:
                 return draws
             share = min(draws.effective / effective, (MOST_R_HAT - 1) / max(draws.r_hat - 1, 1e-9))
-            goal, remark = math.ceil(steps * np.clip(1 / (share + 1e-9), 1.07, 2)), str(draws)
+            goal = math.ceil(steps * np.clip(1 / (share + 1e-9), 1.07, 2))
+            remark = f"{draws}, misfit {self.misfit:.1f}"

@@ -71,7 +71,7 @@ class Likelihood:
     def slopes(self) -> Field | None:
         """(p, nodes): of kappa by y if it is affine, or of its logarithm if that is. Else None."""
         case, cells = self.case, self.approximations[0].cells
-        if case.further or case.has_obstacle or case.p * (cells + 1) ** 2 > MOST_SLOPES:
+        if not case.is_plain or case.p * (cells + 1) ** 2 > MOST_SLOPES:
             return None
 
         def linear(y: Field) -> Field:

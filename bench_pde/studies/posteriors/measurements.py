@@ -21,6 +21,8 @@ OTHER_NAMES = {"x": "x1", "y": "x2", "value": "u", "sigma": "noise"}
 COMMENT = re.compile(r"#(\s|[-+.\d]|$)")
 # Solves are accurate to about this share of u.
 LEAST_NOISE = 1e-8
+# No value may be so many times the range of u beyond that range.
+IMPLAUSIBLE = 10
 
 
 def _finite(given: ArrayLike, name: str) -> Field:
@@ -48,7 +50,9 @@ class Measurements:
         if len(x) > MAX_POINTS:
             raise UsageError(f"there are {len(x):,} points; the limit is {MAX_POINTS:,}")
         for x1, x2 in x[(np.abs(x - 0.5) > 0.5 + 1e-12).any(1)]:
-            raise UsageError(f"the point ({x1:g}, {x2:g}) lies outside the unit square")
+            raise UsageError(
+                f"the point ({x1:g}, {x2:g}) lies outside the unit square; scale to it"
+            )
         if len(d) != len(x):
             raise UsageError(f"there are {len(x)} points, but {len(d)} values")
         if len(sizes) not in (1, len(x)):
@@ -59,6 +63,17 @@ class Measurements:
                 f"{sizes.min():g}"
             )
         return cls(Points(x.clip(0, 1)), d, sizes)
+
+    def require_plausible(self, residuals: Field) -> None:
+        """Refuse a value that no chain would get to, by the residuals of draws from the prior."""
+        low, high = np.quantile(self.values + self.noise * residuals, [0, 1])
+        gaps = np.abs(self.values - self.values.clip(low, high))
+        if gaps.max() > IMPLAUSIBLE * (high - low + self.noise.max()):
+            (x1, x2), value = self.points.x[gaps.argmax()], self.values[gaps.argmax()]
+            raise UsageError(
+                f"the value at ({x1:g}, {x2:g}) is {value:g}, but u of this case is about "
+                f"{low:.3g} to {high:.3g} at these points. Check the units, and the level of zero."
+            )
 
 
 def _name(cell: str) -> str:
@@ -77,7 +92,7 @@ def _rows(lines: list[str], path: Path) -> tuple[list[str], dict[int, list[str]]
         for line, row in rows.items():
             if set(COLUMNS[:3]) <= set(names := [_name(cell) for cell in row if cell != "#"]):
                 return names, {k: row for k, row in data.items() if k > line}
-        if data and all(len(row) == 3 and not _name(row[0]).isalpha() for row in data.values()):
+        if data and all(len(row) == 3 and not row[0][:1].isalpha() for row in data.values()):
             return [*COLUMNS[:3]], data
     raise UsageError(f"{path} needs a header that names the columns x1, x2 and u")
 

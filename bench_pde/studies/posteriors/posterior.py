@@ -44,6 +44,8 @@ class Posterior:
     """For the worst parameter. It is under 1.02, which means that the chains agree."""
     misfit: float
     """The root mean square of u less the measurements, over the noise. It should be about 1."""
+    residuals: Field = field(repr=False)
+    """At each point: u less the measurement, over the noise. Both are from the last 16 draws."""
     used_model: bool
     """False if there was no model, or if it was so poor that the solver took over."""
     solves: float
@@ -71,7 +73,8 @@ class Posterior:
             variance_error=_error(squares),
             effective_samples=draws.effective,
             r_hat=draws.r_hat,
-            misfit=float(np.sqrt(np.square(chains.states.residuals).mean())),
+            misfit=chains.misfit,
+            residuals=chains.states.residuals.mean(0),
             used_model=chains.has_model,
             solves=chains.seconds / chains.solve_seconds,
             seconds=chains.seconds,
@@ -87,7 +90,7 @@ class Posterior:
 
         y, names = self.y.reshape(CHAINS, -1, self.case.p), ("chain", "draw", "parameter")
         coordinates = {name: np.arange(size) for name, size in zip(names, y.shape, strict=True)}
-        about = {"case": self.case.name, "cells": self.cells}
+        about = {"case": self.case.name, "cells": self.cells, "misfit": self.misfit}
         return xarray.Dataset({"y": (names, y)}, coordinates, about)
 
     def plot(self) -> "Figure":
@@ -99,4 +102,5 @@ class Posterior:
             each = (Moments.of(self.case.field(name, y, self.cells)[None]) for y in some)
             total = sum(each, Moments())
             moments[name] = np.asarray(total.mean), np.sqrt(total.variance)
-        return draw_posterior(moments, self.points, f"The posterior of {self.case.name}")
+        title = f"The posterior of {self.case.name} at {self.cells} cells, misfit {self.misfit:.1f}"
+        return draw_posterior(moments, self.points, self.residuals, title)

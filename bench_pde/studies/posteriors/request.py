@@ -6,7 +6,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import chdtrc
 
 from bench_pde.arguments import positive, whole
 from bench_pde.data.cases import Case
@@ -23,6 +25,8 @@ from bench_pde.system.bars import Bar, open_bars
 
 # With fewer parameters, chains do as well without the gradient.
 GRADIENT_FROM = 20
+# A misfit that noise gives so rarely is named.
+BY_CHANCE = 1e-4
 
 
 def _draws(chains: Chains, effective: int, say: Callable[[str], None]) -> Draws:
@@ -95,16 +99,26 @@ def infer(
 
         chains = Chains(likelihood, pool, whole(seed, "seed", 0), limit, report)
         try:
-            return Posterior._of(chains, _draws(chains, effective, bars.say), is_interrupted=False)
+            draws, is_interrupted = _draws(chains, effective, bars.say), False
         except OutOfWork:
             raise ConvergenceError(
                 f"the chains have not converged within the limit of {limit:,.0f} solves "
-                f"({chains.draws()}), so there is no posterior. Raise max_solves, or check that "
-                "the noise is not too small."
+                f"({chains.draws()}), so there is no posterior. If their misfit of "
+                f"{chains.misfit:.1f} is near 1, raise that limit. Else check the measurements."
             ) from None
         except KeyboardInterrupt:
             if not (draws := chains.draws()).r_hat < MOST_R_HAT:
                 bars.say(f"The chains do not agree yet ({draws}), so there is no posterior.")
                 raise
             warnings.warn(f"interrupted at {draws}", stacklevel=2)
-            return Posterior._of(chains, draws, is_interrupted=True)
+            is_interrupted = True
+        found = Posterior._of(chains, draws, is_interrupted=is_interrupted)
+    if chdtrc(count := len(found.points), count * found.misfit**2) < BY_CHANCE:
+        x1, x2 = found.points[worst := np.abs(found.residuals).argmax()]
+        warnings.warn(
+            f"no field of {case.name} fits these measurements. The draws miss them by "
+            f"{found.misfit:.1f} times the noise, and that at ({x1:g}, {x2:g}) by "
+            f"{abs(found.residuals[worst]):.0f} times. Check them, their noise, and the grid.",
+            stacklevel=2,
+        )
+    return found
