@@ -127,3 +127,17 @@ class Estimate:
 
     def time_estimate(self) -> None:
         bench_pde.estimate("flow-cell-4096", "flux", cells=80, tolerance=3e-3, workers=1)
+
+
+class Infer:
+    """Chains on a small grid, where their own steps take about as long as the solves."""
+
+    number, repeat, rounds, warmup_time = 1, 3, 1, 0
+
+    def setup(self) -> None:
+        require(hasattr(bench_pde, "infer"))
+        self.time_infer()
+
+    def time_infer(self) -> None:
+        points = [(0.25, 0.25), (0.75, 0.75)]
+        bench_pde.infer("cookie-fixed-4", points, [0.33, 0.3], 0.01, cells=20, workers=1)
