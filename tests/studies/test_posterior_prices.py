@@ -34,6 +34,7 @@ def test_any_adapter_gets_a_price_an_efficiency_and_a_jacobian_error(cli):
     found = {model: one["posteriors"]["prices"] for (_, model, _), one in records().items()}
     methods = [price["method"] for price in found["multigrid"]]
     assert methods == ["the solver", "the solver, with its gradient", "4 cells"]
+    assert found["multigrid"][2]["jacobian_error"] > 0.1
     (scaled,), (mean,), (basis,) = (found[name] for name in ("scaled", "mean", "reduced-basis"))
     assert scaled["jacobian_error"] == pytest.approx(0.02, rel=1e-3)
     assert scaled["efficiency"][0] < 0.1 and scaled["shifted_efficiency"][0] > 0.95

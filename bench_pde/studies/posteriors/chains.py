@@ -22,6 +22,8 @@ CHAINS, MOST_R_HAT = 16, 1.02
 SOLVER, MODEL = 0, 1
 # The power of the likelihood grows by this factor from one stage to the next.
 COOLING = 2
+# While they cool, chains take any corrected step that gains so much in the log-posterior.
+DOWNHILL = 3
 # This share of each chain is dropped, and of the rest about so many draws are kept for each
 # effective one that is wanted, or up to twice that.
 BURN_IN, DRAWS = 1 / 8, 3
@@ -155,6 +157,9 @@ class Chains:
             path.append(end.z)
         new = self._solved(end.z)
         chance = np.exp(np.minimum(self.beta * (end.misfit - new.misfit) - weights, 0))
+        if self.beta < 1:
+            # A model that overrates a step far downhill would have it rejected, and the chain lag.
+            chance[new.energy(self.beta) < self.states.energy(self.beta) - DOWNHILL] = 1
         self.states = self.states.unless(self.random.random(CHAINS) < chance, new)
         errors = new.residuals - end.residuals + self._shift
         moves = np.square(np.diff(path, axis=0)).mean((0, 1))
@@ -180,7 +185,8 @@ class Chains:
                 raise PoorModel(f"the solver accepts only {acceptance:.0%} of its proposals")
             memory = DIFFUSION * (history.var((0, 1)) / (moves + 1e-100)).max()
             best, _ = cheapest_subchain(max(memory, 1), self._costs[MODEL], float(acceptance))
-            self._length = min(best, 2 * self._length)
+            # Where a model is off, long subchains are rejected time after time.
+            self._length = min(math.ceil(best * acceptance**2), 2 * self._length)
             self._corrections.clear()
 
     def _rescued(self) -> bool:

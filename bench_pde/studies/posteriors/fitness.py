@@ -9,7 +9,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.jumps import jumps
 from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
-from bench_pde.studies.approximations import Approximation, level
+from bench_pde.studies.approximations import Approximation
 
 # A smaller step would show the rounding of a network in float32.
 JACOBIAN_SAMPLES, STEP = 8, 1e-2
@@ -24,16 +24,16 @@ def efficiency(exact: Field, modelled: Field) -> float:
     return math.exp(2 * math.log(len(gaps)) - logsumexp(gaps) - logsumexp(-gaps))
 
 
-def jacobian_error(case: Case, model: Approximation, points: Points) -> float | None:
+def jacobian_error(
+    case: Case, solver: Approximation, model: Approximation, points: Points
+) -> float | None:
     """Of u at the points by y, over the first test samples. None if a field jumps with y."""
-    if any(jumps(case, name, model.cells) for name in case.varying):
+    if any(jumps(case, name, solver.cells) for name in case.varying):
         return None
     bound, squares = math.inf if case.distribution == "normal" else 1 - STEP, np.zeros(2)
     for index, k in np.ndindex(JACOBIAN_SAMPLES, case.p):
         step = STEP * np.outer([1, -1], np.arange(case.p) == k)
         y = case.sample("test", index).clip(-bound, bound) + step
-        true, own = (
-            np.subtract(*one.outputs(case, points, y)) for one in (level(model.cells), model)
-        )
+        true, own = (np.subtract(*one.outputs(case, points, y)) for one in (solver, model))
         squares += np.square([own - true, true]).sum(1)
     return math.sqrt(squares[0] / squares[1]) if squares[1] > 0 and squares[0] < math.inf else None

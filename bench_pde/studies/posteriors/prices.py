@@ -138,7 +138,8 @@ def _corrected(method: str, model: Approximation, tasks: list[_Task]) -> Posteri
     residuals, seconds = zip(*(task.compared(model) for task in tasks), strict=True)
     unit, own = np.median(seconds, 0).tolist()
     shifted = [efficiency(exact, r + (exact - r).mean(0)) for exact, r in residuals]
-    error = jacobian_error(tasks[0].likelihood.case, model, POINTS)
+    posed = tasks[0].likelihood
+    error = jacobian_error(posed.case, posed.approximations[0], model, POINTS)
     return _price(
         method,
         [
