@@ -22,6 +22,10 @@ def test_the_readmes_findings_are_those_of_the_committed_board():
         assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
     assert "no model is faster than the solver" in headline(suites["hard"])
     assert prices.finding(prices.markets(suites["statistics"])).startswith("No:")
+    assert re.fullmatch(
+        "A model pays on cookie-fixed-16, .* 5.8 times what reduced-basis .*, but none on .*",
+        headline(suites["inverse"]),
+    )
 
 
 def test_every_committed_row_has_the_code_and_options_of_today():
