@@ -13,7 +13,9 @@ from bench_pde.errors import UsageError
 from bench_pde.system.files import new_folder
 
 Case = Annotated[str, Option(metavar="NAME|FILE.py", help="A case, or a file that has one.")]
-Cells = Annotated[int | None, Option(metavar="N", help="Default: the model's, or 320.")]
+Cells = Annotated[
+    int | None, Option(metavar="N", help="A side of the grid. Default: the model's, or 320.")
+]
 Model = Annotated[
     str | None, Option(metavar="NAME|FILE.py", help="A trained model in --out, to save solves.")
 ]
@@ -21,7 +23,7 @@ Suite = Annotated[
     str | None, Option(metavar="NAME", help="The model's, if it has records in several.")
 ]
 ModelSeed = Annotated[int | None, Option(metavar="N", help="The model's, if it has several.")]
-Seed = Annotated[int, Option(metavar="N", help="Of the samples.")]
+Seed = Annotated[int, Option(metavar="N", help="Decides the random samples.")]
 SHOWN_PARAMETERS = 20
 
 
@@ -100,7 +102,7 @@ def infer(
     effective_samples: Annotated[
         int, Option(metavar="N", help="How many independent draws the result is to be worth.")
     ] = 1000,
-    max_solves: Annotated[float, Option(metavar="N", help="Give up after about so many.")] = 1e7,
+    max_solves: Annotated[int, Option(metavar="N", help="Give up after about so many.")] = 10**7,
     to: Annotated[
         Path | None,
         Option(metavar="DIR", help="For the draws and the picture. Default: new, in --out."),
