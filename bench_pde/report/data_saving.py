@@ -11,6 +11,7 @@ from bench_pde.report.tables import Line, Table, score_text
 
 TITLE = "Do levels save data?"
 NOTE = (
+    "A level is one of the nested grids, each with half the cells of the next. "
     "With decaying counts, each level has half the samples of the level below. The control is the "
     "same network with every sample on all levels, and as many as the same solving pays for. Each "
     "solve is charged in proportion to its cells, and evaluating κ is not charged. Bold is best, "
@@ -80,7 +81,7 @@ def saving_tables(suite: SuiteRows) -> list[Table]:
 
 def finding(suite: SuiteRows) -> str:
     if not (pairs := _pairs(suite)):
-        return "Not known: no network has been measured against itself at equal data cost."
+        return "Not known: on this grid, no network has a control of equal data cost yet."
     gains = {pair.gain for pair in pairs}
     answers = {
         "Yes": gains == {1},

@@ -162,7 +162,7 @@ def render_front_page(board: Board, pictures: Mapping[str, Sequence[Picture]]) -
     return _page(
         [
             "# bench_pde leaderboard",
-            f"{terms.MEASURED} [index.html](index.html) has its rows to filter, sort and download.",
+            f"{terms.MEASURED} [The interactive page](index.html) can filter, sort and download.",
             "[The manual](../docs/index.md) explains the benchmark." if board.is_public else "",
             "\n".join(f"- **{term}** {text}" for term, text in terms.DEFINITIONS.items()),
             *(block for suite in shown for block in _overview(suite, pictures[suite.name])),

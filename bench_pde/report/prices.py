@@ -90,9 +90,8 @@ def markets(suite: SuiteRows) -> list[Market]:
             for price in sorted(prices, key=lambda x: (-x.tolerance, -x.solves)):
                 name = CLASSICAL.get(price.method, row.label)
                 methods.setdefault(name, Method(name, row, {})).prices[price.tolerance] = price
-        ordered = sorted(
-            methods.values(), key=lambda one: (one.is_model, one.name if one.is_model else "")
-        )
+        names = [*CLASSICAL.values(), *sorted(methods.keys() - CLASSICAL.values())]
+        ordered = [methods[name] for name in names if name in methods]
         found += [Market(suite, case, ordered)] if methods else []
     return found
 

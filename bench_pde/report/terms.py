@@ -22,7 +22,7 @@ RULE = (
 )
 DEFINITIONS = {
     "MRH¹": (
-        "is the mean relative H¹ error, over all test samples together: how far the predicted u "
+        "is the relative H¹ error over all test samples together: how far the predicted u "
         "and its gradient are from the finite element solution on the same grid. "
         "1e-2 means 1 %. Lower is better."
     ),

@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURED_DRAWS = 1000
+# An error from 16 chains is itself uncertain by a fifth, and lowest when they have missed a tail.
+MARGIN = 1.2
 
 
 def _error(values: Field) -> Field:
     """ArviZ may miss a slow drift of short chains, which the spread of their means still shows."""
     between = values.mean(1).std(0, ddof=1) / np.sqrt(len(values))
-    return np.asarray(np.maximum(array_stats.mcse(values, 0, 1), between))
+    return np.asarray(MARGIN * np.maximum(array_stats.mcse(values, 0, 1), between))
 
 
 @dataclass(frozen=True, eq=False)

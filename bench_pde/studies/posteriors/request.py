@@ -56,7 +56,8 @@ def infer(
 ) -> Posterior:
     """Draw the parameters y that could have made some noisy values of u.
 
-    After an interrupt, it returns the draws so far if the chains agree, and else passes it on.
+    Returns a `Posterior`. After Ctrl-C that has the draws so far, if its random walks (the chains)
+    have converged. If not, KeyboardInterrupt is raised.
 
     Parameters
     ----------
