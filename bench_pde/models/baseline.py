@@ -43,7 +43,7 @@ class Task:
     """Set only for models that declare `obeys_time_limit`."""
     scratch: Path | None = None
     """A directory that outlives an interrupted `fit`, for whatever it needs to resume."""
-    report_progress: Callable[[float], None] = field(default=float, compare=False)
+    report_progress: Callable[[float], object] = field(default=float, compare=False)
     """Takes the fraction of `fit` that is done, for the progress bar."""
     threads: int = 1
     """The cores that the job has. numpy and torch keep to them by themselves."""
