@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
 
 from bench_pde.data.suites import Estimates, Posteriors, Suite
 from bench_pde.errors import ConvergenceError, Crashed, UsageError
@@ -32,26 +31,33 @@ def _is_due(job: Job, record: Record, plan: Plan) -> bool:
     return not (is_known or lacks_checkpoint(record, job.results))
 
 
+def _with_prices(found: SavedModel, plan: Plan, device: str) -> Record:
+    """In the adapter's own process, which alone needs the study's libraries."""
+    if isinstance(plan, Posteriors):
+        from bench_pde.studies.posteriors import prices as of_posteriors
+
+        return of_posteriors.priced(found, plan, device)
+    from bench_pde.studies.means import prices as of_means
+
+    return of_means.priced(found, plan, device)
+
+
 def _priced(study: str, plan: Plan, pair: tuple[Job, Record], cancelled: threading.Event) -> Record:
     job, record = pair
     checkpoint = None if record.track == "solver" else job.results.checkpoint(record)
     found = SavedModel(record, job.entry.plugin, job.data, checkpoint, {})
-    device, priced = (
-        devices_meant(job.device)[0],
-        import_module(f"bench_pde.studies.{study}.prices"),
-    )
+    device = devices_meant(job.device)[0]
     try:
         priced_record, _ = call_apart(
             found.adapter,
             job.data_dir,
-            partial(priced.priced, found, plan, confined(device)),
+            partial(_with_prices, found, plan, confined(device)),
             listener=Listener(cancelled=cancelled),
             device=device,
         )
     except (UsageError, ConvergenceError, Crashed) as error:
         print(f"{job.label}: its {study} failed, so they have no price: {error}")
         return record
-    assert isinstance(priced_record, Record)
     job.results.save(priced_record)
     print(f"{job.label}: priced its {study}")
     return priced_record

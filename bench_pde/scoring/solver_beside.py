@@ -16,7 +16,7 @@ from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
 from bench_pde.results.record import Cost, Timing
 from bench_pde.scoring.efforts import cheapest, solver_efforts
-from bench_pde.system.timing import timed
+from bench_pde.system.timing import rounded, timed
 from bench_pde.system.turns import Stopwatch, in_turns
 
 # The unit is a solve in a batch of this size, which is a model's by default.
@@ -43,10 +43,6 @@ class Beside:
             "timing": self.timing,
             "solver_curve": self.curve,
         }
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.4g}")
 
 
 def _stopwatch(model: Baseline, test: Split, batch: int) -> Stopwatch:
@@ -88,5 +84,5 @@ def time_beside(predictions: Predictions, mrh1: float) -> Beside:
         timing = Timing(
             solves=solves, speedup=gain, rival=rival.name, rounds=rounds, is_steady=is_steady
         )
-    curve = [(_rounded(one.mrh1), _rounded(one.seconds / full.seconds * unit)) for one in efforts]
+    curve = [(rounded(one.mrh1), rounded(one.seconds / full.seconds * unit)) for one in efforts]
     return Beside(seconds, unit, speedup, curve, timing)

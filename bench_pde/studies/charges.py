@@ -4,6 +4,7 @@ from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.system.process_state import ProcessState
+from bench_pde.system.timing import rounded
 
 # Its record holds the prices of the methods that use no model.
 SOLVER = "multigrid"
@@ -14,10 +15,6 @@ def model_of(found: SavedModel, device: str) -> LoadedModel | None:
     if found.record.builtin and found.record.label == SOLVER:
         return None
     return LoadedModel(found, found.model(device), ProcessState({}))
-
-
-def rounded(value: float) -> float:
-    return float(f"{value:.4g}")
 
 
 def outlay(record: Record, solve_seconds: float) -> float:

@@ -98,3 +98,8 @@ class CoreWatch:
         idle = max(len(physical_cores()) - self._threads, 0)
         spare = idle * (time.perf_counter() - self._started)
         return self._foreign_seconds() - self._foreign > allowed + spare
+
+
+def rounded(value: float) -> float:
+    """To the four digits that a record keeps of a measured figure."""
+    return float(f"{value:.4g}")

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bench_pde.errors import UsageError
+from bench_pde.system.timing import rounded
 
 # Does its job once, and returns the seconds that count.
 Stopwatch = Callable[[], float]
@@ -37,7 +38,7 @@ class Turns:
         """A run has the median of its consecutive rounds, so more rounds narrow the spread."""
         ratios = self.seconds[:, job] / np.maximum(self.seconds[:, other], 1e-12)
         runs = [np.median(part) for part in np.array_split(ratios, RUNS)]
-        low, median, high = (float(f"{x:.4g}") for x in np.percentile(runs, (25, 50, 75)))
+        low, median, high = map(rounded, np.percentile(runs, (25, 50, 75)))
         return low, median, high
 
     @property

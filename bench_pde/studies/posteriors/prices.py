@@ -17,7 +17,7 @@ from bench_pde.fem.points import Points
 from bench_pde.results.record import PosteriorPrice, PosteriorPrices, Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.studies.approximations import Approximation, coarser_levels, level, surrogate
-from bench_pde.studies.charges import model_of, outlay, rounded
+from bench_pde.studies.charges import model_of, outlay
 from bench_pde.studies.posteriors.chains import (
     CHAINS,
     LEAST_ACCEPTANCE,
@@ -31,6 +31,7 @@ from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.workers import Workers
 from bench_pde.system.files import digest, file_lock, source_hash, write_text
+from bench_pde.system.timing import rounded
 
 POINTS = Points(np.array([*np.ndindex(9, 9)]) / 10 + 0.1)
 NOISE = 0.01
