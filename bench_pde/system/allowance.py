@@ -1,4 +1,7 @@
-"""The cores and memory that this process may use, within its container or allocation."""
+"""The cores and memory that this process may use, within its container or allocation.
+
+loky and Dask read only the root cgroup, and so miss the limits of a Slurm step.
+"""
 
 import math
 import os

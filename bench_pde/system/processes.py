@@ -2,7 +2,8 @@
 
 A server that has loaded the libraries forks it (`fork_server.py`), and it answers calls until it
 is closed or its parent ends (`answering.py`). Only our own two halves talk over the pipes: nothing
-that a user hands us is unpickled.
+that a user hands us is unpickled. Python's own fork server would not do, since it needs a
+`__main__` guard and has one environment for all jobs.
 """
 
 import os

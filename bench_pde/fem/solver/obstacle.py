@@ -3,6 +3,8 @@
 A step takes projected sweeps, holds the nodes that press on the obstacle, and has the multigrid
 iteration correct the others. After the sweeps, u is nowhere below the obstacle, and no held node is
 pulled upwards. So the three conditions hold once the residual at the other nodes is small.
+
+There is no last resort. A wall that is too thin for the coarser grids gives a poor start.
 """
 
 import math
