@@ -71,21 +71,20 @@ def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
     return found
 
 
-def _leader(suite: SuiteRows) -> tuple[str, str]:
-    """Who is first among the fitted models, and how sure that is."""
+def _leader(suite: SuiteRows) -> tuple[str, ...]:
+    """Who is first among the fitted models, and then how good it is and how sure that is."""
     for track in FITTED_TRACKS:
         if not (ranked := [one for one in standings(suite, track) if one.rank]):
             continue
         first = [one for one in ranked if one.rank.rstrip("=") == "1"] or ranked[:1]
-        rows, names = first[0].rows, formats.listed([one.rows[0].label for one in first])
+        names = formats.listed([one.rows[0].label for one in first])
         verb = {"1": "is first", "1=": "tie for first"}.get(first[0].rank, "has the best figures")
-        text = f"{names} {verb} in the {track} track"
-        if suite.floors:
-            text += f", at the floor on {_share(first[0])}"
-        cost = median_ratio([cpu_solves(suite, row) for row in rows])
-        text += f", for {cost.digits} solves" if cost and len(first) == 1 else ""
-        return text, _sureness(*ranked[:2]) if len(ranked) > 1 else ""
-    return "", ""
+        cost = len(first) == 1 and median_ratio([cpu_solves(suite, row) for row in first[0].rows])
+        price = f", and a prediction costs {cost.digits} solves" if cost else ""
+        merits = f"{_most_at_the_floor(first)}{price}." if suite.floors else ""
+        sureness = _sureness(*ranked[:2]) if len(ranked) > 1 else ""
+        return f"{names} {verb} in the {track} track", merits, sureness
+    return ("",)
 
 
 def _sureness(first: Standing, second: Standing) -> str:
@@ -97,8 +96,11 @@ def _sureness(first: Standing, second: Standing) -> str:
     return f"Its lead over {second.rows[0].label} is beyond the noise of {noise} at 95 %{assumed}."
 
 
-def _share(standing: Standing) -> str:
-    return f"{standing.at_floor} of {formats.counted(len(standing.rows), 'case')}"
+def _most_at_the_floor(rivals: list[Standing]) -> str:
+    most, cases = max(one.at_floor for one in rivals), formats.counted(len(rivals[0].rows), "case")
+    names = [one.rows[0].label for one in rivals if one.at_floor == most]
+    verb = "reaches" if len(names) == 1 else "reach"
+    return f"{formats.listed(names)} {verb} the floor on {most} of {cases}"
 
 
 def _speed(suite: SuiteRows) -> str:
@@ -120,11 +122,8 @@ def _who_reaches_the_floor(suite: SuiteRows) -> str:
     every = [one for track in FITTED_TRACKS for one in standings(suite, track) if one.rank]
     if not (most := max((one.at_floor for one in every), default=0)):
         return "No model reaches the floor." if every else ""
-    best = [one for one in every if one.at_floor == most]
-    is_yes = suite.question.startswith("Does") and most == len(best[0].rows)
-    names, verb = [one.rows[0].label for one in best], "reaches" if len(best) == 1 else "reach"
-    yes = "Yes: " if is_yes else ""
-    return f"{yes}{formats.listed(names)} {verb} the floor on {_share(best[0])}."
+    is_yes = suite.question.startswith("Does") and most == len(every[0].rows)
+    return f"{'Yes: ' if is_yes else ''}{_most_at_the_floor(every)}."
 
 
 def _who_beats_the_solver(suite: SuiteRows) -> str:
@@ -138,7 +137,7 @@ def _who_beats_the_solver(suite: SuiteRows) -> str:
 
 def headline(suite: SuiteRows) -> str:
     """What the records answer to the suite's question."""
-    if suite.question == data_saving.TITLE:
+    if suite.question.startswith(data_saving.TITLE.rstrip("?")):
         return data_saving.finding(suite)
     if "at the floor beat" in suite.question:
         return _who_beats_the_solver(suite)
@@ -146,6 +145,6 @@ def headline(suite: SuiteRows) -> str:
         return _who_reaches_the_floor(suite)
     if "pay" in suite.question:
         return posteriors.finding(suite) or prices.finding(prices.markets(suite))
-    leader, sureness = _leader(suite)
-    parts = "; ".join(filter(None, [leader, _speed(suite)]))
-    return f"{parts}. {sureness}".strip() if parts else ""
+    leader, *details = _leader(suite)
+    answer = ", and ".join(filter(None, [leader, _speed(suite)]))
+    return answer and " ".join(filter(None, [f"{answer}.", *details]))

@@ -91,4 +91,5 @@ def finding(suite: SuiteRows) -> str:
     }
     answer = next((text for text, applies in answers.items() if applies), "No")
     found = formats.listed([*map(str, pairs)])
-    return f"{answer}: at equal data cost, the error with decaying counts is {found}."
+    setting = f"at {suite.protocol.cells} cells and equal data cost"
+    return f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."

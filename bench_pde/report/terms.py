@@ -1,5 +1,6 @@
 """What the board says of itself: what it measures, its terms, and its rule for ranks."""
 
+import re
 from typing import NamedTuple
 
 
@@ -58,7 +59,10 @@ UNSURE = "?"
 EXPLAINED = {
     " ± ": "± is the standard deviation over training seeds.",
     "cut down)": "Cut down: the suite has made this built-in smaller than it is by default.",
+    " spent)": "Data counts each sample once. What was spent includes solving its coarser levels.",
+    "tolerance = 1e+09": "A tolerance of 1e+09 stops the solver after its first iteration.",
 }
+TIED = "= is a tie: the noise of seeds and test samples does not separate them at 95 %."
 NO_RANKS = (
     f"{UNSURE} No row of this suite has several seeds, so this order may be luck. Run one case "
     "with --seeds 3 for ranks."
@@ -88,8 +92,7 @@ RIVALS = (
 DETAILS = [
     "MRL² is the relative error of u alone, without its gradient. An error marked ref is against "
     "the reference. Mean MRH¹ is the geometric mean over a suite's cases.",
-    "A rank with = is a tie: the noise of test samples and of training seeds does not separate "
-    "it from some other at 95 %. A row with one seed gets the spread of those with several.",
+    "For ranks and ties, a row with one seed gets the spread of those with several.",
     "A tuning trial is one setting that was scored on validation samples. Over several cases, "
     "sizes and training times are medians. Machines differ, so compare training times in solves.",
     "Data (solves) is what the training samples cost. The bias of a quantity, such as the integral "
@@ -113,4 +116,5 @@ def footnotes(costs: list[str], cells: list[str]) -> str:
     """What the marks mean that these costs, and these cells of any kind, carry."""
     notes = [f"{k.strip()} {v}" for k, v in MARKS.items() if any(k in text for text in costs)]
     notes += [note for mark, note in EXPLAINED.items() if any(mark in text for text in cells)]
-    return " ".join([NO_RANKS] * (UNSURE in cells) + notes)
+    has_tie = any(re.fullmatch(r"\d+=", text) for text in cells)
+    return " ".join([NO_RANKS] * (UNSURE in cells) + [TIED] * has_tie + notes)

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import pytest
 
-from bench_pde.report.data_saving import TITLE, finding, saving_tables
+from bench_pde.report.advice import headline
+from bench_pde.report.data_saving import TITLE, saving_tables
 from bench_pde.report.pages import render_pages
 from bench_pde.report.rows import group_by_suite
 from support import made_up
@@ -50,4 +53,7 @@ def test_the_answer_comes_first(errors, stochastic, answer):
         network("decaying", error, 10, True, case=case, stochastic=stochastic)
         for error, case in zip(errors, cases, strict=False)
     ]
-    assert finding(*group_by_suite(found)).startswith(answer)
+    (suite,) = group_by_suite(found)
+    text = headline(replace(suite, question="Do levels save data on a small grid?"))
+    assert text.startswith(answer)
+    assert not errors or f"at {suite.protocol.cells} cells" in text
