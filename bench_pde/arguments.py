@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +24,12 @@ def is_differentiated(value: object) -> bool:
     is_transformed = torch.func.debug_unwrap(value) is not value
     has_tangent = is_transformed or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
     return bool(is_traced or has_tangent)
+
+
+def several(value: Any) -> list[Any]:
+    """A list that may have been given as its one item, or as None."""
+    is_many = isinstance(value, Iterable) and not isinstance(value, str) and not callable(value)
+    return [] if value is None else list(value) if is_many else [value]
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:

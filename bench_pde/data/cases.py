@@ -21,7 +21,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS, Inputs, of_sample
 from bench_pde.fem.load import as_term
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
-from bench_pde.system.files import check_name, data_directory
+from bench_pde.system.files import check_name, data_directory, is_python_file
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.built_in import builtin_files, default_name
 from bench_pde.system.plugins.loading import (
@@ -359,7 +359,7 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
 
 def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     """Return the case of this name, or the only standard case of this problem file."""
-    if not name.lower().endswith(".py"):
+    if not is_python_file(name):
         return get_case(name, problems)
     if len(cases := standard_cases(Plugin.at(name))) != 1:
         raise UsageError(f"{name} has {len(cases)} cases; name one, and give the file as --problem")

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.system.plugins.loading import describe_failure
+from bench_pde.system.repeatable import relative_gap
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,5 @@ def attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
 
 
 def require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
-    difference = np.abs(one - other).max() / max(np.abs(other).max(), 1e-300)
-    if not difference <= tolerance:
+    if (difference := relative_gap(one, other)) > tolerance:
         raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")

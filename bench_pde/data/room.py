@@ -18,7 +18,7 @@ from filelock import BaseFileLock, Timeout
 from bench_pde.arguments import positive
 from bench_pde.data.store import FORMAT_VERSION, Shard
 from bench_pde.errors import UsageError
-from bench_pde.system.files import file_lock
+from bench_pde.system.files import file_lock, nearest_existing
 
 DEFAULT_GIGABYTES = 20
 VARIABLE = "BENCH_PDE_DISK_GB"
@@ -34,8 +34,7 @@ def format_bytes(count: float) -> str:
 
 def free_bytes(path: Path) -> int:
     """Return the free space of the disk on which `path` is, or would be."""
-    nearest = next(folder for folder in (path, *path.parents) if folder.exists())
-    return shutil.disk_usage(nearest).free
+    return shutil.disk_usage(nearest_existing(path)).free
 
 
 def bytes_below(folder: Path) -> int:

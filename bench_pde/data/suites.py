@@ -13,7 +13,7 @@ from bench_pde.data.imported import ImportedCase
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
-from bench_pde.system.files import builtin_suites, check_name, digest, read_text
+from bench_pde.system.files import builtin_suites, check_name, digest, is_python_file, read_text
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
@@ -219,10 +219,6 @@ class Suite(Sizes):
         return cases[0]
 
 
-def is_python_file(name: str) -> bool:
-    return name.lower().endswith(".py")
-
-
 def _locate(name: str, folder: Path) -> Path:
     if name.lower().endswith(".toml") or "/" in name or "\\" in name:
         return folder / Path(name.replace("\\", "/")).expanduser()
@@ -287,6 +283,11 @@ def load_suite(name: str | Path) -> Suite:
     # A user's variant takes the place of the built-in model that has its name.
     suite.options.update({k: v for k, v in suite._own.get("options", {}).items() if "model" in v})
     return suite
+
+
+def builtin_suite(name: str | None) -> Suite | None:
+    """The one of exactly this name, if there is one."""
+    return load_suite(name) if name and name in builtin_suites() else None
 
 
 @functools.cache

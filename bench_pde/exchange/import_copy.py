@@ -45,9 +45,8 @@ class Seen:
     largest_on_boundary: float = 0.0
 
     def add(self, role: str, batch: Field, row: int) -> None:
-        self.checksums[row : row + len(batch), (*VARIABLES, *self.fields).index(role)] = checksums(
-            batch
-        )
+        column = (*VARIABLES, *self.fields).index(role)
+        self.checksums[row : row + len(batch), column] = checksums(batch)
         low, high = self.ranges.get(role, (np.inf, -np.inf))
         self.ranges[role] = min(low, float(batch.min())), max(high, float(batch.max()))
         if role == "u":

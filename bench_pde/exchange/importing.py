@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import several, whole
 from bench_pde.data.arrays.roles import field_name
 from bench_pde.data.imported import FORMAT_VERSION, VARIABLES, Manifest, checksums, folder_of
 from bench_pde.data.room import format_bytes, free_bytes
 from bench_pde.data.source import Indices
-from bench_pde.data.suites import ImportedData, is_python_file, load_suite
+from bench_pde.data.suites import ImportedData, load_suite
 from bench_pde.errors import UsageError
 from bench_pde.exchange import import_copy
 from bench_pde.exchange.import_findings import Contents, findings
@@ -31,6 +31,7 @@ from bench_pde.system.files import (
     data_directory,
     digest,
     file_lock,
+    is_python_file,
     path_name,
     private_temporary_folder,
     write_text,
@@ -163,7 +164,7 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
 def _further(fields: Any) -> dict[str, Any]:
     """By the names that they get."""
     if not isinstance(fields, Mapping):
-        names = [fields] if isinstance(fields, str) else [*map(str, fields)]
+        names = [*map(str, several(fields))]
         if len(fields := {field_name(name): name for name in names}) < len({*names}):
             raise UsageError(f"two of the fields {', '.join(names)} would have one name")
     for name in (name for name in fields if check_name(name).casefold() in RESERVED):
@@ -176,7 +177,7 @@ def _inputs(data: Any, others: dict[str, Any], given: dict[str, Any], ignore: An
     if (data is None) != bool(arrays):
         raise UsageError("give a file or a dictionary of arrays, or else kappa=... and u=... alone")
     names = {role: role if role in arrays else one for role, one in given.items()}
-    ignored = [ignore] if isinstance(ignore, str) else [*ignore]
+    ignored = several(ignore)
     first = Input(arrays or data, "train", names, ignored)
     more = (
         first.own_split(k) if one is None else Input(one, k, names, ignored)

@@ -1,6 +1,6 @@
 """The discrete Darcy operator, as weights of edges or as a matrix, and the check of its kappa."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba import uint64
@@ -47,10 +47,8 @@ def _triangle_sums(kappa: Field, i: int, step: int, lower: Field, upper: Field) 
     for r in range(uint64(step)):
         here, below = kappa[i * step + int(r)], kappa[i * step + int(r) + 1]
         for j in range(fine):
-            first, second = (
-                here[j] + below[j + ONE] + below[j],
-                here[j] + below[j + ONE] + here[j + ONE],
-            )
+            first = here[j] + below[j + ONE] + below[j]
+            second = here[j] + below[j + ONE] + here[j + ONE]
             c = j & mask
             lower[j] += (first if c <= r else 0.0) + (second if c < r else 0.0)
             upper[j] += (first if c > r else 0.0) + (second if c >= r else 0.0)
@@ -179,6 +177,19 @@ def _energy(u: Field, kappa: Field) -> float:
     return total / 6
 
 
+def energy_by_kappa(u: Any, v: Any) -> Any:
+    """The derivative of v . A u by each nodal value of kappa, for arrays or for torch's tensors."""
+    down = (u[..., 1:, :] - u[..., :-1, :]) * (v[..., 1:, :] - v[..., :-1, :])
+    right = (u[..., 1:] - u[..., :-1]) * (v[..., 1:] - v[..., :-1])
+    lower, upper = down[..., :-1] + right[..., 1:, :], down[..., 1:] + right[..., :-1, :]
+    nodal, both = 0 * u * v, lower + upper
+    nodal[..., :-1, :-1] += both
+    nodal[..., 1:, 1:] += both
+    nodal[..., 1:, :-1] += lower
+    nodal[..., :-1, 1:] += upper
+    return nodal / 6
+
+
 def energy(u: ArrayLike, kappa: ArrayLike) -> float:
     """Return the integral of `kappa |grad u|^2`, which is `u . A u` over all nodes.
 
@@ -193,9 +204,4 @@ def energy(u: ArrayLike, kappa: ArrayLike) -> float:
         field, v = _one_field(kappa, 2), as_fields(u, "u")
     if v.shape != field.shape:
         raise UsageError(f"u has shape {tuple(v.shape)}, but kappa has {tuple(field.shape)}")
-    if not is_traced:
-        return _energy(v, field)
-    down, right, shared = v.diff(dim=0) ** 2, v.diff(dim=1) ** 2, field[:-1, :-1] + field[1:, 1:]
-    lower = (shared + field[1:, :-1]) * (down[:, :-1] + right[1:])
-    upper = (shared + field[:-1, 1:]) * (down[:, 1:] + right[:-1])
-    return (lower + upper).sum() / 6  # type: ignore[no-any-return]
+    return (field * energy_by_kappa(v, v)).sum() if is_traced else _energy(v, field)

@@ -36,17 +36,16 @@ def solves(
     cells, noise = len(u) - 1, STORED_ACCURACY * np.abs(u).max()
     edges, free = _edges(kappa, cells), boundary.unknowns(cells)
     exact = boundary.impose(u.astype(np.float64))
-    residual = (load_vector(source, cells) - apply_edges(*edges, exact))[free]
+    forces = load_vector(source, cells)
+    residual = (forces - apply_edges(*edges, exact))[free]
     allowed = 2 * noise * diagonal_of(*edges)[free]
     middle, centred = boundary.centred()
-    load = (load_vector(source, cells) - apply_edges(*edges, centred.values(cells)))[free]
+    load = (forces - apply_edges(*edges, centred.values(cells)))[free]
     weights, excess = exact[free] - middle, np.abs(residual)
     if obstacle is not None:
         # On the obstacle, only a pull upwards counts. The height above it weights the sum.
-        gap = np.zeros(u.shape)
-        gap[free] = weights = (exact - subsample(np.broadcast_to(obstacle, kappa.shape), cells))[
-            free
-        ]
+        gap, psi = np.zeros(u.shape), subsample(np.broadcast_to(obstacle, kappa.shape), cells)
+        gap[free] = weights = (exact - psi)[free]
         excess = np.where(weights < -noise, np.inf, np.where(weights > noise, excess, residual))
         load = np.abs(residual) + np.abs(apply_edges(*edges, gap)[free])
     in_all = noise * (np.abs(load).sum() + allowed.sum())

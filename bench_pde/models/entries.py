@@ -11,18 +11,13 @@ from typing import Any
 
 from bench_pde.data.samples import Samples
 from bench_pde.data.source import CaseData
-from bench_pde.data.suites import (
-    TRACKS,
-    Suite,
-    builtin_model_names,
-    is_python_file,
-)
+from bench_pde.data.suites import TRACKS, Suite, builtin_model_names
 from bench_pde.errors import Crashed, UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.descriptions import Answer, remembered
 from bench_pde.models.options import Grid, combinations, variant_card
-from bench_pde.system.files import check_name, data_directory, digest
+from bench_pde.system.files import check_name, data_directory, digest, is_python_file
 from bench_pde.system.parsing import validated
 from bench_pde.system.plugins.built_in import builtin_files, default_name
 from bench_pde.system.plugins.classes import class_plugin

@@ -226,11 +226,8 @@ class TorchBaseline(Baseline):
         return validate
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        started, scratch, limit = (
-            time.perf_counter(),
-            self.task.scratch,
-            self.task.max_train_seconds,
-        )
+        started = time.perf_counter()
+        scratch, limit = self.task.scratch, self.task.max_train_seconds
         overhead_seconds = OVERHEAD_SHARE * (limit or math.inf)
         self._model.fit_normalisation(train, self.options.normalisation, overhead_seconds)
         if scratch:

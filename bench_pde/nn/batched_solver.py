@@ -12,6 +12,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary, tightening
 from bench_pde.fem.grid import as_fields
 from bench_pde.fem.load import SourceTerm, as_term, load_vector
+from bench_pde.fem.operator import energy_by_kappa
 from bench_pde.nn.batched_multigrid import apply_stiffness, iterate
 from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
@@ -41,14 +42,6 @@ def _solve_mapped(info: Any, axes: tuple[int | None, ...], *given: Any) -> tuple
     return torch.ops.bench_pde.solve(*fields, *given[2:]), 0
 
 
-def _coupling(u: Tensor, v: Tensor) -> Tensor:
-    """The derivative of u . A(kappa) v by each nodal value of kappa."""
-    down, right = (u.diff(dim=axis) * v.diff(dim=axis) for axis in (1, 2))
-    lower, upper = (down[..., :-1] + right[:, 1:]) / 6, (down[..., 1:] + right[:, :-1]) / 6
-    on_diagonal = pad(lower + upper, (0, 1, 0, 1)) + pad(lower + upper, (1, 0, 1, 0))
-    return on_diagonal + pad(lower, (0, 1, 1, 0)) + pad(upper, (1, 0, 0, 1))
-
-
 class _Solve(torch.autograd.Function):
     """A is symmetric, so each derivative is one more solve, and no iteration is kept in memory."""
 
@@ -68,7 +61,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         kappa, u = ctx.saved_tensors
         adjoint = _Solve.apply(kappa, gradient, ctx.settings)
-        return -_coupling(adjoint, u), adjoint, None
+        return -energy_by_kappa(adjoint, u), adjoint, None
 
     @staticmethod
     def jvp(ctx: Any, of_kappa: Tensor, of_load: Tensor, _: None) -> Any:

@@ -2,9 +2,10 @@
 
 import functools
 
-from bench_pde.data.suites import builtin_suites, load_suite
+from bench_pde.data.suites import builtin_suite
 from bench_pde.models.options import variant_card
 from bench_pde.report import terms
+from bench_pde.report.formats import shortened
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.system.files import one_line
 from bench_pde.system.plugins.built_in import builtin_files, declarations
@@ -21,8 +22,8 @@ def _builtin_cards(folder: str) -> dict[str, str]:
 def _model_cards(name: str) -> dict[str, str]:
     """With the variants of the built-in suite of this name."""
     cards = dict(_builtin_cards("baselines"))
-    if name in builtin_suites():
-        for model, table in (suite := load_suite(name)).options.items():
+    if suite := builtin_suite(name):
+        for model, table in suite.options.items():
             if base := table.get("model"):
                 changes = suite.options_for(model, builtin=True)
                 cards[model] = variant_card(base, changes, cards[base])
@@ -45,8 +46,7 @@ def quantity_meaning(case: str, quantity: str) -> str:
 
 def summary(card: str) -> str:
     """The first paragraph, cut to fit a table."""
-    text = one_line(card.partition("\n\n")[0]).replace("`", "")
-    return text if len(text) <= SUMMARY_LENGTH else f"{text[: SUMMARY_LENGTH - 1]}…"
+    return shortened(one_line(card.partition("\n\n")[0]).replace("`", ""), SUMMARY_LENGTH)
 
 
 def problem_summaries(suite: SuiteRows) -> dict[str, str]:

@@ -76,14 +76,11 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
 
 def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = ()) -> str:
     """With `metrics`, the others have no column."""
-    lines, others = (
-        [csv_cells(*pair) for pair in rows],
-        set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES),
-    )
+    lines = [csv_cells(*pair) for pair in rows]
+    others = set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES)
     names = [name for name in (lines or [{}])[0] if name.removesuffix("_std") not in others]
-    return "".join(
-        f"{','.join(cells)}\n" for cells in [names, *(map(x.__getitem__, names) for x in lines)]
-    )
+    kept = (map(line.__getitem__, names) for line in lines)
+    return "".join(f"{','.join(cells)}\n" for cells in [names, *kept])
 
 
 def render_prices(markets: Iterable[Market]) -> str:

@@ -1,4 +1,7 @@
-"""A plot as SVG: text stays text, each point is named, and colours follow the reader's theme."""
+"""A plot as SVG: text stays text, each point is named, and colours follow the reader's theme.
+
+A template draws a hundred of them in seconds, with points that the page can filter.
+"""
 
 import itertools
 import math
@@ -101,10 +104,6 @@ def _segments(line: list[Point]) -> list[Box]:
     ]
 
 
-def shortened(text: str, length: int = LABEL_LENGTH) -> str:
-    return text if len(text) <= length else f"{text[: length - 1]}…"
-
-
 def _colour(row: Row) -> int | str:
     """By the first word of its name, so that kindred models share one in every plot."""
     family = row.model.casefold().partition("-")[0]
@@ -149,9 +148,8 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
     races = {row: one for row in rows if plot.curve and (one := contest(suite, row))}
     tied = {row for row, race in races.items() if not (race.is_won or race.is_lost)}
-    names = [
-        shortened(row.label) + (" (tie)" if row in tied else "") for row in rows[:NAMED_MODELS]
-    ]
+    named = rows[:NAMED_MODELS]
+    names = [formats.shortened(row.label, LABEL_LENGTH) + " (tie)" * (row in tied) for row in named]
     lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
     labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
     marks: list[dict[str, Any]] = [
@@ -173,7 +171,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
         plot=plot,
         title=plot.title,
         axes=("cost of a prediction (solves)", plot.axis),
-        where=shortened(picture.title, 60),
+        where=formats.shortened(picture.title, 60),
         size=(WIDTH, HEIGHT),
         frame=FRAME,
         x_ticks=[(x(value), f"{value:g}") for value in x.ticks],

@@ -1,18 +1,7 @@
 """The plot of cost against accuracy: one line for each method, named at its end."""
 
-from bench_pde.report import formats
-from bench_pde.report.drawing import (
-    BOTTOM,
-    COLOURS,
-    FRAME,
-    HEIGHT,
-    LEFT,
-    RIGHT,
-    TOP,
-    WIDTH,
-    Axis,
-    shortened,
-)
+from bench_pde.report.drawing import BOTTOM, COLOURS, FRAME, HEIGHT, LEFT, RIGHT, TOP, WIDTH, Axis
+from bench_pde.report.formats import scientific, shortened
 from bench_pde.report.labels import LINE_HEIGHT
 from bench_pde.report.prices import Market, percent
 from bench_pde.report.templating import render
@@ -58,7 +47,7 @@ def draw_prices(market: Market, *, standalone: bool = True) -> str:
         size=(WIDTH, HEIGHT - 20),
         frame=(*FRAME[:2], right, BOTTOM),
         x_ticks=[(x(value), percent(value)) for value in tolerances],
-        y_ticks=[(y(value), formats.scientific(value, 1)) for value in y.ticks],
+        y_ticks=[(y(value), scientific(value, 1)) for value in y.ticks],
         lines=lines,
         standalone=standalone,
     )

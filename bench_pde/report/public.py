@@ -64,13 +64,7 @@ def _line(row: Row) -> list[Any]:
     """The scores of all seeds, and the costs of the first."""
     first, timing = row.records[0], row.records[0].timing
     scores = [[score.mean, *filter(None, [score.std])] for score in row.scores.values()]
-    timed = timing and [
-        timing.solves,
-        timing.speedup,
-        timing.rival,
-        timing.rounds,
-        timing.is_steady,
-    ]
+    timed = timing and [getattr(timing, name) for name in Timing.model_fields]
     costs = [getattr(first.cost, name) for name in COSTS]
     rival = None if timing else rival_point(first)
     gpu = [row.hardware] if first.is_timed_on_gpu else []
@@ -114,10 +108,7 @@ def public_solves(suite: str, model: str) -> tuple[float, float] | None:
 def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
     model, track, source, made, scores, costs, timed, rival, *gpu = line
     seeds, stochastic, trials, cut_down = made
-    names, card = (
-        ("solves", "speedup", "rival", "rounds", "is_steady"),
-        _summary()["cards"].get(model),
-    )
+    card = _summary()["cards"].get(model)
     stand_in = Record.model_construct(
         **{name: getattr(like, name) for name in ("suite", "case", "protocol", "hashes")},
         **{"model": model, "track": track, "seed": 0, "status": "ok"},
@@ -127,7 +118,7 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
         stochastic=stochastic,
         trials_stated=trials,
         cost=Cost(**dict(zip(COSTS, costs, strict=True))),
-        timing=timed and Timing(**dict(zip(names, timed, strict=True))),
+        timing=timed and Timing(**dict(zip(Timing.model_fields, timed, strict=True))),
         solver_curve=[rival] if rival else [],
         environment=Environment(bench_pde="", hardware=next(iter(gpu), None)),
     )

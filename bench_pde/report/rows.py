@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from bench_pde.data.suites import Protocol, builtin_suites, load_suite
+from bench_pde.data.suites import Protocol, Suite, builtin_suite
 from bench_pde.report.terms import OBSTACLE_PAPER, PAPER, Publication
 from bench_pde.results.record import METRICS, Record
 from bench_pde.system.files import digest, one_line
@@ -253,7 +253,7 @@ def _release(record: Record) -> list[int]:
     return [int(number) for number in re.findall(r"\d{1,9}", record.environment.bench_pde)]
 
 
-def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str]]:
+def _standard(suite: Suite | None, records: list[Record]) -> tuple[Protocol, dict[str, str]]:
     """The suite's protocol and each case's problem hash: as built in, else as most records say."""
     if imported := [record for record in records if not record.protocol.solver]:
         # The data that was last imported under its name counts.
@@ -264,7 +264,6 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
         by_case[record.case][record.hashes.problem] += 1
     problems = {case: counts.most_common(1)[0][0] for case, counts in by_case.items()}
     sizes = [record.protocol.data_hash("", "") for record in records]
-    suite = load_suite(name) if name in builtin_suites() else None
     # A user's suite may have a built-in's name, and other sizes.
     if suite and suite.data_hash("", "") in sizes:
         known = {case.name: case.plugin.digest for case in suite.find_cases(suite.cases)}
@@ -278,7 +277,7 @@ def _standard(name: str, records: list[Record]) -> tuple[Protocol, dict[str, str
 
 
 def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
-    protocol, problems = _standard(name, records)
+    protocol, problems = _standard(builtin := builtin_suite(name), records)
     data_hashes = {}
     for record in sorted(records, key=lambda record: record.generation.recency):
         problem = problems.get(record.case, "")
@@ -310,7 +309,6 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
             rows.append(_row(seeds, flaw))
             if same_data and seeds[0].floor:
                 floors.setdefault(case, seeds[0].floor.model_dump())
-    builtin = load_suite(name) if name in builtin_suites() else None
     question = f"Which model is best{', and does any beat the solver' if floors else ''}?"
     if any(record.statistics and record.statistics.estimates for record in records):
         question = "Does a surrogate pay for a mean?"

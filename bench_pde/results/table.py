@@ -73,10 +73,8 @@ def results_table(records: Iterable[Record]) -> pd.DataFrame:
     more = {f"mrh1_to_{name}" for r in ordered for name in r.transfers}
     more |= {name for r in ordered if r.statistics for name in r.statistics.figures}
     numbers = [*_NUMBERS, *sorted(more - set(_NUMBERS))]
-    taken, varied = (
-        [*_FACTS, *numbers, *_MARKS],
-        sorted({name for r in ordered for name in r.varied}),
-    )
+    taken = [*_FACTS, *numbers, *_MARKS]
+    varied = sorted({name for r in ordered for name in r.varied})
     options = {name: f"option_{name}" if name in taken else name for name in varied}
     columns = [*_FACTS, *options.values(), *numbers, *_MARKS]
     table = pd.DataFrame([_line(record, options) for record in ordered], columns=columns)

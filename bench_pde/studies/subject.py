@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import several, whole
 from bench_pde.data.cases import Case, one_case
 from bench_pde.errors import UsageError
 from bench_pde.limits import MAX_CELLS
@@ -12,9 +12,8 @@ from bench_pde.limits import MAX_CELLS
 CELLS = 320
 
 
-def _named_case(name: str, problems: Iterable[str | Path] | str | Path, model: Any) -> Case:
+def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
     """A file that the user gives decides. Without one, a model knows its own case."""
-    files = [problems] if isinstance(problems, str | Path) else [*problems]
     own: Case | None = getattr(model, "case", None)
     if own and own.name == name.strip().lower() and not files:
         return own
@@ -27,7 +26,7 @@ def subject(
     model: Any,
     cells: int | None,
 ) -> tuple[Case, int]:
-    case = case if isinstance(case, Case) else _named_case(str(case), problems, model)
+    case = case if isinstance(case, Case) else _named_case(str(case), several(problems), model)
     if case.is_imported:
         raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
     if model is not None and not callable(model):

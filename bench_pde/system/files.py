@@ -30,17 +30,17 @@ def bundled(folder: str | Path) -> Path:
     return installed if installed.is_dir() else PACKAGE.parent / folder
 
 
+def nearest_existing(path: Path) -> Path:
+    return next(folder for folder in (path, *path.parents) if folder.exists())
+
+
 def data_directory(chosen: str | Path | None = None) -> Path:
     """`chosen`, else $BENCH_PDE_DATA, else the user's cache, or failing that a temporary one."""
     if path := chosen or os.environ.get("BENCH_PDE_DATA"):
         return Path(path).expanduser().absolute()
     cache = user_cache_path("bench_pde")
-    nearest = next(folder for folder in (cache, *cache.parents) if folder.exists())
-    return (
-        cache
-        if nearest == cache or os.access(nearest, os.W_OK)
-        else private_temporary_folder("data")
-    )
+    is_usable = cache.exists() or os.access(nearest_existing(cache), os.W_OK)
+    return cache if is_usable else private_temporary_folder("data")
 
 
 def imported_directory(data_dir: Path) -> Path:
@@ -79,6 +79,10 @@ def file_lock(path: Path, timeout: float = -1) -> BaseFileLock:
 
 def builtin_suites() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in bundled("suites").glob("*.toml")))
+
+
+def is_python_file(name: str) -> bool:
+    return name.lower().endswith(".py")
 
 
 def require_file(path: Path, limit: int) -> None:
@@ -148,9 +152,8 @@ def source_hash(folder: str) -> str:
 def path_name(name: str) -> str:
     """One safe path component for any name. Names that differ beyond letter case stay apart."""
     folded = name.casefold()
-    if re.fullmatch(r"[a-z0-9]([a-z0-9._-]*[a-z0-9])?", folded) and not _WINDOWS_DEVICES.match(
-        folded
-    ):
+    is_plain = re.fullmatch(r"[a-z0-9]([a-z0-9._-]*[a-z0-9])?", folded)
+    if is_plain and not _WINDOWS_DEVICES.match(folded):
         return folded
     readable = re.sub(r"[^a-z0-9]+", "-", folded).strip("-")[:40]
     return f"{readable or 'name'}-{digest(folded)[:8]}"

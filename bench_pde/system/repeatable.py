@@ -1,5 +1,6 @@
 """The state of a process that decides what a model computes: its seeds, and its precision."""
 
+import math
 import random
 import sys
 import warnings
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from wrapt import register_post_import_hook
 
 # The share of the largest value by which two passes of a float32 network on a GPU may differ.
@@ -50,6 +52,12 @@ def make_repeatable(seed: int) -> None:
     register_post_import_hook(partial(_set_up_torch, seed), "torch")
     for name, function in (("tensorflow", "set_seed"), ("cupy", "seed")):
         register_post_import_hook(partial(_seed_other, function, seed), name)
+
+
+def relative_gap(one: NDArray[Any], other: NDArray[Any]) -> float:
+    """The largest difference, as a share of the largest of `other`. A NaN makes it infinite."""
+    gap = float(np.abs(one - other).max()) / max(float(np.abs(other).max()), 1e-300)
+    return math.inf if math.isnan(gap) else gap
 
 
 def repeat_tolerance(on_cpu: float) -> float:

@@ -172,11 +172,8 @@ def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> 
         (one for one in claimants or offered if one not in fitting), key=lambda one: -one.size
     )
     misfits = "; ".join(one.misfit(expected) for one in others[:3]) or "there are no arrays"
-    listed, full, inner = (
-        ", ".join(repr(one.name) for one in fitting[:10]),
-        expected.cells + 1,
-        expected.cells - 1,
-    )
+    listed = ", ".join(repr(one.name) for one in fitting[:10])
+    full, inner = expected.cells + 1, expected.cells - 1
     if not fitting:
         is_known = all(expected.boundary.fixed)
         sizes = f"{full} x {full} nodes" + (

@@ -155,19 +155,13 @@ def _coarsen_row(
     """
     m, (start, _) = uint64(level[SIDE]), span(level, row, row + 1)
     stride = uint64(level[STRIDE])
-    right, down = (
-        work[place(level, RIGHT, CORNER) + start :],
-        work[place(level, DOWN, CORNER) + start :],
-    )
-    across, along = (
-        work[place(level, SHARE, ACROSS) + start :],
-        work[place(level, SHARE, ALONG) + start :],
-    )
+    right = work[place(level, RIGHT, CORNER) + start :]
+    down = work[place(level, DOWN, CORNER) + start :]
+    across = work[place(level, SHARE, ACROSS) + start :]
+    along = work[place(level, SHARE, ALONG) + start :]
     inverse = work[place(level, INVERSE, CENTRE) + start :]
-    falling, rising = (
-        work[place(level, FALLING, CORNER) + start :],
-        work[place(level, RISING, CORNER) + start :],
-    )
+    falling = work[place(level, FALLING, CORNER) + start :]
+    rising = work[place(level, RISING, CORNER) + start :]
     held = work[place(level, HELD, CORNER) + start :]
     b, c, d = stride, stride + stride, stride + stride + stride
     for k in range(m):
@@ -181,12 +175,8 @@ def _coarsen_row(
         w13, w23 = -to_east * east * east_, -to_south * south * south_
         w03 = w12 = NOTHING * top
         if not is_finest:
-            g0, g1, g2, g3 = (
-                g0 + falling[k],
-                g1 + rising[b + k],
-                g2 + rising[c + k],
-                g3 + falling[d + k],
-            )
+            g0, g1 = g0 + falling[k], g1 + rising[b + k]
+            g2, g3 = g2 + rising[c + k], g3 + falling[d + k]
             nw, ne, sw, se = rising[k], falling[b + k], falling[c + k], rising[d + k]
             w01 -= nw * (top - left) * top_ + ne * top * (top_ - east)
             w02 += nw * (top - left) * left_ - sw * left * (left_ - south)

@@ -116,10 +116,8 @@ class Cascade(nn.Module):
     def calibrate(self, kappa: Field, mean: Field, /, **fields: Field) -> None:
         """Take the statistics of some inputs, and the mean solution."""
         for k, values in enumerate(self._tensor(fields[name]) for name in self.further):
-            self.field_means[k], self.field_scales[k] = (
-                values.mean(),
-                spread(values - values.mean()),
-            )
+            self.field_means[k] = values.mean()
+            self.field_scales[k] = spread(values - values.mean())
         logarithm = self._tensor(np.log(kappa))
         self.mean.copy_(self._tensor(mean))
         if self.first.symmetric:

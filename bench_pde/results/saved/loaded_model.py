@@ -23,7 +23,7 @@ from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.system.devices import check_device
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.process_state import ProcessState, borrowed
-from bench_pde.system.repeatable import GPU_REPEATS, seed_loaded_libraries
+from bench_pde.system.repeatable import GPU_REPEATS, relative_gap, seed_loaded_libraries
 
 SAME = 1e-5
 
@@ -159,8 +159,7 @@ class LoadedModel:
 
     def _differ(self, one: Field, other: Field, on_cpu: float) -> bool:
         """By more than this share on a CPU, or than two equal passes may on a GPU."""
-        share = on_cpu if self.device == "cpu" else GPU_REPEATS
-        return not np.abs(one - other).max() <= share * np.abs(other).max()
+        return relative_gap(one, other) > (on_cpu if self.device == "cpu" else GPU_REPEATS)
 
     @cached_property
     def _reads(self) -> dict[str, bool]:

@@ -6,9 +6,8 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from bench_pde.arguments import whole
+from bench_pde.arguments import several, whole
 from bench_pde.data.cases import Case, one_case
-from bench_pde.data.suites import is_python_file
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.entries import Model
 from bench_pde.results.directory import Results
@@ -16,6 +15,7 @@ from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel, loaded
 from bench_pde.results.saved.saved_model import chosen_records, lacks_checkpoint, saved_model
 from bench_pde.results.scrubbing import scrubbed
+from bench_pde.system.files import is_python_file
 from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.process_state import borrowed
@@ -112,7 +112,7 @@ def looked_up(
     name = case.name if isinstance(case, Case) else str(case)
     suite = Path(suite).name.removesuffix(".toml") if suite else None
     record = _record(results, given, name, suite, seed and whole(seed, "seed", 0), options)
-    files = [*map(str, [problems] if isinstance(problems, str | Path) else problems)]
+    files = [*map(str, several(problems))]
     files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
     with borrowed():
         found = saved_model(

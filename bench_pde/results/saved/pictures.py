@@ -163,11 +163,8 @@ def plot_sample(
     """Draw one test sample of a case, with the models that have records. Returns the files."""
     kinds = [choose("format", kind.lstrip("."), KINDS) for kind in kinds] or KINDS
     definition, results = load_suite(suite).with_problems(problems), Results(out.absolute())
-    suite, chosen, root = (
-        definition.name,
-        definition.find_cases([case])[0],
-        data_directory(data_dir),
-    )
+    suite, chosen = definition.name, definition.find_cases([case])[0]
+    root = data_directory(data_dir)
     recorded = results.generations(suite, chosen, definition.cells)
     test = suite_source(definition, chosen, root, recorded=recorded).split("test")
     if not 0 <= sample < len(test):

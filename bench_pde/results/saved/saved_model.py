@@ -18,14 +18,14 @@ from bench_pde.data.fingerprints import agree
 from bench_pde.data.imported import ImportedCase, folder_of
 from bench_pde.data.samples import Samples
 from bench_pde.data.source import CaseData, Split
-from bench_pde.data.suites import Sizes, builtin_suites, is_python_file, load_suite
+from bench_pde.data.suites import Sizes, builtin_suite
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.entries import Entry
 from bench_pde.results.directory import Results, directory_hash
 from bench_pde.results.own_code import carried
 from bench_pde.results.record import Record, TransferScore
-from bench_pde.system.files import data_directory
+from bench_pde.system.files import data_directory, is_python_file
 from bench_pde.system.parsing import validated
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.built_in import builtin_files
@@ -151,7 +151,7 @@ def _find_adapter(
             f"{', '.join(changes[0][:3])} changed since it was scored, and no copy is left"
         )
     # A built-in that has changed since must still reproduce the record.
-    tables = load_suite(record.suite).options if record.suite in builtin_suites() else {}
+    tables = suite.options if (suite := builtin_suite(record.suite)) else {}
     name = tables.get(record.model, {}).get("model", record.model) if record.builtin else ""
     if path := builtins.get(earlier.SUCCESSORS.get(code, name)):
         return Plugin.at(path)

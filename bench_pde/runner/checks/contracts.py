@@ -14,7 +14,6 @@ from bench_pde.data.cases import standard_cases
 from bench_pde.data.findings import Finding, attempt, require_close
 from bench_pde.data.problem_checks import check_case
 from bench_pde.data.problems import Problem
-from bench_pde.data.suites import is_python_file
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
@@ -24,7 +23,7 @@ from bench_pde.runner.job.creation import create_model, try_before_training
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs, select_shards, select_suite
-from bench_pde.system.files import data_directory
+from bench_pde.system.files import data_directory, is_python_file
 from bench_pde.system.plugins.loading import describe_failure, subclasses
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.process import call_apart

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from bench_pde.data.build import ensure_built
 from bench_pde.data.findings import Finding
 from bench_pde.data.room import format_bytes
@@ -25,6 +23,7 @@ from bench_pde.system.devices import check_device, confined, devices_meant, requ
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import SILENT, call_isolated
+from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
 # The same weights on two devices differ by float32's rounding.
@@ -53,7 +52,7 @@ def _compare_with_cpu(job: Job) -> None:
         models[0].save(Path(directory))
         models[2].load(Path(directory))
     there, here, moved = (checked_prediction(model, inputs) for model in models)
-    if not (gap := np.abs(there - moved).max() / np.abs(moved).max()) <= SAME_WEIGHTS:
+    if (gap := relative_gap(there, moved)) > SAME_WEIGHTS:
         raise UsageError(
             f"with the same weights, its predictions differ from the CPU's by {gap:.1e}"
         )

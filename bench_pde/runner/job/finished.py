@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bench_pde.errors import UsageError
+from bench_pde.report.formats import listed
 from bench_pde.results.record import Record, read_record
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.plugins import copies
@@ -11,18 +12,14 @@ from bench_pde.upgrade.code import has_changed_meaning
 from bench_pde.upgrade.hashes import hashed_options
 
 
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-
-
 def _changed_files(job: Job, record: Record) -> str | None:
     if not (key := record.hashes.sources):
         return None
     footprint = Footprint.load(job.results.footprint_path(key))
     if not (footprint := footprint or copies.original_footprint(key, job.data_dir)):
-        return f"it is not known where it read {_listed(list(record.sources))}"
+        return f"it is not known where it read {listed(list(record.sources))}"
     changed = job.entry.plugin.changed_since(footprint, job.data_dir)
-    return f"{_listed(changed)} changed" if changed else None
+    return f"{listed(changed)} changed" if changed else None
 
 
 def _lacks(job: Job, record: Record) -> str | None:
@@ -35,7 +32,7 @@ def _lacks(job: Job, record: Record) -> str | None:
         for name, data in job.transfers.items()
         if not (name in known and known[name].is_on(data))
     ]
-    return f"it has no score for the transfer {_listed(new)}" if new else None
+    return f"it has no score for the transfer {listed(new)}" if new else None
 
 
 def with_stored_work(job: Job) -> Job:
@@ -81,10 +78,8 @@ def why_again(job: Job) -> str | None:
     if record.case != job.case.name:
         return f"its earlier row is of another problem, and stays as {record.case}"
     plugin, options = job.entry.plugin, job.public_options
-    names = dict.fromkeys(
-        [*(k for k in options if k in record.options), *job.entry.changed_options]
-    )
-    differing = [name for name in names if options[name] != record.options.get(name)]
+    hashed = {*record.options, *job.entry.changed_options}
+    differing = [k for k in options if k in hashed and options[k] != record.options.get(k)]
     code = f"{plugin.path.name} or a module beside it" if plugin.is_file else "its class"
     reasons = {
         "--force": job.force,
@@ -96,7 +91,7 @@ def why_again(job: Job) -> str | None:
         "the solver changed": record.protocol.solver != job.protocol.solver,
         f"{'the built-in model' if plugin.is_builtin else code} changed": record.hashes.adapter
         != plugin.code.digest,
-        f"the options {_listed(differing)} changed": bool(differing),
+        f"the options {listed(differing)} changed": bool(differing),
         "the time limit changed": record.max_train_seconds != job.max_train_seconds,
         "its options changed": record.hashes.job != job.hash,
     }

@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from bench_pde.errors import ConvergenceError, UsageError, sentence
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
@@ -23,7 +21,7 @@ from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.transfers import score_transfer
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
-from bench_pde.system.repeatable import uses_tf32
+from bench_pde.system.repeatable import relative_gap, uses_tf32
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.system.watching.footprint import Footprint
 
@@ -42,7 +40,7 @@ def _predicted(job: Job, model: Baseline) -> Field:
 
 
 def _differ(one: Field, other: Field) -> bool:
-    return not np.abs(one - other).max() <= REPEAT_TOLERANCE * np.abs(other).max()
+    return relative_gap(one, other) > REPEAT_TOLERANCE
 
 
 def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, dict[str, str]]:

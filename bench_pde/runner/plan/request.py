@@ -2,12 +2,12 @@
 
 import os
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bench_pde.arguments import positive, whole
+from bench_pde.arguments import positive, several, whole
 from bench_pde.data.room import Room
 from bench_pde.errors import UsageError, choose
 from bench_pde.limits import MAX_SEEDS
@@ -39,11 +39,6 @@ def _model(value: object) -> Model:
         f"{value!r:.80}. For a torch module, subclass bench_pde.TorchBaseline, and return the "
         "module from network(self)."
     )
-
-
-def _several(value: Any) -> list[Any]:
-    is_many = isinstance(value, Iterable) and not isinstance(value, str) and not callable(value)
-    return [] if value is None else list(value) if is_many else [value]
 
 
 def _split(chosen: object, grid: Grid) -> str:
@@ -109,9 +104,9 @@ class Request:
         options["split"] = _split(options.get("split"), options.get("options", {}))
         return cls(
             _text("the suite", suite),
-            [*map(_model, _several(models))],
-            [_text("a case", case) for case in _several(cases)],
-            [_text("a problem", problem) for problem in _several(problems)],
+            [*map(_model, several(models))],
+            [_text("a case", case) for case in several(cases)],
+            [_text("a problem", problem) for problem in several(problems)],
             **options,
         )
 

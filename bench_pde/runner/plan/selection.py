@@ -8,7 +8,7 @@ from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData
 from bench_pde.data.store import SOLVERS, Shard
-from bench_pde.data.suites import Protocol, Suite, load_suite
+from bench_pde.data.suites import Protocol, Suite, builtin_suite, load_suite
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.solver.fenics import require_fenics
 from bench_pde.models.entries import Entry, find_entries
@@ -29,7 +29,7 @@ SIDE_BY_SIDE = 4
 def select_suite(request: Request) -> Suite:
     suite = load_suite(request.suite)
     # A built-in suite's [training] needs no check, and so no import of torch.
-    inherited = load_suite(suite.extends).training if suite.extends in builtin_suites() else {}
+    inherited = parent.training if (parent := builtin_suite(suite.extends)) else {}
     if request.suite.lower() not in builtin_suites() and suite.training != inherited:
         from bench_pde.models.torch_baseline import TorchBaseline
 

@@ -15,7 +15,7 @@ from bench_pde.data.cases import Case
 from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.fem.load import Load
-from bench_pde.fem.operator import as_coefficient
+from bench_pde.fem.operator import as_coefficient, energy_by_kappa
 from bench_pde.fem.solver.multigrid import Posed, solve_linear
 from bench_pde.studies.approximations import Approximation
 from bench_pde.studies.posteriors.measurements import Measurements
@@ -39,17 +39,6 @@ class Evaluated:
     """Of half their squared norm, by z. It has no columns unless it was asked for."""
     seconds: float
     gradient_seconds: float
-
-
-def _energy_by_kappa(u: Field, v: Field) -> Field:
-    """The derivative of v . A u by each nodal value of kappa."""
-    down, right = np.diff(u, axis=0) * np.diff(v, axis=0), np.diff(u) * np.diff(v)
-    lower, upper, nodal = down[:, :-1] + right[1:], down[:, 1:] + right[:-1], np.zeros(u.shape)
-    nodal[:-1, :-1] = both = lower + upper
-    nodal[1:, 1:] += both
-    nodal[1:, :-1] += lower
-    nodal[:-1, 1:] += upper
-    return nodal / 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +84,7 @@ class Likelihood:
             load = Load(given.points.spread(residuals[k] / given.noise, cells))
             posed = Posed(*as_coefficient(field), cells, load, sides)
             adjoint = solve_linear(posed, ADJOINT_TOLERANCE, None, None, is_enough=False).u
-            by_linear[k] = _energy_by_kappa(u[k], adjoint) * (1 if self.case.affine else field)
+            by_linear[k] = energy_by_kappa(u[k], adjoint) * (1 if self.case.affine else field)
         by_y = -by_linear.reshape(len(z), -1) @ np.transpose(self.slopes)  # type: ignore[arg-type]
         is_normal = self.case.distribution == "normal"
         return np.asarray(by_y if is_normal else by_y * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2))

@@ -8,6 +8,8 @@ from pathlib import Path
 from bench_pde.errors import UsageError
 from bench_pde.system.files import read_text
 
+DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
+
 
 def parse(path: Path) -> tuple[str, ast.Module]:
     """The text of a Python file and its syntax tree, without running it."""
@@ -26,9 +28,7 @@ def code_lines(text: str, tree: ast.Module) -> list[str]:
         if token.type == tokenize.COMMENT:
             lines[token.start[0] - 1] = lines[token.start[0] - 1][: token.start[1]]
     for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
-            node
-        ):
+        if isinstance(node, DOCUMENTED) and ast.get_docstring(node):
             first, last = node.body[0].lineno, node.body[0].end_lineno or 0
             shares_line = getattr(node, "lineno", 0) == first or any(
                 statement.lineno == last for statement in node.body[1:]
