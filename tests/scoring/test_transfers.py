@@ -30,7 +30,7 @@ def test_transfers_are_scored_shown_and_verified_and_need_no_new_training(cli):
     line = f"run --suite {tiny_suite()} --model {counting} --model coarse-fe"
     cli(line)
     tiny_suite(TRANSFERS)
-    assert "no score for the transfer finer, other" in cli(line).out
+    assert "no score for the transfer finer and other" in cli(line).out
     assert Path("fits").read_text() == "x" and "0 to run" in cli(line).out
     mine, solver = (records()["uniform-10", name, 0]["transfers"] for name in ("mine", "coarse-fe"))
     assert set(mine) == {"finer", "other"} and not mine["finer"]["metrics"]
