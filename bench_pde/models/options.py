@@ -69,7 +69,8 @@ def as_grid(options: object) -> Grid:
         return value.tolist() if hasattr(value, "tolist") else value
 
     grid = {}
-    for name, given in zip(options, map(plain, options.values()), strict=True):
+    for name, value in options.items():
+        given = plain(value)
         is_many = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
         values = itertools.islice(given, MAX_COMBINATIONS + 1) if is_many else [given]
         grid[name] = [*map(plain, values)]

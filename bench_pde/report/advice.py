@@ -71,7 +71,7 @@ def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
     return found
 
 
-def _leader(suite: SuiteRows) -> tuple[str, ...]:
+def _leader(suite: SuiteRows) -> tuple[str, str, str]:
     """Who is first among the fitted models, and then how good it is and how sure that is."""
     for track in FITTED_TRACKS:
         if not (ranked := [one for one in standings(suite, track) if one.rank]):
@@ -84,7 +84,7 @@ def _leader(suite: SuiteRows) -> tuple[str, ...]:
         merits = f"{_most_at_the_floor(first)}{price}." if suite.floors else ""
         sureness = _sureness(*ranked[:2]) if len(ranked) > 1 else ""
         return f"{names} {verb} in the {track} track", merits, sureness
-    return ("",)
+    return "", "", ""
 
 
 def _sureness(first: Standing, second: Standing) -> str:
@@ -145,6 +145,6 @@ def headline(suite: SuiteRows) -> str:
         return _who_reaches_the_floor(suite)
     if "pay" in suite.question:
         return posteriors.finding(suite) or prices.finding(prices.markets(suite))
-    leader, *details = _leader(suite)
+    leader, merits, sureness = _leader(suite)
     answer = ", and ".join(filter(None, [leader, _speed(suite)]))
-    return answer and " ".join(filter(None, [f"{answer}.", *details]))
+    return answer and " ".join(filter(None, [f"{answer}.", merits, sureness]))
