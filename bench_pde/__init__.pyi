@@ -1,4 +1,5 @@
-from .data.cases import Case as Case, get_case as get_case
+from .data.cases import Case as Case
+from .data.catalogue import get_case as get_case
 from .data.datasets import load_dataset as load_dataset
 from .data.fields import (
     cosine_field as cosine_field,

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 import bench_pde
-from bench_pde.data.cases import standard_cases
+from bench_pde.data.catalogue import standard_cases
 from bench_pde.nn.training.trainer import make_optimiser
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs

@@ -1,7 +1,6 @@
-"""A case, which is a problem with a parameter count, and finding one by its name."""
+"""A case, which is a problem with a parameter count: its samples, and their fields."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -14,31 +13,16 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import is_differentiated, whole
 from bench_pde.data.problems import Problem, varying_fields
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
-from bench_pde.errors import NotApplicable, UsageError, choose, unknown_name
+from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS, Inputs, of_sample
 from bench_pde.fem.load import as_term
-from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
-from bench_pde.system.files import check_name, data_directory, is_python_file
+from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins import copies
-from bench_pde.system.plugins.built_in import builtin_files, default_name
-from bench_pde.system.plugins.loading import (
-    describe_failure,
-    forget,
-    in_its_directory,
-    load,
-    with_files_read,
-)
+from bench_pde.system.plugins.loading import describe_failure, forget, in_its_directory, load
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS
-
-PROBE_CELLS = 20
-
-
-def problem_name(plugin: Plugin) -> str:
-    return check_name(load(plugin, Problem).name or default_name(plugin.path)).lower()
 
 
 @dataclass(frozen=True)
@@ -285,82 +269,3 @@ class Case:
                     return kappa
         # This way names the fault.
         return np.array([self.coefficient(vector, cells) for vector in y])
-
-
-_with_files: dict[tuple[Plugin, int], Plugin] = {}
-
-
-def _checked(case: Case) -> Case:
-    """A user's problem, whose hash covers the files that it reads, since they decide its data."""
-    from bench_pde.data.problem_checks import require_sound
-
-    plugin, data_dir = case.plugin, data_directory()
-
-    def use() -> None:
-        fresh = replace(case)
-        for name in fresh.varying:
-            getattr(fresh.definition, METHODS[name])(fresh.sample("train", 0), PROBE_CELLS)
-        fresh.equation.posed(PROBE_CELLS)
-
-    known = _with_files.get((plugin, case.p))
-    if not known or known.footprint.changed(data_dir):
-        known = with_files_read(plugin, use, data_dir)
-        require_sound(replace(case, plugin=known))
-        _with_files[plugin, case.p] = known
-    return replace(case, plugin=known)
-
-
-def make_case(plugin: Plugin, p: int, *, is_checked: bool = True) -> Case:
-    case = Case(problem_name(plugin), p, plugin)
-    if not 1 <= p <= MAX_PARAMETERS:
-        raise UsageError(f"{case.name}: p must be from 1 to the limit of {MAX_PARAMETERS:,}")
-    try:
-        case.definition.check(p)
-    except Exception as error:
-        reason = error if type(error) is ValueError else describe_failure(error, plugin.path)
-        raise UsageError(f"{case.name} is no valid case: {reason}") from None
-    return _checked(case) if is_checked and not plugin.is_builtin else case
-
-
-def standard_cases(plugin: Plugin, *, is_checked: bool = True) -> list[Case]:
-    counts = load(plugin, Problem).standard_p
-    if isinstance(counts, str) or np.ndim(counts) != 1:
-        raise UsageError(f"{plugin.path.name}: standard_p must be a tuple such as (16, 64)")
-    lengths = (whole(p, f"{plugin.path.name}: standard_p", 0) for p in counts)
-    return [make_case(plugin, p, is_checked=is_checked) for p in lengths]
-
-
-def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
-    """Return the case of this name.
-
-    Parameters
-    ----------
-    name
-        A problem and a length of y, such as "uniform-100".
-    problems
-        Files of your own problems. Their names win over the built-in ones.
-    """
-    own: dict[str, Plugin] = {}
-    for plugin in map(Plugin.at, problems):
-        if own.setdefault(problem := problem_name(plugin), plugin).digest != plugin.digest:
-            raise UsageError(f"{plugin.path}: the problem name '{problem}' is taken; rename it")
-    listed = builtin_files("datasets") | {name: plugin.path for name, plugin in own.items()}
-    files = builtin_files(UNLISTED_PROBLEMS) | listed
-    match = re.fullmatch(r"(.+)-([0-9]{1,12})", name.strip().lower())
-    if not match or match[1] not in files:
-        every = (standard_cases(Plugin.at(path), is_checked=False) for path in listed.values())
-        valid = [case.name for cases in every for case in cases]
-        raise UsageError(
-            f"{unknown_name('case', name, valid)} Any p that fits a problem works too. For your "
-            "own problem, give its file with --problem, or as problems=[...]."
-        )
-    return make_case(Plugin.at(files[match[1]]), int(match[2]))
-
-
-def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
-    """Return the case of this name, or the only standard case of this problem file."""
-    if not is_python_file(name):
-        return get_case(name, problems)
-    if len(cases := standard_cases(Plugin.at(name))) != 1:
-        raise UsageError(f"{name} has {len(cases)} cases; name one, and give the file as --problem")
-    return cases[0]

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
-from bench_pde.data.cases import Case, get_case, standard_cases
+from bench_pde.data.cases import Case
+from bench_pde.data.catalogue import get_case, standard_cases
 from bench_pde.data.imported import ImportedCase
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings

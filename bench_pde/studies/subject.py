@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from bench_pde.arguments import several, whole
-from bench_pde.data.cases import Case, one_case
+from bench_pde.data.cases import Case
+from bench_pde.data.catalogue import one_case
 from bench_pde.errors import UsageError
 from bench_pde.limits import MAX_CELLS
 

@@ -7,7 +7,8 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from bench_pde.arguments import several, whole
-from bench_pde.data.cases import Case, one_case
+from bench_pde.data.cases import Case
+from bench_pde.data.catalogue import one_case
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.entries import Model
 from bench_pde.results.directory import Results

@@ -12,7 +12,8 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from bench_pde.data.cases import Case, get_case
+from bench_pde.data.cases import Case
+from bench_pde.data.catalogue import get_case
 from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import agree
 from bench_pde.data.imported import ImportedCase, folder_of

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bench_pde.data.build import ensure_built
-from bench_pde.data.cases import standard_cases
+from bench_pde.data.catalogue import standard_cases
 from bench_pde.data.findings import Finding, attempt, require_close
 from bench_pde.data.problem_checks import check_case
 from bench_pde.data.problems import Problem
