@@ -71,29 +71,36 @@ def _contests(suite: SuiteRows) -> dict[str, dict[str, Contest]]:
     return found
 
 
-def _leader(suite: SuiteRows) -> tuple[str, str, str]:
-    """Who is first among the fitted models, and then how good it is and how sure that is."""
-    for track in FITTED_TRACKS:
-        if not (ranked := [one for one in standings(suite, track) if one.rank]):
-            continue
-        first = [one for one in ranked if one.rank.rstrip("=") == "1"] or ranked[:1]
-        names = formats.listed([one.rows[0].label for one in first])
-        verb = {"1": "is first", "1=": "tie for first"}.get(first[0].rank, "has the best figures")
-        cost = len(first) == 1 and median_ratio([cpu_solves(suite, row) for row in first[0].rows])
-        price = f", and a prediction costs {cost.digits} solves" if cost else ""
-        merits = f"{_most_at_the_floor(first)}{price}." if suite.floors else ""
-        sureness = _sureness(*ranked[:2]) if len(ranked) > 1 else ""
-        return f"{names} {verb} in the {track} track", merits, sureness
-    return "", "", ""
+def _ranked(suite: SuiteRows, track: str) -> list[Standing]:
+    return [one for one in standings(suite, track) if one.rank]
+
+
+def _first(ranked: list[Standing]) -> list[Standing]:
+    return [one for one in ranked if one.rank.rstrip("=") == "1"] or ranked[:1]
+
+
+def _who_leads(ranked: list[Standing]) -> str:
+    first = _first(ranked)
+    names = formats.listed([one.rows[0].label for one in first])
+    verb = {"1": "is first", "1=": "tie for first"}.get(first[0].rank, "has the best figures")
+    return f"{names} {verb} in the {first[0].rows[0].track} track"
+
+
+def _merits(suite: SuiteRows, first: list[Standing]) -> str:
+    cost = len(first) == 1 and median_ratio([cpu_solves(suite, row) for row in first[0].rows])
+    price = f", and a prediction costs {cost.digits} solves" if cost else ""
+    return f"{_most_at_the_floor(first)}{price}" if suite.floors else ""
 
 
 def _sureness(first: Standing, second: Standing) -> str:
-    if first.rank != "1":
-        return "With one seed each, that may be luck." if first.rank == UNSURE else ""
+    if first.rank == UNSURE:
+        return "With one seed each, that may be luck"
     seeds = [row.seeds for row in (*first.rows, *second.rows) if row.is_stochastic]
     noise = "seeds and test samples" if seeds else "test samples"
     assumed = ", if rows with one seed vary as those with several do" * (1 in seeds)
-    return f"Its lead over {second.rows[0].label} is beyond the noise of {noise} at 95 %{assumed}."
+    lead = f"Its lead over {second.rows[0].label} is beyond"
+    gap = lead if first.rank == "1" else "No lead among them is beyond"
+    return f"{gap} the noise of {noise} at 95 %{assumed}"
 
 
 def _most_at_the_floor(rivals: list[Standing]) -> str:
@@ -119,7 +126,7 @@ def _speed(suite: SuiteRows) -> str:
 
 
 def _who_reaches_the_floor(suite: SuiteRows) -> str:
-    every = [one for track in FITTED_TRACKS for one in standings(suite, track) if one.rank]
+    every = [one for track in FITTED_TRACKS for one in _ranked(suite, track)]
     if not (most := max((one.at_floor for one in every), default=0)):
         return "No model reaches the floor." if every else ""
     is_yes = suite.question.startswith("Does") and most == len(every[0].rows)
@@ -135,6 +142,18 @@ def _who_beats_the_solver(suite: SuiteRows) -> str:
     return f"{'Yes' if is_won else 'No'}: {_speed(suite)}." if _contests(suite) else "Not timed."
 
 
+def _who_is_best(suite: SuiteRows) -> list[str]:
+    if not (tracks := [ranked for track in FITTED_TRACKS if (ranked := _ranked(suite, track))]):
+        return [_speed(suite)]
+    ranked, *others = tracks
+    return [
+        ", and ".join(filter(None, [_who_leads(ranked), _speed(suite)])),
+        _merits(suite, _first(ranked)),
+        _sureness(*ranked[:2]) if len(ranked) > 1 else "",
+        *(f"With the equation as well as data, {_who_leads(other)}" for other in others),
+    ]
+
+
 def headline(suite: SuiteRows) -> str:
     """What the records answer to the suite's question."""
     if suite.question.startswith(data_saving.TITLE.rstrip("?")):
@@ -145,6 +164,4 @@ def headline(suite: SuiteRows) -> str:
         return _who_reaches_the_floor(suite)
     if "pay" in suite.question:
         return posteriors.finding(suite) or prices.finding(prices.markets(suite))
-    leader, merits, sureness = _leader(suite)
-    answer = ", and ".join(filter(None, [leader, _speed(suite)]))
-    return answer and " ".join(filter(None, [f"{answer}.", merits, sureness]))
+    return " ".join(f"{sentence}." for sentence in _who_is_best(suite) if sentence)

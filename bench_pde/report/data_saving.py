@@ -11,11 +11,11 @@ from bench_pde.report.tables import Line, Table, score_text
 
 TITLE = "Do levels save data?"
 NOTE = (
-    "A level is one of the nested grids, each with half the cells of the next. "
-    "With decaying counts, each level has half the samples of the level below. The control is the "
-    "same network with every sample on all levels, and as many as the same solving pays for. Each "
-    "solve is charged in proportion to its cells, and evaluating κ is not charged. Bold is best, "
-    "with ties."
+    "A level is one of the nested grids, each with half as many cells a side as the next. With "
+    "decaying counts, each level has half the samples of the level below. The control is the same "
+    "network with every sample solved on the finest grid, and so with fewer samples for the same "
+    "cost. Options that follow from this, such as epochs, differ between the two. Each solve is "
+    "charged in proportion to its cells, and evaluating κ is not charged. Bold is best, with ties."
 )
 # Counts are whole, so costs within this share of each other are equal.
 EQUAL_COST = 0.05
@@ -92,4 +92,7 @@ def finding(suite: SuiteRows) -> str:
     answer = next((text for text, applies in answers.items() if applies), "No")
     found = formats.listed([*map(str, pairs)])
     setting = f"at {suite.protocol.cells} cells and equal data cost"
-    return f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."
+    text = f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."
+    if all(suite.reaches_floor(row) for pair in pairs for row in (pair.decaying, pair.control)):
+        return f"{text} Either way, the network reaches the floor."
+    return text

@@ -21,7 +21,8 @@ def test_the_readmes_findings_are_those_of_the_committed_board():
         assert any(row.cost("train_seconds") < 1800 for row in ahead)
         assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
     assert "no model is faster than the solver" in headline(suites["hard"])
-    assert re.match(r"No: .* 1.3\d times .* 1.6\d times", headline(suites["decay"]))
+    assert re.search(r"tie for first .* No lead among them .* one seed", headline(suites["hard"]))
+    assert re.match(r"No: .* 1.3\d times .* 1.6\d times .* the floor", headline(suites["decay"]))
     assert headline(suites["decay-quick"]).startswith("No saving shows")
     assert prices.finding(prices.markets(suites["statistics"])).startswith("No:")
     assert re.fullmatch(

@@ -67,6 +67,7 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
     assert contest(suite, next(r for r in suite.rows if r.model == "fine")).speedup.digits == "2.0"
     assert "fine is first in the learned track" in headline(suite)
     assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
+    assert headline(suite).endswith("remote is first in the hybrid track.")
 
 
 def test_nothing_is_said_of_the_speed_of_a_row_that_was_not_timed():
