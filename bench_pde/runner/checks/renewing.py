@@ -14,7 +14,7 @@ from bench_pde.results.record import Record, Retimed
 from bench_pde.scoring.solver_beside import time_beside
 
 UNTRAINED = "Its cost was timed with untrained weights."
-REFITTED = "Its weights and scores are from a new fit by verify, and its costs from the first."
+REFITTED = "Its weights and scores are from a new fit by verify, its training time from the first."
 
 
 def retimed(record: Record, predictions: Predictions, threads: int, is_trained: bool) -> Record:
