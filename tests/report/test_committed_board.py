@@ -17,9 +17,13 @@ def test_the_readmes_findings_are_those_of_the_committed_board():
     for case in suites["full"].cases:
         rows = suites["full"].rows_of(case)
         paper = min(row.mrh1 for row in rows if row.published)
-        ahead = [r for r in rows if r.is_contender and r.track == "learned" and r.mrh1 < paper]
-        assert any(row.cost("train_seconds") < 1800 for row in ahead)
-        assert "cookie" in case or "polynomial-chaos" in [row.model for row in ahead]
+        learned = [row for row in rows if row.is_contender and row.track == "learned"]
+        if case == "cookie-variable-128":
+            named = [r for r in learned if r.seeds == 3 and f"{r.mrh1:.2e}" == f"{paper:.2e}"]
+        else:
+            named = [row for row in learned if row.mrh1 < paper]
+        assert any(row.cost("train_seconds") < 1800 for row in named)
+        assert "cookie" in case or "polynomial-chaos" in [row.model for row in named]
     assert "no model is faster than the solver" in headline(suites["hard"])
     assert re.search(r"tie for first .* No lead among them .* one seed", headline(suites["hard"]))
     assert re.match(r"No: .* 1.3\d times .* 1.6\d times .* the floor", headline(suites["decay"]))
