@@ -26,8 +26,8 @@ class Sweep:
     number, repeat, rounds, warmup_time = 1, 3, 1, 0
 
     def setup(self) -> None:
+        self.root = tempfile.TemporaryDirectory()  # asv calls teardown after a skip too
         require(hasattr(bench_pde, "load_model"))
-        self.root = tempfile.TemporaryDirectory()
         Path(self.root.name, "net.py").write_text(NETWORK)
         bench_pde.load_dataset("uniform-10", "train", suite="smoke", data_dir=self.root.name)
 
