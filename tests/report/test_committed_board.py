@@ -26,7 +26,7 @@ def test_the_readmes_findings_are_those_of_the_committed_board():
         assert "cookie" in case or "polynomial-chaos" in [row.model for row in named]
     assert "no model is faster than the solver" in headline(suites["hard"])
     assert re.search(r"tie for first .* No lead among them .* one seed", headline(suites["hard"]))
-    assert re.match(r"No: .* 1.3\d times .* 1.6\d times .* the floor", headline(suites["decay"]))
+    assert re.match(r"No: .* 1.3\d .* 1.9\d .* 1.6\d times .* floor", headline(suites["decay"]))
     assert headline(suites["decay-quick"]).startswith("No saving shows")
     assert prices.finding(prices.markets(suites["statistics"])).startswith("No:")
     assert re.fullmatch(
