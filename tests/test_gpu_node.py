@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 from support import ROOT, records
@@ -14,8 +13,7 @@ def test_the_script_for_gpu_nodes_leaves_an_archive_whose_records_join_a_board(c
     command = [ROOT / "gpu-node", "wheels"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    with tarfile.open("gpu-node.tar.gz") as archive:
-        archive.extractall(filter="data")
+    subprocess.run(["tar", "-xzf", "gpu-node.tar.gz"], check=True)
     assert "ok      fno on cpu agrees" in Path("gpu-node/check.log").read_text()
     assert "SolveInTorch.time_solve" in Path("gpu-node/asv.log").read_text()
     assert "Added 3 records" in cli("leaderboard board --add gpu-node/runs").out
