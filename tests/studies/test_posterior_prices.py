@@ -44,6 +44,16 @@ def test_any_adapter_gets_a_price_an_efficiency_and_a_jacobian_error(cli):
     assert "Pricing" not in cli("run --suite asks.toml").out
 
 
+def test_no_price_is_projected_for_a_model_that_its_chains_refuse():
+    """Over the solver's draws alone, a constant looks good enough for four parameters."""
+    adapter("scaled")
+    write("asks.toml", SUITE.replace("effective_samples = 100,", "effective_samples = 100000,"))
+    bench_pde.run("asks.toml", ["mean", "reduced-basis"])
+    found = {model: one["posteriors"]["prices"][0] for (_, model, _), one in records().items()}
+    assert found["mean"]["shifted_efficiency"][0] > 0.005 and found["mean"]["solves"] is None
+    assert found["reduced-basis"]["is_projected"] and found["reduced-basis"]["solves"]
+
+
 def test_linear_outputs_are_those_of_the_field_and_wrong_ones_are_refused():
     wrong = adapter("wrong")
     more = "\n    def linear_outputs(self, observe):\n        return lambda y: y[:, :2]\n"

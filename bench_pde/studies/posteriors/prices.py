@@ -36,6 +36,8 @@ from bench_pde.system.timing import rounded
 POINTS = Points(np.array([*np.ndindex(9, 9)]) / 10 + 0.1)
 NOISE = 0.01
 KEPT_DRAWS, COARSE_GRIDS = 256, 2
+# The R-hat of chains that have too few draws for one.
+NO_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class _Task:
         y = np.concatenate(draws.y) if draws.y.size else posed.parameters(chains.states.z)
         kept = y[np.linspace(0, len(y) - 1, KEPT_DRAWS).astype(int)].tolist()
         solves = work / chains.work * chains.seconds / chains.solve_seconds
-        return Run(solves, is_cut, min(draws.r_hat, 100), chains.warm_up_work, memory, kept)
+        return Run(solves, is_cut, min(draws.r_hat, NO_DRAWS), chains.warm_up_work, memory, kept)
 
     @cached_property
     def solver_runs(self) -> list[Run]:
@@ -109,20 +111,23 @@ class _Task:
         return residuals, np.median(np.reshape(seconds, (-1, 2)), 0)
 
     def run_or_projected(self, model: Approximation, step: float, shifted: float) -> Run | None:
-        """None if the model is too poor. A projection takes the steps of the solver's chains."""
+        """None if the model is too poor. Only its chains show where it wrongly sees a posterior.
+
+        If they are cut before their first draws, a projection takes the steps of the solver's.
+        """
         # That of independent proposals whose weights are lognormal.
         acceptance = math.erfc(math.sqrt(max(-math.log(shifted or 1e-300), 0)) / 2)
         if acceptance < LEAST_ACCEPTANCE:
             return None
-        plain = self.solver_runs[0]
-        each = cheapest_subchain(max(plain.memory, 1), step, acceptance)[1]
-        solves = plain.warm_up * step + self.plan.effective_samples * each
         try:
-            return (
-                self.run(model) if solves < self.plan.max_solves else Run(solves, True, plain.r_hat)
-            )
+            run = self.run(model)
         except PoorModel:
             return None
+        if run.r_hat < NO_DRAWS:
+            return run
+        plain = self.solver_runs[0]
+        each = cheapest_subchain(max(plain.memory, 1), step, acceptance)[1]
+        return Run(plain.warm_up * step + self.plan.effective_samples * each, True, plain.r_hat)
 
 
 def _price(method: str, runs: list[Run | None], **more: object) -> PosteriorPrice:
