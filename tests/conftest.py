@@ -8,6 +8,8 @@ import pytest
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
+# Tests share the cores, where the threads of a job would spin while they wait for each other.
+os.environ["OMP_WAIT_POLICY"] = "passive"
 # No test waits for a cost to become steady.
 os.environ["BENCH_PDE_TIMING_SECONDS"] = "0"
 
