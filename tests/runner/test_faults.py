@@ -66,7 +66,7 @@ def test_a_signal_ends_the_job_keeps_what_is_finished_and_the_run_resumes(cli, n
     assert "1 to run, 1 finished" in cli(line).out
 
 
-def test_ten_kills_change_neither_data_nor_scores(cli):
+def test_twenty_kills_change_neither_data_nor_scores(cli):
     training = "training = { epochs = 9, batch_size = 16, train_samples = 64 }"
     suite = tiny_suite(f"samples.train = 1500\n{training}")
     line = f"run --suite {suite} --model mean --model mlnet --workers 1"
@@ -84,12 +84,12 @@ def test_ten_kills_change_neither_data_nor_scores(cli):
             return True
 
     # Most kills come a random moment after something was written, so they hit work, not imports.
-    for kill in range(10):
-        command = f"build --suite {suite} --workers 1" if kill < 4 else f"{line} --out runs"
+    for kill in range(20):
+        command = f"build --suite {suite} --workers 1" if kill < 8 else f"{line} --out runs"
         before, process = state(), start(f"{command} --data-dir data")
-        if kill < 4 or kill % 2:
+        if kill < 8 or kill % 2:
             wait_for(lambda: process.poll() is not None or has_written(before))  # noqa: B023
-            time.sleep(moments.uniform(0, 0.1 if kill < 4 else 0.5))
+            time.sleep(moments.uniform(0, 0.1 if kill < 8 else 0.5))
         else:
             time.sleep(moments.uniform(0, 4))
         process.kill()
