@@ -1,14 +1,17 @@
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bench_pde
 from bench_pde import UsageError
+from bench_pde.data.suites import Posteriors
 from bench_pde.fem.points import Points
 from bench_pde.studies.approximations import as_linear
 from bench_pde.studies.posteriors.fitness import efficiency
+from bench_pde.studies.posteriors.prices import NO_DRAWS, Run, _Task
 from support import adapter, records, write
 
 SUITE = """
@@ -52,6 +55,15 @@ def test_no_price_is_projected_for_a_model_that_its_chains_refuse():
     found = {model: one["posteriors"]["prices"][0] for (_, model, _), one in records().items()}
     assert found["mean"]["shifted_efficiency"][0] > 0.005 and found["mean"]["solves"] is None
     assert found["reduced-basis"]["is_projected"] and found["reduced-basis"]["solves"]
+
+
+def test_chains_without_draws_cost_at_least_the_limit_that_they_reached():
+    """A chain that is rescued just before the limit loses the draws of all."""
+    plain = Run(30_000, False, 1.01, warm_up=2000, memory=28)
+    cut = Run(5e7, True, NO_DRAWS)
+    task = SimpleNamespace(plan=Posteriors(), solver_runs=[plain], run=lambda _: cut)
+    cheap, dear = (_Task.run_or_projected(task, None, step, 1.0) for step in (0.01, 10))
+    assert cheap.is_projected and cheap.solves == 50_000 < dear.solves
 
 
 def test_linear_outputs_are_those_of_the_field_and_wrong_ones_are_refused():

@@ -127,7 +127,8 @@ class _Task:
             return run
         plain = self.solver_runs[0]
         each = cheapest_subchain(max(plain.memory, 1), step, acceptance)[1]
-        return Run(plain.warm_up * step + self.plan.effective_samples * each, True, plain.r_hat)
+        solves = plain.warm_up * step + self.plan.effective_samples * each
+        return Run(max(solves, self.plan.max_solves), True, plain.r_hat)
 
 
 def _price(method: str, runs: list[Run | None], **more: object) -> PosteriorPrice:
