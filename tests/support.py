@@ -183,7 +183,7 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
     cost |= {"full_solves_spent": 100, "full_solve_equivalents": 100, "validation_samples": 10}
     return Record(
         **{
-            "format_version": 6,
+            "format_version": 7,
             "stochastic": False,
             "builtin": model in builtin_model_names(),
             "suite": "toy",
@@ -221,7 +221,9 @@ def _is_within(old, new):
 
 def is_kept(path):
     """Whether all that an earlier record says is still there in today's format."""
-    old = json.loads(path.read_text().replace('"method": "model"', '"method": "model-mc"'))
+    old = json.loads(path.read_text())
+    if old["format_version"] < 6:
+        old = json.loads(path.read_text().replace('"method": "model"', '"method": "model-mc"'))
     new = json.loads(read_record(path).to_json())
     new["format_version"] = new["upgraded_from"]
     old.pop("builtin", None)

@@ -18,7 +18,7 @@ from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
 from bench_pde.upgrade.records import migrated
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 # Those of `Statistics.figures` that every case has.
 STATISTICS = (
@@ -109,9 +109,10 @@ class Timing(Strict):
 
 
 class Retimed(Strict):
-    """Where `verify --retime` has since timed the predictions."""
+    """Where the predictions were timed, if that was not in the job that trained the model."""
 
     hardware: Text
+    device: Text | None = None
     commit: Text | None = None
     first_solve_seconds: Amount | None = None
     """The solve that was timed beside the training."""
@@ -152,13 +153,16 @@ class Price(Strict):
 
 
 class PosteriorPrice(Strict):
-    """What all tasks cost by one method, in solves. None if its model is too poor for one."""
+    """What the posteriors of all tasks cost by one method."""
 
     method: Name
     solves: Amount | None
-    is_projected: bool
+    """The cost in solves. It is None with an `r_hat` if the chains did not converge within the
+    limit, and None without an `r_hat` if the model is too poor for any chains."""
+    is_projected: bool = False
+    """Whether `solves` was extrapolated from unfinished chains. Only release 0.8 set this."""
     r_hat: Amount | None
-    """The worst of the chains that were run, or that it is projected from."""
+    """The worst R-hat of the chains that were run."""
     outlay: Amount = 0
     """The model's data and training, which `solves` leaves out."""
     step: Amount | None = None
@@ -242,9 +246,9 @@ class Environment(Strict):
 
 
 class Record(Strict):
-    format_version: Literal[6]
+    format_version: Literal[7]
     """Of this file."""
-    upgraded_from: Literal[1, 2, 3, 4, 5] | None = None
+    upgraded_from: Literal[1, 2, 3, 4, 5, 6] | None = None
     """The format that it was first written in, if that was an earlier one."""
     suite: LowerName
     """The name of its suite."""
@@ -276,6 +280,10 @@ class Record(Strict):
     """The limit on its training time, if the command set one."""
     metrics: Metrics | None = None
     """The four errors, or two where the data has no reference."""
+    validation_mrh1: Amount | None = None
+    """The MRH1 of the scored model on the validation samples that it was given, if it had any.
+
+    The benchmark measures it. Test records from before release 0.9 do not have it."""
     sample_errors: dict[Norm, Spread] | None = None
     """The mean, median and maximum of the test samples' own errors."""
     relative_l2: Amount | None = None
@@ -384,15 +392,6 @@ class Record(Strict):
         return quoted | self.metrics.known() if self.metrics else {}
 
     @property
-    def validation_mrh1(self) -> float | None:
-        """As scored, or else the best of its learning curve. A step that repeats starts a stage."""
-        if self.split == "validation":
-            return self.scores.get("mrh1")
-        steps = [step for step, _ in self.history]
-        start = max((k for k in range(1, len(steps)) if steps[k] <= steps[k - 1]), default=0)
-        return min((error for _, error in self.history[start:]), default=None)
-
-    @property
     def is_timed_on_gpu(self) -> bool:
         """Its hardware then names a device behind the processor and its threads."""
         hardware = self.retimed.hardware if self.retimed else self.environment.hardware
@@ -421,6 +420,7 @@ class Record(Strict):
     def to_json(self) -> str:
         """Indented, but with each list of numbers on one line."""
         rare = (
+            "validation_mrh1",
             "retimed",
             "upgraded_from",
             "stored_case",

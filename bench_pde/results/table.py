@@ -59,7 +59,7 @@ def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
     line |= {column: record.options.get(name) for name, column in options.items()}
     line |= record.statistics.figures if record.statistics else {}
     model = model_label(record.model, record.builtin)
-    facts = {"hardware": record.environment.hardware, "validation_mrh1": record.validation_mrh1}
+    facts = {"hardware": record.environment.hardware}
     return line | facts | {"model": model, "trials": record.trials, "cut_down": record.cut_down}
 
 

@@ -1,5 +1,6 @@
-"""Records of formats 1 to 5 in today's format. This runs wherever a record is read."""
+"""Records of formats 1 to 6 in today's format. This runs wherever a record is read."""
 
+import math
 import re
 from contextlib import suppress
 from typing import Any
@@ -85,14 +86,36 @@ def _prices(record: dict[str, Any]) -> dict[str, Any]:
     return {"statistics": record["statistics"] | {"estimates": named}}
 
 
+def _validation_error(record: dict[str, Any]) -> dict[str, Any]:
+    """A test record had only a learning curve, whose errors may be those of other weights."""
+    if record.get("split") != "validation" or not record.get("metrics"):
+        return {}
+    error = record["metrics"]["mrh1"]
+    return {"validation_mrh1": error} if math.isfinite(error) else {}
+
+
+def _retimed_device(record: dict[str, Any]) -> dict[str, Any]:
+    """Only the text of the hardware told a GPU, by naming it after the processor's threads."""
+    if not (retimed := record.get("retimed")):
+        return {}
+    gpu = re.search(r"\d threads?, (.*)", retimed["hardware"])
+    device = "cpu"
+    if gpu:
+        device = "mps" if gpu[1].endswith("(mps)") else "cuda:0"
+    return {"retimed": retimed | {"device": device}}
+
+
 def migrated(record: Any) -> Any:
-    """Return a parsed record in format 6. A malformed one is left for its reader to refuse."""
+    """Return a parsed record in format 7. A malformed one is left for its reader to refuse."""
     with suppress(KeyError, TypeError, AttributeError, ValueError):
         if (version := record["format_version"]) in (1, 2, 3):
             record = record | _cases(record) | _model(record) | _disqualified(record)
         if version in (1, 2, 3, 4):
             record = record | {"stochastic": _stochastic(record)}
         if version in (1, 2, 3, 4, 5):
+            record = record | _prices(record)
+        if version in (1, 2, 3, 4, 5, 6):
+            record = record | _validation_error(record) | _retimed_device(record)
             first = record.get("upgraded_from") or version
-            return record | _prices(record) | {"format_version": 6, "upgraded_from": first}
+            return record | {"format_version": 7, "upgraded_from": first}
     return record

@@ -27,6 +27,7 @@ def retimed(record: Record, predictions: Predictions, threads: int, is_trained: 
     )
     again = Retimed(
         hardware=provenance.hardware(model.task.device, threads),
+        device=model.task.device,
         commit=provenance.commit(),
         first_solve_seconds=record.training_solve_seconds,
     )

@@ -19,6 +19,7 @@ from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.transfers import score_transfer
+from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
 from bench_pde.system.repeatable import relative_gap, uses_tf32
@@ -77,6 +78,12 @@ def _parameters(job: Job, model: Baseline) -> int | None:
     return count
 
 
+def _validation_error(job: Job, model: Baseline, scores: Scorer) -> float | None:
+    if job.split == "validation":
+        return scores.metrics().mrh1
+    return validation_mrh1(model, job.data.split("validation", job.validation_count))
+
+
 def outcome(
     job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
 ) -> dict[str, Any]:
@@ -108,6 +115,7 @@ def outcome(
     return {
         **scores.record_fields(),
         **(beside.record_fields(cost) if beside else {"cost": cost}),
+        "validation_mrh1": _validation_error(job, model, scores),
         "transfers": {
             name: score_transfer(model, one, path) for name, one in job.transfers.items()
         },

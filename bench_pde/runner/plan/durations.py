@@ -100,10 +100,13 @@ def _affordable(job: Job) -> tuple[Baseline, float, float]:
 
 
 def _estimate(job: Job) -> Estimate:
-    """The seconds to fit and to predict the test split."""
+    """The seconds to fit and to predict the samples that are scored."""
     try:
         model, per_sample, growth = _affordable(job)
-        predicting = growth * per_sample * getattr(job.protocol.samples, job.split)
+        predicted = getattr(job.protocol.samples, job.split)
+        if job.split == "test":
+            predicted += job.validation_count
+        predicting = growth * per_sample * predicted
         if model.trains_on_crops and model.task.cells != job.data.cells:
             model, growth = create_model(job), 1.0
         counts = job.train_counts[: len(level_cells(model.task.cells))]
