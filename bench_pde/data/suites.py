@@ -19,7 +19,7 @@ from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 TRACKS = ("learned", "hybrid", "solver")
 _LISTS = {"problems", "cases", "models", "needs_gpu"}
 
@@ -27,6 +27,7 @@ Name = Annotated[str, AfterValidator(check_name)]
 LowerName = Annotated[Name, AfterValidator(str.lower)]
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
 Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+FindingKind = Literal["ranking", "accuracy", "speed", "levels", "means", "posteriors"]
 
 
 class SampleCounts(Strict):
@@ -119,7 +120,7 @@ class Posteriors(Strict):
 class Suite(Sizes):
     reference_cells: Cells | None = None
     """`cells` times a power of two. Only imported data has none."""
-    format_version: Literal[1, 2, 3, 4, 5] = 1
+    format_version: Literal[1, 2, 3, 4, 5, 6] = 1
     """Of this file."""
     imported: ImportedData | None = None
     """Written by `import`, to name the stored data."""
@@ -130,7 +131,16 @@ class Suite(Sizes):
     description: str = ""
     """What `list` prints."""
     question: str = ""
-    """What a built-in suite asks. Its page answers that from the records."""
+    """What a built-in suite asks. It is the heading of the suite's page."""
+    finding: FindingKind | None = None
+    """Which finding the leaderboard gives for the suite. It is not inherited through `extends`.
+
+    "ranking" names the best models, "accuracy" the models that are as accurate as the solver, and
+    "speed" the models that are faster than it. "levels" compares training with and without
+    decaying sample counts. "means" and "posteriors" compare the costs that `[estimates]` and
+    `[posteriors]` measure. The default is one of these last two if the suite has that table, and
+    else "ranking".
+    """
     problems: list[str] = Field(default_factory=list)
     """Problem files whose cases `cases` may name. Files are relative to the suite file."""
     cases: list[str] = Field(min_length=1, max_length=1000)
@@ -272,6 +282,7 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
         parent = _read(extended, (*children, path.resolve()), own=own)
         if table.keys() & {"cells", "models"}:
             parent.pop("needs_gpu", None)
+        parent.pop("finding", None)
         return _merged(parent | {"description": "", "question": ""}, table)
     return table
 
