@@ -1,10 +1,12 @@
-"""Keeping generated data within an allowance of disk, by removing what nobody is using.
+"""Keeping generated data within a disk limit, by removing the shards that nobody is using.
 
-Only solved samples ever go, since they can be solved again. A process that needs some lists their
-folders in `in-use/`, beside a lock that it holds until it is done or dies.
+Only shards that we can prove we wrote are counted or removed, since they can be solved again. A
+process that needs shards lists their folders in `in-use/`, beside a lock that it holds until it is
+done or dies.
 """
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,6 +18,7 @@ from typing import Self
 from filelock import BaseFileLock, Timeout
 
 from bench_pde.arguments import positive
+from bench_pde.data.shard_files import files_of, is_ours, remove_empty_folders, remove_shard
 from bench_pde.data.store import FORMAT_VERSION, Shard
 from bench_pde.errors import UsageError
 from bench_pde.system.files import file_lock, nearest_existing
@@ -25,6 +28,8 @@ VARIABLE = "BENCH_PDE_DISK_GB"
 # This share of the allowance stays free for the checkpoints of the jobs that are under way.
 RESERVE = 0.1
 SPARE_BYTES = 64 * 2**20
+_JOB_FOLDER = re.compile(r"(validation-)?seed-\d+-[0-9a-f]{16}")
+_LISTING = re.compile(r"[0-9a-f]{32}\.txt")
 
 
 def format_bytes(count: float) -> str:
@@ -37,14 +42,46 @@ def free_bytes(path: Path) -> int:
     return shutil.disk_usage(nearest_existing(path)).free
 
 
-def bytes_below(folder: Path) -> int:
-    """Return the size of all files below `folder`, from which others may be removing some."""
+def _file_bytes(files: Iterable[Path]) -> int:
     total = 0
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            with suppress(OSError):
-                total += Path(parent, name).lstat().st_size
+    for file in files:
+        with suppress(OSError):  # A shard lacks some files, and other processes may remove any.
+            total += file.lstat().st_size
     return total
+
+
+def _stored_groups(root: Path) -> list[Path]:
+    """Return the Zarr groups of the shards that we wrote below `root`.
+
+    A link may lead to data that someone else relies on, so what lies behind one is left out.
+    """
+    groups = root.glob(f"v{FORMAT_VERSION}/*/*/*.zarr")
+    return [
+        group
+        for group in groups
+        if not any(path.is_symlink() for path in (group, *group.parents[:2]))
+        and is_ours(group, root)
+    ]
+
+
+def _shard_bytes(groups: Iterable[Path]) -> int:
+    return _file_bytes(file for group in groups for file in files_of(group))
+
+
+def stored_bytes(root: Path) -> int:
+    """Return the size of the generated data below `root`. No other file there counts."""
+    return _shard_bytes(_stored_groups(root))
+
+
+def _checkpoint_bytes(checkpoints: Path) -> int:
+    """Return the size of the jobs' folders, which lie at SUITE/CASE/MODEL/seed-N-HASH."""
+    folders = [path for path in checkpoints.glob("*/*/*/*") if _JOB_FOLDER.match(path.name)]
+    return _file_bytes(
+        Path(parent, name)
+        for folder in folders
+        for parent, _, names in os.walk(folder)
+        for name in names
+    )
 
 
 def total_bytes(shards: Iterable[Shard]) -> int:
@@ -71,20 +108,16 @@ class Room:
         if gigabytes:
             return cls(root, gigabytes * 1e9, True, checkpoints)
         # Whoever has built more than the default on purpose keeps that much.
-        present = bytes_below(root / f"v{FORMAT_VERSION}")
+        present = stored_bytes(root)
         allowance = DEFAULT_GIGABYTES * 1e9
         return cls(root, max(allowance, present / (1 - RESERVE)), False, checkpoints)
 
-    @property
-    def _store(self) -> Path:
-        return self.root / f"v{FORMAT_VERSION}"
-
     def _physical_bytes(self) -> int:
-        return free_bytes(self.root) + bytes_below(self._store) - SPARE_BYTES
+        return free_bytes(self.root) + stored_bytes(self.root) - SPARE_BYTES
 
     def capacity(self) -> float:
         """Return how many bytes of data may be stored at one time, beside today's checkpoints."""
-        kept = bytes_below(self.checkpoints) if self.checkpoints else 0
+        kept = _checkpoint_bytes(self.checkpoints) if self.checkpoints else 0
         return (1 - RESERVE) * min(self.allowance - kept, self._physical_bytes())
 
     def require(self, needed: int, what: str) -> None:
@@ -112,15 +145,28 @@ class Room:
             yield
 
     def _release(self, needed: int) -> None:
-        """Remove the folders that were used longest ago. FEniCS is slow, so its data goes last."""
-        excess = bytes_below(self._store) + needed - self.capacity()
-        held = _held_folders(self.root)
-        unused = (path for path in self._store.glob("*/*") if path.is_dir() and path not in held)
+        """Remove the splits that were used longest ago. FEniCS is slow, so its data goes last."""
+        groups_in: dict[Path, list[Path]] = {}
+        for group in _stored_groups(self.root):
+            groups_in.setdefault(group.parent, []).append(group)
+        sizes = {folder: _shard_bytes(groups) for folder, groups in groups_in.items()}
+        excess = sum(sizes.values()) + needed - self.capacity()
+        unused = groups_in.keys() - _held_folders(self.root)
         for folder in sorted(unused, key=lambda f: (f.name.endswith("fenics"), f.stat().st_mtime)):
             if excess <= 0:
                 break
-            excess -= bytes_below(folder)
-            shutil.rmtree(folder, ignore_errors=True)
+            try:
+                for group in groups_in[folder]:
+                    remove_shard(group)
+                    group.with_suffix(".lock").unlink(missing_ok=True)
+            except PermissionError:  # Another user of a shared data directory owns this split.
+                continue
+            remove_empty_folders([folder, folder.parent])
+            excess -= sizes[folder]
+            print(
+                f"Removed {format_bytes(sizes[folder])} of generated data from {folder} to stay "
+                "within the disk limit. It is solved again when it is needed."
+            )
 
 
 def _guard(root: Path) -> BaseFileLock:
@@ -128,9 +174,14 @@ def _guard(root: Path) -> BaseFileLock:
 
 
 def _held_folders(root: Path) -> set[Path]:
-    """Under the guard. The lists of processes that have died are dropped on the way."""
+    """Return the folders that living processes need, and remove the lists of dead ones.
+
+    The caller holds the guard.
+    """
     held = set()
     for listing in root.glob("in-use/*.txt"):
+        if not _LISTING.fullmatch(listing.name):
+            continue
         try:
             file_lock(listing.with_suffix(".lock")).acquire(timeout=0).lock.release()
         except (Timeout, PermissionError):

@@ -8,7 +8,6 @@ uncompressed chunk, so a single sample can be read at its offset.
 import json
 import math
 import re
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,20 +20,13 @@ from filelock import BaseFileLock
 
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
+from bench_pde.data.shard_files import DIMENSIONS, checksum_seed, chunk_path, remove_shard
 from bench_pde.fem.grid import Field
 from bench_pde.system.files import file_lock, path_name, replacing
 
 FORMAT_VERSION = 1
 SOLVERS = ("multigrid", "fenics")
 TOLERANCE = 1e-10
-
-DIMENSIONS = {
-    "y": ("sample", "parameter"),
-    "u": ("sample", "x1", "x2"),
-    "coupling": ("sample", "norm", "x1", "x2"),
-    "gap": ("sample", "norm"),
-    "size": ("sample", "norm"),
-}
 
 
 @dataclass(frozen=True)
@@ -157,14 +149,13 @@ class Shard:
 
     @cached_property
     def _seed(self) -> int:
-        """Checksums are seeded by the shard's identity, so another shard's files never pass."""
-        return xxhash.xxh3_64_intdigest(f"{self.recipe.key}/{self.start}".encode())
+        return checksum_seed(self.recipe.key, self.start)
 
     def _checksum(self, sample: Field) -> str:
         return xxhash.xxh3_64_hexdigest(sample.data, seed=self._seed)
 
     def _chunk(self, variable: str) -> Path:
-        return self.path.joinpath(variable, "c", *"0" * len(DIMENSIONS[variable]))
+        return chunk_path(self.path, variable)
 
     def _metadata_checksum(self) -> str:
         files = [self.path / folder / "zarr.json" for folder in ("", *self.recipe.layout)]
@@ -174,9 +165,7 @@ class Shard:
         """Store the variables of `Recipe.layout`. The caller holds the lock."""
         import zarr
 
-        for path in (self.manifest_path, self.fingerprint_path):
-            path.unlink(missing_ok=True)
-        shutil.rmtree(self.path, ignore_errors=True)
+        remove_shard(self.path)
         attributes = self.recipe.attributes | {"first_sample": self.start}
         try:
             group = zarr.create_group(self.path, zarr_format=3, attributes=attributes)
@@ -191,7 +180,7 @@ class Shard:
                     dimension_names=DIMENSIONS[name],
                 )
                 # The chunk is the array's bytes, and Zarr would copy them several times.
-                self._chunk(name).parent.mkdir(parents=True)
+                self._chunk(name).parent.mkdir(parents=True, exist_ok=True)
                 self._chunk(name).write_bytes(array.data)
             manifest = {
                 "format_version": FORMAT_VERSION,
@@ -202,7 +191,7 @@ class Shard:
             with replacing(self.manifest_path, durable=False) as scratch:
                 scratch.write_text(json.dumps(manifest))
         except OSError:
-            shutil.rmtree(self.path, ignore_errors=True)
+            remove_shard(self.path)
             raise
 
     def read(self, variable: str, rows: list[int] | range) -> Field:

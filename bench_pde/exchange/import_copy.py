@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -84,7 +85,11 @@ def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
 
 @contextmanager
 def unfinished_folder(root: Path) -> Iterator[Path]:
-    """It goes unless it is renamed. What a killed import has left goes too."""
+    """Yield a new folder, which is removed afterwards unless it was renamed.
+
+    The folders of imports that were killed are removed too. Their random names tell them from a
+    user's files.
+    """
     (home := folder_of(root, "")).mkdir(parents=True, exist_ok=True)
 
     def remove(lock: Path) -> None:
@@ -92,8 +97,11 @@ def unfinished_folder(root: Path) -> Iterator[Path]:
         lock.unlink(missing_ok=True)
 
     for lock in home.glob(".*.lock"):
-        with suppress(Timeout, OSError), file_lock(lock, timeout=0):
-            remove(lock)
+        if re.fullmatch(r"\.[0-9a-f]{32}\.lock", lock.name):
+            # The import may still be running, or it may be another user's.
+            with suppress(Timeout, OSError), file_lock(lock, timeout=0):
+                remove(lock)
+                print(f"Removed {lock.with_suffix('.partial')}, which an interrupted import left")
     lock = home / f".{uuid.uuid4().hex}.lock"
     try:
         with file_lock(lock):
@@ -153,7 +161,7 @@ def keep(folder: Path, manifest: Manifest, seen: Seen, order: Field, target: Pat
     np.save(folder / CHECKSUMS, seen.checksums)
     np.save(folder / ORDER, order)
     write_text(folder / MANIFEST, manifest.model_dump_json(indent=1))
-    with suppress(OSError):
+    with suppress(OSError):  # The target exists.
         folder.rename(target)
         return
     for path in sorted(folder.iterdir(), key=lambda path: path.name == MANIFEST):

@@ -1,19 +1,34 @@
 """Imported data of format 1: it lay in the cache, and held out the last samples of a file."""
 
+import filecmp
+import re
 import shutil
+import sys
 import uuid
 from contextlib import suppress
 from pathlib import Path
 
 
+def _is_copied(folder: Path, target: Path) -> bool:
+    names = [str(path.relative_to(folder)) for path in folder.rglob("*") if not path.is_dir()]
+    equal, _, _ = filecmp.cmpfiles(folder, target, names, shallow=False)
+    return equal == names
+
+
 def move_out_of_the_cache(old: Path, new: Path) -> None:
-    """Each dataset appears whole in its new place before it leaves the old one."""
-    for folder in old.glob("[0-9a-f]*") if old != new else ():
+    """Move the datasets from `old` to `new`. A dataset is removed only if `new` has all of it."""
+    if old == new:
+        return
+    for folder in [manifest.parent for manifest in old.glob("*/manifest.json")]:
+        if not re.fullmatch(r"[0-9a-f]{16}", folder.name):
+            continue
         scratch, target = new / f".{uuid.uuid4().hex}", new / folder.name
         with suppress(OSError):  # Another process is moving it, or nothing can be written.
             if not target.exists():
                 shutil.copytree(folder, scratch).rename(target)
-            shutil.rmtree(folder)
+            if _is_copied(folder, target):
+                shutil.rmtree(folder)
+                print(f"Moved imported data from {folder} to {target}", file=sys.stderr)
         shutil.rmtree(scratch, ignore_errors=True)
 
 

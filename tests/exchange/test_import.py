@@ -213,8 +213,8 @@ def test_an_interrupted_import_leaves_nothing_half_made(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    Path("data/imported/.killed.partial").mkdir(parents=True)
-    Path("data/imported/.killed.lock").touch()
+    Path(f"data/imported/.{32 * 'a'}.partial").mkdir(parents=True)
+    Path(f"data/imported/.{32 * 'a'}.lock").touch()
     monkeypatch.setattr(import_copy.Seen, "add", interrupt)
     with pytest.raises(KeyboardInterrupt):
         import_data({"a": KAPPA, "b": U}, kappa="a", u="b", name="mine", data_dir="data")

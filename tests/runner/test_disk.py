@@ -54,14 +54,14 @@ def test_data_in_use_stays_until_its_user_is_gone(run):
         assert stored() == ["uniform-1", "uniform-2"]
         # What a killed run leaves: its list, and no lock.
         shutil.copy(next(Path("data/in-use").glob("*.txt")), "list")
-    shutil.copy("list", "data/in-use/killed.txt")
+    shutil.copy("list", f"data/in-use/{32 * 'a'}.txt")
     run(f"--model mean --case uniform-3 {TIGHT}")
     assert stored() == ["uniform-3"] and not list(Path("data/in-use").glob("*.txt"))
 
 
 def test_a_small_disk_is_an_allowance_too_and_verify_keeps_to_it(run, cli, monkeypatch):
     def free(_):
-        return room.SPARE_BYTES + 900_000 - room.bytes_below(Path("data/v1"))
+        return room.SPARE_BYTES + 900_000 - room.stored_bytes(Path("data"))
 
     monkeypatch.setattr(room, "free_bytes", free)
     run("--model mean")
