@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -34,6 +34,9 @@ class Case:
     p: int
     """The length of y."""
     plugin: Plugin
+    _: KW_ONLY
+    _helpers: frozenset[str] = frozenset()
+    """For the case of a stored record: the methods that its release did not take for inputs."""
     is_imported: ClassVar[bool] = False
     """Whether it is data from elsewhere, which has no formula."""
 
@@ -67,7 +70,7 @@ class Case:
     @cached_property
     def varying(self) -> tuple[str, ...]:
         """The names of the fields that depend on y."""
-        return varying_fields(self.definition)
+        return tuple(name for name in varying_fields(self.definition) if name not in self._helpers)
 
     @property
     def further(self) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
+from bench_pde.data.fingerprints import NUMBERS, Generation
 from bench_pde.data.problems import Problem
 from bench_pde.errors import UsageError, unknown_name
 from bench_pde.fem.inputs import METHODS
@@ -17,7 +18,7 @@ from bench_pde.system.files import check_name, data_directory, is_python_file
 from bench_pde.system.plugins.built_in import builtin_files, default_name
 from bench_pde.system.plugins.loading import describe_failure, load, with_files_read
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS
+from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS, helpers_of
 
 PROBE_CELLS = 20
 
@@ -29,11 +30,8 @@ def problem_name(plugin: Plugin) -> str:
 _with_files: dict[tuple[Plugin, int], Plugin] = {}
 
 
-def _checked(case: Case) -> Case:
-    """A user's problem, whose hash covers the files that it reads, since they decide its data."""
-    from bench_pde.data.problem_checks import require_sound
-
-    plugin, data_dir = case.plugin, data_directory()
+def _with_its_files(case: Case) -> Case:
+    """Return a user's case with a hash that covers the files which its problem reads."""
 
     def use() -> None:
         fresh = replace(case)
@@ -41,11 +39,18 @@ def _checked(case: Case) -> Case:
             getattr(fresh.definition, METHODS[name])(fresh.sample("train", 0), PROBE_CELLS)
         fresh.equation.posed(PROBE_CELLS)
 
-    known = _with_files.get((plugin, case.p))
-    if not known or known.footprint.changed(data_dir):
-        known = with_files_read(plugin, use, data_dir)
+    return replace(case, plugin=with_files_read(case.plugin, use, data_directory()))
+
+
+def _checked(case: Case) -> Case:
+    """Return `_with_its_files` of a user's case, or refuse a problem that breaks its contract."""
+    from bench_pde.data.problem_checks import require_sound
+
+    known = _with_files.get((case.plugin, case.p))
+    if not known or known.footprint.changed(data_directory()):
+        known = _with_its_files(case).plugin
         require_sound(replace(case, plugin=known))
-        _with_files[plugin, case.p] = known
+        _with_files[case.plugin, case.p] = known
     return replace(case, plugin=known)
 
 
@@ -79,6 +84,10 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     problems
         Files of your own problems. Their names win over the built-in ones.
     """
+    return make_case(*_problem_and_p(name, problems))
+
+
+def _problem_and_p(name: str, problems: Iterable[str | Path]) -> tuple[Plugin, int]:
     own: dict[str, Plugin] = {}
     for plugin in map(Plugin.at, problems):
         if own.setdefault(problem := problem_name(plugin), plugin).digest != plugin.digest:
@@ -93,7 +102,24 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
             f"{unknown_name('case', name, valid)} Any p that fits a problem works too. For your "
             "own problem, give its file with --problem, or as problems=[...]."
         )
-    return make_case(Plugin.at(files[match[1]]), int(match[2]))
+    return Plugin.at(files[match[1]]), int(match[2])
+
+
+def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
+    """Return the case that a record names. Today's checks of a problem do not apply to it."""
+    case = make_case(*_problem_and_p(name, problems), is_checked=False)
+    return case if case.plugin.is_builtin else _with_its_files(case)
+
+
+def with_recorded_inputs(case: Case, generation: Generation) -> Case:
+    """Return the case with the inputs that it had when a record of this generation was made.
+
+    A fingerprint covers kappa and each other input. If the record's is too short for today's
+    inputs, then its release took some of their methods for helpers of `coefficient`.
+    """
+    if case.plugin.is_builtin or len(generation.kappa) >= NUMBERS * (1 + len(case.further)):
+        return case
+    return replace(case, _helpers=helpers_of(type(case.definition)))
 
 
 def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:

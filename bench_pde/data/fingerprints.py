@@ -26,8 +26,10 @@ def fingerprint(case: Case, cells: int, split: str = "train", index: int = 0) ->
 
 
 def agree(one: Sequence[float], other: Sequence[float]) -> bool:
-    """An empty fingerprint is unknown, and agrees with any."""
-    return all(abs(a - b) <= TOLERANCE for a, b in zip(one, other, strict=False))
+    """Return whether two fingerprints are those of the same fields. An empty one is unknown."""
+    if not (one and other):
+        return True
+    return len(one) == len(other) and bool(np.abs(np.subtract(one, other)).max() <= TOLERANCE)
 
 
 class Generation(Strict):

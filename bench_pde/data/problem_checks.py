@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from inspect import signature
 
 import numpy as np
 
 from bench_pde.arguments import finite
 from bench_pde.data.cases import Case
 from bench_pde.data.findings import Finding, attempt, require_close
-from bench_pde.data.problems import defined_fields
+from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import LINES, SIDES, UNKNOWN
 from bench_pde.fem.equation import DEFAULT
@@ -18,54 +17,16 @@ from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term, load_vector
 from bench_pde.fem.solver.one import solve
 from bench_pde.system.plugins.loading import in_its_directory
-from bench_pde.system.plugins.members import require_spelt_rightly, unused_members
 
 SAMPLES = 6
 # The first that a problem has is tried, with one that is four times as fine.
 GRIDS = (20, 16, 32, 64)
-# What people call the parts of an equation.
-INPUTS = (
-    "source", "source_term", "rhs", "forcing", "boundary", "boundary_values",
-    "boundary_conditions", "dirichlet", "neumann", "obstacle", "quantities", "recharge", "head",
-)  # fmt: skip
 # So many of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
 
 
-def _require_known_members(case: Case) -> None:
-    problem, posed = type(case.definition), case.equation
-    for name, word in unused_members(problem, INPUTS).items():
-        value = getattr(problem, name)
-        terms = (posed.source, posed.obstacle)
-        is_posed = (np.isscalar(value) or callable(value)) and value in terms
-        is_posed |= isinstance(value, dict) and any(
-            value.keys() <= part.keys()
-            and all(callable(x) or x == part[k] for k, x in value.items())
-            for part in (posed.boundary, posed.quantities)
-        )
-        if name not in case.varying and (posed is DEFAULT or not is_posed):
-            method = word if word in METHODS else "source"
-            raise UsageError(
-                f"{problem.__name__}.{name} does not change what is solved, which is "
-                f"{posed.described(case.varying)}. A field that depends on y is a method "
-                f"{method}(self, y, cells), and the others are "
-                f"{' and '.join(k for k in METHODS if k not in ('kappa', method))}. For what all "
-                "samples share, write equation = bench_pde.Equation(source=..., boundary=...). If "
-                "it means something else, rename it."
-            )
-    require_spelt_rightly(problem, ["equation"])
-
-
 def _require_one_meaning(case: Case) -> None:
     problem, posed = type(case.definition).__name__, case.equation
-    helpers = set(defined_fields(case.definition)) - set(case.varying)
-    for name in (
-        k for k in helpers if "y" in [*signature(getattr(case.definition, k)).parameters][:1]
-    ):
-        raise UsageError(
-            f"{problem}.{name} has the name of an input, but coefficient uses it as a helper. "
-            f"Rename it. If it is meant as both, have a method {name} call the renamed one."
-        )
     is_set = {
         "source": posed.source != DEFAULT.source,
         "boundary_values": any(posed.sides.sides),
@@ -83,7 +44,7 @@ def _require_one_meaning(case: Case) -> None:
 
 
 def _require_understood(case: Case) -> None:
-    _require_known_members(case)
+    require_no_idle_member(case, _grid_of(case) or GRIDS[0])
     _require_one_meaning(case)
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS
-from bench_pde.system.plugins.members import reached_from, takes
+from bench_pde.system.plugins.members import takes
 
 
 class Problem:
@@ -80,20 +80,14 @@ class Problem:
         raise NotImplementedError
 
 
-def defined_fields(problem: Problem) -> list[str]:
-    """Those for which it has a method of y and cells."""
+def varying_fields(problem: Problem) -> tuple[str, ...]:
+    """Return the names of the fields for which the problem has a method of y and cells."""
     shared = getattr(getattr(problem, "equation", None), "source", None)
     own = ((name, getattr(type(problem), method), method) for name, method in METHODS.items())
-    return [
+    return tuple(
         name
         for name, member, method in own
         if member is not getattr(Problem, method)
         and member is not shared
         and (name == "kappa" or takes(getattr(problem, method), 2))
-    ]
-
-
-def varying_fields(problem: Problem) -> tuple[str, ...]:
-    """A method that `coefficient` calls is its helper, whatever its name."""
-    helpers = reached_from(type(problem), "coefficient") - {"kappa"}
-    return tuple(name for name in defined_fields(problem) if name not in helpers)
+    )

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.abc
+import inspect
 import re
 import sys
 from collections.abc import Mapping
@@ -55,6 +56,21 @@ def as_it_meant(source: bytes) -> bytes:
     for call in plain if "def sine_field" not in text else ():
         call.keywords.append(ast.keyword("offset", ast.Constant(2)))
     return (ast.unparse(tree) if plain else text).encode()
+
+
+def helpers_of(problem: type) -> frozenset[str]:
+    """Return the names that up to release 0.8 were no inputs, as `coefficient` seemed to use them.
+
+    Those are all names in its code, and in the code of the methods that these names lead to.
+    """
+    names, waiting = set[str](), [getattr(problem, "coefficient", None)]
+    while waiting:
+        member = inspect.unwrap(waiting.pop())  # type: ignore[arg-type]
+        if inspect.iscode(code := getattr(member, "__code__", member)):
+            new = set(code.co_names) - names
+            names |= new
+            waiting += [*code.co_consts, *(getattr(problem, name, None) for name in new)]
+    return frozenset(names - {"kappa"})
 
 
 def has_changed_meaning(source: bytes) -> bool:

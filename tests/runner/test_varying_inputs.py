@@ -218,19 +218,12 @@ def test_a_field_that_varies_is_never_dropped_unasked(cli):
         ("def source", "def recharge", "Aquifer.recharge does not change what is solved"),
         ("0, 1 + y[2] * x1 * (1 + x2) / 2", "y[2] * (x2 == 0), 1", "vary only on the bottom side"),
         ("Equation(", "Equation(source=2, ", "sets source twice"),
-        ("return 2 + ", "return 9 + self.obstacle(y, cells) + ", "uses it as a helper"),
     ],
 )
 def test_bad_problems_are_refused_by_name(old, new, cause):
     with pytest.raises(UsageError, match=cause):
         case = aquifer(AQUIFER.replace("np.nan, 1", "0, 1").replace(old, new))
         case.inputs([case.sample("test", 0)], 20)
-
-
-def test_a_helper_of_kappa_may_have_the_name_of_an_input():
-    text = AQUIFER.replace("obstacle(self, y, cells)", "obstacle(self, weights, cells)")
-    text = text.replace("y[3]", "weights[3]").replace("2 + y[0]", "2 + self.obstacle(y, cells)")
-    assert aquifer(text).varying == ("kappa", "source", "boundary_values")
 
 
 def test_what_would_ignore_a_field_is_refused(cli):

@@ -1,0 +1,161 @@
+"""Refusing the members of a user's problem that look like part of its equation, but do nothing."""
+
+import ast
+import difflib
+import inspect
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from bench_pde.data.cases import Case
+from bench_pde.data.problems import Problem
+from bench_pde.errors import UsageError
+from bench_pde.fem.inputs import METHODS
+from bench_pde.system.plugins.loading import in_its_directory
+from bench_pde.system.plugins.members import require_spelt_rightly
+
+# What people call the parts of an equation.
+EQUATION_WORDS = (
+    "source", "source_term", "rhs", "forcing", "boundary", "boundary_values",
+    "boundary_conditions", "dirichlet", "neumann", "robin", "obstacle", "quantities", "recharge",
+    "head", "reaction", "advection", "convection", "domain", "initial_condition",
+)  # fmt: skip
+
+
+def _class_definitions(case: Case) -> list[ast.ClassDef]:
+    """Return the syntax trees of the problem's class and of those bases that its author wrote."""
+    names = {base.__name__ for base in type(case.definition).__mro__}
+    nodes = (
+        node
+        for content in case.plugin.code.contents.values()
+        for node in ast.walk(ast.parse(content))
+    )
+    return [node for node in nodes if isinstance(node, ast.ClassDef) and node.name in names]
+
+
+def _own_members(problem: Problem, classes: list[ast.ClassDef]) -> set[str]:
+    """Return the public names that the author defined, in a class or on the instance."""
+    written = {type(problem).__name__, *(node.name for node in classes)}
+    bases = [base for base in type(problem).__mro__ if base.__name__ in written]
+    names = {name for base in bases if base is not Problem for name in vars(base)} | {
+        *vars(problem)
+    }
+    return {name for name in names if not name.startswith("_") and not name.isupper()}
+
+
+def _names_in_the_code(classes: list[ast.ClassDef]) -> Iterator[str]:
+    """Yield the members that the classes' code reads, as `self.name` or within a class's body.
+
+    An attribute of another object, such as `raster.source`, is no member.
+    """
+    owners = {"self", "cls", "super()", "type(self)", *(node.name for node in classes)}
+    for statement in (statement for node in classes for statement in node.body):
+        method = statement.name if isinstance(statement, ast.FunctionDef) else None
+        reads = [n for n in ast.walk(statement) if isinstance(getattr(n, "ctx", None), ast.Load)]
+        for node in reads:
+            if isinstance(node, ast.Name) and not method:
+                yield node.id
+            elif (
+                isinstance(node, ast.Attribute)
+                and ast.unparse(node.value) in owners
+                and node.attr != method
+            ):
+                yield node.attr
+
+
+def _names_looked_up(case: Case, cells: int) -> set[str]:
+    """Return the members that are read while a sample is made, through `getattr` too."""
+    names = set[str]()
+
+    def look_up(problem: Problem, name: str) -> Any:
+        names.add(name)
+        return object.__getattribute__(problem, name)
+
+    watched = type("Watched", (type(case.definition),), {"__getattribute__": look_up})
+    # If the problem fails here, the checks of its fields report that.
+    with suppress(Exception), in_its_directory(case.plugin):
+        problem = watched()
+        problem.check(case.p)
+        for name in case.varying:
+            getattr(problem, METHODS[name])(case.sample("train", 0), cells)
+    return names
+
+
+def _parameters(problem: Problem, method: str) -> list[str]:
+    """Return the names of a method's parameters after `self`. Other members have none."""
+    member = inspect.getattr_static(problem, method)
+    is_method = callable(member) or isinstance(member, classmethod)
+    try:
+        return [*inspect.signature(getattr(problem, method)).parameters] if is_method else []
+    except ValueError:  # A function that is written in C may have no signature.
+        return []
+
+
+def _takes_a_grid(case: Case, name: str) -> bool:
+    """Return whether a method takes `cells`, under that name or as the fields' methods call it."""
+    words = {"cells"}
+    for field in case.varying:
+        words.update(_parameters(case.definition, METHODS[field])[1:2])
+    return bool(words.intersection(_parameters(case.definition, name)))
+
+
+def _repeats_the_equation(case: Case, name: str) -> bool:
+    """Return whether a member has a value that the problem's equation has too."""
+    if not hasattr(case.definition, "equation"):
+        return False
+    value, equation = getattr(case.definition, name), case.equation
+    if isinstance(value, dict):
+        return any(
+            value.keys() <= part.keys()
+            and all(callable(x) or x == part[key] for key, x in value.items())
+            for part in (equation.boundary, equation.quantities)
+        )
+    return (np.isscalar(value) or callable(value)) and value in (equation.source, equation.obstacle)
+
+
+def _nearest_word(name: str) -> str | None:
+    matches = difflib.get_close_matches(name.lower(), EQUATION_WORDS, n=1, cutoff=0.85)
+    return matches[0] if matches else None
+
+
+def _require_two_dimensions(problem: Problem) -> None:
+    dimension = getattr(problem, "dimension", 2)
+    if not (np.isscalar(dimension) and dimension == 2):
+        raise UsageError(
+            f"{type(problem).__name__}.dimension is {dimension!r:.40}, but bench_pde solves only "
+            "on the unit square, whose dimension is 2. If the member means something else, such "
+            "as the length of y, rename it."
+        )
+
+
+def require_no_idle_member(case: Case, cells: int) -> None:
+    """Refuse a member that nothing uses, if it takes a grid or is named like part of an equation.
+
+    The problem is tried on a grid of `cells` cells if its code does not show that a member is used.
+    """
+    problem, classes = case.definition, _class_definitions(case)
+    _require_two_dimensions(problem)
+    used = {"check", *(METHODS[name] for name in case.varying), *_names_in_the_code(classes)}
+    idle = {
+        name
+        for name in _own_members(problem, classes) - used
+        if (_nearest_word(name) or _takes_a_grid(case, name))
+        and not _repeats_the_equation(case, name)
+    }
+    if idle and (idle := idle - _names_looked_up(case, cells)):
+        name = min(idle)
+        word = _nearest_word(name)
+        if not word:  # It may be a misspelt `coefficient`, for which this has a better message.
+            require_spelt_rightly(type(problem))
+        method = word if word in METHODS else "source"
+        others = " and ".join(field for field in METHODS if field not in ("kappa", method))
+        raise UsageError(
+            f"{type(problem).__name__}.{name} does not change what is solved, which is "
+            f"{case.equation.described(case.varying)}. A field that depends on y is a method "
+            f"{method}(self, y, cells), and the others are {others}. For what all samples share, "
+            "write equation = bench_pde.Equation(source=..., boundary=...). If the member means "
+            f"something else, rename it to _{name}."
+        )
+    require_spelt_rightly(type(problem), ["equation"])
