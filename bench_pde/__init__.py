@@ -1,9 +1,27 @@
 """A benchmark for solvers and surrogates of parametric PDEs.
 
-`__init__.pyi` lists the public names. Each loads on first use, so importing is quick.
+`__init__.pyi` lists the public names. Each loads on first use, so importing is quick. This file
+imports no library either, since `python -m bench_pde` runs it while the working directory is
+still first on the import path.
 """
 
-import lazy_loader
+import sys
 
 __version__ = "0.9.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def _attach_public_names() -> None:
+    import lazy_loader
+
+    hooks = lazy_loader.attach_stub(__name__, __file__)
+    globals().update(zip(("__getattr__", "__dir__", "__all__"), hooks, strict=True))
+
+
+def __getattr__(name: str) -> object:
+    _attach_public_names()
+    return getattr(sys.modules[__name__], name)
+
+
+def __dir__() -> list[str]:
+    _attach_public_names()
+    return dir(sys.modules[__name__])

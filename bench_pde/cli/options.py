@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
+
+from bench_pde.system.plugins.trust import trusting
 
 Suite = Annotated[str, Option(metavar="NAME|FILE", help="A built-in suite, or a TOML file.")]
 OneCase = Annotated[str, Option("--case", metavar="NAME|FILE.py", help="Such as uniform-100.")]
@@ -33,7 +35,21 @@ Replace = Annotated[bool, Option("--replace", help="Replace what is already ther
 DryRun = Annotated[bool, Option("--dry-run", help="Print the plan, and stop.")]
 DEVICES = "cpu|cuda|cuda:N|mps"
 Device = Annotated[str, Option(metavar=DEVICES, help="Where models run.")]
-Trust = Annotated[bool, Option("--trust", help="Run the code that the results directory carries.")]
+
+
+def _trust_during_command(context: Context, trust: bool) -> bool:
+    context.with_resource(trusting(trust))
+    return trust
+
+
+Trust = Annotated[
+    bool,
+    Option(
+        "--trust",
+        callback=_trust_during_command,
+        help="Let the code run that a results directory carries in own-code/.",
+    ),
+]
 
 
 def others(flags: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -53,9 +53,10 @@ def run(
         float | None,
         Option(metavar="GB", help="For data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20."),
     ] = None,
+    trust: options.Trust = False,
 ) -> None:
     """Build the data, fit and score the models, and write the board."""
-    same = options.others(locals(), "suite", "model", "case", "problem", "option")
+    same = options.others(locals(), "suite", "model", "case", "problem", "option", "trust")
     from bench_pde.models.options import parse_options
     from bench_pde.runner.plan.request import Request
     from bench_pde.runner.runs import run_request
@@ -81,6 +82,7 @@ def build(
     solver: options.Solver = "multigrid",
     data_dir: options.DataDir = None,
     dry_run: options.DryRun = False,
+    trust: options.Trust = False,
 ) -> None:
     """Build the data only, and rebuild whatever is damaged."""
     from bench_pde.runner.plan.request import Request
@@ -103,6 +105,7 @@ def check(
         str, Option(metavar="NAME|FILE", help="With --device: whose cost to measure.")
     ] = "full",
     data_dir: options.DataDir = None,
+    trust: options.Trust = False,
 ) -> None:
     """Try an adapter, a problem or a suite against its contract, or networks on a device."""
     from bench_pde.runner.checks.contracts import check_file

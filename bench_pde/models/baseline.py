@@ -42,7 +42,8 @@ class Task:
     max_train_seconds: float | None = None
     """Set only for models that declare `obeys_time_limit`."""
     scratch: Path | None = None
-    """A directory that outlives an interrupted `fit`, for whatever it needs to resume."""
+    """A directory that outlives an interrupted `fit`, for whatever it needs to resume. It is
+    removed, with all that it holds, once the job is finished or starts afresh."""
     report_progress: Callable[[float], object] = field(default=float, compare=False)
     """Takes the fraction of `fit` that is done, for the progress bar."""
     threads: int = 1
@@ -89,9 +90,13 @@ class Baseline:
         model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
         train_samples: int | None = pydantic.Field(default=None, ge=1)
-        """Use at most so many. Only those are built and charged for."""
+        """The number of training samples to use. Only these are built and charged for.
+
+        If your command or suite file asks for more than the suite has, the run is refused. A
+        default, or a count from a built-in suite, is an upper limit. Records state the true count.
+        """
         validation_samples: int | None = pydantic.Field(default=None, ge=0)
-        """The same for validation."""
+        """The number of validation samples to use, by the same rules."""
         predict_batch: int = pydantic.Field(default=16, ge=1, le=4096)
         """Samples for each call of `predict`."""
 

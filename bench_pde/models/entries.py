@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -25,6 +25,9 @@ from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.upgrade.code import adapter_file
+
+# The options that count samples, and the split whose samples each counts.
+SAMPLE_COUNTS = {"train_samples": "train", "validation_samples": "validation"}
 
 # A built-in's name, a variant that the suite defines, a user's file, or a user's class.
 Model = str | type[Baseline]
@@ -97,6 +100,16 @@ def _docstring(adapter: type[Baseline], plugin: Plugin) -> str:
     return inspect.cleandoc(adapter.__doc__ or ast.get_docstring(ast.parse(text)) or "")
 
 
+def _within_samples(suite: Suite, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options with each count of samples lowered to what the suite has."""
+    lowered = {
+        name: min(options[name], getattr(suite.samples, split))
+        for name, split in SAMPLE_COUNTS.items()
+        if isinstance(options.get(name), int)
+    }
+    return {**options, **lowered}
+
+
 def _describe(
     suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None, grid: Grid
 ) -> list[Entry]:
@@ -107,7 +120,8 @@ def _describe(
     own = check_name(str(adapter.name) or default)
     name = check_name(variant or own)
     is_network = hasattr(adapter, "multilevel")
-    values = dict(suite.training) if getattr(adapter, "follows_training", is_network) else {}
+    follows_training = getattr(adapter, "follows_training", is_network)
+    values = dict(suite.training) if follows_training else {}
     changes = suite.options_for(name, builtin=plugin.is_builtin)
     values |= suite.options_for(own, builtin=plugin.is_builtin) | changes
     track, card = choose("track", str(adapter.track), TRACKS), _docstring(adapter, plugin)
@@ -122,7 +136,7 @@ def _describe(
         and name in builtin_model_names()
         and (not variant or name not in builtin_files("baselines")),
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
-        card=card if name == own else variant_card(own, changes, card),
+        card=card if name == own else variant_card(own, _within_samples(suite, changes), card),
         multilevel=bool(getattr(adapter, "multilevel", False)),
     )
     try:
@@ -131,8 +145,31 @@ def _describe(
         entry = replace(entry, unavailable=str(error))
     where = f"options of '{name}' in suite '{suite.name}'"
     grid = {key: grid[key] for key in sorted(grid) if key in adapter.Options.model_fields}
+    if track == "solver":  # It gets no samples, so no count of them may stand in its label.
+        grid = {key: tried for key, tried in grid.items() if key not in SAMPLE_COUNTS}
     entry = replace(entry, varied=tuple(grid))
-    return [_with_options(entry, adapter, values | one, where) for one in combinations(grid)]
+    entries = [_with_options(entry, adapter, values | one, where) for one in combinations(grid)]
+    own_tables = suite.own_table.get("options", {})
+    requested = {*grid, *own_tables.get(own.lower(), {}), *own_tables.get(name.lower(), {})}
+    if follows_training:
+        requested |= {*suite.own_table.get("training", {})}
+    for described in entries:
+        _require_samples(described, suite, requested)
+    return entries
+
+
+def _require_samples(entry: Entry, suite: Suite, requested: set[str]) -> None:
+    """Refuse a count of samples among the `requested` options that the suite cannot meet.
+
+    An adapter's default, or a count that a built-in suite sets, is only an upper limit.
+    """
+    for name, split in SAMPLE_COUNTS.items():
+        count, offered = entry.options[name] or 0, getattr(suite.samples, split)
+        if name in requested and entry.track != "solver" and count > offered:
+            raise UsageError(
+                f"'{entry.name}' is given {name} = {count:,}, but suite '{suite.name}' has only "
+                f"{offered:,}. Lower {name}, or raise samples.{split} in a suite file."
+            )
 
 
 def _fixed_defaults(adapter: type[Baseline], plugin: Plugin) -> dict[str, Any]:
@@ -181,7 +218,8 @@ def _describe_apart(
             raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
         return [vars(entry) | {"plugin": None} for entry in entries], footprint
 
-    question = (suite.name, suite.training, suite.options, suite.own_table, variant, grid)
+    settings = (suite.name, suite.samples, suite.training, suite.options, suite.own_table)
+    question = (*settings, variant, grid)
     entries, footprint = remembered(plugin, question, data_dir, ask)
     read = plugin if plugin.is_builtin else plugin.having_read(footprint)
     return [

@@ -1,6 +1,7 @@
 """A results directory: its records, the ones that they replaced, and checkpoints."""
 
 import hashlib
+import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,9 +13,9 @@ from filelock import BaseFileLock
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.errors import UsageError
-from bench_pde.results import own_code
 from bench_pde.results.record import Record, read_record
 from bench_pde.system.files import bundled, digest, file_lock, path_name, replacing, write_text
+from bench_pde.system.plugins.trust import CARRIED_FOLDER
 
 SUITE_PAGES = "suite-*.md"
 # Only the public board has it.
@@ -64,6 +65,37 @@ class Results:
         """Where a job's checkpoint goes when the job is fitted again."""
         return directory.with_name(f"{directory.name}-{checkpoint_hash}")
 
+    def put_aside(self, directory: Path, weights: Path) -> None:
+        """Move a folder of weights to the place that its hash names, where records find it.
+
+        Nothing is deleted but an exact copy of these weights that is there already.
+        """
+        if not (checkpoint_hash := directory_hash(weights)):
+            return
+        target = self.set_aside(directory, checkpoint_hash) / "model"
+        if target.is_dir():
+            self._vacate(directory, target, checkpoint_hash)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        weights.rename(target)
+
+    def drop_copy_aside(self, directory: Path) -> None:
+        """Free the place aside that has the hash of the job's present weights."""
+        if checkpoint_hash := directory_hash(directory / "model"):
+            aside = self.set_aside(directory, checkpoint_hash) / "model"
+            if aside.is_dir():
+                self._vacate(directory, aside, checkpoint_hash)
+
+    def _vacate(self, directory: Path, aside: Path, checkpoint_hash: str) -> None:
+        """Delete weights that were set aside if they have this hash, and otherwise move them."""
+        if directory_hash(aside) != checkpoint_hash:
+            self.put_aside(directory, aside)
+        elif aside.is_symlink():
+            aside.unlink()
+        else:
+            shutil.rmtree(aside)
+        if not any(aside.parent.iterdir()):
+            aside.parent.rmdir()
+
     def checkpoint(self, record: Record) -> Path:
         directory = self.job_directory(record.stored_location, record.hashes.job)
         aside = self.set_aside(directory, record.hashes.checkpoint) / "model"
@@ -79,7 +111,7 @@ class Results:
             "results",
             "checkpoints",
             "superseded",
-            own_code.FOLDER,
+            CARRIED_FOLDER,
             "plots",
             "README.md",
             "index.html",

@@ -19,8 +19,8 @@ from bench_pde.errors import UsageError
 from bench_pde.results.scrubbing import scrubbed
 from bench_pde.system.files import builtin_suites, digest, path_name, replacing
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.trust import CARRIED_FOLDER as FOLDER
 
-FOLDER = "own-code"
 # In a file's folder: the modules that it imports from elsewhere. No package can have this name.
 MODULES = "other-modules"
 
@@ -97,6 +97,8 @@ class OwnCode:
         """A run of the suite with these arguments, from within the results directory."""
         suite = self.suite or self._suite_copy()[0].as_posix()
         words = ["python", "-m", "bench_pde", "run", "--suite", suite, *map(str, arguments)]
+        if self.plugins:
+            words.append("--trust")
         folders = {
             (_folder(one) / MODULES).as_posix()
             for one in self.plugins.values()
@@ -126,16 +128,11 @@ def place(plugin: Plugin) -> str:
     return _places(plugin)[plugin.path].as_posix()
 
 
-def carried(root: Path, hashes: Iterable[str | None], *, is_trusted: bool) -> Plugin | None:
+def carried(root: Path, hashes: Iterable[str | None]) -> Plugin | None:
     """The copy with the first of these hashes that has one. It is refused unless it is trusted."""
     for folder in (one for key in hashes if key for one in root.glob(f"{FOLDER}/*-{key}")):
         files = (one for one in folder.rglob("*.py") if one.stem == folder.name.rpartition("-")[0])
         if main := min(files, key=lambda path: len(path.parts), default=None):
-            if not is_trusted:
-                raise UsageError(
-                    f"it needs the code in {main.relative_to(root)}, which runs only if you trust "
-                    "it. Read it, and then pass --trust, or trust=True in Python."
-                )
             return replace(Plugin.at(main), ahead=(folder / MODULES,))
     return None
 

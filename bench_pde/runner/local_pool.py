@@ -56,7 +56,7 @@ def execute(
         record = finished(job)
         if record is None:
             if job.force:
-                clear_once(job)
+                clear_once(job, listener.on_output)
             device = stack.enter_context(
                 claim_device(job.device, listener.cancelled, listener.on_output)
             )

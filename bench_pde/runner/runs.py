@@ -30,6 +30,7 @@ from bench_pde.runner.pricing import add_prices
 from bench_pde.runner.summary import print_summary
 from bench_pde.system.devices import check_device, has_cuda_driver, require_working
 from bench_pde.system.files import data_directory
+from bench_pde.system.plugins.trust import trusting
 from bench_pde.system.processes import SILENT, call_isolated
 
 if TYPE_CHECKING:
@@ -135,6 +136,7 @@ def run(
     split: str | None = None,
     options: Mapping[str, Any] | None = None,
     disk_gb: float | None = None,
+    trust: bool = False,
 ) -> "pandas.DataFrame":
     """Fit and score models, write the board, and return a table with a row for each record.
 
@@ -180,8 +182,12 @@ def run(
         Such as {"learning_rate": [1e-3, 3e-3]}. Each combination of values is a row.
     disk_gb
         The allowance for generated data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20.
+    trust
+        Whether suites, adapters and problems from a results directory's `own-code/` may run.
     """
-    records = run_request(Request.of(**locals()))
+    arguments = {name: value for name, value in locals().items() if name != "trust"}
+    with trusting(trust):
+        records = run_request(Request.of(**arguments))
     from bench_pde.results.table import results_table  # pandas is slow to load.
 
     return results_table(records)

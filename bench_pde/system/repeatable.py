@@ -34,7 +34,7 @@ def _set_up_torch(seed: int, torch: Any) -> None:
 
 
 def _seed_other(function: str, seed: int, library: Any) -> None:
-    with suppress(Exception):  # It may have no device to make a generator on.
+    with suppress(RuntimeError):  # CuPy may have no device to make a generator on.
         getattr(library.random, function)(seed)
 
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from bench_pde.models.baseline import Baseline, Observe
 from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.saved.saved_model import SavedModel
+from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.system.devices import check_device
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.process_state import ProcessState, borrowed
@@ -58,21 +60,29 @@ class LoadedModel:
     For torch tensors, a `TorchBaseline` returns a tensor that torch can differentiate.
     """
 
-    def __init__(self, found: SavedModel, model: Baseline, state: ProcessState) -> None:
+    def __init__(
+        self,
+        found: SavedModel,
+        model: Baseline,
+        state: ProcessState,
+        files: ScoredFiles | None = None,
+    ) -> None:
         self.record, self.case, self.cells = found.record, found.data.case, found.data.cells
         self._data, self._model, self._state = found.data, model, state
-        self._found, self.device = found, model.task.device
+        self._found, self._files, self.device = found, files, model.task.device
         self._names = ("kappa", *self.case.further)
         self._outputs: dict[Observe, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process loads it anew from its checkpoint."""
-        return loaded, (self._found, self.device)
+        return loaded, (self._found, self.device, self._files)
 
     def __repr__(self) -> str:
         return f"<{self.record.label} on {self.case.name} at {self.cells} cells>"
 
     def __call__(self, *, y: Any = None, **fields: Any) -> Any:
+        if self._files:
+            self._files.require_unchanged()
         given = {choose("field", k, self._names): x for k, x in fields.items() if x is not None}
         if not given and y is None:
             first = self.case.varying[0]
@@ -227,7 +237,7 @@ class LoadedModel:
         return u.reshape(shape).to(device if device.type != "mps" else "cpu")
 
 
-def loaded(found: SavedModel, device: str) -> LoadedModel:
+def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedModel:
     """In a process that is not the adapter's own, and stays as it is."""
     record = found.record
     # First, or there would be no earlier state of torch to put back.
@@ -240,7 +250,11 @@ def loaded(found: SavedModel, device: str) -> LoadedModel:
             os.chdir(found.adapter.footprint.cwd)
         try:
             fitted = found.model(check_device(device), prepare=seed_loaded_libraries)
-            return LoadedModel(found, fitted, ProcessState.now().changes_from(before))
+            state = ProcessState.now().changes_from(before)
+            if record.sources:
+                # It must find the same files after the user has changed directory.
+                state = ProcessState(state.values | {"directory": Path.cwd()})
+            return LoadedModel(found, fitted, state, files)
         except Exception as error:
             failure = describe_failure(error, found.adapter.path)
             raise UsageError(f"{record.label} does not load: {failure}") from error

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bench_pde.system.plugins.trust import trusting
 from bench_pde.system.process_state import borrowed
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ def load_model(
 ) -> "LoadedModel":
     """Return a trained model as a function of kappa or y.
 
-    The process is left as it was.
+    The process is left as it was. The model is refused if a file or an environment variable that
+    its job read is missing here, or has changed.
 
     Parameters
     ----------
@@ -48,8 +50,8 @@ def load_model(
     trust
         Whether the adapters and problems that the directory carries may run.
     """
-    with borrowed():
+    with borrowed(), trusting(trust):
         from bench_pde.results.saved.lookup import looked_up
 
         choice = (suite, seed, options)
-        return looked_up(directory, model, case, *choice, problems, device, data_dir, trust=trust)
+        return looked_up(directory, model, case, *choice, problems, device, data_dir)

@@ -15,8 +15,9 @@ from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel, loaded
 from bench_pde.results.saved.saved_model import chosen_records, lacks_checkpoint, saved_model
+from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.results.scrubbing import scrubbed
-from bench_pde.system.files import is_python_file
+from bench_pde.system.files import data_directory, is_python_file
 from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.process_state import borrowed
@@ -103,8 +104,6 @@ def looked_up(
     problems: Iterable[str | Path] | str | Path,
     device: str,
     data_dir: str | Path | None,
-    *,
-    trust: bool,
 ) -> LoadedModel:
     results = Results(Path(directory).expanduser().absolute())
     given = class_plugin(model) if isinstance(model, type) else str(model)
@@ -115,14 +114,14 @@ def looked_up(
     record = _record(results, given, name, suite, seed and whole(seed, "seed", 0), options)
     files = [*map(str, several(problems))]
     files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
+    root = data_directory(data_dir)
     with borrowed():
         found = saved_model(
             record.model_copy(update={"transfers": {}}),
             results,
             [given] if isinstance(given, Plugin) or is_python_file(given) else [],
             files,
-            Path(data_dir) if data_dir else None,
+            root,
             only_predicts=True,
-            trust=trust is True,
         )
-    return loaded(found, device)
+    return loaded(found, device, ScoredFiles.of(found, root))

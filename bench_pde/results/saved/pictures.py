@@ -22,12 +22,15 @@ from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel, chosen_records, saved_model
+from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.system.files import data_directory, path_name, replacing
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 
 KINDS = ("png", "pdf", "svg")
+# Each picture has this text in its metadata, which shows that it may be drawn again.
+MARK = "Drawn by bench_pde"
 # A kappa of higher contrast is drawn on a logarithmic scale.
 LINEAR_CONTRAST = 10
 
@@ -146,6 +149,21 @@ def _predicted(found: SavedModel, inputs: Inputs) -> Field:
         ) from None
 
 
+def _save_figures(figures: Mapping[Path, Figure]) -> None:
+    """Save all of the figures, or none if one would replace a file that `plot` did not draw."""
+    for path in figures:
+        if path.exists() and MARK.encode() not in path.read_bytes():
+            raise UsageError(
+                f"{path} exists, and is not marked as a picture that bench_pde drew. Move it "
+                "away, or choose another folder with --to."
+            )
+    for path, figure in figures.items():
+        # Publishers refuse matplotlib's default Type 3 fonts.
+        with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
+            dpi = 110 if path.suffix == ".png" else 300
+            figure.savefig(scratch, format=path.suffix[1:], dpi=dpi, metadata={"Creator": MARK})
+
+
 def plot_sample(
     suite: str | Path,
     case: str,
@@ -178,7 +196,8 @@ def plot_sample(
     shown = chosen_records(here, models, []) if models else []
     inputs, u, predictions = test.inputs[[sample]], test.u[sample], {}
     for record in shown:
-        found = saved_model(record, results, models, problems, root, trust=trust)
+        found = saved_model(record, results, models, problems, root)
+        ScoredFiles.of(found, root)
         predict = partial(_predicted, found, inputs)
         predictions[record.label], _ = call_apart(
             found.adapter, root, predict, listener=Listener(), seed=seed
@@ -198,10 +217,5 @@ def plot_sample(
         figures["learning"] = draw_learning_curves(trained, f"{chosen.name} in {suite}")
     folder = to or out / "figures" / path_name(suite) / path_name(chosen.name)
     files = {folder / f"{name}.{kind}": one for name, one in figures.items() for kind in kinds}
-    for path, figure in files.items():
-        # Publishers refuse matplotlib's default Type 3 fonts.
-        with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(
-                scratch, format=path.suffix[1:], dpi=110 if path.suffix == ".png" else 300
-            )
+    _save_figures(files)
     return list(files)

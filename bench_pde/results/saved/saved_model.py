@@ -212,7 +212,6 @@ def saved_model(
     *,
     refit: bool = False,
     only_predicts: bool = False,
-    trust: bool = False,
 ) -> SavedModel:
     """Raises UsageError if the checkpoint or the code is not the one that the record names.
 
@@ -220,7 +219,7 @@ def saved_model(
     this process gets no audit hook.
     """
     root, checkpoint = data_directory(data_dir), None
-    shipped = partial(carried, results.root, is_trusted=trust)
+    shipped = partial(carried, results.root)
     if record.track != "solver" and not (refit and lacks_checkpoint(record, results)):
         checkpoint = results.checkpoint(record)
         if lacks_checkpoint(record, results):

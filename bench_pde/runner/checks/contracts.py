@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -50,6 +49,19 @@ def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
     return np.concatenate([checked_prediction(model, inputs[r]).copy() for r in rows])
 
 
+def _check_other_seed(job: Job, first: Field) -> list[Finding]:
+    """Return a finding only if the next seed fails, or gives the predictions of the first."""
+    check = "fits otherwise with another seed"
+    try:
+        second = _predict(job, _fitted(replace(job, seed=job.seed + 1)))
+    except (Exception, SystemExit) as error:
+        return [Finding(check, describe_failure(error, job.entry.plugin.path))]
+    if not np.array_equal(second, first):
+        return []
+    advice = "Seed generators with self.task.seed alone, or set stochastic = False."
+    return [Finding(check, advice, is_warning=True)]
+
+
 def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
     """The findings, and the predictions that the model saved in `directory` must reproduce."""
     path, step = job.entry.plugin.path, "fits"
@@ -91,12 +103,7 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
     findings += [attempt(name, test, path) for name, test in tests.items()]
     is_saved = not findings[-1].problem
     if job.entry.stochastic:
-        with suppress(Exception):
-            if np.array_equal(_predict(job, _fitted(replace(job, seed=job.seed + 1))), first):
-                advice = "Seed generators with self.task.seed alone, or set stochastic = False."
-                findings.append(
-                    Finding("fits otherwise with another seed", advice, is_warning=True)
-                )
+        findings += _check_other_seed(job, first)
     return findings, first if is_saved else None
 
 

@@ -253,7 +253,7 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
     threads = min(record.environment.threads or 1, core_count())
     try:
         places = (audit.models, audit.problems, audit.data_dir)
-        found = saved_model(record, results, *places, refit=may_fit, trust=audit.trust)
+        found = saved_model(record, results, *places, refit=may_fit)
         if audit.retime and not found.data.solver:
             return Verdict("skipped", "its data has no solver to time it against")
         found = _beginning(found) if audit.retime else found

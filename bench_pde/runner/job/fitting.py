@@ -12,7 +12,7 @@ from bench_pde.models.baseline import Baseline
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.creation import create_model, try_before_training
 from bench_pde.runner.job.definition import Job
-from bench_pde.runner.job.workspace import Fit, set_aside
+from bench_pde.runner.job.workspace import Fit
 from bench_pde.system.answering import follow_validation
 from bench_pde.system.timing import peak_memory_bytes, timed
 from bench_pde.system.watching.footprint import Footprint
@@ -20,28 +20,32 @@ from bench_pde.system.watching.footprint import Footprint
 HISTORY_POINTS = 200
 
 
-def _history(model: Baseline) -> list[tuple[int, float]]:
+def learning_curve(model: Baseline) -> list[tuple[int, float]]:
+    """Return the model's history as a record holds it: thinned out, and with its last point."""
     try:
         points = [(int(step), float(f"{float(error):.5g}")) for step, error in model.history]
     except (TypeError, ValueError, OverflowError):
         print("Warning: self.history is left out, as it is no list of (step, validation error).")
         return []
     points = [point for point in points if 0 <= point[0] < 2**63 and 0 <= point[1] < math.inf]
-    return points[:: -(-(-len(points) // HISTORY_POINTS) or 1)][::-1]
+    stride = max(math.ceil(len(points) / HISTORY_POINTS), 1)
+    return points[::-stride][::-1]
 
 
-def _divergence(model: Baseline) -> dict[str, int | None] | None:
-    """As our trainer has noted it, or else as a model's own learning curve shows it."""
-    with suppress(Exception):  # It has none, or its history is no such curve.
+def divergence(model: Baseline) -> dict[str, int | None] | None:
+    """Return when training diverged, as our trainer noted it or the model's history shows it."""
+    # The history may be no list of (step, error), of which `learning_curve` warns.
+    with suppress(TypeError, ValueError, OverflowError, LookupError):
         if noted := getattr(model.history, "divergence", None):
             return dict(zip(("step", "scored_step"), map(int, noted), strict=True))
         last = takewhile(lambda point: not math.isfinite(point[1]), reversed(model.history))
-        return {"step": max(min(int(step) for step, _ in last), 0)}
+        if steps := [int(step) for step, _ in last]:
+            return {"step": max(min(steps), 0)}
     return None
 
 
-def _train(model: Baseline, train: Samples, validation: Samples) -> float:
-    """Returns the seconds, those of interrupted attempts included."""
+def timed_training(model: Baseline, train: Samples, validation: Samples) -> float:
+    """Fit the model, and return the seconds, those of interrupted attempts included."""
     if torch := sys.modules.get("torch"):
         # The first optimiser imports torch's compiler: seconds that are no part of training.
         torch.optim.SGD([torch.zeros(1, requires_grad=True)])
@@ -72,12 +76,18 @@ def fitted(
         except (Exception, SystemExit) as error:
             print(f"fitting again, as the checkpoint does not load: {job.reason(error)}")
             model = create_model(job, job.directory / "scratch")
-    set_aside(job)
+    job.results.put_aside(job.directory, job.checkpoint)
     try_before_training(model, job.data)
     seconds, note = 0.0, ""
     if job.entry.track != "solver":
-        seconds, note = _train(model, train, validation), _save(job, model)
-    facts = (seconds, peak_memory_bytes(), directory_hash(job.checkpoint), note, _history(model))
-    fit = Fit(*facts, footprint().as_json(), _divergence(model))
+        seconds, note = timed_training(model, train, validation), _save(job, model)
+    facts = (
+        seconds,
+        peak_memory_bytes(),
+        directory_hash(job.checkpoint),
+        note,
+        learning_curve(model),
+    )
+    fit = Fit(*facts, footprint().as_json(), divergence(model))
     fit.write(job.directory)
     return model, fit

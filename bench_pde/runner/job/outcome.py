@@ -95,7 +95,7 @@ def outcome(
             beside = time_beside(predictions, scores.metrics().mrh1)
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
-        workspace.settle(job, fit)
+        workspace.settle(job)
     # The solver's own predictions are the test solutions, and a built-in is only ever weak.
     mistakes = {} if job.entry.plugin.is_builtin else scores.likely_mistakes()
     faults = unverifiable | ({} if (job.entry.track, mistakes) == ("solver", TRUTH) else mistakes)

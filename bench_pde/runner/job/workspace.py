@@ -16,6 +16,7 @@ from bench_pde.system.plugins.process import entered
 from bench_pde.system.watching.footprint import Footprint
 from bench_pde.system.watching.watcher import interrupted_footprint
 
+FIT_FILE = "fit.json"
 JOURNAL = "reads.jsonl"
 
 
@@ -34,7 +35,7 @@ class Fit:
     def write(self, directory: Path) -> None:
         table = asdict(self)
         write_text(
-            directory / "fit.json",
+            directory / FIT_FILE,
             json.dumps(table | {"checksum": digest([table, self.checkpoint])}),
         )
 
@@ -42,31 +43,30 @@ class Fit:
     def read(cls, directory: Path) -> "Fit | None":
         """None unless the file and the checkpoint beside it are as they were."""
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
-            table = json.loads((directory / "fit.json").read_text())
+            table = json.loads((directory / FIT_FILE).read_text())
             if table.pop("checksum") == digest([table, directory_hash(directory / "model")]):
                 return cls(**{k: table[k] for k in table.keys() & cls.__annotations__})
         return None
 
 
-def set_aside(job: Job) -> None:
-    """Make room for a new checkpoint. A record that names the present one still finds it."""
-    if found := directory_hash(job.checkpoint):
-        aside = job.results.set_aside(job.directory, found)
-        shutil.rmtree(aside, ignore_errors=True)
-        aside.mkdir()
-        job.checkpoint.rename(aside / job.checkpoint.name)
+def _clear(job: Job, reason: str, say: Callable[[str], object] = print) -> None:
+    """Make the job start afresh. Its weights are set aside, and the user's files stay."""
+    job.results.put_aside(job.directory, job.checkpoint)
+    scratch = job.directory / "scratch"
+    if scratch.is_dir() and any(scratch.iterdir()):
+        say(f"removed the state of its earlier training in {scratch}, {reason}")
+    shutil.rmtree(scratch, ignore_errors=True)
+    for name in (FIT_FILE, JOURNAL):
+        (job.directory / name).unlink(missing_ok=True)
 
 
-def _clear(job: Job) -> None:
-    set_aside(job)
-    shutil.rmtree(job.directory, ignore_errors=True)
-
-
-def clear_once(job: Job) -> None:
+def clear_once(job: Job, say: Callable[[str], object]) -> None:
     """Start afresh for --force, but keep what this job did on a worker that was lost."""
     mark = job.directory / f"forced-{job.identity}"
     if not mark.exists():
-        _clear(job)
+        _clear(job, "because of --force", say)
+        for earlier_mark in job.directory.glob("forced-" + "[0-9a-f]" * len(job.identity)):
+            earlier_mark.unlink()
         write_text(mark, "")
 
 
@@ -78,7 +78,7 @@ def _own_work(job: Job) -> Footprint | None:
         footprint = interrupted_footprint(job.directory / JOURNAL)
     if not (footprint and job.entry.plugin.changed_since(footprint, job.data_dir)):
         return footprint
-    _clear(job)
+    _clear(job, "because a file that it read has changed")
     return None
 
 
@@ -99,7 +99,7 @@ def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
     )
 
 
-def settle(job: Job, fit: Fit) -> None:
+def settle(job: Job) -> None:
     """The checkpoint is sound, so neither the training's state nor an equal copy need be kept."""
-    shutil.rmtree(job.results.set_aside(job.directory, fit.checkpoint), ignore_errors=True)
+    job.results.drop_copy_aside(job.directory)
     shutil.rmtree(job.directory / "scratch", ignore_errors=True)

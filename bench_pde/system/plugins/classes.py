@@ -10,7 +10,7 @@ import hashlib
 import re
 import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import ItemsView, Iterator, KeysView, Mapping, ValuesView
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -111,7 +111,7 @@ class Meaning:
             return [part for pair in value.items() for part in pair]
         if isinstance(value, set | frozenset):
             return sorted(map(self._hash, value))
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple | KeysView | ValuesView | ItemsView):
             return list(value)
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
@@ -122,12 +122,14 @@ class Meaning:
             return [str(value.dtype), tuple(value.shape), flat.view(torch.uint8).numpy().tobytes()]
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             return [value.dtype.str, value.shape, value.tobytes()]
+        if isinstance(value, memoryview):
+            return [value.tobytes()]
         if hasattr(type(value), "cache_info"):
             return [value.__wrapped__]
         try:
             reduce: Any = copyreg.dispatch_table.get(type(value))
             reduced = reduce(value) if reduce else value.__reduce_ex__(4)
-        except Exception:
+        except Exception:  # What cannot be pickled is refused when its class is sent.
             return []
         parts = [reduced] if isinstance(reduced, str) else reduced
         return [list(part) if isinstance(part, Iterator) else part for part in parts]

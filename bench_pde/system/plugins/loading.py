@@ -113,11 +113,17 @@ def in_its_directory(plugin: Plugin) -> Iterator[None]:
         yield
 
 
-def with_files_read(plugin: Plugin, use: Callable[[], object], data_dir: Path) -> Plugin:
-    """The plug-in with the files that it reads when it is loaded anew and used in this thread."""
+def with_files_read(
+    plugin: Plugin, use: Callable[[], object], data_dir: Path, *, whole_process: bool = False
+) -> Plugin:
+    """Return the plug-in with the files that it reads when it is loaded anew and used.
+
+    Only this thread is watched, unless `whole_process` is set.
+    """
     forget(plugin)
     watch = Watch(plugin.path.parent, plugin.footprint.cwd, data_dir)
+    watched = watching(watch, [plugin.code.strings], whole_process=whole_process)
     # A fault shows again, with its message, wherever the plug-in is first used.
-    with watching(watch, [plugin.code.strings], whole_process=False) as read, suppress(Exception):
+    with watched as read, suppress(Exception):
         use()
     return plugin.having_read(read())

@@ -7,6 +7,7 @@ from typing import Self
 
 from bench_pde.system.plugins.built_in import FOLDERS
 from bench_pde.system.plugins.code import Code, SourceFile
+from bench_pde.system.plugins.trust import require_trusted
 from bench_pde.system.watching.footprint import Footprint, Read
 
 
@@ -24,7 +25,10 @@ class Plugin:
 
     @classmethod
     def at(cls, path: Path | str) -> Self:
-        return cls.of(SourceFile.read(Path(path).expanduser().absolute()))
+        """Return the plug-in in this file, unless that is carried code which is not trusted."""
+        path = Path(path).expanduser().absolute()
+        require_trusted(path)
+        return cls.of(SourceFile.read(path))
 
     @property
     def path(self) -> Path:

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import bench_pde
-from support import skfem_mass, skfem_stiffness, tiny_suite, write
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.plugins.classes import class_plugin
+from support import adapter, records, skfem_mass, skfem_stiffness, tiny_suite, write
 
 KEEPS_LAST_WEIGHTS = """
     import bench_pde
@@ -39,3 +42,54 @@ def test_the_validation_error_is_that_of_the_scored_model():
         expected = mrh1_by_skfem(predicted, data.u.values[:count])
         assert errors[model] == pytest.approx(expected, rel=1e-5)
     assert np.isnan(errors["mean"])  # It is given no validation samples.
+
+
+@pytest.mark.parametrize(
+    ("setting", "flags"),
+    [
+        ("", "--option train_samples=49"),
+        ("", "--option train_samples=4,49"),
+        ("", "--option validation_samples=49"),
+        ("options.mean.train_samples = 49", ""),
+        ('options.more = { model = "mean", train_samples = 49 }', "--model more"),
+        ('options.more = { model = "mean", train_samples = 49 }', "--model all"),
+        ("training.train_samples = 49", "--model unet"),
+    ],
+)
+def test_a_count_of_samples_that_cannot_be_met_is_refused(cli, setting, flags):
+    said = cli(f"run --suite {tiny_suite(setting)} {flags}", status=2).err
+    assert "_samples = 49, but suite 'tiny' has only" in said
+
+
+def test_a_shrunk_suite_lowers_the_counts_that_it_inherits():
+    suite = write("small.toml", 'extends = "decay"\nsamples = { train = 8, validation = 4 }')
+    (job,) = select_jobs(Request.of(suite, "mlnet-compact-few", "uniform-100", seeds=1))
+    assert job.data_cost()["train_samples"] == 8
+    assert "train_samples = 8" in job.entry.card.partition("\n")[0]
+
+
+def test_a_solver_is_not_labelled_with_samples_that_it_never_gets(cli):
+    cli(f"run --suite {tiny_suite()} --model mean --model multigrid --option train_samples=4")
+    varied = {model: record["varied"] for (_, model, _), record in records().items()}
+    assert varied == {"mean": ["train_samples"], "multigrid": []}
+
+
+def test_check_reports_a_training_that_fails_with_the_second_seed(cli):
+    mine = adapter("mine", fit="1 / (1 - self.task.seed)")
+    mine.write_text(mine.read_text().replace("stochastic = False", "pass"))
+    assert "ZeroDivisionError" in cli(f"check {mine}", status=1).out
+
+
+@pytest.mark.parametrize(
+    "view", [lambda x: {"factor": x}.values(), lambda x: memoryview(bytes([x]))]
+)
+def test_a_class_is_another_model_if_a_view_that_it_uses_has_other_contents(view):
+    def model_with(factors):
+        class Scaled(bench_pde.Baseline):
+            def predict(self, y, kappa):
+                return kappa * next(iter(factors))
+
+        return Scaled
+
+    first, same, other = (class_plugin(model_with(view(x))).digest for x in (1, 1, 2))
+    assert first == same != other

@@ -1,0 +1,51 @@
+"""The one check of trust: code that came with a results directory runs only on the user's word.
+
+Every file of code becomes a `Plugin` before it runs, and `Plugin.at` makes this check. The user's
+consent is an environment variable, so that it also reaches the processes that a command starts.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bench_pde.errors import UsageError
+
+# The folder in which a results directory carries copies of its author's code.
+CARRIED_FOLDER = "own-code"
+TRUST_VARIABLE = "BENCH_PDE_TRUST"
+
+
+def _is_carried(path: Path) -> bool:
+    """Tell whether the path leads through such a folder, as written or with its links followed."""
+    return any(
+        folder.name.casefold() == CARRIED_FOLDER and folder.with_name("results").is_dir()
+        for folder in (*path.parents, *path.resolve().parents)
+    )
+
+
+def require_trusted(path: Path) -> None:
+    """Refuse a file that a results directory carries, unless the user has said that it may run."""
+    if _is_carried(path) and os.environ.get(TRUST_VARIABLE) != "1":
+        raise UsageError(
+            f"{path} came with a results directory, so it runs only if you trust it. Read it, and "
+            "then pass --trust, or trust=True in Python. Where neither exists, set the "
+            f"environment variable {TRUST_VARIABLE}=1."
+        )
+
+
+@contextmanager
+def trusting(trust: bool) -> Iterator[None]:
+    """If `trust` is True, let carried code run within this block."""
+    if trust is not True:
+        yield
+        return
+    earlier_value = os.environ.get(TRUST_VARIABLE)
+    os.environ[TRUST_VARIABLE] = "1"
+    try:
+        yield
+    finally:
+        if earlier_value is None:
+            del os.environ[TRUST_VARIABLE]
+        else:
+            os.environ[TRUST_VARIABLE] = earlier_value
