@@ -193,7 +193,7 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
             "seed": seed,
             "status": "ok",
             "metrics": dict.fromkeys(METRICS, float(np.sqrt(np.mean(errors**2)))),
-            "floor": {"mrh1_ref": 0.05, "mrl2_ref": 0.002},
+            "floor": {"mrh1_ref": 0.05, "mrl2_ref": 0.05},
             "cost": cost | fields.pop("cost", {}),
             "groups": {m: {"errors": list(errors**2), "norms": [1.0] * 16} for m in METRICS},
             "protocol": protocol,

@@ -21,6 +21,7 @@ from bench_pde.errors import UsageError, choose, sentence
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
+from bench_pde.results.turns import as_latest
 from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.files import check_name, digest
@@ -161,6 +162,7 @@ def score(
     require_board_directory(results.root)
     recorded = results.generations(definition.name, found, definition.cells)
     data = suite_source(definition, found, data_dir, recorded=recorded)
+    (data,) = as_latest(results, definition, [data])
     data_hash = definition.data_hash(found.stored_name, found.plugin.digest, data.generation.name)
     fields = {
         "format_version": FORMAT_VERSION,
@@ -172,6 +174,7 @@ def score(
         "seed": seed,
         "stochastic": track.strip().lower() != "solver",
         "trials_stated": definition.trials_of(name, builtin=False),
+        "finding": definition.finding,
         "source": "predictions",
         "cost": {
             "train_seconds": train_seconds,

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from bench_pde.report import data_saving, formats, posteriors, prices
 from bench_pde.report.costs import Contest, contest, cpu_solves, median_ratio
 from bench_pde.report.ranking import Standing, case_winners, standings
-from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
+from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Line, Table
-from bench_pde.report.terms import UNSURE
+from bench_pde.results.floors import SMALLEST_ERROR
 
 FITTED_TRACKS = ("learned", "hybrid")
-FASTEST, FASTEST_LEARNED = "Fastest at the floor (solves)", "Fastest learned one (solves)"
+FASTEST, FASTEST_LEARNED = "Fastest that is as accurate (solves)", "Fastest learned one (solves)"
 
 
 def _measured(rows: Iterable[Row], *tracks: str) -> list[Row]:
@@ -28,7 +28,9 @@ def _most_accurate(rows: list[Row], *, tied: bool = False) -> str:
 
 def _fastest(suite: SuiteRows, rows: list[Row]) -> str:
     costs = {
-        row: cost for row in rows if suite.reaches_floor(row) and (cost := cpu_solves(suite, row))
+        row: cost
+        for row in rows
+        if suite.is_as_accurate_as_solver(row) and (cost := cpu_solves(suite, row))
     }
     if not costs:
         return "none" if rows else formats.UNKNOWN
@@ -54,10 +56,7 @@ def _line(suite: SuiteRows, case: str) -> Line:
 
 def advice(suite: SuiteRows) -> Table:
     """One line for each measured case."""
-    note = (
-        "Any model at the floor is as accurate as this grid allows, so use the fastest. Where the "
-        "solver cannot be used, take the fastest learned model that reaches the floor."
-    )
+    note = "These are the fastest methods that are as accurate as the solver, in both H¹ and L²."
     lines = [_line(suite, case) for case in suite.cases if case in suite.floors]
     return Table("Which model to use", lines, note, (FASTEST, FASTEST_LEARNED))
 
@@ -93,21 +92,18 @@ def _merits(suite: SuiteRows, first: list[Standing]) -> str:
 
 
 def _sureness(first: Standing, second: Standing) -> str:
-    if first.rank == UNSURE:
-        return "With one seed each, that may be luck"
     seeds = [row.seeds for row in (*first.rows, *second.rows) if row.is_stochastic]
     noise = "seeds and test samples" if seeds else "test samples"
-    assumed = ", if rows with one seed vary as those with several do" * (1 in seeds)
     lead = f"Its lead over {second.rows[0].label} is beyond"
     gap = lead if first.rank == "1" else "No lead among them is beyond"
-    return f"{gap} the noise of {noise} at 95 %{assumed}"
+    return f"{gap} the noise of {noise} at 95 %"
 
 
 def _most_at_the_floor(rivals: list[Standing]) -> str:
     most, cases = max(one.at_floor for one in rivals), formats.counted(len(rivals[0].rows), "case")
     names = [one.rows[0].label for one in rivals if one.at_floor == most]
     verb = "reaches" if len(names) == 1 else "reach"
-    return f"{formats.listed(names)} {verb} the floor on {most} of {cases}"
+    return f"{formats.listed(names)} {verb} the H¹ floor on {most} of {cases}"
 
 
 def _speed(suite: SuiteRows) -> str:
@@ -115,20 +111,20 @@ def _speed(suite: SuiteRows) -> str:
     contests = _contests(suite)
     faster = [model for model, cases in contests.items() if any(c.is_won for c in cases.values())]
     won = {case for cases in contests.values() for case, one in cases.items() if one.is_won}
-    at_floor = filter(suite.reaches_floor, _measured(suite.rows, *FITTED_TRACKS))
+    at_floor = filter(suite.is_as_accurate_as_solver, _measured(suite.rows, *FITTED_TRACKS))
     among = "" if all(cpu_solves(suite, row) for row in at_floor) else "of those timed on a CPU, "
     if faster:
         verb, cases = "is" if len(faster) == 1 else "are", formats.counted(len(won), "case")
         return (
             f"{among}only {formats.listed(faster)} {verb} ever faster than the solver, on {cases}"
         )
-    return f"{among}no model is faster than the solver at the floor" if contests else ""
+    return f"{among}no model is faster than the solver at equal accuracy" if contests else ""
 
 
 def _who_reaches_the_floor(suite: SuiteRows) -> str:
     every = [one for track in FITTED_TRACKS for one in _ranked(suite, track)]
     if not (most := max((one.at_floor for one in every), default=0)):
-        return "No model reaches the floor." if every else ""
+        return "No model reaches the H¹ floor." if every else ""
     is_yes = suite.question.startswith("Does") and most == len(every[0].rows)
     return f"{'Yes: ' if is_yes else ''}{_most_at_the_floor(every)}."
 
@@ -136,8 +132,8 @@ def _who_reaches_the_floor(suite: SuiteRows) -> str:
 def _who_beats_the_solver(suite: SuiteRows) -> str:
     if not (fitted := _measured(suite.rows, *FITTED_TRACKS)):
         return ""
-    if not any(map(suite.reaches_floor, fitted)):
-        return "No: no model reaches the floor."
+    if not any(map(suite.is_as_accurate_as_solver, fitted)):
+        return "No: no model is as accurate as the solver."
     is_won = any(one.is_won for cases in _contests(suite).values() for one in cases.values())
     return f"{'Yes' if is_won else 'No'}: {_speed(suite)}." if _contests(suite) else "Not timed."
 

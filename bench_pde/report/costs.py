@@ -1,19 +1,21 @@
-"""Cost in solves, and what a model that reaches the floor gains over the solver."""
+"""Cost in solves, and what a model that is as accurate as the solver gains over it."""
 
 import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bench_pde.report import formats, terms
-from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
+from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.results.floors import SMALLEST_ERROR
 from bench_pde.results.record import Record
 
 PREDICTION = "predict_seconds_per_sample"
 TRAINING = "train_seconds"
 # A speed-up within this factor of 1 is a tie.
 TIE = 1.1
+FULL_SOLVE = "a full solve"
 
 
 @dataclass(frozen=True)
@@ -112,11 +114,22 @@ def training_solves(suite: SuiteRows, row: Row) -> float | None:
 
 @dataclass(frozen=True)
 class Contest:
-    """A model against its rival: the solver's cheapest effort whose MRH1 is at most the model's."""
+    """A model against the cheapest setting of the solver that is as accurate in both norms."""
 
     speedup: Ratio
+    cost: Ratio
+    """The model's cost in solves."""
     rival: str
-    rival_solves: Ratio
+    """The name of that setting."""
+    is_lower_bound: bool = False
+    """Whether the setting was matched in the H1 norm alone, as releases before 0.9 did.
+
+    A setting that also matches in L2 costs at least as much, and at most a full solve.
+    """
+
+    @property
+    def rival_solves(self) -> Ratio:
+        return Ratio(self.speedup.value * self.cost.value, self.speedup.spread)
 
     @property
     def is_won(self) -> bool:
@@ -124,54 +137,64 @@ class Contest:
 
     @property
     def is_lost(self) -> bool:
-        return self.speedup.value < 1 / TIE
+        highest = 1 / self.cost.value if self.is_lower_bound else self.speedup.value
+        return highest < 1 / TIE
 
     def __str__(self) -> str:
+        if self.is_lower_bound and self.is_lost:
+            return f"≤{replace(self.cost, value=1 / self.cost.value)}"
+        if self.is_lower_bound:
+            return f"≥{self.speedup}"
         return str(self.speedup) if self.is_won or self.is_lost else f"tie{self.speedup.marks}"
 
 
-def rival_point(record: Record) -> tuple[float, float] | None:
-    """The MRH1 and seconds of its rival, on its curve of the solver."""
-    enough = (point for point in record.solver_curve if point[0] <= record.scores.get("mrh1", 1))
-    return min(enough, key=lambda point: point[1], default=None)
-
-
-def _rival(record: Record) -> str:
-    """A record that was timed once has only the error of each effort."""
+def rival_name(record: Record) -> str:
+    """Name the solver's setting. A record that was timed once has only the errors of each."""
     if record.timing and record.timing.rival:
         return record.timing.rival
-    error, _ = rival_point(record) or (0, 0)
-    is_full = error <= SMALLEST_ERROR
-    return "a full solve" if is_full else f"stopped at {formats.scientific(error, 1)}"
+    l2_errors = record.solver_curve_l2 or [0] * len(record.solver_curve)
+    matching = [
+        (seconds, h1)
+        for (h1, seconds), l2 in zip(record.solver_curve, l2_errors, strict=False)
+        if h1 <= record.scores["mrh1"] and l2 <= record.scores["mrl2"]
+    ]
+    _, error = min(matching, default=(0, 0))
+    return FULL_SOLVE if error <= SMALLEST_ERROR else f"stopped at {formats.scientific(error, 1)}"
 
 
 def contest(suite: SuiteRows, row: Row) -> Contest | None:
-    """Only at the floor, since a fast wrong answer saves nothing."""
-    if row.track == "solver" or not (suite.reaches_floor(row) and (cost := in_solves(suite, row))):
+    """Return None unless the row is as accurate as the solver in both norms."""
+    if row.track == "solver" or not suite.is_as_accurate_as_solver(row):
+        return None
+    if not (cost := in_solves(suite, row)):
         return None
     records = best_timed(row)
     gains = [_ratio(r, gain, "speedup") if (gain := r.cost.speedup) else None for r in records]
     if speedup := median_ratio(gains):
-        rival = _rival(records[0])
-    else:
-        others = (one for one in _solver_rows(suite, row) if one.mrh1 <= row.mrh1)
-        costs = [(found.value, one.model) for one in others if (found := in_solves(suite, one))]
-        solves, rival = min([(1.0, "a full solve"), *costs])
-        speedup = Ratio(solves / cost.value, marks=cost.marks)
-    return Contest(speedup, rival, Ratio(speedup.value * cost.value, speedup.spread))
+        is_bound = any(not r.solver_curve_l2 and rival_name(r) != FULL_SOLVE for r in records)
+        return Contest(speedup, cost, rival_name(records[0]), is_bound)
+    costs = [
+        (other_cost.value, other.model)
+        for other in _solver_rows(suite, row)
+        if all(other.scores[metric].mean <= row.scores[metric].mean for metric in ("mrh1", "mrl2"))
+        and (other_cost := in_solves(suite, other))
+    ]
+    solves, rival = min([(1.0, FULL_SOLVE), *costs])
+    return Contest(Ratio(solves / cost.value, marks=cost.marks), cost, rival)
 
 
 def break_even(suite: SuiteRows, row: Row) -> float | None:
-    """The queries after which that speed-up has paid for data and training. inf means never."""
-    found, cost = contest(suite, row), in_solves(suite, row)
+    """Return the number of predictions that make up for data and training. inf means never."""
+    race = contest(suite, row)
     outlay = [
         training_solves(suite, row),
         *map(row.cost, ("full_solves_spent", "validation_samples")),
     ]
-    if not (found and cost) or None in outlay:
+    if not race or None in outlay:
         return None
-    saved = found.rival_solves.value - cost.value
-    return math.ceil(sum(filter(None, outlay)) / saved) if found.is_won else math.inf
+    if race.is_won:
+        return math.ceil(sum(filter(None, outlay)) / (race.rival_solves.value - race.cost.value))
+    return None if race.is_lower_bound and not race.is_lost else math.inf
 
 
 def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:

@@ -54,7 +54,7 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "speedup": race.speedup.value if race else None,
         "break_even": break_even(suite, row),
         "solves_per_sample": cost.value if cost else None,
-        "at_floor": None if row.published else suite.reaches_floor(row),
+        "at_floor": None if row.published else suite.reaches_floor(row, "h1"),
         "solves_iqr": cost.spread * cost.value if cost and cost.spread else None,
         "timing": cost.kind if cost else None,
         QUOTED: row.scores[QUOTED].mean if QUOTED in row.scores else None,
@@ -70,6 +70,9 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "trials": row.trials,
         "cut_down": row.cut_down,
         "below_obstacle": row.below_obstacle,
+        "at_l2_floor": None if row.published else suite.reaches_floor(row, "l2"),
+        "speedup_is_lower_bound": race.is_lower_bound if race else None,
+        "version": row.version,
     }
     return {name: _written(value) for name, value in cells.items()}
 

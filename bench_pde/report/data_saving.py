@@ -25,16 +25,16 @@ EQUAL_COST = 0.05
 class Pair:
     decaying: Row
     control: Row
-    places: list[int] | None
+    places: list[int]
 
     @property
-    def gain(self) -> int | None:
-        """1 if decaying counts win, -1 if they lose, and None if one seed cannot tell."""
-        return self.places[1] - self.places[0] if self.places else None
+    def gain(self) -> int:
+        """1 if decaying counts win, -1 if they lose, and 0 for a tie."""
+        return self.places[1] - self.places[0]
 
     def __str__(self) -> str:
         times = f"{self.decaying.mrh1 / self.control.mrh1:#.3g} times that of the control"
-        sureness = {None: "one seed cannot tell", 0: "within the noise"}.get(self.gain)
+        sureness = {0: "within the noise"}.get(self.gain)
         return f"{times} on {self.control.case} ({sureness or 'clear at 95 %'})"
 
 
@@ -68,7 +68,7 @@ def _table(suite: SuiteRows, pair: Pair) -> Table:
         for row, kind, place in zip(
             (pair.decaying, pair.control),
             ("decaying counts", "control"),
-            pair.places or (0, 0),
+            pair.places,
             strict=True,
         )
     ]
@@ -86,13 +86,9 @@ def finding(suite: SuiteRows) -> str:
     answers = {
         "Yes": gains == {1},
         "On some cases": 1 in gains,
-        "Not known": None in gains and -1 not in gains,
         "No saving shows": -1 not in gains,
     }
     answer = next((text for text, applies in answers.items() if applies), "No")
     found = formats.listed([*map(str, pairs)])
     setting = f"at {suite.protocol.cells} cells and equal data cost"
-    text = f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."
-    if all(suite.reaches_floor(row) for pair in pairs for row in (pair.decaying, pair.control)):
-        return f"{text} Either way, the network reaches the floor."
-    return text
+    return f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."

@@ -13,7 +13,7 @@ from bench_pde.report import formats
 from bench_pde.report.costs import TIE, contest
 from bench_pde.report.labels import LINE_HEIGHT, Box, Point, place_labels, text_width
 from bench_pde.report.rows import Row
-from bench_pde.report.tables import AT_FLOOR, score_text
+from bench_pde.report.tables import score_text
 from bench_pde.report.templating import render
 from bench_pde.report.tradeoff import Picture, Plot, pareto_front
 
@@ -134,7 +134,7 @@ def _levels(plot: Plot, y: Axis, points: list[Point]) -> list[dict[str, Any]]:
 
 def _description(picture: Picture, row: Row, metric: str) -> str:
     error = f"{formats.METRIC_NAMES[metric]} {score_text(row, metric)}"
-    verdict = f", at the floor {AT_FLOOR}" if picture.suite.reaches_floor(row) else ""
+    verdict = ", as accurate as the solver" if picture.suite.is_as_accurate_as_solver(row) else ""
     return f"{row.label}: {error}, {picture.costs[row].digits} solves{verdict}"
 
 
@@ -147,7 +147,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
     points = _spread_out(places)
     line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
     races = {row: one for row in rows if plot.curve and (one := contest(suite, row))}
-    tied = {row for row, race in races.items() if not (race.is_won or race.is_lost)}
+    tied = {row for row, race in races.items() if str(race).startswith("tie")}
     named = rows[:NAMED_MODELS]
     names = [formats.shortened(row.label, LABEL_LENGTH) + " (tie)" * (row in tied) for row in named]
     lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
@@ -159,7 +159,7 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
             "name": name,
             "label": label,
             "colour": _colour(row),
-            "is_filled": suite.reaches_floor(row),
+            "is_filled": suite.is_as_accurate_as_solver(row),
             "text": _description(picture, row, metric),
         }
         for row, point, name, label in itertools.zip_longest(rows, points, names, labels)

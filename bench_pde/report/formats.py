@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
-from bench_pde.report.rows import SMALLEST_ERROR, Score
+from bench_pde.report.rows import Score
+from bench_pde.results.floors import SMALLEST_ERROR
 
 UNKNOWN = "–"  # noqa: RUF001
 METRIC_NAMES = {
@@ -14,6 +15,10 @@ METRIC_NAMES = {
     "mrh1_ref": "MRH¹ against the reference",
     "mrl2_ref": "MRL² against the reference",
 }
+
+
+def norm_of(metric: str) -> str:
+    return "h1" if "h1" in metric else "l2"
 
 
 def scientific(value: float, digits: int = 3) -> str:

@@ -75,7 +75,7 @@ def _cell(suite: SuiteRows, row: Row | None, metric: str, best: set[Row]) -> str
         return latex_text(row.flaw) if row and row.flaw else "--"
     text = _number(formats.score(row.scores[metric]))
     return (rf"\textbf{{{text}}}" if row in best else text) + (
-        AT_FLOOR if suite.reaches_floor(row) else ""
+        AT_FLOOR if suite.reaches_floor(row, formats.norm_of(metric)) else ""
     )
 
 
@@ -90,15 +90,15 @@ def _caption(suite: SuiteRows, metric: str, body: str) -> str:
     text = (
         rf"{METRIC_NAMES[metric]} at {suite.protocol.cells} cells, in the suite "
         rf"{latex_text(suite.name)} of bench\_pde. Bold is best in its track, with those that "
-        r"the noise of seeds and test samples does not separate from it at 95\,\%. Nothing is bold "
-        r"where the spread of seeds is unknown. $\pm$ is the standard deviation over seeds."
+        r"the noise of seeds and test samples does not separate from it at 95\,\%. "
+        r"$\pm$ is the standard deviation over seeds."
     )
     if suite.floors:
         text += (
             " The floor is the error of the finite element solution itself, against a reference at "
             rf"{suite.protocol.reference_cells} cells. A model with {AT_FLOOR} is within 5\,\% of "
-            "it in $H^1$. Cost is the time of a prediction in multigrid solves, as the median over "
-            "these cases."
+            "it in this norm. Cost is the time of a prediction in multigrid solves, as the median "
+            "over these cases."
         )
     text += f" {EXPLAINED['cut down)']}" if "cut down)" in body else ""
     text += f"{ON_GPU} {MARKS[ON_GPU]}" if ON_GPU in body else ""

@@ -133,7 +133,7 @@ def _has_a_ranked_model(suite: SuiteRows) -> bool:
 def _first_case(suite: SuiteRows) -> Table:
     """In place of a ranking, while a run has only some of the cases."""
     case = next(case for case in suite.cases if any(row.records for row in suite.rows_of(case)))
-    order = ("Model", "MRH¹", "At the floor", COST, *terms.BUDGET)
+    order = ("Model", "MRH¹", "As accurate as the solver", COST, *terms.BUDGET)
     return Table(case, _cost_lines(suite, case)[:FRONT_CASE_LINES], order=order)
 
 
@@ -177,7 +177,7 @@ def _error_line(suite: SuiteRows, rows: Sequence[Row], metric: str) -> Line:
     cells = {"Model": rows[0].label} | budget(suite, rows)
     for row in rows:
         seeds = f" ({row.seeds})" if metric in row.scores and row.seeds > 1 else ""
-        mark = f" {AT_FLOOR}" if suite.reaches_floor(row) else ""
+        mark = f" {AT_FLOOR}" if suite.reaches_floor(row, formats.norm_of(metric)) else ""
         cells[row.case] = score_text(row, metric) + seeds + mark
     bold = tuple(row.case for row in rows if row in case_winners(suite, metric))
     return Line(cells, rows[0].model, rows[0].track, bold=bold)
@@ -272,7 +272,7 @@ def render_suite_page(board: Board, suite: SuiteRows, pictures: Sequence[Picture
         *(block for case in suite.cases for block in _case(board, suite, case, pictures)),
         "## Errors",
         f"The number of seeds is in brackets. Bold is best in its track, with ties. {AT_FLOOR} "
-        "reaches the floor.",
+        "reaches the floor in the norm of its table.",
         *(block for metric in suite.metrics for block in _errors(suite, metric)),
         *_table(literature.floors_beside_the_paper(suite), 2),
         *_table(literature.beside_operator_papers(suite), 2),

@@ -35,13 +35,15 @@ def require_board_directory(root: Path) -> None:
     if root.exists() and not root.is_dir():
         raise UsageError(f"{root} is a file; name a directory for the results")
     for path in (*(root / name for name in PAGES), *root.glob(SUITE_PAGES)):
-        if path.exists() and path.stat().st_size:
-            with path.open("rb") as file:
-                if MARK.strip().encode() not in file.read(4096):
-                    raise UsageError(
-                        f"{path} is not a generated board, and would be overwritten. "
-                        "Use another directory for the results."
-                    )
+        _require_generated(path)
+
+
+def _require_generated(path: Path) -> None:
+    if path.exists() and path.stat().st_size and MARK.strip().encode() not in path.read_bytes():
+        raise UsageError(
+            f"{path} is not a generated board, and would be overwritten. "
+            "Move it, or use another directory for the results."
+        )
 
 
 def render_pages(
@@ -67,13 +69,26 @@ def render_pages(
     files["README.md"] = MARK + render_front_page(board, pictures)
     for suite in board.suites:
         files[page_name(suite)] = MARK + render_suite_page(board, suite, pictures[suite.name])
+    files = {name: text + _seal(name, text) for name, text in files.items()}
     return files | ({SUMMARY_FILE: render_summary(suites)} if is_public else {})
 
 
+def _seal(name: str, text: str) -> str:
+    """Return the last line of a generated file, which proves that we wrote it under this name."""
+    return f"<!-- {digest([name, text])} -->\n"
+
+
 def _leftovers(root: Path, files: dict[str, str]) -> list[Path]:
-    found = [*root.glob("plots/*/*.svg"), *root.glob(SUITE_PAGES)]
-    ours = [path for path in found if MARK.strip().encode() in path.read_bytes()]
-    return [path for path in ours if path.relative_to(root).as_posix() not in files]
+    """Return our files that are no longer needed. A copied or edited file is not ours."""
+    leftovers = []
+    for path in (*root.glob("plots/*/*.svg"), *root.glob(SUITE_PAGES)):
+        name = path.relative_to(root).as_posix()
+        if name not in files and path.is_file():
+            text = path.read_text("utf-8", "replace")
+            body = text[: text.rfind("<!--")]
+            if text == body + _seal(name, body):
+                leftovers.append(path)
+    return leftovers
 
 
 def read_board(results: Results) -> tuple[list[Record], list[str]]:
@@ -110,17 +125,20 @@ def write_pages(results: Results, *, with_pictures: bool = True) -> list[str]:
     with results.lock("pages"):
         records, problems = read_board(results)
         files = render_pages(records, with_pictures=with_pictures, is_public=results.is_public)
+        for name in files.keys() - {SUMMARY_FILE}:
+            _require_generated(results.root / name)
         for name, text in files.items():
             write_text(results.root / name, text)
         for path in _leftovers(results.root, files) if with_pictures else ():
             path.unlink()
+            print(f"Removed {path}, which the leaderboard no longer needs.")
         results.pages_state.write_text(_state(results) if with_pictures and not problems else "")
     return problems
 
 
 def are_current(results: Results) -> bool:
     """Whether nothing has changed since the whole board was last written here."""
-    with suppress(OSError):
+    with suppress(FileNotFoundError):
         return results.pages_state.read_text() == _state(results)
     return False
 

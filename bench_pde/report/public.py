@@ -13,13 +13,12 @@ from typing import Any
 
 from bench_pde.data.suites import Protocol, builtin_suites, load_suite
 from bench_pde.report.cards import model_card, summary
-from bench_pde.report.costs import rival_point
 from bench_pde.report.rows import Row, Score, SuiteRows
 from bench_pde.results.directory import SUMMARY_FILE
-from bench_pde.results.record import Cost, Environment, Record, Timing
+from bench_pde.results.record import Cost, Environment, Metrics, Record, Timing
 from bench_pde.system.files import bundled
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # It only shows that an installation works.
 PRIVATE_SUITES = ("smoke",)
 COSTS = (
@@ -66,7 +65,8 @@ def _line(row: Row) -> list[Any]:
     scores = [[score.mean, *filter(None, [score.std])] for score in row.scores.values()]
     timed = timing and [getattr(timing, name) for name in Timing.model_fields]
     costs = [getattr(first.cost, name) for name in COSTS]
-    rival = None if timing else rival_point(first)
+    curve = [[], []] if timing else [first.solver_curve, first.solver_curve_l2]
+    rival = [*curve, bool(first.solver_curve_l2)]
     gpu = [row.hardware] if first.is_timed_on_gpu else []
     made = [row.seeds, first.stochastic, row.trials, row.cut_down]
     facts = [row.model, row.track, first.source, made]
@@ -108,6 +108,7 @@ def public_solves(suite: str, model: str) -> tuple[float, float] | None:
 def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
     model, track, source, made, scores, costs, timed, rival, *gpu = line
     seeds, stochastic, trials, cut_down = made
+    found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
     card = _summary()["cards"].get(model)
     stand_in = Record.model_construct(
         **{name: getattr(like, name) for name in ("suite", "case", "protocol", "hashes")},
@@ -119,10 +120,13 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
         trials_stated=trials,
         cost=Cost(**dict(zip(COSTS, costs, strict=True))),
         timing=timed and Timing(**dict(zip(Timing.model_fields, timed, strict=True))),
-        solver_curve=[rival] if rival else [],
-        environment=Environment(bench_pde="", hardware=next(iter(gpu), None)),
+        solver_curve=rival[0],
+        solver_curve_l2=rival[1] or [0.0] * rival[2],
+        metrics=Metrics(**{name: score.mean for name, score in found.items()}),
+        environment=Environment(
+            bench_pde="", hardware=next(iter(gpu), None), device="cuda" if gpu else "cpu"
+        ),
     )
-    found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
     return Row(like.case, model, track, found, [stand_in], public_seeds=seeds, cut_down=cut_down)
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import NEAR_FLOOR, SMALLEST_ERROR, Row, SuiteRows, read_other_files
+from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
 from bench_pde.report.seeds import DRAWS, generator, seed_noise
-from bench_pde.report.terms import UNSURE
+from bench_pde.results.floors import NEAR_FLOOR, SMALLEST_ERROR
 
 # A model beats another if it does in this share of the draws: a two-sided 95 % interval.
 CONFIDENCE = 0.975
@@ -37,19 +37,17 @@ def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
 
 def _at_floor(suite: SuiteRows, row: Row) -> Field:
     """For each draw of its seeds."""
-    if not (multiple := suite.times_the_floor(row)):
+    if not (multiple := suite.times_the_floor(row, "h1")):
         return np.zeros(DRAWS)
-    return np.asarray(seed_noise(suite, row, "mrh1_ref")) <= math.log(NEAR_FLOOR / multiple)
+    return seed_noise(suite, row, "mrh1_ref") <= math.log(NEAR_FLOOR / multiple)
 
 
 def _beaten(
     suite: SuiteRows, models: Sequence[Sequence[Row]], metric: str, *, by_floor: bool = False
-) -> Field | None:
-    """Whether model j clearly beats model i, at [i, j]. None if seeds may decide that."""
+) -> Field:
+    """Return a matrix that says at [i, j] whether model j clearly beats model i."""
     if len(models) < 2:
         return np.zeros((len(models), len(models)))
-    if any(seed_noise(suite, row, metric) is None for rows in models for row in rows):
-        return None
     errors = np.array([np.mean([_log_errors(suite, r, metric) for r in one], 0) for one in models])
     floors = by_floor * np.array([np.sum([_at_floor(suite, r) for r in one], 0) for one in models])
     draws = (
@@ -59,10 +57,10 @@ def _beaten(
     return np.array([by.mean(1) >= CONFIDENCE for by in draws])
 
 
-def ranks(suite: SuiteRows, rows: Sequence[Row], metric: str) -> list[int] | None:
+def ranks(suite: SuiteRows, rows: Sequence[Row], metric: str) -> list[int]:
     """For rows of one case: 1 plus the number of those that beat it."""
     beaten = _beaten(suite, [[row] for row in rows], metric)
-    return None if beaten is None else [1 + int(count) for count in beaten.sum(1)]
+    return [1 + int(count) for count in beaten.sum(1)]
 
 
 def winners(suite: SuiteRows, rows: Iterable[Row], metric: str) -> set[Row]:
@@ -73,7 +71,7 @@ def winners(suite: SuiteRows, rows: Iterable[Row], metric: str) -> set[Row]:
     return {
         row
         for rivals in contests.values()
-        for row, rank in zip(rivals, ranks(suite, rivals, metric) or (), strict=False)
+        for row, rank in zip(rivals, ranks(suite, rivals, metric), strict=True)
         if rank == 1 and len(rivals) > 1
     }
 
@@ -108,21 +106,24 @@ def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
     if missing := [case for case in cases if case not in present]:
         named = ", ".join(missing) if len(missing) <= 2 else f"{len(missing)} of {len(cases)} cases"
         reasons.append(f"missing {named}")
-    records = [record for row in rows for record in row.records]
-    if len({record.hashes.adapter for record in records}) > 1 or read_other_files(records):
-        reasons.append("its cases come from different versions of the adapter")
+    if rows[0].version:
+        reasons.append("its cases were run with different options or versions of the adapter")
     return "; ".join(reasons) or None
 
 
 @functools.lru_cache(maxsize=32)
 def standings(suite: SuiteRows, track: str) -> list[Standing]:
     """Ranked models first, then published, shortened and incomplete ones."""
-    by_model: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    by_model: dict[str, list[Row]] = defaultdict(list)
     for row in suite.rows:
-        if row.track == track and row.case in suite.protocol.cases and row.flaw != "other version":
-            by_model[row.model, row.origin].append(row)
+        if row.track == track and row.case in suite.protocol.cases and row.flaw != OTHER_VERSION:
+            by_model[row.label].append(row)
     found = [
-        Standing(rows, _obstacle(rows, suite.protocol.cases), sum(map(suite.reaches_floor, rows)))
+        Standing(
+            rows,
+            _obstacle(rows, suite.protocol.cases),
+            sum(suite.reaches_floor(row, "h1") for row in rows),
+        )
         for rows in by_model.values()
     ]
 
@@ -134,11 +135,8 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
     ranked = [one for one in found if not one.obstacle and one.rows[0].is_contender]
     beaten = _beaten(suite, [one.rows for one in ranked], "mrh1", by_floor=True)
     for k, standing in enumerate(ranked):
-        if beaten is None:
-            standing.rank = UNSURE
-        else:
-            # A model that few beat since it is so noisy is not ahead of those above it.
-            place = 1 + int(beaten[k:].sum(1).min())
-            is_apart = place == k + 1 and beaten[k].sum() + beaten[:, k].sum() == len(ranked) - 1
-            standing.rank = str(place) if is_apart else f"{place}="
+        # A model that few beat since it is so noisy is not ahead of those above it.
+        place = 1 + int(beaten[k:].sum(1).min())
+        is_apart = place == k + 1 and beaten[k].sum() + beaten[:, k].sum() == len(ranked) - 1
+        standing.rank = str(place) if is_apart else f"{place}="
     return found

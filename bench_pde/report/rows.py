@@ -2,26 +2,25 @@
 
 import csv
 import math
-import re
 import statistics
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from bench_pde.data.suites import Protocol, Suite, builtin_suite
+from bench_pde.data.suites import Protocol, builtin_suite
 from bench_pde.report.terms import OBSTACLE_PAPER, PAPER, Publication
+from bench_pde.report.versions import is_one_experiment, is_one_model, latest_data, version_names
+from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
 from bench_pde.results.record import METRICS, Record
-from bench_pde.system.files import digest, one_line
+from bench_pde.system.files import one_line
 
 HEADLINE_SUITES = ("full", "hard")
-# The data is solved to this tolerance, so smaller errors cannot be told apart.
-SMALLEST_ERROR = 1e-10
-# A row reaches the floor if its MRH1 against the reference is at most so many times the floor.
-NEAR_FLOOR = 1.05
 # Only imported data has it.
 QUOTED = "relative_l2"
+OTHER_DATA, OTHER_VERSION = "other data", "other version"
+UNCLEAR_DATA = "the data has several versions; run the suite again to choose one"
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,8 @@ class Row:
     cut_down: str = ""
     """The sizes in which a built-in is below its defaults."""
     publication: Publication | None = None
+    version: str = ""
+    """What sets it apart, if its model has other options or other code on another case."""
 
     @property
     def is_public(self) -> bool:
@@ -90,7 +91,7 @@ class Row:
 
     @property
     def label(self) -> str:
-        marks = ", ".join(filter(None, [self.origin, self.cut_down and "cut down"]))
+        marks = ", ".join(filter(None, [self.version, self.origin, self.cut_down and "cut down"]))
         return f"{self.model} ({marks})" if marks else self.model
 
     @property
@@ -171,44 +172,18 @@ class SuiteRows:
             return [*METRICS]
         return [*([QUOTED] if any(QUOTED in row.scores for row in self.rows) else []), *METRICS[:2]]
 
-    def times_the_floor(self, row: Row) -> float | None:
-        """Not for a published row, since its samples have another floor."""
+    def times_the_floor(self, row: Row, norm: str) -> float | None:
+        """Return None for a published row, since its samples have another floor."""
         if row.flaw or row.published or row.case not in self.floors:
             return None
-        errors = (row.scores["mrh1_ref"].mean, self.floors[row.case]["mrh1_ref"])
-        return max(errors[0], SMALLEST_ERROR) / max(errors[1], SMALLEST_ERROR)
+        metric = REFERENCE_METRICS[norm]
+        return times_the_floor(row.scores[metric].mean, self.floors[row.case][metric])
 
-    def reaches_floor(self, row: Row) -> bool:
-        return (self.times_the_floor(row) or math.inf) <= NEAR_FLOOR
+    def reaches_floor(self, row: Row, norm: str) -> bool:
+        return (self.times_the_floor(row, norm) or math.inf) <= NEAR_FLOOR
 
-
-def _version(record: Record, siblings: Sequence[Record]) -> str:
-    """Seeds are averaged only where this agrees. An option that one lacks was added since."""
-    shared = set(record.options).intersection(*(one.options for one in siblings))
-    hashed = record.options if record.changed_options is None else record.changed_options
-    options = {name: record.options.get(name) for name in shared.union(hashed)}
-    made_by = [record.hashes.adapter, options, record.max_train_seconds, record.source]
-    return digest([*made_by, record.hashes.data, record.track, record.shortened])
-
-
-def _disagree(tables: Iterable[Mapping[str, str]]) -> bool:
-    seen: dict[str, str] = {}
-    return any(seen.setdefault(k, v) != v for table in tables for k, v in table.items())
-
-
-def read_other_files(records: Iterable[Record]) -> bool:
-    """Whether one of the user's files or variables had changed between these records."""
-    return _disagree(record.sources for record in records)
-
-
-def _libraries(record: Record) -> dict[str, str]:
-    """The versions of those that it computed with."""
-    used = record.environment.computed_by or record.environment.libraries
-    return {name: version for name, version in used.items() if not name.startswith("bench_pde.")}
-
-
-def _are_one_experiment(records: Sequence[Record]) -> bool:
-    return not (read_other_files(records) or _disagree(map(_libraries, records)))
+    def is_as_accurate_as_solver(self, row: Row) -> bool:
+        return all(self.reaches_floor(row, norm) for norm in REFERENCE_METRICS)
 
 
 def distinct_seeds(records: Sequence[Record]) -> list[Record]:
@@ -249,66 +224,61 @@ def _published_rows(suite: str) -> list[Row]:
     return [Row(*key, "learned", found, publication=source) for key, found in scores.items()]
 
 
-def _release(record: Record) -> list[int]:
-    return [int(number) for number in re.findall(r"\d{1,9}", record.environment.bench_pde)]
-
-
-def _standard(suite: Suite | None, records: list[Record]) -> tuple[Protocol, dict[str, str]]:
-    """The suite's protocol and each case's problem hash: as built in, else as most records say."""
-    if imported := [record for record in records if not record.protocol.solver]:
-        # The data that was last imported under its name counts.
-        last = max(record.generation.turn for record in imported)
-        records = [record for record in imported if record.generation.turn == last]
-    by_case: dict[str, Counter[str]] = defaultdict(Counter)
+def _grouped(
+    records: Iterable[Record], belong_together: Callable[[list[Record]], bool]
+) -> list[list[Record]]:
+    """Put each record into the first group to which it belongs, or else into a new group."""
+    groups: list[list[Record]] = []
     for record in records:
-        by_case[record.case][record.hashes.problem] += 1
-    problems = {case: counts.most_common(1)[0][0] for case, counts in by_case.items()}
-    sizes = [record.protocol.data_hash("", "") for record in records]
-    # A user's suite may have a built-in's name, and other sizes.
-    if suite and suite.data_hash("", "") in sizes:
-        known = {case.name: case.plugin.digest for case in suite.find_cases(suite.cases)}
-        return suite.protocol(), problems | known
-    usual = records[sizes.index(Counter(sizes).most_common(1)[0][0])].protocol
-    # A name in a suite file may have meant another problem to an earlier release.
-    newest = max(map(_release, records))
-    counted = [record for record in records if _release(record) == newest]
-    cases = dict.fromkeys(case for record in counted for case in record.protocol.cases)
-    return usual.model_copy(update={"cases": list(cases)}), problems
+        group = next((group for group in groups if belong_together([*group, record])), None)
+        if group is None:
+            groups.append([record])
+        else:
+            group.append(record)
+    return groups
+
+
+def _with_versions(rows: list[Row]) -> list[Row]:
+    """Name the versions of each model whose code or options are not the same on all cases."""
+    by_model = defaultdict(list)
+    for row in rows:
+        if row.scores and row.flaw not in (OTHER_DATA, OTHER_VERSION, UNCLEAR_DATA):
+            by_model[row.model, row.origin].append(row.records[0])
+    names: dict[int, str] = {}
+    for records in by_model.values():
+        if len(versions := _grouped(records, is_one_model)) > 1:
+            named = zip(versions, version_names([group[0] for group in versions]), strict=True)
+            names |= {id(record): name for group, name in named for record in group}
+    return [replace(row, version=names.get(id(row.records[0]), "")) for row in rows]
+
+
+def _measured_rows(records: list[Record], data_hashes: dict[str, set[str]]) -> list[Row]:
+    spelling: dict[str, str] = {}
+    by_row = defaultdict(list)
+    for record in records:
+        model = spelling.setdefault(record.label.casefold(), record.label)
+        by_row[record.case, model].append(record.model_copy(update={"model": model, "varied": ()}))
+    rows = []
+    for (case, _), every_seed in by_row.items():
+        # The version that made the lowest seed is the current one, as a run starts at seed 0.
+        for index, seeds in enumerate(_grouped(every_seed, is_one_experiment)):
+            flaw = OTHER_VERSION if index else None
+            if seeds[0].hashes.data not in data_hashes[case]:
+                flaw = OTHER_DATA
+            elif len(data_hashes[case]) > 1:
+                flaw = UNCLEAR_DATA
+            rows.append(_row(seeds, flaw))
+    return _with_versions(rows)
 
 
 def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
-    protocol, problems = _standard(builtin := builtin_suite(name), records)
-    data_hashes = {}
-    for record in sorted(records, key=lambda record: record.generation.recency):
-        problem = problems.get(record.case, "")
-        if (record.hashes.problem, record.protocol.cells) == (problem, protocol.cells):
-            data_hashes[record.case] = protocol.data_hash(
-                record.stored_case or record.case, problem, record.generation.name
-            )
-    spelling: dict[str, str] = {}
-    groups: dict[tuple[str, str], dict[str, list[Record]]] = defaultdict(dict)
-    siblings = defaultdict(list)
-    for record in records:
-        siblings[record.case, record.label.casefold()].append(record)
-    for record in records:
-        model = spelling.setdefault(record.label.casefold(), record.label)
-        versions = groups[record.case, model]
-        version = _version(record, siblings[record.case, model.casefold()])
-        while not _are_one_experiment([*versions.get(version, ()), record]):
-            version += "+"
-        versions.setdefault(version, []).append(
-            record.model_copy(update={"model": model, "varied": ()})
-        )
-    rows = []
+    builtin = builtin_suite(name)
+    protocol, data_hashes = latest_data(builtin, records)
+    rows = _measured_rows(records, data_hashes)
     floors: dict[str, dict[str, float]] = {}
-    for (case, _), versions in groups.items():
-        for index, seeds in enumerate(versions.values()):
-            same_data = seeds[0].hashes.data == data_hashes.get(case)
-            # The version that made the lowest seed is the current one: a run starts at seed 0.
-            flaw = "other data" if not same_data else "other version" if index else None
-            rows.append(_row(seeds, flaw))
-            if same_data and seeds[0].floor:
-                floors.setdefault(case, seeds[0].floor.model_dump())
+    for record in records:
+        if record.floor and data_hashes[record.case] == {record.hashes.data}:
+            floors.setdefault(record.case, record.floor.model_dump())
     question = f"Which model is best{', and does any beat the solver' if floors else ''}?"
     if any(record.statistics and record.statistics.estimates for record in records):
         question = "Does a surrogate pay for a mean?"

@@ -1,4 +1,4 @@
-"""How far a row's error may be from that of its model over all seeds."""
+"""How far a row's error may be from the mean error of its model over all training seeds."""
 
 import functools
 import math
@@ -8,13 +8,17 @@ from collections import defaultdict
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import SMALLEST_ERROR, Row, SuiteRows
+from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.results.floors import SMALLEST_ERROR
 
 DRAWS = 1000
+# The least standard deviation of log(error) that is assumed for a model that has only one seed on
+# every case. It is about twice the largest that a row of the public leaderboard shows.
+ASSUMED_SPREAD = 0.3
 
 
 def generator(*names: str) -> np.random.RandomState:
-    """The legacy generator, whose streams numpy keeps fixed, so that pages stay the same."""
+    """Return numpy's legacy generator, whose streams are fixed, so that pages stay the same."""
     return np.random.RandomState(zlib.crc32("/".join(names).encode()))
 
 
@@ -23,31 +27,39 @@ def _relative_spread(row: Row, metric: str) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def _pooled(suite: SuiteRows, metric: str) -> dict[tuple[str, ...], tuple[float, int]]:
-    """A relative spread and its degrees of freedom: of each model, each track, and all."""
-    squares: dict[tuple[str, ...], list[float]] = defaultdict(list)
+def _pooled(suite: SuiteRows, metric: str) -> dict[str, tuple[float, int]]:
+    """Return each model's relative spread over all its cases, with the degrees of freedom."""
+    squares: dict[str, list[float]] = defaultdict(list)
     for row in suite.rows:
         if row.is_contender and row.seeds > 1 and metric in row.scores:
-            for key in ((row.track, row.model), (row.track,), ()):
-                squares[key] += [_relative_spread(row, metric) ** 2] * (row.seeds - 1)
-    return {key: (math.sqrt(sum(some) / len(some)), len(some)) for key, some in squares.items()}
+            squares[row.label] += [_relative_spread(row, metric) ** 2] * (row.seeds - 1)
+    return {name: (math.sqrt(sum(some) / len(some)), len(some)) for name, some in squares.items()}
 
 
-def seed_noise(suite: SuiteRows, row: Row, metric: str) -> Field | None:
-    """Draws to add to log(error). None if it has one seed, and no row of the suite has more."""
+def _luck(row: Row, freedom: int | None) -> Field:
+    """Return draws from Student's t, or from the normal distribution if `freedom` is None.
 
-    def draw(freedom: int) -> Field:
-        return generator(row.case, row.model).standard_t(freedom, DRAWS)
+    A seed that is lucky on one case may be lucky on all, so a model's cases share their draws.
+    """
+    random = generator(row.label)
+    normal = random.standard_normal(DRAWS)
+    if freedom is None:
+        return normal
+    return np.asarray(normal / np.sqrt(random.chisquare(freedom, DRAWS) / freedom))
 
+
+def seed_noise(suite: SuiteRows, row: Row, metric: str) -> Field:
+    """Return draws to add to the logarithm of the row's error."""
     if not row.is_stochastic:
         return np.zeros(DRAWS)
     if row.seeds > 1:
-        return _relative_spread(row, metric) / math.sqrt(row.seeds) * draw(row.seeds - 1)
+        return _relative_spread(row, metric) / math.sqrt(row.seeds) * _luck(row, row.seeds - 1)
     pooled = _pooled(suite, metric.removesuffix("_ref"))
-    keys = ((row.track, row.model), (row.track,), ())
-    if not (known := next(filter(None, map(pooled.get, keys)), None)):
-        return None
-    noise = known[0] * draw(known[1])
+    if row.label in pooled:
+        spread, freedom = pooled[row.label]
+        noise = spread * _luck(row, freedom)
+    else:
+        noise = max([ASSUMED_SPREAD, *(spread for spread, _ in pooled.values())]) * _luck(row, None)
     if floor := suite.floors.get(row.case, {}).get(metric):
         # Against the reference, a seed moves only what the model adds to the floor.
         share = 1 - (floor / max(row.scores[metric].mean, floor)) ** 2

@@ -20,12 +20,14 @@ from bench_pde.report.costs import (
     median_ratio,
 )
 from bench_pde.report.ranking import Standing, standings
-from bench_pde.report.rows import NEAR_FLOOR, QUOTED, Row, SuiteRows
+from bench_pde.report.rows import QUOTED, Row, SuiteRows
+from bench_pde.results.floors import NEAR_FLOOR
 from bench_pde.results.record import QuantityErrors, Statistics
 from bench_pde.system.files import one_line
 
 NO_STATISTICS = Statistics(mean_field={}, variance_field={}, quantities={})
 AT_FLOOR = "✓"
+H1_FLOOR, ACCURATE = "Cases at the H¹ floor", "Cases as accurate as the solver"
 COST, RIVAL, SPEEDUP = "Cost (solves)", "Rival (solves)", "Speed-up"
 # A scorecard's shade is 0 at the floor, and 1 more beyond each of these multiples of it.
 SHADES = (NEAR_FLOOR, 1.5, 3)
@@ -69,7 +71,7 @@ class Table:
 def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Line:
     rows, worst, unknown = standing.rows, standing.worst, formats.UNKNOWN
     has_floor = bool(suite.floors) and not worst.published
-    mark = f" {AT_FLOOR}" if standing.at_floor == len(rows) else ""
+    accurate = sum(map(suite.is_as_accurate_as_solver, rows))
     wins = sum(one.is_won for row in rows if (one := contest(suite, row)))
     is_racing = has_floor and worst.track != "solver" and all(in_solves(suite, r) for r in rows)
     worst_error = formats.error(worst.mrh1)
@@ -77,7 +79,8 @@ def _standing_line(suite: SuiteRows, standing: Standing, worst_case: bool) -> Li
     cells = {
         "Rank": standing.rank or unknown,
         "Model": worst.label + (" (diverged)" if any(row.diverged for row in rows) else ""),
-        "Cases at the floor": f"{standing.at_floor} of {len(rows)}{mark}" if has_floor else unknown,
+        H1_FLOOR: f"{standing.at_floor} of {len(rows)}" if has_floor else unknown,
+        ACCURATE: f"{accurate} of {len(rows)}" if has_floor else unknown,
         formats.METRIC_NAMES[QUOTED]: (
             formats.error(standing.overall(QUOTED)) if QUOTED in worst.scores else unknown
         ),
@@ -109,12 +112,12 @@ def unranked(suite: SuiteRows) -> str:
 def _scorecard_line(suite: SuiteRows, rows: list[Row]) -> Line:
     cells, shades = {"Model": rows[0].label}, {}
     for row in rows:
-        if not (multiple := suite.times_the_floor(row)):
+        if not (multiple := suite.times_the_floor(row, "h1")):
             cells[row.case] = row.flaw or score_text(row, suite.metrics[0])
             continue
         shades[row.case] = bisect.bisect_left(SHADES, multiple)
         text = f"{multiple:.2f}" if multiple < 1.2 else formats.ratio(multiple)
-        cells[row.case] = AT_FLOOR if suite.reaches_floor(row) else text
+        cells[row.case] = AT_FLOOR if suite.reaches_floor(row, "h1") else text
     return Line(cells | budget(suite, rows), rows[0].model, rows[0].track, shades)
 
 
@@ -123,8 +126,8 @@ def scorecard(suite: SuiteRows) -> Table:
     every = (one.rows for track in TRACKS for one in standings(suite, track))
     lines = [_scorecard_line(suite, rows) for rows in every if not rows[0].published]
     note = (
-        f"{AT_FLOOR} reaches the floor. A number is the error against the reference as a multiple "
-        f"of the floor: yellow up to {SHADES[1]}, orange up to {SHADES[2]}, and red above."
+        f"{AT_FLOOR} reaches the H¹ floor. A number is the error against the reference as a "
+        f"multiple of the floor: yellow up to {SHADES[1]}, orange up to {SHADES[2]}, and red above."
     )
     note = note if suite.floors else f"{formats.METRIC_NAMES[suite.metrics[0]]}."
     return Table("Scorecard", lines, note, order=("Model", *suite.cases, *terms.BUDGET))
@@ -142,7 +145,9 @@ def cost_cells(suite: SuiteRows, row: Row) -> dict[str, tuple[str, float | None]
         return None if cost and cost.is_on_gpu else value
 
     return {
-        "At the floor": (AT_FLOOR, 0) if suite.reaches_floor(row) else ("", None),
+        "As accurate as the solver": (AT_FLOOR, 0)
+        if suite.is_as_accurate_as_solver(row)
+        else ("", None),
         COST: (str(cost), key(cost.value)) if cost else none,
         RIVAL: (f"{race.rival_solves} ({race.rival})", key(race.rival_solves.value))
         if race

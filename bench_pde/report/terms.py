@@ -18,8 +18,8 @@ MEASURED = (
 )
 RULE = (
     "Learned models use training data alone, hybrid ones the equation too, and solvers no data. A "
-    "model ranks first by the number of cases on which it reaches the floor, and then by its mean "
-    "MRH¹. Cost does not enter a rank."
+    "model ranks first by the number of cases on which it reaches the H¹ floor, and then by its "
+    "mean MRH¹. Cost does not enter a rank."
 )
 DEFINITIONS = {
     "MRH¹": (
@@ -30,13 +30,15 @@ DEFINITIONS = {
     "The floor": (
         "is the error that even this solution has, measured against a reference on a finer grid. "
         "A model reaches the floor (✓) if its own error against the reference is at most 5 % "
-        "higher. It is then as good as the solver in use, however much lower MRH¹ could go."
+        "higher. Each norm has its own floor. A model is as accurate as the solver if it reaches "
+        "both."
     ),
     "A solve": (
         "is the unit of cost: the time that our multigrid solver takes for one sample on the same "
         "machine. A model that costs 20 solves is 20 times as slow as that. The solver can also "
         "stop early, for a fraction of a solve. So a model counts as faster than the solver only "
-        "if it reaches the floor, and beats the cheapest such effort that is as accurate."
+        "if it reaches both floors, and beats the cheapest such effort that is as "
+        "accurate."
     ),
     "A rank": f"holds within a track. {RULE}",
 }
@@ -54,7 +56,6 @@ QUANTITIES = {
     "energy": "the integral of κ|∇u|² over the square.",
 }
 BUDGET = ("Parameters", "Seeds", "Training samples", "Training time", "Tuning trials")
-UNSURE = "?"
 # What a table says below itself, if one of its cells has this text.
 EXPLAINED = {
     " ± ": "± is the standard deviation over training seeds.",
@@ -63,10 +64,6 @@ EXPLAINED = {
     "tolerance = 1e+09": "A tolerance of 1e+09 stops the solver after its first iteration.",
 }
 TIED = "= is a tie: the noise of seeds and test samples does not separate them at 95 %."
-NO_RANKS = (
-    f"{UNSURE} No row of this suite has several seeds, so this order may be luck. Run one case "
-    "with --seeds 3 for ranks."
-)
 TRACK_TITLES = {
     "learned": "Learned track: models that use training data alone",
     "hybrid": "Hybrid track: models that also use the equation",
@@ -84,15 +81,16 @@ PAPER = Publication("Heiß, Gühring and Eigel, Multilevel CNNs for Parametric P
 OBSTACLE_PAPER = Publication("the code of Eigel, Heiß and Schütte for arXiv 2504.05026", 5)
 BELOW = "Below the obstacle"
 RIVALS = (
-    "The solver can also stop early. A model's rival is the cheapest such effort whose MRH¹ is as "
-    "low as the model's. The speed-up is the rival's cost divided by the model's, so below 1 the "
-    "solver wins, and within a factor of 1.1 it is a tie. Break-even is the number of predictions "
-    "that pay for data and training. These are stated only where a model reaches the floor."
+    "The solver can also stop early. A model's rival is the cheapest such effort whose errors are "
+    "as low as the model's. The speed-up is the rival's cost divided by the model's, so below 1 "
+    "the solver wins, and within a factor of 1.1 it is a tie. Break-even is the number of "
+    "predictions that pay for data and training. These are stated only where a model reaches both "
+    "floors. A speed-up with ≥ or ≤ is a bound, as its rival was matched in H¹ alone."
 )
 DETAILS = [
     "MRL² is the relative error of u alone, without its gradient. An error marked ref is against "
     "the reference. Mean MRH¹ is the geometric mean over a suite's cases.",
-    "For ranks and ties, a row with one seed gets the spread of those with several.",
+    "For ranks and ties, a model with one seed on every case is taken to vary by at least 30 %.",
     "A tuning trial is one setting that was scored on validation samples. Over several cases, "
     "sizes and training times are medians. Machines differ, so compare training times in solves.",
     "Data (solves) is what the training samples cost. The bias of a quantity, such as the integral "
@@ -117,4 +115,4 @@ def footnotes(costs: list[str], cells: list[str]) -> str:
     notes = [f"{k.strip()} {v}" for k, v in MARKS.items() if any(k in text for text in costs)]
     notes += [note for mark, note in EXPLAINED.items() if any(mark in text for text in cells)]
     has_tie = any(re.fullmatch(r"\d+=", text) for text in cells)
-    return " ".join([NO_RANKS] * (UNSURE in cells) + [TIED] * has_tie + notes)
+    return " ".join([TIED] * has_tie + notes)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from bench_pde.report import formats
 from bench_pde.report.costs import Ratio, cpu_solves, solver_curve
 from bench_pde.report.labels import Point
-from bench_pde.report.rows import NEAR_FLOOR, SMALLEST_ERROR, Row, SuiteRows
+from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import model_order
+from bench_pde.results.floors import NEAR_FLOOR, SMALLEST_ERROR
 from bench_pde.system.files import path_name
 
 # Where cases have equally many rows, the first of these stands for its suite.
@@ -56,15 +57,15 @@ class Picture:
 
     def _above_the_floor(self) -> Plot:
         """On the very figure that the rule uses, so that the line decides."""
-        multiples = {row: self.suite.times_the_floor(row) or 1 for row in self.costs}
+        multiples = {row: self.suite.times_the_floor(row, "h1") or 1 for row in self.costs}
         points = {row: (cost.value, multiples[row] - 1) for row, cost in self.costs.items()}
         return Plot(
-            "Which models reach the floor?",
+            "Which models reach the H¹ floor?",
             "error above the floor, against the reference",
             points,
             LEAST_EXCESS,
             {},
-            "Below the line, a model reaches the floor.",
+            "Below the line, a model reaches the H¹ floor.",
             floor=NEAR_FLOOR - 1,
             is_percent=True,
         )

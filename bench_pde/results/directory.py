@@ -183,6 +183,14 @@ class Results:
                 with suppress(UsageError):
                     yield read_record(path)
 
+    def test_records(self, suite: str) -> list[Record]:
+        """Return the current records of a suite that were scored on the test samples."""
+        records = []
+        for path in (self.root / "results").glob(f"{path_name(suite)}/*/*/seed-*.json"):
+            with suppress(UsageError):  # The leaderboard leaves a damaged record out, and says so.
+                records.append(_sound_record(path))
+        return records
+
     def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
         """Those on which this problem has been scored here."""
         return {

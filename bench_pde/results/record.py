@@ -11,7 +11,15 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from bench_pde.data.fingerprints import Generation, agree
 from bench_pde.data.source import CaseData
-from bench_pde.data.suites import Cells, LowerName, Name, Posteriors, Protocol, builtin_model_names
+from bench_pde.data.suites import (
+    Cells,
+    FindingKind,
+    LowerName,
+    Name,
+    Posteriors,
+    Protocol,
+    builtin_model_names,
+)
 from bench_pde.models.options import written
 from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
@@ -94,7 +102,7 @@ class Cost(Strict):
     solve_seconds: Amount | None = None
     """One full solve, timed beside the model."""
     speedup: Amount | None = None
-    """The time of the solver's cheapest effort that is as accurate, over the model's."""
+    """The time of the solver's cheapest setting that is as accurate, over the model's."""
 
 
 class Timing(Strict):
@@ -328,6 +336,8 @@ class Record(Strict):
     """What the model says of itself."""
     protocol: Protocol
     """The suite's grids, sample counts, cases and solver."""
+    finding: FindingKind | None = None
+    """Which finding its suite file declares, if it is not a built-in suite's."""
     generation: Generation = Generation()
     """Of its data: a name, the fingerprint of kappa, and its turn in this directory."""
     hashes: Hashes
@@ -342,6 +352,11 @@ class Record(Strict):
     """Squared errors and norms, summed over up to 64 groups of test samples, for the bootstrap."""
     solver_curve: list[tuple[Amount, Amount]] = Field(default_factory=list)
     """MRH1 and seconds per sample, for each effort of the solver beside the model."""
+    solver_curve_l2: list[Amount] = Field(default_factory=list)
+    """The MRL2 of each entry of `solver_curve`. Timings from before release 0.9 do not have it.
+
+    Their speed-up is over a solver that was as accurate in H1 alone, and so is a lower bound.
+    """
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
     """Up to 200 pairs of step and validation error."""
 
@@ -428,6 +443,7 @@ class Record(Strict):
             "disqualified",
             "below_obstacle",
             "posteriors",
+            "finding",
         )
         table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
         text = json.dumps(table, indent=1, ensure_ascii=False)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bench_pde.models.options import label_order
 from bench_pde.results.directory import Results
+from bench_pde.results.floors import is_as_accurate_as_solver
 from bench_pde.results.record import METRICS, STATISTICS, Cost, Record, model_label
 
 _FACTS = ("suite", "case", "model", "track", "seed", "status")
@@ -49,6 +50,8 @@ def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
         line["solves"] = seconds / record.cost.solve_seconds
     if timing := record.timing:
         line |= {"solves_iqr": timing.solves[2] - timing.solves[0], "rival": timing.rival}
+    if record.track == "solver" or not is_as_accurate_as_solver(record):
+        line |= {"speedup": None, "rival": None}
     if record.floor:
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():

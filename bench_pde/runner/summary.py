@@ -11,13 +11,14 @@ from bench_pde.data.suites import TRACKS
 from bench_pde.models.options import label_order
 from bench_pde.report import formats
 from bench_pde.report.public import with_public_rows
-from bench_pde.report.rows import SMALLEST_ERROR, distinct_seeds, group_by_suite
-from bench_pde.report.tables import COST, ranking, repeated_seeds
+from bench_pde.report.rows import distinct_seeds, group_by_suite
+from bench_pde.report.tables import ACCURATE, COST, H1_FLOOR, ranking, repeated_seeds
+from bench_pde.results.floors import SMALLEST_ERROR
 from bench_pde.results.record import Record
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 
-STANDING_COLUMNS = ("Rank", "Model", "Cases at the floor", "Mean MRH¹", COST, "Seeds")
+STANDING_COLUMNS = ("Rank", "Model", H1_FLOOR, ACCURATE, "Mean MRH¹", COST)
 
 
 def _print_scores(records: Sequence[Record]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from bench_pde.data.source import Split
 from bench_pde.data.store import TOLERANCE
+from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.norms import mean_relative_error
@@ -35,13 +36,20 @@ FIRST_BATCH, WORTHWHILE_GAIN, MOST_NODES, QUICK_SECONDS = 8, 1.1, 2**26, 1.0
 PASSES, PASS_SECONDS = 3, 0.001
 
 
+class NoRoomForSolver(UsageError):
+    """The solver cannot run on the model's GPU, so no fair cost in solves can be measured."""
+
+
 @dataclass(frozen=True)
 class Effort:
+    """One setting of the solver, with its errors against the full solve."""
+
     name: str
     solve: Callable[..., Field]
     inputs: Inputs
     device: str
     mrh1: float
+    mrl2: float
     seconds: float = math.inf
     """For each sample, roughly."""
 
@@ -50,9 +58,10 @@ class Effort:
 
 
 def _tried(name: str, solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Effort:
-    """Its error is that on the first fields, whose solutions are `u`."""
-    error = mean_relative_error(solve(**inputs[: len(u)].fields), u)
-    return Effort(name, solve, inputs, device, error)
+    """Return the setting with its errors on the first inputs, whose solutions are `u`."""
+    solved = solve(**inputs[: len(u)].fields)
+    errors = (mean_relative_error(solved, u, norm) for norm in ("h1", "l2"))
+    return Effort(name, solve, inputs, device, *errors)
 
 
 def _rising(solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Iterator[Effort]:
@@ -82,8 +91,10 @@ def _on_device(device: str, kappa: Field, **options: Any) -> Field:
 
 def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> Inputs:
     """These samples, repeated to the batch in which the device solves each most quickly."""
+    import torch
+
     best, least, size = few, math.inf, FIRST_BATCH
-    with suppress(RuntimeError):  # Its memory is full.
+    with suppress(torch.OutOfMemoryError):  # The largest batch that fits is then the best.
         while size * few.kappa[0].size <= MOST_NODES:
             batch = few[np.arange(size) % len(few)]
             seconds = least_seconds(partial(solve, batch.kappa), device, tries_again_below=0)
@@ -93,6 +104,16 @@ def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> In
             if seconds > QUICK_SECONDS:
                 break
     return best
+
+
+def _efforts_on_device(task: Task, few: Inputs, u: Field) -> list[Effort]:
+    import torch
+
+    solve = partial(_on_device, task.device, **task.posed)
+    try:
+        return [*_rising(solve, best_batch(solve, few, task.device), u, task.device)]
+    except torch.OutOfMemoryError:
+        raise NoRoomForSolver(f"the model leaves the solver no memory on {task.device}") from None
 
 
 def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
@@ -108,19 +129,17 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
             coarse = partial(solve_directly, cells=cells, **posed)
         efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
     if task.case.is_plain and task.device != "cpu":
-        there = partial(_on_device, task.device, **posed)
-        with suppress(RuntimeError):  # The model may have left it too little memory.
-            efforts += [
-                *_rising(there, best_batch(there, few[0], task.device), few[1], task.device)
-            ]
+        efforts += _efforts_on_device(task, *few)
     passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]
     times = map(statistics.median, zip(*passes, strict=True))
     measured = (replace(one, seconds=seconds) for one, seconds in zip(efforts, times, strict=True))
     return sorted(measured, key=lambda one: one.seconds)
 
 
-def cheapest(efforts: list[Effort], mrh1: float | None = None) -> Effort:
-    """Of those that are as accurate as this. A full solve always is."""
+def cheapest(efforts: list[Effort], mrh1: float, mrl2: float) -> Effort:
+    """Return the first setting that is as accurate in both norms. A full solve always is."""
     return next(
-        one for one in efforts if one.name == FULL_SOLVE or (mrh1 is not None and one.mrh1 <= mrh1)
+        effort
+        for effort in efforts
+        if effort.name == FULL_SOLVE or (effort.mrh1 <= mrh1 and effort.mrl2 <= mrl2)
     )

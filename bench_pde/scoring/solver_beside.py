@@ -1,7 +1,8 @@
 """Timing our solver beside a model: in its process, on its threads and on its test samples.
 
 Seconds from two machines cannot be compared, and neither can times at unequal accuracy. So a
-model takes turns with the full solve, and with its rival: the cheapest effort that is as accurate.
+model takes turns with the full solve, and with the solver's cheapest setting that is as accurate
+as the model in both the H1 and the L2 norm.
 """
 
 import statistics
@@ -14,8 +15,8 @@ import numpy as np
 from bench_pde.data.source import Split
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
-from bench_pde.results.record import Cost, Timing
-from bench_pde.scoring.efforts import cheapest, solver_efforts
+from bench_pde.results.record import Cost, Metrics, Timing
+from bench_pde.scoring.efforts import FULL_SOLVE, cheapest, solver_efforts
 from bench_pde.system.timing import rounded, timed
 from bench_pde.system.turns import Stopwatch, in_turns
 
@@ -34,6 +35,7 @@ class Beside:
     solve_seconds: float
     speedup: float
     curve: list[tuple[float, float]]
+    curve_l2: list[float]
     timing: Timing | None
 
     def record_fields(self, cost: Cost) -> dict[str, Any]:
@@ -42,6 +44,7 @@ class Beside:
             "cost": cost.model_copy(update=times | {"speedup": self.speedup}),
             "timing": self.timing,
             "solver_curve": self.curve,
+            "solver_curve_l2": self.curve_l2,
         }
 
 
@@ -58,12 +61,13 @@ def _stopwatch(model: Baseline, test: Split, batch: int) -> Stopwatch:
     return seconds
 
 
-def time_beside(predictions: Predictions, mrh1: float) -> Beside:
+def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
     """If the model cannot be timed again, the time of its scored predictions counts."""
     model, test, once = predictions.model, predictions.split, predictions.seconds_per_sample
     batch = min(model.options.predict_batch, len(test))
     efforts = solver_efforts(model.task, test, batch)
-    full, rival = cheapest(efforts), cheapest(efforts, mrh1)
+    full = next(effort for effort in efforts if effort.name == FULL_SOLVE)
+    rival = cheapest(efforts, errors.mrh1, errors.mrl2)
     seconds, unit, speedup, timing = once, full.seconds, rival.seconds / max(once, 1e-12), None
     inputs = test.inputs[: max(SOLVED_TOGETHER, len(full.inputs))]
     solvers = [
@@ -85,4 +89,4 @@ def time_beside(predictions: Predictions, mrh1: float) -> Beside:
             solves=solves, speedup=gain, rival=rival.name, rounds=rounds, is_steady=is_steady
         )
     curve = [(rounded(one.mrh1), rounded(one.seconds / full.seconds * unit)) for one in efforts]
-    return Beside(seconds, unit, speedup, curve, timing)
+    return Beside(seconds, unit, speedup, curve, [rounded(one.mrl2) for one in efforts], timing)

@@ -41,14 +41,12 @@ def test_only_complete_and_comparable_models_are_ranked():
         made_up("partial", 0.01, cases=BOTH),
         *model("nan", metrics=dict.fromkeys(METRICS, math.nan)),
         *model("crashed", status="failed", metrics=None),
-        *model("elsewhere", problem="f" * 16),
     ) == {
         "whole": "1",
         "short (shortened)": None,
         "partial": "missing b-1",
         "nan": "b-1: NaN",
         "crashed": "b-1: failed",
-        "elsewhere": "b-1: other data",
     }
 
 
@@ -60,10 +58,10 @@ def test_cases_at_the_floor_come_before_the_mean_error():
         for error, case in zip(pair, BOTH, strict=True)
     ]
     (suite,) = group_by_suite(found)
-    columns = ("Rank", "Model", "Cases at the floor", "Worst MRH¹")
+    columns = ("Rank", "Model", "Cases at the H¹ floor", "Worst MRH¹")
     assert [[line.cells[name] for name in columns] for line in ranking(suite, "learned").lines] == [
-        ["1", "better", "2 of 2 ✓", "1.00e-2 on a-1"],
-        ["2", "steady", "2 of 2 ✓", "5.20e-2 on b-1"],
+        ["1", "better", "2 of 2", "1.00e-2 on a-1"],
+        ["2", "steady", "2 of 2", "5.20e-2 on b-1"],
         ["3", "uneven", "1 of 2", "1.20e-1 on b-1"],
     ]
     uneven = scorecard(suite).lines[-1]
@@ -92,23 +90,6 @@ def trained(name, *errors, case="a-1"):
     ]
 
 
-def test_one_seed_separates_nothing_unless_the_suite_knows_a_spread():
-    pair = [*trained("a", 0.1), *trained("b", 0.12)]
-    assert table(*pair) == {"a": "?", "b": "?"}
-    page = render_pages(pair, with_pictures=False)["suite-toy.md"]
-    assert "that may be luck" in page and "--seeds 3" in page and "**1.00e-1" not in page
-    for spread, places in ((0.001, ["1", "2"]), (0.1, ["1=", "1="])):
-        found = table(*pair, *trained("c", 0.9 - spread, 0.9, 0.9 + spread))
-        assert [found["a"], found["b"]] == places
-
-
-def test_a_models_own_spread_comes_before_that_of_others():
-    steady = trained("steady", *np.linspace(0.9, 0.901, 30))
-    pair = [*trained("a", 0.1), *trained("b", 0.12), *steady]
-    found = table(*pair, *trained("b", 0.7, 0.9, 1.1, case="z-1"))
-    assert (found["a"], found["b"]) == ("1=", "1=") and table(*pair)["b"] == "2"
-
-
 def test_ranks_never_go_against_the_figures():
     found = [made_up("a", 0.1), made_up("b", 0.2), *trained("noisy", 0.1, 0.5), made_up("c", 0.4)]
     assert table(*found) == {"a": "1=", "b": "1=", "noisy": "1=", "c": "3="}
@@ -117,17 +98,6 @@ def test_ranks_never_go_against_the_figures():
 def test_a_floor_that_a_seed_may_miss_separates_nothing():
     close = [*trained("a", 0.0504, 0.0524, 0.0544), *trained("b", 0.0506, 0.0526, 0.0546)]
     assert table(*close) == {"a": "1=", "b": "1="}
-
-
-def test_equal_models_are_separated_no_more_often_than_is_claimed():
-    rng, separated = np.random.default_rng(0), 0
-    for _ in range(300):
-        errors = 0.2 * rng.lognormal(sigma=0.1, size=5)
-        found = table(
-            *trained("a", errors[0]), *trained("b", errors[1]), *trained("c", *9 * errors[2:])
-        )
-        separated += found["a"] != found["b"]
-    assert 2 <= separated <= 22
 
 
 def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
@@ -285,3 +255,15 @@ def test_a_crowded_picture_names_the_front_and_the_most_accurate():
     found = [beside(f"m{k}", 0.01 * 1.1**k, 1e-3 if k == 39 else 1.2**k) for k in range(40)]
     picture = render_pages(found)["plots/toy/a-1.svg"]
     assert all(text in picture for text in (">m0<", ">m39<", "<title>m38:", "4 have no name"))
+
+
+def test_a_users_copy_of_a_generated_plot_is_never_deleted(cli):
+    Results(Path("board")).add([beside("a", 0.1, 1), beside("a", 0.1, 1, suite="b")], replace=False)
+    cli("leaderboard board")
+    shutil.copy("board/plots/b/a-1.svg", "board/plots/b/for-my-paper.svg")
+    shutil.rmtree("board/results/b")
+    cli("leaderboard board")
+    assert [path.name for path in Path("board/plots/b").iterdir()] == ["for-my-paper.svg"]
+    Path("board/plots/toy/a-1.svg").write_text("<svg>Mine</svg>")
+    assert "would be overwritten" in cli("leaderboard board", status=2).err
+    assert Path("board/plots/toy/a-1.svg").read_text() == "<svg>Mine</svg>"

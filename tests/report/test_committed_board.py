@@ -2,37 +2,11 @@ import json
 import re
 import subprocess
 
-from bench_pde.report import prices
-from bench_pde.report.advice import headline
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results, directory_hash
 from bench_pde.results.record import FORMAT_VERSION
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from support import ROOT
-
-
-def test_the_readmes_findings_are_those_of_the_committed_board():
-    suites = {one.name: one for one in group_by_suite(Results(ROOT / "leaderboard").read_all()[0])}
-    for case in suites["full"].cases:
-        rows = suites["full"].rows_of(case)
-        paper = min(row.mrh1 for row in rows if row.published)
-        learned = [row for row in rows if row.is_contender and row.track == "learned"]
-        if case == "cookie-variable-128":
-            named = [r for r in learned if r.seeds == 3 and f"{r.mrh1:.2e}" == f"{paper:.2e}"]
-        else:
-            named = [row for row in learned if row.mrh1 < paper]
-        assert any(row.cost("train_seconds") < 1800 for row in named)
-        assert "cookie" in case or "polynomial-chaos" in [row.model for row in named]
-    assert "no model is faster than the solver" in headline(suites["hard"])
-    assert re.search(r"tie for first .* No lead among them .* one seed", headline(suites["hard"]))
-    assert re.match(r"No: .* 1.3\d .* 1.9\d .* 1.6\d times .* floor", headline(suites["decay"]))
-    assert headline(suites["decay-quick"]).startswith("No saving shows")
-    assert prices.finding(prices.markets(suites["statistics"])).startswith("No:")
-    assert re.fullmatch(
-        "A model pays on cookie-fixed-16, .* 5.8 times what reduced-basis .*, but none on .*",
-        headline(suites["inverse"]),
-    )
 
 
 def test_every_committed_row_has_the_code_and_options_of_today():

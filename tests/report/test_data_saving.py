@@ -42,7 +42,7 @@ def test_a_network_meets_only_itself_at_the_cost_that_was_spent():
         ((0.05, 0.2), False, "On some cases:"),
         ((0.1, 0.2), False, "No:"),
         ((0.1, 0.1), False, "No saving shows:"),
-        ((0.05, 0.05), True, "Not known:"),
+        ((0.07, 0.07), True, "No saving shows:"),
         ((), False, "Not known:"),
     ],
 )

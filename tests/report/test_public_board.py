@@ -32,7 +32,7 @@ def test_public_rows_are_those_of_the_board_and_join_only_the_same_data(committe
         twin = public[row.case, row.model]
         assert twin.mrh1 == pytest.approx(row.mrh1, rel=1e-5) and twin.seeds == row.seeds
         assert (twin.trials, twin.cut_down) == (row.trials, row.cut_down)
-        assert joined.reaches_floor(twin) == whole.reaches_floor(row)
+        assert joined.is_as_accurate_as_solver(twin) == whole.is_as_accurate_as_solver(row)
         assert in_solves(joined, twin).value == pytest.approx(in_solves(whole, row).value, rel=1e-4)
         assert str(contest(joined, twin)) == str(contest(whole, row))
     names = [line.cells["Model"] for line in ranking(joined, "learned").lines]

@@ -57,7 +57,7 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
     assert [line.cells for line in advice(suite).lines] == [
         {
             "Case": "a-1",
-            "Fastest at the floor (solves)": f"enough: 0.20{TIMED_ONCE}",
+            "Fastest that is as accurate (solves)": f"enough: 0.20{TIMED_ONCE}",
             "Fastest learned one (solves)": f"fine: 0.50{TIMED_ONCE}",
             "Most accurate learned (MRH¹)": "fine: 2.00e-2",
             "Most accurate hybrid (MRH¹)": "remote: 3.00e-2",
@@ -81,7 +81,8 @@ def test_nothing_is_said_of_the_speed_of_a_row_that_was_not_timed():
 
 @pytest.mark.parametrize(("cost", "is_faster"), [(0.45, True), (0.48, False), (0.52, False)])
 def test_a_tie_is_not_drawn_as_faster(cost, is_faster):
-    record = beside("m", 0.01, cost, speedup=0.5 / cost, solver_curve=[(0.001, 0.5), (0, 1)])
+    curves = {"solver_curve": [(0.001, 0.5), (0, 1)], "solver_curve_l2": [0.001, 0]}
+    record = beside("m", 0.01, cost, speedup=0.5 / cost, **curves)
     picture = render_pages([record])["plots/toy/a-1.svg"]
     edge, point = (
         float(re.search(rf'class="{kind}" d="M([\d.]+)', picture)[1])
@@ -93,7 +94,12 @@ def test_a_tie_is_not_drawn_as_faster(cost, is_faster):
 def in_turns(solves, speedup, is_steady=True):
     timing = {"solves": solves, "speedup": speedup, "rival": "2 iterations", "rounds": 6}
     return beside(
-        "m", 0.01, solves[1], speedup=speedup[1], timing=timing | {"is_steady": is_steady}
+        "m",
+        0.01,
+        solves[1],
+        speedup=speedup[1],
+        timing=timing | {"is_steady": is_steady},
+        solver_curve_l2=[0.0],
     )
 
 
@@ -107,7 +113,14 @@ def in_turns(solves, speedup, is_steady=True):
             [f"20{UNSTEADY}", "0.5 (2 iterations)", f"0.02{UNSTEADY}"],
         ),
         (
-            beside("m", 0.01, 22, speedup=0.02, solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)]),
+            beside(
+                "m",
+                0.01,
+                22,
+                speedup=0.02,
+                solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)],
+                solver_curve_l2=[0.1, 0.004, 0],
+            ),
             [f"22{TIMED_ONCE}", "0.44 (stopped at 4e-3)", f"0.020{TIMED_ONCE}"],
         ),
     ],

@@ -33,7 +33,7 @@ def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
     Results(Path("board")).add([*found, made_up("c", 0.1, suite="other")], replace=False)
     cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
     text = Path("t.tex").read_text()
-    assert r"Floor & 2.00e-3 &  \\" in text and "$L^2$ error against the reference" in text
+    assert r"Floor & 5.00e-2 &  \\" in text and "$L^2$ error against the reference" in text
     assert r"a & 1.00e-2$^\bullet$ & 0.50$^*$ \\" in text
     assert r"a & 5 & not random & -- & 10 s & -- \\" in text and "standard deviation" in text
     assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1

@@ -116,7 +116,7 @@ def test_one_state_drives_the_tables_the_plot_and_the_download(page):
     page.select_option("[name=metric]", "mrh1_ref")
     assert plotted(page) == shown(page) == ["rough"]
     assert page.locator("#scorecard tbody .name").all_inner_texts() == ["rough"]
-    assert "reach the floor" in page.text_content(".plot .title")
+    assert "reach the H¹ floor" in page.text_content(".plot .title")
     (line,) = downloaded(page)
     assert (line["model"], line["mrh1_ref"]) == ("rough", "0.1") and "mrh1" not in line
 
@@ -149,7 +149,7 @@ def test_an_empty_view_says_so_and_a_wrong_address_falls_back(page):
 
 def test_a_point_is_named_on_focus_and_hover_and_a_row_opens(page):
     page.focus(".point[data-model=fine]")
-    assert page.inner_text("#tip") == "fine: MRH¹ 2.00e-3, 0.50 solves, at the floor ✓"
+    assert page.inner_text("#tip") == "fine: MRH¹ 2.00e-3, 0.50 solves, as accurate as the solver"
     page.hover(".point[data-model=rough] .marker")
     assert page.inner_text("#tip").startswith("rough")
     page.get_by_role("button", name="fine").click()

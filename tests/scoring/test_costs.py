@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import bench_pde
 from bench_pde.models.predictions import Predictions
+from bench_pde.results.record import Metrics
 from bench_pde.runner.checks.renewing import UNTRAINED
-from bench_pde.scoring.efforts import FULL_SOLVE, Effort, cheapest, solver_efforts
+from bench_pde.scoring.efforts import FULL_SOLVE, Effort, NoRoomForSolver, cheapest, solver_efforts
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system import turns
 from support import generated, records, tiny_suite, write
@@ -83,17 +85,42 @@ def test_the_solver_is_tried_at_rising_effort(test_split, device):
     assert sum(error < 1e-10 for error in errors) == (1 if device == "cpu" else 2) < len(errors) - 4
 
 
-@pytest.mark.parametrize(("error", "rival"), [(0.5, "a"), (0.1, "a"), (0.05, "c"), (0, FULL_SOLVE)])
-def test_a_model_meets_the_cheapest_effort_that_is_as_accurate(error, rival):
-    errors = {"a": 0.1, "b": 0.2, "c": 1e-3, FULL_SOLVE: 1e-12}
-    efforts = [Effort(name, None, None, "cpu", mrh1) for name, mrh1 in errors.items()]
-    assert cheapest(efforts, error).name == rival
+@pytest.mark.parametrize(
+    ("mrh1", "mrl2", "rival"),
+    [(0.5, 0.5, "a"), (0.1, 0.02, "a"), (0.05, 0.5, "c"), (0.5, 0.01, "b"), (0.1, 0, FULL_SOLVE)],
+)
+def test_a_model_meets_the_cheapest_setting_that_is_as_accurate_in_both_norms(mrh1, mrl2, rival):
+    errors = {"a": (0.1, 0.02), "b": (0.2, 0.01), "c": (1e-3, 1e-3), FULL_SOLVE: (1e-12, 1e-12)}
+    efforts = [Effort(name, None, None, "cpu", *pair) for name, pair in errors.items()]
+    assert cheapest(efforts, mrh1, mrl2).name == rival
+
+
+def test_a_model_with_a_tiny_l2_error_is_timed_against_a_solver_with_one_too(test_split):
+    model = type("Model", (bench_pde.Baseline,), {"predict": lambda _, y, kappa: kappa})
+    created = model.create(bench_pde.Task(test_split.source.case, 20))
+    list(predictions := Predictions(created, test_split))
+    assert time_beside(predictions, Metrics(mrh1=1, mrl2=1)).timing.rival != FULL_SOLVE
+    assert time_beside(predictions, Metrics(mrh1=1, mrl2=1e-15)).timing.rival == FULL_SOLVE
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"), [(torch.OutOfMemoryError, NoRoomForSolver), (RuntimeError, RuntimeError)]
+)
+def test_a_gpu_model_is_not_timed_against_one_core_if_the_gpus_solver_fails(
+    test_split, monkeypatch, failure, raised
+):
+    def fail(*_, **__):
+        raise failure
+
+    monkeypatch.setattr("bench_pde.nn.batched_solver.solve_batch", fail)
+    with pytest.raises(raised):
+        solver_efforts(bench_pde.Task(test_split.source.case, 20, device="cpu:0"), test_split, 4)
 
 
 def timed_beside(split, predict):
     model = type("Model", (bench_pde.Baseline,), {"predict": lambda _, y, kappa: predict(kappa)})
     list(predictions := Predictions(model.create(bench_pde.Task(split.source.case, 20)), split))
-    return predictions, time_beside(predictions, 0.1)
+    return predictions, time_beside(predictions, Metrics(mrh1=0.1, mrl2=0.1))
 
 
 def test_a_model_that_writes_into_its_input_is_timed_on_fresh_ones(test_split):
@@ -119,7 +146,7 @@ def test_retiming_trains_nothing_and_changes_only_the_costs_of_a_prediction(cli)
     assert "1 retimed" in cli("verify runs --retime").out
     (after,) = records().values()
     changed = {key for key in after if after[key] != before.get(key)}
-    assert changed == {"cost", "timing", "solver_curve", "retimed"}
+    assert changed - {"solver_curve_l2"} == {"cost", "timing", "solver_curve", "retimed"}
     cost, timing = after["cost"], after["timing"]
     assert cost["train_seconds"] == before["cost"]["train_seconds"]
     assert after["retimed"]["first_solve_seconds"] == before["cost"]["solve_seconds"]

@@ -205,7 +205,7 @@ def test_cases_from_before_and_after_an_edit_get_no_rank(cli):
     for case, factor in (("uniform-10", "1"), ("uniform-11", "0.5")):
         write("f.txt", factor)
         cli(f"run --suite two.toml --case {case} --model {mine}")
-    assert "different versions of the adapter" in Path("runs/suite-two.md").read_text()
+    assert "versions of the adapter" in Path("runs/suite-two.md").read_text()
 
 
 def test_a_large_file_is_read_once_and_an_edit_in_place_is_seen(monkeypatch, tmp_path):

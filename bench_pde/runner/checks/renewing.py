@@ -22,9 +22,7 @@ def retimed(record: Record, predictions: Predictions, threads: int, is_trained: 
     model, cost = predictions.model, record.cost
     assert record.metrics
     changes = {"cores_shared": predictions.cores_shared}
-    fields = time_beside(predictions, record.metrics.mrh1).record_fields(
-        cost.model_copy(update=changes)
-    )
+    fields = time_beside(predictions, record.metrics).record_fields(cost.model_copy(update=changes))
     again = Retimed(
         hardware=provenance.hardware(model.task.device, threads),
         device=model.task.device,

@@ -11,7 +11,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.data.source import CaseData
 from bench_pde.data.store import Shard
-from bench_pde.data.suites import Protocol
+from bench_pde.data.suites import FindingKind, Protocol
 from bench_pde.errors import is_full_disk
 from bench_pde.models.entries import Entry
 from bench_pde.models.options import written
@@ -60,6 +60,7 @@ class Job:
     is_variant: bool = False
     trials_run: int = 0
     trials_stated: int | None = None
+    finding: FindingKind | None = None
     stored_hash: str | None = None
     """The hash under which an earlier release has stored work on this very job."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
@@ -213,6 +214,7 @@ class Job:
             "split": self.split,
             "card": without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,
+            "finding": self.finding,
             "generation": self.data.generation,
             "hashes": hashes,
             "sources": dict(list(sources.items())[:MAX_SOURCES]),

@@ -59,9 +59,10 @@ def finished(job: Job) -> Record | None:
     )
     record = next((record for record in ours if not _lacks(job, record)), None)
     if record and record.generation.turn != job.data.generation.turn:
-        # Its kappa is back, so the board is to follow it again.
+        # Its data is back, so the board is to follow it again.
         record = record.model_copy(update={"generation": job.data.generation})
-    return record and record.model_copy(update={"trials_stated": job.trials_stated})
+    declared = {"trials_stated": job.trials_stated, "finding": job.finding}
+    return record and record.model_copy(update=declared)
 
 
 def why_again(job: Job) -> str | None:

@@ -1,7 +1,6 @@
 """What a record states beside the scores: costs, transfers, notes, and where it came from."""
 
 import json
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
+from bench_pde.scoring.efforts import NoRoomForSolver
 from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_beside
@@ -91,8 +91,10 @@ def outcome(
     model, beside = predictions.model, None
     peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
     if job.data.solver and job.split == "test":
-        with suppress(ConvergenceError):  # Another solver made this data.
-            beside = time_beside(predictions, scores.metrics().mrh1)
+        try:
+            beside = time_beside(predictions, scores.metrics())
+        except (ConvergenceError, NoRoomForSolver) as error:
+            print(f"This model has no cost in solves, as the solver could not be timed: {error}")
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job)

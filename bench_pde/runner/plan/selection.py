@@ -15,6 +15,7 @@ from bench_pde.models.entries import Entry, find_entries
 from bench_pde.models.options import written
 from bench_pde.results.directory import Results
 from bench_pde.results.own_code import OwnCode
+from bench_pde.results.turns import as_latest
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import with_stored_work
 from bench_pde.runner.plan.request import Request
@@ -48,13 +49,15 @@ def _sources(
     request: Request, suite: Suite, cases: list[Case]
 ) -> list[tuple[CaseData, dict[str, CaseData]]]:
     """Each case's own, and those of its transfers. Its kappa is the one that a job will get."""
-    found = []
+    results, sources = Results(request.out), []
     for case in cases:
         require_sound_on(case, suite.cells)
-        recorded = Results(request.out).generations(suite.name, case, suite.cells)
-        own = suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
-        found.append((own, transfer_sources(suite, own, request.data_dir)))
-    return found
+        recorded = results.generations(suite.name, case, suite.cells)
+        sources.append(
+            suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
+        )
+    latest = as_latest(results, suite, sources)
+    return [(own, transfer_sources(suite, own, request.data_dir)) for own in latest]
 
 
 def _default_threads(request: Request, device: str, models: int) -> int:
@@ -105,6 +108,7 @@ def select_jobs(request: Request) -> list[Job]:
             transfers if request.split == "test" else {},
             split=request.split,
             is_variant="model" in suite.options.get(entry.name, {}),
+            finding=None if request.suite.lower() in builtin_suites() else suite.finding,
             trials_run=trials[entry.name.casefold(), entry.builtin],
             trials_stated=suite.trials_of(entry.name, builtin=entry.plugin.is_builtin),
         )

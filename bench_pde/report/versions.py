@@ -1,0 +1,108 @@
+"""Which records may be compared: those on the latest data, and of one version of a model."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from bench_pde.data.suites import Protocol, Suite
+from bench_pde.models.options import written
+from bench_pde.results.record import Record
+
+
+def _release(record: Record) -> list[int]:
+    return [int(number) for number in re.findall(r"\d{1,9}", record.environment.bench_pde)]
+
+
+def _sizes(record: Record) -> str:
+    return record.protocol.data_hash("", "")
+
+
+def _latest(records: Sequence[Record]) -> list[Record]:
+    """Return the records of the highest turn, which `results/turns.py` explains."""
+    ages = [(record.generation.turn, _release(record)) for record in records]
+    latest = max(ages, default=None)
+    return [record for record, age in zip(records, ages, strict=True) if age == latest]
+
+
+def latest_data(
+    builtin: Suite | None, records: Sequence[Record]
+) -> tuple[Protocol, dict[str, set[str]]]:
+    """Return a suite's protocol, and for each case the hashes of its latest data.
+
+    A built-in suite fixes its own sizes and problems. A case has several hashes only if its records
+    do not say which is the latest, as after a merge of two directories.
+    """
+    problems: dict[str, str] = {}
+    # A user's suite may have the name of a built-in suite, and other sizes.
+    if builtin and builtin.data_hash("", "") in map(_sizes, records):
+        protocol, sizes = builtin.protocol(), {builtin.data_hash("", "")}
+        problems = {case.name: case.plugin.digest for case in builtin.find_cases(builtin.cases)}
+    else:
+        latest = _latest(records)
+        sizes = set(map(_sizes, latest))
+        # A name in a suite file may have meant another problem to an earlier release.
+        newest = max(map(_release, records))
+        listed = (record.protocol.cases for record in records if _release(record) == newest)
+        cases = list(dict.fromkeys(case for cases in listed for case in cases))
+        protocol = latest[0].protocol.model_copy(update={"cases": cases})
+    candidates: dict[str, list[Record]] = {record.case: [] for record in records}
+    for record in records:
+        problem = record.hashes.problem
+        if _sizes(record) in sizes and problems.get(record.case, problem) == problem:
+            candidates[record.case].append(record)
+    if len(sizes) > 1:
+        every_hash = {record.hashes.data for some in candidates.values() for record in some}
+        return protocol, dict.fromkeys(candidates, every_hash)
+    return protocol, {
+        case: {record.hashes.data for record in _latest(some)} for case, some in candidates.items()
+    }
+
+
+def _disagree(tables: Iterable[Mapping[str, str]]) -> bool:
+    seen: dict[str, str] = {}
+    return any(seen.setdefault(k, v) != v for table in tables for k, v in table.items())
+
+
+def _libraries(record: Record) -> dict[str, str]:
+    """Return the versions of the libraries that the record was computed with."""
+    used = record.environment.computed_by or record.environment.libraries
+    return {name: version for name, version in used.items() if not name.startswith("bench_pde.")}
+
+
+def _differing_options(records: Sequence[Record]) -> list[str]:
+    """Return the names of the options whose values are not the same in all records.
+
+    An option that an older record lacks was added since. It counts only if a record changes it.
+    """
+    names = set.intersection(*(set(record.options) for record in records))
+    for record in records:
+        names.update(record.options if record.changed_options is None else record.changed_options)
+    return [
+        name
+        for name in sorted(names)
+        if len({written(record.options, [name])[0] for record in records}) > 1
+    ]
+
+
+def is_one_model(records: Sequence[Record]) -> bool:
+    """Return whether the records have the same code, options, time limit and user's files."""
+    makers = {
+        (record.hashes.adapter, record.max_train_seconds, record.shortened, record.source)
+        for record in records
+    }
+    has_same_files = not _disagree(record.sources for record in records)
+    return len(makers) == 1 and has_same_files and not _differing_options(records)
+
+
+def is_one_experiment(records: Sequence[Record]) -> bool:
+    """Return whether the records differ in their seed alone, so that they may be averaged."""
+    has_same_data = len({(record.hashes.data, record.track) for record in records}) == 1
+    return has_same_data and is_one_model(records) and not _disagree(map(_libraries, records))
+
+
+def version_names(records: Sequence[Record]) -> list[str]:
+    """Return a name for each record, where each stands for another version of one model."""
+    options = _differing_options(records)
+    names = [", ".join(written(record.options, options)) for record in records]
+    if len(set(names)) == len(names):
+        return names
+    return [f"version {number}" for number in range(1, len(records) + 1)]
