@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from bench_pde.data.cases import Case
-from bench_pde.data.catalogue import get_case
+from bench_pde.data.catalogue import recorded_case, with_recorded_inputs
 from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import agree
 from bench_pde.data.imported import ImportedCase, folder_of
@@ -189,8 +189,8 @@ def _find_case(
         files = [str(sent.path)]
         sys.path += [str(one) for one in sent.ahead if one.is_dir() and str(one) not in sys.path]
     # Finding the files that a user's problem reads leaves an audit hook in the process.
-    apart = partial(call_isolated, get_case, threads=1, listener=SILENT)
-    case: Case = apart(name, files) if unwatched and files else get_case(name, files)
+    apart = partial(call_isolated, recorded_case, threads=1, listener=SILENT)
+    case: Case = apart(name, files) if unwatched and files else recorded_case(name, files)
     # A record's hash may leave out the files that its problem reads, or count its modules twice.
     for plugin in (case.plugin, case.plugin.without_files(), case.plugin.with_modules()):
         if plugin.digest == wanted:
@@ -234,6 +234,7 @@ def saved_model(
         if record.protocol.solver:
             case = _find_case(scored.case, problem, problems, root, shipped, only_predicts)
             case = replace(case, plugin=_as_recorded(case.plugin, record))
+            case = with_recorded_inputs(case, scored.generation)
         else:
             case = ImportedCase.named(scored.case, problem)
             if only_predicts and folder_of(results.checkpoints, problem).exists():

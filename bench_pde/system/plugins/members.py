@@ -22,18 +22,6 @@ def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
     return {name: word for name, word in found.items() if name not in used}
 
 
-def reached_from(subclass: type, method: str) -> set[str]:
-    """The names that a method uses, itself or through other methods of its class."""
-    found, waiting = set[str](), [getattr(subclass, method)]
-    while waiting:
-        code = getattr(one := inspect.unwrap(waiting.pop()), "__code__", one)
-        if inspect.iscode(code):
-            new = set(code.co_names) - found
-            found |= new
-            waiting += [*code.co_consts, *(getattr(subclass, name, None) for name in new)]
-    return found
-
-
 def takes(method: object, count: int, keywords: Iterable[str] = ()) -> bool:
     """Whether it can be called with so many arguments, and these by name."""
     try:
