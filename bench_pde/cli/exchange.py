@@ -64,6 +64,7 @@ def export(
     to: Annotated[Path, Option(metavar="FILE", help="A .npz, .nc or .mat file.")],
     split: Annotated[str, Option(metavar="train|validation|test", help="Which samples.")] = "test",
     problem: options.Problems = None,
+    trust: options.Trust = False,
     data_dir: options.DataDir = None,
     replace: options.Replace = False,
 ) -> None:
@@ -93,11 +94,12 @@ def score(
     hardware: Annotated[str | None, _self_reported("TEXT")] = None,
     note: Annotated[str, Option(metavar="TEXT", help="Shown on the board.")] = "",
     problem: options.Problems = None,
+    trust: options.Trust = False,
     data_dir: options.DataDir = None,
     replace: options.Replace = False,
 ) -> None:
     """Score predictions made elsewhere, and put them on the board."""
-    same = options.others(locals(), "file", "case", "problem")
+    same = options.others(locals(), "file", "case", "problem", "trust")
     record = bench_pde.score(file, case=_case(case, problem), **same)
     print(f"Scored {record.array}")
     for metric, value in record.scores.items():
