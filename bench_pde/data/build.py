@@ -48,6 +48,17 @@ def reference_fingerprint(shard: Shard) -> tuple[float, ...]:
     return fingerprint(recipe.case, recipe.reference_cells or 0, recipe.split, shard.start)
 
 
+def _put(array: Field, row: int, values: Field, sample: str) -> None:
+    try:
+        with np.errstate(over="raise"):
+            array[row] = values
+    except FloatingPointError:
+        raise UsageError(
+            f"the solution of {sample} is too large for float32, in which the first samples fit "
+            "with ease. Check the problem's fields for that sample, or narrow their range."
+        ) from None
+
+
 def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
     """Solve and store a shard, unless it is intact, as it is if another process got there first."""
     with shard.lock():
@@ -62,7 +73,12 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
             if cancelled and cancelled.is_set():
                 raise CancelledError
             for name, values in solve_sample(recipe, index, y).items():
-                arrays[name][row] = values
+                _put(
+                    arrays[name],
+                    row,
+                    values,
+                    f"{recipe.split} sample {index} of {recipe.case.name}",
+                )
         shard.write(arrays)
         if shard.recipe.reference_cells:
             shard.fingerprint_path.write_text(json.dumps(reference_fingerprint(shard)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -11,18 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import is_differentiated, whole
+from bench_pde.data.precision import float32_spoils
 from bench_pde.data.problems import Problem, varying_fields
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.equation import DEFAULT, Equation
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, levels_from
 from bench_pde.fem.inputs import METHODS, Inputs, of_sample
 from bench_pde.fem.load import as_term
 from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import describe_failure, forget, in_its_directory, load
 from bench_pde.system.plugins.plugin import Plugin
+
+# The scale of u is judged by this many samples, on the finest level of at most this many cells.
+TRIAL_SAMPLES, TRIAL_CELLS = 4, 40
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,53 @@ class Case:
     def is_symmetric(self) -> bool:
         """Whether a mirror image of the inputs that keeps the mesh has that image of u."""
         return self.equation.is_symmetric
+
+    def _trial_solutions(self, cells: int) -> Field:
+        from bench_pde.fem.solver.one import solve
+
+        level = levels_from(cells, TRIAL_CELLS)[0]
+        vectors = [self.sample("train", index) for index in range(TRIAL_SAMPLES)]
+        return np.array(
+            [
+                solve(self.coefficient(y, cells), cells=level, **self.posed(cells, y))
+                for y in vectors
+            ]
+        )
+
+    def needs_float64(self, cells: int) -> bool:
+        """Return whether rounding to float32 would spoil the solutions, judging by the first few.
+
+        That is so if u varies little about a large value, or is extremely large or small. It is
+        so for no built-in problem.
+
+        Parameters
+        ----------
+        cells
+            The number of cells along a side of the grid.
+        """
+        return not self.plugin.is_builtin and float32_spoils(self._trial_solutions(cells))
+
+    def _below_all_solutions(self, cells: int) -> float:
+        """Return the lowest value of u and of the obstacle in a few samples, less u's range."""
+        u = self._trial_solutions(cells)
+        vectors = (self.sample("train", index) for index in range(TRIAL_SAMPLES))
+        psi = np.array([self.posed(cells, y)["obstacle"] for y in vectors])
+        return float(psi.min(where=psi > -np.inf, initial=u.min()) - np.ptp(u))
+
+    def finite_obstacle(self, obstacle: Field) -> Field:
+        """Return an obstacle with a finite value in place of minus infinity, for a network to read.
+
+        That value is the same for all samples. It lies well below the solutions, but near enough
+        not to drown the obstacle's own shape.
+
+        Parameters
+        ----------
+        obstacle
+            An obstacle of this case at the nodes, (..., n+1, n+1).
+        """
+        if obstacle.min(initial=0) > -np.inf:
+            return obstacle
+        return np.where(obstacle == -np.inf, _stand_in(self, obstacle.shape[-1] - 1), obstacle)
 
     def require_y(self) -> None:
         if not self.p:
@@ -272,3 +323,8 @@ class Case:
                     return kappa
         # This way names the fault.
         return np.array([self.coefficient(vector, cells) for vector in y])
+
+
+@lru_cache(maxsize=16)
+def _stand_in(case: Case, cells: int) -> float:
+    return case._below_all_solutions(cells)

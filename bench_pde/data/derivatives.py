@@ -31,6 +31,7 @@ class _Fields(torch.autograd.Function):
     @staticmethod
     def forward(y: Tensor, case: Case, name: str, cells: int) -> Tensor:
         values = case.batch_of(name, y.detach().cpu().numpy().reshape(-1, case.p), cells)
+        values = case.finite_obstacle(values) if name == "obstacle" else values
         return y.new_tensor(values).reshape(*y.shape[:-1], cells + 1, cells + 1)
 
     @staticmethod

@@ -7,6 +7,7 @@ import pydantic
 
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import draw
+from bench_pde.fem.grid import Field
 from bench_pde.system.parsing import Strict
 
 NUMBERS = 3
@@ -14,12 +15,18 @@ NUMBERS = 3
 TOLERANCE = 1e-5
 
 
+def _scaled(field: Field) -> Field:
+    """Return a field with values of order 1, which still show a change of its size."""
+    is_finite = np.isfinite(field)
+    size = np.abs(field).max(where=is_finite, initial=0) or 1.0
+    # Minus infinity, which an obstacle may have, counts as a value below all others.
+    return np.asarray(np.where(is_finite, field / size, -2) + np.log(size))
+
+
 def fingerprint(case: Case, cells: int, split: str = "train", index: int = 0) -> tuple[float, ...]:
     """Projections of one sample's fields on fixed, irregular ones of norm 1. kappa's are first."""
     inputs = case.inputs([case.sample(split, index)], cells)
-    sizes = {name: np.abs(field).max() or 1.0 for name, field in inputs.further.items()}
-    scaled = (inputs.fields[name] / size + np.log(size) for name, size in sizes.items())
-    fields = np.concatenate([np.log(inputs.kappa), *scaled])
+    fields = np.concatenate([np.log(inputs.kappa), *map(_scaled, inputs.further.values())])
     lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * (cells + 1)).reshape(2, NUMBERS, -1)
     rows, columns = lines / np.linalg.norm(lines, axis=2, keepdims=True)
     return tuple((rows @ fields * columns).sum(2).ravel().round(8).tolist())

@@ -14,7 +14,7 @@ from bench_pde.data.fingerprints import Generation, agree, fingerprint
 from bench_pde.data.pairing import reference_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.data.store import DamagedShard, Recipe, Shard
+from bench_pde.data.store import FLOAT64_PREFIX, DamagedShard, Recipe, Shard, is_in_float64
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
@@ -75,6 +75,10 @@ class Generated(CaseData):
         u = stored.pop("u")
         return Split(self, name, Inputs(y, fields), u, stored or None, shards, recipe.attributes)
 
+    @property
+    def needs_float64(self) -> bool:
+        return is_in_float64(self.generation.name)
+
     def trial_inputs(self, count: int) -> Inputs:
         return self.split("validation", count).inputs[:]
 
@@ -97,14 +101,18 @@ class Generated(CaseData):
     def of_today(self, recorded: Iterable[Generation] = ()) -> Self:
         """In the generation of today's kappa: the first that no shard and no record contradicts.
 
-        Those that records name are tried first, since their data may have been deleted.
+        Those that records name are tried first, since their data may have been deleted. If float32
+        would spoil the solutions, only a generation in float64 will do.
         """
         kappa = fingerprint(self.case, self.cells)
         known = sorted(recorded, key=lambda one: one.recency, reverse=True)
         refuted = {one.name for one in known if not agree(one.kappa, kappa)}
-        new = (digest([np.round(kappa, 3).tolist(), attempt]) for attempt in itertools.count())
+        needs_float64 = self.case.needs_float64(self.cells)
+        prefix = FLOAT64_PREFIX if needs_float64 else ""
+        hashes = (digest([np.round(kappa, 3).tolist(), attempt]) for attempt in itertools.count())
+        new = (prefix + digits[len(prefix) :] for digits in hashes)
         for name in itertools.chain([one.name for one in known], [None], new):
-            if name not in refuted:
+            if name not in refuted and (is_in_float64(name) or not needs_float64):
                 shards = replace(self.recipe("train"), generation=name).stored_shards()
                 if all(map(self._pairs, shards)):
                     break

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
+from bench_pde.data.precision import fits_float32
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.boundary import UNKNOWN, Boundary
@@ -124,6 +125,14 @@ class ImportedCase(Case):
     def affine(self) -> bool:
         return False
 
+    def needs_float64(self, cells: int) -> bool:
+        return bool(self.manifest and not fits_float32(*self.manifest.ranges["u"]))
+
+    def _below_all_solutions(self, cells: int) -> float:
+        assert self.manifest
+        low, high = self.manifest.ranges["u"]
+        return min(low, self.manifest.ranges["obstacle"][0]) - (high - low)
+
     def sample(self, split: str, index: int) -> Field:
         self._lacks("a distribution of y to draw from")
 
@@ -164,6 +173,15 @@ class Imported(CaseData):
             manifest=manifest,
             counts=counts,
         )
+
+    @property
+    def needs_float64(self) -> bool:
+        """Data that came in float32 loses nothing in it, whatever its range."""
+        if not self.case.needs_float64(self.cells):
+            return False
+        u = self.split("train").u[:1]
+        with np.errstate(over="ignore"):
+            return not np.array_equal(u, u.astype(np.float32))
 
     def _damaged(self, cause: object) -> UsageError:
         return UsageError(f"{self.folder} is damaged ({cause}). Import {self.case.name} again.")

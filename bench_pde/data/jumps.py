@@ -19,6 +19,7 @@ def jumps(case: Case, name: str, cells: int) -> bool:
 
     def differences(y: Field, order: int) -> Field:
         values = case.batch_of(name, y, cells)
+        values = case.finite_obstacle(values) if name == "obstacle" else values
         return np.abs(np.diff(np.log(values) if name == "kappa" else values, order, axis=0))
 
     ends = np.array([case.sample("train", index) for index in range(2)])

@@ -12,7 +12,7 @@ from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import LINES, SIDES, UNKNOWN
 from bench_pde.fem.equation import DEFAULT
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term, load_vector
 from bench_pde.fem.solver.one import solve
@@ -59,11 +59,28 @@ def _inputs(case: Case, cells: int) -> dict[str, Field]:
         } | {name: case.field(name, y, cells).copy() for name in case.varying}
 
 
+def _offset_of_u(case: Case, cells: int) -> float:
+    """Return how far the boundary values of the first sample are from zero."""
+    sides = case.posed(cells, case.sample("train", 0))["boundary"]
+    return offset_of(sides.values(cells)[sides.mask(cells)])
+
+
+def _differing(name: str, one: Field, other: Field, offset: float, share: float) -> Field:
+    """Return at which nodes two evaluations of an input differ by more than `share` of its value.
+
+    The value of an input that is in the units of u is counted from the `offset` of u.
+    """
+    offset = 0 if name in ("kappa", "source", "the source") else offset
+    largest = np.abs(other).max(where=np.isfinite(other), initial=0)
+    rounding = 0 if name == "kappa" else (1e-12 if offset else 1e-9) * largest
+    return ~np.isclose(one - offset, other - offset, share, rounding)
+
+
 def _require_repeatable(case: Case, cells: int) -> None:
-    first, name = _inputs(case, cells), case.plugin.path.name
+    first, offset, name = _inputs(case, cells), _offset_of_u(case, cells), case.plugin.path.name
     for when, again in (("call", case), (f"import of {name}", case.reloaded())):
         for what, values in _inputs(again, cells).items():
-            if not np.allclose(values, first[what], 1e-6, 1e-9 * np.abs(values).max()):
+            if _differing(what, values, first[what], offset, 1e-6).any():
                 raise UsageError(
                     f"for the same y, {what} differs from one {when} to the next. All randomness "
                     "must come from y, or from a generator with a fixed seed."
@@ -120,11 +137,13 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
     def nested() -> None:
         coarse, finer = (_inputs(case, n) for n in (cells, 4 * cells))
         for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
-            advice = f"{name} must be a function of y and x alone, with node i at x = i / cells."
             one, other = coarse[name], finer[name][::4, ::4]
-            rounding = 0 if name == "kappa" else 1e-9 * np.abs(other).max()
-            if np.mean(~np.isclose(one, other, atol=rounding)) > ON_JUMPS:
-                require_close(one, other, 0, advice)
+            share = _differing(name, one, other, _offset_of_u(case, cells), 1e-5).mean()
+            if share > ON_JUMPS:
+                raise UsageError(
+                    f"they differ at {share:.0%} of the nodes. {name} must be a function of y and "
+                    "x alone, with node i at x = i / cells."
+                )
 
     def on_fixed_sides() -> None:
         y, method = [case.sample("train", k) for k in range(2)], case.definition.boundary_values

@@ -72,6 +72,8 @@ class Problem:
     def obstacle(self, y: Field, cells: int) -> ArrayLike:
         """Return what u may not go below, at the nodes or as one number for all.
 
+        It is minus infinity where there is no obstacle.
+
         Parameters
         ----------
         y, cells

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bench_pde.data.cases import Case
+from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.fem.boundary import UNKNOWN
 from bench_pde.fem.equation import DEFAULT
@@ -43,7 +44,7 @@ class Samples:
         self._read_levels = len(levels_from(split.source.cells, coarse_cells))
         first = partial(split.source.split, split.name)
         self._splits = [first(self.level_counts[0])]
-        self.inputs = self._splits[0].inputs
+        self.inputs = finite_inputs(split.source.case, self._splits[0].inputs)
         self.fields, self.kappa = self.inputs.fields, self.inputs.kappa
         if galerkin:
             self._splits = [*map(first, self.level_counts, [*self._cells[:-1], None])]

@@ -97,6 +97,11 @@ class CaseData(ABC):
     """What made its solutions, if that was one of ours."""
     generation: Generation = field(default_factory=Generation)
 
+    @property
+    def needs_float64(self) -> bool:
+        """Whether rounding its solutions to float32 would spoil them."""
+        return False
+
     @abstractmethod
     def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
         """All its samples, or the first `count`. With `level_cells`, u is solved on that level."""

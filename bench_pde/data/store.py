@@ -27,6 +27,13 @@ from bench_pde.system.files import file_lock, path_name, replacing
 FORMAT_VERSION = 1
 SOLVERS = ("multigrid", "fenics")
 TOLERANCE = 1e-10
+# A generation whose name starts with these hexadecimal digits stores every variable in float64.
+FLOAT64_PREFIX = "f64f64"
+
+
+def is_in_float64(generation: str | None) -> bool:
+    """Return whether the generation of this name stores its training solutions in float64."""
+    return (generation or "").startswith(FLOAT64_PREFIX)
 
 
 @dataclass(frozen=True)
@@ -70,12 +77,13 @@ class Recipe:
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """The shape of one sample and the dtype, for each stored variable."""
         nodes = (self.level_cells or self.cells) + 1
+        compact = "<f8" if is_in_float64(self.generation) else "<f4"
         layout: dict[str, tuple[tuple[int, ...], str]] = {
             "y": ((self.case.p,), "<f8"),
-            "u": ((nodes, nodes), "<f4" if self.split == "train" else "<f8"),
+            "u": ((nodes, nodes), compact if self.split == "train" else "<f8"),
         }
         if self.reference_cells:
-            layout["coupling"] = ((2, nodes, nodes), "<f4")
+            layout["coupling"] = ((2, nodes, nodes), compact)
             layout["gap"] = layout["size"] = ((2,), "<f8")
         return layout
 

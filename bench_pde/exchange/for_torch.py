@@ -9,6 +9,7 @@ from torch.utils.data import Dataset
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.datasets import suite_split
+from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import Split
 
 
@@ -17,7 +18,9 @@ class SplitDataset(Dataset[dict[str, Tensor]]):
 
     def __init__(self, split: Split) -> None:
         ensure_built(split.shards)
-        self._y, self._fields = split.y, {**split.inputs.fields, "u": split.u}
+        inputs = finite_inputs(split.source.case, split.inputs)
+        self._y, self._fields = split.y, {**inputs.fields, "u": split.u}
+        self._dtype = torch.float64 if split.source.needs_float64 else torch.float32
 
     def __len__(self) -> int:
         return len(self._y)
@@ -25,7 +28,7 @@ class SplitDataset(Dataset[dict[str, Tensor]]):
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         at = int(index)
         arrays = {"y": self._y[at]} | {name: one[at][None] for name, one in self._fields.items()}
-        return {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
+        return {name: torch.tensor(array, dtype=self._dtype) for name, array in arrays.items()}
 
 
 def torch_dataset(
@@ -37,6 +40,9 @@ def torch_dataset(
     solver: str = "multigrid",
 ) -> SplitDataset:
     """Return one split as dictionaries of y (p,), and the fields and u (1, n+1, n+1).
+
+    The tensors are float32. They are float64 if float32 would spoil the solutions, as it does if u
+    varies little about a large value.
 
     Parameters
     ----------

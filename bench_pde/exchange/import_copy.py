@@ -49,7 +49,8 @@ class Seen:
         column = (*VARIABLES, *self.fields).index(role)
         self.checksums[row : row + len(batch), column] = checksums(batch)
         low, high = self.ranges.get(role, (np.inf, -np.inf))
-        self.ranges[role] = min(low, float(batch.min())), max(high, float(batch.max()))
+        low = float(batch.min(where=batch > -np.inf, initial=low))
+        self.ranges[role] = low, float(batch.max(initial=high))
         if role == "u":
             rim = max(np.abs(batch[:, [0, -1]]).max(), np.abs(batch[..., [0, -1]]).max())
             self.largest_on_boundary = max(self.largest_on_boundary, float(rim))
@@ -63,6 +64,11 @@ def _no_data_marks(sample: Field) -> NDArray[np.bool]:
     return np.asarray(
         (is_huge & (size > 1e10 * rest) | is_customary & (size > 10 * rest)) & (rest > 0)
     )
+
+
+def _without_gaps(role: str, batch: Field) -> Field:
+    """Return a batch with 0 where an obstacle is minus infinity, which means that there is none."""
+    return np.where(batch == -np.inf, 0, batch) if role == "obstacle" else batch
 
 
 def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
@@ -132,7 +138,7 @@ def copy_samples(
                 with (folder / file_of(role, fields)).open("ab") as file:
                     done = 0
                     for batch in stack.batches(folder, every):
-                        _require_values(stack, role, batch, done)
+                        _require_values(stack, role, _without_gaps(role, batch), done)
                         seen.add(role, batch, first + done)
                         file.write(batch.astype(layout[role][1], copy=False).data)
                         done += len(batch)
@@ -140,6 +146,8 @@ def copy_samples(
                     file.flush()
                     os.fsync(file.fileno())
             first += len(stacks["u"])
+    if seen.ranges.get("obstacle", (0, 0))[1] == -np.inf:
+        raise UsageError("the obstacle is minus infinity everywhere; pass --ignore for its array")
     return seen
 
 

@@ -18,6 +18,8 @@ from bench_pde.data.datasets import suite_source, suite_split
 from bench_pde.data.source import Split
 from bench_pde.data.suites import TRACKS, load_suite
 from bench_pde.errors import UsageError, choose, sentence
+from bench_pde.fem.grid import offset_of
+from bench_pde.fem.norms import squared_norm
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
@@ -27,7 +29,7 @@ from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.files import check_name, digest
 from bench_pde.system.parsing import validated
 
-# Only the truth itself, or its rounding to float32, has a smaller relative L2 error.
+# Only the truth itself, or its rounding to float32, has an L2 error below this share of u's size.
 PERFECT = 1e-7
 
 
@@ -57,6 +59,15 @@ def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
         )
 
 
+def _is_perfect(mrl2: float, test: Split) -> bool:
+    """Return whether an error is as small as the truth's own, wherever the zero of u lies."""
+    if mrl2 >= PERFECT:
+        return False
+    size = sum(squared_norm(u, "l2") for u in test.u)
+    size_without_offset = sum(squared_norm(u - offset_of(u), "l2") for u in test.u)
+    return bool(mrl2**2 * size <= PERFECT**2 * size_without_offset)
+
+
 def _scored(predictions: Any, array: str | None, test: Split, track: str = "learned") -> _Scored:
     data, scorer = test.source, Scorer(test)
     expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
@@ -69,7 +80,7 @@ def _scored(predictions: Any, array: str | None, test: Split, track: str = "lear
         with naming_the_file(predictions):
             _add_all(scorer, chosen, expected)
     mistakes = scorer.likely_mistakes()
-    if scorer.metrics().mrl2 < PERFECT:
+    if mistakes == TRUTH or _is_perfect(scorer.metrics().mrl2, test):
         if (
             array is None
             and chosen.role != "prediction"

@@ -60,7 +60,9 @@ class Equation:
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     """Numbers that are computed from u and kappa. "integral" is always among them."""
     obstacle: float | Callable[[int], ArrayLike] | None = None
-    """Given like the source. u is nowhere below it, and solves the equation where it is above."""
+    """Given like the source. u is nowhere below it, and solves the equation where it is above.
+
+    It is minus infinity where there is no obstacle."""
 
     def __post_init__(self) -> None:
         terms = {"source": self.source, "obstacle": self.obstacle}
@@ -71,6 +73,8 @@ class Equation:
                     f"{name} must be a number, or a function of cells that gives nodal values: an "
                     "array would fit one grid only"
                 )
+        if self.obstacle == -np.inf:
+            vars(self)["obstacle"] = terms["obstacle"] = None
         given = self.quantities
         if not isinstance(given, Mapping) or not all(map(callable, given.values())):
             raise UsageError("quantities must map names to functions of u and kappa")

@@ -47,6 +47,14 @@ def one_tensor(values: Any, name: str) -> Any:
     return field
 
 
+def offset_of(values: Field) -> float:
+    """Return the number nearest to zero in the range of the values: 0 if that range includes it.
+
+    A tolerance that is relative to the values less their offset does not depend on a distant zero.
+    """
+    return float(np.clip(0, values.min(), values.max()))
+
+
 def level_cells(cells: int) -> list[int]:
     """The cell counts of all levels, coarsest first: 40 -> [5, 10, 20, 40].
 

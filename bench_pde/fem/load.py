@@ -20,14 +20,20 @@ class Load(NamedTuple):
 
 
 def as_term(given: Any, cells: int, name: str = "source") -> float | Field:
-    """A number, or nodal values on this grid, which a function of `cells` may give."""
+    """Return a number, or nodal values on this grid, which a function of `cells` may give.
+
+    An obstacle may be minus infinity, which means that there is none.
+    """
     given = given(cells) if callable(given) else given
     if not isinstance(given, list | tuple) and np.ndim(given) == 0:
-        return finite(given, name)
+        return -np.inf if name == "obstacle" and given == -np.inf else finite(given, name)
     field = as_fields(given * 1.0 if getattr(given, "dtype", None) == np.bool else given, name)
     if field.shape != (cells + 1, cells + 1):
         raise UsageError(f"{name} has shape {field.shape}, but kappa has {(cells + 1, cells + 1)}")
-    if not np.isfinite(field).all():
+    if name == "obstacle":
+        if not field.max() < np.inf:
+            raise UsageError("obstacle must be finite, or minus infinity where there is none")
+    elif not np.isfinite(field).all():
         raise UsageError(f"{name} must be finite")
     return field
 

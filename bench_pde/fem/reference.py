@@ -43,7 +43,7 @@ def reference_terms(v: Field, reference: Field) -> dict[str, Field]:
     else:
         gap = squared_norms(v - reference)
         coupling = np.stack([apply_gram(v - reference, norm) for norm in NORMS])
-    return {"coupling": coupling.astype(np.float32), "gap": gap, "size": squared_norms(reference)}
+    return {"coupling": coupling, "gap": gap, "size": squared_norms(reference)}
 
 
 def squared_reference_errors(difference: Field, coupling: Field, gap: Field) -> Field:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bench_pde.data.arrays.choice import Expected, candidates, pick
 from bench_pde.data.arrays.layouts import Stored, arrays_in, as_array
+from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import CaseData, Split
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
@@ -26,6 +27,8 @@ def _with_floats(array: Stored) -> Stored:
 
 def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
     """The model's prediction as (batch, n+1, n+1), from any layout that `score` reads."""
+    if model.track.lower() != "solver":
+        inputs = finite_inputs(model.task.case, inputs)
     y, kappa, further = inputs.y, inputs.kappa, inputs.further
     read = fields_read(type(model), model.task.case) if further else ()
     found = model.predict(y, kappa, **{name: x for name, x in further.items() if name in read})

@@ -4,10 +4,15 @@ A step takes projected sweeps, holds the nodes that press on the obstacle, and h
 iteration correct the others. After the sweeps, u is nowhere below the obstacle, and no held node is
 pulled upwards. So the three conditions hold once the residual at the other nodes is small.
 
+The tolerance is relative to the load. A load that only presses nodes onto the obstacle does not
+change u, however large it is. If such a load dominates, the iteration goes on with a tolerance
+that is relative to the rest of the load.
+
 There is no last resort. A wall that is too thin for the coarser grids gives a poor start.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +33,10 @@ START_TOLERANCE = 1e-2
 FIRST_STEPS, LATER_STEPS = 8, 2
 # While the contact set changes, a correction stops at this share of its residual.
 REDUCTION = 0.03
+# The load may be this many times the part of it that moves u, before the tolerance is tightened.
+LOAD_MARGIN = 16
+# Only if the contact forces are at least this share of the load can that be the case.
+PRESSING_SHARE = 0.9
 
 
 def require_below_the_sides(obstacle: float | Field, sides: Boundary, cells: int) -> None:
@@ -54,7 +63,9 @@ def _resampled(field: float | Field, cells: int) -> float | Field:
         return prolong(field)
     from scipy.ndimage import zoom
 
-    return np.asarray(zoom(field, (cells + 1) / (own + 1), order=1, mode="nearest"))
+    zoomed = zoom(field, (cells + 1) / (own + 1), order=1, mode="nearest")
+    # Beside a node without an obstacle, the interpolation gives NaN.
+    return np.asarray(np.where(np.isnan(zoomed), -np.inf, zoomed))
 
 
 def _start(posed: Posed, obstacle: float | Field) -> Field:
@@ -69,32 +80,72 @@ def _start(posed: Posed, obstacle: float | Field) -> Field:
     u = _solve(coarse, below, START_TOLERANCE, PATIENCE, is_enough=True).u
     start = np.asarray(_resampled(u, cells))
     if isinstance(obstacle, np.ndarray):
-        np.copyto(start, obstacle, where=_resampled(u - below, cells) == 0)
+        # A hole in the obstacle, between two coarse nodes that touch, would be a very poor start.
+        is_near = obstacle >= 2 * u.min() - u.max()
+        np.copyto(start, obstacle, where=is_near & (_resampled(u - below, cells) == 0))
     return start
+
+
+def _moving_load(system: System, u: Field, obstacle: float | Field) -> float:
+    """Return the norm of the load that moves u, in the units of u.
+
+    That is the load at the nodes above the obstacle. Where the obstacle alone shapes u, a smooth
+    load that would move u as far stands in for it.
+    """
+    posed = system.posed
+    is_above = (u > obstacle)[posed.sides.unknowns(posed.cells)]
+    load = system.load[1:-1, 1:-1][is_above] / system.kappa_unit
+    smooth = posed.low / system.kappa_unit * np.ptp(u) / posed.cells
+    return float(max(np.linalg.norm(load), smooth))
 
 
 def _solve(
     posed: Posed, obstacle: float | Field, tolerance: float, limit: int, *, is_enough: bool
 ) -> Solution:
-    cells = posed.cells
-    start = _start(posed, obstacle) if cells > COARSEST_CELLS else 0.0
-    system = System(posed)
+    start = _start(posed, obstacle) if posed.cells > COARSEST_CELLS else 0.0
+    load_size, iterations = None, 0
+    while True:
+        remaining = limit - iterations
+        solution, load_size = _newton(
+            posed, obstacle, start, load_size, tolerance, remaining, is_enough=is_enough
+        )
+        start, iterations = solution.u, iterations + solution.iterations
+        if not load_size:
+            return replace(solution, iterations=iterations)
+
+
+def _newton(
+    posed: Posed,
+    obstacle: float | Field,
+    start: float | Field,
+    load_size: float | None,
+    tolerance: float,
+    limit: int,
+    *,
+    is_enough: bool,
+) -> tuple[Solution, float | None]:
+    """Iterate from `start` to a tolerance relative to `load_size`, or else to the whole load.
+
+    Returns the solution, and the size of the load that moves u if that is far smaller.
+    """
+    cells, system = posed.cells, System(posed)
     space, middle, load = system.space, system.middle, system.load
     # A power of two, so that a node on the obstacle has exactly its value.
-    sizes = system.load_unit / system.kappa_unit, (np.max(obstacle) - middle) / cells, 1e-150
-    unit = 2.0 ** math.frexp(max(sizes))[1]
+    largest_load = load_size or system.load_unit / system.kappa_unit
+    unit = 2.0 ** math.frexp(max(largest_load, (np.max(obstacle) - middle) / cells, 1e-150))[1]
     system.put(space.exact, cg.FORCE, load, 1 / (unit * system.kappa_unit))
     system.put(space.work, lattices.INSIDE, system.rimmed(1.0), 1.0)
     for quantity, field in ((cg.OBSTACLE, obstacle), (cg.SOLUTION, start)):
         system.put(
             space.exact, quantity, system.rimmed(field - middle if middle else field), 1 / unit
         )
-    size, iterations, is_met = system.load_norm(unit * system.kappa_unit), 0, False
+    size = load_size / unit if load_size else system.load_norm(unit * system.kappa_unit)
+    iterations, is_met = 0, False
     while True:
         steps = LATER_STEPS if iterations else FIRST_STEPS
         norm, beyond, pressing, changes = project(space.exact, space.work, space.finest, steps)
         # Contact forces where kappa is large must not hide a residual where it is small.
-        scale = max(size, pressing * posed.low / posed.high)
+        scale = size if load_size else max(size, pressing * posed.low / posed.high)
         goal = tolerance * scale * system.tightening
         # Where rounding hides the residual, only the iteration's own tells that it is small.
         is_solved = not norm or (iterations and (norm if not is_met else beyond / 2) <= goal)
@@ -110,7 +161,13 @@ def _solve(
     u = system.solution(unit)
     if middle:
         np.copyto(u, obstacle, where=u <= np.maximum(obstacle, obstacle - middle + middle))
-    return Solution(posed.sides.impose(u) if middle else u, iterations, beyond / (scale or 1))
+    solution = Solution(posed.sides.impose(u) if middle else u, iterations, beyond / (scale or 1))
+    # A load of one row is the same at all nodes, so no part of it can outweigh the rest.
+    if is_solved and len(load) > 1 and pressing > PRESSING_SHARE * size:
+        moving = _moving_load(system, solution.u, obstacle)
+        if LOAD_MARGIN * moving < size * unit:
+            return solution, moving
+    return solution, None
 
 
 def solve_above(

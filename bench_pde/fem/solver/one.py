@@ -72,6 +72,7 @@ def solve(
         n+1 values along that side, or "no-flux". The other sides have u = 0.
     obstacle
         Given like the source. u is nowhere below it, and solves the equation where it is above.
+        It is minus infinity where there is no obstacle.
     cells
         Return the Galerkin solution on this coarser level.
     max_iterations

@@ -14,6 +14,7 @@ import numpy as np
 
 from bench_pde.arguments import is_differentiated
 from bench_pde.data.arrays.layouts import as_array
+from bench_pde.data.obstacles import finite_inputs
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
@@ -48,7 +49,8 @@ def _numbers(value: Any, name: str) -> Field:
         array = as_array(value).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise UsageError(f"{name} must be an array of numbers: {error}") from None
-    if not np.isfinite(array).all():
+    is_absent = name == "obstacle" and array == -np.inf
+    if not (np.isfinite(array) | is_absent).all():
         raise UsageError(f"{name} must be finite")
     return array
 
@@ -202,7 +204,7 @@ class LoadedModel:
             network = model.module.requires_grad_(False)  # type: ignore[attr-defined]
             for weights in network.parameters():
                 weights.data = weights.data.clone(memory_format=torch.contiguous_format)
-            inputs = self._data.trial_inputs(2)
+            inputs = finite_inputs(self.case, self._data.trial_inputs(2))
             found = as_array(forward(**{k: torch.tensor(x) for k, x in inputs.arrays.items()}))
             if not self._differ(found, checked_prediction(model, inputs), SAME):
                 return forward
@@ -231,6 +233,9 @@ class LoadedModel:
             else:
                 find = partial(self._left_out, name, _numbers(y, "y"), has_y=has_y)
                 fields[name] = torch.as_tensor(_plainly(find)).reshape(batch)
+        if (obstacle := fields.get("obstacle")) is not None:
+            stand_in = _plainly(self.case.finite_obstacle, np.full(shape[-2:], -np.inf)).min()
+            fields["obstacle"] = obstacle.masked_fill(obstacle.isneginf(), stand_in)
         # Only this form of attention has every derivative.
         with attention.sdpa_kernel(attention.SDPBackend.MATH):
             u = forward(y=y, **fields)

@@ -45,6 +45,9 @@ def _scale(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
 
 
 def _input_scale(name: str, field: Field) -> dict[str, Any]:
+    # Where an obstacle is minus infinity, the panel stays blank.
+    if not (field := field[np.isfinite(field)]).size:
+        return {}
     is_wide = name == "kappa" and 0 < LINEAR_CONTRAST * field.min() < field.max()
     return _scale([field]) | ({"norm": "log"} if is_wide else {})
 
