@@ -17,6 +17,7 @@ from bench_pde.system.devices import device_name
 from bench_pde.system.files import source_hash
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.python_files import imported_names, parse
+from bench_pde.system.repeatable import uses_tf32
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "neuraloperator", "xarray", "zarr")
 # The folders of bench_pde, and the modules of libraries, on which any model's scores may depend.
@@ -63,11 +64,11 @@ def hardware(device: str, threads: int) -> str:
     return description if device == "cpu" else f"{description}, {device_name(device)}"
 
 
-def environment(**machine: object) -> Environment:
+def environment(**facts: object) -> Environment:
     installed = {name: found for name in LIBRARIES if (found := _version_of(name)) != "none"}
     libraries = {"python": platform.python_version()} | installed
     versions = {"bench_pde": bench_pde.__version__, "commit": commit(), "libraries": libraries}
-    return Environment.model_validate(versions | machine)
+    return Environment.model_validate(versions | facts)
 
 
 @functools.cache
@@ -96,6 +97,16 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
         providers = importlib.metadata.packages_distributions() if imported else {}
         parts |= {library for module in imported for library in providers.get(module, ())}
     return {part: _version_of(part) for part in sorted(parts)}
+
+
+def machine(device: str, threads: int, adapter: Plugin) -> dict[str, object]:
+    """In a job's process: return the fields of `Environment` that say what ran the model."""
+    return {
+        "hardware": hardware(device, threads),
+        "device": device,
+        "tf32": uses_tf32(),
+        "computed_by": computed_by(adapter),
+    }
 
 
 def other_version(record: Record) -> str | None:

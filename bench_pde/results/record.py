@@ -183,6 +183,8 @@ class PosteriorPrice(Strict):
 
 class PosteriorPrices(Strict):
     plan: Posteriors
+    sampler: Whole = 1
+    """The sampler's revision. Only costs that were measured with one revision are compared."""
     prices: tuple[PosteriorPrice, ...] = Field(max_length=16)
 
 

@@ -10,14 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import recorded_case, with_recorded_inputs
 from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import agree
 from bench_pde.data.imported import ImportedCase, folder_of
-from bench_pde.data.samples import Samples
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, builtin_suite
 from bench_pde.errors import UsageError, choose
@@ -60,24 +58,30 @@ class SavedModel:
     def needs_fitting(self) -> bool:
         return self.record.track != "solver" and not self.checkpoint
 
-    def samples(self) -> tuple[Samples, Samples]:
-        """The training and validation samples that the model was given."""
+    @property
+    def entry(self) -> Entry:
+        """The model with its recorded options, as far as they decide which samples it is given."""
         record = self.record
         counts = {k: v for k, v in record.options.items() if k in Baseline.Options.model_fields}
         options = record.options | validated(Baseline.Options, counts, "its options").model_dump()
-        return Entry(record.model, self.adapter, options, record.track, True, False).samples(
-            self.data
-        )
+        return Entry(record.model, self.adapter, options, record.track, True, False)
+
+    @property
+    def validation(self) -> Split:
+        """The validation samples that the model was given."""
+        count = self.entry.validation_count(self.record.protocol.samples.validation)
+        return self.data.split("validation", count)
 
     def model(
         self,
         device: str = "cpu",
         threads: int = 1,
         prepare: Callable[[int], None] = make_repeatable,
-        *,
-        fits: bool = True,
     ) -> Baseline:
-        """`prepare` seeds the process, which by default must be the adapter's own."""
+        """Return the model, which is untrained if there is no checkpoint.
+
+        `prepare` seeds the process, which by default must be the adapter's own.
+        """
         adapter = load(self.adapter, Baseline)
         task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
         record = self.record
@@ -86,10 +90,6 @@ class SavedModel:
         earlier.restore_layers(model, record.hashes.adapter, record.environment.libraries)
         if self.checkpoint:
             model.load(self.checkpoint)
-        elif self.needs_fitting and fits:
-            with TemporaryDirectory() as scratch:
-                model.task = replace(task, scratch=Path(scratch))
-                model.fit(*self.samples())
         return model
 
     def parameters(self, model: Baseline) -> int | None:

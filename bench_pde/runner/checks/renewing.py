@@ -1,7 +1,7 @@
 """What `verify` may renew in a record: the cost of its predictions, or its weights."""
 
-import shutil
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,11 +10,23 @@ from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results, directory_hash
-from bench_pde.results.record import Record, Retimed
+from bench_pde.results.record import Cost, Divergence, Record, Retimed
+from bench_pde.results.saved.saved_model import SavedModel
+from bench_pde.runner.job.definition import data_cost
+from bench_pde.runner.job.fitting import divergence, learning_curve, timed_training
+from bench_pde.runner.job.outcome import timed_cost
 from bench_pde.scoring.solver_beside import time_beside
+from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
 UNTRAINED = "Its cost was timed with untrained weights."
-REFITTED = "Its weights and scores are from a new fit by verify, its training time from the first."
+REFITTED = "Its weights, scores and times are from a new fit by verify."
+# The fields of a record that say what was run, and that no new training changes.
+_DEFINITION = {
+    *("format_version", "upgraded_from", "suite", "finding", "protocol", "case", "stored_case"),
+    *("generation", "model", "builtin", "track", "card", "sources", "seed", "stochastic"),
+    *("options", "changed_options", "varied", "trials_run", "trials_stated", "command"),
+    *("status", "split", "source", "disqualified"),
+}
 
 
 def retimed(record: Record, predictions: Predictions, threads: int, is_trained: bool) -> Record:
@@ -34,23 +46,61 @@ def retimed(record: Record, predictions: Predictions, threads: int, is_trained: 
     return Record.model_validate(dict(record) | fields)
 
 
-def with_weights(
-    record: Record, model: Baseline, scores: Mapping[str, Any], results: Results
-) -> Record:
-    """Store a new fit. The record takes its scores, unless it has the very same weights."""
-    directory = results.job_directory(record.stored_location, record.hashes.job)
+def refit(found: SavedModel, model: Baseline) -> float:
+    """Train the record's untrained model, and return the seconds that this took."""
     with TemporaryDirectory() as scratch:
-        model.save(Path(scratch))
-        weights = directory_hash(Path(scratch))
-        place = results.set_aside(directory, weights) / "model"
-        shutil.copytree(scratch, place, dirs_exist_ok=True)
-    if weights == record.hashes.checkpoint:
+        model.task = replace(model.task, scratch=Path(scratch))
+        return timed_training(model, *found.entry.samples(found.data))
+
+
+def _stored_weights(record: Record, model: Baseline, results: Results) -> str | None:
+    """Save the model where a record with the returned hash of its weights finds it."""
+    directory = results.job_directory(record.stored_location, record.hashes.job)
+    directory.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=directory.parent, prefix=".refit-") as scratch:
+        weights = Path(scratch, "model")
+        weights.mkdir()
+        model.save(weights)
+        checkpoint_hash = directory_hash(weights)
+        results.put_aside(directory, weights)
+    return checkpoint_hash
+
+
+def with_new_training(
+    found: SavedModel,
+    predictions: Predictions,
+    scores: Mapping[str, Any],
+    train_seconds: float,
+    results: Results,
+) -> Record:
+    """Store the new weights, and return their record. It has no figure of any other weights."""
+    record, model, task = found.record, predictions.model, predictions.model.task
+    checkpoint_hash = _stored_weights(record, model, results)
+    if checkpoint_hash == record.hashes.checkpoint:
         return record
-    prices = {"estimates": record.statistics.estimates if record.statistics else ()}
-    changes = {
-        "hashes": record.hashes.model_copy(update={"checkpoint": weights}),
+    cost = Cost(
+        train_seconds=train_seconds,
+        predict_seconds_per_sample=predictions.seconds_per_sample,
+        cores_shared=predictions.cores_shared,
+        parameters=record.cost.parameters,
+        peak_memory_bytes=peak_memory_bytes(),
+        peak_device_bytes=peak_device_bytes(task.device),
+        **data_cost(found.entry, record.protocol),
+    )
+    diverged = divergence(model)
+    machine = provenance.machine(task.device, task.threads, found.adapter)
+    # Only what names the job is carried over, so that a later field cannot go stale unnoticed.
+    definition = {name: value for name, value in record if name in _DEFINITION}
+    notes = [str(Divergence.model_validate(diverged))] if diverged else []
+    notes += [record.note.replace(REFITTED, "").strip()] if record.disqualified else []
+    measured = {
+        **scores,
+        **timed_cost(predictions, scores["metrics"], cost, record.split),
+        "hashes": record.hashes.model_copy(update={"checkpoint": checkpoint_hash}),
         "transfers": record.transfers | scores["transfers"],
-        "statistics": scores["statistics"] and scores["statistics"].model_copy(update=prices),
-        "note": f"{record.note.replace(REFITTED, '')} {REFITTED}".strip(),
+        "history": learning_curve(model),
+        "divergence": diverged,
+        "environment": provenance.environment(threads=task.threads, **machine),
+        "note": " ".join([*notes, REFITTED]),
     }
-    return Record.model_validate({**dict(record), **scores, **changes})
+    return Record.model_validate(definition | measured)

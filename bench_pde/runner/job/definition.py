@@ -38,6 +38,18 @@ def full_solve_equivalents(counts: Sequence[int]) -> float:
     return float(sum(count / 4**depth for depth, count in enumerate(reversed(ending))))
 
 
+def data_cost(entry: Entry, protocol: Protocol) -> dict[str, Any]:
+    """Return the fields of a record's cost that say how much data the model was given."""
+    counts = entry.train_counts(protocol.samples.train, protocol.cells)
+    on_every_level = sum(count / 4**depth for depth, count in enumerate(reversed(counts)))
+    return {
+        "train_samples": counts[0],
+        "validation_samples": entry.validation_count(protocol.samples.validation),
+        "full_solve_equivalents": full_solve_equivalents(counts),
+        "full_solves_spent": on_every_level if entry.galerkin else counts[0],
+    }
+
+
 @dataclass(frozen=True)
 class Job:
     suite: str
@@ -156,16 +168,6 @@ class Job:
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
         splits += [data.split(self.split) for data in (self.data, *self.transfers.values())]
         return [shard for split in splits for shard in split.shards]
-
-    def data_cost(self) -> dict[str, Any]:
-        counts = self.train_counts
-        on_every_level = sum(count / 4**depth for depth, count in enumerate(reversed(counts)))
-        return {
-            "train_samples": counts[0],
-            "validation_samples": self.validation_count,
-            "full_solve_equivalents": full_solve_equivalents(counts),
-            "full_solves_spent": on_every_level if self.entry.galerkin else counts[0],
-        }
 
     def command(self) -> str | None:
         adapter, problem = self.entry.plugin, self.case.plugin

@@ -9,11 +9,11 @@ from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
 from bench_pde.results import provenance
-from bench_pde.results.record import Cost, Divergence, Record
+from bench_pde.results.record import Cost, Divergence, Metrics, Record
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
 from bench_pde.runner.job.creation import create_model
-from bench_pde.runner.job.definition import Job
+from bench_pde.runner.job.definition import Job, data_cost
 from bench_pde.scoring.efforts import NoRoomForSolver
 from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
@@ -22,7 +22,7 @@ from bench_pde.scoring.transfers import score_transfer
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
-from bench_pde.system.repeatable import relative_gap, uses_tf32
+from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.system.watching.footprint import Footprint
 
@@ -84,17 +84,30 @@ def _validation_error(job: Job, model: Baseline, scores: Scorer) -> float | None
     return validation_mrh1(model, job.data.split("validation", job.validation_count))
 
 
+def timed_cost(predictions: Predictions, errors: Metrics, cost: Cost, split: str) -> dict[str, Any]:
+    """Return the record's fields on cost. On test samples, the solver is timed beside the model."""
+    if predictions.split.source.solver and split == "test":
+        try:
+            return time_beside(predictions, errors).record_fields(cost)
+        except (ConvergenceError, NoRoomForSolver) as error:
+            print(f"This model has no cost in solves, as the solver could not be timed: {error}")
+    return {"cost": cost}
+
+
 def outcome(
     job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
 ) -> dict[str, Any]:
     """Fields of the record."""
-    model, beside = predictions.model, None
-    peak, device_peak = peak_memory_bytes(), peak_device_bytes(job.device)
-    if job.data.solver and job.split == "test":
-        try:
-            beside = time_beside(predictions, scores.metrics())
-        except (ConvergenceError, NoRoomForSolver) as error:
-            print(f"This model has no cost in solves, as the solver could not be timed: {error}")
+    model = predictions.model
+    cost = Cost(
+        train_seconds=fit.seconds,
+        predict_seconds_per_sample=predictions.seconds_per_sample,
+        cores_shared=predictions.cores_shared or not cores_claimed,
+        peak_memory_bytes=max(peak_memory_bytes(), fit.peak_memory_bytes),
+        peak_device_bytes=peak_device_bytes(job.device),
+        **data_cost(job.entry, job.protocol),
+    )
+    timed = timed_cost(predictions, scores.metrics(), cost, job.split)
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job)
@@ -105,18 +118,10 @@ def outcome(
     if note := " ".join([str(divergence or ""), *map(sentence, faults.values())]).strip():
         print(note)
     path = job.entry.plugin.path
-    cost = Cost(
-        train_seconds=fit.seconds,
-        predict_seconds_per_sample=predictions.seconds_per_sample,
-        cores_shared=predictions.cores_shared or not cores_claimed,
-        parameters=_parameters(job, reloaded),
-        peak_memory_bytes=max(peak, fit.peak_memory_bytes),
-        peak_device_bytes=device_peak,
-        **job.data_cost(),
-    )
     return {
         **scores.record_fields(),
-        **(beside.record_fields(cost) if beside else {"cost": cost}),
+        **timed,
+        "cost": timed["cost"].model_copy(update={"parameters": _parameters(job, reloaded)}),
         "validation_mrh1": _validation_error(job, model, scores),
         "transfers": {
             name: score_transfer(model, one, path) for name, one in job.transfers.items()
@@ -139,11 +144,6 @@ def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
         copies.keep(plugin, job.data_dir)
         if job.own_code:
             job.own_code.with_adapter(plugin).copy_to(job.results.root)
-    machine = {
-        "hardware": provenance.hardware(job.device, job.threads),
-        "device": job.device,
-        "tf32": uses_tf32(),
-        "computed_by": provenance.computed_by(plugin),
-    }
+    machine = provenance.machine(job.device, job.threads, plugin)
     job = replace(job, entry=replace(job.entry, plugin=plugin))
     return job.record(status="ok", machine=machine, **fields)

@@ -64,7 +64,7 @@ def test_a_count_of_samples_that_cannot_be_met_is_refused(cli, setting, flags):
 def test_a_shrunk_suite_lowers_the_counts_that_it_inherits():
     suite = write("small.toml", 'extends = "decay"\nsamples = { train = 8, validation = 4 }')
     (job,) = select_jobs(Request.of(suite, "mlnet-compact-few", "uniform-100", seeds=1))
-    assert job.data_cost()["train_samples"] == 8
+    assert job.train_counts[0] == 8
     assert "train_samples = 8" in job.entry.card.partition("\n")[0]
 
 

@@ -1,0 +1,222 @@
+"""Whether a record's figures agree with those that `verify` has recomputed."""
+
+import math
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bench_pde.models.baseline import Baseline
+from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
+from bench_pde.results.record import Record, Statistics, TransferScore
+from bench_pde.results.saved.saved_model import SavedModel, slack
+from bench_pde.runner.job.definition import data_cost
+
+# The data's own accuracy: below it, scores are rounding.
+ABSOLUTE_TOLERANCE = 1e-10
+FLOAT32_EPSILON = 2.0**-23
+# A variance field is far smaller than u, so rounding moves its error by this factor more.
+VARIANCE_SLACK = 100
+STATISTICS_TOLERANCE = 1e-5
+
+# Other rounding sends a training down another path, much as another seed does. A figure may then
+# differ by one of these factors, which cover nearly all pairs of seeds on the public leaderboard.
+H1_FACTOR = 1.3
+L2_FACTOR = 2.0
+TRANSFER_FACTOR = 3.0
+# For figures that rest on a few samples, or on a small difference of large numbers.
+VOLATILE_FACTOR = 10.0
+
+
+@dataclass(frozen=True)
+class _Figure:
+    name: str
+    stated: float
+    recomputed: float
+    refit_factor: float | None
+    """By what factor another training may move it. None if it depends on the data alone."""
+    cells: int = 0
+    refit_margin: float = 0.0
+    """What another training may add to it besides, for a figure that may be exactly zero."""
+
+    def __str__(self) -> str:
+        stated, recomputed = f"{self.stated:.6g}", f"{self.recomputed:.6g}"
+        return f"it states {self.name} = {stated}, but recomputing gives {recomputed}"
+
+
+def _float32_noise(figure: _Figure) -> float:
+    """Return how far another processor's float32 arithmetic may move an error.
+
+    Rounding has a smooth part of a few units in the last place, which may line up with the model's
+    own error. In H1 it also has a rough part that grows with the cells, and that adds in squares.
+    """
+    if "h1" not in figure.name:
+        return 8 * FLOAT32_EPSILON
+    error = figure.recomputed
+    rough = min(1.1e-8 * figure.cells, error)
+    return math.hypot(1.02 * rough, math.sqrt(error**2 - rough**2) + 4 * FLOAT32_EPSILON) - error
+
+
+def _factor_for(name: str) -> float:
+    return H1_FACTOR if "h1" in name else L2_FACTOR
+
+
+def _scores(
+    prefix: str, stated: Record | TransferScore, found: Mapping[str, Any], cells: int
+) -> Iterator[_Figure]:
+    for name, error in found["metrics"].known().items():
+        claimed = getattr(stated.metrics, name, None)
+        factor = TRANSFER_FACTOR if isinstance(stated, TransferScore) else _factor_for(name)
+        claimed = math.nan if claimed is None else claimed
+        yield _Figure(f"{prefix}metrics.{name}", claimed, error, factor, cells)
+    for name, error in found["floor"] or ():
+        yield _Figure(f"{prefix}floor.{name}", getattr(stated.floor, name, math.nan), error, None)
+
+
+def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[_Figure]:
+    """Yield each relative error that the record states."""
+    record, cells = found.record, found.data.cells
+    yield from _scores("", record, fields, cells)
+    for name, data in found.transfers.items():
+        recomputed = dict(fields["transfers"][name])
+        yield from _scores(f"transfers.{name}.", record.transfers[name], recomputed, data.cells)
+    for name, factor, margin in (
+        ("relative_l2", L2_FACTOR, 0),
+        ("validation_mrh1", L2_FACTOR, 0),  # It may rest on far fewer samples than mrh1 does.
+        ("below_obstacle", VOLATILE_FACTOR, VOLATILE_FACTOR * fields["metrics"].mrl2),
+    ):
+        if (stated := getattr(record, name)) is not None:
+            value = math.nan if fields.get(name) is None else fields[name]
+            yield _Figure(name, stated, value, factor, cells, margin)
+    for norm, spread in (record.sample_errors or {}).items():
+        for name, error in fields["sample_errors"][norm]:
+            factor = VOLATILE_FACTOR if name == "max" else _factor_for(norm)
+            yield _Figure(
+                f"sample_errors.{norm}.{name}", getattr(spread, name), error, factor, cells
+            )
+    for metric, sums in record.groups.items():
+        new_sums = fields["groups"][metric]
+        for k in range(len(sums.errors)):
+            stated, error = (math.sqrt(x.errors[k] / x.norms[k]) for x in (sums, new_sums))
+            yield _Figure(f"groups.{metric}[{k}]", stated, error, VOLATILE_FACTOR, cells)
+
+
+def _statistics_of_another_training(stated: Statistics, found: Statistics) -> Iterator[_Figure]:
+    """A bias may have either sign, so it is bounded through the root mean square of the error."""
+    for name, value in stated.figures.items():
+        if name.startswith(("mean_field_", "variance_field_")):
+            yield _Figure(name, value, found.figures.get(name, math.nan), VOLATILE_FACTOR)
+    for name in stated.quantities.keys() & found.quantities.keys():
+        old, new = stated.quantities[name], found.quantities[name]
+        deviations = math.sqrt(old.error_variance), math.sqrt(new.error_variance)
+        sizes = math.hypot(old.bias, deviations[0]), math.hypot(new.bias, deviations[1])
+        yield _Figure(f"the standard deviation of {name}'s error", *deviations, VOLATILE_FACTOR)
+        yield _Figure(f"the root mean square of {name}'s error", *sizes, VOLATILE_FACTOR)
+
+
+def _unmatched_statistic(
+    stated: Statistics, found: Statistics, tolerance: float, *, only_of_data: bool
+) -> str | None:
+    """Statistics are small differences, so the tolerance is relative to what they are errors of."""
+    sizes: dict[str, float] = {}
+    for name, quantity in found.quantities.items():
+        size = abs(quantity.mean) + math.sqrt(quantity.variance)
+        sizes |= {f"{name}_{key}": size**2 if "variance" in key else size for key, _ in quantity}
+    of_data = [f"{name}_{key}" for name in stated.quantities for key in ("mean", "variance")]
+    for name in of_data if only_of_data else stated.figures:
+        figure = _Figure(name, stated.figures[name], found.figures.get(name, math.nan), None)
+        allowed = tolerance * (abs(figure.recomputed) + sizes.get(name, 1))
+        if name.startswith("variance_field"):
+            allowed *= VARIANCE_SLACK
+        if not abs(figure.stated - figure.recomputed) <= allowed:
+            return str(figure)
+    return None
+
+
+def _is_within_factor(figure: _Figure, factor: float) -> bool:
+    margin = ABSOLUTE_TOLERANCE + figure.refit_margin
+    return (
+        figure.stated <= factor * figure.recomputed + margin
+        and figure.recomputed <= factor * figure.stated + margin
+    )
+
+
+def _other_verdict_on_floor(record: Record, fields: Mapping[str, Any]) -> str | None:
+    """Say in which norm, if any, only one of the stated and the new error reaches the floor."""
+    for metric in REFERENCE_METRICS.values() if record.floor and fields["floor"] else ():
+        stated, recomputed = (
+            times_the_floor(getattr(metrics, metric), getattr(fields["floor"], metric))
+            for metrics in (record.metrics, fields["metrics"])
+        )
+        if (stated <= NEAR_FLOOR) != (recomputed <= NEAR_FLOOR):
+            return (
+                f"it states {metric} at {stated:.3f} times the floor, but a new training gives "
+                f"{recomputed:.3f} times. Only up to {NEAR_FLOOR} times reaches the floor."
+            )
+    return None
+
+
+def _has_other_rounding(found: SavedModel, fields: Mapping[str, Any]) -> bool:
+    """Tell whether the model may compute in float32, and has rounded otherwise than it did."""
+    record = found.record
+    # Built-ins without torch compute in float64, where other arithmetic changes nothing.
+    if record.track == "solver" or (found.adapter.is_builtin and "torch" not in sys.modules):
+        return False
+    # If one score repeats to the last digits, the arithmetic is the same, and all must repeat.
+    return not any(
+        math.isclose(record.scores[name], getattr(fields["metrics"], name), rel_tol=1e-12)
+        for name in ("mrh1", "mrl2")
+    )
+
+
+def _other_fact(found: SavedModel, model: Baseline, fields: Mapping[str, Any]) -> str | None:
+    record = found.record
+    facts: dict[str, tuple[Any, Any]] = {
+        "track": (record.track, model.track.lower()),
+        "parameters": (record.cost.parameters, found.parameters(model)),
+    }
+    for name, count in data_cost(found.entry, record.protocol).items():
+        if (stated := getattr(record.cost, name)) is not None:
+            facts[name] = stated, count
+    for name, (stated, actual) in facts.items():
+        if stated != actual:
+            return f"it states {name} {stated}, but the model has {actual}"
+    for name, score in fields["transfers"].items():
+        if not score.metrics:
+            return (
+                f"it states a score for the transfer {name}, but the model gives none: {score.note}"
+            )
+    return None
+
+
+def first_difference(
+    found: SavedModel, model: Baseline, fields: Mapping[str, Any], tolerance: float
+) -> str | None:
+    """Return the first thing that the record states otherwise than the recomputed `fields` do."""
+    if difference := _other_fact(found, model, fields):
+        return difference
+    record, has_other_rounding = found.record, _has_other_rounding(found, fields)
+    is_other_training = has_other_rounding and found.needs_fitting
+    figures = list(_errors(found, fields))
+    if record.statistics and is_other_training:
+        figures += _statistics_of_another_training(record.statistics, fields["statistics"])
+    for figure in figures:
+        allowed = tolerance * figure.recomputed + ABSOLUTE_TOLERANCE
+        if figure.refit_factor and is_other_training:
+            agrees = _is_within_factor(figure, figure.refit_factor)
+        else:
+            if figure.refit_factor:
+                allowed += slack(record) + (_float32_noise(figure) if has_other_rounding else 0)
+            agrees = abs(figure.stated - figure.recomputed) <= allowed
+        if not agrees:
+            return str(figure)
+    if is_other_training and (difference := _other_verdict_on_floor(record, fields)):
+        return difference
+    if not record.statistics:
+        return None
+    return _unmatched_statistic(
+        record.statistics,
+        fields["statistics"],
+        max(tolerance, STATISTICS_TOLERANCE),
+        only_of_data=is_other_training,
+    )
