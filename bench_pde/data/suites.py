@@ -114,7 +114,9 @@ class Posteriors(Strict):
     effective_samples: int = Field(default=1000, ge=1, le=100_000)
     """For the worst parameter of each."""
     max_solves: int = Field(default=50_000, ge=10_000)
-    """Chains stop after about so many on one task, and their price is then projected."""
+    """Chains stop after the work of about this many solves on one task.
+
+    The method then has no cost."""
 
 
 class Suite(Sizes):

@@ -2,21 +2,18 @@
 
 import os
 import re
-import shlex
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
-
-import numpy as np
 
 from bench_pde.data.arrays import roles
 from bench_pde.data.arrays.choice import Candidate
 from bench_pde.data.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.arrays.stacks import Stack
 from bench_pde.errors import UsageError
+from bench_pde.exchange.import_leftovers import require_none_differs
 
 
 @dataclass(frozen=True)
@@ -40,18 +37,22 @@ class Input:
         with ExitStack() as stack, naming_the_file(self.data):
             yield roles.offered(arrays_of(self.data, stack, "array"))
 
+    def _own_name(self, arrays: list[Candidate], name: str | None) -> str | None:
+        """Return the name that the user gave, or that of the same array in this input's split."""
+        is_there = any(name in (one.name, one.name.strip("/#_-")) for one in arrays)
+        if not name or (self.split == "train" and is_there):
+            return name
+        return roles.name_in_split(arrays, name, self.split) or name
+
     def stacks(self, arrays: list[Candidate]) -> dict[str, Stack]:
-        names = dict(self.names)
-        # Its arrays may be called as the others are, with its split's word for "train".
-        known = {one.name.strip("/#_-").casefold() for one in arrays}
-        known |= {part.name.casefold() for one in arrays for part in one.parts}
-        for role, name in self.names.items() if self.split != "train" else ():
-            words = roles.SPLIT_WORDS[self.split].split("|")
-            turned = (re.sub("(?i)train(ing)?", word, name or "") for word in words)
-            names[role] = next((one for one in turned if one.casefold() in known), name)
-        chosen = roles.with_roles(arrays, names, self.split)
-        spare = self.spare(arrays, chosen)
-        chosen |= {k: one for one in spare if (k := roles.further_role(one)) and k not in chosen}
+        """Return the stack of kappa, of u, of each further field, and of y if there is one."""
+        names = {role: self._own_name(arrays, name) for role, name in self.names.items()}
+        chosen = roles.with_roles(arrays, names, self.split, self.ignored)
+        size_and_split = chosen["u"].size, roles.split_of(chosen["u"])
+        for array in self.leftovers(arrays, chosen.values()):
+            is_beside_u = (array.size, roles.split_of(array)) == size_and_split
+            if is_beside_u and (further := roles.further_role(array)):
+                chosen.setdefault(further, array)
         hint, found = chosen["y"].parts[0].shape if "y" in chosen else (), {}
         for role in dict.fromkeys(["kappa", "u", *sorted(chosen.keys() - {"y"})]):
             # Axes of the same name are the same axes, in whatever order an array has them.
@@ -71,44 +72,60 @@ class Input:
             _require_paired(other, u)
         return found
 
-    def spare(self, arrays: list[Candidate], used: Mapping[str, Candidate]) -> list[Candidate]:
-        """The other arrays that may have a field for each sample."""
-        u, known = used["u"], {one.name for one in used.values()}
-        return [
-            one
-            for one in arrays
-            if one.name not in known
-            and (one.size, roles.split_of(one)) == (u.size, roles.split_of(u))
-            and not {roles.field_name(one.name), one.name} & {*self.ignored, *roles.DERIVED}
-        ]
+    def leftovers(self, arrays: list[Candidate], used: Iterable[Candidate]) -> list[Candidate]:
+        """Return the arrays that are neither used nor ignored on request."""
+        used_names = {part.name for array in used for part in array.parts}
+        left = []
+        for array in arrays:
+            parts = tuple(part for part in array.parts if part.name not in used_names)
+            if len(parts) == len(array.parts):
+                left.append(array)
+            else:
+                left += [Candidate(part.name, (part,)) for part in parts]
+        return [one for one in left if not roles.is_among(one, [*self.ignored, *roles.DERIVED])]
 
-    def require_no_field_left(self, arrays: list[Candidate], used: Mapping[str, Stack]) -> None:
-        """A model that misses an input would be scored on a problem that it cannot know."""
-        for one in self.spare(arrays, {role: stack.array for role, stack in used.items()}):
-            if _varies(one, len(used["u"])):
-                name = shlex.quote(one.name.strip("/#_-"))
-                raise UsageError(
-                    f"{one} differs between samples, so u may depend on it. Pass --field {name} if "
-                    f"it is an input, and else --ignore {name}."
-                )
+    def shares_data_with(self, other: "Input") -> bool:
+        """Return whether both inputs read the same file, or the same arrays in memory."""
+        if isinstance(self.data, str | os.PathLike) and isinstance(other.data, str | os.PathLike):
+            return Path(self.data) == Path(other.data)
+        return self.data is other.data
 
     def own_split(self, name: str) -> "Input | None":
-        """If its arrays' names tell its training samples and those of this split apart."""
+        """Return the input for the split `name`, if this data has a kappa or a u for it."""
         with self.arrays() as arrays:
-            splits = {roles.split_of(one.array) for one in self.stacks(arrays).values()}
-            fields = (one for one in arrays if roles.could_be_fields(one))
-            has_both = splits == {"train"} and name in map(roles.split_of, fields)
-        return replace(self, split=name) if has_both else None
+            stacks = self.stacks(arrays)
+        own = [stacks[role].array for role in ("kappa", "u")]
+        if not all(roles.split_of(array) in (None, "train") for array in own):
+            return None
+        offered = [one for one in self.leftovers(arrays, own) if roles.split_of(one) == name]
+        has_twin = any(roles.name_in_split(offered, array.name, name) for array in own)
+        has_role = any(roles.suits(one, role) for one in offered for role in ("kappa", "u"))
+        return replace(self, split=name) if has_twin or has_role else None
 
 
-def _varies(array: Candidate, count: int) -> bool:
-    with suppress(UsageError), TemporaryDirectory() as scratch:  # It holds no fields.
-        first = None
-        for batch in Stack.of_fields(array, (count,)).batches(Path(scratch)):
-            first = batch[0] if first is None else first
-            if not np.array_equal(batch, np.broadcast_to(first, batch.shape), equal_nan=True):
-                return True
-    return False
+def unused_arrays(one: Input, inputs: Sequence[Input], arrays: list[Candidate]) -> list[str]:
+    """Return the names of the arrays in the data of `one` that none of `inputs` uses.
+
+    Raises UsageError if one of them differs between samples, or if two splits would share an array.
+    """
+    by_split = {
+        other.split: other.stacks(arrays) for other in inputs if one.shares_data_with(other)
+    }
+    split_of_part: dict[str, str] = {}
+    for split, stacks in by_split.items():
+        for stack in stacks.values():
+            if (first := split_of_part.setdefault(stack.array.parts[0].name, split)) != split:
+                raise UsageError(
+                    f"{stack.array} would serve both the {first} and the {split} samples. Each "
+                    f"split needs an array of its own, with '{split}' in its name for the latter."
+                )
+    used = [stack.array for stacks in by_split.values() for stack in stacks.values()]
+    # The user has asked for these splits to come from other data.
+    elsewhere = {other.split for other in inputs} - by_split.keys()
+    elsewhere -= {roles.split_of(array) for array in used}
+    leftovers = [x for x in one.leftovers(arrays, used) if roles.split_of(x) not in elsewhere]
+    require_none_differs(leftovers, [stacks["u"] for stacks in by_split.values()])
+    return [array.name for array in arrays if array.name not in {x.name for x in used}]
 
 
 def _require_paired(one: Stack, u: Stack) -> None:

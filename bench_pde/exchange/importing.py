@@ -21,7 +21,7 @@ from bench_pde.data.suites import ImportedData, load_suite
 from bench_pde.errors import UsageError
 from bench_pde.exchange import import_copy
 from bench_pde.exchange.import_findings import Contents, findings
-from bench_pde.exchange.import_inputs import Input
+from bench_pde.exchange.import_inputs import Input, unused_arrays
 from bench_pde.exchange.import_splits import drawn, held_out
 from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
 from bench_pde.system.bars import Bar, open_bars
@@ -75,15 +75,14 @@ turn = {turn}
 NO_LOGARITHM = "# kappa is not positive, so it has no logarithm.\nlog_kappa = false\n"
 
 
-def _contents(one: Input) -> Contents:
+def _contents(one: Input, inputs: Sequence[Input]) -> Contents:
     with one.arrays() as arrays:
-        one.require_no_field_left(arrays, stacks := one.stacks(arrays))
-    used = [stack.array.name for stack in stacks.values()]
+        stacks, unused = one.stacks(arrays), unused_arrays(one, inputs, arrays)
     return Contents(
         one.title,
         len(stacks["u"]),
         {role: f"{s.array}, {s.array.parts[0].dtype}" for role, s in stacks.items()},
-        [array.name for array in arrays if array.name not in used],
+        unused,
         {role: stack.shape for role, stack in stacks.items()},
         frozenset(role for role, stack in stacks.items() if stack.is_narrow),
         any(stacks["u"].axes),
@@ -235,7 +234,7 @@ def import_data(
         _refuse_to_replace(path)
     roles = {"kappa": kappa, "u": u, "y": y} | _further(fields)
     inputs = _inputs(data, {"validation": validation, "test": test}, roles, ignore)
-    contents = [*map(_contents, inputs)]
+    contents = [_contents(one, inputs) for one in inputs]
     given = {one.split: found.count for one, found in zip(inputs, contents, strict=True)}
     layout = _layout(contents, every)
     counts = held_out(given, {"validation": validation_samples, "test": test_samples})

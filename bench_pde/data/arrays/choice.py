@@ -131,7 +131,7 @@ def numbered_groups(arrays: Sequence[Stored], keep_last: bool = False) -> list[C
 def candidates(arrays: Sequence[Stored], expected: Expected) -> list[Candidate]:
     """Numbered arrays form one candidate, unless one of them is complete by itself."""
     found = []
-    for group in numbered_groups(arrays):
+    for group in numbered_groups([array for array in arrays if array.shape]):
         singles = [Candidate(part.name, (part,)) for part in group.parts]
         pairs = numbered_groups(group.parts, keep_last=True)
         if len(singles) == 1 or any(single.layouts(expected) for single in singles):

@@ -5,6 +5,7 @@ A file, an argument of `evaluate` and the result of a model's `predict` all come
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
@@ -101,11 +102,9 @@ def arrays_in(value: Any, default_name: str) -> list[Stored]:
         name, value, depth = waiting.pop()
         if depth > MAX_NESTING or (count := count + 1) > 2**22:
             raise UsageError(f"it is nested deeper than the limit of {MAX_NESTING} levels")
-        if _holds_numbers(value):
-            try:
+        if isinstance(value, float) or type(value) is int or _holds_numbers(value):
+            with suppress(ValueError):  # The items of a ragged list are arrays of their own.
                 value = np.asarray(value)
-            except ValueError:
-                value = np.empty(len(value), object)
         if getattr(value, "is_quantized", False):
             value = value.dequantize()
         elif hasattr(value, "to_dense") and hasattr(value, "detach"):

@@ -5,9 +5,10 @@ An array takes a role by its name, if its shape allows that. If two could, neith
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from bench_pde.data.arrays.choice import Candidate, named, numbered_groups
-from bench_pde.data.arrays.layouts import Stored
+from bench_pde.data.arrays.layouts import Stored, as_array
 from bench_pde.errors import UsageError
 from bench_pde.fem.inputs import METHODS
 
@@ -32,13 +33,39 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def split_of(array: Candidate) -> str | None:
-    """As in x_train, or test/kappa."""
-    words = _words(array.name)
+def _split_in(name: str) -> str | None:
+    words = _words(name)
     found = (
         k for k, pattern in SPLIT_WORDS.items() if any(re.fullmatch(pattern, w) for w in words)
     )
     return next(found, None)
+
+
+def split_of(array: Candidate) -> str | None:
+    """Return the split that an array's name speaks of, as in x_train or test/kappa."""
+    return _split_in(array.name)
+
+
+def _without_split(name: str) -> tuple[list[str], list[str]]:
+    """Return the words and the numbers of a name, less any word for a split."""
+    splits = "|".join(SPLIT_WORDS.values())
+    return [w for w in _words(name) if not re.fullmatch(splits, w)], re.findall(r"\d+", name)
+
+
+def name_in_split(arrays: Sequence[Candidate], name: str, split: str) -> str | None:
+    """Return what the array `name` is called in a split, as rain_test is for rain."""
+    names = [array.name for array in arrays] + [p.name for array in arrays for p in array.parts]
+    wanted = _without_split(name)
+    return next((x for x in names if _without_split(x) == wanted and _split_in(x) == split), None)
+
+
+def is_among(array: Candidate, names: Sequence[str]) -> bool:
+    """Return whether one of `names` means this array. A name without a split means all splits."""
+    own = {array.name, array.name.strip("/#_-"), field_name(array.name)}
+    if own & {*names} or {part.name for part in array.parts} <= {*names}:
+        return True
+    plain = [_without_split(name) for name in names if not _split_in(name)]
+    return bool(split_of(array)) and any(_without_split(name) in plain for name in own)
 
 
 def _plain_name(array: Candidate) -> str:
@@ -69,26 +96,40 @@ def could_be_fields(array: Candidate) -> bool:
     return _axes(array) > 1
 
 
-def _claims(array: Candidate, role: str) -> bool:
-    name, is_stack = _plain_name(array), _axes(array) > 2
+def is_stack(array: Candidate) -> bool:
+    """Return whether an array has enough axes to hold a field for each of several samples."""
+    return _axes(array) > 2
+
+
+def suits(array: Candidate, role: str) -> bool:
+    """Return whether an array's name and shape suit the role kappa, u or y."""
+    name = _plain_name(array)
     if role == "y":
         # Each of several files may hold the parameters of a batch.
         return bool(re.fullmatch(NAMES[role], name)) and _axes(array) <= 2 + (len(array.parts) > 1)
     is_single = len(array.parts[0].shape) > 2 and array.parts[0].shape[0] == 1
-    is_lettered = (is_stack or is_single) and re.fullmatch(LETTERS[role], name)
+    is_lettered = (is_stack(array) or is_single) and re.fullmatch(LETTERS[role], name)
     return bool(is_lettered or (re.fullmatch(NAMES[role], name) and could_be_fields(array)))
 
 
+def _as_vector(scalar: Stored) -> Stored:
+    return replace(scalar, shape=(1,), open=lambda: as_array(scalar.open()[()]).reshape(1))
+
+
 def offered(arrays: Sequence[Stored]) -> list[Candidate]:
-    """Numbered arrays are one, if each is one sample or all are called as a field is."""
+    """Numbered arrays are one, if each is one sample or all are called as a field is.
+
+    A single number counts only as one of several, such as run7/rain.
+    """
     found = []
     for group in numbered_groups(arrays):
         are_samples = all(sum(n > 1 for n in part.shape) <= 2 for part in group.parts)
         are_alike = len({part.shape[1:] for part in group.parts}) == 1
         if len(group.parts) > 1 and (are_samples or (are_alike and "/" in group.name)):
-            found.append(group)
+            parts = (part if part.shape else _as_vector(part) for part in group.parts)
+            found.append(replace(group, parts=tuple(parts)))
         else:
-            found += [Candidate(part.name, (part,)) for part in group.parts]
+            found += [Candidate(part.name, (part,)) for part in group.parts if part.shape]
     return found
 
 
@@ -100,7 +141,7 @@ def listing(arrays: Sequence[Candidate]) -> str:
 
 
 def with_roles(
-    arrays: Sequence[Candidate], names: Mapping[str, str | None], split: str
+    arrays: Sequence[Candidate], names: Mapping[str, str | None], split: str, ignored: Sequence[str]
 ) -> dict[str, Candidate]:
     """kappa and u, and y if there is one. `names` has those that the user has chosen.
 
@@ -112,8 +153,10 @@ def with_roles(
         if name
     }
     for role in (role for role in NAMES if role not in found):
-        claims = [one for one in arrays if _claims(one, role) and one not in found.values()]
-        claims = [one for one in claims if split_of(one) == split] or claims
+        claims = [one for one in arrays if suits(one, role) and one not in found.values()]
+        claims = [one for one in claims if not is_among(one, ignored)]
+        in_no_split = [one for one in claims if not split_of(one)]
+        claims = [one for one in claims if split_of(one) == split] or in_no_split or claims
         if len(claims) > 1 and role == "u":
             size = found["kappa"].size
             claims = [one for one in claims if one.size == size] or claims

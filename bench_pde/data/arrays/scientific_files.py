@@ -86,7 +86,8 @@ def hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
 
     def visit(name: str, item: Any) -> None:
         # A scale is a NetCDF dimension or coordinate.
-        if not isinstance(item, h5py.Dataset) or not item.shape or item.is_scale or name[0] == "#":
+        is_array = isinstance(item, h5py.Dataset) and item.shape is not None
+        if not is_array or item.is_scale or name[0] == "#":
             return
         shape = item.shape[::-1] if matlab else item.shape
         if item.is_virtual or item.external:
@@ -134,7 +135,7 @@ def zarr_store(path: Path) -> Iterator[Stored]:
     root = zarr.open(path, mode="r")
     members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [(path.stem, root)]
     for name, array in sorted(members):
-        if not isinstance(array, zarr.Array) or not array.shape:
+        if not isinstance(array, zarr.Array):
             continue
         attributes: dict[str, Any] = dict(array.attrs)
         named = getattr(array.metadata, "dimension_names", attributes.get("_ARRAY_DIMENSIONS"))

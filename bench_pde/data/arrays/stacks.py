@@ -129,9 +129,14 @@ class Stack:
                 yield np.ascontiguousarray(batch, np.float64)
 
 
+def holds_real_numbers(part: Stored) -> bool:
+    """Return whether an array's type is one that `Stack` reads: floats, integers or booleans."""
+    return bool(_NUMBERS.fullmatch(part.dtype))
+
+
 def _numeric(array: Candidate) -> tuple[Stored, ...]:
     for part in array.parts:
-        if not _NUMBERS.fullmatch(part.dtype):
+        if not holds_real_numbers(part):
             raise UsageError(f"{part.name!r} holds {part.dtype}, not real numbers")
         if not part.shape or not math.prod(part.shape):
             raise UsageError(f"{part.name!r} is empty")
