@@ -73,8 +73,11 @@ def _end_with(parent: int) -> None:
     end_with_descendants(os.getpid())
 
 
-def main() -> None:
-    """Take the parent's surroundings, and answer until it stops calling."""
+def main(*, is_forked: bool = False) -> None:
+    """Take the parent's surroundings, and answer until it stops calling.
+
+    A forked process is ended by the fork server when its parent ends. Any other watches for that.
+    """
     global _replies
     del sys.argv[1:]
     # Full collections free nothing while torch and numba load, and take a tenth of that time.
@@ -85,7 +88,7 @@ def main() -> None:
     os.chdir(directory)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cores)
-    if not hasattr(os, "fork"):
+    if not is_forked:
         threading.Thread(target=_end_with, args=[parent], daemon=True).start()
     with suppress(OSError):  # When memory runs out, Linux should pick this process.
         Path("/proc/self/oom_score_adj").write_text("1000")

@@ -40,7 +40,7 @@ def _load(libraries: tuple[str, ...]) -> None:
 def _answer() -> NoReturn:
     try:
         os.setpgid(0, 0)
-        answering.main()
+        answering.main(is_forked=True)
     except BaseException:
         traceback.print_exc()
     os._exit(1)

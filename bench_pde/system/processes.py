@@ -1,9 +1,11 @@
 """The one way to start a process, so that a model's crash or memory is its own.
 
-A server that has loaded the libraries forks it (`fork_server.py`), and it answers calls until it
-is closed or its parent ends (`answering.py`). Only our own two halves talk over the pipes: nothing
-that a user hands us is unpickled. Python's own fork server would not do, since it needs a
-`__main__` guard and has one environment for all jobs.
+On Linux, a server that has loaded the libraries forks the process (`fork_server.py`). Elsewhere it
+is a new interpreter: on macOS, Apple's GPU does not work after a fork, and the server would not
+notice that its caller has hung up. The process answers calls until it is closed or its parent ends
+(`answering.py`). Only our own two halves talk over the pipes: nothing that a user hands us is
+unpickled. Python's own fork server would not do, since it needs a `__main__` guard and has one
+environment for all jobs.
 """
 
 import os
@@ -53,7 +55,7 @@ class Listener:
 SILENT = Listener(on_output=lambda _: None)
 
 
-def environment(threads: int = 1, device: str = "cpu") -> dict[str, str]:
+def environment(threads: int = 1, device: str | None = None) -> dict[str, str]:
     """Return the variables of a new process. A job's time must not depend on what started it.
 
     Dask's nanny, for one, tells malloc to return memory at once, which slows every large array.
@@ -84,10 +86,14 @@ def _python(module: str, arguments: Libraries, **options: Any) -> "subprocess.Po
     return subprocess.Popen(
         [sys.executable, "-Pu", "-c", start, *_import_path()],
         # Either keeps Ctrl-C from it, so that an interrupt is never taken for a crash.
-        start_new_session=hasattr(os, "fork"),
+        start_new_session=os.name == "posix",
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         **options,
     )
+
+
+def _can_fork() -> bool:
+    return sys.platform == "linux" and hasattr(os, "fork")
 
 
 def _have_forked(variables: dict[str, str], libraries: Libraries, pipes: list[int]) -> None:
@@ -124,22 +130,23 @@ class Process:
     listener
         Takes what it prints and reports, and may cancel it.
     device
-        A numbered GPU is the only one that it sees. There, it is "cuda:0".
+        A numbered GPU is the only one that it sees. There, it is "cuda:0". With "cpu" it sees no
+        GPU, and with None it sees those that this process does.
     libraries
-        What is loaded before it is forked. Only Linux survives that, and CUDA does nowhere.
+        What is loaded before it is forked. A process for a GPU gets none: CUDA survives no fork.
     """
 
     def __init__(
-        self, threads: int, listener: Listener, device: str = "cpu", libraries: Libraries = ()
+        self, threads: int, listener: Listener, device: str | None = None, libraries: Libraries = ()
     ) -> None:
         self._listener, self._closed, self._spawned = listener, threading.Event(), None
         (their_input, calls), (output, their_output) = os.pipe(), os.pipe()
         self._calls, self._output = os.fdopen(calls, "wb"), os.fdopen(output, "rb")
         variables = environment(threads, device)
         try:
-            if hasattr(os, "fork"):
-                is_safe = sys.platform == "linux" and device == "cpu"
-                _have_forked(variables, libraries if is_safe else (), [their_input, their_output])
+            if _can_fork():
+                preloaded = libraries if device in (None, "cpu") else ()
+                _have_forked(variables, preloaded, [their_input, their_output])
             else:
                 pipes = {"stdin": their_input, "stdout": their_output, "stderr": their_output}
                 self._spawned = _python("bench_pde.system.answering", (), env=variables, **pipes)
@@ -197,7 +204,7 @@ def call_isolated(
     *arguments: object,
     threads: int,
     listener: Listener,
-    device: str = "cpu",
+    device: str | None = None,
     libraries: Libraries = (),
 ) -> Result:
     """Make one call in a `Process` with these settings."""

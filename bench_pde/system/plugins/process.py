@@ -178,7 +178,7 @@ def call_apart(
     listener: Listener = SILENT,
     *,
     seed: int = 0,
-    device: str = "cpu",
+    device: str | None = None,
 ) -> tuple[Result, Footprint]:
     """Make the call in a fresh process that belongs to the adapter. Raises what it does."""
     with closing(Process(threads, listener, device, libraries_for(plugin))) as process:
