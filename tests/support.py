@@ -202,7 +202,11 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
                 "problem": problem,
                 "job": "1" * 16,
             },
-            "environment": {"bench_pde": "0", "hardware": fields.pop("hardware", "one machine")},
+            "environment": {
+                "bench_pde": "0",
+                "hardware": fields.pop("hardware", "one machine"),
+                "device": fields.pop("device", "cpu"),
+            },
         }
         | fields
     )

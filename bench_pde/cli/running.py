@@ -25,7 +25,7 @@ def run(
     ] = None,
     device: Annotated[
         str | None,
-        Option(metavar=options.DEVICES, help="Default: a working CUDA GPU, else the CPU."),
+        Option(metavar=options.DEVICES, help="Default: all working CUDA GPUs, else the CPU."),
     ] = None,
     workers: options.Workers = None,
     threads: Annotated[

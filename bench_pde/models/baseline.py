@@ -77,6 +77,11 @@ class Baseline:
     applicable, and nor is a solver or a hybrid on an obstacle that it does not name."""
     stochastic: ClassVar[bool] = True
     """Whether the seed matters. If not, or on the solver track, one seed is run."""
+    uses_device: ClassVar[bool | None] = None
+    """Whether it computes on a GPU if there is one. With False, its jobs run on the CPU.
+
+    By default, a model gets a GPU unless it imports only libraries for the CPU, such as numpy,
+    SciPy and scikit-learn."""
     obeys_time_limit: ClassVar[bool] = False
     """Whether `fit` keeps within `task.max_train_seconds`."""
     trains_on_crops: ClassVar[bool] = False

@@ -16,6 +16,7 @@ from bench_pde.errors import Crashed, UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.descriptions import Answer, remembered
+from bench_pde.models.device_use import is_given_device
 from bench_pde.models.options import Grid, combinations, variant_card
 from bench_pde.system.files import check_name, data_directory, digest, is_python_file
 from bench_pde.system.parsing import validated
@@ -52,6 +53,8 @@ class Entry:
     varied: tuple[str, ...] = ()
     """The options that the command has set."""
     multilevel: bool = False
+    uses_device: bool = False
+    """Whether its jobs get a GPU, if the run has one."""
 
     def create(self, task: Task) -> Baseline:
         return load(self.plugin, Baseline).create(task, **self.options)
@@ -78,11 +81,6 @@ class Entry:
             Samples(train, self.train_counts(len(train), data.cells), self.galerkin, coarse),
             Samples(data.split("validation", self.validation_count(len(validation)))),
         )
-
-    @property
-    def uses_device(self) -> bool:
-        """A built-in without torch computes on the CPU, and its cost is to be ranked there."""
-        return not self.plugin.is_builtin or self.plugin.uses_torch
 
     @property
     def decay(self) -> bool:
@@ -138,6 +136,7 @@ def _describe(
         can_estimate=track == "solver" or adapter.estimate_seconds is not Baseline.estimate_seconds,
         card=card if name == own else variant_card(own, _within_samples(suite, changes), card),
         multilevel=bool(getattr(adapter, "multilevel", False)),
+        uses_device=is_given_device(adapter, plugin),
     )
     try:
         adapter.check_available()

@@ -191,11 +191,15 @@ class Results:
                 records.append(_sound_record(path))
         return records
 
+    def records_of_case(self, suite: str, case: str) -> Iterator[Record]:
+        """Yield the current and the superseded records of all models on one case of a suite."""
+        return self._ever(f"{path_name(suite)}/{path_name(case)}/*/*.json")
+
     def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
         """Those on which this problem has been scored here."""
         return {
             record.generation
-            for record in self._ever(f"{path_name(suite)}/{path_name(case.name)}/*/*.json")
+            for record in self.records_of_case(suite, case.name)
             if (record.hashes.problem, record.protocol.cells) == (case.plugin.digest, cells)
         }
 

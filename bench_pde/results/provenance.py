@@ -9,15 +9,15 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import bench_pde
 from bench_pde.errors import UsageError
 from bench_pde.results.record import Environment, Record
-from bench_pde.system.devices import device_name
+from bench_pde.system.devices import device_name, uses_tf32
 from bench_pde.system.files import source_hash
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.python_files import imported_names, parse
-from bench_pde.system.repeatable import uses_tf32
 
 LIBRARIES = ("numpy", "scipy", "numba", "torch", "neuraloperator", "xarray", "zarr")
 # The folders of bench_pde, and the modules of libraries, on which any model's scores may depend.
@@ -99,13 +99,13 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
     return {part: _version_of(part) for part in sorted(parts)}
 
 
-def machine(device: str, threads: int, adapter: Plugin) -> dict[str, object]:
-    """In a job's process: return the fields of `Environment` that say what ran the model."""
+def machine(device: str, threads: int) -> dict[str, Any]:
+    """In a job's process: return the fields of `Environment` that say where the model has run."""
     return {
         "hardware": hardware(device, threads),
         "device": device,
-        "tf32": uses_tf32(),
-        "computed_by": computed_by(adapter),
+        "threads": threads,
+        "tf32": uses_tf32(device),
     }
 
 

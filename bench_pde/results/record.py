@@ -313,7 +313,7 @@ class Record(Strict):
     timing: Timing | None = None
     """None if the cost was timed once."""
     retimed: Retimed | None = None
-    """Only after `verify --retime`: the hardware and commit of that timing."""
+    """Where the predictions were timed, after `verify --retime` or if a training was reused."""
     divergence: Divergence | None = None
     """The step at which training diverged, and the step whose weights were scored."""
     disqualified: Text | None = None
@@ -347,7 +347,8 @@ class Record(Strict):
     sources: dict[str, Text] = Field(default_factory=dict)
     """The hashes of the user's other files that the job read."""
     environment: Environment
-    """Version, commit, libraries, hardware, device, threads, and whether TF32 was on."""
+    """Version, commit and libraries. Also the hardware, device and threads that the training really
+    used, and whether it computed in TF32."""
     groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
         default_factory=dict
     )
@@ -410,9 +411,8 @@ class Record(Strict):
 
     @property
     def is_timed_on_gpu(self) -> bool:
-        """Its hardware then names a device behind the processor and its threads."""
-        hardware = self.retimed.hardware if self.retimed else self.environment.hardware
-        return bool(re.search(r"\d threads?, ", hardware or "")) and self.source == "run"
+        device = self.retimed.device if self.retimed else self.environment.device
+        return device not in (None, "cpu") and self.source == "run"
 
     @property
     def training_solve_seconds(self) -> float | None:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 from bench_pde.data.build import missing_shards, require_space
 from bench_pde.data.room import Room, in_use
 from bench_pde.data.suites import load_suite
-from bench_pde.errors import Crashed, UsageError
+from bench_pde.errors import UsageError
 from bench_pde.models.entries import Model
 from bench_pde.report.pages import are_current, require_board_directory, write_pages
 from bench_pde.results.record import Record
-from bench_pde.runner.dispatch import build_data, gpu_of, local_slots, open_pool, run_jobs
+from bench_pde.runner.dispatch import build_data, local_slots, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import finished
@@ -28,36 +28,36 @@ from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import left_out, select_jobs, select_shards
 from bench_pde.runner.pricing import add_prices
 from bench_pde.runner.summary import print_summary
-from bench_pde.system.devices import check_device, has_cuda_driver, require_working
+from bench_pde.system.devices import check_device, has_cuda_driver
 from bench_pde.system.files import data_directory
 from bench_pde.system.plugins.trust import trusting
-from bench_pde.system.processes import SILENT, call_isolated
+from bench_pde.system.working_gpus import usable
 
 if TYPE_CHECKING:
     import pandas
 
 
-def _try_device(device: str) -> None:
-    try:
-        call_isolated(require_working, device, threads=1, listener=SILENT)
-    except Crashed as crash:
-        raise UsageError(f"device '{device}' cannot compute: {crash}. Check its driver.") from None
-
-
-def _with_device(request: Request) -> tuple[Request, str]:
-    """The request with its device settled, and what the plan says of that."""
-    if request.device:
-        device = check_device(request.device, local=not request.scheduler)
-        return replace(request, device=device), device
+def _with_device(request: Request) -> Request:
+    """Return the request with the GPUs that work as its device, and print which these are."""
     if request.scheduler:
-        return request, "cpu. For the workers' GPUs, add --device cuda"
-    if not has_cuda_driver():
-        return request, "cpu, as there is no CUDA GPU"
+        device = check_device(request.device or "cpu", local=False)
+        advice = "" if request.device else " For the workers' GPUs, add --device cuda."
+        print(f"Device: {device}.{advice}")
+        return replace(request, device=request.device and device)
+    if not (request.device or has_cuda_driver()):
+        print("Device: cpu, as there is no CUDA GPU.")
+        return request
     try:
-        _try_device(check_device("cuda"))
+        working = usable(request.device or "cuda")
     except UsageError as error:
-        return request, f"cpu, as {error}".removesuffix(".")
-    return replace(request, device="cuda"), "cuda"
+        if request.device:
+            raise
+        print(f"Device: cpu, as {error}".removesuffix(".") + ".")
+        return request
+    print(f"Device: {working.device}.")
+    for fault in working.skipped:
+        print(f"Skipped, as {fault}")
+    return replace(request, device=working.device)
 
 
 def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
@@ -76,18 +76,15 @@ def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
 def run_request(request: Request) -> list[Record]:
     """The records of all that was asked for. After a dry run, of what was finished already."""
     require_board_directory(request.out)
-    suite, is_chosen = load_suite(request.suite), bool(request.device)
+    suite = load_suite(request.suite)
     announce_suite(suite, request.split)
-    request, device = _with_device(request)
-    print(f"Device: {device}.")
+    request = _with_device(request)
     if names := left_out(request, suite):
         print(f"Left out, as they need a GPU: {', '.join(names)}. --model NAME runs one anyway.")
     jobs, room = select_jobs(request), request.room()
     found = [finished(job) for job in jobs]
     records = [record for record in found if record]
     pending = [job for job, record in zip(jobs, found, strict=True) if not record]
-    if is_chosen and (gpu := gpu_of(pending)) and not request.scheduler:
-        _try_device(gpu)
     announce_jobs(pending, records)
     pending = _planned(request, room, pending) if pending else []
     if request.dry_run:
@@ -156,7 +153,7 @@ def run(
     seeds
         How many times to train each model, each with another seed. Default: the suite's number.
     device
-        "cpu", "cuda", "cuda:N" or "mps". Default: a working CUDA GPU, else the CPU.
+        "cpu", "cuda", "cuda:N", "cuda:N,M" or "mps". Default: all working CUDA GPUs, else the CPU.
     workers
         How many cores to use here. Default: all.
     threads

@@ -4,6 +4,7 @@ import ctypes
 import os
 import re
 from contextlib import suppress
+from typing import Any
 
 from bench_pde.errors import UsageError, choose
 
@@ -25,11 +26,34 @@ def has_float64(device: object) -> bool:
     return not str(device).startswith("mps")
 
 
+def has_tf32(device: str) -> bool:
+    """Tell whether this process can compute in TF32 there. NVIDIA's GPUs can, from Ampere on."""
+    if not device.startswith("cuda") or os.environ.get("NVIDIA_TF32_OVERRIDE") == "0":
+        return False
+    import torch
+
+    return torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def uses_tf32(device: str) -> bool:
+    """Tell whether torch computes in TF32 now: it is switched on, and the device then uses it."""
+    if not has_tf32(device):
+        return False
+    import torch
+
+    backends: Any = torch.backends
+    return "tf32" in (backends.cuda.matmul.fp32_precision, backends.cudnn.conv.fp32_precision)
+
+
 def check_device(name: str, *, local: bool = True) -> str:
-    """ "cpu", "mps", "cuda" or "cuda:N". Only a local run can tell whether the GPU is there."""
-    numbered = re.fullmatch(r"cuda:([0-9]{1,3})", name.strip().lower())
+    """Return "cpu", "mps", "cuda", or "cuda:" with the numbers of some GPUs, such as "cuda:0,2".
+
+    Only a local run can tell whether the GPUs are there.
+    """
+    numbered = re.fullmatch(r"cuda:([0-9]{1,3}(?:,[0-9]{1,3})*)", name.strip().lower())
+    numbers = sorted(set(map(int, numbered[1].split(",")))) if numbered else []
     names = ("cpu", "cuda", "cuda:0", "mps")
-    device = f"cuda:{int(numbered[1])}" if numbered else choose("device", name, names)
+    device = f"cuda:{','.join(map(str, numbers))}" if numbers else choose("device", name, names)
     if device == "cpu" or not local:
         return device
     import torch
@@ -38,7 +62,7 @@ def check_device(name: str, *, local: bool = True) -> str:
         raise UsageError(
             "device 'mps' is not available: it needs a Mac with Apple silicon. Use --device cpu."
         )
-    if device != "mps" and gpu_count() <= (int(numbered[1]) if numbered else 0):
+    if device != "mps" and gpu_count() <= max(numbers, default=0):
         raise UsageError(
             f"device '{device}' is not available: torch finds {gpu_count()} CUDA devices here. "
             "Use --device cpu, or install a CUDA build of torch."
@@ -47,13 +71,19 @@ def check_device(name: str, *, local: bool = True) -> str:
 
 
 def devices_meant(device: str) -> list[str]:
-    """ "cuda" stands for every GPU."""
-    return [f"cuda:{number}" for number in range(gpu_count())] if device == "cuda" else [device]
+    """Return each single device that this name stands for. "cuda" stands for every GPU."""
+    if device == "cuda":
+        return [f"cuda:{number}" for number in range(gpu_count())]
+    if device.startswith("cuda:"):
+        return [f"cuda:{number}" for number in device.removeprefix("cuda:").split(",")]
+    return [device]
 
 
-def confinement(device: str) -> dict[str, str]:
-    """The environment in which every framework finds this GPU alone, and computes in float32."""
-    if not device.startswith("cuda:"):
+def confinement(device: str | None) -> dict[str, str]:
+    """Return the environment in which every framework finds this device alone, without TF32."""
+    if device == "cpu" and has_cuda_driver():
+        return {"CUDA_VISIBLE_DEVICES": ""}
+    if not (device and device.startswith("cuda:")):
         return {}
     number, visible = int(device[5:]), os.environ.get("CUDA_VISIBLE_DEVICES")
     return {
@@ -68,9 +98,9 @@ def confined(device: str) -> str:
     return "cuda:0" if device.startswith("cuda") else device
 
 
-def _unusable(device: str, error: Exception) -> UsageError:
+def _unusable(device: str, error: Exception, name: str = "") -> UsageError:
     reason = str(error).strip().partition("\n")[0]
-    return UsageError(f"device '{device}' cannot compute ({reason}). {_remedy(device)}")
+    return UsageError(f"device '{name or device}' cannot compute ({reason}). {_remedy(device)}")
 
 
 def device_identity(device: str) -> str:
@@ -123,13 +153,17 @@ def _gradient(device: str) -> list[float]:
     return list(torch.autograd.grad((features @ features.mT).sum(), weight)[0].flatten().tolist())
 
 
-def require_working(device: str) -> None:
-    """Compute a little on the device. That starts CUDA, so call it in a process of its own."""
-    for one in devices_meant(device) if device != "cpu" else ():
-        try:
-            pairs = list(zip(_gradient(one), _gradient("cpu"), strict=True))
-            # Loose enough for TF32, which models turn off for themselves.
-            if not all(abs(a - b) <= 0.02 * max(abs(b) for _, b in pairs) for a, b in pairs):
-                raise RuntimeError("its results differ from the CPU's")
-        except RuntimeError as error:
-            raise _unusable(one, error) from None
+def require_working(device: str, name: str = "") -> None:
+    """Compute a little on one device. That starts CUDA, so call it in a process of its own.
+
+    An error calls the device by `name`, if its user knows it by another number.
+    """
+    if device == "cpu":
+        return
+    try:
+        pairs = list(zip(_gradient(device), _gradient("cpu"), strict=True))
+        # Loose enough for TF32, which models turn off for themselves.
+        if not all(abs(a - b) <= 0.02 * max(abs(b) for _, b in pairs) for a, b in pairs):
+            raise RuntimeError("its results differ from the CPU's")
+    except RuntimeError as error:
+        raise _unusable(device, error, name) from None

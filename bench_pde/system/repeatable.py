@@ -65,13 +65,3 @@ def repeat_tolerance(on_cpu: float) -> float:
     torch = sys.modules.get("torch")
     has_gpu = torch and (torch.cuda.is_initialized() or torch.backends.mps.is_available())
     return max(on_cpu, GPU_REPEATS) if has_gpu else on_cpu
-
-
-def uses_tf32() -> bool:
-    """Whether a model has switched it on again."""
-    if not (torch := sys.modules.get("torch")):
-        return False
-    return "tf32" in (
-        torch.backends.cuda.matmul.fp32_precision,
-        torch.backends.cudnn.conv.fp32_precision,
-    )

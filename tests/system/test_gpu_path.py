@@ -22,7 +22,7 @@ from bench_pde.report.pages import render_pages
 from bench_pde.report.table_files import Choice, write_table
 from bench_pde.runner import runs as steering
 from bench_pde.scoring import efforts
-from bench_pde.system import allowance, repeatable
+from bench_pde.system import allowance, repeatable, working_gpus
 from support import adapter, beside, generated, tiny_suite, write
 
 NEEDY = 'extends = "smoke"\ncases = ["uniform-10"]\nmodels = ["mean", "multigrid"]\n'
@@ -48,12 +48,10 @@ def test_a_cpu_leaves_out_what_needs_a_gpu_unless_it_is_named(cli):
     ],
 )
 def test_a_working_gpu_is_the_default(cli, monkeypatch, works, flag, said):
-    def tried(device):
-        if not works:
-            raise bench_pde.UsageError("the driver is too old.")
-
     monkeypatch.setattr(steering, "has_cuda_driver", lambda: True)
-    monkeypatch.setattr(steering, "_try_device", tried)
+    monkeypatch.setattr(
+        working_gpus, "_fault", lambda _: None if works else "the driver is too old."
+    )
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     out = cli(f"run --suite {tiny_suite('needs_gpu = [' + repr('fno') + ']')} {flag}").out
     assert said in out and ("need a GPU" in out) == ("cpu" in said)
@@ -119,7 +117,7 @@ def test_a_gpus_rival_does_not_depend_on_the_hosts_threads(data_dir, monkeypatch
 
 
 def test_a_gpus_cost_is_shown_with_its_memory_and_never_ranked_among_the_cpus():
-    there = beside("there", 0.01, 0.001, speedup=500, hardware="a CPU, 8 threads, a GPU")
+    there = beside("there", 0.01, 0.001, speedup=500, hardware="a CPU and a GPU", device="cuda:0")
     there = there.model_copy(
         update={"cost": there.cost.model_copy(update={"peak_device_bytes": 7e9})}
     )

@@ -144,7 +144,9 @@ def test_a_gpu_without_kernels_is_refused_with_its_remedy_before_any_data(cli, m
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (6, 0))
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "Tesla P100")
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80"])
-    monkeypatch.setattr("bench_pde.runner.runs.call_isolated", lambda call, *a, **_: call(*a))
+    monkeypatch.setattr(
+        "bench_pde.system.working_gpus.call_isolated", lambda call, *a, **_: call(*a)
+    )
     error = cli("run --suite smoke --model fno --device cuda --data-dir data", status=2).err
     assert "none for the Tesla P100 (sm_60)" in error and "CUDA 12.6" in error
     assert not Path("data").exists()
@@ -172,7 +174,7 @@ def test_a_job_sees_its_own_gpu_alone(monkeypatch, visible, seen):
 
 def test_a_plan_on_a_gpu_has_estimates_and_says_why_one_is_missing(cli, monkeypatch):
     fake_gpus(monkeypatch, ["first", "second"])
-    monkeypatch.setattr("bench_pde.runner.runs._try_device", lambda _: None)
+    monkeypatch.setattr("bench_pde.system.working_gpus._fault", lambda _: None)
     text = """
         import os, bench_pde, torch
         torch.cuda.synchronize = lambda device: None

@@ -248,13 +248,16 @@ def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedM
     # First, or there would be no earlier state of torch to put back.
     if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
         torch = importlib.import_module("torch")
-        if check_device(device).startswith("cuda"):
+        device = check_device(device)
+        if "," in device:
+            raise UsageError(f"a loaded model computes on one device, not on {device}")
+        if device.startswith("cuda"):
             torch.cuda.init()  # Only then do its generators have a state.
     with borrowed() as before:
         if record.sources and found.adapter.footprint.cwd.is_dir():
             os.chdir(found.adapter.footprint.cwd)
         try:
-            fitted = found.model(check_device(device), prepare=seed_loaded_libraries)
+            fitted = found.model(device, prepare=seed_loaded_libraries)
             state = ProcessState.now().changes_from(before)
             if record.sources:
                 # It must find the same files after the user has changed directory.

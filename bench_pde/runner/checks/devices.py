@@ -19,12 +19,12 @@ from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
-from bench_pde.system.devices import check_device, confined, devices_meant, require_working
+from bench_pde.system.devices import check_device, confined, devices_meant
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
-from bench_pde.system.processes import SILENT, call_isolated
 from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
+from bench_pde.system.working_gpus import usable
 
 # The same weights on two devices differ by float32's rounding.
 SAME_WEIGHTS = 1e-4
@@ -92,12 +92,14 @@ def check_networks(
     """One model, or every built-in network, each in a process of its own."""
     device = check_device(device)
     try:
-        call_isolated(require_working, device, threads=1, listener=SILENT)
-    except (UsageError, Crashed) as error:
+        working = usable(device)
+    except UsageError as error:
         yield Finding(f"{device} computes", str(error))
         return
-    yield Finding(f"{device} computes")
-    gpu = devices_meant(device)[0]
+    yield Finding(f"{working.device} computes")
+    for fault in working.skipped:
+        yield Finding("every GPU computes", fault, is_warning=True)
+    gpu = devices_meant(working.device)[0]
     # Networks are the models that train in steps.
     builtins = () if model else find_entries(load_suite("smoke"), ["all"])
     for name in [model] if model else [entry.name for entry in builtins if entry.obeys_time_limit]:

@@ -88,7 +88,8 @@ def with_new_training(
         **data_cost(found.entry, record.protocol),
     )
     diverged = divergence(model)
-    machine = provenance.machine(task.device, task.threads, found.adapter)
+    machine = provenance.machine(task.device, task.threads)
+    machine["computed_by"] = provenance.computed_by(found.adapter)
     # Only what names the job is carried over, so that a later field cannot go stale unnoticed.
     definition = {name: value for name, value in record if name in _DEFINITION}
     notes = [str(Divergence.model_validate(diverged))] if diverged else []
@@ -100,7 +101,7 @@ def with_new_training(
         "transfers": record.transfers | scores["transfers"],
         "history": learning_curve(model),
         "divergence": diverged,
-        "environment": provenance.environment(threads=task.threads, **machine),
+        "environment": provenance.environment(**machine),
         "note": " ".join([*notes, REFITTED]),
     }
     return Record.model_validate(definition | measured)

@@ -11,6 +11,7 @@ import numpy as np
 from bench_pde.data.build import ensure_built
 from bench_pde.data.room import Room
 from bench_pde.errors import Crashed, UsageError, choose
+from bench_pde.models.device_use import DeviceWatch
 from bench_pde.models.predictions import Predictions
 from bench_pde.report.costs import describe_cost
 from bench_pde.report.pages import require_board_directory, write_pages
@@ -29,11 +30,12 @@ from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.transfers import score_transfer
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.allowance import core_count
-from bench_pde.system.devices import check_device, confined, devices_meant
+from bench_pde.system.devices import confined, devices_meant
 from bench_pde.system.files import data_directory
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
+from bench_pde.system.working_gpus import usable
 
 # Before a model is timed again, it must repeat its errors on at least so many test samples.
 RETIMED_SAMPLES = 64
@@ -113,10 +115,12 @@ def _compare(
         found.data.require_paired([found.test])
         if audit.untrained and found.needs_fitting:
             return _timed_untrained(record, found, audit, threads)
+        watch = DeviceWatch(audit.device, found.adapter)
         model, path = found.model(audit.device, threads), found.adapter.path
         train_seconds = refit(found, model) if found.needs_fitting else None
         predictions = Predictions(model, found.test)
         fields = Scorer(found.test, predictions).record_fields()
+        model.task = replace(model.task, device=watch.device_used(model))
         fields |= {"floor": None} if found.count else {}
         transfers = {k: score_transfer(model, data, path) for k, data in found.transfers.items()}
         fields |= {"transfers": transfers}
@@ -189,7 +193,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         raise UsageError("--untrained goes with --retime, and without --refit")
     if audit.keep and (audit.retime or not audit.refit):
         raise UsageError("--keep goes with --refit, and without --retime")
-    audit = replace(audit, device=devices_meant(check_device(audit.device))[0])
+    audit = replace(audit, device=devices_meant(usable(audit.device).device)[0])
     results = Results(directory.absolute())
     results.require_records()
     if audit.retime or audit.keep:

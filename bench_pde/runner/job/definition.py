@@ -220,7 +220,7 @@ class Job:
             "generation": self.data.generation,
             "hashes": hashes,
             "sources": dict(list(sources.items())[:MAX_SOURCES]),
-            "environment": provenance.environment(threads=self.threads, **machine),
+            "environment": provenance.environment(**{"threads": self.threads} | machine),
         }
         return Record.model_validate(identity | fields | outcome)
 

@@ -9,12 +9,15 @@ from itertools import takewhile
 
 from bench_pde.data.samples import Samples
 from bench_pde.models.baseline import Baseline
+from bench_pde.models.device_use import DeviceWatch
+from bench_pde.results import provenance
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.creation import create_model, try_before_training
 from bench_pde.runner.job.definition import Job
-from bench_pde.runner.job.workspace import Fit
+from bench_pde.runner.job.workspace import HARDWARE_LOG, Fit
 from bench_pde.system.answering import follow_validation
-from bench_pde.system.timing import peak_memory_bytes, timed
+from bench_pde.system.files import write_text
+from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes, timed
 from bench_pde.system.watching.footprint import Footprint
 
 HISTORY_POINTS = 200
@@ -64,9 +67,23 @@ def _save(job: Job, model: Baseline) -> str:
     return ""
 
 
+def _hardware_of_attempts(job: Job) -> list[str]:
+    """Note this attempt's hardware, and return the other hardware that attempts have had."""
+    log, here = job.directory / HARDWARE_LOG, provenance.hardware(job.device, job.threads)
+    can_resume = log.exists() and any((job.directory / "scratch").iterdir())
+    attempts = dict.fromkeys([*(log.read_text("utf-8").splitlines() if can_resume else []), here])
+    write_text(log, "\n".join(attempts))
+    return [hardware for hardware in attempts if hardware != here]
+
+
 def fitted(
-    job: Job, train: Samples, validation: Samples, footprint: Callable[[], Footprint]
+    job: Job,
+    train: Samples,
+    validation: Samples,
+    footprint: Callable[[], Footprint],
+    watch: DeviceWatch,
 ) -> tuple[Baseline, Fit]:
+    """Return the job's model, with the facts of the training that it has from now or before."""
     model = create_model(job, job.directory / "scratch")
     if (fit := Fit.read(job.directory)) and fit.checkpoint:
         try:
@@ -78,16 +95,22 @@ def fitted(
             model = create_model(job, job.directory / "scratch")
     job.results.put_aside(job.directory, job.checkpoint)
     try_before_training(model, job.data)
-    seconds, note = 0.0, ""
+    seconds, note, other_hardware = 0.0, "", _hardware_of_attempts(job)
     if job.entry.track != "solver":
         seconds, note = timed_training(model, train, validation), _save(job, model)
-    facts = (
-        seconds,
-        peak_memory_bytes(),
-        directory_hash(job.checkpoint),
-        note,
-        learning_curve(model),
+    device = watch.device_used(model)
+    fit = Fit(
+        seconds=seconds,
+        peak_memory_bytes=peak_memory_bytes(),
+        checkpoint=directory_hash(job.checkpoint),
+        note=note,
+        history=learning_curve(model),
+        footprint=footprint().as_json(),
+        divergence=divergence(model),
+        machine=provenance.machine(device, job.threads),
+        peak_device_bytes=peak_device_bytes(device),
+        other_hardware=other_hardware if model.resumed_seconds else [],
     )
-    fit = Fit(*facts, footprint().as_json(), divergence(model))
     fit.write(job.directory)
+    (job.directory / HARDWARE_LOG).unlink()
     return model, fit

@@ -12,6 +12,7 @@ from bench_pde.results import provenance
 from bench_pde.results.record import Cost, Divergence, Metrics, Record
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
+from bench_pde.runner.job.attribution import attribution
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job, data_cost
 from bench_pde.scoring.efforts import NoRoomForSolver
@@ -98,13 +99,15 @@ def outcome(
     job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
 ) -> dict[str, Any]:
     """Fields of the record."""
-    model = predictions.model
+    model, device = predictions.model, predictions.model.task.device
+    credit = attribution(job, fit, device)
+    device_peaks = filter(None, (peak_device_bytes(device), fit.peak_device_bytes))
     cost = Cost(
-        train_seconds=fit.seconds,
+        train_seconds=credit.train_seconds,
         predict_seconds_per_sample=predictions.seconds_per_sample,
         cores_shared=predictions.cores_shared or not cores_claimed,
         peak_memory_bytes=max(peak_memory_bytes(), fit.peak_memory_bytes),
-        peak_device_bytes=peak_device_bytes(job.device),
+        peak_device_bytes=max(device_peaks, default=None),
         **data_cost(job.entry, job.protocol),
     )
     timed = timed_cost(predictions, scores.metrics(), cost, job.split)
@@ -115,7 +118,8 @@ def outcome(
     mistakes = {} if job.entry.plugin.is_builtin else scores.likely_mistakes()
     faults = unverifiable | ({} if (job.entry.track, mistakes) == ("solver", TRUTH) else mistakes)
     divergence = fit.divergence and Divergence.model_validate(fit.divergence)
-    if note := " ".join([str(divergence or ""), *map(sentence, faults.values())]).strip():
+    remarks = [str(divergence or ""), *map(sentence, faults.values()), credit.note]
+    if note := " ".join(filter(None, remarks)):
         print(note)
     path = job.entry.plugin.path
     return {
@@ -131,6 +135,8 @@ def outcome(
         "divergence": divergence,
         "disqualified": next(iter(faults), None),
         "history": fit.history,
+        "machine": credit.machine,
+        "retimed": credit.retimed,
     }
 
 
@@ -144,6 +150,6 @@ def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
         copies.keep(plugin, job.data_dir)
         if job.own_code:
             job.own_code.with_adapter(plugin).copy_to(job.results.root)
-    machine = provenance.machine(job.device, job.threads, plugin)
+    machine = fields["machine"] | {"computed_by": provenance.computed_by(plugin)}
     job = replace(job, entry=replace(job.entry, plugin=plugin))
-    return job.record(status="ok", machine=machine, **fields)
+    return job.record(status="ok", **fields | {"machine": machine})

@@ -1,12 +1,14 @@
 """The way through a job, in its own process, for built-ins and users' models alike."""
 
 import traceback
+from dataclasses import replace
 
 import numpy as np
 
 from bench_pde.errors import NotApplicable
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.fem.solver.many import solve_many
+from bench_pde.models.device_use import DeviceWatch
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
 from bench_pde.results.record import Record
@@ -21,12 +23,15 @@ from bench_pde.system.files import write_text
 
 def _steps(job: Job, cores_claimed: bool) -> Record:
     """Data, fit, predict, score, record."""
+    watch = DeviceWatch(job.device, job.entry.plugin)
     with workspace.opened(job) as footprint:
         (train, validation), test = job.samples(), job.data.split(job.split)
         job.data.require_paired([*train.stored_splits(), *validation.stored_splits(), test])
-        model, fit = fitted(job, train, validation, footprint)
+        model, fit = fitted(job, train, validation, footprint, watch)
         predictions = Predictions(model, test)
         scores = Scorer(test, predictions)
+        # A model that has left its GPU idle is timed against the solver on the CPU.
+        model.task = replace(model.task, device=watch.device_used(model))
         found = outcome(job, fit, predictions, scores, cores_claimed)
     return recorded(job, found, footprint())
 

@@ -18,6 +18,8 @@ from bench_pde.system.watching.watcher import interrupted_footprint
 
 FIT_FILE = "fit.json"
 JOURNAL = "reads.jsonl"
+# A line for each attempt at the training that is under way.
+HARDWARE_LOG = "hardware.txt"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,11 @@ class Fit:
     history: Sequence[Sequence[float]]
     footprint: dict[str, Any] | None = None
     divergence: dict[str, int | None] | None = None
+    machine: dict[str, Any] | None = None
+    """Where it was trained, as fields of `Environment`. Releases before 0.9 did not store this."""
+    peak_device_bytes: int | None = None
+    other_hardware: Sequence[str] = ()
+    """Any other hardware on which an interrupted attempt did a part of this training."""
 
     def write(self, directory: Path) -> None:
         table = asdict(self)
@@ -56,7 +63,7 @@ def _clear(job: Job, reason: str, say: Callable[[str], object] = print) -> None:
     if scratch.is_dir() and any(scratch.iterdir()):
         say(f"removed the state of its earlier training in {scratch}, {reason}")
     shutil.rmtree(scratch, ignore_errors=True)
-    for name in (FIT_FILE, JOURNAL):
+    for name in (FIT_FILE, JOURNAL, HARDWARE_LOG):
         (job.directory / name).unlink(missing_ok=True)
 
 
