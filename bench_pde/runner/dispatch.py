@@ -1,23 +1,28 @@
 """Build the data that the jobs need, and do the jobs, here or on a cluster."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
-from bench_pde.data.room import Room, total_bytes
+from bench_pde.data.room import Room, in_use, total_bytes
 from bench_pde.data.store import Shard
 from bench_pde.results.record import Record
 from bench_pde.runner.display import RunDisplay
+from bench_pde.runner.gpu_queue import GpuQueue
 from bench_pde.runner.job.definition import Job
-from bench_pde.runner.local_pool import LocalPool
+from bench_pde.runner.local_pool import LocalPool, run_one
 from bench_pde.runner.plan.request import Request
 from bench_pde.system.allowance import fitting_in_memory
 from bench_pde.system.devices import devices_meant
 from bench_pde.system.files import data_directory
 from bench_pde.system.plugins import copies
+from bench_pde.system.threads import map_in_threads
 
 if TYPE_CHECKING:
     from bench_pde.runner.dask_pool import ClusterPool
@@ -33,14 +38,21 @@ def gpu_of(jobs: Sequence[Job]) -> str | None:
     return next((job.device for job in jobs if job.device != "cpu"), None)
 
 
+def gpu_slots(jobs: Sequence[Job]) -> int:
+    """Return how many GPUs of this machine the jobs may use."""
+    device = gpu_of(jobs)
+    return len(devices_meant(device)) if device else 0
+
+
 def local_slots(request: Request, jobs: Sequence[Job]) -> int:
-    """How many jobs run side by side on this machine, each on its own cores or GPU."""
+    """Return how many jobs run side by side on this machine, each on its own cores or GPU."""
     if not jobs or request.scheduler:
         return 1
-    if device := gpu_of(jobs):
-        return len(devices_meant(device))
+    gpus = gpu_slots(jobs)
+    if all(job.device != "cpu" for job in jobs):
+        return gpus
     each = JOB_BYTES + JOB_BYTES_PER_NODE * min(jobs[0].data.cells, 400) ** 2
-    return fitting_in_memory(request.cores // jobs[0].threads, each)
+    return max(gpus, fitting_in_memory(request.cores // jobs[0].threads, each))
 
 
 @contextmanager
@@ -86,16 +98,41 @@ def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[J
         yield sorted(wave, key=lambda job: (job.seed, place[job.identity]))
 
 
+def _run_on_gpus(
+    jobs: Sequence[Job], pool: LocalPool, room: Room, display: RunDisplay
+) -> list[Record]:
+    """Each job builds its data on its own cores, so that it disturbs the timing of no other."""
+    in_order = [job for wave in waves(jobs, room.capacity) for job in wave]
+    queue = GpuQueue(in_order, gpu_slots(jobs), pool.slots, room)
+
+    def build(job: Job, cancelled: threading.Event) -> None:
+        build_data(job.shards, LocalPool(job.threads, 1, cancelled), display)
+
+    def work(_: int, cancelled: threading.Event) -> list[Record]:
+        records = []
+        while job := queue.take(cancelled):
+            try:
+                with in_use(job.shards):
+                    records.append(run_one(job, cancelled, display, partial(build, job, cancelled)))
+            finally:
+                queue.finish(job)
+        return records
+
+    return list(chain(*map_in_threads(work, range(pool.slots), pool.slots)))
+
+
 def run_jobs(
     jobs: Sequence[Job], pool: "LocalPool | ClusterPool", room: Room, display: RunDisplay
 ) -> list[Record]:
-    """Do the jobs, in waves that fit the disk.
+    """Do the jobs within the disk limit. Unless they use this machine's GPUs, they go in waves.
 
     One at a time, each job's data is built just before it, so the first records come early.
     Side by side, a wave's data comes first, because building would disturb the timing of others.
     """
     for job in jobs:
         copies.keep(job.entry.plugin, job.data_dir)
+    if isinstance(pool, LocalPool) and pool.slots > 1 and gpu_of(jobs):
+        return _run_on_gpus(jobs, pool, room, display)
     one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1
     records = []
     for wave in waves(jobs, room.capacity):

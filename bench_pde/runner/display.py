@@ -59,9 +59,12 @@ class RunDisplay:
         self._say(reason)
 
     def building(self, shards: Sequence[Shard]) -> None:
-        self._built, self._to_build = 0, sum(map(_work, shards))
-        self._say(f"Solving {sum(map(len, shards)):,} samples")
-        self._advance("Data", 0)
+        with self._lock:
+            if self._built == self._to_build:  # Otherwise another job is building too.
+                self._built = self._to_build = 0
+            self._to_build += sum(map(_work, shards))
+            self._say(f"Solving {sum(map(len, shards)):,} samples")
+            self._advance("Data", self._built / self._to_build)
 
     def built(self, shard: Shard) -> None:
         with self._lock:

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from filelock import BaseFileLock, Timeout
@@ -43,10 +43,11 @@ def execute(
     on_record: Callable[[Record], object] = lambda _: None,
     *,
     can_move: bool = False,
+    prepare: Callable[[], object] = lambda: None,
 ) -> Record:
     """Run a job unless it is finished, as it is if another run got there first.
 
-    `on_record` runs while the job still holds its cores, so it disturbs no other job's timing.
+    `prepare` and `on_record` run while the job holds its cores, so they disturb no other's timing.
     With `can_move`, a job that is told to end raises Terminated, to go on elsewhere.
     """
     with ExitStack() as stack:
@@ -61,6 +62,7 @@ def execute(
                 claim_device(job.device, listener.cancelled, listener.on_output)
             )
             claimed = stack.enter_context(claim_cores(job.threads))
+            prepare()
             listener.on_progress(0.0)
             try:
                 libraries = libraries_for(job.entry.plugin)
@@ -75,22 +77,36 @@ def execute(
         return record
 
 
+def run_one(
+    job: Job,
+    cancelled: threading.Event,
+    display: RunDisplay,
+    prepare: Callable[[], object] = lambda: None,
+) -> Record:
+    """Execute a job on this machine, and show its progress and its record."""
+    printed, progressed, validated = (
+        partial(tell, job) for tell in (display.printed, display.progressed, display.validated)
+    )
+    listener = Listener(printed, progressed, cancelled, validated)
+    return execute(job, listener, partial(display.recorded, job), prepare=prepare)
+
+
+@dataclass(frozen=True)
 class LocalPool:
     """Builds data on `cores` threads, and runs `slots` jobs at a time."""
 
-    def __init__(self, cores: int, slots: int) -> None:
-        self.cores, self.slots = cores, slots
+    cores: int
+    slots: int
+    cancelled: threading.Event = field(default_factory=threading.Event)
+    """Ends a build that runs outside the main thread, where no interrupt reaches it."""
 
     def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
-        build_shards(shards, self.cores, display.built)
+        def on_built(shard: Shard) -> None:
+            if self.cancelled.is_set():
+                raise CancelledError
+            display.built(shard)
+
+        build_shards(shards, self.cores, on_built)
 
     def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
-        def run_one(job: Job, cancelled: threading.Event) -> Record:
-            printed, progressed, validated = (
-                partial(tell, job)
-                for tell in (display.printed, display.progressed, display.validated)
-            )
-            listener = Listener(printed, progressed, cancelled, validated)
-            return execute(job, listener, partial(display.recorded, job))
-
-        return map_in_threads(run_one, jobs, self.slots)
+        return map_in_threads(partial(run_one, display=display), jobs, self.slots)

@@ -14,7 +14,7 @@ from bench_pde.data.suites import Suite
 from bench_pde.report import formats
 from bench_pde.results.provenance import other_version
 from bench_pde.results.record import Record
-from bench_pde.runner.dispatch import gpu_of, local_slots, waves
+from bench_pde.runner.dispatch import gpu_of, gpu_slots, local_slots, waves
 from bench_pde.runner.job.definition import Job, full_solve_equivalents
 from bench_pde.runner.job.finished import why_again
 from bench_pde.runner.plan.durations import ModelPlan, estimate_build_seconds
@@ -78,6 +78,29 @@ def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
     if again:
         print(f"      Solving data again for later seeds takes about {formats.seconds(seconds)}.")
     return seconds
+
+
+def _busy_gpus(room: Room, jobs: Sequence[Job]) -> int:
+    """Return how many GPUs these jobs can use at a time, and say if the disk limit lowers that."""
+    by_case: dict[str, list[Job]] = {}
+    for job in jobs:
+        by_case.setdefault(job.case.name, []).append(job)
+    together: list[Job] = []
+    capacity = room.capacity()
+    for group in by_case.values():
+        if (
+            together
+            and total_bytes(s for job in (*together, *group) for s in job.shards) > capacity
+        ):
+            break
+        together += group
+    gpus = min(gpu_slots(jobs), len(jobs))
+    if len(together) < gpus:
+        print(
+            f"The disk limit holds the data of only {len(together)} jobs at a time, so not all "
+            f"{gpus} GPUs are used. Raise --disk-gb."
+        )
+    return min(gpus, len(together))
 
 
 def _line(plan: ModelPlan) -> list[str]:
@@ -161,7 +184,12 @@ def announce_work(
     for plan in (plan for plan in plans if plan.fault):
         print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
     slots = local_slots(request, pending)
-    seconds += sum(plan.seconds * len(plan.jobs) for plan in plans) / slots
+    work_seconds = sum(plan.seconds * len(plan.jobs) for plan in plans) / slots
+    if gpu_of(pending) and not request.scheduler:
+        on_gpus = [plan for plan in plans if plan.jobs[0].device != "cpu"]
+        busy = _busy_gpus(room, [job for plan in on_gpus for job in plan.jobs])
+        work_seconds = max(work_seconds, sum(p.seconds * len(p.jobs) for p in on_gpus) / busy)
+    seconds += work_seconds
     if request.scheduler:
         print(f"\nIn all {formats.seconds(seconds)}, to be shared by workers like this machine.")
     else:

@@ -60,10 +60,13 @@ def _sources(
     return [(own, transfer_sources(suite, own, request.data_dir)) for own in latest]
 
 
-def _default_threads(request: Request, device: str, models: int) -> int:
-    """All cores, shared out among the GPUs or the models. A worker's cores are not known here."""
-    together = min(models, SIDE_BY_SIDE) if device == "cpu" else len(devices_meant(device))
-    return 1 if request.scheduler else max(1, request.cores // together)
+def _default_threads(request: Request, device: str, entries: list[Entry]) -> int:
+    """Share all cores out among the jobs that run together. A worker's cores are not known here."""
+    if request.scheduler:
+        return 1
+    on_cpu = [entry for entry in entries if device == "cpu" or not entry.uses_device]
+    gpus = len(devices_meant(device)) if len(on_cpu) < len(entries) else 0
+    return max(1, request.cores // (gpus + min(len(on_cpu), SIDE_BY_SIDE)))
 
 
 def left_out(request: Request, suite: Suite) -> list[str]:
@@ -101,7 +104,7 @@ def select_jobs(request: Request) -> list[Job]:
             data_directory(request.data_dir),
             results,
             device if entry.uses_device else "cpu",
-            request.threads or suite.threads or _default_threads(request, device, len(entries)),
+            request.threads or suite.threads or _default_threads(request, device, entries),
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
             own_code,
