@@ -9,6 +9,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.generated import Generated
 from bench_pde.data.imported import Imported, ImportedCase
+from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Split
@@ -70,7 +71,8 @@ def suite_split(
     solver: str = "multigrid",
 ) -> Split:
     definition, name = load_suite(suite), choose("split", name, SPLITS)
-    return suite_source(definition, definition.find_case(case), data_dir, solver).split(name)
+    require_sound_on(found := definition.find_case(case), definition.cells)
+    return suite_source(definition, found, data_dir, solver).split(name)
 
 
 def load_dataset(

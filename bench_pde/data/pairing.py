@@ -32,13 +32,18 @@ def reference_pairs(shard: Shard) -> bool:
     A shard that has none gets it once its first sample has been solved again, to the same terms.
     """
     today = reference_fingerprint(shard)
-    with suppress(OSError, ValueError, TypeError):
+    with suppress(OSError, ValueError, TypeError):  # The fingerprint is missing or damaged.
         return agree(json.loads(shard.fingerprint_path.read_bytes()), today)
-    with suppress(DamagedShard, ConvergenceError, OSError):
+    try:
         stored = np.array([shard.read(name, [0])[0] for name in ("gap", "size")])
         terms = solve_sample(replace(shard.recipe, solver="multigrid"), shard.start)
-        allowed = TERMS_TOLERANCE * (stored + TERMS_TOLERANCE * terms["size"])
-        if (np.abs(stored - [terms["gap"], terms["size"]]) > allowed).any():
-            return False
+    except DamagedShard:  # It is solved again, with today's fields.
+        return True
+    except ConvergenceError:  # Nothing shows that the stored terms belong to today's fields.
+        return False
+    allowed = TERMS_TOLERANCE * (stored + TERMS_TOLERANCE * terms["size"])
+    if (np.abs(stored - [terms["gap"], terms["size"]]) > allowed).any():
+        return False
+    with suppress(OSError):  # The data directory may be read-only.
         shard.fingerprint_path.write_text(json.dumps(today))
     return True

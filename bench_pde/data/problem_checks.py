@@ -1,7 +1,6 @@
 """Trying a problem against its contract, on grids so small that every load can afford it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term, load_vector
 from bench_pde.fem.solver.one import solve
+from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins.loading import in_its_directory
 
 SAMPLES = 6
@@ -106,19 +106,35 @@ def _require_one_source(case: Case, cells: int) -> None:
     )
 
 
-def _grid_of(case: Case) -> int | None:
-    """A problem that is read from a raster may have only some grids."""
-    for cells in GRIDS:
-        with suppress(Exception), in_its_directory(case.plugin):
-            y, sizes = case.sample("train", 0), (cells, 4 * cells)
-            shapes = (
-                (name, n, np.shape(getattr(case.definition, METHODS[name])(y, n)))
-                for name in case.varying
-                for n in sizes
+def _require_nested(case: Case, cells: int, factor: int) -> None:
+    """Refuse an input, other than the source, that is another on a grid `factor` times as fine."""
+    coarse, finer = (_inputs(case, n) for n in (cells, factor * cells))
+    for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
+        one, other = coarse[name], finer[name][::factor, ::factor]
+        share = _differing(name, one, other, _offset_of_u(case, cells), 1e-5).mean()
+        if share > ON_JUMPS:
+            raise UsageError(
+                f"{name} differs between the grids of {cells} and {factor * cells} cells, at "
+                f"{share:.0%} of the nodes. {name} must be a function of y and x alone, with node "
+                "i at x = i / cells."
             )
-            if all(x == (n + 1, n + 1) or not (x or name == "kappa") for name, n, x in shapes):
-                return cells
-    return None
+
+
+def _has_grid(case: Case, cells: int) -> bool:
+    """Return whether the problem gives its fields on this grid. A raster may suit only some."""
+    y, nodes = case.sample("train", 0), (cells + 1, cells + 1)
+    try:
+        with in_its_directory(case.plugin):
+            methods = {name: getattr(case.definition, METHODS[name]) for name in case.varying}
+            shapes = {name: np.shape(method(y, cells)) for name, method in methods.items()}
+    except Exception:  # The same error is reported if a suite asks for this grid.
+        return False
+    return all(shape == nodes or not (shape or name == "kappa") for name, shape in shapes.items())
+
+
+def _grid_of(case: Case) -> int | None:
+    """Return the first of GRIDS on which the problem can be checked, if there is one."""
+    return next((n for n in GRIDS if _has_grid(case, n) and _has_grid(case, 4 * n)), None)
 
 
 def check_case(case: Case, cells: int | None = None) -> list[Finding]:
@@ -133,17 +149,6 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
     def quantities() -> None:
         for name, quantity in case.equation.quantities.items():
             finite(quantity(solution(0), kappa(0)), f"the quantity {name}")
-
-    def nested() -> None:
-        coarse, finer = (_inputs(case, n) for n in (cells, 4 * cells))
-        for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
-            one, other = coarse[name], finer[name][::4, ::4]
-            share = _differing(name, one, other, _offset_of_u(case, cells), 1e-5).mean()
-            if share > ON_JUMPS:
-                raise UsageError(
-                    f"they differ at {share:.0%} of the nodes. {name} must be a function of y and "
-                    "x alone, with node i at x = i / cells."
-                )
 
     def on_fixed_sides() -> None:
         y, method = [case.sample("train", k) for k in range(2)], case.definition.boundary_values
@@ -162,7 +167,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
         f"poses {case.equation.described(case.varying)}": lambda: _require_understood(case),
         "gives positive fields that solve": lambda: [solution(i) for i in range(SAMPLES)],
         "gives the same field twice": lambda: _require_repeatable(case, cells),
-        "gives the same field on a finer grid": nested,
+        "gives the same field on a finer grid": lambda: _require_nested(case, cells, 4),
         "has its source on a finer grid": lambda: _require_one_source(case, cells),
         "has finite quantities": quantities,
         **({"is affine in y": affine} if case.affine else {}),
@@ -182,5 +187,9 @@ def require_sound(case: Case) -> None:
 
 def require_sound_on(case: Case, cells: int) -> None:
     """Before data is built for a user's problem that could not be tried when it was loaded."""
-    if not (case.plugin.is_builtin or case.is_imported or _grid_of(case)):
-        _require_repeatable(case, cells)
+    if case.plugin.is_builtin or case.is_imported or _grid_of(case):
+        return
+    _require_repeatable(case, cells)
+    for factor in (2, 4):
+        if factor * cells <= MAX_CELLS and _has_grid(case, factor * cells):
+            _require_nested(case, cells, factor)

@@ -15,6 +15,7 @@ from bench_pde.data.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.datasets import suite_source, suite_split
+from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.source import Split
 from bench_pde.data.suites import TRACKS, load_suite
 from bench_pde.errors import UsageError, choose, sentence
@@ -168,7 +169,7 @@ def score(
     from bench_pde.report.pages import require_board_directory, write_pages
 
     definition, seed = load_suite(suite), whole(seed, "seed", 0)
-    found = definition.find_case(case)
+    require_sound_on(found := definition.find_case(case), definition.cells)
     results = Results(Path(out).expanduser())
     require_board_directory(results.root)
     recorded = results.generations(definition.name, found, definition.cells)
