@@ -32,24 +32,49 @@ class Heads(Problem):
 """
 SIDES = {"left": 10.1, "bottom": 12, "right": "no-flux", "top": "no-flux"}
 SHORT = {"epochs": 1, "train_samples": 16, "validation_samples": 4, "symmetric": True}
-VARIED = [("mlnet", {"normalisation": "paper"}), ("unetseq", {"normalisation": "none"})]
+
+
+def predicted_and_true(name, problem, **options):
+    """Train a built-in briefly, and return its predictions of two test samples and their truth."""
+    (job,) = select_jobs(Request.of("smoke", name, problem))
+    changes = {k: v for k, v in SHORT.items() if k in job.entry.options} | options
+    job = replace(job, entry=replace(job.entry, options=job.entry.options | changes))
+    model, test = create_model(job), job.data.split("test", 2)
+    if job.entry.track != "solver":
+        model.fit(*job.samples())
+    return model.predict(test.y[:], test.kappa[:]), test.u[:]
 
 
 def test_every_built_in_keeps_the_fixed_sides_and_leaves_the_others_free(fenics):
     problem = write("heads.py", HEADS)
-    for name, options in [*((name, {}) for name in builtin_files("baselines")), *VARIED]:
-        (job,) = select_jobs(Request.of("smoke", name, problem))
-        changes = {k: v for k, v in (SHORT | options).items() if k in job.entry.options}
-        job = replace(job, entry=replace(job.entry, options=job.entry.options | changes))
-        model, test = create_model(job), job.data.split("test", 2)
-        if job.entry.track != "solver":
-            model.fit(*job.samples())
-        u, truth = model.predict(test.y[:], test.kappa[:]), test.u[:]
+    for name in builtin_files("baselines"):
+        u, truth = predicted_and_true(name, problem)
         # A coarse grid draws the corner between two values more widely.
         assert u[:, 0, 2:] == pytest.approx(10.1) and u[:, 2:, 0] == pytest.approx(12), name
         error = bench_pde.mean_relative_error(u - 11, truth - 11, "l2")
         exact = ("multigrid", "multigrid-torch", "fenics", "reduced-basis")
-        assert options or error < (1e-4 if name in exact else 0.3), name
+        assert error < (1e-4 if name in exact else 0.3), name
+        # A model that follows its input at all must do so on the free sides too.
+        differs = u[0] != u[1]
+        assert differs.any() == differs[-1].any() == differs[:, -1].any(), name
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("mlnet", {"normalisation": "paper", "epochs": 40}),
+        ("unetseq", {"normalisation": "none", "epochs": 150, "learning_rate": 1e-2}),
+    ],
+)
+def test_other_normalisations_keep_the_fixed_sides_and_beat_the_mean_on_the_others(name, options):
+    # Without normalisation, a network learns only values of order 1 in so few steps.
+    problem = write("heads.py", HEADS.replace("10.1", "-0.9").replace(": 12", ": 1"))
+    u, truth = predicted_and_true(name, problem, **options)
+    mean, _ = predicted_and_true("mean", problem)
+    assert u[:, 0, 2:] == pytest.approx(-0.9) and u[:, 2:, 0] == pytest.approx(1)
+    for nodes in (np.s_[:], np.s_[:, -1], np.s_[:, :, -1]):
+        error, error_of_mean = (np.linalg.norm((x - truth)[nodes]) for x in (u, mean))
+        assert error < error_of_mean / 2
 
 
 def test_the_commands_follow_the_equation(cli):
