@@ -1,5 +1,6 @@
 """Data keeps its digits, whatever the units and the zero of u."""
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -90,6 +91,15 @@ def test_exports_and_imports_keep_all_digits(kind, read):
     sample = bench_pde.torch_dataset("again", suite=bench_pde.import_data(path, name="again"))[0]
     truth = skfem_solve(np.asarray(sample["kappa"][0]))
     assert sample["u"][0].numpy() - 101325 == pytest.approx(truth, abs=1e-9)
+
+
+def test_values_that_a_file_packs_about_a_large_offset_keep_their_digits():
+    steps = np.random.default_rng(0).integers(-30000, 30000, (10, 3, 3), np.int16)
+    with h5py.File("packed.h5", "w") as file:
+        file["kappa"], file["u"] = steps, steps
+        file["u"].attrs.update(scale_factor=np.float32(2**-20), add_offset=np.float32(101325))
+    data = bench_pde.load_dataset("packed", suite=bench_pde.import_data("packed.h5", name="packed"))
+    assert np.array_equal(data.u, 101325 + data.kappa / 2**20)
 
 
 def test_a_change_of_kappa_is_seen_in_data_about_a_large_value(monkeypatch):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from bench_pde.data.arrays.layouts import Stored, arrays_in
+from bench_pde.data.precision import fits_float32
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.limits import MAX_NESTING
@@ -25,6 +26,18 @@ _NETCDF_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+
+
+def _exact(packing: dict[str, Any], raw: Field) -> dict[str, Any]:
+    """Return a variable's scale and offset, in float64 if float32 would round its values away.
+
+    xarray unpacks in the precision of these two numbers.
+    """
+    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
+    reach = abs(scale) * (np.iinfo(raw.dtype).max if raw.dtype.kind in "iu" else 0)
+    if not offset or fits_float32(offset - reach, offset + reach):
+        return packing
+    return packing | {"scale_factor": np.float64(scale), "add_offset": np.float64(offset)}
 
 
 @dataclass(frozen=True)
@@ -56,7 +69,9 @@ class _Decoded:
                 k: v.decode() if isinstance(v, bytes) else np.ravel(v)[0]
                 for k, v in packing.items()
             }
-            variable = xarray.Variable([f"axis{k}" for k in range(raw.ndim)], raw, packing)
+            variable = xarray.Variable(
+                [f"axis{k}" for k in range(raw.ndim)], raw, _exact(packing, raw)
+            )
             values = xarray.decode_cf(xarray.Dataset({"u": variable}))["u"].values
         return np.where(self._is_missing(raw), np.nan, values)
 
