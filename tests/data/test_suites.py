@@ -9,6 +9,7 @@ from bench_pde.data.suites import builtin_suites, load_suite
 from bench_pde.models.entries import find_entry
 from bench_pde.results.record import read_record
 from bench_pde.results.scrubbing import without_paths
+from bench_pde.runner.job.definition import data_cost
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.files import path_name
@@ -94,7 +95,7 @@ def test_decay_sets_networks_of_equal_data_cost_side_by_side():
         job.entry.name: job for job in select_jobs(Request.of("decay", load_suite("decay").models))
     }
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
-    costs = {name: job.data_cost() for name, job in jobs.items()}
+    costs = {name: data_cost(job.entry, job.protocol) for name, job in jobs.items()}
     for name in ("mlnet", "mlnet-galerkin", "unetseq"):
         assert costs[name]["full_solve_equivalents"] == pytest.approx(232.5, abs=0.5)
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}
