@@ -20,7 +20,7 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import MLNet
+from bench_pde.nn import MLNet, SoapSchedule
 
 
 class MLNetBaseline(TorchBaseline):
@@ -29,7 +29,7 @@ class MLNetBaseline(TorchBaseline):
     multilevel = True
     channels_last = True
 
-    class Options(TorchBaseline.Options):
+    class Options(TorchBaseline.Options, SoapSchedule):
         """
         channels: Of each U-Net.
         unets: On each level, coarsest first. By default the paper's 11, 9, 5, 4, 3, 2, 2.
@@ -37,6 +37,7 @@ class MLNetBaseline(TorchBaseline):
         coordinates: Whether x1 and x2 join the input.
         """
 
+        optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 32
         unets: list[PositiveInt] | None = None
         activation: Literal["relu", "gelu"] = "relu"

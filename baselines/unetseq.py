@@ -10,7 +10,7 @@ from pydantic import PositiveInt
 from torch import nn
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import UNetSeq, padded
+from bench_pde.nn import SoapSchedule, UNetSeq, padded
 
 
 class UNetSeqBaseline(TorchBaseline):
@@ -18,22 +18,27 @@ class UNetSeqBaseline(TorchBaseline):
     inputs = ("fields",)
     channels_last = True
 
-    class Options(TorchBaseline.Options):
+    class Options(TorchBaseline.Options, SoapSchedule):
         """
         channels: Of each U-Net.
         unets: How many.
         activation: After each convolution.
         coordinates: Whether x1 and x2 join the input.
+        initialisation: The first weights: PyTorch's defaults, or He et al.'s for ReLU layers.
         """
 
+        optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 64
         unets: PositiveInt = 3
         activation: Literal["relu", "gelu"] = "relu"
         coordinates: bool = False
+        initialisation: Literal["pytorch", "he"] = "pytorch"
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
         network = UNetSeq(
             self.levels, fields=self.field_count, **self.options.model_dump(include=names)
         )
+        if self.options.initialisation == "he":
+            network.initialise_for_relu()
         return padded(network, self.nested_cells - self.task.cells)

@@ -99,6 +99,11 @@ def of_model(name, path, data_dir):
     job = replace(job, entry=replace(job.entry, plugin=Plugin.at(path)))
     light = [{"design": "light", "coordinates": True}]
     smoke, test, found = dict(job.entry.options), job.data.split("test", 2), []
+    if path.parent == ADAPTERS:
+        # These options came after the adapters of earlier releases were frozen.
+        for option in ("optimiser", "initialisation"):
+            smoke.pop(option, None)
+            job.entry.options.pop(option, None)
     short = {"train_samples": 16, "validation_samples": 4, "epochs": 2, "fine_steps": 4}
     for changes in light if path.parent == ADAPTERS else OPTIONS.get(name, [{}]):
         job.entry.options.update(smoke | {k: v for k, v in short.items() if k in smoke} | changes)

@@ -3,6 +3,7 @@
 Their section 4 and first appendix give the design, and their published code the details.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -153,6 +154,21 @@ class UNetSeq(nn.Module):
         inputs = fields + (2 if coordinates else 0)
         self.unets = _unets([inputs, *[channels] * unets], levels, activation)
         self.head = nn.Conv2d(channels, 1, 1)
+
+    def initialise_for_relu(self) -> None:
+        """Draw weights that keep a signal's size through each layer (He et al., 2015).
+
+        With PyTorch's default weights a signal shrinks in every layer, so the coarse scales of a
+        deep U-Net barely reach its output at first. The last layer starts at zero.
+        """
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+                taps = math.prod(layer.kernel_size)
+                # An output of a transposed convolution is reached by only some of the taps.
+                used = taps / math.prod(layer.stride) if layer.transposed else taps
+                nn.init.normal_(layer.weight, std=math.sqrt(2 / (layer.in_channels * used)))
+                nn.init.zeros_(layer.get_parameter("bias"))
+        nn.init.zeros_(self.head.weight)
 
     def forward(self, kappa: Tensor) -> Tensor:
         first, *others = self.unets
