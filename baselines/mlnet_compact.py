@@ -19,6 +19,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import torch
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
@@ -71,7 +72,8 @@ class MLNetCompact(Baseline):
             raise NotApplicable(f"it needs log kappa, but kappa of {case.name} is not positive")
         shape["symmetric"] &= case.is_symmetric
         if case.has_obstacle:
-            shape["obstacle"] = self.task.posed.get("obstacle", "obstacle")
+            shared = self.task.posed.get("obstacle", "obstacle")
+            shape["obstacle"] = case.finite_obstacle(shared) if np.ndim(shared) else shared
         network = Cascade(self.task.cells, further=case.further, boundary=case.boundary, **shape)
         network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         return network
@@ -97,8 +99,7 @@ class MLNetCompact(Baseline):
         return self.module.predict(kappa, **fields)
 
     def _differentiable(self, y: Tensor, **fields: Tensor) -> Tensor:
-        deviation: Tensor = self.module(self.module.inputs(**fields))
-        return deviation.double() + self.module.mean
+        return self.module.solution(self.module(self.module.inputs(**fields)))
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
         network = self.network()

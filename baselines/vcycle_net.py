@@ -27,7 +27,7 @@ class VCycleBaseline(TorchBaseline):
         coarsest_sweeps: Those on the coarsest level.
         smoother: "richardson" is the paper's, and "jacobi" is much faster on cookies.
         conjugate: Conjugate gradients combine the cycles, which a high contrast needs.
-        precision: Of its arithmetic.
+        precision: Of its arithmetic. It is float64 on a case that float32 would spoil.
         """
 
         cycles: PositiveInt = 8
@@ -42,7 +42,8 @@ class VCycleBaseline(TorchBaseline):
     def network(self) -> nn.Module:
         names = {"cycles", "sweeps", "coarsest_sweeps", "smoother", "conjugate"}
         shape = self.options.model_dump(include=names)
-        dtype = getattr(torch, self.options.precision)
+        needs_float64 = self.task.case.needs_float64(self.task.cells)
+        dtype = torch.float64 if needs_float64 else getattr(torch, self.options.precision)
         return VCycleNet(self.levels, dtype=dtype, equation=self.task.case.equation, **shape)
 
     def loss(self, squared_errors: Tensor) -> Tensor:

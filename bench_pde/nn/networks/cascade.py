@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field, levels_from
+from bench_pde.fem.grid import Field, levels_from, offset_of
 from bench_pde.nn.networks.cascade_stages import (
     SYMMETRIES,
     FineStage,
@@ -20,6 +20,16 @@ from bench_pde.nn.networks.cascade_stages import (
 
 # The other means of kappa differ little from its geometric one, so the differences are scaled up.
 DIFFERENCE_GAIN = 3.0
+# A field needs no change of units if its size is in this range, and at most OFFSET times its range.
+MODERATE, OFFSET = (1e-9, 1e9), 16
+
+
+def _units_of(values: Field) -> tuple[float, float]:
+    """Return an offset and a unit in which float32 holds the values. Most have 0 and 1."""
+    size = float(np.abs(values).max(initial=0))
+    if not size or (MODERATE[0] <= size <= MODERATE[1] and size <= OFFSET * np.ptp(values)):
+        return 0.0, 1.0
+    return offset_of(values), float(np.ptp(values)) or size
 
 
 def _averaged(fields: Any) -> Any:
@@ -107,19 +117,53 @@ class Cascade(nn.Module):
         for name in ("field_means", "field_scales") if further else ():
             self.register_buffer(name, torch.ones(len(further), 1, 1))
         self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
+        # The offset and the unit of u and of each further field. `mean` is in these units too.
+        self.units = dict.fromkeys(["u", *further], (0.0, 1.0))
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))
 
     def _tensor(self, array: float | Field | Tensor) -> Tensor:
         return (array if isinstance(array, Tensor) else torch.tensor(array)).to(self.mean)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if set(self.units.values()) != {(0, 1)}:
+            destination[f"{prefix}units"] = torch.tensor(
+                [*self.units.values()], dtype=torch.float64
+            )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if (units := state_dict.pop(f"{prefix}units", None)) is not None:
+            self.units = dict(zip(self.units, map(tuple, units.tolist()), strict=True))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _in_units(self, name: str, values: Any) -> Tensor:
+        """Return u or a further field in its own units, and only then rounded to float32."""
+        offset, unit = self.units[name]
+        if (offset, unit) == (0, 1):
+            return self._tensor(values)
+        # Boundary values are 0 off the Dirichlet boundaries, and stay so.
+        offsets = torch.as_tensor(values != 0).double() if name == "boundary_values" else 1
+        exact = torch.as_tensor(values, dtype=torch.float64)
+        return self._tensor((exact - offset * offsets) / unit)
+
+    def solution(self, deviation: Tensor) -> Tensor:
+        """Return u in float64, from its deviation from the mean."""
+        offset, unit = self.units["u"]
+        u = deviation.double() + self.mean.to(deviation.device)
+        return u if (offset, unit) == (0, 1) else offset + unit * u
+
     def calibrate(self, kappa: Field, mean: Field, /, **fields: Field) -> None:
         """Take the statistics of some inputs, and the mean solution."""
-        for k, values in enumerate(self._tensor(fields[name]) for name in self.further):
+        self.units["u"] = _units_of(mean)
+        for name in self.further:
+            given = fields[name]
+            self.units[name] = _units_of(given[given != 0] if name == "boundary_values" else given)
+        for k, values in enumerate(self._in_units(name, fields[name]) for name in self.further):
             self.field_means[k] = values.mean()
             self.field_scales[k] = spread(values - values.mean())
         logarithm = self._tensor(np.log(kappa))
-        self.mean.copy_(self._tensor(mean))
+        self.mean.copy_(self._in_units("u", mean))
         if self.first.symmetric:
             self.mean.copy_(torch.stack([mirror(self.mean) for mirror in SYMMETRIES]).mean(0))
         self.kappa_mean.copy_(logarithm.mean())
@@ -152,11 +196,11 @@ class Cascade(nn.Module):
             differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(means)
             inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
         more = [
-            (self._tensor(fields[name]) - self.field_means[k]) / self.field_scales[k]
+            (self._in_units(name, fields[name]) - self.field_means[k]) / self.field_scales[k]
             for k, name in enumerate(self.further)
         ]
         if (obstacle := self.obstacle) is not None:
-            psi = self._tensor(fields[obstacle] if isinstance(obstacle, str) else obstacle)
+            psi = self._in_units("u", fields[obstacle] if isinstance(obstacle, str) else obstacle)
             more.append((psi - self.mean).expand(kappa.shape))
         for stage, x in enumerate(inputs if more else ()):
             added = torch.stack([self.on_level(one, stage) for one in more], 1)
@@ -167,7 +211,7 @@ class Cascade(nn.Module):
         """Deviations from the mean for each stage, up to the one on whose level `u` is."""
         cells = u.shape[-1] - 1
         last = self.grids.index(cells)
-        deviation = self._tensor(u) - self.on_level(self.mean, last)
+        deviation = self._in_units("u", u) - self.on_level(self.mean, last)
         return [deviation[..., :: cells // n, :: cells // n] for n in self.grids[: last + 1]]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
@@ -187,5 +231,4 @@ class Cascade(nn.Module):
         return torch.cat([self([x[at : at + size] for x in inputs]) for at in starts])
 
     def predict(self, kappa: Field, **fields: Field) -> Field:
-        deviations = self.deviations(self.inputs(kappa, **fields)).cpu().numpy()
-        return np.asarray(np.add(deviations, self.mean.cpu().numpy(), dtype=np.float64))
+        return self.solution(self.deviations(self.inputs(kappa, **fields)).cpu()).numpy()

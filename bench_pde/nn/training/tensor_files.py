@@ -45,7 +45,7 @@ def set_weights(network: nn.Module, weights: Mapping[str, Tensor]) -> None:
             as_stored = weights[name]
             state[name] = torch.view_as_complex(as_stored) if value.is_complex() else as_stored
     # Not strict: neuraloperator's models add an entry that no enclosing module expects.
-    network.load_state_dict(state, strict=False)
+    network.load_state_dict({**weights, **state}, strict=False)
 
 
 def _checksum(tensors: Mapping[str, Tensor], notes: str) -> str:
