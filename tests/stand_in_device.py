@@ -2,13 +2,18 @@
 
 It takes torch's slot for a custom device, which cannot be given back. So it runs as a program:
 `python stand_in_device.py MODEL...` trains, resumes, predicts, saves and loads each model there.
+A name that starts with `try_` calls that function of this file instead.
 """
 
 import sys
 import tempfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -16,9 +21,16 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import bench_pde
+from bench_pde.data.build import ensure_built
 from bench_pde.nn.training import trainer
+from bench_pde.results.saved import loaded_model
+from bench_pde.results.saved.loaded_model import LoadedModel
+from bench_pde.results.saved.saved_model import SavedModel
+from bench_pde.runner.checks.devices import compare_with_cpu
+from bench_pde.runner.job import creation
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.system.process_state import ProcessState
 
 _setup_privateuseone_for_python_backend("strict")
 DEVICE, CPU, aten = torch.device("strict", 0), torch.device("cpu"), torch.ops.aten
@@ -30,6 +42,18 @@ INDEXED = (
     aten.index_put.default,
     aten._index_put_impl_.default,
 )
+
+SLOPE = """
+import numpy as np
+import bench_pde
+
+class Slope(bench_pde.Problem):
+    def coefficient(self, y, cells):
+        return np.full((cells + 1, cells + 1), 2 + y[0])
+
+    def boundary_values(self, y, cells):
+        return y[1] * np.linspace(0, 1, cells + 1) * np.ones((cells + 1, 1))
+"""
 
 
 class OnDevice(torch.Tensor):
@@ -156,6 +180,65 @@ def try_model(name, folder):
         np.testing.assert_allclose(u, model.predict(**inputs), atol=1e-6)
 
 
+def try_fields_on_the_device(folder):
+    """A loaded model takes tensors there, for a field that is masked and beside ones left out."""
+    (folder / "slope.py").write_text(SLOPE)
+    problems = [folder / "slope.py"]
+    (job,) = select_jobs(Request.of("smoke", "unet", "slope-2", problems))
+    network = job.entry.create(bench_pde.Task(job.case, 20, device=str(DEVICE)))
+    saved = SavedModel(job.failure(""), job.entry.plugin, job.data, None, {})
+    model, inputs = LoadedModel(saved, network, ProcessState({})), job.data.trial_inputs(2)
+    # Its check of tensors runs in another thread, which this file's modes do not reach.
+    model._forward = network._differentiable
+    loaded_model._plainly = lambda function, *arguments: function(*arguments)
+    values = inputs.fields["boundary_values"]
+    u = model(y=inputs.y, boundary_values=torch.tensor(values).to(DEVICE))
+    assert u.device == DEVICE
+    np.testing.assert_allclose(u.detach().cpu(), model(y=inputs.y), atol=1e-6)
+
+
+def try_the_check_of_devices(_):
+    """It passes a sound device, and names what is wrong with each of several faulty ones."""
+    options = {"train_samples": 8, "epochs": 1, "batch_size": 4}
+    (job,) = select_jobs(Request.of("smoke", "unet", "cookie-fixed-4", options=options))
+    job = replace(job, device=str(DEVICE))
+    ensure_built(job.shards)
+    with mock.patch.object(creation, "report_progress", float):
+        compare_with_cpu(job)
+        sound_step = trainer.take_step
+
+        def without_a_step(optimiser, *arguments):
+            with mock.patch.object(optimiser, "step"):
+                return sound_step(optimiser, *arguments)
+
+        def with_half_steps(optimiser, *arguments):
+            optimiser.param_groups[0]["lr"] /= 2
+            return sound_step(optimiser, *arguments)
+
+        def with_a_wrong_gradient(optimiser, *arguments):
+            with optimiser.param_groups[0]["params"][-1].register_hook(torch.neg):
+                return sound_step(optimiser, *arguments)
+
+        def only_there(faulty_step):
+            def step(optimiser, *arguments):
+                is_there = optimiser.param_groups[0]["params"][0].device == DEVICE
+                return (faulty_step if is_there else sound_step)(optimiser, *arguments)
+
+            return step
+
+        for step, finding in (
+            (without_a_step, "takes no step of an optimiser"),
+            (only_there(without_a_step), "takes 0 steps where the CPU takes 2"),
+            (only_there(with_half_steps), "the length of its steps"),
+            (only_there(with_a_wrong_gradient), "its gradients differ"),
+        ):
+            with (
+                mock.patch.object(trainer, "take_step", step),
+                pytest.raises(bench_pde.UsageError, match=finding),
+            ):
+                compare_with_cpu(job)
+
+
 def main():
     trainer.CHECKPOINT_SECONDS, trainer.CHECKPOINT_SHARE = 0, np.inf
     with FromData(), Dispatching():
@@ -166,7 +249,8 @@ def main():
                 print("refused")
         for name in sys.argv[1:]:
             with tempfile.TemporaryDirectory() as folder:
-                try_model(name, Path(folder))
+                trial = globals()[name] if name.startswith("try_") else partial(try_model, name)
+                trial(Path(folder))
             print(name)
 
 

@@ -88,6 +88,10 @@ class Entry:
         return self.options.get("decay") is True
 
     @property
+    def trains_in_tf32(self) -> bool:
+        return self.options.get("training_precision") == "tf32"
+
+    @property
     def galerkin(self) -> bool:
         return self.options.get("targets") == "galerkin"
 

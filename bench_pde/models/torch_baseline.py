@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import ClassVar, Literal, Self
@@ -25,27 +25,18 @@ from bench_pde.nn.training import tensor_files, trainer
 from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
 from bench_pde.nn.training.layout import choose_layout, convolution_inputs
+from bench_pde.nn.training.memory import is_out_of_memory, samples_that_fit, shrinking
 from bench_pde.nn.training.network_call import NARROW, NetworkCall, Y
+from bench_pde.nn.training.precision import Precision, require_tf32, tf32_set_to
 from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
 from bench_pde.nn.training.soap import REFRESH_STEPS
 from bench_pde.system.repeatable import seed_torch
 from bench_pde.system.timing import least_seconds
 
-# What one micro-batch may keep for its backward pass. A CPU is fastest with little.
-ACTIVATION_BYTES = 2**28
-# A GPU gives this share of its memory. The rest is for gradients, workspaces and batches.
-ACTIVATION_SHARE = 0.5
 # Under a time limit, statistics and each validation get at most this share of it.
 OVERHEAD_SHARE = 0.03
 ESTIMATED_NODES = 12_800
 QUICK_STEP_SECONDS = 0.1
-
-
-def activation_bytes(device: torch.device) -> int:
-    """What one micro-batch may keep on this device."""
-    if device.type != "cuda":
-        return ACTIVATION_BYTES
-    return int(ACTIVATION_SHARE * torch.cuda.get_device_properties(device).total_memory)
 
 
 class TorchBaseline(Baseline):
@@ -78,7 +69,16 @@ class TorchBaseline(Baseline):
         extra_l2: float = pydantic.Field(default=0, ge=0)
         """The loss is the squared H1 error, plus so many times the mean square at the nodes."""
         micro_batch: int | None = pydantic.Field(default=None, ge=1)
-        """Samples in one forward pass: by default, as many as fit a fixed amount of memory."""
+        """The most samples in one forward pass. It is halved whenever memory runs out.
+
+        By default, as many as fit into half of a GPU's free memory, or into 256 MiB on a CPU.
+        """
+        training_precision: Precision = "float32"
+        """The arithmetic of the training steps. Validation and scoring always use float32.
+
+        "tf32" has about three decimal digits, and needs an NVIDIA GPU from Ampere on. "bfloat16"
+        has about two, and runs the network under autocast, with its weights in float32.
+        """
         decay: bool = False
         """For multilevel networks: halve the training samples from each level to the next."""
         targets: Literal["subsampled", "galerkin"] = "subsampled"
@@ -152,9 +152,17 @@ class TorchBaseline(Baseline):
         if not list(network.parameters()):
             raise TypeError("network(self) must return a torch.nn.Module that has parameters")
         if self.channels_last:
-            choose_layout(network, sizes, lambda: call(call.made_up(case.p, device, count=2)))
+            batch_size = min(filter(None, (self.options.batch_size, self.options.micro_batch)))
+            choose_layout(
+                network, sizes, lambda k: call(call.made_up(case.p, device, k)), batch_size
+            )
         return FieldModel(
-            call, device, self.options.log_kappa, case.boundary, self.options.extra_l2
+            call,
+            device,
+            self.options.log_kappa,
+            case.boundary,
+            self.options.extra_l2,
+            trains_in_bfloat16=self.options.training_precision == "bfloat16",
         )
 
     @property
@@ -178,31 +186,42 @@ class TorchBaseline(Baseline):
     def _micro_batch(self) -> int:
         if self.options.micro_batch:
             return int(self.options.micro_batch)
-        kept: dict[int, int] = {}
-        weights = {p.untyped_storage().data_ptr() for p in self.module.parameters()}
-
-        def note(tensor: Tensor) -> Tensor:
-            storage = tensor.untyped_storage()
-            if storage.data_ptr() not in weights:
-                kept[storage.data_ptr()] = storage.nbytes()
-            return tensor.detach()
-
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            self._model.loss(self._model.encode(self._synthetic(1)))
-        return max(1, activation_bytes(self._model.device) // max(1, sum(kept.values())))
+        return samples_that_fit(
+            self.module, lambda: self._model.loss(self._model.encode(self._synthetic(1)))
+        )
 
     def _loss(self, encode: Callable[[Batch], list[Tensor]], count: int, batch: Batch) -> Tensor:
         """`count` samples have all levels."""
         try:
             errors = self._model.loss(encode(batch), batch.levels)
-        except (ValueError, RuntimeError):
-            if len(batch.indices) > 1 or count < 2:
+        except (ValueError, RuntimeError) as error:
+            if len(batch.indices) > 1 or count < 2 or is_out_of_memory(error):
                 raise
             # Batch normalisation cannot train on a lone sample, so others keep it company.
             size = max(min(self.options.batch_size, self._micro_batch), 2)
             indices = np.r_[batch.indices, (batch.indices + np.arange(1, size)) % count]
             errors = self._model.loss(encode(Batch(indices, batch.levels)), batch.levels)[:1]
         return self.loss(errors)
+
+    def _predicted(self, given: list[Tensor]) -> Tensor:
+        """Return the solutions for a batch as it is stored, computed in micro-batches."""
+
+        def in_parts(size: int) -> Tensor:
+            cuts = zip(*(x.split(size) for x in given), strict=True)
+            parts = [self._model.predict(part) for part in cuts]
+            return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+        with self._tf32(is_on=False):
+            u, self._micro_batch = shrinking(in_parts, self._micro_batch, len(given[0]))
+        return u
+
+    def _tf32(self, *, is_on: bool) -> AbstractContextManager[None]:
+        """Switch TF32 on or off for a block, if the model trains in TF32."""
+        if self.options.training_precision != "tf32":
+            return nullcontext()
+        if is_on:
+            require_tf32(self.task.device)
+        return tf32_set_to(is_on)
 
     def _validator(self, validation: Reader, count: int, max_seconds: float) -> Callable[[], float]:
         """MRH1 on the validation samples, or on as many as the first call manages in time."""
@@ -218,7 +237,7 @@ class TorchBaseline(Baseline):
                 validation.expect(batches[number : number + ahead])
                 *given, u = validation.stored(batch)
                 u = model.exact(u)
-                sums += squared_h1_norm(torch.stack([model.predict(given) - u, u])).sum(1)
+                sums += squared_h1_norm(torch.stack([self._predicted(given) - u, u])).sum(1)
                 if time.perf_counter() > deadline:
                     del batches[number + 1 :]
             return float((sums[0] / sums[1]).sqrt())
@@ -237,6 +256,7 @@ class TorchBaseline(Baseline):
             self._save_normalisation(scratch)
         counts = train.level_counts if self.multilevel else [len(train)]
         with (
+            self._tf32(is_on=True),
             closing(TrainingFeed(self._model, train, counts, self.task.case.p)) as feed,
             closing(Reader(self._model, validation)) as held_out,
         ):
@@ -256,9 +276,7 @@ class TorchBaseline(Baseline):
         self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
-        cuts = (x.split(self._micro_batch) for x in self._given(y=y, kappa=kappa, **fields))
-        parts = [self._model.predict(given).cpu().numpy() for given in zip(*cuts, strict=True)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._predicted(self._given(y=y, kappa=kappa, **fields)).cpu().numpy()
 
     def _differentiable(self, **tensors: Tensor) -> Tensor:
         """`predict` from tensors to a tensor."""
@@ -297,7 +315,14 @@ class TorchBaseline(Baseline):
         loss = partial(
             self._loss, lambda part: self._model.encode([x[part.indices] for x in data]), size
         )
-        return partial(trainer.take_step, optimiser, self.options, loss, batch, self._micro_batch)
+        take_step = partial(trainer.take_step, optimiser, self.options, loss, batch)
+
+        def step() -> Tensor:
+            with self._tf32(is_on=True):
+                mean_loss, self._micro_batch = shrinking(take_step, self._micro_batch, size)
+            return mean_loss
+
+        return step
 
     def _step_seconds(self, levels: int | None) -> float:
         """For each sample. Only a whole batch shares the optimiser's time as training does."""

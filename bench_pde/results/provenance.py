@@ -14,7 +14,7 @@ from typing import Any
 import bench_pde
 from bench_pde.errors import UsageError
 from bench_pde.results.record import Environment, Record
-from bench_pde.system.devices import device_name, uses_tf32
+from bench_pde.system.devices import device_name, has_tf32, uses_tf32
 from bench_pde.system.files import source_hash
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.python_files import imported_names, parse
@@ -99,13 +99,13 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
     return {part: _version_of(part) for part in sorted(parts)}
 
 
-def machine(device: str, threads: int) -> dict[str, Any]:
+def machine(device: str, threads: int, *, trained_in_tf32: bool = False) -> dict[str, Any]:
     """In a job's process: return the fields of `Environment` that say where the model has run."""
     return {
         "hardware": hardware(device, threads),
         "device": device,
         "threads": threads,
-        "tf32": uses_tf32(device),
+        "tf32": uses_tf32(device) or (trained_in_tf32 and has_tf32(device)),
     }
 
 

@@ -66,7 +66,9 @@ def execute(
             listener.on_progress(0.0)
             try:
                 libraries = libraries_for(job.entry.plugin)
-                with closing(Process(job.threads, listener, device, libraries)) as process:
+                tf32 = job.entry.trains_in_tf32
+                process = Process(job.threads, listener, device, libraries, allows_tf32=tf32)
+                with closing(process):
                     record = process.call(run_job, replace(job, device=confined(device)), claimed)
             except Crashed as crash:
                 if can_move and isinstance(crash, Terminated):

@@ -79,8 +79,11 @@ def devices_meant(device: str) -> list[str]:
     return [device]
 
 
-def confinement(device: str | None) -> dict[str, str]:
-    """Return the environment in which every framework finds this device alone, without TF32."""
+def confinement(device: str | None, *, allows_tf32: bool = False) -> dict[str, str]:
+    """Return the environment in which every framework finds this device alone.
+
+    Unless `allows_tf32` is set, NVIDIA's libraries then refuse TF32 to whoever asks for it.
+    """
     if device == "cpu" and has_cuda_driver():
         return {"CUDA_VISIBLE_DEVICES": ""}
     if not (device and device.startswith("cuda:")):
@@ -88,7 +91,7 @@ def confinement(device: str | None) -> dict[str, str]:
     number, visible = int(device[5:]), os.environ.get("CUDA_VISIBLE_DEVICES")
     return {
         "CUDA_VISIBLE_DEVICES": visible.split(",")[number].strip() if visible else str(number),
-        "NVIDIA_TF32_OVERRIDE": "0",
+        **({} if allows_tf32 else {"NVIDIA_TF32_OVERRIDE": "0"}),
         "JAX_DEFAULT_MATMUL_PRECISION": "highest",
     }
 

@@ -55,7 +55,9 @@ class Listener:
 SILENT = Listener(on_output=lambda _: None)
 
 
-def environment(threads: int = 1, device: str | None = None) -> dict[str, str]:
+def environment(
+    threads: int = 1, device: str | None = None, *, allows_tf32: bool = False
+) -> dict[str, str]:
     """Return the variables of a new process. A job's time must not depend on what started it.
 
     Dask's nanny, for one, tells malloc to return memory at once, which slows every large array.
@@ -70,7 +72,7 @@ def environment(threads: int = 1, device: str | None = None) -> dict[str, str]:
         {"PYTORCH_ENABLE_MPS_FALLBACK": "1", "PYTHONHASHSEED": "0"}
         | inherited
         | {"PYTHONIOENCODING": "utf-8:backslashreplace"}
-        | confinement(device)
+        | confinement(device, allows_tf32=allows_tf32)
         | dict.fromkeys([*_THREAD_VARIABLES, "VECLIB_MAXIMUM_THREADS"], str(threads))
     )
 
@@ -134,15 +136,23 @@ class Process:
         GPU, and with None it sees those that this process does.
     libraries
         What is loaded before it is forked. A process for a GPU gets none: CUDA survives no fork.
+    allows_tf32
+        Whether its GPU may compute in TF32.
     """
 
     def __init__(
-        self, threads: int, listener: Listener, device: str | None = None, libraries: Libraries = ()
+        self,
+        threads: int,
+        listener: Listener,
+        device: str | None = None,
+        libraries: Libraries = (),
+        *,
+        allows_tf32: bool = False,
     ) -> None:
         self._listener, self._closed, self._spawned = listener, threading.Event(), None
         (their_input, calls), (output, their_output) = os.pipe(), os.pipe()
         self._calls, self._output = os.fdopen(calls, "wb"), os.fdopen(output, "rb")
-        variables = environment(threads, device)
+        variables = environment(threads, device, allows_tf32=allows_tf32)
         try:
             if _can_fork():
                 preloaded = libraries if device in (None, "cpu") else ()

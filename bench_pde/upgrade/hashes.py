@@ -67,7 +67,7 @@ MOVED_MODULES = {
     "bench_pde.nn.networks.light": "bench_pde.upgrade.light_networks",
 }
 # The options that base classes got after the last release which hashed all options.
-_ADDED_SINCE = {"extra_l2"}
+_ADDED_SINCE = {"extra_l2", "training_precision"}
 _FIRST_HOMES = {now: first for first, now in MOVED_MODULES.items()}
 
 

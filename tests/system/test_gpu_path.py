@@ -14,9 +14,7 @@ import torch
 
 import bench_pde
 from bench_pde.fem.inputs import Inputs
-from bench_pde.models.torch_baseline import activation_bytes
 from bench_pde.nn import Schedule
-from bench_pde.nn.training import layout
 from bench_pde.nn.training.trainer import make_optimiser
 from bench_pde.report.pages import render_pages
 from bench_pde.report.table_files import Choice, write_table
@@ -135,27 +133,6 @@ def test_a_gpus_cost_is_shown_with_its_memory_and_never_ranked_among_the_cpus():
     for name, text in (("t.csv", "7e+09,1"), ("t.tex", "(GPU) In solves")):
         write_table(Path(name), records, Choice(), replace=False)
         assert text in Path(name).read_text()
-
-
-def test_a_large_card_takes_the_papers_batch_whole(monkeypatch):
-    card = SimpleNamespace(total_memory=80 * 10**9)
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
-    # The paper's batches keep between two and three times 4 GiB.
-    assert 3 * 2**32 < activation_bytes(torch.device("cuda:0")) < card.total_memory
-
-
-@pytest.mark.parametrize("is_last_faster", [False, True])
-def test_a_gpu_gets_the_layout_that_it_is_measured_to_prefer(monkeypatch, is_last_faster):
-    network = torch.nn.Conv2d(4, 4, 3, device="meta")
-
-    def is_last():
-        return network.weight.is_contiguous(memory_format=torch.channels_last)
-
-    monkeypatch.setattr(
-        layout, "least_seconds", lambda step, _: step() or is_last() != is_last_faster
-    )
-    layout.choose_layout(network, [], lambda: [network(torch.ones(2, 4, 5, 5, device="meta"))])
-    assert is_last() == is_last_faster and network.weight.grad is None
 
 
 def test_complex_weights_keep_torchs_own_choice_of_stepping_together():

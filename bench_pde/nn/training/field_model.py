@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -40,6 +41,8 @@ class FieldModel:
     log_kappa: bool = False
     boundary: Boundary = ZERO
     extra_l2: float = 0
+    trains_in_bfloat16: bool = False
+    """Whether the network runs under autocast in `loss`. The loss itself stays in float32."""
     inputs: dict[str, Normaliser] = field(default_factory=dict)
     """For kappa, and for each other field that the network reads."""
     outputs: list[Normaliser] = field(default_factory=list)
@@ -179,7 +182,10 @@ class FieldModel:
     def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
         """Per sample, the weighted sum over levels of the squared H1 norm of output - target."""
         targets = encoded[len(self.call.inputs) :]
-        outputs = self.call(encoded[: len(self.call.inputs)], levels)
+        with ExitStack() as precision:
+            if self.trains_in_bfloat16:
+                precision.enter_context(torch.autocast(self.device.type, torch.bfloat16))
+            outputs = self.call(encoded[: len(self.call.inputs)], levels)
         errors = (
             zero_boundary(a - b, self.boundary) for a, b in zip(outputs, targets, strict=False)
         )

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from bench_pde.nn.training.memory import samples_that_fit, shrinking
 from bench_pde.system.timing import least_seconds
 
 # Without AVX-512, an x86 processor takes up to twice as long to train a channels-last convolution
@@ -35,22 +37,34 @@ def suits_channels_last(sizes: list[int]) -> bool:
 
 
 def choose_layout(
-    network: nn.Module, sizes: list[int], forward: Callable[[], Sequence[Tensor]]
+    network: nn.Module,
+    sizes: list[int],
+    forward: Callable[[int], Sequence[Tensor]],
+    batch_size: int,
 ) -> None:
-    """Lay the weights out as suits their device. On a GPU, `forward` is timed in both layouts."""
-    weights = [one for one in network.parameters() if one.requires_grad]
+    """Lay the weights out as suits their device.
+
+    On a GPU, both layouts are timed on as many of a batch's samples as one pass of training has,
+    since the faster layout depends on that number. `forward` takes the number of samples.
+    """
+    weights = [parameter for parameter in network.parameters() if parameter.requires_grad]
     device = next(network.parameters()).device
+    if device.type == "cpu":
+        if suits_channels_last(sizes):
+            network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return
 
-    @torch.enable_grad()
-    def step() -> None:
-        torch.autograd.grad(sum(x.sum() for x in forward()), weights, allow_unused=True)  # type: ignore[arg-type]
+    def step(count: int) -> None:
+        torch.autograd.grad(sum(x.sum() for x in forward(count)), weights, allow_unused=True)  # type: ignore[arg-type]
 
-    def seconds(layout: torch.memory_format) -> float:
-        network.to(memory_format=layout)  # type: ignore[call-overload]
-        return least_seconds(step, str(device))
+    def fastest_layout(count: int) -> torch.memory_format:
+        seconds = {}
+        for layout in (torch.contiguous_format, torch.channels_last):
+            network.to(memory_format=layout)  # type: ignore[call-overload]
+            seconds[layout] = least_seconds(partial(step, count), str(device))
+        return min(seconds, key=seconds.__getitem__)
 
-    if device.type != "cpu":
-        best = min((torch.contiguous_format, torch.channels_last), key=seconds)
-        network.to(memory_format=best)  # type: ignore[call-overload]
-    elif suits_channels_last(sizes):
-        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    with torch.enable_grad():
+        count = min(batch_size, samples_that_fit(network, partial(forward, 1)))
+        best, _ = shrinking(fastest_layout, count, count)
+    network.to(memory_format=best)  # type: ignore[call-overload]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from bench_pde.errors import UsageError
+from bench_pde.nn.training.memory import is_out_of_memory
 
 NARROW = (torch.bfloat16, torch.float16)
 Y = ("y",)
@@ -37,9 +38,9 @@ class NetworkCall:
         """Its fields, as (batch, m+1, m+1)."""
         try:
             return self._fields(given, levels)
-        except Exception:
+        except Exception as error:
             # A network that calls squeeze() has never met a batch of one.
-            if len(given[0]) == 1 and not self.network.training:
+            if len(given[0]) == 1 and not self.network.training and not is_out_of_memory(error):
                 with suppress(Exception):
                     return [x[:1] for x in self._fields([torch.cat([x, x]) for x in given], levels)]
             raise
@@ -69,8 +70,12 @@ class NetworkCall:
     def evaluated(self, given: Sequence[Tensor]) -> list[Tensor]:
         """Its fields, with no graph kept."""
         if not self.needs_gradients:
-            with torch.no_grad(), suppress(RuntimeError):
-                return self(given)
+            try:
+                with torch.no_grad():
+                    return self(given)
+            except RuntimeError as error:  # It may differentiate something in its forward pass.
+                if is_out_of_memory(error):
+                    raise
         with torch.enable_grad():
             fields = [x.detach() for x in self(given)]
         self.needs_gradients = True
@@ -99,6 +104,8 @@ class NetworkCall:
         try:
             self.evaluated(given)
         except (RuntimeError, ValueError, AssertionError) as error:
+            if is_out_of_memory(error):
+                raise
             for multiple in (2**k for k in range(1, 8) if len(self.grids) == 1):
                 with suppress(RuntimeError, ValueError, AssertionError):
                     replace(self, side_multiple=multiple).evaluated(given)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from bench_pde.arguments import positive, whole
+from bench_pde.errors import UsageError
+from bench_pde.nn.training.memory import shrinking
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.soap import Soap
 from bench_pde.nn.training.tensor_files import (
@@ -90,7 +93,11 @@ def take_step(
         real = [torch.view_as_real(g.resolve_conj()) if g.is_complex() else g for g in gradients]
         norm = nn.utils.get_total_norm(real, foreach=together)
         nn.utils.clip_grads_with_norm_(parameters, schedule.max_gradient_norm, norm, together)
-    optimiser.step()
+    try:
+        optimiser.step()
+    except torch.OutOfMemoryError as error:
+        # Some weights may have moved already, so this step must not be taken again.
+        raise UsageError(f"the device has too little memory for the optimiser: {error}") from None
     return sum(shares[1:], shares[0])
 
 
@@ -197,7 +204,8 @@ def train(
     validate
         Gives the validation error.
     micro_batch
-        The most samples in one call of `loss`.
+        The most samples in one call of `loss`. It is halved whenever memory runs out. With None,
+        `loss` always gets a whole batch.
     checkpoint
         A file to resume from, and to save to.
     on_upcoming
@@ -243,7 +251,12 @@ def train(
         position, micro = progress.step % len(batches), micro_batch or schedule.batch_size
         upcoming = batches[position : position + STEPS_AHEAD]
         on_upcoming([part for batch in upcoming for part in _micro_batches(batch, micro)])
-        state.losses.append(take_step(state.optimiser, schedule, loss, upcoming[0], micro))
+        step = partial(take_step, state.optimiser, schedule, loss, upcoming[0])
+        if micro_batch:
+            mean_loss, micro_batch = shrinking(step, micro_batch, len(upcoming[0].indices))
+        else:
+            mean_loss = step(micro)
+        state.losses.append(mean_loss)
         progress.step += 1
         on_progress(done)
 

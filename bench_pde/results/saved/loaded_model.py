@@ -23,7 +23,7 @@ from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.results.saved.scored_files import ScoredFiles
-from bench_pde.system.devices import check_device
+from bench_pde.system.devices import check_device, has_float64
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.process_state import ProcessState, borrowed
 from bench_pde.system.repeatable import GPU_REPEATS, relative_gap, seed_loaded_libraries
@@ -148,8 +148,12 @@ class LoadedModel:
         return fields.reshape(-1, nodes, nodes)
 
     def _as_read(self, name: str, fields: Any) -> Any:
-        is_masked = name == "boundary_values" and not self.case.is_imported
-        return fields * self.case.equation.sides.mask(self.cells) if is_masked else fields
+        if name != "boundary_values" or self.case.is_imported:
+            return fields
+        mask = self.case.equation.sides.mask(self.cells)
+        if _is_tensor(fields):
+            mask = sys.modules["torch"].from_numpy(mask).to(fields.device)
+        return fields * mask
 
     def _vectors(self, y: Any) -> Field:
         vectors, p = _numbers(y, "y"), self.case.p
@@ -233,13 +237,16 @@ class LoadedModel:
             else:
                 find = partial(self._left_out, name, _numbers(y, "y"), has_y=has_y)
                 fields[name] = torch.as_tensor(_plainly(find)).reshape(batch)
+        # Fields that were left out are on the host, and Apple's GPUs cannot hold their float64.
+        shared_device = device if has_float64(device) else "cpu"
+        fields = {name: field.to(shared_device) for name, field in fields.items()}
         if (obstacle := fields.get("obstacle")) is not None:
             stand_in = _plainly(self.case.finite_obstacle, np.full(shape[-2:], -np.inf)).min()
             fields["obstacle"] = obstacle.masked_fill(obstacle.isneginf(), stand_in)
         # Only this form of attention has every derivative.
         with attention.sdpa_kernel(attention.SDPBackend.MATH):
             u = forward(y=y, **fields)
-        return u.reshape(shape).to(device if device.type != "mps" else "cpu")
+        return u.reshape(shape).to(shared_device)
 
 
 def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedModel:

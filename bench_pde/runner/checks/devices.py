@@ -28,7 +28,7 @@ from bench_pde.system.working_gpus import usable
 
 # The same weights on two devices differ by float32's rounding.
 SAME_WEIGHTS = 1e-4
-# Two trainings drift apart from the first rounding on, so only their errors are compared.
+# Of a model that uses no torch optimiser, only the errors of two trainings can be compared.
 SAME_TRAINING = 0.25
 
 
@@ -40,27 +40,50 @@ class Trial:
     """At the size whose cost is wanted."""
 
 
-def _compare_with_cpu(job: Job) -> None:
+def _has_drawn_on(device: str, seed: int) -> bool:
+    """Tell whether the device's own generator was used, as dropout does. The CPU's differs."""
+    import torch
+
+    if (kind := torch.device(device).type) not in ("cuda", "mps"):
+        return False
+    generators = getattr(torch, kind)
+    state = generators.get_rng_state()
+    generators.manual_seed(seed)
+    return not torch.equal(state, generators.get_rng_state())
+
+
+def compare_with_cpu(job: Job) -> None:
+    """Train the job's model on the CPU and on its device, and raise UsageError if they differ."""
+    from bench_pde.nn.training.schedule import Schedule
+    from bench_pde.runner.checks.optimiser_steps import Comparison, recorded_steps
+
+    # Each model is created just before it trains, since creating it seeds the generators.
+    on_cpu = create_model(replace(job, device="cpu"))
+    comparison = Comparison(recorded_steps(partial(on_cpu.fit, *job.samples())))
+    on_device = create_model(job)
+    comparison.follow(partial(on_device.fit, *job.samples()))
+    if comparison.reference:
+        comparison.require_agreement(has_own_randomness=_has_drawn_on(job.device, job.seed))
+    elif isinstance(on_cpu.options, Schedule) and on_cpu.options.epochs:
+        raise UsageError("its training takes no step of an optimiser")
     train, validation = job.samples()
-    if not len(validation):
-        validation = train
-    inputs, u = validation.inputs[: len(validation)], validation.u[:]
-    models = [create_model(one) for one in (job, *[replace(job, device="cpu")] * 2)]
-    for model in models[:2]:
-        model.fit(*job.samples())
+    samples = validation if len(validation) else train
+    inputs, u = samples.inputs[: len(samples)], samples.u[:]
+    moved = create_model(replace(job, device="cpu"))
     with tempfile.TemporaryDirectory() as directory:
-        models[0].save(Path(directory))
-        models[2].load(Path(directory))
-    there, here, moved = (checked_prediction(model, inputs) for model in models)
-    if (gap := relative_gap(there, moved)) > SAME_WEIGHTS:
+        on_device.save(Path(directory))
+        moved.load(Path(directory))
+    there = checked_prediction(on_device, inputs)
+    if (gap := relative_gap(there, checked_prediction(moved, inputs))) > SAME_WEIGHTS:
         raise UsageError(
             f"with the same weights, its predictions differ from the CPU's by {gap:.1e}"
         )
-    errors = [mean_relative_error(predicted, u) for predicted in (there, here)]
-    if not abs(errors[0] - errors[1]) <= SAME_TRAINING * errors[1] + SAME_WEIGHTS:
-        raise UsageError(
-            f"it trains to an error of {errors[0]:.2e}, and the CPU to {errors[1]:.2e}"
-        )
+    if not comparison.reference:
+        errors = [mean_relative_error(x, u) for x in (there, checked_prediction(on_cpu, inputs))]
+        if not abs(errors[0] - errors[1]) <= SAME_TRAINING * errors[1] + SAME_WEIGHTS:
+            raise UsageError(
+                f"it trains to an error of {errors[0]:.2e}, and the CPU to {errors[1]:.2e}"
+            )
 
 
 def _cost(job: Job) -> str:
@@ -80,7 +103,7 @@ def _try(trial: Trial) -> Finding:
     entry, device = trial.small.entry, trial.small.device
     check = f"{entry.name} on {device} agrees with the CPU"
     try:
-        _compare_with_cpu(trial.small)
+        compare_with_cpu(trial.small)
         return Finding(check + _cost(trial.large))
     except Exception as error:
         return Finding(check, describe_failure(error, entry.plugin.path))
@@ -102,7 +125,11 @@ def check_networks(
     gpu = devices_meant(working.device)[0]
     # Networks are the models that train in steps.
     builtins = () if model else find_entries(load_suite("smoke"), ["all"])
-    for name in [model] if model else [entry.name for entry in builtins if entry.obeys_time_limit]:
+    for name in (
+        [model]
+        if model
+        else [entry.name for entry in builtins if entry.obeys_time_limit and entry.uses_device]
+    ):
         requests = (
             Request.of(s, name, case, device=gpu, data_dir=data_dir) for s in ("smoke", suite)
         )
@@ -113,7 +140,12 @@ def check_networks(
         try:
             job = trial.large
             yield call_apart(
-                job.entry.plugin, job.data_dir, partial(_try, trial), job.threads, device=gpu
+                job.entry.plugin,
+                job.data_dir,
+                partial(_try, trial),
+                job.threads,
+                device=gpu,
+                allows_tf32=job.entry.trains_in_tf32,
             )[0]
         except Crashed as crash:
             yield Finding(f"{name} keeps its process alive", str(crash))

@@ -88,7 +88,9 @@ def with_new_training(
         **data_cost(found.entry, record.protocol),
     )
     diverged = divergence(model)
-    machine = provenance.machine(task.device, task.threads)
+    machine = provenance.machine(
+        task.device, task.threads, trained_in_tf32=found.entry.trains_in_tf32
+    )
     machine["computed_by"] = provenance.computed_by(found.adapter)
     # Only what names the job is carried over, so that a later field cannot go stale unnoticed.
     definition = {name: value for name, value in record if name in _DEFINITION}

@@ -182,6 +182,7 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
                 Listener(),
                 seed=record.seed,
                 device=audit.device,
+                allows_tf32=found.entry.trains_in_tf32,
             )[0]
     except (UsageError, Crashed) as error:
         return Verdict("failed", str(error))

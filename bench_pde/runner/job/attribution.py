@@ -34,7 +34,7 @@ def _earlier_record(job: Job, fit: Fit) -> Record | None:
 
 def attribution(job: Job, fit: Fit, device: str) -> Attribution:
     """Say where the job's model was trained, given the device on which it has now predicted."""
-    here = provenance.machine(device, job.threads)
+    here = provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32)
     if fit.other_hardware:
         others = " and ".join(fit.other_hardware)
         note = f"Its training took {fit.seconds:,.0f} s in all, and a part of it ran on {others}."

@@ -107,7 +107,7 @@ def fitted(
         history=learning_curve(model),
         footprint=footprint().as_json(),
         divergence=divergence(model),
-        machine=provenance.machine(device, job.threads),
+        machine=provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32),
         peak_device_bytes=peak_device_bytes(device),
         other_hardware=other_hardware if model.resumed_seconds else [],
     )

@@ -125,8 +125,11 @@ def _estimate_all(jobs: list[Job]) -> list[Estimate]:
 def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
     first, estimate_all = jobs[0], partial(_estimate_all, jobs)
     plugin, device = first.entry.plugin, devices_meant(first.device)[0]
+    tf32 = any(job.entry.trains_in_tf32 for job in jobs)
     try:
-        return call_apart(plugin, first.data_dir, estimate_all, first.threads, device=device)[0]
+        return call_apart(
+            plugin, first.data_dir, estimate_all, first.threads, device=device, allows_tf32=tf32
+        )[0]
     except (Crashed, UsageError) as error:
         return [(None, 0.0, str(error))] * len(jobs)
 

@@ -179,7 +179,9 @@ def call_apart(
     *,
     seed: int = 0,
     device: str | None = None,
+    allows_tf32: bool = False,
 ) -> tuple[Result, Footprint]:
     """Make the call in a fresh process that belongs to the adapter. Raises what it does."""
-    with closing(Process(threads, listener, device, libraries_for(plugin))) as process:
+    process = Process(threads, listener, device, libraries_for(plugin), allows_tf32=allows_tf32)
+    with closing(process):
         return process.call(_within, plugin, data_dir, seed, call)
