@@ -11,11 +11,15 @@ from bench_pde.data.arrays.layouts import Stored, arrays_in, as_array
 from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import CaseData, Split
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import Inputs
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.declared_inputs import fields_read
+from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import CoreWatch, timed
+
+# A range that is a smaller share of the values than this would hold mostly their rounding.
+LEAST_RANGE = 1e-6
 
 
 def _with_floats(array: Stored) -> Stored:
@@ -46,6 +50,15 @@ def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
             f"cells+1), or another layout that `score` reads, but {error.args[0]}"
         ) from None
     return np.concatenate([batch for _, batch in chosen.read(expected)])
+
+
+def prediction_gap(one: Field, other: Field) -> float:
+    """Return the largest difference of two predictions, as a share of the size of `other`.
+
+    If all of `other` is far from zero, its size is its range, so that the zero of u is irrelevant.
+    """
+    offset = offset_of(other) * (1 - LEAST_RANGE) if np.isfinite(other).all() else 0.0
+    return relative_gap(*(np.subtract(u, offset, dtype=np.float64) for u in (one, other)))
 
 
 def warm_up(model: Baseline, data: CaseData, count: int) -> float:

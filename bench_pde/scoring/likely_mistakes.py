@@ -50,9 +50,19 @@ def _is_shuffled(predicted: Field, truth: Field) -> bool:
     return bool(is_no_luck and nearest + 1e-9 * (b**2).sum() < FAR_BETTER**2 * distances.trace())
 
 
+def _is_the_truth(predicted: Field, truth: Field) -> bool:
+    """Tell whether these are the solutions, or their rounding where float32 can hold them."""
+    limits = np.finfo(np.float32)
+    if float(limits.tiny) < np.abs(truth).max() < float(limits.max):
+        return np.array_equal(predicted, truth) or np.array_equal(
+            predicted, truth.astype(np.float32)
+        )
+    return np.array_equal(predicted, truth)
+
+
 def likely_mistakes(predicted: Field, truth: Field) -> dict[str, str]:
     """Each in a few words, and as told to the author. They show in sketches of the fields."""
-    if any(np.array_equal(predicted, truth.astype(kind)) for kind in (np.float64, np.float32)):
+    if _is_the_truth(predicted, truth):
         return dict(TRUTH)
     error = float(np.linalg.norm(predicted - truth))
     found = {}

@@ -20,13 +20,13 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
 from bench_pde.models.baseline import Baseline, Observe
 from bench_pde.models.declared_inputs import fields_read
-from bench_pde.models.predictions import checked_prediction
+from bench_pde.models.predictions import checked_prediction, prediction_gap
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.system.devices import check_device, has_float64
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.process_state import ProcessState, borrowed
-from bench_pde.system.repeatable import GPU_REPEATS, relative_gap, seed_loaded_libraries
+from bench_pde.system.repeatable import GPU_REPEATS, seed_loaded_libraries
 
 SAME = 1e-5
 
@@ -175,7 +175,7 @@ class LoadedModel:
 
     def _differ(self, one: Field, other: Field, on_cpu: float) -> bool:
         """By more than this share on a CPU, or than two equal passes may on a GPU."""
-        return relative_gap(one, other) > (on_cpu if self.device == "cpu" else GPU_REPEATS)
+        return prediction_gap(one, other) > (on_cpu if self.device == "cpu" else GPU_REPEATS)
 
     @cached_property
     def _reads(self) -> dict[str, bool]:

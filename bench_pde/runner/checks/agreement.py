@@ -6,6 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from bench_pde.fem.grid import offset_of
 from bench_pde.models.baseline import Baseline
 from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
 from bench_pde.results.record import Record, Statistics, TransferScore
@@ -15,6 +18,8 @@ from bench_pde.runner.job.definition import data_cost
 # The data's own accuracy: below it, scores are rounding.
 ABSOLUTE_TOLERANCE = 1e-10
 FLOAT32_EPSILON = 2.0**-23
+# What rounding u to float64 does to an H1 error, for each cell along a side.
+FLOAT64_NOISE = 1e-15
 # A variance field is far smaller than u, so rounding moves its error by this factor more.
 VARIANCE_SLACK = 100
 STATISTICS_TOLERANCE = 1e-5
@@ -133,8 +138,14 @@ def _unmatched_statistic(
     return None
 
 
-def _is_within_factor(figure: _Figure, factor: float) -> bool:
-    margin = ABSOLUTE_TOLERANCE + figure.refit_margin
+def _varying_share(found: SavedModel) -> float:
+    """Return the share of u that is not a constant offset. Relative errors shrink with it."""
+    u = found.test.u[0]
+    return float(np.abs(u - offset_of(u)).max() / np.abs(u).max()) if u.any() else 1.0
+
+
+def _is_within_factor(figure: _Figure, factor: float, rounding: float) -> bool:
+    margin = rounding + figure.refit_margin
     return (
         figure.stated <= factor * figure.recomputed + margin
         and figure.recomputed <= factor * figure.stated + margin
@@ -200,13 +211,17 @@ def first_difference(
     figures = list(_errors(found, fields))
     if record.statistics and is_other_training:
         figures += _statistics_of_another_training(record.statistics, fields["statistics"])
+    share = _varying_share(found)
+    rounding = max(share * ABSOLUTE_TOLERANCE, FLOAT64_NOISE * found.data.cells)
     for figure in figures:
-        allowed = tolerance * figure.recomputed + ABSOLUTE_TOLERANCE
+        allowed = tolerance * figure.recomputed + rounding
         if figure.refit_factor and is_other_training:
-            agrees = _is_within_factor(figure, figure.refit_factor)
+            agrees = _is_within_factor(figure, figure.refit_factor, rounding)
         else:
             if figure.refit_factor:
-                allowed += slack(record) + (_float32_noise(figure) if has_other_rounding else 0)
+                allowed += slack(record) + (
+                    share * _float32_noise(figure) if has_other_rounding else 0
+                )
             agrees = abs(figure.stated - figure.recomputed) <= allowed
         if not agrees:
             return str(figure)

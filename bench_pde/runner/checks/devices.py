@@ -13,7 +13,7 @@ from bench_pde.data.suites import load_suite
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.norms import mean_relative_error
 from bench_pde.models.entries import find_entries
-from bench_pde.models.predictions import checked_prediction, warm_up
+from bench_pde.models.predictions import checked_prediction, prediction_gap, warm_up
 from bench_pde.report import formats
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
@@ -22,7 +22,6 @@ from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.devices import check_device, confined, devices_meant
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
-from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.system.working_gpus import usable
 
@@ -74,7 +73,7 @@ def compare_with_cpu(job: Job) -> None:
         on_device.save(Path(directory))
         moved.load(Path(directory))
     there = checked_prediction(on_device, inputs)
-    if (gap := relative_gap(there, checked_prediction(moved, inputs))) > SAME_WEIGHTS:
+    if (gap := prediction_gap(there, checked_prediction(moved, inputs))) > SAME_WEIGHTS:
         raise UsageError(
             f"with the same weights, its predictions differ from the CPU's by {gap:.1e}"
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from bench_pde.data.store import is_in_float64
 from bench_pde.errors import UsageError
 from bench_pde.report.formats import listed
 from bench_pde.results.record import Record, read_record
@@ -86,6 +87,8 @@ def why_again(job: Job) -> str | None:
         "--force": job.force,
         "it failed before": record.status != "ok",
         "its problem changed": record.hashes.problem != job.case.plugin.digest,
+        "its training data had too few digits": job.data.needs_float64
+        and not is_in_float64(record.generation.name),
         "its kappa changed": record.protocol.cells == job.data.cells
         and record.generation.name != job.data.generation.name,
         "the suite's sizes changed": record.hashes.data != job.data_hash,

@@ -7,7 +7,7 @@ from typing import Any
 from bench_pde.errors import ConvergenceError, UsageError, sentence
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
-from bench_pde.models.predictions import Predictions, checked_prediction
+from bench_pde.models.predictions import Predictions, checked_prediction, prediction_gap
 from bench_pde.results import provenance
 from bench_pde.results.record import Cost, Divergence, Metrics, Record
 from bench_pde.results.scrubbing import without_paths
@@ -23,7 +23,6 @@ from bench_pde.scoring.transfers import score_transfer
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
-from bench_pde.system.repeatable import relative_gap
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.system.watching.footprint import Footprint
 
@@ -42,7 +41,7 @@ def _predicted(job: Job, model: Baseline) -> Field:
 
 
 def _differ(one: Field, other: Field) -> bool:
-    return relative_gap(one, other) > REPEAT_TOLERANCE
+    return prediction_gap(one, other) > REPEAT_TOLERANCE
 
 
 def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, dict[str, str]]:
