@@ -98,11 +98,21 @@ def infer(
         float | None,
         Option(metavar="SIZE", help="The standard deviation of an error. Default: a column noise."),
     ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Leave out this column of the table. Repeat it for several."),
+    ] = None,
+    allow_misfit: Annotated[
+        bool,
+        Option("--allow-misfit", help="Write the draws even if no field fits the measurements."),
+    ] = False,
     cells: Cells = None,
     effective_samples: Annotated[
         int, Option(metavar="N", help="How many independent draws the result is to be worth.")
     ] = 1000,
-    max_solves: Annotated[int, Option(metavar="N", help="Give up after about so many.")] = 10**7,
+    max_solves: Annotated[
+        int, Option(metavar="N", help="Give up after the work of about N solves.")
+    ] = 10**7,
     to: Annotated[
         Path | None,
         Option(metavar="DIR", help="For the draws and the picture. Default: new, in --out."),
@@ -121,24 +131,30 @@ def infer(
     """Find the parameters that could have made some measurements, and picture their kappa."""
     shared = _shared(locals())
     from bench_pde.report.formats import seconds
-    from bench_pde.studies.posteriors.measurements import read_measurements
+    from bench_pde.studies.posteriors.table import read_table
 
-    columns = read_measurements(measurements)
+    table = read_table(measurements, ignore or ())
+    columns = table.columns
     if (noise is None) != ("noise" in columns):
         raise UsageError(f"give either --noise SIZE, or a column noise in {measurements}, not both")
     if to and to.exists() and any(to.iterdir()):
         raise UsageError(f"{to} is not empty; name a new folder with --to")
     (to or out / "posteriors").mkdir(parents=True, exist_ok=True)
+    print(table.summary)
     result = bench_pde.infer(
         points=[*zip(columns["x1"], columns["x2"], strict=True)],
         values=columns["u"],
         noise=columns.get("noise", noise or 0),
         effective_samples=effective_samples,
         max_solves=max_solves,
+        allow_misfit=allow_misfit,
         **shared,
     )
     folder = to or new_folder(out / "posteriors", measurements.stem)
-    result.to_xarray().to_netcdf(folder / "draws.nc", engine="h5netcdf")
+    # xarray opens the file's root, and ArviZ looks for the group "posterior".
+    draws = result.to_xarray()
+    draws.to_netcdf(folder / "draws.nc", engine="h5netcdf")
+    draws.to_netcdf(folder / "draws.nc", mode="a", group="posterior", engine="h5netcdf")
     result.plot().savefig(folder / "posterior.png", dpi=150)
     print(f"The posterior of {result.case.name} at {result.cells} cells:")
     print("parameter       mean  standard deviation")
@@ -147,6 +163,11 @@ def infer(
     print(f"{len(result.y):,} draws of {result.case.p:,} parameters are worth", end=" ")
     print(f"{result.effective_samples:,.0f} independent ones, with R-hat {result.r_hat:.3f}.")
     print(f"They miss the measurements by {result.misfit:.1f} times the noise: that is the misfit.")
+    if result.grid_error is None:
+        print("The grid's own error is unknown, since the case cannot be solved on a finer grid.")
+    else:
+        print(f"The grid's own error at the points is about {result.grid_error:.2g},", end=" ")
+        print(f"or {result.grid_error_over_noise:.2g} times the noise.")
     print(f"That cost {result.solves:,.0f} solves, or {seconds(result.seconds)} of one core.")
     print(f"Wrote draws.nc and posterior.png into {folder}")
     if result.is_interrupted:

@@ -1,34 +1,37 @@
-"""Does a surrogate pay for a posterior? Each method's price, and who wins."""
+"""The tables of what a posterior costs by each method, and the finding that follows from them."""
 
 import math
 from dataclasses import dataclass
 
 from bench_pde.report import formats
-from bench_pde.report.budgets import budget
 from bench_pde.report.costs import TIE
-from bench_pde.report.prices import PROJECTED, percent
+from bench_pde.report.prices import percent
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Line, Table
 from bench_pde.results.record import PosteriorPrice
 
-TITLE = "Does a surrogate pay for a posterior?"
-PRICE = "Price (solves)"
+TITLE = "Does a surrogate make a posterior cheaper?"
+COST = "Cost (solves)"
+UNCONVERGED, TOO_POOR = "did not converge within the limit", "too inaccurate"
 NOTE = (
-    "Each task gives noisy values of u at 81 points, and asks which y could have made them. Every "
-    "method draws the solver's answer. Its chains move on the solver, or on a coarser grid or a "
-    "model that solves correct. The price is the time for all tasks, with warm-up, and with a "
-    "model's data and training once. Bold is the cheapest, with ties. A plain price was run until "
-    f"the chains agreed, with R-hat under 1.02. One marked {PROJECTED} is projected from shorter "
-    "chains, and is only a rough lower bound if their R-hat is far above that. Efficiency is the "
-    "share of a model's draws that still count after the correction, from the worst task to the "
-    "best. Chains shift a model by its mean error first. Where that leaves under 0.005, the model "
-    "is too poor, and the solver takes over. The Jacobian is that of the 81 values by y. A model "
-    "has paid once it has saved its data and training, against the cheapest method without a model."
+    "Each task gives noisy values of u at 81 points, and asks which parameters y could have made "
+    "them. Every method samples the same posterior with Markov chains. A model or a coarser grid "
+    "proposes the steps, and the solver accepts or rejects them. The cost is the measured time for "
+    "all tasks, with the warm-up, and with a model's data and training counted once. Bold marks "
+    "the cheapest methods. A method has a cost only if its chains converged on every task, with "
+    f'R-hat under 1.02. "{TOO_POOR.capitalize()}" means that the sampler gave the model up. '
+    "Break-even is the number of posteriors after which a model has saved the cost of its data and "
+    "training. Efficiency is the share of a model's own draws that would still count after the "
+    "solver's correction, from the worst task to the best. The sampler first shifts a model by its "
+    "mean error, so the shifted efficiency is the one that matters here. The Jacobian error is the "
+    "relative error in the derivative of the 81 values with respect to y."
 )
 
 
 @dataclass(frozen=True)
 class Offer:
+    """One method's result on the tasks of one case."""
+
     row: Row
     price: PosteriorPrice
     tasks: int
@@ -42,22 +45,39 @@ class Offer:
         return self.row.label if self.is_model else self.price.method
 
     @property
+    def sampling(self) -> float:
+        """The cost without data and training. It is infinite unless the chains converged."""
+        return math.inf if self.price.is_projected else self.price.solves or math.inf
+
+    @property
     def total(self) -> float:
-        return (self.price.solves or math.inf) + self.price.outlay
+        return self.sampling + self.price.outlay
+
+    @property
+    def outcome(self) -> str:
+        """The cost as text, or the reason why there is none."""
+        if math.isfinite(self.total):
+            return formats.ratio(self.total)
+        return TOO_POOR if self.price.r_hat is None else UNCONVERGED
 
 
 def offers(suite: SuiteRows, case: str) -> list[Offer]:
-    """The rivals first. Only those for the same tasks as the first are compared."""
+    """Return the comparable methods: first those without a model, and the cheapest first.
+
+    Costs are comparable if they are for the same tasks and from the same revision of the sampler.
+    """
     rows = (row for row in suite.rows_of(case) if row.records and not row.flaw)
-    priced = [(row, found) for row in rows if (found := row.records[0].posteriors)]
-    sizes = [(found.plan.tasks, found.plan.effective_samples) for _, found in priced]
-    every = [
-        Offer(row, price, size[0])
-        for (row, found), size in zip(priced, sizes, strict=True)
+    studies = [(row, study) for row in rows if (study := row.records[0].posteriors)]
+    newest = max((study.sampler for _, study in studies), default=None)
+    studies = [(row, study) for row, study in studies if study.sampler == newest]
+    sizes = [(study.plan.tasks, study.plan.effective_samples) for _, study in studies]
+    methods = [
+        Offer(row, price, study.plan.tasks)
+        for (row, study), size in zip(studies, sizes, strict=True)
         if size == sizes[0]
-        for price in found.prices
+        for price in study.prices
     ]
-    return sorted(every, key=lambda one: (one.is_model, one.total))
+    return sorted(methods, key=lambda offer: (offer.is_model, offer.total))
 
 
 def _span(shares: tuple[float, ...]) -> str:
@@ -65,60 +85,71 @@ def _span(shares: tuple[float, ...]) -> str:
     return " to ".join(dict.fromkeys(f"{share:.2f}" for share in ends)) or formats.UNKNOWN
 
 
-def _marked(value: float, *prices: PosteriorPrice) -> str:
-    return (PROJECTED if any(one.is_projected for one in prices) else "") + formats.ratio(value)
+def _is_comparable(model: Offer, without_model: Offer) -> bool:
+    return model.is_model and not without_model.is_model and math.isfinite(without_model.total)
 
 
-def _paid_after(offer: Offer, rival: Offer) -> float | None:
-    if not offer.is_model or rival.is_model:
+def _break_even(model: Offer, without_model: Offer) -> float | None:
+    if not (_is_comparable(model, without_model) and math.isfinite(model.total)):
         return None
-    saved = (rival.total - (offer.price.solves or math.inf)) / offer.tasks
-    return math.ceil(offer.price.outlay / saved) if saved > 0 else math.inf
+    saved = (without_model.total - model.sampling) / model.tasks
+    return math.ceil(model.price.outlay / saved) if saved > 0 else math.inf
 
 
-def _line(suite: SuiteRows, offer: Offer, every: list[Offer]) -> Line:
+def _line(offer: Offer, methods: list[Offer]) -> Line:
     price, error = offer.price, offer.price.jacobian_error
+    # Release 0.8 took efficiencies from the solver's chains even if those had not converged.
+    is_unfounded = any(other.price.is_projected for other in methods if not other.price.step)
     cells = {
-        "Chains move on": offer.name,
-        PRICE: _marked(offer.total, price) if price.solves else "too poor",
-        "Of that, data and training": formats.ratio(price.outlay or None),
-        "Has paid after (posteriors)": formats.count(_paid_after(offer, every[0])),
-        "Efficiency": _span(price.efficiency),
-        "Efficiency, shifted": _span(price.shifted_efficiency),
+        "Steps proposed by": offer.name,
+        COST: offer.outcome,
+        "Data and training (solves)": formats.ratio(price.outlay or None),
+        "Break-even (posteriors)": formats.count(_break_even(offer, methods[0])),
+        "One evaluation (solves)": formats.ratio(price.step),
+        "Efficiency": _span(() if is_unfounded else price.efficiency),
+        "Shifted efficiency": _span(() if is_unfounded else price.shifted_efficiency),
         "Jacobian error": percent(float(f"{error:.2g}")) if error else formats.UNKNOWN,
-        "A step (solves)": formats.ratio(price.step),
-        "R-hat": f"{price.r_hat:.3f}" if price.r_hat else formats.UNKNOWN,
-    } | (budget(suite, [offer.row]) if offer.is_model else {})
-    is_best = price.solves and offer.total <= TIE * min(one.total for one in every)
-    return Line(cells, bold=(PRICE,) if is_best else ())
+    }
+    cheapest = min(method.total for method in methods)
+    is_cheapest = math.isfinite(offer.total) and offer.total <= TIE * cheapest
+    return Line(cells, bold=(COST,) if is_cheapest else ())
 
 
 def tables(suite: SuiteRows) -> list[Table]:
-    found = {case: every for case in suite.cases if (every := offers(suite, case))}
+    by_case = {case: methods for case in suite.cases if (methods := offers(suite, case))}
     return [
         Table(
             case,
-            [_line(suite, one, every) for one in every],
-            f"For {formats.counted(every[0].tasks, 'task')}.",
+            [_line(offer, methods) for offer in methods],
+            f"The costs are for {formats.counted(methods[0].tasks, 'task')}.",
             costs=(),
         )
-        for case, every in found.items()
+        for case, methods in by_case.items()
     ]
 
 
 def finding(suite: SuiteRows) -> str:
-    """A model pays where it is cheapest, and no rival ties with it."""
-    paying, others = [], []
+    """Say where a model is clearly cheaper than every method without one that converged."""
+    sentences, none_cheaper, undecided = [], [], []
     for case in suite.cases:
-        every = offers(suite, case)
-        if not (best := next((one for one in every if one.is_model), None)) or every[0].is_model:
+        methods = offers(suite, case)
+        best = next((offer for offer in methods if offer.is_model), None)
+        if best is None or methods[0].is_model:
             continue
-        if (gain := every[0].total / best.total) > TIE:
-            times = _marked(gain, best.price, every[0].price)
-            paying.append(f"{case}, where the best rival costs {times} times what {best.name} does")
+        if not _is_comparable(best, methods[0]):
+            undecided.append(case)
+        elif (gain := methods[0].total / best.total) > TIE:
+            sentences.append(
+                f"On {case}, {best.name} is {formats.ratio(gain)} times as cheap as the best "
+                "method without a model."
+            )
         else:
-            others.append(case)
-    if not paying:
-        return f"No: no model pays on {formats.listed(others)}." if others else ""
-    rest = f", but none on {formats.listed(others)}" if others else ""
-    return f"A model pays on {'; and on '.join(paying)}{rest}."
+            none_cheaper.append(case)
+    if none_cheaper:
+        sentences.append(f"On {formats.listed(none_cheaper)}, no model is clearly cheaper.")
+    if undecided:
+        sentences.append(
+            f"On {formats.listed(undecided)}, no method without a model converged within the "
+            "limit, so there is nothing to compare with."
+        )
+    return " ".join(sentences)

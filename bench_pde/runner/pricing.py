@@ -11,6 +11,7 @@ from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel, lacks_checkpoint
 from bench_pde.runner.dispatch import gpu_of
 from bench_pde.runner.job.definition import Job
+from bench_pde.studies.posteriors import SAMPLER_REVISION
 from bench_pde.system.devices import confined, devices_meant
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
@@ -24,7 +25,8 @@ def _is_due(job: Job, record: Record, plan: Plan) -> bool:
     if record.seed or record.split != "test" or not record.statistics:
         return False
     if isinstance(plan, Posteriors):
-        is_known = bool(record.posteriors and record.posteriors.plan == plan)
+        stored = record.posteriors
+        is_known = bool(stored and (stored.plan, stored.sampler) == (plan, SAMPLER_REVISION))
     else:
         known = {price.tolerance for price in record.statistics.estimates if "qmc" in price.method}
         is_known = known == set(plan.tolerances)

@@ -5,6 +5,7 @@ result on each run.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,17 @@ COARSE_TOLERANCE = 1e-3
 UNKNOWN_MODEL_SOLVES = 0.1
 # What a sample takes if the model makes neither kappa nor u.
 DIRECT_SECONDS = 1e-5
+
+
+class ModelFailed(UsageError):
+    """A model raised an exception. The message says which."""
+
+
+def _call_model(predict: Callable[[], Any]) -> Field:
+    try:
+        return np.asarray(predict())
+    except Exception as error:  # A user's model may raise anything, such as outside its table.
+        raise ModelFailed(f"the model raised {error!r:.300}") from error
 
 
 def drawing_seconds(p: int) -> float:
@@ -80,7 +92,7 @@ class Approximation:
     def solutions(self, case: Case, inputs: Inputs) -> Field:
         kappa, shared = inputs.kappa, case.shared(self.cells)
         if self.model:
-            u = np.asarray(self.model(**inputs.arrays))
+            u = _call_model(lambda: self.model(**inputs.arrays))
             if u.shape != kappa.shape:
                 raise UsageError(f"the model must return u of shape {kappa.shape}, not {u.shape}")
             return u
@@ -91,7 +103,7 @@ class Approximation:
     def outputs(self, case: Case, observe: Observe, y: Field) -> Field:
         """(batch, p) -> (batch, outputs)."""
         if self.is_direct:
-            return np.asarray(self.model.linear_outputs(observe)(y))
+            return _call_model(lambda: self.model.linear_outputs(observe)(y))
         return observe(self.solutions(case, case.inputs(y, self.cells)))
 
     def _of_fields(self, case: Case, quantity: Quantity, y: Field) -> Field:

@@ -48,5 +48,5 @@ if __name__ == "__main__":
             draw(name, panels)
         figure.savefig(FOLDER / f"{file}.png", dpi=85)
     wells = [(0.25, 0.25), (0.25, 0.75), (0.75, 0.25), (0.75, 0.75), (0.5, 0.5)]
-    found = bench_pde.infer("cookie-fixed-4", wells, [0.33, 0.28, 0.29, 0.3, 0.48], 0.005, cells=20)
+    found = bench_pde.infer("flow-cell-4", wells, [0.7, 0.61, 0.18, 0.11, 0.39], 0.02, cells=20)
     found.plot().savefig(FOLDER / "posterior.png", dpi=100)

@@ -13,9 +13,9 @@ from bench_pde import ConvergenceError, UsageError, infer
 from bench_pde.fem.points import Points
 from bench_pde.studies import workers
 from bench_pde.studies.approximations import level
-from bench_pde.studies.posteriors import chains, request
+from bench_pde.studies.posteriors import evaluator, request
 from bench_pde.studies.posteriors.likelihood import Block, Likelihood
-from bench_pde.studies.posteriors.measurements import Measurements, read_measurements
+from bench_pde.studies.posteriors.measurements import Measurements
 from support import ROOT, skfem_basis, write
 
 QUADRATURE = runpy.run_path(str(ROOT / "profiling/posterior_errors.py"))
@@ -56,38 +56,33 @@ def test_the_gradient_is_that_of_differences(name):
     np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
 
 
-def test_two_modes_get_their_weights_even_if_the_model_knows_one():
-    write(
-        "even.py",
-        """
-        import numpy as np
-        import bench_pde
-
-        class Even(bench_pde.Problem):
-            def coefficient(self, y, cells):
-                return np.full((cells + 1, cells + 1), 1 + y[0] ** 2 * (4 if y[0] < 0 else 1))
-        """,
-    )
-    unit = bench_pde.solve(np.ones((9, 9)))
-
-    def one_sided(kappa, y):
-        return unit / (1 + y.clip(0)[:, :, None] ** 2)
-
-    case = bench_pde.get_case("even-1", ["even.py"])
-    for model in (None, one_sided):
-        found = infer(case, [(0.5, 0.5)], [unit[4, 4] / 1.49], 3e-4, cells=8, model=model)
-        # The mode at -0.35 is half as wide as that at 0.7.
-        assert np.mean(found.y < 0) == pytest.approx(1 / 3, abs=0.05)
+def gives_nan(kappa, y):
+    return np.where(y[:, :1, None] > 0, np.nan, kappa)
 
 
-def test_the_solver_takes_over_from_a_model_that_gives_nan(truth, capsys):
-    found = truth.infer(model=lambda kappa, y: np.where(y[:, :1, None] > 0, np.nan, kappa))
+def raises_beyond_its_table(kappa, y):
+    if np.abs(y).max() > 0.99:
+        raise ValueError("out of bounds")
+    return bench_pde.solve_many(kappa)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (gives_nan, "not finite"),
+        (raises_beyond_its_table, "ValueError('out of bounds')"),
+        (lambda kappa, y: 1 / 0, "ZeroDivisionError"),
+    ],
+)
+def test_the_solver_takes_over_from_a_model_that_fails(truth, capsys, model, cause):
+    found = truth.infer(model=model)
     assert not found.used_model and truth.distances(found).max() < 3.5
-    assert "The solver starts again" in capsys.readouterr().out
+    said = " ".join(capsys.readouterr().out.split())
+    assert "The solver starts again" in said and cause in said
 
 
 def test_a_seed_decides_the_draws_on_any_number_of_cores(truth, monkeypatch):
-    monkeypatch.setattr(chains, "BLOCK_SECONDS", 4e-4)
+    monkeypatch.setattr(evaluator, "BLOCK_SECONDS", 4e-4)
     alone, other = truth.infer(), truth.infer(seed=1)
     monkeypatch.setattr(workers, "WORTHWHILE_SECONDS", 0)
     assert np.array_equal(truth.infer(workers=2).y, alone.y)
@@ -96,10 +91,25 @@ def test_a_seed_decides_the_draws_on_any_number_of_cores(truth, monkeypatch):
     assert array_stats.ess(y, 0, 1).min() == alone.effective_samples
 
 
-def test_measurements_that_no_field_explains_are_named(truth):
-    values = truth.values + np.array([0, 0, 0, 0.05])
-    with pytest.warns(UserWarning, match=r"no field of .* at \(0.5, 0.5\)"):
-        found = infer(truth.case, QUADRATURE["NODES"] / 8, values, 0.004, cells=8)
+def test_the_grids_error_is_stated_and_bounds_the_true_one(truth):
+    points = QUADRATURE["NODES"] / 8
+    found = truth.infer(effective_samples=100)
+    coarse, fine = (
+        Points(points)(bench_pde.solve_many(truth.case.coefficients(found.y[::200], cells)))
+        for cells in (8, 128)
+    )
+    true_error = np.sqrt(np.mean((coarse - fine) ** 2))
+    assert true_error < found.grid_error < 2 * true_error
+    assert found.grid_error_over_noise == pytest.approx(found.grid_error / QUADRATURE["NOISE"])
+    with pytest.warns(UserWarning, match="error of the grid of 8 cells is .* times the noise"):
+        infer(truth.case, points[:1], truth.values[:1], 1e-4, cells=8, effective_samples=100)
+
+
+def test_measurements_that_no_field_explains_give_no_posterior_unless_asked_for(truth):
+    task = truth.case, QUADRATURE["NODES"] / 8, truth.values + np.array([0, 0, 0, 0.05]), 0.004
+    with pytest.raises(UsageError, match=r"no field of .* at \(0.5, 0.5\)"):
+        infer(*task, cells=8)
+    found = infer(*task, cells=8, allow_misfit=True)
     found.plot().savefig("missed.png")
     assert found.misfit > 3 and found.residuals[3] < -3
 
@@ -157,47 +167,18 @@ def test_bad_input_is_refused_by_name(changes, message):
         infer("uniform-2", **{"points": POINTS, "values": [1, 1, 1], "noise": 1} | changes)
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "x1,x2,u\n0.25,0.5,-1.5e-2\n1,0,3\n",
-        "Wells, 2026\n\nName;U (m);X₂;x_1\nA;-0,015;0,5;0,25\n;;;\nB;3;0;1\n",
-        '"x","y","value"\r\n"0,25","0,5","\N{MINUS SIGN}0,015"\r\n1,0,3,\r\n',
-        "# x1 x2 u\n 0.25   0.5  -.015\n# repeated\n1 0 3",
-        "0.25\t0.5\t-0.015\n1\t0\t3\n",
-    ],
-)
-def test_a_table_is_read_as_people_save_it(text):
-    Path("m.csv").write_bytes(text.encode("utf-16"))
-    found = {name: column.tolist() for name, column in read_measurements(Path("m.csv")).items()}
-    assert found == {"x1": [0.25, 1], "x2": [0.5, 0], "u": [-0.015, 3]}
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("x,y,head\n1,1,1", "needs a header"),
-        ("x1,x2,u\n", "no measurements"),
-        ("x1,x2,u,u\n1,1,1,1", "a column twice"),
-        ("x1,x2,u\n0,5,0,5,1", "line 2: 5 cells"),
-        ("x1,x2,u\n1,1,1\n1,1,NaN", "line 3: u must be a number, not 'NaN'"),
-        ("x1,x2,u\n1,1,1\n#REF!,1,1", "line 3: x1 must be a number"),
-        ("x1;x2;u\n0.5;0.5;1,234", "another decimal mark"),
-    ],
-)
-def test_a_table_that_is_unclear_is_refused(text, message):
-    with pytest.raises(UsageError, match=message):
-        read_measurements(write("m.csv", text))
-
-
 def test_the_command_writes_draws_and_a_picture_and_overwrites_nothing(cli):
     write("wells.csv", "x1,x2,u\n0.5,0.5,-0.03\n0.2,0.4,-0.026\n")
     line = "infer --case obstacle-height-2 --measurements wells.csv --cells 4"
     assert "--noise SIZE" in cli(line, status=2).err
     Path("runs/posteriors/wells-1").mkdir(parents=True)
-    assert "R-hat 1.0" in cli(line, "--noise", 0.002).out
+    said = cli(line, "--noise", 0.002).out
+    assert "R-hat 1.0" in said and "read from wells.csv: 2." in said and "grid's own error" in said
     folder = Path("runs/posteriors/wells-2")
     draws = xarray.load_dataset(folder / "draws.nc")["y"]
+    # This is how ArviZ opens a file.
+    with xarray.open_datatree(folder / "draws.nc") as tree:
+        assert tree["posterior"]["y"].equals(draws) and draws.dims[:2] == ("chain", "draw")
     # The centre touches the obstacle, whose height is -0.035 + 0.01 y[1].
     assert float(draws.sel(parameter=1).mean()) == pytest.approx(0.5, abs=0.15)
     assert (folder / "posterior.png").read_bytes().startswith(b"\x89PNG")

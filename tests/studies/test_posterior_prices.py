@@ -1,26 +1,25 @@
 import math
+import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bench_pde
 from bench_pde import UsageError
-from bench_pde.data.suites import Posteriors
 from bench_pde.fem.points import Points
 from bench_pde.studies.approximations import as_linear
 from bench_pde.studies.posteriors.fitness import efficiency
-from bench_pde.studies.posteriors.prices import NO_DRAWS, Run, _Task
-from support import adapter, records, write
+from support import FIXTURES, adapter, records, write
 
 SUITE = """
 extends = "smoke"
 cells = 8
+threads = 1
 reference_cells = 16
 cases = ["cookie-fixed-4"]
 models = ["multigrid", "reduced-basis", "mean", "scaled.py"]
-posteriors = {tasks = 1, effective_samples = 100, max_solves = 10000}
+posteriors = {tasks = 1, effective_samples = 100, max_solves = 30000}
 """
 
 
@@ -42,28 +41,37 @@ def test_any_adapter_gets_a_price_an_efficiency_and_a_jacobian_error(cli):
     assert scaled["jacobian_error"] == pytest.approx(0.02, rel=1e-3)
     assert scaled["efficiency"][0] < 0.1 and scaled["shifted_efficiency"][0] > 0.95
     assert (mean["jacobian_error"], mean["solves"]) == (1, None)
-    assert basis["efficiency"][0] > 0.99 and basis["outlay"] >= 32
-    assert "| mean | too poor |" in Path("runs/suite-asks.md").read_text("utf-8")
+    assert basis["efficiency"][0] > 0.99 and basis["solves"] > 0
+    cost = records()["cookie-fixed-4", "reduced-basis", 0]["cost"]
+    data = cost["full_solves_spent"] + cost["validation_samples"]
+    training = cost["train_seconds"] / cost["solve_seconds"]
+    assert basis["outlay"] == pytest.approx(data + training, rel=1e-3)
+    assert "| mean | too inaccurate |" in Path("runs/suite-asks.md").read_text("utf-8")
     assert "Pricing" not in cli("run --suite asks.toml").out
 
 
-def test_no_price_is_projected_for_a_model_that_its_chains_refuse():
-    """Over the solver's draws alone, a constant looks good enough for four parameters."""
+def test_chains_that_reach_the_limit_have_no_cost_and_decide_nothing():
+    write("asks.toml", SUITE.replace("samples = 100,", "samples = 100000,").replace("30", "10"))
     adapter("scaled")
-    write("asks.toml", SUITE.replace("effective_samples = 100,", "effective_samples = 100000,"))
-    bench_pde.run("asks.toml", ["mean", "reduced-basis"])
-    found = {model: one["posteriors"]["prices"][0] for (_, model, _), one in records().items()}
-    assert found["mean"]["shifted_efficiency"][0] > 0.005 and found["mean"]["solves"] is None
-    assert found["reduced-basis"]["is_projected"] and found["reduced-basis"]["solves"]
+    bench_pde.run("asks.toml", ["multigrid", "reduced-basis"])
+    solver, basis = (
+        records()["cookie-fixed-4", model, 0]["posteriors"]["prices"][0]
+        for model in ("multigrid", "reduced-basis")
+    )
+    assert solver["solves"] is basis["solves"] is None and solver["r_hat"] and basis["r_hat"]
+    assert basis["efficiency"] == [] and basis["jacobian_error"] < 0.1
+    page = Path("runs/suite-asks.md").read_text("utf-8")
+    assert "| the solver | did not converge within the limit |" in page
+    assert "nothing to compare with" in page and "no model is clearly cheaper" not in page
 
 
-def test_chains_without_draws_cost_at_least_the_limit_that_they_reached():
-    """A chain that is rescued just before the limit loses the draws of all."""
-    plain = Run(30_000, False, 1.01, warm_up=2000, memory=28)
-    cut = Run(5e7, True, NO_DRAWS)
-    task = SimpleNamespace(plan=Posteriors(), solver_runs=[plain], run=lambda _: cut)
-    cheap, dear = (_Task.run_or_projected(task, None, step, 1.0) for step in (0.01, 10))
-    assert cheap.is_projected and cheap.solves == 50_000 < dear.solves
+def test_a_cost_that_an_earlier_release_projected_is_not_shown_and_is_measured_again(cli):
+    shutil.copytree(FIXTURES / "1bfa7e0", ".", dirs_exist_ok=True)
+    cli("leaderboard board")
+    page = Path("board/suite-kept.md").read_text("utf-8")
+    assert "did not converge within the limit" in page and "3,700,000" not in page
+    said = cli("run --suite kept.toml --model multigrid --out board --data-dir data").out
+    assert "0 to run" in said and "Pricing posteriors for 1 row" in said
 
 
 def test_linear_outputs_are_those_of_the_field_and_wrong_ones_are_refused():

@@ -126,5 +126,5 @@ def estimate(
         except KeyboardInterrupt:
             if not (estimator.pilot.has_error and estimator.result().standard_error < math.inf):
                 raise
-            warnings.warn("interrupted, so the estimate has not its tolerance yet", stacklevel=2)
+            warnings.warn("interrupted before the tolerance was reached", stacklevel=2)
             return estimator.result(is_interrupted=True)

@@ -4,6 +4,7 @@ Chains move in z, whose prior is standard normal. y is z itself, or erf(z / sqrt
 """
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,14 +13,18 @@ import numpy as np
 from scipy.special import erf
 
 from bench_pde.data.cases import Case
+from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.grid import Field
 from bench_pde.fem.load import Load
 from bench_pde.fem.operator import as_coefficient, energy_by_kappa
 from bench_pde.fem.solver.multigrid import Posed, solve_linear
-from bench_pde.studies.approximations import Approximation
+from bench_pde.limits import MAX_CELLS
+from bench_pde.studies.approximations import Approximation, ModelFailed, level
 from bench_pde.studies.posteriors.measurements import Measurements
 
+# The positions in `Likelihood.approximations`.
+SOLVER, MODEL = 0, 1
 # The gradient only steers proposals, so its solve may stop early and its slopes be float32.
 ADJOINT_TOLERANCE, MOST_SLOPES = 1e-3, 2**27
 
@@ -38,7 +43,8 @@ class Evaluated:
     gradient: Field
     """Of half their squared norm, by z. It has no columns unless it was asked for."""
     seconds: float
-    gradient_seconds: float
+    solve_seconds: float
+    """The part of `seconds` that the solver took. It is 0 for a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,18 +96,39 @@ class Likelihood:
         return np.asarray(by_y if is_normal else by_y * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2))
 
     def warm_up(self, approximations: tuple[int, ...]) -> None:
-        """Loading code is no part of what a sample costs."""
+        """Evaluate each approximation once, since loading code is no part of a sample's cost."""
         for index in approximations:
-            self.evaluate(Block(index, np.zeros((1, self.case.p))))
+            with suppress(ModelFailed):  # The sampler meets that failure again, and reports it.
+                self.evaluate(Block(index, np.zeros((1, self.case.p))))
+
+    def grid_errors(self, z: Field) -> Field | None:
+        """Estimate the grid's error in u at each point, as a root mean square over the rows of z.
+
+        The estimate is twice the change on a grid of twice the cells, which is the whole error if
+        that falls at first order. It is None if the case cannot be solved on the finer grid.
+        """
+        solver, y, points = self.approximations[0], self.parameters(z), self.measurements.points
+        if 2 * solver.cells > MAX_CELLS:
+            return None
+        try:
+            finer = [level(2 * solver.cells).outputs(self.case, points, row[None]) for row in y]
+        except UsageError:  # A problem may be defined on one grid only.
+            return None
+        changes = np.concatenate(finer) - solver.outputs(self.case, points, y)
+        return np.asarray(2 * np.sqrt(np.square(changes).mean(0)))
 
     def evaluate(self, block: Block) -> Evaluated:
-        begun, given = time.perf_counter(), self.measurements
-        one, y = self.approximations[block.approximation], self.parameters(block.z)
-        if block.with_gradient:
-            u = one.solutions(self.case, inputs := self.case.inputs(y, one.cells))
-        values = given.points(u) if block.with_gradient else one.outputs(self.case, given.points, y)
-        residuals, gradient = (values - given.values) / given.noise, np.empty((len(y), 0))
-        solved = time.perf_counter()
+        started, given = time.perf_counter(), self.measurements
+        way, y = self.approximations[block.approximation], self.parameters(block.z)
+        gradient = np.empty((len(y), 0))
+        if block.approximation != SOLVER:
+            residuals = given.residuals(way.outputs(self.case, given.points, y))
+            return Evaluated(residuals, gradient, time.perf_counter() - started, 0)
+        inputs = self.case.inputs(y, way.cells)
+        solve_started = time.perf_counter()
+        u = way.solutions(self.case, inputs)
+        solve_seconds = time.perf_counter() - solve_started
+        residuals = given.residuals(given.points(u))
         if block.with_gradient:
             gradient = self._gradient(block.z, inputs.kappa, u, residuals)
-        return Evaluated(residuals, gradient, solved - begun, time.perf_counter() - solved)
+        return Evaluated(residuals, gradient, time.perf_counter() - started, solve_seconds)

@@ -10,6 +10,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.moments import Moments
 from bench_pde.fem.grid import Field
 from bench_pde.studies.posteriors.chains import CHAINS, Chains, Draws
+from bench_pde.studies.posteriors.moves import CorrectedMoves
 
 if TYPE_CHECKING:
     import xarray
@@ -20,8 +21,11 @@ PICTURED_DRAWS = 1000
 MARGIN = 1.2
 
 
-def _error(values: Field) -> Field:
-    """ArviZ may miss a slow drift of short chains, which the spread of their means still shows."""
+def standard_error(values: Field) -> Field:
+    """Return the standard error of the mean of `values`, which are (chains, draws, ...).
+
+    ArviZ may miss a slow drift of short chains, which the spread of their means still shows.
+    """
     between = values.mean(1).std(0, ddof=1) / np.sqrt(len(values))
     return np.asarray(MARGIN * np.maximum(array_stats.mcse(values, 0, 1), between))
 
@@ -33,57 +37,70 @@ class Posterior:
     y: Field = field(repr=False)
     """(draws, p), equally weighted. One chain follows another."""
     mean: Field
-    """Of each parameter, (p,)."""
+    """The posterior mean of each parameter, (p,)."""
     mean_error: Field = field(repr=False)
-    """The standard error of that, from the finite number of draws."""
+    """The standard error of `mean`, from the finite number of draws."""
     variance: Field
-    """Of each parameter, (p,)."""
+    """The posterior variance of each parameter, (p,)."""
     variance_error: Field = field(repr=False)
-    """The standard error of that."""
+    """The standard error of `variance`."""
     effective_samples: float
     """How many independent draws these are worth, for the worst parameter."""
     r_hat: float
-    """For the worst parameter. It is under 1.02, which means that the chains agree."""
+    """R-hat of the worst parameter. It is under 1.02, which means that the chains agree."""
     misfit: float
     """The root mean square of u less the measurements, over the noise. It should be about 1."""
     residuals: Field = field(repr=False)
     """At each point: u less the measurement, over the noise. Both are from the last 16 draws."""
+    grid_error: float | None
+    """The grid's own error in u, as a root mean square over the measured points. The posterior does
+    not include it. It is estimated from a grid of twice the cells, and is None if the case cannot
+    be solved there."""
+    grid_error_over_noise: float | None
+    """The same, with each point's error divided by its noise. It should be well below 1."""
     used_model: bool
     """False if there was no model, or if it was so poor that the solver took over."""
     solves: float
-    """Its time on all cores together, over that of one solve."""
+    """The time on all cores together, divided by the time of one solve."""
     seconds: float
-    """On all cores together."""
+    """The time on all cores together."""
     is_interrupted: bool
     """Whether Ctrl-C stopped it short of the effective samples that were asked for."""
     case: Case = field(repr=False)
-    """The one that was solved."""
+    """The case that was solved."""
     cells: int
-    """Of its grid."""
+    """The cells along a side of its grid."""
     points: Field = field(repr=False)
-    """Of the measurements, (points, 2)."""
+    """The measured points, (points, 2)."""
 
     @classmethod
     def _of(cls, chains: Chains, draws: Draws, *, is_interrupted: bool) -> Self:
-        mean, posed = draws.y.mean((0, 1)), chains.likelihood
+        likelihood, evaluator = chains.likelihood, chains.moves.evaluator
+        mean = draws.y.mean((0, 1))
         squares = np.square(draws.y - mean)
+        grid_error = over_noise = None
+        if (errors := likelihood.grid_errors(chains.states.z)) is not None:
+            grid_error = float(np.sqrt(np.mean(errors**2)))
+            over_noise = float(np.sqrt(np.mean((errors / likelihood.measurements.noise) ** 2)))
         return cls(
             y=np.concatenate(draws.y),
             mean=mean,
-            mean_error=_error(draws.y),
+            mean_error=standard_error(draws.y),
             variance=squares.mean((0, 1)),
-            variance_error=_error(squares),
+            variance_error=standard_error(squares),
             effective_samples=draws.effective,
             r_hat=draws.r_hat,
             misfit=chains.misfit,
             residuals=chains.states.residuals.mean(0),
-            used_model=chains.has_model,
-            solves=chains.seconds / chains.solve_seconds,
-            seconds=chains.seconds,
+            grid_error=grid_error,
+            grid_error_over_noise=over_noise,
+            used_model=isinstance(chains.moves, CorrectedMoves),
+            solves=evaluator.solves,
+            seconds=evaluator.seconds,
             is_interrupted=is_interrupted,
-            case=posed.case,
-            cells=posed.approximations[0].cells,
-            points=posed.measurements.points.x,
+            case=likelihood.case,
+            cells=likelihood.approximations[0].cells,
+            points=likelihood.measurements.points.x,
         )
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -102,7 +119,9 @@ class Posterior:
         some, moments = self.y[:: len(self.y) // PICTURED_DRAWS + 1], {}
         for name in self.case.varying:
             each = (Moments.of(self.case.field(name, y, self.cells)[None]) for y in some)
-            total = sum(each, Moments())
-            moments[name] = np.asarray(total.mean), np.sqrt(total.variance)
+            # Where an obstacle is minus infinity, its moments are NaN and are drawn blank.
+            with np.errstate(invalid="ignore"):
+                total = sum(each, Moments())
+                moments[name] = np.asarray(total.mean), np.sqrt(total.variance)
         title = f"The posterior of {self.case.name} at {self.cells} cells, misfit {self.misfit:.1f}"
         return draw_posterior(moments, self.points, self.residuals, title)

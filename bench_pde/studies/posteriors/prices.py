@@ -1,11 +1,16 @@
-"""What a suite's posteriors cost with a record's model, or without one: by runs, or projected."""
+"""Measuring what a suite's posteriors cost, with a record's model or without any model.
+
+A cost is always the time of chains that converged. Its unit is the solver's time for one sample,
+without the evaluation of kappa, as on the rest of a suite's page.
+"""
 
 import json
-import math
-import time
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import cast
+from functools import cached_property, partial
+from timeit import timeit
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,160 +21,163 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
 from bench_pde.results.record import PosteriorPrice, PosteriorPrices, Record
 from bench_pde.results.saved.saved_model import SavedModel
-from bench_pde.studies.approximations import Approximation, coarser_levels, level, surrogate
-from bench_pde.studies.charges import model_of, outlay
-from bench_pde.studies.posteriors.chains import (
-    CHAINS,
-    LEAST_ACCEPTANCE,
-    Chains,
-    OutOfWork,
-    PoorModel,
-    cheapest_subchain,
+from bench_pde.studies.approximations import (
+    Approximation,
+    ModelFailed,
+    coarser_levels,
+    level,
+    surrogate,
 )
+from bench_pde.studies.charges import model_of, outlay
+from bench_pde.studies.posteriors import SAMPLER_REVISION
+from bench_pde.studies.posteriors.chains import CHAINS, Chains
+from bench_pde.studies.posteriors.evaluator import Evaluator, OutOfWork
 from bench_pde.studies.posteriors.fitness import efficiency, jacobian_error
 from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
+from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.workers import Workers
-from bench_pde.system.files import digest, file_lock, source_hash, write_text
+from bench_pde.system.files import digest, file_lock, write_text
 from bench_pde.system.timing import rounded
 
 POINTS = Points(np.array([*np.ndindex(9, 9)]) / 10 + 0.1)
 NOISE = 0.01
-KEPT_DRAWS, COARSE_GRIDS = 256, 2
-# The R-hat of chains that have too few draws for one.
-NO_DRAWS = 100
+KEPT_DRAWS, COARSE_GRIDS, TIMED_ROUNDS = 256, 2, 9
+# A record stores this R-hat for chains that are too short to have one, and none that is larger.
+LARGEST_R_HAT = 100
 
 
 @dataclass(frozen=True)
 class Run:
-    """Chains on one task. Unless they finished, `solves` is projected."""
+    """The outcome of chains on one task. `solves` and `r_hat` are as in `PosteriorPrice`."""
 
-    solves: float
-    is_projected: bool
-    r_hat: float
-    warm_up: float = 0
-    memory: float = 0
-    """With `warm_up`, in nominal solves: the work for each effective sample."""
+    solves: float | None = None
+    r_hat: float | None = None
     y: tuple[list[float], ...] = ()
+    """Some draws, if the chains converged."""
 
 
 @dataclass(frozen=True)
 class _Task:
-    found: SavedModel
+    saved: SavedModel
     plan: Posteriors
     number: int
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        case, solver = self.found.data.case, level(self.found.data.cells)
+        case, solver = self.saved.data.case, level(self.saved.data.cells)
         values = solver.outputs(case, POINTS, case.sample("test", self.number)[None])[0]
         size = NOISE * np.sqrt(np.square(values).mean(keepdims=True))
         values += size * draw(case.stored_name, "noise", self.number, "normal", len(values))
         return Likelihood(case, Measurements(POINTS, values, size), (solver,))
 
-    def run(self, *model: Approximation, with_gradient: bool = False) -> Run:
-        """As `infer` would, on one core."""
-        posed = replace(self.likelihood, approximations=(*self.likelihood.approximations, *model))
-        with Workers(posed, 1) as workers:
-            chains = Chains(posed, workers, self.number, self.plan.max_solves)
-            wanted, is_cut = self.plan.effective_samples, False
+    def run(self, model: Approximation | None = None, *, with_gradient: bool = False) -> Run:
+        """Sample as `infer` does, on one core."""
+        likelihood, random = self.likelihood, np.random.default_rng(self.number)
+        if model:
+            likelihood = replace(likelihood, approximations=(*likelihood.approximations, model))
+        with Workers(likelihood, 1) as workers:
+            evaluator = Evaluator(likelihood, workers, self.plan.max_solves)
+            if model:
+                chains = Chains(CorrectedMoves(evaluator, random))
+            else:
+                chains = Chains(SolverMoves(evaluator, random, with_gradient=with_gradient))
             try:
-                draws = chains.reach(wanted, has_model=bool(model), with_gradient=with_gradient)
+                draws = chains.reach(self.plan.effective_samples)
             except OutOfWork:
-                draws, is_cut = chains.draws(), True
-        memory = (chains.work - chains.warm_up_work) / max(draws.effective, 1)
-        work = max(chains.work, chains.warm_up_work + wanted * memory if is_cut else 0)
-        y = np.concatenate(draws.y) if draws.y.size else posed.parameters(chains.states.z)
-        kept = y[np.linspace(0, len(y) - 1, KEPT_DRAWS).astype(int)].tolist()
-        solves = work / chains.work * chains.seconds / chains.solve_seconds
-        return Run(solves, is_cut, min(draws.r_hat, NO_DRAWS), chains.warm_up_work, memory, kept)
+                return Run(r_hat=min(chains.draws().r_hat, LARGEST_R_HAT))
+            except PoorModel:
+                return Run()
+        y = np.concatenate(draws.y)
+        kept = y[np.linspace(0, len(y) - 1, KEPT_DRAWS).astype(int)]
+        return Run(evaluator.solves, draws.r_hat, kept.tolist())
 
-    @cached_property
-    def solver_runs(self) -> list[Run]:
-        """Without the gradient, and with it if there is one. All rows share them, as data."""
-        key = [self.found.record.hashes.data, self.number, self.plan.model_dump(exclude={"tasks"})]
-        name = digest([key, source_hash("studies/posteriors")])
-        path = cast("Generated", self.found.data).root / "posteriors" / f"{name}.json"
+    def solver_run(self, *, with_gradient: bool) -> Run:
+        """Run chains on the solver alone. The outcome is stored, since every row needs it."""
+        plan = self.plan.model_dump(exclude={"tasks"})
+        key = [self.saved.record.hashes.data, self.number, plan, with_gradient, SAMPLER_REVISION]
+        path = cast("Generated", self.saved.data).root / "posteriors" / f"{digest(key)}.json"
         with file_lock(path.with_suffix(".lock")):
             if not path.exists():
-                kinds = (False,) if self.likelihood.slopes is None else (False, True)
-                runs = [asdict(self.run(with_gradient=kind)) for kind in kinds]
-                write_text(path, json.dumps(runs))
-            return [Run(**run) for run in json.loads(path.read_bytes())]
+                write_text(path, json.dumps(asdict(self.run(with_gradient=with_gradient))))
+            return Run(**json.loads(path.read_bytes()))
 
-    def compared(self, model: Approximation) -> tuple[Field, Field]:
-        """Over the solver's draws: the residuals of the solver and the model, and their seconds."""
-        posed, best = self.likelihood, min(self.solver_runs, key=lambda run: run.r_hat)
-        values, seconds = [], []
-        for batch in np.reshape(best.y, (-1, CHAINS, posed.case.p)):
-            for one in (*posed.approximations, model):
-                begun = time.perf_counter()
-                values.append(one.outputs(posed.case, POINTS, batch))
-                seconds.append((time.perf_counter() - begun) / CHAINS)
-        both = np.array([np.concatenate(values[k::2]) for k in (0, 1)])
-        residuals = (both - posed.measurements.values) / posed.measurements.noise
-        return residuals, np.median(np.reshape(seconds, (-1, 2)), 0)
+    @property
+    def gradient_choices(self) -> tuple[bool, ...]:
+        return (False,) if self.likelihood.slopes is None else (False, True)
 
-    def run_or_projected(self, model: Approximation, step: float, shifted: float) -> Run | None:
-        """None if the model is too poor. Only its chains show where it wrongly sees a posterior.
+    def true_draws(self) -> Field | None:
+        """Return draws from the solver's posterior, or None if its chains did not converge."""
+        runs = (self.solver_run(with_gradient=choice) for choice in self.gradient_choices)
+        return next((np.array(run.y) for run in runs if run.y), None)
 
-        If they are cut before their first draws, a projection takes the steps of the solver's.
-        """
-        # That of independent proposals whose weights are lognormal.
-        acceptance = math.erfc(math.sqrt(max(-math.log(shifted or 1e-300), 0)) / 2)
-        if acceptance < LEAST_ACCEPTANCE:
-            return None
-        try:
-            run = self.run(model)
-        except PoorModel:
-            return None
-        if run.r_hat < NO_DRAWS:
-            return run
-        plain = self.solver_runs[0]
-        each = cheapest_subchain(max(plain.memory, 1), step, acceptance)[1]
-        solves = plain.warm_up * step + self.plan.effective_samples * each
-        return Run(max(solves, self.plan.max_solves), True, plain.r_hat)
+    def residuals(self, way: Approximation, y: Field) -> Field:
+        likelihood, batches = self.likelihood, y.reshape(-1, CHAINS, y.shape[1])
+        values = np.concatenate([way.outputs(likelihood.case, POINTS, batch) for batch in batches])
+        return likelihood.measurements.residuals(values)
 
 
-def _price(method: str, runs: list[Run | None], **more: object) -> PosteriorPrice:
-    known = [run for run in runs if run]
-    totals = {
-        "solves": rounded(sum(run.solves for run in known)) if all(runs) else None,
-        "is_projected": any(run.is_projected for run in known),
-        "r_hat": rounded(max(run.r_hat for run in known)) if all(runs) else None,
+def _total(runs: Iterable[Run]) -> dict[str, float | None]:
+    """Add up the tasks. The first one without a cost decides, and the later ones are not run."""
+    solves = r_hat = 0.0
+    for run in runs:
+        if run.solves is None or run.r_hat is None:
+            return {"solves": None, "r_hat": run.r_hat and rounded(run.r_hat)}
+        solves, r_hat = solves + run.solves, max(r_hat, run.r_hat)
+    return {"solves": rounded(solves), "r_hat": rounded(r_hat)}
+
+
+def _seconds(task: _Task, *models: Approximation) -> Field:
+    """Time the solver and the models in turns. Return the median time of each for one sample."""
+    case, (solver,) = task.likelihood.case, task.likelihood.approximations
+    y = np.array([case.sample("test", index) for index in range(CHAINS)])
+    calls = [partial(solver.solutions, case, case.inputs(y, solver.cells))]
+    calls += [partial(model.outputs, case, POINTS, y) for model in models]
+    seconds = [[timeit(call, number=1) for call in calls] for _ in range(TIMED_ROUNDS)]
+    return np.asarray(np.median(seconds, 0) / CHAINS)
+
+
+def _fitness(model: Approximation, tasks: list[_Task]) -> dict[str, Any]:
+    """Return the figures of a model that need no chains of its own."""
+    case, (solver,) = tasks[0].likelihood.case, tasks[0].likelihood.approximations
+    error = jacobian_error(case, solver, model, POINTS)
+    solve_seconds, model_seconds = _seconds(tasks[0], model)
+    figures = {
+        "step": rounded(model_seconds / solve_seconds),
+        "jacobian_error": error and rounded(error),
     }
-    return PosteriorPrice.model_validate({"method": method} | totals | more)
+    plain, shifted = [], []
+    for task in tasks:
+        if (y := task.true_draws()) is None:
+            return figures
+        exact, modelled = task.residuals(solver, y), task.residuals(model, y)
+        plain.append(rounded(efficiency(exact, modelled)))
+        shifted.append(rounded(efficiency(exact, modelled + (exact - modelled).mean(0))))
+    return figures | {"efficiency": plain, "shifted_efficiency": shifted}
 
 
 def _corrected(method: str, model: Approximation, tasks: list[_Task]) -> PosteriorPrice:
-    residuals, seconds = zip(*(task.compared(model) for task in tasks), strict=True)
-    unit, own = np.median(seconds, 0).tolist()
-    shifted = [efficiency(exact, r + (exact - r).mean(0)) for exact, r in residuals]
-    posed = tasks[0].likelihood
-    error = jacobian_error(posed.case, posed.approximations[0], model, POINTS)
-    return _price(
-        method,
-        [
-            task.run_or_projected(model, own / unit, e)
-            for task, e in zip(tasks, shifted, strict=True)
-        ],
-        step=rounded(own / unit),
-        outlay=outlay(tasks[0].found.record, unit) if model.model else 0,
-        efficiency=[rounded(efficiency(*pair)) for pair in residuals],
-        shifted_efficiency=[*map(rounded, shifted)],
-        jacobian_error=error and rounded(error),
-    )
+    figures: dict[str, Any] = {"method": method, **_total(task.run(model) for task in tasks)}
+    with suppress(ModelFailed):  # A model that raises has no such figures.
+        figures |= _fitness(model, tasks)
+    if model.model:
+        record = tasks[0].saved.record
+        figures["outlay"] = outlay(record, record.training_solve_seconds or _seconds(tasks[0])[0])
+    return PosteriorPrice.model_validate(figures)
 
 
-def priced(found: SavedModel, plan: Posteriors, device: str) -> Record:
-    """The solver's record gets the rivals: itself, and coarser grids in place of a model."""
-    tasks, cells = [_Task(found, plan, number) for number in range(plan.tasks)], found.data.cells
-    if model := model_of(found, device):
+def priced(saved: SavedModel, plan: Posteriors, device: str) -> Record:
+    """Return the record with its costs. That of the solver gets all methods that use no model."""
+    tasks, cells = [_Task(saved, plan, number) for number in range(plan.tasks)], saved.data.cells
+    if model := model_of(saved, device):
         prices = [_corrected("model", surrogate(model, cells, POINTS), tasks)]
     else:
-        kinds = zip(*(task.solver_runs for task in tasks), strict=True)
-        names = ("the solver", "the solver, with its gradient")
-        prices = [_price(name, [*runs]) for name, runs in zip(names, kinds, strict=False)]
-        prices += [_corrected(one.name, one, tasks) for one in coarser_levels(cells)[:COARSE_GRIDS]]
-    posteriors = PosteriorPrices(plan=plan, prices=tuple(prices))
-    return found.record.model_copy(update={"posteriors": posteriors})
+        prices = []
+        for with_gradient in tasks[0].gradient_choices:
+            method = "the solver, with its gradient" if with_gradient else "the solver"
+            total = _total(task.solver_run(with_gradient=with_gradient) for task in tasks)
+            prices.append(PosteriorPrice.model_validate({"method": method, **total}))
+        grids = coarser_levels(cells)[:COARSE_GRIDS]
+        prices += [_corrected(grid.name, grid, tasks) for grid in grids]
+    posteriors = PosteriorPrices(plan=plan, prices=tuple(prices), sampler=SAMPLER_REVISION)
+    return saved.record.model_copy(update={"posteriors": posteriors})

@@ -1,138 +1,169 @@
-"""One Metropolis step for all chains, and the Gaussian around which it is made.
+"""One Metropolis-Hastings step for a batch of states, built on a mixture that fits the posterior.
 
-A step turns the state towards a fresh draw from that Gaussian, as preconditioned Crank-Nicolson
-does (Cotter et al., 2013). With a gradient, it makes several turns with kicks between them, which
-is Hamiltonian Monte Carlo whose Gaussian part is exact (Beskos et al., 2011).
+Each state first draws the component that it belongs to. In that component's coordinates it turns
+towards a fresh draw, as preconditioned Crank-Nicolson does (Cotter et al., 2013). To jump between
+modes, it then takes the same coordinates in another component. Both parts leave the mixture
+invariant, so the acceptance ratio is that of the posterior over the mixture, and every mode gets
+its true weight however poor the fit is.
+
+With a gradient, a step is Hamiltonian Monte Carlo whose Gaussian part is exact (Beskos et al.,
+2011), and a jump follows it.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from bench_pde.fem.grid import Field
-
-# With more parameters, only the directions that the measurements see depart from the prior.
-FULL_RANK = 128
-# The share of steps to accept, without a gradient and with one.
-ACCEPTANCE = (0.3, 0.75)
-MOST_TURNS, TAILS = 16, 15
-# This share of steps moves by the difference of two earlier states, which crosses between modes.
-JUMPS = 0.05
-
-
-@dataclass(frozen=True)
-class States:
-    """A row for each chain, as in `Evaluated`."""
-
-    z: Field
-    residuals: Field
-    gradient: Field
-
-    @property
-    def misfit(self) -> Field:
-        return np.asarray(np.square(self.residuals).sum(1) / 2)
-
-    def energy(self, beta: float) -> Field:
-        """The negative log-posterior, with the likelihood to the power `beta`."""
-        return np.asarray(beta * self.misfit + np.square(self.z).sum(1) / 2)
-
-    def unless(self, is_taken: Field, other: Self) -> Self:
-        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
-        return type(self)(*(np.where(is_taken[:, None], new, old) for new, old in pairs))
-
-    def __getitem__(self, rows: Field) -> Self:
-        return type(self)(*(values[rows] for values in vars(self).values()))
-
+from bench_pde.studies.posteriors.evaluator import States
+from bench_pde.studies.posteriors.mixture import TAILS, Component, Mixture
+from bench_pde.studies.posteriors.modes import Labels
 
 Evaluate = Callable[[Field], States]
 
+# The step's angle is tuned to accept these shares of the proposals.
+ACCEPTANCE, ACCEPTANCE_WITH_GRADIENT = 0.3, 0.75
+# A Hamiltonian path turns by this angle in all, in at most this many steps.
+PATH_ANGLE, MOST_TURNS = 1.2, 16
+# Without a gradient, this share of the proposals draws its component afresh.
+JUMP_SHARE = 0.5
+# A Jacobian is fitted to this many recent proposals, and four more for each parameter.
+SECANTS = 512
+
 
 class Proposals:
-    """z = mean + x @ root, where x is standard normal. Beyond `basis`, the root is the identity."""
+    def __init__(self, p: int, random: np.random.Generator) -> None:
+        self.random, self.mixture, self._angle = random, Mixture.prior(p), 0.5
+        # For each recent batch: where its proposals began, their steps, and the residuals' changes.
+        self._secants: deque[tuple[Field, Field, Field]] = deque()
+        self._secant_count, self._most_secants = 0, SECANTS + 4 * p
+        self._excess_acceptance: list[float] = []
 
-    def __init__(self, start: Field, random: np.random.Generator) -> None:
-        chains, p = start.shape
-        self.random, self.angle, self._history = random, 0.5, start
-        self._mean, self._basis = np.zeros(p), np.zeros((0, p))
-        self._root = self._inverse = np.zeros((0, 0))
-        self._secants: deque[tuple[Field, Field]] = deque(maxlen=8 + 4 * p // chains)
-        self._excess: list[float] = []
+    def _note_secants(self, old: States, new: States, rows: Field | slice = slice(None)) -> None:
+        steps = (new.z - old.z)[rows]
+        self._secants.append((old.z[rows], steps, (new.residuals - old.residuals)[rows]))
+        self._secant_count += len(steps)
+        while self._secant_count - len(self._secants[0][0]) >= self._most_secants:
+            self._secant_count -= len(self._secants.popleft()[0])
 
-    def _times(self, x: Field, matrix: Field) -> Field:
-        inner = x @ self._basis.T
-        return np.asarray(x + (inner @ matrix - inner) @ self._basis)
+    def _jacobians(self, z: Field, labels: Labels) -> list[Field]:
+        """Estimate the Jacobian of the residuals in each mode, from the recent proposals."""
+        starts, steps, changes = map(np.concatenate, zip(*self._secants, strict=True))
+        overall = np.linalg.lstsq(steps, changes)[0]
+        if not labels.any():
+            return [overall.T]
+        # A mode with few proposals of its own keeps the overall Jacobian in the other directions.
+        unexplained, nearest = changes - steps @ overall, labels[cdist(starts, z).argmin(1)]
+        groups = (nearest == mode for mode in range(labels.max() + 1))
+        return [(overall + np.linalg.lstsq(steps[own], unexplained[own])[0]).T for own in groups]
 
-    def fit(self, history: Field, beta: float) -> None:
-        """To states (steps, chains, p), as far as they know better than a linearised problem."""
-        moves, changes = (np.concatenate(parts) for parts in zip(*self._secants, strict=True))
-        jacobian, p = np.linalg.lstsq(moves, changes)[0].T, history.shape[-1]
-        _, slopes, basis = np.linalg.svd(jacobian, full_matrices=len(jacobian) < p <= FULL_RANK)
-        widths = (1 + beta * np.pad(slopes, (0, len(basis) - len(slopes))) ** 2) ** -0.5
-        mean = history.mean((0, 1)) @ basis.T
-        x, one = (history @ basis.T - mean) / widths, np.eye(len(basis))
-        halves = (x[:, start::2].reshape(-1, len(basis)) for start in (0, 1))
-        first, second = (half.T @ half / len(half) - one for half in halves)
-        # What two halves of the chains agree on is no noise.
-        trust = np.vdot(first, second) / np.square((first + second) / 2).sum()
-        covariance = one + np.clip(trust, 0, 1 - 1e-9) * (first + second) / 2
-        self._mean, self._basis, self._history = mean @ basis, basis, history.reshape(-1, p)
-        self._root = np.linalg.cholesky(covariance).T * widths
-        self._inverse = np.linalg.inv(self._root)
+    def fit_modes(self, z: Field, labels: Labels, beta: float) -> None:
+        """Give the mixture one component for each mode. `labels` uses all numbers from 0 up."""
+        if self._secants:
+            self._slopes = self._jacobians(z, labels)
+            self.refit(z, labels, beta)
+
+    def refit(self, z: Field, labels: Labels, beta: float) -> None:
+        """Fit the same components to more states."""
+        components = [
+            Component.fitted(z[labels == mode], jacobian, beta)
+            for mode, jacobian in enumerate(self._slopes)
+        ]
+        self.mixture = Mixture(components, np.bincount(labels).astype(float))
+
+    def labels(self, z: Field) -> Labels:
+        """Return the component that each state most likely belongs to."""
+        return np.asarray(self.mixture.log_densities(self.mixture.standardised(z)).argmax(0))
 
     def tune(self, gain: float) -> None:
-        """Make the angle follow the acceptance since the last call."""
-        if self._excess:
-            self.angle = min(self.angle * math.exp(gain * np.mean(self._excess)), math.pi)
-        self._excess.clear()
+        """Widen or narrow the steps, by how many were accepted since the last call."""
+        if self._excess_acceptance:
+            factor = math.exp(gain * np.mean(self._excess_acceptance))
+            self._angle = min(self._angle * factor, math.pi)
+        self._excess_acceptance.clear()
 
     def _angles(self, count: int) -> Field:
-        return np.minimum(self.angle * self.random.uniform(0.3, 1.5, (count, 1)), math.pi / 2)
+        return np.minimum(self._angle * self.random.uniform(0.3, 1.5, (count, 1)), math.pi / 2)
 
-    def _turned(self, old: States, evaluate: Evaluate) -> tuple[States, Field]:
-        """The proposal, and the log of the ratio of the ways back and forth.
+    def _located(self, z: Field) -> tuple[Labels, Field, Field]:
+        """Draw each state's component. Return it, x in it, and all components' log-densities."""
+        standardised = self.mixture.standardised(z)
+        densities = self.mixture.log_densities(standardised)
+        components = (densities + self.random.gumbel(size=densities.shape)).argmax(0)
+        return components, standardised[components, np.arange(len(z))], densities
 
-        The fresh draw has Student's tails, or a chain would stick wherever the posterior has any.
-        """
-        x, angle = self._times(old.z - self._mean, self._inverse), self._angles(len(old.z))
-        degrees, before = TAILS + x.shape[1], TAILS + np.square(x).sum(1)
-        scale = np.sqrt(before / self.random.chisquare(degrees, len(x)))[:, None]
-        x = np.cos(angle) * x + np.sin(angle) * scale * self.random.standard_normal(x.shape)
-        new = evaluate(self._mean + self._times(x, self._root))
-        self._secants.append((new.z - old.z, new.residuals - old.residuals))
-        return new, degrees / 2 * np.log((TAILS + np.square(x).sum(1)) / before)
+    def _decided(self, old: States, new: States, log_ratio: Field) -> tuple[States, Field]:
+        """Accept or reject each proposal. Return the next states, and the chances of acceptance."""
+        chances = np.exp(np.minimum(log_ratio, 0))
+        return old.replaced(self.random.random(len(old)) < chances, new), chances
 
-    def _kicked(self, old: States, evaluate: Evaluate, beta: float) -> tuple[States, Field]:
-        """The same, along the gradient."""
-        x, angle = self._times(old.z - self._mean, self._inverse), self._angles(len(old.z))
-        new, start = old, self.random.standard_normal(x.shape)
+    def _turn(
+        self, old: States, evaluate: Evaluate, beta: float, jump_share: float
+    ) -> tuple[States, Field]:
+        """Return the next states, and the chances of acceptance of those that did not jump."""
+        mixture, count = self.mixture, len(old)
+        components, x, densities = self._located(old.z)
+        # A Student distribution is a normal one with a random scale, which is drawn given x.
+        squares = TAILS + np.square(x).sum(1)
+        scales = np.sqrt(squares / self.random.chisquare(TAILS + x.shape[1], count))[:, None]
+        angles = self._angles(count)
+        x = np.cos(angles) * x + np.sin(angles) * scales * self.random.standard_normal(x.shape)
+        targets = components
+        if len(mixture) > 1:
+            afresh = self.random.choice(len(mixture), count, p=mixture.weights)
+            targets = np.where(self.random.random(count) < jump_share, afresh, components)
+        new = evaluate(mixture.restored(x)[targets, np.arange(count)])
+        stayed = targets == components
+        self._note_secants(old, new, stayed)
+        before = np.logaddexp.reduce(densities)
+        after = np.logaddexp.reduce(mixture.log_densities(mixture.standardised(new.z)))
+        states, chances = self._decided(
+            old, new, old.energy(beta) + before - new.energy(beta) - after
+        )
+        return states, chances[stayed]
 
-        def kicked(v: Field) -> Field:
-            push = angle / 2 * (x - self._times(new.z + beta * new.gradient, self._root.T))
-            # Bounded, or an unstable path would go on to fields that cannot be solved.
-            return np.asarray(v + push / np.maximum(np.sqrt(np.square(push).mean(1))[:, None], 1))
+    def _follow_gradient(
+        self, old: States, evaluate: Evaluate, beta: float
+    ) -> tuple[States, Field]:
+        """Return the states after one Hamiltonian path, and their chances of acceptance."""
+        mixture, angles = self.mixture, self._angles(len(old))
+        components, x, densities = self._located(old.z)
+        own = (components, np.arange(len(old)))
 
-        v = start
-        for _ in range(min(math.ceil(1.2 / self.angle), MOST_TURNS)):
-            v = kicked(v)
-            x, v = np.cos(angle) * x + np.sin(angle) * v, np.cos(angle) * v - np.sin(angle) * x
-            last, new = new, evaluate(self._mean + self._times(x, self._root))
-            v = kicked(v)
-        self._secants.append((new.z - last.z, new.residuals - last.residuals))
-        return new, (np.square(start).sum(1) - np.square(v).sum(1)) / 2
+        def kick(x: Field, states: States) -> Field:
+            gradient = mixture.standardised_gradient(states.z + beta * states.gradient)[own]
+            push = angles / 2 * (x - gradient)
+            # Without a bound, an unstable path would go on to fields that cannot be solved.
+            return np.asarray(push / np.maximum(np.sqrt(np.square(push).mean(1))[:, None], 1))
 
-    def step(self, old: States, evaluate: Evaluate, beta: float) -> States:
-        if is_jump := self._secants and self.random.random() < JUMPS:
-            ends = self._history[self.random.integers(len(self._history), size=(2, len(old.z)))]
-            new, ratio = evaluate(old.z + ends[0] - ends[1]), np.zeros(1)
-        elif old.gradient.size:
-            new, ratio = self._kicked(old, evaluate, beta)
-        else:
-            new, ratio = self._turned(old, evaluate)
-        chance = np.exp(np.minimum(old.energy(beta) - new.energy(beta) + ratio, 0))
-        if not is_jump:
-            self._excess.append(chance.mean() - ACCEPTANCE[bool(old.gradient.size)])
-        return old.unless(self.random.random(len(chance)) < chance, new)
+        velocity = first_velocity = self.random.standard_normal(x.shape)
+        new, cos, sin = old, np.cos(angles), np.sin(angles)
+        for _ in range(min(math.ceil(PATH_ANGLE / self._angle), MOST_TURNS)):
+            velocity = velocity + kick(x, new)
+            x, velocity = cos * x + sin * velocity, cos * velocity - sin * x
+            last, new = new, evaluate(mixture.restored(x)[own])
+            velocity = velocity + kick(x, new)
+        self._note_secants(last, new)
+
+        def total_energy(states: States, velocity: Field, densities: Field) -> Field:
+            membership = densities[own] - np.logaddexp.reduce(densities)
+            return np.asarray(states.energy(beta) + np.square(velocity).sum(1) / 2 - membership)
+
+        after = total_energy(new, velocity, mixture.log_densities(mixture.standardised(new.z)))
+        return self._decided(old, new, total_energy(old, first_velocity, densities) - after)
+
+    def step(self, states: States, evaluate: Evaluate, beta: float) -> States:
+        """Take a step that leaves the prior times the likelihood to the power `beta` invariant."""
+        if states.gradient.size:
+            states, chances = self._follow_gradient(states, evaluate, beta)
+            self._excess_acceptance.append(chances.mean() - ACCEPTANCE_WITH_GRADIENT)
+            if len(self.mixture) > 1:
+                states, _ = self._turn(states, evaluate, beta, jump_share=1)
+            return states
+        states, chances = self._turn(states, evaluate, beta, JUMP_SHARE)
+        if len(chances):
+            self._excess_acceptance.append(chances.mean() - ACCEPTANCE)
+        return states

@@ -1,4 +1,4 @@
-"""`infer`: its arguments, its progress, and what a poor model or an interrupt leaves."""
+"""`infer`: its arguments, its progress, and the checks of its result."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,9 +15,11 @@ from bench_pde.data.cases import Case
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.limits import MAX_DRAWN_NUMBERS
 from bench_pde.studies.approximations import level, surrogate
-from bench_pde.studies.posteriors.chains import MOST_R_HAT, Chains, Draws, OutOfWork, PoorModel
+from bench_pde.studies.posteriors.chains import MOST_R_HAT, Chains
+from bench_pde.studies.posteriors.evaluator import Evaluator, OutOfWork
 from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
+from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.posteriors.posterior import Posterior
 from bench_pde.studies.subject import subject
 from bench_pde.studies.workers import Workers
@@ -25,19 +27,44 @@ from bench_pde.system.bars import Bar, open_bars
 
 # With fewer parameters, chains do as well without the gradient.
 GRADIENT_FROM = 20
-# A misfit that noise gives so rarely is named.
+# A misfit is refused if the noise alone would give one as large with less than this probability.
 BY_CHANCE = 1e-4
 
 
-def _draws(chains: Chains, effective: int, say: Callable[[str], None]) -> Draws:
-    posed = chains.likelihood
-    if len(posed.approximations) > 1:
-        try:
-            return chains.reach(effective, has_model=True, with_gradient=False)
-        except PoorModel as cause:
-            say(f"The model is of no use here: {cause}. The solver starts again without it.")
-    with_gradient = posed.case.p >= GRADIENT_FROM and posed.slopes is not None
-    return chains.reach(effective, has_model=False, with_gradient=with_gradient)
+def _sample(chains: Chains, effective: int, limit: float, say: Callable[[str], None]) -> Posterior:
+    try:
+        return Posterior._of(chains, chains.reach(effective), is_interrupted=False)
+    except OutOfWork:
+        raise ConvergenceError(
+            f"the chains have not converged within the limit of {limit:,.0f} solves "
+            f"({chains.status()}), so there is no posterior. Raise that limit, or check that the "
+            "measurements and their noise suit the case."
+        ) from None
+    except KeyboardInterrupt:
+        draws = chains.draws()
+        if not draws.r_hat < MOST_R_HAT:
+            say(f"The chains do not agree yet ({chains.status()}), so there is no posterior.")
+            raise
+        warnings.warn(f"interrupted at {draws}", stacklevel=3)
+        return Posterior._of(chains, draws, is_interrupted=True)
+
+
+def _require_fit(posterior: Posterior) -> None:
+    count = len(posterior.points)
+    if chdtrc(count, count * posterior.misfit**2) >= BY_CHANCE:
+        return
+    worst = np.abs(posterior.residuals).argmax()
+    x1, x2 = posterior.points[worst]
+    grid = ""
+    if posterior.grid_error_over_noise is not None:
+        grid = f" The grid's own error is {posterior.grid_error_over_noise:.2g} times the noise."
+    raise UsageError(
+        f"no field of {posterior.case.name} fits these measurements, so there is no posterior. The "
+        f"draws miss them by {posterior.misfit:.1f} times the noise, and miss the measurement at "
+        f"({x1:g}, {x2:g}) by {abs(posterior.residuals[worst]):.0f} times.{grid} Check the values, "
+        "their noise and the case. To see the draws anyway, pass --allow-misfit, or "
+        "allow_misfit=True in Python."
+    )
 
 
 def infer(
@@ -50,14 +77,15 @@ def infer(
     model: Callable[..., Any] | None = None,
     effective_samples: int = 1000,
     max_solves: float = 1e7,
+    allow_misfit: bool = False,
     seed: int = 0,
     workers: int | None = None,
     problems: Iterable[str | Path] | str | Path = (),
 ) -> Posterior:
     """Draw the parameters y that could have made some noisy values of u.
 
-    Returns a `Posterior`. After Ctrl-C that has the draws so far, if its random walks (the chains)
-    have converged. If not, KeyboardInterrupt is raised.
+    Returns a `Posterior`. After Ctrl-C it holds the draws so far, if the Markov chains have
+    converged by then. Otherwise KeyboardInterrupt is raised.
 
     Parameters
     ----------
@@ -66,7 +94,7 @@ def infer(
     points
         Where u was measured: pairs (x1, x2) in the unit square. They may lie between nodes.
     values
-        What was measured at each.
+        The value of u that was measured at each point.
     noise
         The standard deviation of a measurement's error: one size, or one for each point.
     cells
@@ -74,11 +102,15 @@ def infer(
     model
         From `load_model`, or a function that takes batches y=, kappa= and any other field that
         varies, and returns u. Solves correct it, so its errors cost time and never bias the result.
+        If it is too poor, gives NaN or raises an exception, the solver takes over.
     effective_samples
-        It goes on until the draws of every parameter are worth so many independent ones, and the
-        chains agree.
+        Sampling goes on until the chains agree, and the draws of every parameter are worth this
+        number of independent draws.
     max_solves
-        After work of about so many solves, it raises ConvergenceError.
+        The limit on the work, in solves. Past it, ConvergenceError is raised.
+    allow_misfit
+        Whether to return the draws even if no field of the case fits the measurements within their
+        noise. By default that raises UsageError.
     seed
         Decides the draws.
     workers
@@ -93,33 +125,29 @@ def infer(
         raise UsageError(f"max_solves must be at least effective_samples, not {limit:g}")
     models = [surrogate(model, cells, given.points)] if model else []
     likelihood = Likelihood(case, given, (level(cells), *models))
+    random = np.random.default_rng(whole(seed, "seed", 0))
     with Workers(likelihood, workers) as pool, closing(open_bars(log_seconds=10)) as bars:
 
         def report(share: float, remark: str) -> None:
             bars.show({case.name: Bar(share, remark)})
 
-        chains = Chains(likelihood, pool, whole(seed, "seed", 0), limit, report)
-        try:
-            draws, is_interrupted = _draws(chains, effective, bars.say), False
-        except OutOfWork:
-            raise ConvergenceError(
-                f"the chains have not converged within the limit of {limit:,.0f} solves "
-                f"({chains.draws()}), so there is no posterior. If their misfit of "
-                f"{chains.misfit:.1f} is near 1, raise that limit. Else check the measurements."
-            ) from None
-        except KeyboardInterrupt:
-            if not (draws := chains.draws()).r_hat < MOST_R_HAT:
-                bars.say(f"The chains do not agree yet ({draws}), so there is no posterior.")
-                raise
-            warnings.warn(f"interrupted at {draws}", stacklevel=2)
-            is_interrupted = True
-        found = Posterior._of(chains, draws, is_interrupted=is_interrupted)
-    if chdtrc(count := len(found.points), count * found.misfit**2) < BY_CHANCE:
-        x1, x2 = found.points[worst := np.abs(found.residuals).argmax()]
+        evaluator, posterior = Evaluator(likelihood, pool, limit), None
+        if model:
+            try:
+                chains = Chains(CorrectedMoves(evaluator, random), report)
+                posterior = _sample(chains, effective, limit, bars.say)
+            except PoorModel as cause:
+                bars.say(f"The model is of no use here: {cause}. The solver starts again alone.")
+        if posterior is None:
+            with_gradient = case.p >= GRADIENT_FROM and likelihood.slopes is not None
+            chains = Chains(SolverMoves(evaluator, random, with_gradient=with_gradient), report)
+            posterior = _sample(chains, effective, limit, bars.say)
+    if not allow_misfit:
+        _require_fit(posterior)
+    if (ratio := posterior.grid_error_over_noise or 0) > 1:
         warnings.warn(
-            f"no field of {case.name} fits these measurements. The draws miss them by "
-            f"{found.misfit:.1f} times the noise, and that at ({x1:g}, {x2:g}) by "
-            f"{abs(found.residuals[worst]):.0f} times. Check them, their noise, and the grid.",
+            f"the error of the grid of {cells} cells is {ratio:.2g} times the noise at the "
+            "measured points. The posterior does not include that error, so use more cells.",
             stacklevel=2,
         )
-    return found
+    return posterior
