@@ -23,6 +23,8 @@ class PodNn(Baseline):
     revision = 1
     inputs = ("y",)
     obeys_time_limit = True
+    # Its network is tiny, and its modes are expanded on the host.
+    uses_device = False
 
     class Options(Baseline.Options, Schedule):
         """

@@ -173,6 +173,24 @@ def _require_samples(entry: Entry, suite: Suite, requested: set[str]) -> None:
                 f"'{entry.name}' is given {name} = {count:,}, but suite '{suite.name}' has only "
                 f"{offered:,}. Lower {name}, or raise samples.{split} in a suite file."
             )
+    limits = _built_in_limits(entry, suite) if entry.plugin.is_builtin else {}
+    for name in sorted(requested & limits.keys() & entry.options.keys()):
+        if entry.options[name] > limits[name]:
+            raise UsageError(
+                f"'{entry.name}' is given {name} = {entry.options[name]:,}, but its training samples "
+                f"in suite '{suite.name}' allow only {limits[name]:,}. Lower {name}."
+            )
+
+
+def _built_in_limits(entry: Entry, suite: Suite) -> dict[str, int]:
+    """Return the highest values of the other options that a built-in's training samples limit."""
+    counts = entry.train_counts(suite.samples.train, suite.cells)
+    limits = {"snapshots": counts[0], "fine_samples": counts[-1]}
+    # A POD basis has no more modes than samples. The modes of a Fourier network are waves.
+    if "snapshots" in entry.options or default_name(entry.plugin.path) == "reduced-basis":
+        basis_samples = min(counts[0], entry.options.get("snapshots", counts[0]))
+        limits |= dict.fromkeys(("modes", "kappa_modes"), basis_samples)
+    return limits
 
 
 def _fixed_defaults(adapter: type[Baseline], plugin: Plugin) -> dict[str, Any]:

@@ -52,8 +52,8 @@ def test_only_a_model_that_can_use_a_gpu_is_given_one(monkeypatch):
     declared = write("declared.py", adapter("declared", fit="import torch").read_text())
     declared.write_text(declared.read_text().replace("stochastic", "uses_device"))
     models = [adapter("plain", fit="import helper"), adapter("other", fit="import jax"), declared]
-    assert devices_of(*models, "mean", "unet") == {
-        **dict.fromkeys(["plain", "declared", "mean"], "cpu"),
+    assert devices_of(*models, "mean", "pod-nn", "unet") == {
+        **dict.fromkeys(["plain", "declared", "mean", "pod-nn"], "cpu"),
         **dict.fromkeys(["other", "unet"], "cuda"),
     }
 

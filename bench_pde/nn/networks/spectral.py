@@ -60,6 +60,11 @@ def _columns(
 def _convolve(
     layer: Any, place: Placement, x: Tensor, output_shape: tuple[int, int] | None = None
 ) -> Tensor:
+    kind = x.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        # Complex numbers have no 16-bit form that matrix products take.
+        with torch.autocast(kind, enabled=False):
+            return _convolve(layer, place, x.float(), output_shape)
     source = x.shape[-2:]
     factors = layer.resolution_scaling_factor or (1, 1)
     target = output_shape or [round(n * factor) for n, factor in zip(source, factors, strict=True)]

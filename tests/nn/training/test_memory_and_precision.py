@@ -148,3 +148,12 @@ def test_tf32_is_recorded_only_where_it_is_really_used(
     monkeypatch.setenv("NVIDIA_TF32_OVERRIDE", variables.get("NVIDIA_TF32_OVERRIDE", ""))
     with precision.tf32_set_to(True):
         assert devices.uses_tf32("cuda:0") == is_used and not devices.uses_tf32("cpu")
+
+
+def test_a_spectral_layer_keeps_float32_under_autocast():
+    from neuralop.layers.spectral_convolution import SpectralConv
+
+    layer, x = bench_pde.nn.mend_spectral_layers(SpectralConv(2, 2, (4, 4))), torch.rand(1, 2, 9, 9)
+    with torch.autocast("cpu", torch.bfloat16):
+        narrowed = layer(x)
+    assert torch.equal(narrowed, layer(x))

@@ -61,6 +61,20 @@ def test_a_count_of_samples_that_cannot_be_met_is_refused(cli, setting, flags):
     assert "_samples = 49, but suite 'tiny' has only" in said
 
 
+@pytest.mark.parametrize(
+    ("model", "options", "limit"),
+    [
+        ("polynomial-chaos", {"snapshots": 49}, 48),
+        ("polynomial-chaos", {"snapshots": 6, "modes": 7}, 6),
+        ("reduced-basis", {"train_samples": 8, "modes": 9}, 8),
+        ("mlnet-compact", {"fine_samples": 49}, 48),
+    ],
+)
+def test_a_built_ins_size_that_its_samples_cannot_give_is_refused(model, options, limit):
+    with pytest.raises(bench_pde.UsageError, match=f"allow only {limit}"):
+        bench_pde.run("smoke", model, "uniform-10", options=options, dry_run=True)
+
+
 def test_a_shrunk_suite_lowers_the_counts_that_it_inherits():
     suite = write("small.toml", 'extends = "decay"\nsamples = { train = 8, validation = 4 }')
     (job,) = select_jobs(Request.of(suite, "mlnet-compact-few", "uniform-100", seeds=1))
