@@ -177,7 +177,7 @@ def _require_samples(entry: Entry, suite: Suite, requested: set[str]) -> None:
     for name in sorted(requested & limits.keys() & entry.options.keys()):
         if entry.options[name] > limits[name]:
             raise UsageError(
-                f"'{entry.name}' is given {name} = {entry.options[name]:,}, but its training samples "
+                f"'{entry.name}' is given {name} = {entry.options[name]:,}, but its samples "
                 f"in suite '{suite.name}' allow only {limits[name]:,}. Lower {name}."
             )
 

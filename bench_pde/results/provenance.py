@@ -39,6 +39,8 @@ def commit() -> str | None:
         if (checkout / ".git").exists():
             changed = git("status", "--porcelain", "--", *SOURCE_FOLDERS)
             return git("rev-parse", "HEAD") + ("+changes" if changed else "")
+    if (packed := checkout / "packed-commit.json").exists():  # From `gpu-node --pack`.
+        return str(json.loads(packed.read_bytes())["commit"])
     with suppress(importlib.metadata.PackageNotFoundError, KeyError):
         origin = importlib.metadata.distribution("bench_pde").read_text("direct_url.json")
         return str(json.loads(origin or "{}")["vcs_info"]["commit_id"])
