@@ -131,16 +131,14 @@ def infer(
     """Find the parameters that could have made some measurements, and picture their kappa."""
     shared = _shared(locals())
     from bench_pde.report.formats import seconds
-    from bench_pde.studies.posteriors.table import read_table
+    from bench_pde.studies.posteriors.measurements import read_measurements
 
-    table = read_table(measurements, ignore or ())
-    columns = table.columns
+    columns = read_measurements(measurements, ignore or ())
     if (noise is None) != ("noise" in columns):
         raise UsageError(f"give either --noise SIZE, or a column noise in {measurements}, not both")
     if to and to.exists() and any(to.iterdir()):
         raise UsageError(f"{to} is not empty; name a new folder with --to")
     (to or out / "posteriors").mkdir(parents=True, exist_ok=True)
-    print(table.summary)
     result = bench_pde.infer(
         points=[*zip(columns["x1"], columns["x2"], strict=True)],
         values=columns["u"],

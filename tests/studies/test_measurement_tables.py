@@ -6,16 +6,15 @@ import pytest
 from hypothesis import given, strategies as st
 
 from bench_pde import UsageError
-from bench_pde.studies.posteriors.table import read_table
-from support import write
+from bench_pde.studies.posteriors.measurements import read_measurements
 
 EXPECTED = {"x1": [0.25, 1], "x2": [0.5, 0], "u": [-0.015, 3]}
 
 
 def columns(text, *ignore):
     Path("m.csv").write_bytes(text.encode("utf-16"))
-    table = read_table(Path("m.csv"), ignore)
-    return {name: column.tolist() for name, column in table.columns.items()}
+    table = read_measurements(Path("m.csv"), ignore)
+    return {name: column.tolist() for name, column in table.items()}
 
 
 @pytest.mark.parametrize(
@@ -67,10 +66,10 @@ def test_a_table_that_is_unclear_is_refused(text, message):
         columns(text)
 
 
-def test_a_further_column_is_left_out_on_request_and_the_summary_says_so():
+def test_a_further_column_is_left_out_on_request_and_the_summary_says_so(capsys):
     text = "x1,x2,u (m),noise (m),Date\n0.25,0.5,-0.015,1,May\n# 1,1,1,1,\n1,0,3,2,June\n"
     assert columns(text, "date") == EXPECTED | {"noise": [1, 2]}
-    summary = read_table(write("m.csv", text), ["date"]).summary
+    summary = capsys.readouterr().out
     assert "m.csv: 2." in summary and "Left out: 'Date'" in summary and "skipped: 3." in summary
     with pytest.raises(UsageError, match="unknown column 'dates'"):
         columns(text, "dates")

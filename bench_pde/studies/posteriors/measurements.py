@@ -1,6 +1,8 @@
-"""Noisy values of u at some points, and their checks."""
+"""Noisy values of u at some points, with their checks, and reading them from a file."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -10,6 +12,8 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
 from bench_pde.limits import MAX_POINTS
+from bench_pde.studies.posteriors.table import parse_table
+from bench_pde.system.files import read_text
 
 # Solves are accurate to about this share of u.
 LEAST_NOISE = 1e-8
@@ -73,3 +77,10 @@ class Measurements:
                 f"the value at ({x1:g}, {x2:g}) is {value:g}, but u of this case is about "
                 f"{low:.3g} to {high:.3g} at these points. Check the units, and the level of zero."
             )
+
+
+def read_measurements(path: Path, ignore: Iterable[str] = ()) -> dict[str, Field]:
+    """Return a table's columns x1, x2, u and perhaps noise, and print what was read."""
+    columns, summary = parse_table(read_text(path), path, ignore)
+    print(summary)
+    return columns

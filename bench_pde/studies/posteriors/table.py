@@ -1,4 +1,4 @@
-"""Reading a table of measurements. Whatever could change their meaning is honoured or refused."""
+"""Parsing a table of measurements. Whatever could change their meaning is honoured or refused."""
 
 import csv
 import re
@@ -11,7 +11,6 @@ import numpy as np
 
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
-from bench_pde.system.files import read_text
 
 REQUIRED = ("x1", "x2", "u")
 COLUMNS = (*REQUIRED, "noise")
@@ -27,14 +26,6 @@ THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 SUMMARIES = re.compile(r"(grand |sub)?totals?|sum|mean|average|median|min(imum)?|max(imum)?")
 # A heading is a name, and perhaps a unit: "u (m)", "u [m]", "u / m", "u, m" or "noise %".
 HEADING = re.compile(r"([^(\[{/,%‰]*)(.*)", re.DOTALL)
-
-
-@dataclass(frozen=True)
-class MeasurementTable:
-    columns: dict[str, Field]
-    """The columns x1, x2 and u, and noise if the table has it."""
-    summary: str
-    """What was read and what was left out, in sentences for the user."""
 
 
 @dataclass(frozen=True)
@@ -172,9 +163,12 @@ def _require_labels(
             )
 
 
-def read_table(path: Path, ignore: Iterable[str] = ()) -> MeasurementTable:
-    """Read the measurements in a text table. `ignore` names the columns to leave out."""
-    lines = {n: line for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip()}
+def parse_table(text: str, path: Path, ignore: Iterable[str]) -> tuple[dict[str, Field], str]:
+    """Return the columns of a table, and sentences that say what was read and what was left out.
+
+    `path` names the table in messages, and `ignore` names the columns to leave out.
+    """
+    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
     try:
         header, separator, headings = _header(lines, path)
         for number, line in lines.items():
@@ -198,4 +192,4 @@ def read_table(path: Path, ignore: Iterable[str] = ()) -> MeasurementTable:
         summary += f" Left out: {', '.join(left_out)}."
     if comments:
         summary += f" Lines that start with # were skipped: {', '.join(map(str, comments))}."
-    return MeasurementTable(columns, summary)
+    return columns, summary
