@@ -1,45 +1,43 @@
-"""What stands behind a model's figures, which every table of models states beside them."""
+"""What stands behind a model's figures: its size, seeds, data, training and tuning."""
 
 import statistics
 from collections.abc import Iterable, Sequence
 
-from bench_pde.report import formats, terms
-from bench_pde.report.costs import TRAINING, training_solves
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report import formats
+from bench_pde.report.rows import Row
+
+TRAINING_TIME = "Training time"
+COLUMNS = ("Parameters", "Seeds", "Training samples", TRAINING_TIME, "Tuning trials")
+NOTE = (
+    "Over several cases, the sizes and times are medians. Machines differ, and a row's time is "
+    "from the machine of its first seed. A tuning trial is one choice of hyperparameters that was "
+    "scored on validation samples."
+)
 
 
-def _median(values: Iterable[float | None]) -> float | None:
-    every = list(values)
-    return None if None in every else statistics.median(x or 0 for x in every)
+def _median(rows: Sequence[Row], cost: str) -> float | None:
+    known = [value for row in rows if (value := row.cost(cost)) is not None]
+    return statistics.median(known) if known else None
 
 
-def _span(numbers: Iterable[int | None], otherwise: str = "") -> tuple[str, float | None]:
+def _span(numbers: Iterable[int | None]) -> str:
     known = sorted({number for number in numbers if number is not None})
-    text = " to ".join(map(formats.count, known[:1] + known[1:][-1:]))
-    return text or otherwise, min(known, default=None)
+    if len(known) > 1:
+        return f"{known[0]:,} to {known[-1]:,}"
+    return f"{known[0]:,}" if known else ""
 
 
-def budget_cells(suite: SuiteRows, rows: Sequence[Row]) -> dict[str, tuple[str, float | None]]:
-    """Of one model on one case or several: each column's text, and the number that it sorts by."""
-    if rows[0].track == "solver":
-        return dict.fromkeys(terms.BUDGET, (formats.UNKNOWN, None))
-    parameters, samples, seconds = (
-        _median(row.cost(name) for row in rows)
-        for name in ("parameters", "train_samples", TRAINING)
-    )
-    solves = _median(training_solves(suite, row) for row in rows)
-    is_on_gpu = any(record.is_timed_on_gpu for row in rows for record in row.records)
-    unit = f" ({formats.ratio(solves)} solves)" if solves and not is_on_gpu else ""
-    is_trained = rows[0].is_stochastic and not rows[0].published
+def budget(rows: Sequence[Row]) -> dict[str, str]:
+    """Return the text of each column, for the rows of one model on one case or on several."""
+    first = rows[0]
+    if first.track == "solver" or first.published:
+        return dict.fromkeys(COLUMNS, formats.UNKNOWN)
+    samples = formats.count(_median(rows, "train_samples"))
     cells = (
-        (formats.count(parameters), parameters),
-        _span(row.seeds for row in rows) if rows[0].is_stochastic else ("not random", None),
-        (formats.count(samples) + (" (decaying)" if rows[0].decays else ""), samples),
-        (formats.seconds(seconds) + unit, solves if unit else None if suite.floors else seconds),
-        _span((row.trials for row in rows), "not stated" if is_trained else formats.UNKNOWN),
+        formats.count(_median(rows, "parameters")),
+        _span(row.seeds for row in rows) if first.is_stochastic else "not random",
+        f"{samples} on the coarsest level" if first.decays else samples,
+        formats.seconds(_median(rows, "train_seconds")),
+        _span(row.trials for row in rows) or "not stated",
     )
-    return dict(zip(terms.BUDGET, cells, strict=True))
-
-
-def budget(suite: SuiteRows, rows: Sequence[Row]) -> dict[str, str]:
-    return {name: text for name, (text, _) in budget_cells(suite, rows).items()}
+    return dict(zip(COLUMNS, cells, strict=True))

@@ -1,16 +1,22 @@
-"""What models and problems say of themselves. No code is run for it."""
+"""What models and problems say of themselves. No code is run to find it."""
 
 import functools
 
 from bench_pde.data.suites import builtin_suite
 from bench_pde.models.options import variant_card
-from bench_pde.report import terms
 from bench_pde.report.formats import shortened
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.system.files import one_line
-from bench_pde.system.plugins.built_in import builtin_files, declarations
+from bench_pde.system.plugins.built_in import builtin_files, declarations, revision_hash
 
 SUMMARY_LENGTH = 120
+# The built-in suites give a solver this tolerance, which its first iteration meets.
+ONCE = "tolerance = 1e+09"
+# Every case has these quantities.
+QUANTITIES = {
+    "integral": "the integral of u over the square.",
+    "energy": "the integral of κ|∇u|² over the square.",
+}
 
 
 @functools.cache
@@ -20,7 +26,7 @@ def _builtin_cards(folder: str) -> dict[str, str]:
 
 @functools.cache
 def _model_cards(name: str) -> dict[str, str]:
-    """With the variants of the built-in suite of this name."""
+    """Return the cards of the built-in models, and of the variants in this built-in suite."""
     cards = dict(_builtin_cards("baselines"))
     if suite := builtin_suite(name):
         for model, table in suite.options.items():
@@ -30,27 +36,58 @@ def _model_cards(name: str) -> dict[str, str]:
     return cards
 
 
+@functools.cache
+def _builtin_adapters() -> dict[str | None, str]:
+    return {revision_hash(path): name for name, path in builtin_files("baselines").items()}
+
+
+def base_model(suite: SuiteRows, row: Row) -> str:
+    """Return the built-in model of which the row's model is a variant, or else its own name."""
+    if row.is_public and suite.builtin:
+        return str(suite.builtin.options.get(row.model, {}).get("model", row.model))
+    adapter = row.records[0].hashes.adapter if row.records else None
+    return _builtin_adapters().get(adapter, row.model) if adapter else row.model
+
+
 def model_card(suite: SuiteRows, row: Row) -> str:
-    """A built-in's is that of today, since its docstring may improve while its rows stay."""
+    """Return today's card of a built-in model, and the recorded card of any other."""
     stored = row.records[0] if row.records else None
-    today = _model_cards("" if suite.is_namesake else suite.name).get(row.model, "")
+    today = _model_cards(suite.name if suite.builtin else "").get(row.model, "")
     return (today if not stored or stored.builtin else "") or (stored.card if stored else "")
 
 
-def quantity_meaning(case: str, quantity: str) -> str:
-    """A sentence, for one that every case has, or that a built-in problem's card defines."""
-    card = _builtin_cards("datasets").get(case.rpartition("-")[0], "")
-    meaning = terms.QUANTITIES.get(quantity) or card.partition(f"quantity `{quantity}` is ")[2]
-    return one_line(f"Here, {quantity} is {meaning or 'as its problem file defines it.'}")
-
-
 def summary(card: str) -> str:
-    """The first paragraph, cut to fit a table."""
+    """Return the first paragraph, shortened to fit a table."""
     return shortened(one_line(card.partition("\n\n")[0]).replace("`", ""), SUMMARY_LENGTH)
 
 
+def what_it_is(suite: SuiteRows, row: Row) -> str:
+    """Describe the model in a sentence or two."""
+    base = base_model(suite, row)
+    if base == row.model or base not in _builtin_cards("baselines"):
+        return summary(model_card(suite, row))
+    if row.track == "solver":
+        # A variant's card starts with its options, of which a solver has only a few.
+        remark = f"This is {summary(model_card(suite, row))}".replace(ONCE, "a single iteration")
+    elif base in suite.paper_networks and suite.has_reduced_training(row) and not row.cut_down:
+        remark = "It has the full size, but not the paper's training."
+    elif row.decays:
+        remark = "Here it has fewer training samples on each finer level."
+    elif suite.finding == "levels":
+        remark = "Here it has a few training samples, all on the finest level."
+    else:
+        remark = f"This is {base} with other options."
+    return f"{summary(_builtin_cards('baselines')[base])} {remark}"
+
+
+def quantity_meaning(case: str, quantity: str) -> str:
+    card = _builtin_cards("datasets").get(case.rpartition("-")[0], "")
+    meaning = QUANTITIES.get(quantity) or card.partition(f"quantity `{quantity}` is ")[2]
+    return one_line(f"The quantity {quantity} is {meaning or 'defined in the problem file.'}")
+
+
 def problem_summaries(suite: SuiteRows) -> dict[str, str]:
-    """Of the built-in problems that the suite's cases belong to."""
+    """Describe the built-in problems that the suite's cases belong to."""
     names = dict.fromkeys(case.rpartition("-")[0] for case in suite.cases)
     cards = _builtin_cards("datasets")
     return {name: summary(cards[name]) for name in names if name in cards and suite.floors}

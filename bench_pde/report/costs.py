@@ -4,7 +4,7 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from bench_pde.report import formats, terms
 from bench_pde.report.rows import Row, SuiteRows
@@ -48,13 +48,13 @@ def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
     known = [one for one in ratios if one]
     if len(known) < len(ratios) or len({one.is_on_gpu for one in known}) != 1:
         return None
-    marks = "".join(mark for mark in terms.MARKS if any(mark in one.marks for one in known))
+    marks = "".join(mark for mark in terms.COST_MARKS if any(mark in one.marks for one in known))
     value, spread = (statistics.median(getattr(x, k) for x in known) for k in ("value", "spread"))
     return Ratio(value, spread, marks)
 
 
 def _ratio(record: Record, value: float, kind: str) -> Ratio:
-    """`value`, with the spread and marks that the record's timing of this kind has."""
+    """Return `value` with the spread and the marks of the record's timing of this kind."""
     place = terms.ON_GPU if record.is_timed_on_gpu else ""
     if not (record.timing and (quartiles := getattr(record.timing, kind))):
         shared = terms.SHARED if record.cost.cores_shared else ""
@@ -64,13 +64,23 @@ def _ratio(record: Record, value: float, kind: str) -> Ratio:
     return Ratio(value, (high - low) / (median or 1), unsteady + place)
 
 
-def best_timed(row: Row) -> list[Record]:
-    """A prediction costs the same for every seed, so those timed in turns stand for all."""
-    return [record for record in row.timed if record.timing] or row.timed
+def timed_record(row: Row) -> Record | None:
+    """Return the seed whose prediction has the median cost. All the row's timings are its own.
+
+    A cost in solves does not depend on the machine, so every seed that was timed in turns with the
+    solver counts, unless some ran on a GPU and others did not.
+    """
+    device = [record.is_timed_on_gpu for record in row.records[:1]]
+    in_turns = [r for r in row.records if r.timing and r.is_timed_on_gpu in device]
+    records = sorted(
+        (r for r in in_turns or row.timed if r.cost.predict_seconds_per_sample),
+        key=lambda r: (r.cost.predict_seconds_per_sample or 0) / (r.cost.solve_seconds or 1),
+    )
+    return records[len(records) // 2] if records else None
 
 
 def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
-    """Those of the row's case and hardware."""
+    """Return the rows of classical solvers on the same case and machine."""
     return [
         other
         for other in suite.rows_of(row.case)
@@ -82,24 +92,22 @@ def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
 
 
 def _borrowed_solve(suite: SuiteRows, row: Row) -> float | None:
-    """For a record that timed no solver itself: the time of `multigrid` on its hardware."""
+    """Return the time of `multigrid` on the same machine, for a row that timed no solver."""
     exact = (one.cost(PREDICTION) for one in _solver_rows(suite, row) if one.model == "multigrid")
     return next(exact, None)
 
 
 def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
-    """The time of a prediction, over that of a full solve on the same machine."""
-
-    def of(record: Record) -> Ratio | None:
-        seconds = record.cost.predict_seconds_per_sample
-        unit = record.cost.solve_seconds or _borrowed_solve(suite, row)
-        return _ratio(record, seconds / unit, "solves") if seconds and unit else None
-
-    return median_ratio([*map(of, best_timed(row))])
+    """Return the time of a prediction, divided by that of a full solve on the same machine."""
+    if not (record := timed_record(row)):
+        return None
+    seconds = record.cost.predict_seconds_per_sample
+    unit = record.cost.solve_seconds or _borrowed_solve(suite, row)
+    return _ratio(record, seconds / unit, "solves") if seconds and unit else None
 
 
 def cpu_solves(suite: SuiteRows, row: Row) -> Ratio | None:
-    """The cost by which rows are compared. A GPU's solves are another unit."""
+    """Return the cost by which rows are compared. A solve on a GPU is another unit."""
     cost = in_solves(suite, row)
     return None if cost and cost.is_on_gpu else cost
 
@@ -142,10 +150,10 @@ class Contest:
 
     def __str__(self) -> str:
         if self.is_lower_bound and self.is_lost:
-            return f"≤{replace(self.cost, value=1 / self.cost.value)}"
+            return "slower"
         if self.is_lower_bound:
-            return f"≥{self.speedup}"
-        return str(self.speedup) if self.is_won or self.is_lost else f"tie{self.speedup.marks}"
+            return f"at least {self.speedup}"
+        return str(self.speedup) if self.is_won or self.is_lost else f"about 1{self.speedup.marks}"
 
 
 def rival_name(record: Record) -> str:
@@ -166,13 +174,12 @@ def contest(suite: SuiteRows, row: Row) -> Contest | None:
     """Return None unless the row is as accurate as the solver in both norms."""
     if row.track == "solver" or not suite.is_as_accurate_as_solver(row):
         return None
-    if not (cost := in_solves(suite, row)):
+    if not ((cost := in_solves(suite, row)) and (record := timed_record(row))):
         return None
-    records = best_timed(row)
-    gains = [_ratio(r, gain, "speedup") if (gain := r.cost.speedup) else None for r in records]
-    if speedup := median_ratio(gains):
-        is_bound = any(not r.solver_curve_l2 and rival_name(r) != FULL_SOLVE for r in records)
-        return Contest(speedup, cost, rival_name(records[0]), is_bound)
+    if speedup := record.cost.speedup:
+        rival = rival_name(record)
+        is_bound = not record.solver_curve_l2 and rival != FULL_SOLVE
+        return Contest(_ratio(record, speedup, "speedup"), cost, rival, is_bound)
     costs = [
         (other_cost.value, other.model)
         for other in _solver_rows(suite, row)
@@ -197,8 +204,13 @@ def break_even(suite: SuiteRows, row: Row) -> float | None:
     return None if race.is_lower_bound and not race.is_lost else math.inf
 
 
+def describe_break_even(suite: SuiteRows, row: Row) -> str:
+    race, text = contest(suite, row), formats.queries(break_even(suite, row))
+    return f"at most {text}" if race and race.is_won and race.is_lower_bound else text
+
+
 def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
-    """(solves, MRH1) for each effort: the median of what the case's records measured."""
+    """Return the cost and MRH1 of each solver setting, as medians over the case's records."""
     curves = defaultdict(list)
     for record in (
         r for row in suite.rows_of(case) if not (row.flaw or row.is_public) for r in row.records

@@ -1,15 +1,18 @@
 """Rows as CSV, with plain numbers."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 
 from bench_pde.report import formats
-from bench_pde.report.costs import break_even, contest, in_solves
+from bench_pde.report.costs import break_even, contest, in_solves, timed_record
 from bench_pde.report.posteriors import offers
 from bench_pde.report.prices import Market
+from bench_pde.report.row_details import remark
 from bench_pde.report.rows import QUOTED, Row, SuiteRows
-from bench_pde.report.tables import remark
+from bench_pde.report.transfer_tables import transfer_errors
 from bench_pde.results.record import METRICS, STATISTICS
 
+CSV_START = "suite,case,model,track,origin,"
 COST_FIELDS = (
     "parameters",
     "train_samples",
@@ -29,8 +32,7 @@ def _written(value: str | float | None) -> str:
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"') else text
 
 
-def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
-    """Each as it stands in the file."""
+def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
     cost, race = in_solves(suite, row), contest(suite, row)
     cells: dict[str, str | float | None] = {
         "suite": suite.name,
@@ -50,6 +52,8 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
             f"{metric}_std": score.std if score else None,
         }
     cells |= {name: row.cost(name) for name in COST_FIELDS}
+    if timed := timed_record(row):
+        cells |= timed.cost.model_dump(include={"predict_seconds_per_sample", "solve_seconds"})
     cells |= {
         "speedup": race.speedup.value if race else None,
         "break_even": break_even(suite, row),
@@ -74,20 +78,22 @@ def csv_cells(suite: SuiteRows, row: Row) -> dict[str, str]:
         "speedup_is_lower_bound": race.is_lower_bound if race else None,
         "version": row.version,
     }
-    return {name: _written(value) for name, value in cells.items()}
+    return cells | {f"mrh1_to_{name}": error for name, error in transfer_errors(row).items()}
 
 
-def render_csv(rows: Iterable[tuple[SuiteRows, Row]], metrics: Sequence[str] = ()) -> str:
-    """With `metrics`, the others have no column."""
-    lines = [csv_cells(*pair) for pair in rows]
+def render_csv(rows: Mapping[SuiteRows, Sequence[Row]], metrics: Sequence[str] = ()) -> str:
+    """Return the text of the file. With `metrics`, the other metrics have no column."""
+    lines = [_cells(suite, row) for suite, some in rows.items() for row in some]
     others = set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES)
-    names = [name for name in (lines or [{}])[0] if name.removesuffix("_std") not in others]
-    kept = (map(line.__getitem__, names) for line in lines)
-    return "".join(f"{','.join(cells)}\n" for cells in [names, *kept])
+    every = dict.fromkeys(name for line in lines for name in line)
+    names = [name for name in every if name.removesuffix("_std") not in others]
+    text = _lines([names, *(map(line.get, names) for line in lines)])
+    # Excel reads UTF-8 only behind this mark.
+    return text if text.isascii() else f"\ufeff{text}"
 
 
 def render_prices(markets: Iterable[Market]) -> str:
-    """`solves` includes `outlay`, which is a model's data and training."""
+    """Return the costs of means. `solves` includes `outlay`, a model's data and training."""
     lines: list[tuple[str | float, ...]] = [
         (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected, p.method)
         for one in markets
@@ -99,15 +105,20 @@ def render_prices(markets: Iterable[Market]) -> str:
 
 
 def render_posteriors(suite: SuiteRows) -> str:
-    """`solves` includes `outlay` here too, and the efficiencies are those of the worst task."""
-    lines = [
-        {"case": case, "method": one.name, "solves": p.solves and one.total}
-        | p.model_dump(exclude={"method", "solves"})
-        | {k: min(getattr(p, k), default=None) for k in ("efficiency", "shifted_efficiency")}
-        for case in suite.cases
-        for one in offers(suite, case)
-        if (p := one.price)
-    ]
+    """Return the costs of posteriors, with the efficiencies of the worst task."""
+    lines = []
+    for case in suite.cases:
+        for offer in offers(suite, case):
+            price, total = offer.price, offer.total if math.isfinite(offer.total) else None
+            line: dict[str, str | float | None] = {
+                "case": case,
+                "method": offer.name,
+                "solves": total,
+            }
+            line |= price.model_dump(exclude={"method", "solves", "is_projected"})
+            for name in ("efficiency", "shifted_efficiency"):
+                line[name] = min(getattr(price, name), default=None)
+            lines.append(line)
     return _lines([*lines[:1], *(line.values() for line in lines)])
 
 

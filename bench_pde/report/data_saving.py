@@ -1,51 +1,52 @@
-"""Whether levels save data: a network with decaying counts against itself without them."""
+"""Whether levels save data: a network with fewer samples on finer levels, against a control."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 from bench_pde.report import formats
-from bench_pde.report.budgets import budget
+from bench_pde.report.cards import base_model
 from bench_pde.report.ranking import ranks
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Line, Table, score_text
+from bench_pde.report.tables import Fact, Line, Table
 
 TITLE = "Do levels save data?"
 NOTE = (
-    "A level is one of the nested grids, each with half as many cells a side as the next. With "
-    "decaying counts, each level has half the samples of the level below. The control is the same "
-    "network with every sample solved on the finest grid, and so with fewer samples for the same "
-    "cost. Options that follow from this, such as epochs, differ between the two. Each solve is "
-    "charged in proportion to its cells, and evaluating κ is not charged. Bold is best, with ties."
+    "A level is one of the nested grids. In multilevel training, each finer level has half the "
+    "samples of the level below. The control is the same network, with all its samples solved on "
+    "the finest grid, and with as many samples as the same solver time buys. A solve is charged in "
+    "proportion to its cells. The two differ in their number of epochs too. A ratio above 1 means "
+    "that multilevel training is worse."
 )
-# Counts are whole, so costs within this share of each other are equal.
+# Sample counts are whole numbers, so costs within this share of each other count as equal.
 EQUAL_COST = 0.05
 
 
 @dataclass(frozen=True)
 class Pair:
-    decaying: Row
+    multilevel: Row
     control: Row
-    places: list[int]
+    verdict: str
 
     @property
-    def gain(self) -> int:
-        """1 if decaying counts win, -1 if they lose, and 0 for a tie."""
-        return self.places[1] - self.places[0]
-
-    def __str__(self) -> str:
-        times = f"{self.decaying.mrh1 / self.control.mrh1:#.3g} times that of the control"
-        sureness = {0: "within the noise"}.get(self.gain)
-        return f"{times} on {self.control.case} ({sureness or 'clear at 95 %'})"
+    def ratio(self) -> float:
+        return self.multilevel.mrh1 / self.control.mrh1
 
 
 def _spent(row: Row) -> float:
     return row.cost("full_solves_spent") or 0
 
 
+def _pair(suite: SuiteRows, multilevel: Row, control: Row) -> Pair:
+    own, other = ranks(suite, [multilevel, control], "mrh1")
+    verdict = "within the noise" if own == other else "better" if own < other else "worse"
+    return Pair(multilevel, control, verdict)
+
+
 def _pairs(suite: SuiteRows) -> list[Pair]:
     rows = [row for row in suite.rows if row.is_contender and not row.is_public]
     return [
-        Pair(row, control, ranks(suite, [row, control], "mrh1"))
+        _pair(suite, row, control)
         for row in rows
         if row.decays
         for control in rows
@@ -55,40 +56,36 @@ def _pairs(suite: SuiteRows) -> list[Pair]:
     ]
 
 
-def _table(suite: SuiteRows, pair: Pair) -> Table:
-    lines = [
-        Line(
-            {"Model": row.label, "Samples": kind, "MRH¹": score_text(row, "mrh1")}
-            | {"Data (solves spent)": formats.count(_spent(row))}
-            | budget(suite, [row]),
-            row.model,
-            row.track,
-            bold=("MRH¹",) if place == 1 else (),
+def tables(suite: SuiteRows) -> list[Table]:
+    lines: dict[str, list[Line]] = defaultdict(list)
+    for pair in _pairs(suite):
+        cells = {
+            "Case": pair.control.case,
+            "Cost of the data (solves)": formats.count(_spent(pair.multilevel)),
+            "MRH¹, multilevel": formats.score(pair.multilevel.scores["mrh1"]),
+            "MRH¹, control": formats.score(pair.control.scores["mrh1"]),
+            "Ratio": f"{pair.ratio:.2f}",
+            "Multilevel training is": pair.verdict,
+        }
+        lines[f"{pair.multilevel.label} against its control {pair.control.label}"].append(
+            Line(cells)
         )
-        for row, kind, place in zip(
-            (pair.decaying, pair.control),
-            ("decaying counts", "control"),
-            pair.places,
-            strict=True,
+    return [Table(title, some) for title, some in lines.items()]
+
+
+def finding(suite: SuiteRows) -> list[Fact]:
+    """Return a fact for each network, since the finding holds for that network alone."""
+    by_network = defaultdict(list)
+    for pair in _pairs(suite):
+        by_network[base_model(suite, pair.multilevel)].append(pair)
+    facts = []
+    for network, pairs in by_network.items():
+        ratios = sorted(pair.ratio for pair in pairs)
+        span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios[0], ratios[-1])))
+        better = sum(pair.verdict == "better" for pair in pairs)
+        text = (
+            f"{better} of {len(pairs)}. With fewer samples on finer levels, its MRH¹ at "
+            f"{suite.protocol.cells} cells is {span} times its MRH¹ on full samples of equal cost."
         )
-    ]
-    return Table(pair.control.case, lines, f"With decaying counts, the error is {pair}.")
-
-
-def saving_tables(suite: SuiteRows) -> list[Table]:
-    return [_table(suite, pair) for pair in _pairs(suite)]
-
-
-def finding(suite: SuiteRows) -> str:
-    if not (pairs := _pairs(suite)):
-        return "Not known: on this grid, no network has a control of equal data cost yet."
-    gains = {pair.gain for pair in pairs}
-    answers = {
-        "Yes": gains == {1},
-        "On some cases": 1 in gains,
-        "No saving shows": -1 not in gains,
-    }
-    answer = next((text for text, applies in answers.items() if applies), "No")
-    found = formats.listed([*map(str, pairs)])
-    setting = f"at {suite.protocol.cells} cells and equal data cost"
-    return f"{answer}: {setting}, the error with fewer samples on finer levels is {found}."
+        facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))
+    return facts or [Fact("Not known", "No network has a control of equal data cost yet.")]

@@ -1,28 +1,29 @@
-"""A plot as SVG: text stays text, each point is named, and colours follow the reader's theme.
-
-A template draws a hundred of them in seconds, with points that the page can filter.
-"""
+"""The plot of error against cost on one case, as SVG that follows the reader's colour theme."""
 
 import itertools
 import math
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bench_pde.report import formats
-from bench_pde.report.costs import TIE, contest
+from bench_pde.report.costs import TIE, cpu_solves, solver_curve
 from bench_pde.report.labels import LINE_HEIGHT, Box, Point, place_labels, text_width
-from bench_pde.report.rows import Row
-from bench_pde.report.tables import score_text
+from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.tables import Figure
 from bench_pde.report.templating import render
-from bench_pde.report.tradeoff import Picture, Plot, pareto_front
+from bench_pde.results.floors import SMALLEST_ERROR
+from bench_pde.system.files import path_name
 
 WIDTH, HEIGHT = 480, 500
 FRAME = LEFT, TOP, RIGHT, BOTTOM = 74, 44, 472, 410
 # The axes end so far inside the frame, which leaves room for names.
 INSET = 22
-LABEL_LENGTH = 28
-# No more names fit. Those that nothing beats, and then the most accurate, have one.
+LABEL_LENGTH = 40
+# The axis ends this factor below the best learned model, although solvers go on to 1e-10.
+DEPTH = 3
+# No more names fit. The Pareto front is named first, and then the most accurate models.
 NAMED_MODELS = 36
 COLOURS = 7
 # Points below the axis stand in a band of their own, in up to so many lanes of this height.
@@ -53,26 +54,33 @@ class Axis:
         return [value for value in values if self.low <= value <= self.high]
 
 
-def _axes(plot: Plot) -> tuple[Axis, Axis, dict[Row, float]]:
-    """And the lane of each point that is too low for them."""
-    costs = [1, *(cost for cost, _ in plot.points.values()), *(cost for cost, _ in plot.curve[:1])]
-    heights = [*(y for _, y in plot.points.values()), *plot.levels.values(), 4 * (plot.floor or 0)]
-    step = (1, 10) if max(heights) > 40 * plot.least else (1, 2, 5)
-    power = math.floor(math.log10(plot.least) + 1e-9)
-    low = max(v for digit in step if (v := float(f"{digit}e{power}")) <= plot.least * 1.001)
-    below = sorted(
-        (row for row, (_, y) in plot.points.items() if y < low), key=plot.points.__getitem__
-    )
+def pareto_front(points: Iterable[Point]) -> list[Point]:
+    """Return the points that no other beats in both cost and error, by rising cost."""
+    front: list[Point] = []
+    for point in sorted(points):
+        if not front or point[1] < front[-1][1]:
+            front.append(point)
+    return front
+
+
+def _axes(
+    points: dict[Row, Point], published: dict[str, float], curve: list[Point]
+) -> tuple[Axis, Axis, dict[Row, float]]:
+    """Return both axes, and the height in pixels of each point that is too low for them."""
+    costs = [1, *(cost for cost, _ in (*points.values(), *curve[:1]))]
+    heights = [*(error for _, error in points.values()), *published.values()]
+    learned = [error for row, (_, error) in points.items() if row.track == "learned"]
+    least = max(min([*published.values(), *learned], default=0) / DEPTH, SMALLEST_ERROR)
+    step = (1, 10) if max(heights) > 40 * least else (1, 2, 5)
+    power = math.floor(math.log10(least) + 1e-9)
+    low = max(v for digit in step if (v := float(f"{digit}e{power}")) <= least * 1.001)
+    below = sorted((row for row, (_, y) in points.items() if y < low), key=points.__getitem__)
     end = BOTTOM - LANE_HEIGHT * (min(len(below), LANES) + 1)
     return (
         Axis(min(costs) / 1.5, max(costs) * 2, LEFT + INSET, RIGHT - INSET),
         Axis(low, max(*heights, 4 * low), end, TOP + INSET),
         {row: end + LANE_HEIGHT * (k % LANES + 1) for k, row in enumerate(below)},
     )
-
-
-def _height_text(plot: Plot, value: float) -> str:
-    return f"{100 * value:,g} %" if plot.is_percent else formats.scientific(value, 1)
 
 
 def _spread_out(points: list[Point]) -> list[Point]:
@@ -84,13 +92,11 @@ def _spread_out(points: list[Point]) -> list[Point]:
     return placed
 
 
-def _deciding_line(plot: Plot, x: Axis, y: Axis, lead: float = 1) -> list[Point]:
-    """A step for each effort of the solver, since a model meets the cheapest that is as good."""
-    if plot.floor:
-        return [(LEFT, y(plot.floor)), (RIGHT, y(plot.floor))]
+def _solver_line(curve: list[Point], x: Axis, y: Axis, lead: float = 1) -> list[Point]:
+    """Return the corners of a line with one step for each setting of the solver."""
     corners, above = [], float(TOP)
-    for cost, error in plot.curve:
-        below = BOTTOM if error <= y.low or (cost, error) == plot.curve[-1] else max(y(error), TOP)
+    for cost, error in curve:
+        below = BOTTOM if error <= y.low or (cost, error) == curve[-1] else max(y(error), TOP)
         if below > above:
             corners += [(x(cost / lead), above), (x(cost / lead), below)]
             above = below
@@ -105,15 +111,15 @@ def _segments(line: list[Point]) -> list[Box]:
 
 
 def _colour(row: Row) -> int | str:
-    """By the first word of its name, so that kindred models share one in every plot."""
+    """Choose by the first word of the name, so that related models share a colour."""
     family = row.model.casefold().partition("-")[0]
     return "s" if row.track == "solver" else zlib.crc32(family.encode()) % COLOURS
 
 
-def _levels(plot: Plot, y: Axis, points: list[Point]) -> list[dict[str, Any]]:
-    """Each with its name at the left end, or wherever along it there is room."""
+def _levels(published: dict[str, float], y: Axis, points: list[Point]) -> list[dict[str, Any]]:
+    """Return a line for each published error, with its name as far left as there is room."""
     found: list[dict[str, Any]] = []
-    for name, value in sorted(plot.levels.items(), key=lambda item: -item[1]):
+    for name, value in sorted(published.items(), key=lambda item: -item[1]):
         height, width = y(value), text_width(name)
         boxes = [
             (left, top, left + width, top + LINE_HEIGHT)
@@ -132,26 +138,28 @@ def _levels(plot: Plot, y: Axis, points: list[Point]) -> list[dict[str, Any]]:
     return found
 
 
-def _description(picture: Picture, row: Row, metric: str) -> str:
-    error = f"{formats.METRIC_NAMES[metric]} {score_text(row, metric)}"
-    verdict = ", as accurate as the solver" if picture.suite.is_as_accurate_as_solver(row) else ""
-    return f"{row.label}: {error}, {picture.costs[row].digits} solves{verdict}"
+def _short_name(row: Row) -> str:
+    name = formats.shortened(replace(row, cut_down="").label, LABEL_LENGTH)
+    return f"{name}*" if row.cut_down else name
 
 
-def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
-    """Without `standalone`, the page around it has the styles."""
-    plot, suite = picture.plot(metric), picture.suite
-    (x, y, lanes), front = _axes(plot), pareto_front(plot.points.values())
-    rows = sorted(plot.points, key=lambda row: (plot.points[row] not in front, plot.points[row][1]))
-    places = [(x(plot.points[row][0]), lanes.get(row) or y(plot.points[row][1])) for row in rows]
-    points = _spread_out(places)
-    line, levels = _deciding_line(plot, x, y), _levels(plot, y, points)
-    races = {row: one for row in rows if plot.curve and (one := contest(suite, row))}
-    tied = {row for row, race in races.items() if str(race).startswith("tie")}
-    named = rows[:NAMED_MODELS]
-    names = [formats.shortened(row.label, LABEL_LENGTH) + " (tie)" * (row in tied) for row in named]
-    lines = _segments(line) + [(LEFT, one["y"], RIGHT, one["y"]) for one in levels]
-    labels = place_labels(names, points, FRAME, [one["box"] for one in levels], lines)
+def cost_figure(suite: SuiteRows, case: str) -> Figure | None:
+    """Draw MRH1 against cost. Return None if no row of the case has a cost in solves."""
+    rows = sorted((row for row in suite.rows_of(case) if not row.flaw), key=lambda row: row.label)
+    costs = {row: cost for row in rows if (cost := cpu_solves(suite, row))}
+    if not costs:
+        return None
+    values = {row: (cost.value, row.mrh1) for row, cost in costs.items()}
+    published = {row.label: row.mrh1 for row in rows if row.published}
+    solvers = [point for row, point in values.items() if row.track == "solver"]
+    curve, front = pareto_front(solver_curve(suite, case) or solvers), pareto_front(values.values())
+    x, y, lanes = _axes(values, published, curve)
+    rows = sorted(values, key=lambda row: (values[row] not in front, row.mrh1))
+    points = _spread_out([(x(values[row][0]), lanes.get(row) or y(row.mrh1)) for row in rows])
+    line, levels = _solver_line(curve, x, y), _levels(published, y, points)
+    names = [_short_name(row) for row in rows[:NAMED_MODELS]]
+    lines = _segments(line) + [(LEFT, level["y"], RIGHT, level["y"]) for level in levels]
+    labels = place_labels(names, points, FRAME, [level["box"] for level in levels], lines)
     marks: list[dict[str, Any]] = [
         {
             "row": row,
@@ -160,27 +168,26 @@ def draw_svg(picture: Picture, metric: str, *, standalone: bool = True) -> str:
             "label": label,
             "colour": _colour(row),
             "is_filled": suite.is_as_accurate_as_solver(row),
-            "text": _description(picture, row, metric),
+            "text": f"{row.label}: MRH¹ {formats.error(row.mrh1)}, {costs[row].digits} solves",
         }
         for row, point, name, label in itertools.zip_longest(rows, points, names, labels)
     ]
-    corner = [(RIGHT, BOTTOM), (LEFT, BOTTOM)] if plot.floor else [(LEFT, BOTTOM), (LEFT, TOP)]
-    heights = [*y.ticks, *filter(None, [plot.floor])]
-    return render(
+    svg = render(
         "plot.svg",
-        plot=plot,
-        title=plot.title,
-        axes=("cost of a prediction (solves)", plot.axis),
-        where=formats.shortened(picture.title, 60),
-        size=(WIDTH, HEIGHT),
+        title="Error against cost (lower left is better)",
+        axes=("time of a prediction, in solves", "relative H¹ error (MRH¹)"),
+        where=formats.shortened(f"{case} at {suite.protocol.cells} cells", 40),
+        has_reduced=any(row.cut_down for row in rows),
+        size=(WIDTH, HEIGHT + 4),
         frame=FRAME,
         x_ticks=[(x(value), f"{value:g}") for value in x.ticks],
-        y_ticks=[(y(value), _height_text(plot, value)) for value in heights],
+        y_ticks=[(y(value), formats.scientific(value, 1)) for value in y.ticks],
         band=y.start if lanes else None,
         line=line,
-        shaded=line and _deciding_line(plot, x, y, TIE) + corner,
+        shaded=line and [*_solver_line(curve, x, y, TIE), (LEFT, BOTTOM), (LEFT, TOP)],
         levels=levels,
         marks=sorted(marks, key=lambda mark: mark["at"]),
         unnamed=sum(not mark["label"] for mark in marks),
-        standalone=standalone,
     )
+    path = f"plots/{path_name(suite.name)}/{path_name(case)}.svg"
+    return Figure(path, f"Error against cost on {case}", svg)

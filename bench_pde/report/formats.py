@@ -15,6 +15,13 @@ METRIC_NAMES = {
     "mrh1_ref": "MRH¹ against the reference",
     "mrl2_ref": "MRL² against the reference",
 }
+METRIC_TITLES = {
+    "relative_l2": "Mean relative L² error",
+    "mrh1": "Relative H¹ error (MRH¹)",
+    "mrl2": "Relative L² error (MRL²)",
+    "mrh1_ref": "MRH¹ against the finer reference grid",
+    "mrl2_ref": "MRL² against the finer reference grid",
+}
 
 
 def norm_of(metric: str) -> str:
@@ -61,8 +68,8 @@ def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
-def listed(names: Sequence[str], most: int = 5) -> str:
-    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most + 1 else names
+def listed(names: Sequence[str], most: int = 5, rest: str = "more") -> str:
+    shown = [*names[:most], f"{len(names) - most} {rest}"] if len(names) > most + 1 else names
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 

@@ -26,7 +26,7 @@ _WIDTHS = {**dict.fromkeys("ijlftr.,:-() 'I", 0.39), **dict.fromkeys("mwMW%…@"
 class Label:
     box: Box
     anchor: str
-    """Its end that is nearest to the point, in SVG's words."""
+    """The end of the label that is nearest to the point, as SVG's text-anchor."""
     leader: Point | None
     """Where the line from the point ends, if it needs one."""
 
@@ -41,7 +41,7 @@ class Label:
 
 
 def text_width(text: str) -> float:
-    """In the widest of the usual sans-serif fonts, since the reader's is not known."""
+    """Return the width in the widest usual sans-serif font, as the reader's is not known."""
     usual = (0.64 if letter.isascii() and not letter.isupper() else 0.8 for letter in text)
     wide = (
         1.1 if ord(letter) > 0x2E7F else width for letter, width in zip(text, usual, strict=True)
@@ -52,7 +52,7 @@ def text_width(text: str) -> float:
 def _meets(
     boxes: NDArray[np.float64], others: Sequence[Box], margin: float = 0
 ) -> NDArray[np.bool]:
-    """(..., 4) -> (..., others)."""
+    """Return whether each box overlaps each of the others: (..., 4) -> (..., others)."""
     left, top, right, bottom = np.moveaxis(boxes, -1, 0)[..., None]
     theirs = np.reshape(others, (-1, 4)).T
     across = (left < theirs[2] + margin) & (theirs[0] - margin < right)
@@ -66,7 +66,7 @@ def _around(point: Point, radius: float) -> Box:
 def place_labels(
     names: Sequence[str], points: Sequence[Point], frame: Box, taken: list[Box], lines: list[Box]
 ) -> list[Label | None]:
-    """One for each name, which belongs to the point of its index. None if there is no room.
+    """Return a label for each name, beside the point of its index, or None if there is no room.
 
     A label never covers a point or what is `taken`, and avoids `lines` where it can.
     """

@@ -27,7 +27,7 @@ def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
 
 def _refuse(problems: list[str]) -> None:
     if problems:
-        raise UsageError("\n".join([*problems[:20], "Mend or remove these; nothing was written."]))
+        raise UsageError("\n".join([*problems[:20], "Fix or remove these; nothing was written."]))
 
 
 def _incoming(directory: Path, add: Sequence[Path]) -> list[Record]:
@@ -48,7 +48,7 @@ def update_board(
     check: bool,
     choice: Choice | None = None,
 ) -> tuple[bool, list[str]]:
-    """Whether all is well, and what to tell the user."""
+    """Do what the command asks. Return whether all is well, and what to tell the user."""
     if choice and not to:
         raise UsageError("--suite, --case, --model and --metric choose the rows of --to FILE")
     records = _valid_records(directory, required=not add)

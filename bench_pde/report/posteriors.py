@@ -122,7 +122,6 @@ def tables(suite: SuiteRows) -> list[Table]:
             case,
             [_line(offer, methods) for offer in methods],
             f"The costs are for {formats.counted(methods[0].tasks, 'task')}.",
-            costs=(),
         )
         for case, methods in by_case.items()
     ]

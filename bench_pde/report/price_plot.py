@@ -2,16 +2,17 @@
 
 from bench_pde.report.drawing import BOTTOM, COLOURS, FRAME, HEIGHT, LEFT, RIGHT, TOP, WIDTH, Axis
 from bench_pde.report.formats import scientific, shortened
-from bench_pde.report.labels import LINE_HEIGHT
+from bench_pde.report.labels import LINE_HEIGHT, text_width
 from bench_pde.report.prices import Market, percent
+from bench_pde.report.tables import Figure
 from bench_pde.report.templating import render
 
-NAMES_WIDTH, NAME_LENGTH, MOST_LINES = 160, 22, 20
+NAME_LENGTH, MOST_LINES = 40, 20
 DASHES = {"plain Monte Carlo": "2 3", "quasi-Monte Carlo": "7 3"}
 
 
 def _apart(heights: list[float]) -> list[float]:
-    """Rising pixels, moved so that their names do not touch and stay in the frame."""
+    """Move rising heights in pixels, so that names do not touch and stay in the frame."""
     moved: list[float] = []
     for rank, height in enumerate(heights):
         lowest = BOTTOM - LINE_HEIGHT * (len(heights) - rank)
@@ -19,9 +20,11 @@ def _apart(heights: list[float]) -> list[float]:
     return moved
 
 
-def draw_prices(market: Market, *, standalone: bool = True) -> str:
-    tolerances, right = market.tolerances, RIGHT - NAMES_WIDTH
+def price_figure(market: Market) -> Figure:
+    tolerances = market.tolerances
     methods = sorted(market.methods, key=lambda one: one.total(min(one.prices)))[:MOST_LINES][::-1]
+    names_width = max(text_width(shortened(one.name, NAME_LENGTH)) for one in methods)
+    right = round(RIGHT - names_width - 8)
     totals = [max(one.total(tolerance), 1) for one in methods for tolerance in one.prices]
     x = Axis(tolerances[-1] / 1.3, tolerances[0] * 1.3, right, LEFT)
     y = Axis(min(totals) / 2, max(totals) * 2, BOTTOM, TOP)
@@ -37,11 +40,11 @@ def draw_prices(market: Market, *, standalone: bool = True) -> str:
         }
         for one, height in zip(methods, heights, strict=True)
     ]
-    return render(
+    svg = render(
         "prices.svg",
         title=shortened(f"What the mean of {market.quantity} costs", 50),
         where=shortened(f"{market.case} at {market.suite.protocol.cells} cells", 60),
-        axes=("standard error, relative to the mean", "solves, with data and training"),
+        axes=("standard error, relative to the mean", "cost, with data and training"),
         shaded=None,
         band=None,
         size=(WIDTH, HEIGHT - 20),
@@ -49,5 +52,5 @@ def draw_prices(market: Market, *, standalone: bool = True) -> str:
         x_ticks=[(x(value), percent(value)) for value in tolerances],
         y_ticks=[(y(value), scientific(value, 1)) for value in y.ticks],
         lines=lines,
-        standalone=standalone,
     )
+    return Figure(market.path, f"The cost of the mean on {market.case}", svg)

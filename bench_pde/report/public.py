@@ -13,6 +13,7 @@ from typing import Any
 
 from bench_pde.data.suites import Protocol, builtin_suites, load_suite
 from bench_pde.report.cards import model_card, summary
+from bench_pde.report.costs import timed_record
 from bench_pde.report.rows import Row, Score, SuiteRows
 from bench_pde.results.directory import SUMMARY_FILE
 from bench_pde.results.record import Cost, Environment, Metrics, Record, Timing
@@ -60,15 +61,17 @@ def _short(value: Any) -> Any:
 
 
 def _line(row: Row) -> list[Any]:
-    """The scores of all seeds, and the costs of the first."""
-    first, timing = row.records[0], row.records[0].timing
+    """Return the scores over all seeds, and the costs of the seed whose timing the row shows."""
+    first = timed_record(row) or row.records[0]
+    timing = first.timing
     scores = [[score.mean, *filter(None, [score.std])] for score in row.scores.values()]
     timed = timing and [getattr(timing, name) for name in Timing.model_fields]
     costs = [getattr(first.cost, name) for name in COSTS]
     curve = [[], []] if timing else [first.solver_curve, first.solver_curve_l2]
     rival = [*curve, bool(first.solver_curve_l2)]
     gpu = [row.hardware] if first.is_timed_on_gpu else []
-    made = [row.seeds, first.stochastic, row.trials, row.cut_down]
+    options = {name: first.options[name] for name in ("epochs", "decay") if name in first.options}
+    made = [row.seeds, first.stochastic, row.trials, row.cut_down, options]
     facts = [row.model, row.track, first.source, made]
     return [*facts, *_short([scores, costs, timed, rival]), *gpu]
 
@@ -107,7 +110,7 @@ def public_solves(suite: str, model: str) -> tuple[float, float] | None:
 
 def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
     model, track, source, made, scores, costs, timed, rival, *gpu = line
-    seeds, stochastic, trials, cut_down = made
+    seeds, stochastic, trials, cut_down, options = made
     found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
     card = _summary()["cards"].get(model)
     stand_in = Record.model_construct(
@@ -116,6 +119,7 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
         builtin=card is None,
         card=card or "",
         source=source,
+        options=options,
         stochastic=stochastic,
         trials_stated=trials,
         cost=Cost(**dict(zip(COSTS, costs, strict=True))),
@@ -131,13 +135,18 @@ def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
 
 
 def with_public_rows(suite: SuiteRows) -> SuiteRows:
-    """On the cases where it has rows on the very same data, less those that it has itself."""
+    """Add the public rows that are on the very same data as some of the suite's own rows.
+
+    A built-in model that the user has run on all those cases is not added a second time.
+    """
     own = [row for row in suite.rows if row.records and not row.flaw]
     alike = {(suite.name, row.case, row.records[0].hashes.data): row.records[0] for row in own}
-    known = {(row.case, json.dumps(_line(row))) for row in own}
     rows = [
         _row(alike[name, case, data], suite.metrics, line)
         for name, case, data, *line in _summary()["rows"]
-        if (name, case, data) in alike and (case, json.dumps(line)) not in known
+        if (name, case, data) in alike
     ]
+    run = {(row.case, row.model) for row in own if row.is_contender and row.records[0].builtin}
+    wanted = {row.model for row in rows if (row.case, row.model) not in run}
+    rows = [row for row in rows if row.model in wanted]
     return replace(suite, rows=suite.rows + rows) if rows else suite

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bench_pde.data.suites import TRACKS
 from bench_pde.fem.grid import Field
 from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
 from bench_pde.report.seeds import DRAWS, generator, seed_noise
@@ -21,12 +22,12 @@ RESOLUTION = 1e-6
 
 @functools.cache
 def _resampling(case: str, groups: int) -> Field:
-    """How often each draw takes each group of test samples. All models share it: it is paired."""
+    """Return how often each draw takes each group of test samples, which all models share."""
     return generator(case).multinomial(groups, np.full(groups, 1 / groups), DRAWS)
 
 
 def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
-    """Plausible values, given the test samples and the spread over seeds."""
+    """Return draws of the log error, given the test samples and the spread over seeds."""
     errors = np.full(DRAWS, row.scores[metric].mean)
     if metric in row.records[0].groups:  # A public row has no errors by sample.
         sums = [record.groups[metric] for record in row.records]
@@ -36,7 +37,7 @@ def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
 
 
 def _at_floor(suite: SuiteRows, row: Row) -> Field:
-    """For each draw of its seeds."""
+    """Return whether the row reaches the H1 floor, for each draw of its seeds."""
     if not (multiple := suite.times_the_floor(row, "h1")):
         return np.zeros(DRAWS)
     return seed_noise(suite, row, "mrh1_ref") <= math.log(NEAR_FLOOR / multiple)
@@ -58,30 +59,25 @@ def _beaten(
 
 
 def ranks(suite: SuiteRows, rows: Sequence[Row], metric: str) -> list[int]:
-    """For rows of one case: 1 plus the number of those that beat it."""
+    """Return the rank of each row of one case: 1 plus the number of rows that beat it."""
     beaten = _beaten(suite, [[row] for row in rows], metric)
     return [1 + int(count) for count in beaten.sum(1)]
 
 
 def winners(suite: SuiteRows, rows: Iterable[Row], metric: str) -> set[Row]:
-    """For each case and track with a contest, the rows that no other of these beats."""
+    """Return the rows that no other beats, in each case and track that has several."""
     contests = defaultdict(list)
     for row in (row for row in rows if row.is_contender and metric in row.scores):
         contests[row.case, row.track].append(row)
     return {
         row
-        for rivals in contests.values()
-        for row, rank in zip(rivals, ranks(suite, rivals, metric), strict=True)
-        if rank == 1 and len(rivals) > 1
+        for contenders in contests.values()
+        for row, rank in zip(contenders, ranks(suite, contenders, metric), strict=True)
+        if rank == 1 and len(contenders) > 1
     }
 
 
-@functools.lru_cache(maxsize=32)
-def case_winners(suite: SuiteRows, metric: str) -> set[Row]:
-    return winners(suite, suite.rows, metric)
-
-
-@dataclass
+@dataclass(eq=False)
 class Standing:
     """One model over the suite's cases. With an `obstacle`, it has no overall score or rank."""
 
@@ -91,11 +87,11 @@ class Standing:
     rank: str = ""
 
     @property
-    def worst(self) -> Row:
-        return max(self.rows, key=lambda row: row.mrh1)
+    def label(self) -> str:
+        return self.rows[0].label
 
     def overall(self, metric: str) -> float:
-        """The geometric mean over cases."""
+        """Return the geometric mean over the cases."""
         means = [max(row.scores[metric].mean, SMALLEST_ERROR) for row in self.rows]
         return math.exp(sum(map(math.log, means)) / len(means))
 
@@ -113,7 +109,7 @@ def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
 
 @functools.lru_cache(maxsize=32)
 def standings(suite: SuiteRows, track: str) -> list[Standing]:
-    """Ranked models first, then published, shortened and incomplete ones."""
+    """Return the ranked models of a track, and then the published, shortened and incomplete."""
     by_model: dict[str, list[Row]] = defaultdict(list)
     for row in suite.rows:
         if row.track == track and row.case in suite.protocol.cases and row.flaw != OTHER_VERSION:
@@ -140,3 +136,15 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
         is_apart = place == k + 1 and beaten[k].sum() + beaten[:, k].sum() == len(ranked) - 1
         standing.rank = str(place) if is_apart else f"{place}="
     return found
+
+
+def on_cases_run(suite: SuiteRows) -> SuiteRows:
+    """Return the suite, narrowed to the cases that were run while no model has them all."""
+    own = [row for row in suite.rows if row.records and not row.is_public]
+    labels = {row.label for row in own}
+    every = (standing for track in TRACKS for standing in standings(suite, track))
+    if any(standing.label in labels and not standing.obstacle for standing in every):
+        return suite
+    run = {row.case for row in own}
+    cases = [case for case in suite.protocol.cases if case in run]
+    return suite.on_cases(cases or sorted(run))

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from bench_pde.data.suites import Protocol, builtin_suite
-from bench_pde.report.terms import OBSTACLE_PAPER, PAPER, Publication
+from bench_pde.data.suites import TRACKS, FindingKind, Protocol, Suite, builtin_suite
+from bench_pde.models.options import label_order
+from bench_pde.report.terms import PUBLICATIONS, Publication
 from bench_pde.report.versions import is_one_experiment, is_one_model, latest_data, version_names
 from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
 from bench_pde.results.record import METRICS, Record
@@ -20,7 +21,7 @@ HEADLINE_SUITES = ("full", "hard")
 # Only imported data has it.
 QUOTED = "relative_l2"
 OTHER_DATA, OTHER_VERSION = "other data", "other version"
-UNCLEAR_DATA = "the data has several versions; run the suite again to choose one"
+UNCLEAR_DATA = "unclear data"
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Row:
 
     @property
     def origin(self) -> str:
-        """Empty for a complete run of the harness."""
+        """Where the figures come from. It is empty for a complete run of the benchmark."""
         marks = {
             "published": self.published,
             "public": self.is_public,
@@ -91,7 +92,11 @@ class Row:
 
     @property
     def label(self) -> str:
-        marks = ", ".join(filter(None, [self.version, self.origin, self.cut_down and "cut down"]))
+        if self.publication:
+            return f"{self.publication.names[self.model]} (published)"
+        marks = ", ".join(
+            filter(None, [self.origin, self.version, self.cut_down and "reduced size"])
+        )
         return f"{self.model} ({marks})" if marks else self.model
 
     @property
@@ -112,13 +117,13 @@ class Row:
 
     @property
     def below_obstacle(self) -> float | None:
-        """The deepest of its seeds."""
+        """The greatest depth among its seeds."""
         depths = (record.below_obstacle for record in self.records)
         return max((depth for depth in depths if depth is not None), default=None)
 
     @property
     def hardware(self) -> str | None:
-        """Where the times were taken. Seeds that ran elsewhere count for the scores only."""
+        """The machine of the first seed. Seconds are taken from the seeds that ran there."""
         if not self.records or self.is_public or self.records[0].status != "ok":
             return None
         stated = self.records[0].environment.hardware
@@ -142,9 +147,48 @@ class SuiteRows:
     protocol: Protocol
     rows: list[Row]
     floors: dict[str, dict[str, float]]
-    question: str
+    finding: FindingKind
+    builtin: Suite | None = None
+    """The built-in suite, if the rows are on its data."""
     is_namesake: bool = False
-    """Whether it is a user's suite that has the name of a built-in one."""
+    """Whether it is a user's suite that has the name of a built-in suite."""
+
+    @property
+    def question(self) -> str:
+        return self.builtin.question if self.builtin else ""
+
+    @cached_property
+    def publication(self) -> Publication | None:
+        return next((row.publication for row in self.rows if row.publication), None)
+
+    @property
+    def paper_networks(self) -> list[str]:
+        """The models to which the suite gives the paper's full training, which needs a GPU."""
+        return self.builtin.needs_gpu if self.builtin and self.publication else []
+
+    def has_reduced_training(self, row: Row) -> bool:
+        """Return whether a network saw fewer samples in all than the published protocol has."""
+        if not (self.builtin and self.publication and row.records):
+            return False
+        if row.shortened:
+            return True
+        epochs = row.records[0].options.get("epochs")
+        if not isinstance(epochs, int):
+            return False
+        samples = self.protocol.samples.train
+        if row.model in self.paper_networks:
+            samples = self.builtin.options.get(row.model, {}).get("train_samples", samples)
+        seen = epochs * (row.cost("train_samples") or 0)
+        return bool(seen < self.builtin.training["epochs"] * samples)
+
+    @property
+    def ordered_rows(self) -> list[Row]:
+        """The rows by case, then by track, and then by name."""
+
+        def order(row: Row) -> tuple[object, ...]:
+            return TRACKS.index(row.track), row.published, row.shortened, label_order(row.model)
+
+        return [row for case in self.cases for row in sorted(self.rows_of(case), key=order)]
 
     @property
     def cases(self) -> list[str]:
@@ -163,7 +207,7 @@ class SuiteRows:
         return self._by_case.get(case, [])
 
     def on_cases(self, cases: list[str]) -> "SuiteRows":
-        """As if it had no others."""
+        """Return the suite as if it had only these cases."""
         return replace(self, protocol=self.protocol.model_copy(update={"cases": cases}))
 
     @property
@@ -220,8 +264,10 @@ def _published_rows(suite: str) -> list[Row]:
             if line["suite"] == suite:
                 score = Score(float(line["mean"]), float(line["std"]) if line["std"] else None)
                 scores[line["case"], line["model"]][line["metric"]] = score
-    source = OBSTACLE_PAPER if suite == "obstacle" else PAPER
-    return [Row(*key, "learned", found, publication=source) for key, found in scores.items()]
+    return [
+        Row(case, model, "learned", figures, publication=PUBLICATIONS[suite])
+        for (case, model), figures in scores.items()
+    ]
 
 
 def _grouped(
@@ -271,6 +317,16 @@ def _measured_rows(records: list[Record], data_hashes: dict[str, set[str]]) -> l
     return _with_versions(rows)
 
 
+def _finding(records: list[Record]) -> FindingKind:
+    """Return the finding that a user's suite declares, or else the one for what it measures."""
+    if declared := next((record.finding for record in records if record.finding), None):
+        return declared
+    if any(record.posteriors for record in records):
+        return "posteriors"
+    has_means = any(record.statistics and record.statistics.estimates for record in records)
+    return "means" if has_means else "ranking"
+
+
 def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     builtin = builtin_suite(name)
     protocol, data_hashes = latest_data(builtin, records)
@@ -279,15 +335,10 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     for record in records:
         if record.floor and data_hashes[record.case] == {record.hashes.data}:
             floors.setdefault(record.case, record.floor.model_dump())
-    question = f"Which model is best{', and does any beat the solver' if floors else ''}?"
-    if any(record.statistics and record.statistics.estimates for record in records):
-        question = "Does a surrogate pay for a mean?"
-    if any(record.posteriors for record in records):
-        question = "Does a surrogate pay for a posterior?"
     if builtin and builtin.data_hash("", "") == protocol.data_hash("", ""):
-        rows += _published_rows(name)
-        return SuiteRows(name, protocol, rows, floors, builtin.question or question)
-    return SuiteRows(name, protocol, rows, floors, question, is_namesake=bool(builtin))
+        finding = builtin.finding or "ranking"
+        return SuiteRows(name, protocol, rows + _published_rows(name), floors, finding, builtin)
+    return SuiteRows(name, protocol, rows, floors, _finding(records), is_namesake=bool(builtin))
 
 
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:

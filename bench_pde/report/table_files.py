@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.report.csv_table import render_csv
-from bench_pde.report.latex_table import LATEX_MARK, render_latex
+from bench_pde.report.csv_table import CSV_START, render_csv
+from bench_pde.report.latex_table import LATEX_START, render_latex
 from bench_pde.report.rows import Row, SuiteRows, group_by_suite
-from bench_pde.report.tables import model_order
 from bench_pde.results.record import Record
 from bench_pde.system.files import write_text
-
-CSV_START = "suite,case,model,track,origin,"
 
 
 @dataclass(frozen=True)
@@ -35,10 +32,7 @@ def _chosen(every: list[SuiteRows], choice: Choice) -> dict[SuiteRows, list[Row]
     names = _named("suite", choice.suites, (suite.name for suite in every))
     suites = [suite for suite in every if suite.name in names]
     cases = _named("case", choice.cases, (row.case for suite in suites for row in suite.rows))
-    rows = {
-        s: [r for c in s.cases if c in cases for r in sorted(s.rows_of(c), key=model_order)]
-        for s in suites
-    }
+    rows = {suite: [row for row in suite.ordered_rows if row.case in cases] for suite in suites}
     models = _named("model", choice.models, (row.model for some in rows.values() for row in some))
     rows = {suite: [row for row in some if row.model in models] for suite, some in rows.items()}
     return {suite: some for suite, some in rows.items() if some}
@@ -49,7 +43,7 @@ def require_table_file(path: Path, *, replace: bool) -> str:
     kind = choose("file type", path.suffix, (".csv", ".tex"))
     if path.exists() and not replace:
         with path.open(encoding="utf-8-sig", errors="replace") as file:
-            if (start := file.read(100)) and not start.startswith((LATEX_MARK, CSV_START)):
+            if (start := file.read(100)) and not start.startswith((LATEX_START, CSV_START)):
                 raise UsageError(f"{path} exists; choose another name, or pass --replace")
     return kind
 
@@ -60,8 +54,6 @@ def write_table(path: Path, records: Sequence[Record], choice: Choice, *, replac
     known = (metric for suite in rows for metric in suite.metrics)
     metrics = _named("metric", choice.metrics, known) if choice.metrics else []
     if require_table_file(path, replace=replace) == ".tex":
-        write_text(path, render_latex(rows, metrics))
+        write_text(path, render_latex(rows, metrics, has_all_models=not choice.models))
         return
-    text = render_csv(((suite, row) for suite, some in rows.items() for row in some), metrics)
-    # Excel reads UTF-8 only behind this mark.
-    write_text(path, text if text.isascii() else f"\ufeff{text}")
+    write_text(path, render_csv(rows, metrics))

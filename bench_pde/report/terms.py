@@ -1,118 +1,106 @@
-"""What the board says of itself: what it measures, its terms, and its rule for ranks."""
+"""The fixed text of the leaderboard: its sources, its marks and its definitions."""
 
-import re
 from typing import NamedTuple
 
 
 class Publication(NamedTuple):
     title: str
+    address: str
     runs: int
-    """Over which its figures are means."""
+    """The number of trainings over which its figures are means."""
+    source: str
+    """A sentence that says where its figures were copied from."""
+    names: dict[str, str]
+    """What it calls each of its models."""
 
 
-MEASURED = (
-    "A model gets a coefficient field κ, or the parameters y that define it, and predicts the "
-    "solution u of the Darcy equation \N{MINUS SIGN}div(κ∇u) = f on a square. The board shows how "
-    "accurate that is on unseen samples, and how fast it is beside a classical solver. A case is "
-    "one family of fields, and a suite is a set of cases on one grid."
+PAPER = Publication(
+    "Multilevel CNNs for Parametric PDEs, by Heiß, Gühring and Eigel",
+    "https://arxiv.org/abs/2304.00388",
+    3,
+    "These figures are copied from the paper's tables.",
+    {"mlnet": "ML-Net", "unetseq": "UNetSeq"},
 )
-RULE = (
-    "Learned models use training data alone, hybrid ones the equation too, and solvers no data. A "
-    "model ranks first by the number of cases on which it reaches the H¹ floor, and then by its "
-    "mean MRH¹. Cost does not enter a rank."
+PUBLICATIONS = {
+    "full": PAPER,
+    "decay": PAPER._replace(
+        source="These figures are from the paper's table on reduced data. There, ML-Net has fewer "
+        "samples on each finer level, and UNetSeq has 232 samples on the finest level."
+    ),
+    "obstacle": Publication(
+        "the later paper on obstacle problems, by Eigel, Heiß and Schütte (arXiv 2504.05026)",
+        "https://arxiv.org/abs/2504.05026",
+        5,
+        "These figures are means of five runs, which the authors list in that paper's code.",
+        {"mlnet": "The authors' network"},
+    ),
+}
+TRACK_TITLES = {
+    "learned": "Learned models, which use training data alone",
+    "hybrid": "Hybrid models, which also use the equation",
+    "solver": "Classical solvers, which need no training",
+}
+AT_FLOOR = "✓"
+TIMED_ONCE, UNSTEADY, SHARED, ON_GPU = "\N{ASTERISK OPERATOR}", "‡", "†", " (GPU)"
+COST_MARKS = (TIMED_ONCE, UNSTEADY, SHARED, ON_GPU)
+# If a table contains one of these marks, its meaning stands below the table.
+MARKS = {
+    "(tie)": "A tie means that training seeds and test samples could explain the difference.",
+    TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
+    UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
+    SHARED: f"{SHARED} The time was measured while other work shared the cores.",
+    ON_GPU: "A cost marked GPU is relative to the fastest solve on that machine, and cannot be "
+    "compared with a cost on a CPU.",
+    "at least ": "A speed-up with 'at least' is a lower bound, as the solver was matched in H¹ "
+    "alone.",
+    "reduced size": "Reduced size means that this suite makes the model smaller than its default.",
+    "(public": "Public rows were not run here. They come from the project's own leaderboard.",
+    "shortened": "A shortened row had a limit on its training time, and is not ranked.",
+    "from predictions": "A row from predictions was run elsewhere, and reports its own costs.",
+    "other data": "Other data means another version of the problem or of the suite's sizes.",
+    "unclear data": "Unclear data means that the records have several versions of the data, and do "
+    "not say which is the latest. Run the suite again in this directory to settle that.",
+}
+RANKING = (
+    "The floor is the solver's own discretisation error, measured against a finer grid. Models "
+    "rank by the number of cases on which they come within 5 % of it in H¹, and then by their "
+    "mean MRH¹. As accurate as the solver means within 5 % in both H¹ and L². A cost of 2 solves "
+    "means that a prediction takes twice as long as solving the equation."
 )
 DEFINITIONS = {
-    "MRH¹": (
-        "is the relative H¹ error over all test samples together: how far the predicted u "
-        "and its gradient are from the finite element solution on the same grid. "
-        "1e-2 means 1 %. Lower is better."
+    "Problem, case and suite": (
+        "A model gets a coefficient field κ, or the p random parameters that define it, and "
+        "predicts the solution u of \N{MINUS SIGN}div(κ∇u) = f on a square. A problem is a family "
+        "of fields. A case is a problem with a chosen p, such as uniform-100. A suite is a set of "
+        "cases on one grid."
     ),
-    "The floor": (
-        "is the error that even this solution has, measured against a reference on a finer grid. "
-        "A model reaches the floor (✓) if its own error against the reference is at most 5 % "
-        "higher. Each norm has its own floor. A model is as accurate as the solver if it reaches "
-        "both."
+    "MRH¹ and MRL²": (
+        "These are the relative errors over all test samples, against the finite element solution "
+        "on the same grid. MRH¹ measures u and its gradient, and MRL² measures u alone. 1e-2 means "
+        "1 %. A mean over cases is a geometric mean."
     ),
-    "A solve": (
-        "is the unit of cost: the time that our multigrid solver takes for one sample on the same "
-        "machine. A model that costs 20 solves is 20 times as slow as that. The solver can also "
-        "stop early, for a fraction of a solve. So a model counts as faster than the solver only "
-        "if it reaches both floors, and beats the cheapest such effort that is as "
-        "accurate."
+    "Reference and floor": (
+        "The reference is the solution on a much finer grid. The floor is the error of the "
+        "solver's own solution against the reference. H¹ and L² each have their own floor. A model "
+        "reaches a floor if its error against the reference is at most 5 % above it."
     ),
-    "A rank": f"holds within a track. {RULE}",
+    "As accurate as the solver": "The model reaches both the H¹ floor and the L² floor.",
+    "Cost in solves": (
+        "One solve is the time that our multigrid solver takes for one sample on the same machine. "
+        "The ranking gives the median cost over the cases. Cost does not affect a rank."
+    ),
+    "Faster than the solver": (
+        "The solver can stop early, for a fraction of a solve. The speed-up of a model is measured "
+        "against the cheapest such setting whose errors are as low as the model's. A model counts "
+        "as faster if it is as accurate as the solver and its speed-up is above 1.1."
+    ),
+    "Break-even": (
+        "After this number of predictions, the time saved equals the time that was spent on "
+        "training data and training."
+    ),
+    "Ranks and ties": (
+        "Learned models, hybrid models and solvers are ranked separately. Two models tie unless "
+        "one is better with 95 % confidence, given the test samples and the training seeds. A "
+        "model that has only one seed on every case is assumed to vary by at least 30 %."
+    ),
 }
-IMPORTED = (
-    "Imported data has no floor and no solver, so ranks go by MRH¹ alone. Mean relative L² is the "
-    "error that papers on neural operators quote."
-)
-ENSEMBLE = (
-    "Over the test samples: the relative H¹ errors of the mean and of the variance of u, and how "
-    "far the model moves the mean of each quantity. An older record leaves them unknown."
-)
-# Those that every case has.
-QUANTITIES = {
-    "integral": "the integral of u over the square.",
-    "energy": "the integral of κ|∇u|² over the square.",
-}
-BUDGET = ("Parameters", "Seeds", "Training samples", "Training time", "Tuning trials")
-# What a table says below itself, if one of its cells has this text.
-EXPLAINED = {
-    " ± ": "± is the standard deviation over training seeds.",
-    "cut down)": "Cut down: the suite has made this built-in smaller than it is by default.",
-    " spent)": "Data counts each sample once. What was spent includes solving its coarser levels.",
-    "tolerance = 1e+09": "A tolerance of 1e+09 stops the solver after its first iteration.",
-}
-TIED = "= is a tie: the noise of seeds and test samples does not separate them at 95 %."
-TRACK_TITLES = {
-    "learned": "Learned track: models that use training data alone",
-    "hybrid": "Hybrid track: models that also use the equation",
-    "solver": "Solver track: classical methods, with no training",
-}
-TIMED_ONCE, UNSTEADY, SHARED = "\N{ASTERISK OPERATOR}", "‡", "†"
-ON_GPU = " (GPU)"
-MARKS = {
-    TIMED_ONCE: "Timed once, so it may be off by a third.",
-    UNSTEADY: "The timings varied by more than a tenth.",
-    SHARED: "Timed while other work shared the cores.",
-    ON_GPU: "In solves of the solver at its best on that GPU. It compares with no cost on a CPU.",
-}
-PAPER = Publication("Heiß, Gühring and Eigel, Multilevel CNNs for Parametric PDEs", 3)
-OBSTACLE_PAPER = Publication("the code of Eigel, Heiß and Schütte for arXiv 2504.05026", 5)
-BELOW = "Below the obstacle"
-RIVALS = (
-    "The solver can also stop early. A model's rival is the cheapest such effort whose errors are "
-    "as low as the model's. The speed-up is the rival's cost divided by the model's, so below 1 "
-    "the solver wins, and within a factor of 1.1 it is a tie. Break-even is the number of "
-    "predictions that pay for data and training. These are stated only where a model reaches both "
-    "floors. A speed-up with ≥ or ≤ is a bound, as its rival was matched in H¹ alone."
-)
-DETAILS = [
-    "MRL² is the relative error of u alone, without its gradient. An error marked ref is against "
-    "the reference. Mean MRH¹ is the geometric mean over a suite's cases.",
-    "For ranks and ties, a model with one seed on every case is taken to vary by at least 30 %.",
-    "A tuning trial is one setting that was scored on validation samples. Over several cases, "
-    "sizes and training times are medians. Machines differ, so compare training times in solves.",
-    "Data (solves) is what the training samples cost. The bias of a quantity, such as the integral "
-    "of u over the square or the energy ∫κ|∇u|², is how far a model moves its mean.",
-    RIVALS,
-    "A cost is timed in turns with the solver, and has the digits that its spread supports. "
-    "Rankings give its median over the cases.",
-    f"Published rows are from the paper, {PAPER.title}, and with an obstacle from "
-    f"{OBSTACLE_PAPER.title}, on their own samples. Shortened rows had a time limit. Neither kind "
-    "is ranked. Rows from predictions were scored here but run elsewhere, and their costs are "
-    "self-reported.",
-    f"{BELOW} is the deepest that any prediction goes under it, as a share of its solution's "
-    "largest size. A model of any track may clip its predictions to the obstacle.",
-    "On a user's own board, public rows come from the public one, where it has the same data.",
-    "In a plot, points that would cover each other are moved sideways by a few pixels. In the band "
-    "marked less, a point's height means nothing.",
-]
-
-
-def footnotes(costs: list[str], cells: list[str]) -> str:
-    """What the marks mean that these costs, and these cells of any kind, carry."""
-    notes = [f"{k.strip()} {v}" for k, v in MARKS.items() if any(k in text for text in costs)]
-    notes += [note for mark, note in EXPLAINED.items() if any(mark in text for text in cells)]
-    has_tie = any(re.fullmatch(r"\d+=", text) for text in cells)
-    return " ".join([TIED] * has_tie + notes)

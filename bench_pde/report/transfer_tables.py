@@ -1,36 +1,44 @@
-"""The tables of transfers: each model's error on another grid or case than it was fitted on."""
+"""The tables of transfers: each model's error on another grid or case than it was trained on."""
 
 import statistics
+from collections.abc import Iterable
 
-from bench_pde.report import formats, terms
-from bench_pde.report.budgets import budget
+from bench_pde.report import formats
+from bench_pde.report.error_table import models_of
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Line, Table, model_order
+from bench_pde.report.tables import Line, Table
 
-TRANSFER_TITLE = "Transfers"
 TRANSFER_NOTE = (
-    "MRH¹ of a model that was fitted on one case, and scored with no further training on another "
-    "grid or case. n/a: the model cannot take that input."
+    "Each model was trained on the case that heads the column, and then scored on another grid or "
+    "case with no further training. The tables give its MRH¹ there. n/a means that the model "
+    "cannot take that input."
 )
 
 
-def _cell(row: Row, name: str) -> str:
-    scores = [record.transfers[name].metrics for record in row.records if name in record.transfers]
-    errors = [metrics.mrh1 for metrics in scores if metrics]
-    return formats.error(statistics.fmean(errors)) if len(errors) == len(scores) else "n/a"
+def transfer_errors(row: Row) -> dict[str, float | None]:
+    """Return the mean MRH1 over seeds for each transfer, or None if the model cannot take it."""
+    errors: dict[str, float | None] = {}
+    for name in row.records[0].transfers if row.records and not row.flaw else ():
+        scores = [
+            record.transfers[name].metrics for record in row.records if name in record.transfers
+        ]
+        known = [metrics.mrh1 for metrics in scores if metrics]
+        errors[name] = statistics.fmean(known) if len(known) == len(scores) else None
+    return errors
 
 
-def transfer_tables(suite: SuiteRows) -> list[Table]:
-    """For each transfer: models, by the case that they were fitted on."""
+def transfer_tables(suite: SuiteRows, rows: Iterable[Row]) -> list[Table]:
+    """Return a table for each transfer, with the models by the case that they were trained on."""
     tables: dict[str, dict[str, Line]] = {}
-    for row in sorted((row for row in suite.rows if not row.flaw), key=model_order):
-        for name, target in (row.records[0].transfers if row.records else {}).items():
-            where = (
-                f"{target.case} at " if target.case != row.case else ""
-            ) + f"{target.cells} cells"
-            lines = tables.setdefault(f"{name}: to {where}", {})
-            cells = {"Model": row.label} | budget(suite, [row])
-            line = lines.setdefault(row.label, Line(cells, row.model, row.track))
-            line.cells[row.case] = _cell(row, name)
-    order = ("Model", *suite.cases, *terms.BUDGET)
+    for label, by_case in models_of(suite, rows).items():
+        for case, row in by_case.items():
+            for name, error in transfer_errors(row).items():
+                target = row.records[0].transfers[name]
+                other_case = f"{target.case} at " if target.case != case else ""
+                lines = tables.setdefault(
+                    f"Transfer {name}: to {other_case}{target.cells} cells", {}
+                )
+                line = lines.setdefault(label, Line({"Model": label}))
+                line.cells[case] = "n/a" if error is None else formats.error(error)
+    order = ("Model", *suite.cases)
     return [Table(title, [*tables[title].values()], order=order) for title in sorted(tables)]

@@ -18,6 +18,7 @@ from bench_pde.system.files import bundled, digest, file_lock, path_name, replac
 from bench_pde.system.plugins.trust import CARRIED_FOLDER
 
 SUITE_PAGES = "suite-*.md"
+ROWS_FILE = "all-rows.csv"
 # Only the public board has it.
 SUMMARY_FILE = "public-summary.json"
 
@@ -115,6 +116,7 @@ class Results:
             "plots",
             "README.md",
             "index.html",
+            ROWS_FILE,
             SUMMARY_FILE,
             ".locks",
         )

@@ -11,27 +11,27 @@ from bench_pde.data.suites import TRACKS
 from bench_pde.models.options import label_order
 from bench_pde.report import formats
 from bench_pde.report.public import with_public_rows
-from bench_pde.report.rows import distinct_seeds, group_by_suite
-from bench_pde.report.tables import ACCURATE, COST, H1_FLOOR, ranking, repeated_seeds
+from bench_pde.report.ranking import Standing, standings
+from bench_pde.report.ranking_table import ACCURATE, COST, standing_line
+from bench_pde.report.rows import SuiteRows, distinct_seeds, group_by_suite
+from bench_pde.report.tables import Line, Table
+from bench_pde.report.transfer_tables import transfer_errors
+from bench_pde.results.directory import Results
 from bench_pde.results.floors import SMALLEST_ERROR
 from bench_pde.results.record import Record
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 
-STANDING_COLUMNS = ("Rank", "Model", H1_FLOOR, ACCURATE, "Mean MRH¹", COST)
 
-
-def _print_scores(records: Sequence[Record]) -> None:
+def _print_validation_scores(records: Sequence[Record]) -> None:
     lines = []
     for record in records:
         model = record.label + (" (shortened)" if record.shortened else "")
-        model += " (cut down)" if record.cut_down else ""
+        model += " (reduced size)" if record.cut_down else ""
         scores = {name: formats.error(error) for name, error in record.scores.items()}
-        if record.split == "test" and record.validation_mrh1 is not None:
-            scores["validation mrh1"] = formats.error(record.validation_mrh1)
         first = {"case": record.case, "model": model, "seed": str(record.seed)}
         lines.append(first | scores if scores else {**first, "status": record.status})
-    print("\nErrors on the validation samples:" if records[0].split == "validation" else "")
+    print("\nErrors on the validation samples:")
     print(tabulate(lines, "keys", disable_numparse=True))
 
 
@@ -45,11 +45,16 @@ def _print_warnings(records: Sequence[Record]) -> None:
             print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
     for row, found in seeds.items():
         if repeats := len(found) - len(distinct_seeds(found)):
-            print(f"{row}: {repeated_seeds(repeats)}")
+            print(
+                f"Warning: on {row}, {formats.counted(repeats, 'seed')} gave exactly the scores of "
+                "another seed, and equal seeds count as one. Training may never have improved on "
+                "fixed first weights. Otherwise, seed all generators with self.task.seed, or set "
+                "stochastic = False."
+            )
 
 
 def _mean_error(records: Sequence[Record]) -> float:
-    """Over seeds, and then geometrically over cases. A failure loses to any score."""
+    """Average over seeds, and then geometrically over cases. A failure loses to any score."""
     by_case = defaultdict(list)
     for record in records:
         by_case[record.case].append(
@@ -60,7 +65,7 @@ def _mean_error(records: Sequence[Record]) -> float:
 
 
 def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:
-    """The best options of each model that has several, or else the best model."""
+    """Print the best options of each model that has several, or else the best model."""
     entries = {job.model: job.entry for job in jobs}
     errors = {name: _mean_error([r for r in records if r.label == name]) for name in entries}
     rivals = defaultdict(list)
@@ -73,31 +78,73 @@ def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]
             print(request.for_the_test(entries[best]))
 
 
-def _print_standing(records: Sequence[Record]) -> None:
-    (own,) = group_by_suite(records)
-    cases = [case for case in own.protocol.cases if any(row.records for row in own.rows_of(case))]
-    suite = with_public_rows(own).on_cases(cases)
-    for track in (track for track in TRACKS if any(row.track == track for row in own.rows)):
-        table = ranking(suite, track)
-        if any(row.is_public and row.track == track for row in suite.rows) and table.lines:
-            print(f"\nAmong the public rows of the {track} track, on {formats.listed(cases)}:")
-            lines = [[line.cells[name] for name in STANDING_COLUMNS] for line in table.lines]
-            print(tabulate(lines, STANDING_COLUMNS, disable_numparse=True))
-            print(table.footnotes, end=("\n" if table.footnotes else ""))
+def _mean_transfer_error(standing: Standing, name: str) -> str:
+    errors = (transfer_errors(row).get(name) for row in standing.rows)
+    known = [max(error, SMALLEST_ERROR) for error in errors if error is not None]
+    return formats.error(statistics.geometric_mean(known)) if known else "n/a"
+
+
+def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
+    """Return the model's mean errors, and its rank among the ranked models of its track."""
+    rows = standing.rows
+    cells = {"model": standing.label, "rank": "none"}
+    for metric in suite.metrics:
+        if all(metric in row.scores for row in rows):
+            cells[metric] = formats.error(standing.overall(metric))
+    if standing.obstacle:
+        return Line(cells)
+    for name in dict.fromkeys(name for row in rows for name in transfer_errors(row)):
+        cells[f"mrh1 on\n{name}"] = _mean_transfer_error(standing, name)
+    ranked = standing_line(suite, standing).cells
+    cells["as accurate\nas the solver"] = ranked.get(ACCURATE, "")
+    cells["cost\n(solves)"] = ranked.get(COST, "")
+    if standing.rank:
+        tie = " (tie)" if standing.rank.endswith("=") else ""
+        cells["rank"] = f"{standing.rank.rstrip('=')} of {ranked_count} {rows[0].track}{tie}"
+    return Line(cells)
+
+
+def print_standing(results: Results, records: Sequence[Record]) -> None:
+    """Print a line for each model of a run, ranked among all rows that are on the same cases."""
+    (suite,) = group_by_suite(results.test_records(records[0].suite))
+    cases = list(dict.fromkeys(record.case for record in records))
+    suite = (suite if results.is_public else with_public_rows(suite)).on_cases(cases)
+    names = {record.label.casefold() for record in records}
+    lines, remarks = [], []
+    for track in TRACKS:
+        measured = [one for one in standings(suite, track) if one.rows[0].records]
+        ranked = [standing for standing in measured if standing.rank]
+        own = [
+            standing
+            for standing in measured
+            if standing.rows[0].model.casefold() in names and not standing.rows[0].is_public
+        ]
+        lines += [_line(suite, standing, len(ranked)) for standing in own]
+        remarks += [f"{one.label} has no rank ({one.obstacle})." for one in own if one.obstacle]
+        if own and ranked and ranked[0] not in own:
+            best, error = ranked[0], formats.error(ranked[0].overall("mrh1"))
+            remarks.append(f"The first {track} row is {best.label}, with mrh1 {error}.")
+    table = Table("", lines)
+    where = cases[0] if len(cases) == 1 else f"{len(cases)} cases, as geometric means"
+    has_public = any(row.is_public for row in suite.rows)
+    among = " The ranks include the public leaderboard's models." if has_public else ""
+    print(f"\nTest errors on {where}.{among}")
+    cells = [[line.cells.get(name, "") for name in table.columns] for line in lines]
+    print(tabulate(cells, table.columns, disable_numparse=True))
+    for remark in remarks + table.footnotes:
+        print(remark)
 
 
 def print_summary(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:
-    """Print the scores, and then the best options or where the rows stand."""
-    results, out = jobs[0].results, request.out
+    """Print the best options after a run on validation samples, and else where the rows stand."""
     records = sorted(
         records, key=lambda record: (record.case, label_order(record.label), record.seed)
     )
-    is_test = request.split == "test"
-    _print_scores(records)
-    _print_warnings(records)
-    if not is_test:
+    if request.split == "test":
+        print_standing(jobs[0].results, records)
+        _print_warnings(records)
+        print(f"\nThe board: {request.out / 'README.md'} and {request.out / 'index.html'}")
+    else:
+        _print_validation_scores(records)
+        _print_warnings(records)
         _print_best(request, jobs, records)
-        return
-    if not results.is_public:
-        _print_standing(records)
-    print(f"\nThe board: {out / 'README.md'} and {out / 'index.html'}")

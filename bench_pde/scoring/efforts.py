@@ -51,7 +51,7 @@ class Effort:
     mrh1: float
     mrl2: float
     seconds: float = math.inf
-    """For each sample, roughly."""
+    """The rough time for one sample."""
 
     def stopwatch(self) -> float:
         return timed(partial(self.solve, **self.inputs.fields), self.device)[1] / len(self.inputs)
@@ -65,7 +65,7 @@ def _tried(name: str, solve: Callable[..., Field], inputs: Inputs, u: Field, dev
 
 
 def _rising(solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Iterator[Effort]:
-    """The full solve, and then one iteration, two and so on, until they are as good."""
+    """Yield the full solve, and then one iteration, two and so on, until they are as good."""
     # A device without float64 makes no full solve.
     name = FULL_SOLVE if has_float64(device) else "a solve in float32"
     yield (full := _tried(name, solve, inputs, u, device))
@@ -90,7 +90,7 @@ def _on_device(device: str, kappa: Field, **options: Any) -> Field:
 
 
 def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> Inputs:
-    """These samples, repeated to the batch in which the device solves each most quickly."""
+    """Return these samples, repeated to the batch size at which the device is fastest."""
     import torch
 
     best, least, size = few, math.inf, FIRST_BATCH
@@ -117,7 +117,10 @@ def _efforts_on_device(task: Task, few: Inputs, u: Field) -> list[Effort]:
 
 
 def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
-    """By rising time. On a GPU, the torch solver competes at its best batch, and one host core."""
+    """Return the solver's settings, the cheapest first.
+
+    On a GPU, these are the PyTorch solver at its best batch size, and the solver on one host core.
+    """
     threads = task.threads if task.device == "cpu" else 1
     rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
     few, posed = (test.inputs[rows], test.u[rows]), task.posed

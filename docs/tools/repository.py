@@ -42,9 +42,10 @@ def _prepare(app: Any, page: str, source: list[str]) -> None:
 
 
 def _finish(app: Any, error: Exception | None) -> None:
-    """Add the board's own page and its plots, and an entrance at the top."""
+    """Add the board's own page, its plots and its CSV file, and an entrance at the top."""
     root, site = Path(app.srcdir), Path(app.outdir)
     shutil.copytree(root / "leaderboard/plots", site / "leaderboard/plots", dirs_exist_ok=True)
+    shutil.copy(root / "leaderboard/all-rows.csv", site / "leaderboard")
     board = re.sub(r'(<a href="[./\w]+)\.md"', r'\1.html"', (root / BOARD).read_text("utf-8"))
     (site / BOARD).write_text(board, "utf-8")
     (site / "index.html").write_text('<meta http-equiv="refresh" content="0; docs/index.html">')

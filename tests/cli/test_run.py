@@ -25,7 +25,7 @@ def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
     text = json.dumps(found)
     for private in (tmp_path, ROOT, f'"{getpass.getuser()}"', f'"{socket.gethostname()}"'):
         assert str(private) not in text
-    assert "| The floor |" in Path("runs/suite-smoke.md").read_text()
+    assert "| Floor |" in Path("runs/suite-smoke.md").read_text()
     cli("leaderboard runs --check")
     assert "2 verified" in cli("verify runs --model mlnet --model multigrid").out
     cli("plot --suite smoke --case cookie-fixed-16 --model mlnet --to figures")
@@ -66,7 +66,7 @@ def test_a_time_limit_marks_only_what_it_can_shorten(cli):
         "unetseq": True,
         "multigrid": False,
     }
-    assert "unetseq (shortened, cut down)" in Path("runs/README.md").read_text()
+    assert "unetseq (shortened, reduced size)" in Path("runs/README.md").read_text()
 
 
 def test_the_plan_of_a_long_run_says_how_to_narrow_it(cli, monkeypatch):

@@ -98,7 +98,7 @@ def test_outside_and_inside_scoring_agree(cli):
     ours, theirs = (records()["uniform-10", name, 0] for name in ("inside", "outside"))
     assert theirs["metrics"] == pytest.approx(ours["metrics"], rel=1e-12)
     assert (theirs["source"], theirs["cost"]["parameters"]) == ("predictions", None)
-    board = Path("runs/suite-smoke.md").read_text()
+    board = Path("runs/index.html").read_text()
     assert "outside (from predictions)" in board and "self-reported: not stated" in board
     np.save("p.npy", np.zeros((12, 21, 21)))
     assert "already holds a different record" in cli(f"{SCORE} p.npy", status=2).err

@@ -1,7 +1,6 @@
 import csv
 import itertools
 import math
-import re
 import shutil
 from pathlib import Path
 
@@ -12,13 +11,13 @@ from markdown_it import MarkdownIt
 
 from bench_pde.data.suites import load_suite
 from bench_pde.report.costs import in_solves, solver_curve
+from bench_pde.report.drawing import pareto_front
 from bench_pde.report.formats import markdown_text
 from bench_pde.report.labels import place_labels
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
+from bench_pde.report.ranking_table import ranking
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import ranking, scorecard
-from bench_pde.report.tradeoff import pareto_front
 from bench_pde.results.directory import Results
 from bench_pde.results.record import METRICS
 from support import ROOT, beside, made_up, records
@@ -58,15 +57,12 @@ def test_cases_at_the_floor_come_before_the_mean_error():
         for error, case in zip(pair, BOTH, strict=True)
     ]
     (suite,) = group_by_suite(found)
-    columns = ("Rank", "Model", "Cases at the H¹ floor", "Worst MRH¹")
-    assert [[line.cells[name] for name in columns] for line in ranking(suite, "learned").lines] == [
-        ["1", "better", "2 of 2", "1.00e-2 on a-1"],
-        ["2", "steady", "2 of 2", "5.20e-2 on b-1"],
-        ["3", "uneven", "1 of 2", "1.20e-1 on b-1"],
+    columns = ("Rank", "Model", "Cases at the H¹ floor")
+    assert [[line.cells[name] for name in columns] for line in ranking(suite).lines] == [
+        ["1", "better", "2 of 2"],
+        ["2", "steady", "2 of 2"],
+        ["3", "uneven", "1 of 2"],
     ]
-    uneven = scorecard(suite).lines[-1]
-    assert (uneven.cells["a-1"], uneven.cells["b-1"]) == ("✓", "2.4")
-    assert uneven.shades == {"a-1": 0, "b-1": 2}
 
 
 def test_the_bootstrap_is_paired():
@@ -81,7 +77,7 @@ def test_the_spread_over_seeds_makes_ties(spread, ranks):
     seeds = [made_up("b", 0.12 + spread * (seed - 1), seed=seed) for seed in range(3)]
     assert list(table(made_up("a", 0.1), *seeds).values()) == ranks
     (suite,) = group_by_suite([made_up("a", 0.1), *seeds])
-    assert ("= is a tie" in ranking(suite, "learned").footnotes) == ("1=" in ranks)
+    assert ("A tie means" in "".join(ranking(suite).footnotes)) == ("1=" in ranks)
 
 
 def trained(name, *errors, case="a-1"):
@@ -104,8 +100,8 @@ def test_seeds_give_mean_and_std_but_versions_are_not_mixed():
     seeds = [made_up("a", error, seed=seed) for seed, error in enumerate((0.1, 0.2, 0.3))]
     stale = made_up("a", 0.9, seed=3, options={"epochs": 1})
     page = render_pages([*seeds, stale], with_pictures=False)["suite-toy.md"]
-    assert "± is the standard deviation" in page
-    assert "2.00e-1 ± 1.0e-1 (3)" in page and "9.00e-1 (other version)" in page
+    assert "The standard deviation over training seeds" in page and "2.00e-1 ±1.0e-1" in page
+    assert "9.00e-1" not in page and "another version of the model" in page
 
 
 def test_seeds_from_before_and_after_a_new_option_are_one_row_at_its_default():
@@ -129,17 +125,7 @@ def test_machines_share_a_picture_in_solves_and_order_does_not_matter():
     files = render_pages(found)
     assert files == render_pages(found[::-1])
     pictures = [text for name, text in files.items() if name.endswith(".svg")]
-    assert len(pictures) == 2 and all(">a<" in text and ">b<" in text for text in pictures)
-
-
-@pytest.mark.parametrize(("error", "is_below"), [(0.0524, True), (0.0526, False), (0.01, True)])
-def test_a_point_is_below_the_floors_line_just_if_it_reaches_the_floor(error, is_below):
-    picture = render_pages([beside("m", error, 0.5)])["plots/toy/a-1+floor.svg"]
-    line, point = (
-        float(re.search(rf'class="{kind}" d="M[\d.]+ ([\d.]+)', picture)[1])
-        for kind in ("rule", "marker")
-    )
-    assert (point > line) == ("filled" in picture.partition("</style>")[2]) == is_below
+    assert len(pictures) == 1 and all(">a<" in text and ">b<" in text for text in pictures)
 
 
 @given(st.sets(st.tuples(st.integers(0, 5), st.integers(0, 5))))
@@ -166,7 +152,7 @@ def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cl
         for k in range(25 if suite < "d" else 1)
     ]
     files = render_pages(found, with_pictures=False)
-    assert len(files["README.md"].splitlines()) <= 120 and "(suite-c.md)" in files["README.md"]
+    assert "learned-24 | 0 of 1" not in files["README.md"] and "(suite-c.md)" in files["README.md"]
     assert "learned-24" in files["suite-a.md"]
     Results(Path("board")).add([found[0], found[200]], replace=False)
     cli("leaderboard board")
@@ -181,7 +167,7 @@ def test_published_figures_are_marked_and_not_ranked():
     record = made_up("m", 0.1, "uniform-100", suite="full")
     record = record.model_copy(update={"protocol": load_suite("full").protocol()})
     page = render_pages([record])["suite-full.md"]
-    assert "mlnet (published)" in page and "2.27e-4 ± 2.7e-5 (3)" in page
+    assert "ML-Net<br><sub>published" in page and "2.27e-4 ±2.7e-5" in page
     assert "1.00e-1 (other data)" in page and "**2.27" not in page
 
 

@@ -32,7 +32,7 @@ def test_a_speed_up_needs_both_floors_in_the_csv_and_in_python(cli):
     assert results_table(RECORDS)["speedup"].fillna(-1).tolist() == [-1, 2]
 
 
-@pytest.mark.parametrize(("metric", "marked"), [("mrh1", 2), ("mrl2", 1), ("mrl2_ref", 1)])
+@pytest.mark.parametrize(("metric", "marked"), [("mrh1_ref", 2), ("mrl2_ref", 1), ("mrl2", 0)])
 def test_a_latex_table_marks_the_floor_of_its_own_norm(cli, metric, marked):
     Results(Path("board")).add(RECORDS, replace=False)
     cli(f"leaderboard board --to t.tex --metric {metric}")
@@ -47,7 +47,11 @@ def test_ranks_count_the_h1_floor():
 
 @pytest.mark.parametrize(
     ("cost", "speedup", "text", "is_decided"),
-    [(0.2, 2.5, "≥2.5", True), (0.6, 0.5, "≥0.50", False), (20, 0.02, "≤0.050", True)],
+    [
+        (0.2, 2.5, "at least 2.5", True),
+        (0.6, 0.5, "at least 0.50", False),
+        (20, 0.02, "slower", True),
+    ],
 )
 def test_a_speed_up_that_was_matched_in_h1_alone_is_a_bound(cost, speedup, text, is_decided):
     timing = {"solves": [cost] * 3, "speedup": [speedup] * 3, "rival": "1 iteration"}

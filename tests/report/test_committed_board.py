@@ -21,10 +21,9 @@ def test_every_committed_row_has_the_code_and_options_of_today():
         assert ours.items() <= {(j.case.name, j.model): j.hash for j in jobs if not j.seed}.items()
 
 
-def test_the_pages_read_as_text_and_the_front_page_is_short():
+def test_the_pages_read_as_text():
     pages = {path.name: path.read_text("utf-8") for path in ROOT.glob("leaderboard/*.md")}
-    assert len(pages["README.md"].splitlines()) <= 120
-    assert not [name for name, text in pages.items() if re.search(r"&#?\w+;|other options", text)]
+    assert not [name for name, text in pages.items() if re.search(r"&#?\w+;", text)]
 
 
 def test_the_published_weights_are_small_and_those_of_the_rows():
@@ -33,6 +32,8 @@ def test_the_published_weights_are_small_and_those_of_the_rows():
     assert 0 < sum(path.stat().st_size for path in files) <= 15e6
     results = Results(ROOT / "leaderboard")
     scored = {results.checkpoint(r): r.hashes.checkpoint for r in results.read_all()[0]}
+    published = (results.root / "published-weights.txt").read_text().split()
+    assert {results.root / name for name in published} == {path.parent for path in files}
     assert all(directory_hash(path.parent) == scored[path.parent] for path in files)
 
 

@@ -1,9 +1,7 @@
-from dataclasses import replace
-
 import pytest
 
-from bench_pde.report.advice import headline
-from bench_pde.report.data_saving import TITLE, saving_tables
+from bench_pde.report.data_saving import TITLE, tables
+from bench_pde.report.findings import finding
 from bench_pde.report.pages import render_pages
 from bench_pde.report.rows import group_by_suite
 from support import made_up
@@ -25,12 +23,10 @@ def test_a_network_meets_only_itself_at_the_cost_that_was_spent():
         network("another", 1e-4, 309, False, adapter="b" * 16),
         network("hasty", 1e-4, 309, False, shortened=True),
     ]
-    (table,) = saving_tables(*group_by_suite(found))
-    assert [(line.model, bool(line.bold)) for line in table.lines] == [
-        ("decaying", True),
-        ("control", False),
-    ]
-    assert "0.333 times that of the control on a-1 (clear at 95 %)" in table.note
+    (table,) = tables(*group_by_suite(found))
+    (line,) = table.lines
+    assert table.title == "decaying against its control control"
+    assert (line.cells["Ratio"], line.cells["Multilevel training is"]) == ("0.33", "better")
     assert TITLE in render_pages(found, with_pictures=False)["suite-toy.md"]
     assert TITLE not in render_pages(found[1:], with_pictures=False)["suite-toy.md"]
 
@@ -38,22 +34,21 @@ def test_a_network_meets_only_itself_at_the_cost_that_was_spent():
 @pytest.mark.parametrize(
     ("errors", "stochastic", "answer"),
     [
-        ((0.05, 0.05), False, "Yes:"),
-        ((0.05, 0.2), False, "On some cases:"),
-        ((0.1, 0.2), False, "No:"),
-        ((0.1, 0.1), False, "No saving shows:"),
-        ((0.07, 0.07), True, "No saving shows:"),
-        ((), False, "Not known:"),
+        ((0.05, 0.05), False, "2 of 2. "),
+        ((0.05, 0.2), False, "1 of 2. "),
+        ((0.1, 0.2), False, "0 of 2. "),
+        ((0.07, 0.07), True, "0 of 2. "),
+        ((), False, "No network has a control"),
     ],
 )
-def test_the_answer_comes_first(errors, stochastic, answer):
+def test_the_finding_counts_the_clear_gains_of_one_named_network(errors, stochastic, answer):
     cases = ("a-1", "b-1")
-    found = [network("control", 0.1, 10, False, case=case) for case in cases]
+    declared = {"finding": "levels", "cases": cases}
+    found = [network("control", 0.1, 10, False, case=case, **declared) for case in cases]
     found += [
-        network("decaying", error, 10, True, case=case, stochastic=stochastic)
+        network("decaying", error, 10, True, case=case, stochastic=stochastic, **declared)
         for error, case in zip(errors, cases, strict=False)
     ]
-    (suite,) = group_by_suite(found)
-    text = headline(replace(suite, question="Do levels save data on a small grid?"))
-    assert text.startswith(answer)
-    assert not errors or f"at {suite.protocol.cells} cells" in text
+    (fact,) = finding(*group_by_suite(found))
+    assert fact.text.startswith(answer)
+    assert not errors or ("decaying" in fact.label and "at 20 cells" in fact.text)

@@ -1,5 +1,6 @@
 """A user's rows among the public ones, and what may stand on the public board."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -7,11 +8,11 @@ import pytest
 
 from bench_pde.report.costs import contest, in_solves
 from bench_pde.report.public import with_public_rows
+from bench_pde.report.ranking_table import ranking
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import ranking
 from bench_pde.results.directory import SUMMARY_FILE, Results
 from bench_pde.results.record import read_record
-from bench_pde.runner.summary import _print_standing
+from bench_pde.runner.summary import print_standing
 from support import ROOT, adapter, made_up, records
 
 
@@ -35,8 +36,8 @@ def test_public_rows_are_those_of_the_board_and_join_only_the_same_data(committe
         assert joined.is_as_accurate_as_solver(twin) == whole.is_as_accurate_as_solver(row)
         assert in_solves(joined, twin).value == pytest.approx(in_solves(whole, row).value, rel=1e-4)
         assert str(contest(joined, twin)) == str(contest(whole, row))
-    names = [line.cells["Model"] for line in ranking(joined, "learned").lines]
-    assert abs(names.index("mine (cut down)") - names.index("cno (public, cut down)")) == 1
+    names = [line.cells["Model"] for line in ranking(joined).lines]
+    assert abs(names.index("mine (reduced size)") - names.index("cno (public, reduced size)")) == 1
     assert not any(row.is_public for row in with_public_rows(whole).rows)
     hashes = mine[0].hashes.model_copy(update={"data": "0" * 16})
     (other,) = group_by_suite([mine[0].model_copy(update={"hashes": hashes})])
@@ -48,7 +49,8 @@ def test_a_run_shows_its_place_and_public_rows_are_no_records(cli):
         f"run --suite quick --case uniform-100 --model {adapter('mine')} --option train_samples=8"
     )
     said = cli(line).out
-    assert said.index("polynomial-chaos (public)") < said.rindex("mine (train_samples=8)")
+    assert "The first learned row is polynomial-chaos (public)" in said
+    assert re.search(r"mine \(train_samples=8\) +1[78] of 18 learned", said)
     assert "polynomial-chaos (public)" in Path("runs/README.md").read_text()
     assert "1 to run" in cli("run --suite quick --case uniform-100 --model mean --dry-run").out
     cli("leaderboard merged --add runs --to t.csv")
@@ -70,6 +72,17 @@ def test_the_public_board_keeps_its_summary_true_and_refuses_other_suites(cli):
 
 def test_a_run_of_one_case_stands_among_the_public_rows_of_that_case(capsys):
     path = ROOT / "leaderboard/results/full/cookie-fixed-16/mean/seed-0.json"
-    _print_standing([read_record(path)])
+    (results := Results(Path("runs"))).save(read_record(path))
+    print_standing(results, [read_record(path)])
     said = capsys.readouterr().out
-    assert "track, on cookie-fixed-16:" in said and "mlnet-compact (public)" in said
+    assert "errors on cookie-fixed-16." in said and "mlnet-compact (public)" in said
+
+
+def test_the_summary_after_quick_has_each_model_once(capsys):
+    shutil.copytree(ROOT / "leaderboard/results/quick", "runs/results/quick")
+    run = Results(Path("runs")).test_records("quick")
+    print_standing(Results(Path("runs")), run)
+    lines = capsys.readouterr().out.splitlines()
+    models = {record.model for record in run}
+    assert sorted(line.split()[0] for line in lines if " of 4 " in line) == sorted(models)
+    assert len(lines) <= len(models) + 8

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given, strategies as st
 
 from bench_pde.report import prices
-from bench_pde.report.advice import advice, headline
 from bench_pde.report.costs import break_even, contest
+from bench_pde.report.findings import advice, finding
 from bench_pde.report.formats import UNKNOWN, ratio
 from bench_pde.report.pages import render_pages
+from bench_pde.report.ranking_table import ranking
+from bench_pde.report.row_details import case_table
 from bench_pde.report.rows import group_by_suite
-from bench_pde.report.tables import cost_cells, ranking
 from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
 from support import beside, made_up
 
@@ -44,7 +45,7 @@ def test_break_even_is_against_the_fastest_solver_of_equal_accuracy(model, expec
     assert break_even(suite, next(row for row in suite.rows if row.model == "m")) == expected
 
 
-def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_track():
+def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_finding_names_the_best():
     (suite,) = group_by_suite(
         [
             beside("rough", 0.06, 1e-5, speedup=900),
@@ -54,28 +55,21 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_best_of_each_trac
             beside("remote", 0.03, 0.003, solve=0.01, track="hybrid", hardware="a fast machine"),
         ]
     )
-    assert [line.cells for line in advice(suite).lines] == [
-        {
-            "Case": "a-1",
-            "Fastest that is as accurate (solves)": f"enough: 0.20{TIMED_ONCE}",
-            "Fastest learned one (solves)": f"fine: 0.50{TIMED_ONCE}",
-            "Most accurate learned (MRH¹)": "fine: 2.00e-2",
-            "Most accurate hybrid (MRH¹)": "remote: 3.00e-2",
-            "Best published (MRH¹)": UNKNOWN,
-        }
-    ]
-    assert contest(suite, next(r for r in suite.rows if r.model == "fine")).speedup.digits == "2.0"
-    assert "fine is first in the learned track" in headline(suite)
-    assert "only fine is ever faster than the solver, on 1 case." in headline(suite)
-    assert headline(suite).endswith("remote is first in the hybrid track.")
+    (line,) = advice(suite).lines
+    assert line.cells["Method"] == "the solver, as enough"
+    assert [fact.text for fact in finding(suite)] == ["fine.", "fine on 1 of 1 case.", "remote."]
+
+
+@pytest.mark.parametrize(("speedup", "method"), [(0.8, "the solver"), (2, "m")])
+def test_a_model_is_advised_only_if_it_is_faster_than_the_solver(speedup, method):
+    (suite,) = group_by_suite([beside("m", 0.01, 0.4, speedup=speedup)])
+    assert advice(suite).lines[0].cells["Method"] == method
 
 
 def test_nothing_is_said_of_the_speed_of_a_row_that_was_not_timed():
     (suite,) = group_by_suite([beside("quick", 0.02, 0.5, speedup=2), made_up("untimed", 0.01)])
-    assert "of those timed on a CPU, only quick" in headline(suite)
-    column = [
-        line.cells["Cases faster than the solver"] for line in ranking(suite, "learned").lines
-    ]
+    assert finding(suite)[1].text == "quick on 1 of 1 case. Not timed on a CPU here: untimed."
+    column = [line.cells["Cases faster than the solver"] for line in ranking(suite).lines]
     assert column == [UNKNOWN, "1 of 1"]
 
 
@@ -88,7 +82,7 @@ def test_a_tie_is_not_drawn_as_faster(cost, is_faster):
         float(re.search(rf'class="{kind}" d="M([\d.]+)', picture)[1])
         for kind in ("shaded", "marker")
     )
-    assert (point < edge) == ("m (tie)" not in picture) == is_faster
+    assert (point < edge) == is_faster
 
 
 def in_turns(solves, speedup, is_steady=True):
@@ -106,11 +100,17 @@ def in_turns(solves, speedup, is_steady=True):
 @pytest.mark.parametrize(
     ("record", "texts"),
     [
-        (in_turns((0.2, 0.2, 0.21), (2.4, 2.5, 2.5)), ["0.20", "0.50 (2 iterations)", "2.5"]),
-        (in_turns((0.4, 0.4, 0.41), (1, 1.09, 1.1)), ["0.40", "0.44 (2 iterations)", "tie"]),
+        (
+            in_turns((0.2, 0.2, 0.21), (2.4, 2.5, 2.5)),
+            ["0.20", "2 iterations, which costs 0.50 solves", "2.5"],
+        ),
+        (
+            in_turns((0.4, 0.4, 0.41), (1, 1.09, 1.1)),
+            ["0.40", "2 iterations, which costs 0.44 solves", "about 1"],
+        ),
         (
             in_turns((17, 22, 29), (0.01, 0.023, 0.03), False),
-            [f"20{UNSTEADY}", "0.5 (2 iterations)", f"0.02{UNSTEADY}"],
+            [f"20{UNSTEADY}", "2 iterations, which costs 0.5 solves", f"0.02{UNSTEADY}"],
         ),
         (
             beside(
@@ -121,14 +121,15 @@ def in_turns(solves, speedup, is_steady=True):
                 solver_curve=[(0.1, 0.1), (0.004, 0.44), (0, 1)],
                 solver_curve_l2=[0.1, 0.004, 0],
             ),
-            [f"22{TIMED_ONCE}", "0.44 (stopped at 4e-3)", f"0.020{TIMED_ONCE}"],
+            [f"22{TIMED_ONCE}", "stopped at 4e-3, which costs 0.44 solves", f"0.020{TIMED_ONCE}"],
         ),
     ],
 )
 def test_a_speed_up_is_the_rivals_cost_over_the_models_in_the_digits_that_hold(record, texts):
     (suite,) = group_by_suite([record])
-    cells = cost_cells(suite, suite.rows[0])
-    assert [cells[name][0] for name in ("Cost (solves)", "Rival (solves)", "Speed-up")] == texts
+    (line,) = case_table(suite, "a-1", ()).lines
+    solver = next(fact.text for fact in line.facts if fact.label == "Solver at equal accuracy")
+    assert [line.cells["Cost (solves)"], solver, line.cells["Speed-up"]] == texts
     assert contest(suite, suite.rows[0]).is_won == (texts[2] == "2.5")
 
 
@@ -149,9 +150,10 @@ def test_a_model_pays_only_where_no_classical_method_ties_with_it():
         return made_up(model, 0.1, statistics=known)
 
     rows = [priced("exact", "mc", (1e2, 1e4, 1e6)), priced("net", "model", (40, 500, 5e4), 9e3)]
-    (market,) = markets = prices.markets(*group_by_suite(rows))
-    assert prices.finding(markets).startswith("A model pays: net on a-1 at 0.01")
-    assert "net and plain Monte Carlo at 0.1" in prices.verdict(market)
+    (suite,) = group_by_suite(rows)
+    (market,), (fact,) = prices.markets(suite), finding(suite)
+    assert fact.text.startswith("1 of 1.") and "On a-1, net is cheapest at 0.01" in fact.text
+    assert [method.name for method in market.winners(1e-3)] == ["net", "plain Monte Carlo"]
     assert [*prices.price_table(market).lines[1].cells.values()][:5] == (
         ["net", "9,000", "9,500", "≈59,000", "9,000"]
     )

@@ -15,9 +15,10 @@ def test_tables_keep_names_as_text_and_put_the_best_in_bold(cli):
         cli("leaderboard board --to t.tex")
         cli("leaderboard board --to t.csv")
     text = Path("t.tex").read_text()
-    assert r"a\_b\&c & \textbf{1.00e-1} \\" in text and text.count(r"\textbf") == 1
-    assert r"{}[x] 50\% -{}-y & 2.00e-1" in text and r"=1+\textbackslash{}input\{z\}" in text
-    assert r"hasty (shortened) & 1.00e-2" in text and r"\toprule" in text
+    first = text.partition(r"\end{table}")[0]
+    assert r"a & 1 & \textbf{1.00e-1} & 2.00e-1 & 3.00e-1 & 1.00e-2 \\" in first
+    names = (r"a\_b\&c", r"{}[x] 50\% -{}-y", r"=1+\textbackslash{}input\{z\}", "hasty (shortened)")
+    assert all(f"\n{name} & 5 &" in text for name in names)
     with Path("t.csv").open() as file:
         rows = {line["model"]: line["mrh1"] for line in csv.DictReader(file)}
     assert rows == {"a_b&c": "0.1", "[x] 50% --y": "0.2", "'=1+\\input{z}": "0.3", "hasty": "0.01"}
@@ -33,10 +34,10 @@ def test_a_table_takes_a_choice_of_rows_and_has_the_floor_and_the_cost(cli):
     Results(Path("board")).add([*found, made_up("c", 0.1, suite="other")], replace=False)
     cli("leaderboard board --to t.tex --suite TOY --case b-1 --model a --metric mrl2_ref")
     text = Path("t.tex").read_text()
-    assert r"Floor & 5.00e-2 &  \\" in text and "$L^2$ error against the reference" in text
-    assert r"a & 1.00e-2$^\bullet$ & 0.50$^*$ \\" in text
-    assert r"a & 5 & not random & -- & 10 s & -- \\" in text and "standard deviation" in text
-    assert "a-1" not in text and "\nb &" not in text and text.count("begin{table}") == 1
+    errors, sizes, _ = text.split(r"\end{table}")
+    assert r"Problem & p & Floor & a \\" in errors and "MRL$^2$ against" in errors
+    assert r"b & 1 & 5.00e-2 & 1.00e-2\,$^\bullet$ \\" in errors and "\na & 1 &" not in errors
+    assert r"a & 5 & not random & 10 s & not stated & 0.50$^*$ \\" in sizes
     cli("leaderboard board --to t.csv --model b --model c --metric mrl2")
     lines = list(csv.DictReader(Path("t.csv").read_text().splitlines()))
     assert [line["model"] for line in lines] == ["b", "b", "c"]
@@ -56,5 +57,5 @@ def test_latex_has_in_bold_all_that_the_seeds_do_not_separate(cli):
     ]
     Results(Path("board")).add(found, replace=False)
     cli("leaderboard board --to t.tex")
-    lines = Path("t.tex").read_text().splitlines()
-    assert [line[0] for line in lines if r"\textbf" in line] == ["a", "b"]
+    first = Path("t.tex").read_text().partition(r"\end{table}")[0]
+    assert r"\textbf{1.00e-1} & \textbf{1.10e-1} & 9.00e-1" in first

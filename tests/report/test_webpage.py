@@ -1,4 +1,5 @@
 import csv
+import re
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ from playwright.sync_api import sync_playwright
 from bench_pde.report.pages import render_pages
 from support import ROOT, made_up
 
+COMMITTED = ROOT / "leaderboard/index.html"
 HOSTILE = '</td></script><img src=x onerror="alert(1)">'
 
 
@@ -39,9 +41,8 @@ BROKEN = """() => [...document.querySelectorAll("thead th, h1, h2, h3")].flatMap
         return new Set([...range.getClientRects()].map(box => box.top)).size > 1;
     }).map(word => word[0]);
 })"""
-# How often the Tab key stops.
-STOPS = """() => [...document.querySelectorAll("a, button, select, summary, input, [tabindex]")]
-    .filter(one => one.tabIndex >= 0 && one.checkVisibility()).length"""
+BEFORE_THE_TABLE = """() => document.body.innerText
+    .split(document.querySelector("table").innerText)[0]"""
 # In a picture: the labels that touch another, or leave it.
 CLASHING = """() => {
     const all = [...document.querySelectorAll("text")].map(t => [t, t.getBoundingClientRect()]);
@@ -72,146 +73,128 @@ def page(tab):
     path = Path("index.html").absolute()
     path.write_text(render_pages(RECORDS)["index.html"], encoding="utf-8")
     tab.goto(path.as_uri())
-    tab.select_option("[name=suite]", "toy")
     return tab
 
 
-def shown(page):
-    return page.locator(".row th").all_inner_texts()
+def texts(page, selector):
+    return [text.split("\n")[0] for text in page.locator(f"{selector}:visible").all_inner_texts()]
 
 
-def plotted(page):
-    return sorted(page.locator(".point").evaluate_all("all => all.map(p => p.dataset.model)"))
+def rows(page):
+    return texts(page, ".cases tbody button")
 
 
-def downloaded(page):
-    with page.expect_download() as download:
-        page.click("#csv")
-    return list(csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines()))
+def is_in_window(page, selector):
+    return 0 <= page.locator(f"{selector}:visible").first.bounding_box()["y"] < 600
 
 
-def view(page):
-    controls = [page.input_value(f"select[name={k}]") for k in ("suite", "case", "track", "metric")]
-    models = page.locator("[name=model]:checked").count()
-    return controls, models, shown(page), plotted(page), page.inner_text("main")
+def follow(page, action):
+    """Do something that changes the address, and wait until the page has followed it."""
+    before = page.url
+    action()
+    page.wait_for_function(
+        "url => location.href !== url && shownAddress === location.hash", arg=before
+    )
 
 
 def test_sorting_is_numeric_and_costs_are_in_solves(page):
-    page.select_option("[name=case]", "")
     page.get_by_role("button", name="MRH¹", exact=True).click()
-    assert shown(page) == ["exact", "fine", "remote", "rough"]
+    assert rows(page) == ["fine", "remote", "rough"]
     page.locator("[aria-sort] button").click()
-    assert shown(page) == ["rough", "remote", "fine", "exact"]
+    assert rows(page) == ["rough", "remote", "fine"]
+    page.locator("[aria-sort] button").click()
     page.get_by_role("button", name="Cost").click()
-    assert shown(page) == ["rough", "remote", "fine", "exact"]
-    assert [line["model"] for line in downloaded(page)] == shown(page)
+    assert rows(page) == ["rough", "remote", "fine"]
 
 
-def test_one_state_drives_the_tables_the_plot_and_the_download(page):
-    assert plotted(page) == ["fine", "remote", "rough"] == sorted(shown(page))
-    page.select_option("[name=track]", "learned")
-    assert plotted(page) == shown(page) == ["fine", "rough"]
-    page.click("#models summary")
-    page.check("[name=model][value=rough]")
-    page.select_option("[name=metric]", "mrh1_ref")
-    assert plotted(page) == shown(page) == ["rough"]
-    assert page.locator("#scorecard tbody .name").all_inner_texts() == ["rough"]
-    assert "reach the H¹ floor" in page.text_content(".plot .title")
-    (line,) = downloaded(page)
-    assert (line["model"], line["mrh1_ref"]) == ("rough", "0.1") and "mrh1" not in line
+def test_each_menu_changes_the_table_below_it(tab):
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    tab.goto(COMMITTED.as_uri())
+    assert texts(tab, ".errors td[data-model='ML-Net (published)']")[0] == "2.24e-4"
+    tab.select_option("[name=metric]:visible", "mrh1_ref")
+    assert texts(tab, ".errors td[data-model='ML-Net (published)']")[0] == "5.33e-3"
+    tab.get_by_text("Choose models").first.click()
+    tab.uncheck("[value=fno-compact]:visible")
+    tab.check("[value=mean]:visible")
+    headings = texts(tab, ".errors thead th")
+    assert "mean" in headings and "fno-compact" not in headings
+    tab.select_option("[name=case]:visible", "uniform-10")
+    assert "uniform-10 at 320" in tab.locator(".plot:visible").text_content()
+    tab.reload()
+    assert texts(tab, ".errors thead th") == headings
 
 
-def test_back_and_reload_bring_the_whole_view_back(page):
-    views = [view(page)]
-    for name, value in {"track": "solver", "case": "b-1", "metric": "mrl2", "suite": "zoo"}.items():
-        page.select_option(f"[name={name}]", value)
-        views.append(view(page))
-    page.reload()
-    assert view(page) == views.pop()
-    Path("elsewhere.html").write_text('<link rel="icon" href="data:,">')
-    page.goto(Path("elsewhere.html").absolute().as_uri())
-    page.go_back()
-    for earlier in reversed(views):
-        page.go_back()
-        page.wait_for_function("() => drawnAddress === location.hash")
-        assert view(page) == earlier
+def test_a_link_a_copied_address_and_back_lead_to_what_has_changed(tab):
+    tab.goto(f"{COMMITTED.as_uri()}#suite=quick&case=cookie-fixed-16")
+    assert is_in_window(tab, ".plot")
+    follow(tab, lambda: tab.click("nav a:text-is('full')"))
+    follow(tab, lambda: tab.click("article:visible .facts a:text-is('hard')"))
+    assert is_in_window(tab, "h2") and texts(tab, "h2")[0].startswith("Suite hard")
+    follow(tab, tab.go_back)
+    assert tab.get_attribute("article:visible", "data-suite") == "full"
 
 
-def test_an_empty_view_says_so_and_a_wrong_address_falls_back(page):
-    page.select_option("[name=track]", "solver")
-    assert "No row matches" in page.inner_text("#rows") and page.is_disabled("#csv")
-    page.click("#reset")
-    first = view(page)
+def test_a_wrong_address_falls_back(page):
+    first = page.inner_text("body")
     page.goto(page.url.partition("#")[0] + "#suite=x&case=y&metric=z&model=w&sort=-v&track=%")
     page.reload()
-    assert view(page) == first
+    assert page.inner_text("body") == first
 
 
-def test_a_point_is_named_on_focus_and_hover_and_a_row_opens(page):
-    page.focus(".point[data-model=fine]")
-    assert page.inner_text("#tip") == "fine: MRH¹ 2.00e-3, 0.50 solves, as accurate as the solver"
-    page.hover(".point[data-model=rough] .marker")
-    assert page.inner_text("#tip").startswith("rough")
-    page.get_by_role("button", name="fine").click()
-    facts = dict(zip(*(page.locator(k).all_inner_texts() for k in ("dt", "dd")), strict=True))
-    wanted = {"Model card": "Mine.", "Options": "width = 8", "Command": "go", "Seeds": "0"}
-    assert facts.items() >= (wanted | {"Hardware": "one machine", "Commit": "release 0"}).items()
+def test_hovering_names_the_point_under_the_pointer_in_a_crowded_plot(tab):
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    tab.goto(f"{COMMITTED.as_uri()}#suite=quick&case=uniform-100")
+    points = tab.locator(".point:visible").all()
+    assert len(points) > 25
+    for point in points:
+        box = point.locator(".marker").bounding_box()
+        tab.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+        name = point.locator("text").text_content().replace("*", " (reduced size)")
+        assert tab.inner_text("#tip").startswith(f"{name}: ")
 
 
-def test_open_rows_stay_open_and_the_arrow_keys_lead_through_them(page):
-    page.get_by_role("button", name="fine").click()
-    page.get_by_role("button", name="Cost").click()
-    assert shown(page)[-1] == "fine" and "Mine." in page.inner_text(".facts")
-    page.locator(".row button").first.focus()
-    for key in ("ArrowDown", "Enter"):
+def test_a_row_opens_and_the_arrow_keys_lead_to_the_next(page):
+    page.locator(".cases").get_by_role("button", name="fine").click()
+    facts = dict(zip(texts(page, "dt"), texts(page, "dd"), strict=True))
+    wanted = {"Model": "Mine.", "Options": "width = 8", "Command": "go", "Commit": "release 0"}
+    assert facts.items() >= wanted.items() and "one machine" in facts["Seed 0"]
+    for key in ("ArrowDown", "ArrowDown", "Enter"):
         page.keyboard.press(key)
-    assert "a slow machine" in page.inner_text(".facts")
+    assert "a slow machine" in " ".join(texts(page, "dd"))
 
 
-def test_downloads_are_named_for_their_view_and_the_statistics_have_one(tab):
-    tab.goto(f"{(ROOT / 'leaderboard/index.html').as_uri()}#suite=statistics&case=cookie-soft-8")
-    names = []
-    for button in ("#csv", "#prices-csv"):
-        with tab.expect_download() as download:
-            tab.click(button)
-        names.append(download.value.suggested_filename)
-    assert names == [
-        "bench_pde-statistics-cookie-soft-8-mrh1.csv",
-        "bench_pde-statistics-prices.csv",
-    ]
+def test_the_costs_of_means_can_be_downloaded(tab):
+    tab.goto(f"{COMMITTED.as_uri()}#suite=statistics")
+    with tab.expect_download() as download:
+        tab.click("a[download]:visible")
+    assert download.value.suggested_filename == "bench_pde-statistics-means.csv"
     lines = list(csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines()))
     assert {line["quantity"] for line in lines} == {"centre", "flux", "integral"}
     assert all(float(line["solves"]) >= float(line["outlay"]) for line in lines)
-    assert "flux is the flow through the cell" in tab.inner_text("#prices")
 
 
 def test_a_hostile_name_is_shown_as_text_and_the_page_fits_a_phone(page):
-    page.select_option("[name=suite]", "zoo")
-    page.locator(".row button").click()
-    assert shown(page) == plotted(page) == [HOSTILE]
-    assert page.locator("img").count() == 0
+    follow(page, lambda: page.click("nav a:text-is('zoo')"))
+    page.locator(".cases tbody button:visible").click()
+    assert rows(page) == [HOSTILE] and page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
 
 
 @pytest.mark.parametrize("width", [390, 1280])
-def test_the_committed_page_is_small_fits_its_window_and_keeps_names_in_view(tab, width):
-    path = ROOT / "leaderboard/index.html"
-    assert path.stat().st_size < 2e6
+def test_the_committed_page_is_small_opens_with_its_table_and_cuts_no_table_off(tab, width):
+    assert COMMITTED.stat().st_size < 2e6
     tab.set_viewport_size({"width": width, "height": 800})
-    tab.goto(path.as_uri())
-    assert tab.locator("[name=case]").bounding_box()["y"] < 400
-    for index in range(tab.locator("[name=suite] option").count()):
-        tab.select_option("[name=suite]", index=index)
-        tab.locator("details").evaluate_all("all => all.forEach(one => one.open = false)")
-        assert tab.evaluate(STOPS) <= 20
-        tab.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
-        assert tab.evaluate("document.documentElement.scrollWidth") <= width
+    tab.goto(COMMITTED.as_uri())
+    assert len(tab.evaluate(BEFORE_THE_TABLE).split()) <= 100 and is_in_window(tab, "table")
+    tab.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
+    for suite in tab.locator("nav a").all_inner_texts():
+        for metric in ("mrh1", "mrl2_ref"):
+            tab.goto(f"{COMMITTED.as_uri()}#suite={suite}&metric={metric}")
+            tab.wait_for_function("() => shownAddress === location.hash")
+            cut = "all => all.filter(one => one.scrollWidth > one.clientWidth).length"
+            assert not tab.locator(".scroll").evaluate_all(cut), suite
+            assert tab.evaluate("document.documentElement.scrollWidth") <= width
         assert tab.evaluate(BROKEN) == []
-        cut = "all => all.filter(one => one.scrollWidth > one.clientWidth).length"
-        assert width > 400 or not tab.locator(".scroll").evaluate_all(cut)
-        tab.locator(".scroll").evaluate_all("all => all.forEach(one => one.scrollLeft = 1e4)")
-        lefts = "all => all.map(one => one.getBoundingClientRect().left)"
-        assert min(tab.locator(".name:visible").evaluate_all(lefts)) >= 0
 
 
 def test_no_labels_overlap_in_the_committed_pictures(tab):
@@ -220,4 +203,4 @@ def test_no_labels_overlap_in_the_committed_pictures(tab):
     for path in paths:
         tab.goto(path.as_uri())
         assert tab.evaluate(CLASHING) == [], path
-        assert "no name" not in path.read_text("utf-8"), path
+        assert not re.search("no name|…", path.read_text("utf-8")), path

@@ -34,7 +34,7 @@ def test_a_run_its_board_and_its_model(cli):
     assert found["mine", "mean", 0]["relative_l2"] == pytest.approx(quoted)
     assert found["mine", "pod-nn", 0]["status"] == "not applicable"
     page = Path("runs/README.md").read_text()
-    assert "| Mean relative L² |" in page and "Cases at the floor" not in page
+    assert "| Mean relative L² |" in page and "Cases at the H¹ floor" not in page
     assert "2 verified, 0 failed" in cli("verify runs").out
     cli("plot --suite mine.toml --case mine --model unet --format svg")
     cli("leaderboard runs --check")

@@ -13,7 +13,7 @@ import pytest
 import bench_pde
 from bench_pde import UsageError
 from bench_pde.report.latex_table import latex_text
-from bench_pde.report.ranking import case_winners, standings
+from bench_pde.report.ranking import standings, winners
 from bench_pde.report.rows import group_by_suite
 from bench_pde.results.record import Record
 from bench_pde.system import files
@@ -136,7 +136,9 @@ def test_a_row_that_cannot_be_trusted_is_shown_with_its_cause_and_has_no_rank(cl
         "multigrid": None,
     }
     ranked = [one for one in standings(suite.on_cases(["cookie-fixed-16"]), "learned") if one.rank]
-    assert [one.rows[0].model for one in ranked] == ["mean"] and not case_winners(suite, "mrh1")
+    assert [one.rows[0].model for one in ranked] == ["mean"] and not winners(
+        suite, suite.rows, "mrh1"
+    )
     assert "(looks rescaled)" in Path("runs/suite-smoke.md").read_text()
 
 

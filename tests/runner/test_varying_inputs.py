@@ -75,7 +75,7 @@ def test_data_and_floors_come_from_all_fields(cli):
     predicted = bench_pde.load_model("runs", "mean", case="aquifer-4")(y=data.y[0].values)
     depths = (data.obstacle[:4].values - predicted).max((1, 2)) / np.abs(u).max((1, 2))
     assert mean["below_obstacle"] == pytest.approx(depths.max()) and depths.max() > 0
-    assert "Below the obstacle" in Path("runs/suite-tiny.md").read_text()
+    assert "Below the obstacle" in Path("runs/index.html").read_text()
     cli("verify runs")
     cli(f"plot --suite {suite} --case aquifer.py --model mean --format png")
 

@@ -255,8 +255,8 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
     assert [one["is_projected"] for one in plain] == [False, True]
     assert 1 / 3 < plain[1]["solves"] / (centre["variance"] / (1e-4 * centre["mean"]) ** 2) < 3
     page = Path("runs/suite-priced.md").read_text()
-    assert all(text in page for text in ("quasi-Monte Carlo", "≈", "The cheapest way to the mean"))
-    assert "No: a classical method is as cheap" in page or "A model pays" in page
+    assert all(text in page for text in ("quasi-Monte Carlo", "≈", "The cost of estimating a mean"))
+    assert "Cases on which a surrogate makes a mean cheaper" in page
     assert Path("runs/plots/priced/cookie-soft-8+prices.svg").exists()
 
     model = bench_pde.load_model("runs", "reduced-basis", "cookie-soft-8")

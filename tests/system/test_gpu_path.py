@@ -1,7 +1,6 @@
 """What a CPU can show of the path that a GPU takes."""
 # ruff: noqa: RUF001
 
-import json
 import subprocess
 import sys
 import time
@@ -122,15 +121,13 @@ def test_a_gpus_cost_is_shown_with_its_memory_and_never_ranked_among_the_cpus():
     records = [there, beside("here", 0.02, 3.0)]
     pages = render_pages(records)
     page = pages["suite-toy.md"]
-    advice = page.partition("Which model to use")[2].partition("| a-1 |")[2].split("|")
-    assert "here" in advice[0] and "here" in advice[1] and "ever faster" not in page
-    assert "0.0010∗ (GPU)" in page and "| GPU memory |" in page and "7,000 MB" in page
-    assert "there" not in pages["plots/toy/a-1.svg"]
-    assert (
-        json.dumps(["0.0010∗ (GPU)", None], ensure_ascii=False).replace(", ", ",")
-        in pages["index.html"]
-    )
-    for name, text in (("t.csv", "7e+09,1"), ("t.tex", "(GPU) In solves")):
+    assert "| a-1 | the solver | 1 |" in page.partition("Which method to use")[2]
+    assert "and as accurate**: No model. Not timed on a CPU here: there." in page
+    assert "0.0010∗ (GPU)" in page and "GPU memory<dd>7,000 MB" in pages["index.html"]
+    assert ">there<" not in pages["plots/toy/a-1.svg"] and ">here<" in pages["plots/toy/a-1.svg"]
+    # A cell without a key takes no place when the table is sorted.
+    assert "<td>0.0010∗ (GPU)" in pages["index.html"].partition('data-case="a-1"')[2]
+    for name, text in (("t.csv", "7e+09,1"), ("t.tex", "A cost marked GPU")):
         write_table(Path(name), records, Choice(), replace=False)
         assert text in Path(name).read_text()
 

@@ -1,134 +1,127 @@
-const find = (selector) => document.querySelector(selector);
-const NO_ROW = "No row matches this view. Choose another track, case or model, or show all rows.";
+// The view lives in the address alone. The menus write it there, and the page shows what it names.
+const all = (selector, within = document) => [...within.querySelectorAll(selector)];
+const articles = all("article");
+let shownAddress;
 
-function fillControls(state) {
-  const { suite } = state;
-  const choices = {
-    suite: BOARD.suites.map(({ name, question }) => [`${name}: ${question}`, name]),
-    track: [["all", ""], ...BOARD.tracks.map((track) => [track, track])],
-    case: [["all", ""], ...suite.cases.map((name) => [name, name])],
-    metric: suite.metrics.map((metric) => [BOARD.metrics[metric], metric]),
-  };
-  const isNewSuite = find("#name").dataset.suite !== suite.name;
-  for (const [name, options] of Object.entries(choices)) {
-    const select = find(`select[name=${name}]`);
-    if (isNewSuite) select.replaceChildren(...options.map(([text, value]) => new Option(text, value)));
-    select.value = name === "suite" ? suite.name : state[name];
+// On a phone, each line of a table is a card, and its cells carry their headings.
+function labelCells(table) {
+  const headings = [...table.tHead.rows[0].cells];
+  for (const cell of all("tr:not(.opened) > td", table)) {
+    const heading = headings[cell.cellIndex];
+    cell.dataset.heading = [...heading.childNodes].map((part) => part.textContent.trim()).filter(Boolean).join("\n");
+    cell.classList.toggle("empty", ["", "–"].includes(cell.textContent));
+    if (heading.dataset.model) Object.assign(cell.dataset, { model: heading.dataset.model, kind: heading.dataset.kind });
   }
-  if (isNewSuite) {
-    const box = (value) => element("label", {}, element("input", { type: "checkbox", name: "model", value }), value);
-    find("#models div").replaceChildren(...suite.models.map(box));
-  }
-  for (const box of document.getElementsByName("model")) box.checked = state.models.includes(box.value);
-  find("#models summary").textContent = `Models: ${state.models.length ? `${state.models.length} of ${suite.models.length}` : "all"}`;
-  find("#reset").hidden = !state.track && !state.models.length;
-  find("#name").dataset.suite = suite.name;
 }
 
-// Those of the view's cases and metric, with the points of its models.
-function plots(state) {
-  const wanted = ({ suite, metric, case: name }) =>
-    suite === state.suite.name && metric === state.metric && (!state.case || name === state.case);
-  const templates = [...document.querySelectorAll("template")].filter((template) => wanted(template.dataset));
-  const drawn = templates.map((template) => template.content.firstElementChild.cloneNode(true));
-  for (const point of drawn.flatMap((plot) => [...plot.querySelectorAll(".point")])) {
-    // The page names a point itself, on focus too.
-    point.setAttribute("aria-label", point.firstElementChild.textContent);
-    point.firstElementChild.remove();
-    if (!isShown(state, point.dataset)) point.remove();
+// The Tab key stops once among these buttons, and the arrow keys go from one to the next.
+function oneTabStop(buttons) {
+  const stopAt = (chosen) => buttons.forEach((button) => (button.tabIndex = button === chosen ? 0 : -1));
+  for (const button of buttons) {
+    button.onfocus = () => stopAt(button);
+    button.onkeydown = (event) => {
+      const step = { ArrowRight: 1, ArrowDown: 1, ArrowLeft: -1, ArrowUp: -1 }[event.key];
+      if (!step) return;
+      event.preventDefault();
+      const ordered = all("button", button.closest("table")).filter((other) => buttons.includes(other));
+      ordered[ordered.indexOf(button) + step]?.focus();
+    };
   }
-  return drawn.filter((plot) => plot.querySelector(".point")).map((plot) => oneStop(plot, ".point"));
+  stopAt(buttons[0]);
 }
 
-// They set every method against the others, so the view's track and models do not narrow them.
-function prices({ suite }) {
-  const templates = [...document.querySelectorAll("template[data-metric=prices]")];
-  const plotOf = (title) => templates.find(({ dataset }) => dataset.suite === suite.name && dataset.case === title);
-  const parts = (table) => [...plainTable({ track: "", models: [] }, table), plotOf(table.title).content.cloneNode(true)];
-  return suite.prices.flatMap(parts);
+// Whatever the suite does not have falls back to the menu's default.
+function choose(article, name, wanted) {
+  const menu = article.querySelector(`select[name=${name}]`);
+  const options = [...menu.options];
+  const chosen = options.find((one) => one.value === wanted) ?? options.find((one) => one.defaultSelected) ?? options[0];
+  menu.value = chosen.value;
+  for (const part of all(`[data-${name}]`, article)) part.hidden = part.dataset[name] !== chosen.value;
 }
 
-function fill(selector, parts, otherwise) {
-  find(selector).replaceChildren(...(parts.length || !otherwise ? parts : [nothing(otherwise)]));
+function show() {
+  shownAddress = location.hash;
+  const address = new URLSearchParams(location.hash.slice(1));
+  const article = articles.find((one) => one.dataset.suite === address.get("suite")) ?? articles[0];
+  for (const other of articles) other.hidden = other !== article;
+  all("nav a").forEach((link, index) => (link.ariaCurrent = articles[index] === article ? "page" : null));
+  for (const name of ["metric", "case"]) choose(article, name, address.get(name));
+  const [boxes, named] = [all("[name=model]", article), address.getAll("model")];
+  const isChosen = named.includes("") || boxes.some((box) => named.includes(box.value));
+  for (const box of boxes) box.checked = isChosen ? named.includes(box.value) : box.defaultChecked;
+  const models = boxes.filter((box) => box.checked).map((box) => box.value);
+  for (const part of all(".errors [data-model]", article)) part.hidden = !models.includes(part.dataset.model);
+  return article;
 }
 
-let drawnAddress;
-
-function render() {
-  if (drawnAddress === location.hash) return fillControls(readState());
-  drawnAddress = location.hash;
-  const state = readState();
-  const { suite } = state;
-  const [rows, focused] = [shownRows(state), document.activeElement?.id];
-  fillControls(state);
-  find("#name").textContent = `Suite ${suite.name}: ${suite.question}`;
-  find("#cases").textContent = `Error against cost on ${state.case || "all cases"}`;
-  for (const name of ["description", "headline", "unranked"]) find(`#${name}`).textContent = suite[name];
-  find("#about").textContent = suite.about[suite.cases.indexOf(state.case)] ?? "";
-  fill("#ranking", suite.ranking.flatMap((table) => plainTable(state, table)), "No model of this view has every case, so none is ranked.");
-  find("#prices").hidden = !suite.prices.length;
-  fill("#prices div", prices(state));
-  find("#posteriors").hidden = !suite.posteriors.length;
-  fill("#posteriors div", suite.posteriors.flatMap((table) => plainTable({ track: "", models: [] }, table)));
-  fill("#scorecard", plainTable(state, suite.scorecard, "h2"));
-  fill("#plots", plots(state), rows.length && "No row of this view has a cost in solves, so there is no plot.");
-  fill("#rows", rows.length ? rowsTable(state, rows) : [], NO_ROW);
-  fill("#advice", plainTable(state, suite.advice, "h2"));
-  for (const name of ["saving", "transfers"]) {
-    fill(`#${name} div`, suite[name].flatMap((table) => plainTable(state, table)), NO_ROW);
-    find(`#${name}`).hidden = !suite[name].length;
-  }
-  find("#csv").textContent = `Download ${rows.length} ${rows.length === 1 ? "row" : "rows"} as CSV`;
-  find("#csv").disabled = !rows.length;
-  find("#tip").hidden = true;
-  // A table that scrolls must take the focus, for the arrow keys to move it.
-  for (const region of document.querySelectorAll(".scroll")) {
-    if (region.scrollWidth > region.clientWidth && !region.querySelector("button")) region.tabIndex = 0;
-  }
-  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+// A link, a copied address or the Back button also brings the reader to what was changed last.
+function follow() {
+  if (shownAddress === location.hash) return;
+  const lastChanged = [...new URLSearchParams(location.hash.slice(1)).keys()].at(-1);
+  const article = show();
+  if (lastChanged === "case") article.querySelector(".cases").scrollIntoView();
+  else scrollTo(0, 0);
 }
 
 function changed({ target }) {
-  if (target.name === "model") {
-    go({ models: [...document.querySelectorAll("[name=model]:checked")].map((box) => box.value) });
-  } else if (target.name === "suite") {
-    const [suite, before] = [BOARD.suites.find(({ name }) => name === target.value), readState()];
-    const models = before.models.filter((model) => suite.models.includes(model));
-    go({ suite, models, case: ["", ...suite.cases].includes(before.case) ? before.case : suite.firstCase });
-  } else {
-    go({ [target.name]: target.value });
-    if (target.name === "case") find("#cases").scrollIntoView();
-  }
+  const article = target.closest("article");
+  const address = new URLSearchParams(location.hash.slice(1));
+  address.set("suite", article.dataset.suite);
+  address.delete(target.name);
+  const values = target.name === "model" ? all("[name=model]:checked", article).map((box) => box.value) : [target.value];
+  for (const value of values.length ? values : [""]) address.append(target.name, value);
+  location.hash = address;
+  show();
 }
 
-function save(text, ...words) {
-  const href = URL.createObjectURL(new Blob([`\ufeff${text}`], { type: "text/csv" }));
-  element("a", { href, download: `${["bench_pde", ...words].filter(Boolean).join("-")}.csv` }).click();
+// Unknown values stay last in both directions.
+function sortBy(heading) {
+  const table = heading.closest("table");
+  const direction = heading.ariaSort === "ascending" ? -1 : 1;
+  for (const other of all("[aria-sort]", table)) other.ariaSort = null;
+  heading.ariaSort = direction > 0 ? "ascending" : "descending";
+  const key = (body) => direction * Number(body.rows[0].cells[heading.cellIndex].dataset.key ?? direction * 1e300);
+  for (const group of all(".group", table)) group.remove();
+  table.append(...[...table.tBodies].sort((a, b) => key(a) - key(b)));
 }
 
-function download() {
-  const state = readState();
-  save(csvText(state, shownRows(state)), state.suite.name, state.case, state.track, ...state.models.slice(0, 3), state.metric);
+function clicked({ target }) {
+  if (target.matches("thead button")) return sortBy(target.parentNode);
+  if (!target.matches("[aria-expanded]")) return;
+  const details = target.closest("tr").nextElementSibling;
+  details.hidden = !details.hidden;
+  target.ariaExpanded = String(!details.hidden);
 }
 
-function showTip({ target, type }) {
-  const [tip, point] = [find("#tip"), target.closest?.(".point")];
-  tip.hidden = !point || type.endsWith("out");
-  if (tip.hidden) return;
-  tip.textContent = point.getAttribute("aria-label");
+// Markers may overlap, so the tip names the nearest marker, or else the name under the pointer.
+function showTip({ target, clientX, clientY }) {
+  const tip = document.getElementById("tip");
+  const distance = (point) => {
+    const { x, y, width, height } = point.querySelector(".marker").getBoundingClientRect();
+    return Math.hypot(x + width / 2 - clientX, y + height / 2 - clientY);
+  };
+  const points = target.closest(".plot") ? all(".point", target.closest(".plot")) : [];
+  const nearest = points.filter((point) => distance(point) < 12).sort((a, b) => distance(a) - distance(b))[0];
+  const point = target.closest(".point text")?.parentNode ?? nearest;
+  tip.hidden = !point;
+  if (!point) return;
+  tip.textContent = point.ariaLabel;
   tip.style.left = "0";
-  const { left, bottom } = point.querySelector(".marker").getBoundingClientRect();
   const room = document.documentElement.clientWidth - tip.offsetWidth - 4;
-  tip.style.left = `${scrollX + Math.max(4, Math.min(left, room))}px`;
-  tip.style.top = `${scrollY + bottom + 10}px`;
+  tip.style.left = `${scrollX + Math.max(4, Math.min(clientX, room))}px`;
+  tip.style.top = `${scrollY + clientY + 16}px`;
 }
 
-document.addEventListener("change", changed);
-for (const type of ["pointerover", "pointerout", "focusin", "focusout"]) document.addEventListener(type, showTip);
-for (const type of ["hashchange", "pageshow"]) addEventListener(type, render);
-find("#csv").onclick = download;
-for (const name of ["prices", "posteriors"]) {
-  find(`#${name}-csv`).onclick = () => save(readState().suite[`${name}Csv`], readState().suite.name, name);
+for (const table of all("table")) {
+  labelCells(table);
+  for (const part of ["thead", "tbody"]) oneTabStop(all(`${part} button`, table));
 }
-find("#reset").onclick = () => go({ track: "", models: [] });
-render();
+for (const title of all(".point title")) {
+  title.parentNode.ariaLabel = title.textContent;
+  title.remove();
+}
+document.addEventListener("change", changed);
+document.addEventListener("click", clicked);
+for (const type of ["pointermove", "pointerdown"]) document.addEventListener(type, showTip);
+addEventListener("hashchange", follow);
+follow();

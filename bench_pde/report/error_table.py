@@ -1,0 +1,216 @@
+"""The main table of a suite, in the form of the paper's: the error of each model on each case."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from bench_pde.data.suites import TRACKS, builtin_model_names
+from bench_pde.report import formats, terms
+from bench_pde.report.budgets import TRAINING_TIME, budget
+from bench_pde.report.cards import base_model, what_it_is
+from bench_pde.report.ranking import standings, winners
+from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
+from bench_pde.report.tables import Column, Fact, Line, Table
+
+# Each model's label, with its rows by case.
+Models = dict[str, dict[str, Row]]
+
+# A page is wide enough for this number of models side by side.
+MOST_COLUMNS = 9
+# Beside the published figures and the paper's own networks stand at least this number of models.
+BEST_OTHERS = 4
+PROBLEM, MODEL, FLOOR = "Problem", "Model", "Floor"
+PUBLISHED, MEASURED, REDUCED = "published", "measured", "measured\nreduced training"
+
+
+def any_row(rows: dict[str, Row]) -> Row:
+    return next(iter(rows.values()))
+
+
+def models_of(suite: SuiteRows, rows: Iterable[Row]) -> Models:
+    """Group rows by model: published models first, then the paper's networks, then by rank."""
+    ranked = [one.label for track in TRACKS for one in standings(suite, track)]
+    places = {label: place for place, label in enumerate(ranked)}
+
+    def order(row: Row) -> tuple[object, ...]:
+        paper_networks = suite.paper_networks
+        base = base_model(suite, row)
+        network = paper_networks.index(base) if base in paper_networks else len(paper_networks)
+        track = TRACKS.index(row.track)
+        return track, not row.published, network, places.get(row.label, len(places)), row.label
+
+    models: Models = defaultdict(dict)
+    for row in sorted(rows, key=order):
+        if row.flaw != OTHER_VERSION:
+            models[row.label][row.case] = row
+    return dict(models)
+
+
+def has_cases_as_rows(suite: SuiteRows, models: Models) -> bool:
+    """Return False if a table of many models on a few cases is better turned on its side."""
+    cases = {case for rows in models.values() for case in rows}
+    return bool(suite.publication) or len(models) <= MOST_COLUMNS or len(cases) > MOST_COLUMNS
+
+
+def featured(suite: SuiteRows, models: Models) -> Models:
+    """Return the models that fit on a page: the paper's, the user's own, and the best others."""
+    if not has_cases_as_rows(suite, models):
+        return models
+    rows = {label: any_row(by_case) for label, by_case in models.items()}
+    papers = [
+        label
+        for label, row in rows.items()
+        if row.published or base_model(suite, row) in suite.paper_networks
+    ]
+
+    def priority(label: str) -> tuple[bool, bool, bool]:
+        model = rows[label].model
+        return rows[label].is_public, model in builtin_model_names(), model == "mean"
+
+    others = sorted((label for label in rows if label not in papers), key=priority)
+    room = MOST_COLUMNS
+    if suite.publication:
+        own = [label for label in others if rows[label].model not in builtin_model_names()]
+        room = min(len(own) + BEST_OTHERS, MOST_COLUMNS)
+    return {label: by_case for label, by_case in models.items() if label in papers + others[:room]}
+
+
+def _kind(suite: SuiteRows, row: Row) -> str:
+    if row.published:
+        return PUBLISHED
+    return REDUCED if suite.has_reduced_training(row) else MEASURED
+
+
+def _heading(suite: SuiteRows, row: Row) -> str:
+    """Return the model's name, with the lines that say what kind of figures it has."""
+    name = (
+        row.publication.names[row.model] if row.publication else row.label.replace(" (", "\n(", 1)
+    )
+    lines = [name, _kind(suite, row)] if suite.publication else [name]
+    if row.records and base_model(suite, row) in suite.paper_networks and not row.cut_down:
+        lines.append("full size")
+    if row.track != "learned":
+        lines.append("uses the equation")
+    return "\n".join(lines)
+
+
+def error_text(row: Row, metric: str) -> str:
+    if metric not in row.scores:
+        return row.flaw or formats.UNKNOWN
+    mark = row.flaw or ("diverged" if row.diverged else "")
+    return formats.error(row.scores[metric].mean) + (f" ({mark})" if mark else "")
+
+
+def _figures(
+    suite: SuiteRows, rows: dict[str, Row], metric: str
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the errors and the standard deviations of the rows, which are given by column."""
+    errors, spreads = {}, {}
+    for column, row in rows.items():
+        errors[column] = error_text(row, metric)
+        if metric.endswith("_ref") and suite.reaches_floor(row, formats.norm_of(metric)):
+            errors[column] += f"\N{NO-BREAK SPACE}{terms.AT_FLOOR}"
+        if metric in row.scores and (std := row.scores[metric].std) is not None:
+            spreads[column] = f"±{formats.scientific(std, 2)}"
+    return errors, spreads
+
+
+def _best(suite: SuiteRows, rows: list[Row], metric: str) -> set[Row]:
+    """Return the winners of each case and track, and the rows whose error is printed the same."""
+    printed = {row: (row.case, row.track, error_text(row, metric)) for row in rows}
+    lowest = {printed[row] for row in winners(suite, rows, metric)}
+    return {row for row in rows if row.is_contender and printed[row] in lowest}
+
+
+def error_table(suite: SuiteRows, models: Models, metric: str) -> Table:
+    """Return the errors in one metric. A metric against the reference also shows its floor."""
+    every = [row for rows in models.values() for row in rows.values()]
+    measured = {row.case for row in every if not row.published} or {row.case for row in every}
+    cases = [case for case in suite.cases if case in measured]
+    is_grouped = not has_cases_as_rows(suite, models)
+    # Side by side, only the learned models compete, so that bold has one meaning in a line.
+    tracks = ("learned", "hybrid") if is_grouped else ("learned",)
+    best = _best(suite, [row for row in every if row.track in tracks], metric)
+    floors = {
+        case: formats.error(suite.floors[case][metric])
+        for case in cases
+        if metric in suite.floors.get(case, {})
+    }
+    lines = []
+    if is_grouped:
+        lines += [Line({MODEL: FLOOR} | floors)] if floors else []
+        for label, rows in models.items():
+            errors, spreads = _figures(suite, rows, metric)
+            bold = tuple(case for case, row in rows.items() if row in best)
+            group = terms.TRACK_TITLES[any_row(rows).track]
+            lines.append(Line({MODEL: label} | errors, label, group, bold, spreads))
+        return Table("", lines, order=(MODEL, *cases))
+    # The trailing space keeps a model that is called "p" or "Floor" apart from those columns.
+    headings = {label: f"{_heading(suite, any_row(rows))} " for label, rows in models.items()}
+    for case in cases:
+        rows = {headings[label]: some[case] for label, some in models.items() if case in some}
+        errors, spreads = _figures(suite, rows, metric)
+        problem, _, p = case.rpartition("-")
+        names = {PROBLEM: problem, "p": p} if problem and p.isdecimal() else {PROBLEM: case}
+        cells = names | {FLOOR: floors.get(case, "")} | errors
+        bold = tuple(heading for heading, row in rows.items() if row in best)
+        lines.append(Line(cells, bold=bold, spreads=spreads))
+    times = {headings[k]: budget([*rows.values()])[TRAINING_TIME] for k, rows in models.items()}
+    if suite.publication:
+        lines.append(Line({PROBLEM: TRAINING_TIME, "p": "", FLOOR: ""} | times))
+    columns = {headings[k]: Column(k, _kind(suite, any_row(rows))) for k, rows in models.items()}
+    return Table("", lines, order=(PROBLEM, "p", FLOOR, *columns), model_columns=columns)
+
+
+def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
+    """Explain the headings and the marks of an error table."""
+    kinds = {column.kind for column in table.model_columns.values()}
+    facts = []
+    if "p" in table.columns:
+        facts.append(Fact("p", "The number of random parameters of the problem."))
+    if suite.publication:
+        facts += [
+            Fact("Published", suite.publication.source),
+            Fact(
+                "Measured",
+                "The model was run with this benchmark, on new samples of the same problems.",
+            ),
+        ]
+    if REDUCED in kinds and suite.builtin:
+        protocol = f"{suite.builtin.training['epochs']} epochs on {suite.protocol.samples.train:,}"
+        facts.append(
+            Fact(
+                "Reduced training",
+                f"The network got less than the full training of {protocol} samples.",
+            )
+        )
+    if suite.publication:
+        records = (r for row in suite.rows if row.track != "solver" for r in row.records)
+        machines = {(record.environment.device, record.environment.threads) for record in records}
+        where = ", on one CPU core" if machines == {("cpu", 1)} else ""
+        facts.append(Fact(TRAINING_TIME, f"The median time for one case{where}."))
+    if any(line.bold for line in table.lines):
+        among = (
+            "of the models that learn from data alone" if table.model_columns else "in its group"
+        )
+        text = f"The lowest measured error {among}, and any error that ties with it."
+        facts.append(Fact("Bold", text))
+    if with_spreads and any(line.spreads for line in table.lines):
+        facts.append(Fact("±", "The standard deviation over training seeds."))
+    if FLOOR in table.columns or table.lines[0].cells.get(MODEL) == FLOOR:
+        text = f"The solver's own error. A model with {terms.AT_FLOOR} is at most 5 % above it."
+        if suite.publication:
+            text += " The published figures are on other samples, whose floor differs."
+        facts.append(Fact(FLOOR, text))
+    if any(set(table.columns) - {"p"} - line.cells.keys() for line in table.lines):
+        facts.append(Fact("A dash", "There is no figure for this model on this case."))
+    return facts
+
+
+def model_legend(suite: SuiteRows, models: Models) -> list[Fact]:
+    """Say what each measured model is."""
+    described = {label: what_it_is(suite, any_row(rows)) for label, rows in models.items()}
+    return [
+        Fact(label, text, model=label)
+        for label, text in described.items()
+        if text and not any_row(models[label]).published
+    ]

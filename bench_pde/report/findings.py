@@ -1,0 +1,139 @@
+"""A suite's finding as labelled facts, and the fastest accurate method on each case."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from bench_pde.report import data_saving, formats, posteriors, prices
+from bench_pde.report.cards import what_it_is
+from bench_pde.report.costs import contest, cpu_solves, describe_break_even
+from bench_pde.report.ranking import standings
+from bench_pde.report.ranking_table import COST
+from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.tables import Fact, Line, Table
+
+MOST_NAMED = 3
+BEST_LABELS = {
+    "learned": "Best model that learns from data alone",
+    "hybrid": "Best model that also uses the equation",
+}
+
+
+def _fitted(suite: SuiteRows) -> list[Row]:
+    return [row for row in suite.rows if row.is_contender and row.track != "solver"]
+
+
+def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
+    """Name the models for which something holds on the most cases, with their counts."""
+    run = Counter(row.label for row in _fitted(suite))
+    counts = Counter(row.label for row in _fitted(suite) if holds(row))
+    ordered = sorted(counts, key=lambda label: (-counts[label], label))
+    named = [
+        f"{name} on {counts[name]} of {formats.counted(run[name], 'case')}" for name in ordered
+    ]
+    if len(named) > MOST_NAMED + 1:
+        named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED} other models"]
+    return f"{'; '.join(named) or 'No model'}."
+
+
+def _is_faster(suite: SuiteRows, row: Row) -> bool:
+    race = contest(suite, row)
+    return bool(race and race.is_won and not race.cost.is_on_gpu and not row.self_reported)
+
+
+def _speed(suite: SuiteRows) -> list[Fact]:
+    if not (suite.floors and _fitted(suite)):
+        return []
+    text = _case_counts(suite, lambda row: _is_faster(suite, row))
+    accurate = filter(suite.is_as_accurate_as_solver, _fitted(suite))
+    untimed = {row.label for row in accurate if row.self_reported or not cpu_solves(suite, row)}
+    if untimed:
+        text += f" Not timed on a CPU here: {formats.listed(sorted(untimed))}."
+    return [Fact("Faster than the solver, and as accurate", text)]
+
+
+def _accuracy(suite: SuiteRows) -> list[Fact]:
+    in_h1 = _case_counts(suite, lambda row: suite.reaches_floor(row, "h1"))
+    in_both = _case_counts(suite, suite.is_as_accurate_as_solver)
+    return [
+        Fact("Within 5 % of the solver's H¹ error", in_h1),
+        Fact("Within 5 % of the solver's H¹ and L² errors", in_both),
+    ]
+
+
+def _best(suite: SuiteRows, track: str) -> list[Fact]:
+    first = [one for one in standings(suite, track) if one.rank in ("1", "1=")]
+    if len(first) > 1:
+        names = formats.listed([one.label for one in first], MOST_NAMED, "other models")
+        return [Fact(BEST_LABELS[track], f"A tie between {names}.")]
+    texts = (f"{one.label}. {what_it_is(suite, one.rows[0])}".strip() for one in first)
+    return [Fact(BEST_LABELS[track], text) for text in texts]
+
+
+def _against_published(suite: SuiteRows) -> list[Fact]:
+    def is_lower(row: Row) -> bool:
+        published = [other.mrh1 for other in suite.rows_of(row.case) if other.published]
+        # The published figures have three digits.
+        rounded = float(formats.scientific(row.mrh1))
+        return row.track == "learned" and rounded < min(published, default=0)
+
+    if not (suite.publication and _fitted(suite)):
+        return []
+    return [Fact("Lower MRH¹ than the best published figure", _case_counts(suite, is_lower))]
+
+
+def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
+    cases = [
+        row.case
+        for row in _fitted(suite)
+        if row.model == "mean" and row.records[0].builtin and suite.reaches_floor(row, "h1")
+    ]
+    text = (
+        f"On {formats.listed(list(dict.fromkeys(cases)))}, even the mean of the training solutions "
+        "is within 5 % of the solver's H¹ error. The grid is too coarse to test a model there."
+    )
+    return [Fact("A case that tests nothing", text)] if cases else []
+
+
+def finding(suite: SuiteRows) -> list[Fact]:
+    """Return the facts of the finding that the suite declares, with the main two first."""
+    match suite.finding:
+        case "ranking":
+            facts = _best(suite, "learned") + _speed(suite) + _against_published(suite)
+            facts += _best(suite, "hybrid")
+        case "accuracy":
+            facts = _accuracy(suite)
+        case "speed":
+            facts = _speed(suite) + _against_published(suite)
+        case "levels":
+            facts = data_saving.finding(suite)
+        case "means":
+            facts = prices.finding(suite)
+        case "posteriors":
+            facts = [Fact("Finding", text)] if (text := posteriors.finding(suite)) else []
+    return facts + _cases_that_test_nothing(suite)
+
+
+def _advice_line(suite: SuiteRows, case: str) -> Line:
+    costs = {
+        row: cost
+        for row in suite.rows_of(case)
+        if row.is_contender and not row.self_reported and suite.is_as_accurate_as_solver(row)
+        if row.track == "solver" or _is_faster(suite, row)
+        if (cost := cpu_solves(suite, row))
+    }
+    row = min(costs, key=lambda row: costs[row].value, default=None)
+    if not row or costs[row].value > 1:
+        return Line({"Case": case, "Method": "the solver", COST: "1"})
+    name = f"the solver, as {row.label}" if row.track == "solver" else row.label
+    queries = describe_break_even(suite, row)
+    return Line({"Case": case, "Method": name, COST: str(costs[row]), "Break-even": queries})
+
+
+def advice(suite: SuiteRows) -> Table:
+    note = (
+        "For each case, this is the fastest method that is as accurate as the solver in both H¹ "
+        "and L². A trained model saves time only after its break-even, which is the number of "
+        "predictions that make up for its data and training."
+    )
+    lines = [_advice_line(suite, case) for case in suite.cases if case in suite.floors]
+    return Table("", lines, note)

@@ -1,0 +1,171 @@
+"""What a suite's page says, section by section. Markdown and HTML show the same sections."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+from bench_pde.report import budgets, data_saving, formats, literature, posteriors, prices, terms
+from bench_pde.report.cards import problem_summaries, what_it_is
+from bench_pde.report.drawing import cost_figure
+from bench_pde.report.error_table import any_row, models_of
+from bench_pde.report.findings import advice, finding
+from bench_pde.report.price_plot import price_figure
+from bench_pde.report.ranking import on_cases_run
+from bench_pde.report.ranking_table import ranking, unranked
+from bench_pde.report.row_details import remark
+from bench_pde.report.rows import SuiteRows
+from bench_pde.report.tables import (
+    Block,
+    Fact,
+    Facts,
+    Figure,
+    Line,
+    Link,
+    Paragraph,
+    Section,
+    Table,
+)
+from bench_pde.report.transfer_tables import TRANSFER_NOTE, transfer_tables
+
+TITLE = "bench_pde leaderboard"
+DEFINITIONS = Section("Definitions", [Facts([Fact(*pair) for pair in terms.DEFINITIONS.items()])])
+# Where cases have equally many rows, the first of these stands for its suite.
+PREFERRED_CASES = ("cookie-variable-32", "threshold-4096", "uniform-100")
+
+
+class SuitePage:
+    """The content of one suite's page. Each part is computed once, as the plots are slow."""
+
+    def __init__(self, suite: SuiteRows, *, with_pictures: bool) -> None:
+        self.suite, self._with_pictures = suite, with_pictures
+        self.models = models_of(suite, suite.rows)
+        self.cases = [c for c in suite.cases if any(row.records for row in suite.rows_of(c))]
+        self._ranked = on_cases_run(suite)
+
+    @property
+    def title(self) -> str:
+        return f"Suite {self.suite.name}" + (
+            f": {self.suite.question}" if self.suite.question else ""
+        )
+
+    @property
+    def introduction(self) -> Paragraph:
+        """Two sentences that say what the first table shows."""
+        suite = self.suite
+        cases = formats.counted(len(self.cases), "case")
+        task = (
+            "the solution of a parametric PDE" if suite.protocol.solver else "an imported data set"
+        )
+        start = (
+            f"Each model predicts {task}, and the table gives its test error (lower is better). "
+        )
+        if not (paper := suite.publication):
+            return Paragraph([f"{start}It shows {cases} of the suite {suite.name}."])
+        link = Link(paper.title, paper.address)
+        return Paragraph([f"{start}The {cases} and the published errors are from ", link, "."])
+
+    @property
+    def setting(self) -> str:
+        protocol, finer = self.suite.protocol, self.suite.protocol.reference_cells
+        samples = protocol.samples
+        reference = f"and the reference has {finer}" if finer else "with no reference"
+        text = (
+            f"The grid has {protocol.cells} cells a side, {reference}. Each case has up to "
+            f"{samples.train:,} training samples, and {samples.test:,} test samples."
+        )
+        if self.suite.is_namesake:
+            text += " This is a user's own suite, not the built-in suite of that name."
+        return text
+
+    @functools.cached_property
+    def finding(self) -> list[Fact]:
+        return finding(self._ranked)
+
+    @functools.cached_property
+    def figures(self) -> dict[str, Figure]:
+        """The plot of error against cost for each case that has one."""
+        drawn = {case: cost_figure(self.suite, case) for case in self.cases if self._with_pictures}
+        return {case: figure for case, figure in drawn.items() if figure}
+
+    @property
+    def leading_case(self) -> str:
+        def order(case: str) -> tuple[int, int]:
+            timed = sum(bool(row.records) for row in self.suite.rows_of(case))
+            return -timed, (*PREFERRED_CASES, case).index(case)
+
+        return min(self.cases, key=order)
+
+    def ranking(self, most: int | None = None) -> Section:
+        rule = terms.RANKING
+        if not self.suite.floors:
+            rule = "This data has no reference solution, so models rank by their mean MRH¹ alone."
+        if (cases := self._ranked.protocol.cases) != self.suite.protocol.cases:
+            rule = f"No model has all cases yet, so this ranks {formats.listed(cases)}. {rule}"
+        table = ranking(self._ranked, most)
+        return Section("Ranking", [rule if table.lines else "", table, unranked(self._ranked)])
+
+    @functools.cached_property
+    def studies(self) -> list[Section]:
+        """The sections for whatever the suite has measured beside the errors."""
+        suite = self.suite
+        means: list[Block] = []
+        for market in prices.markets(suite):
+            means.append(prices.price_table(market))
+            means += [price_figure(market)] if self._with_pictures else []
+        studies: list[tuple[str, str, Sequence[Block]]] = [
+            (prices.TITLE, prices.NOTE, means),
+            (posteriors.TITLE, posteriors.NOTE, posteriors.tables(suite)),
+            (data_saving.TITLE, data_saving.NOTE, data_saving.tables(suite)),
+            ("Transfers", TRANSFER_NOTE, transfer_tables(suite, suite.rows)),
+        ]
+        return [Section(title, [note, *blocks]) for title, note, blocks in studies if blocks]
+
+    def _model_table(self) -> Table:
+        lines = [
+            Line(
+                {"Model": label, "What it is": what_it_is(self.suite, any_row(rows))}
+                | budgets.budget([*rows.values()])
+            )
+            for label, rows in self.models.items()
+            if any_row(rows).records
+        ]
+        return Table("", lines, budgets.NOTE)
+
+    def _notes(self) -> list[Fact]:
+        cases = defaultdict(list)
+        for row in self.suite.rows:
+            if not row.is_public and (text := remark(row)):
+                cases[row.label, text].append(row.case)
+        return [
+            Fact(
+                label if some == sorted(self.cases) else f"{label} on {formats.listed(some)}", text
+            )
+            for (label, text), some in sorted(cases.items())
+        ]
+
+    @functools.cached_property
+    def appendix(self) -> list[Section]:
+        problems = [Fact(*pair) for pair in problem_summaries(self.suite).items()]
+        tables = {
+            "Which method to use": advice(self.suite),
+            "The models and their training": self._model_table(),
+            "Against papers on neural operators": literature.beside_operator_papers(self.suite),
+        }
+        lists = {"The problems": problems, "Notes on single rows": self._notes()}
+        return [
+            *(Section(title, [table]) for title, table in tables.items() if table.lines),
+            *(Section(title, [Facts(facts)]) for title, facts in lists.items() if facts),
+        ]
+
+
+def other_suites(pages: Sequence[SuitePage], address: Callable[[SuiteRows], str]) -> Section:
+    """Return an entry for each suite, with its question and the main facts of its finding."""
+    facts = [
+        Fact(
+            Link(page.suite.name, address(page.suite)),
+            page.suite.question or page.setting,
+            page.finding[:2],
+        )
+        for page in pages
+    ]
+    return Section("Other suites", [Facts(facts)] if facts else [])

@@ -1,0 +1,64 @@
+"""The ranking of a suite as a table, and the models that could not be ranked."""
+
+from bench_pde.data.suites import TRACKS
+from bench_pde.report import formats, terms
+from bench_pde.report.budgets import budget
+from bench_pde.report.cards import what_it_is
+from bench_pde.report.costs import PREDICTION, contest, in_solves, median_ratio
+from bench_pde.report.ranking import Standing, standings
+from bench_pde.report.rows import QUOTED, SuiteRows
+from bench_pde.report.tables import Fact, Line, Table
+
+COST, ACCURATE = "Cost (solves)", "Cases as accurate as the solver"
+
+
+def standing_line(suite: SuiteRows, standing: Standing) -> Line:
+    rows, first = standing.rows, standing.rows[0]
+    cells = {
+        "Rank": standing.rank.replace("=", " (tie)") or formats.UNKNOWN,
+        "Model": standing.label + (" (diverged)" if any(row.diverged for row in rows) else ""),
+    }
+    if suite.floors:
+        costs = [in_solves(suite, row) for row in rows]
+        wins = sum(race.is_won for row in rows if (race := contest(suite, row)))
+        is_racing = first.track != "solver" and all(costs)
+        cells |= {
+            "Cases at the H¹ floor": f"{standing.at_floor} of {len(rows)}",
+            "Mean MRH¹": formats.error(standing.overall("mrh1")),
+            ACCURATE: f"{sum(map(suite.is_as_accurate_as_solver, rows))} of {len(rows)}",
+            COST: str(median_ratio(costs) or formats.UNKNOWN),
+            "Cases faster than the solver": f"{wins} of {len(rows)}"
+            if is_racing
+            else formats.UNKNOWN,
+        }
+    else:
+        cells["Mean MRH¹"] = formats.error(standing.overall("mrh1"))
+        if QUOTED in first.scores:
+            cells[formats.METRIC_NAMES[QUOTED]] = formats.error(standing.overall(QUOTED))
+        cells["Time per sample"] = formats.seconds(first.cost(PREDICTION))
+    about = {"What it is": what_it_is(suite, first)} | budget(rows)
+    facts = [Fact(name, text) for name, text in about.items() if text not in ("", formats.UNKNOWN)]
+    return Line(cells, standing.label, terms.TRACK_TITLES[first.track], facts=facts)
+
+
+def ranking(suite: SuiteRows, most: int | None = None) -> Table:
+    """Return the measured models that have every case, with at most `most` of each track.
+
+    Public rows make way for a user's own rows.
+    """
+    lines = []
+    for track in TRACKS:
+        every = [one for one in standings(suite, track) if one.rows[0].records and not one.obstacle]
+        shown = sorted(every, key=lambda one: one.rows[0].is_public)[:most]
+        lines += [standing_line(suite, one) for one in every if one in shown]
+    return Table("", lines)
+
+
+def unranked(suite: SuiteRows) -> str:
+    reasons = [
+        f"{standing.label} ({standing.obstacle})"
+        for track in TRACKS
+        for standing in standings(suite, track)
+        if standing.obstacle and standing.rows[0].records and not standing.rows[0].is_public
+    ]
+    return f"Not ranked: {formats.listed(reasons, 12)}." if reasons else ""

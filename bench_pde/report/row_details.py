@@ -1,0 +1,183 @@
+"""Every row of one case, with its costs and with how it was made."""
+
+import json
+import math
+import re
+from collections.abc import Collection
+
+from bench_pde.data.suites import TRACKS
+from bench_pde.report import formats, terms
+from bench_pde.report.budgets import TRAINING_TIME, budget
+from bench_pde.report.cards import model_card
+from bench_pde.report.costs import (
+    break_even,
+    contest,
+    describe_break_even,
+    describe_cost,
+    in_solves,
+    timed_record,
+)
+from bench_pde.report.error_table import error_text
+from bench_pde.report.ranking_table import COST
+from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
+from bench_pde.report.tables import Fact, Line, Table
+from bench_pde.results.record import QuantityErrors, Record
+from bench_pde.system.files import one_line
+
+# `verify --retime --untrained` writes this into a record's note. It is about the timing alone.
+UNTRAINED = "Its cost was timed with untrained weights."
+
+# The hashes of the job and of the checkpoint, for each record whose weights are stored.
+Weights = Collection[tuple[str, str | None]]
+
+
+def remark(row: Row) -> str:
+    """Return the notes and errors of the row's records, with each sentence once."""
+    texts = [text for record in row.records for text in (record.note, record.error) if text]
+    if row.cut_down:
+        texts.append(f"Its size is reduced to {row.cut_down}.")
+    if row.repeats:
+        texts.append(
+            f"{row.repeats + row.seeds} seeds were run. Seeds with equal scores count as one."
+        )
+    if row.flaw == OTHER_VERSION:
+        texts.append("Some seeds ran with another version of the model, and are not averaged in.")
+    sentences = (part for text in texts for part in re.split(r"(?<=\.) ", one_line(text)))
+    return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence != UNTRAINED)
+
+
+def relative_bias(quantity: QuantityErrors) -> str:
+    if not quantity.mean:
+        return formats.UNKNOWN
+    return f"{100 * quantity.bias / abs(quantity.mean):+.2g}\N{NO-BREAK SPACE}%"
+
+
+def _hardware(record: Record, hardware: str | None) -> str:
+    stated = one_line(hardware or "not stated")
+    return f"self-reported: {stated}" if record.source == "predictions" else stated
+
+
+def _seed_text(record: Record) -> str:
+    if not record.metrics:
+        return record.status
+    parts = [f"MRH¹ {formats.error(record.metrics.mrh1)}"]
+    if record.validation_mrh1 is not None:
+        parts.append(f"validation MRH¹ {formats.error(record.validation_mrh1)}")
+    if record.cost.train_seconds and record.track != "solver":
+        parts.append(f"training {formats.seconds(record.cost.train_seconds)}")
+    text = f"{', '.join(parts)}. Machine: {_hardware(record, record.environment.hardware)}."
+    if record.timing:
+        elsewhere = record.retimed and record.retimed.hardware != record.environment.hardware
+        text += f" A prediction costs {formats.ratio(record.timing.solves[1])} solves"
+        text += ", timed on another machine." if elsewhere else "."
+    return text
+
+
+def _timing_text(row: Row) -> str:
+    if not (record := timed_record(row)):
+        return ""
+    cost = record.cost
+    hardware = record.retimed.hardware if record.retimed else record.environment.hardware
+    text = f"A prediction takes {formats.seconds(cost.predict_seconds_per_sample)}"
+    text += f", and a solve {formats.seconds(cost.solve_seconds)}" if cost.solve_seconds else ""
+    text += f": {describe_cost(record)}. Machine: {_hardware(record, hardware)}."
+    if len(row.records) > 1:
+        text += f" This is the timing of seed {record.seed}, the median of those that were timed."
+    if UNTRAINED in record.note:
+        text += " The network was timed before loading any weights, which do not change its speed."
+    return text
+
+
+def _statistics(record: Record) -> dict[str, str]:
+    if not (stated := record.statistics):
+        return {}
+    fields = {"mean": stated.mean_field, "variance": stated.variance_field}
+    return {
+        f"H¹ error of the {name} of u": formats.error(errors["h1"])
+        for name, errors in fields.items()
+        if "h1" in errors
+    } | {f"Bias of {name}": relative_bias(errors) for name, errors in stated.quantities.items()}
+
+
+def _how_it_was_made(suite: SuiteRows, row: Row, weights: Weights) -> dict[str, str | None]:
+    about: dict[str, str | None] = {"Model": model_card(suite, row), **budget([row])}
+    if row.publication:
+        return about | {"Source": row.publication.source}
+    if race := contest(suite, row):
+        matched = "H¹ error" if race.is_lower_bound else "accuracy"
+        about[f"Solver at equal {matched}"] = (
+            f"{race.rival}, which costs {race.rival_solves} solves"
+        )
+    if row.is_public:
+        return about | {"Source": "The project's own leaderboard has the details."}
+    first = row.records[0]
+    if row.track != "solver":
+        if 0 < len(row.timed) < len(row.records):
+            about[TRAINING_TIME] = f"{about[TRAINING_TIME]}, on the machine of seed {first.seed}"
+        stored = [
+            f"seed {r.seed}" for r in row.records if (r.hashes.job, r.hashes.checkpoint) in weights
+        ]
+        about["Weights"] = (
+            f"In checkpoints/, for {formats.listed(stored)}." if stored else "Not stored here."
+        )
+        about["Cost of its data (solves)"] = formats.count(row.cost("full_solves_spent"))
+    if (depth := row.below_obstacle) is not None:
+        share = f"By at most {formats.error(depth)} times the largest value of |u|."
+        about["Below the obstacle"] = share if depth else "Never."
+    commits = dict.fromkeys(record.environment.commit for record in row.records)
+    return about | {
+        **{f"Seed {record.seed}": _seed_text(record) for record in row.records},
+        "Timing": _timing_text(row),
+        "Memory": formats.megabytes(row.cost("peak_memory_bytes")),
+        "GPU memory": formats.megabytes(row.cost("peak_device_bytes")),
+        **_statistics(first),
+        "Note": remark(row),
+        "Options": ", ".join(f"{k} = {json.dumps(v)}" for k, v in first.options.items()),
+        "Command": row.records[-1].command,
+        "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
+    }
+
+
+def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
+    cells: dict[str, str] = {"Model": row.label}
+    keys: dict[str, float | None] = {}
+    for metric in suite.metrics:
+        if not metric.endswith("_ref"):
+            name = formats.METRIC_NAMES[metric]
+            cells[name] = error_text(row, metric)
+            keys[name] = row.scores[metric].mean if metric in row.scores and not row.flaw else None
+    for norm, name in (("h1", "H¹ error / floor"), ("l2", "L² error / floor")):
+        keys[name] = multiple = suite.times_the_floor(row, norm)
+        mark = f" {terms.AT_FLOOR}" if suite.reaches_floor(row, norm) else ""
+        cells[name] = f"{multiple:,.2f}{mark}" if multiple else formats.UNKNOWN
+    cost, race, queries = in_solves(suite, row), contest(suite, row), break_even(suite, row)
+    cells |= {
+        COST: str(cost or formats.UNKNOWN),
+        "Speed-up": str(race or formats.UNKNOWN),
+        "Break-even": describe_break_even(suite, row),
+    }
+    # A cost on a GPU is shown, but takes no place in an order.
+    is_comparable = cost and not cost.is_on_gpu
+    keys |= {
+        COST: cost.value if cost and is_comparable else None,
+        "Speed-up": race.speedup.value if race and is_comparable else None,
+        "Break-even": None if queries == math.inf else queries,
+    }
+    about = _how_it_was_made(suite, row, weights).items()
+    facts = [Fact(name, text) for name, text in about if text and text != formats.UNKNOWN]
+    return Line(cells, row.label, terms.TRACK_TITLES[row.track], sort_keys=keys, facts=facts)
+
+
+def case_table(suite: SuiteRows, case: str, weights: Weights) -> Table:
+    def order(row: Row) -> tuple[int, float, str]:
+        return TRACKS.index(row.track), math.inf if row.flaw else row.mrh1, row.label
+
+    note = "This table has every row of the case. Select a heading to sort it."
+    if floor := suite.floors.get(case):
+        h1, l2 = formats.error(floor["mrh1_ref"]), formats.error(floor["mrl2_ref"])
+        note += (
+            f" The floor of this case is {h1} in H¹ and {l2} in L². An error against the reference "
+            f"of at most 1.05 times the floor has a {terms.AT_FLOOR}, and a speed-up needs both."
+        )
+    rows = sorted(suite.rows_of(case), key=order)
+    return Table("", [_line(suite, row, weights) for row in rows], note)
