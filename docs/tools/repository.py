@@ -12,13 +12,14 @@ from pygments.lexers import TextLexer
 
 BOARD = "leaderboard/index.html"
 CONTENTS = {
-    "Begin": "first-run glossary",
-    "The benchmark": "running-full adding-a-model comparing-commits reading-the-board",
-    "Your own work": "tuning python scoring your-data adding-a-problem statistics "
-    "inverse-problems suites clusters",
-    "Background": "problems metrics models formats performance architecture",
-    "Reference": "reference/commands reference/models reference/python reference/files /genindex",
-    "The project": "/leaderboard/README /CHANGELOG /CONTRIBUTING",
+    "Tutorials": "first-run adding-a-model tuning",
+    "How-to guides": "running-full adapters python using-a-model scoring your-data "
+    "adding-a-problem suites statistics inverse-problems clusters sharing-results "
+    "comparing-commits",
+    "Explanations": "reading-the-board problems models metrics reruns failures performance",
+    "Reference": "glossary reference/commands reference/models reference/python reference/files "
+    "formats /genindex",
+    "The project": "/leaderboard/README /CHANGELOG /CONTRIBUTING architecture",
 }
 
 
