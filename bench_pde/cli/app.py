@@ -4,12 +4,13 @@ import io
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated, NoReturn
 
 import typer
 
 import bench_pde
-from bench_pde.cli import board, exchange, listing, running, studies
+from bench_pde.cli import board, examples, exchange, listing, running, studies
 from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
 
 app = typer.Typer(
@@ -19,14 +20,24 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (running.run, running.build, running.check, exchange.export, exchange.score):
-    app.command()(command)
-for study in (studies.estimate, studies.infer):
-    app.command()(study)
-app.command("import")(exchange.import_data)
-app.command("list")(listing.list_builtins)
-for report in (board.leaderboard, board.verify, board.plot):
-    app.command()(report)
+COMMANDS: dict[str, Callable[..., None]] = {
+    "run": running.run,
+    "build": running.build,
+    "check": running.check,
+    "export": exchange.export,
+    "score": exchange.score,
+    "estimate": studies.estimate,
+    "infer": studies.infer,
+    "import": exchange.import_data,
+    "list": listing.list_builtins,
+    "leaderboard": board.leaderboard,
+    "verify": board.verify,
+    "plot": board.plot,
+}
+for name, command in COMMANDS.items():
+    # The list of commands would otherwise cut each summary off at the end of the line.
+    summary = (command.__doc__ or "").partition("\n")[0]
+    app.command(name, short_help=summary, epilog=examples.help_text(name))(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -38,10 +49,17 @@ def _print_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, help="Print the version of bench_pde, and exit."
+        ),
     ] = False,
 ) -> None:
-    """Benchmark solvers and surrogates of parametric Darcy problems by exact H1 and L2 errors."""
+    """Benchmark solvers and surrogate models of parametric Darcy problems.
+
+    For a first run, try `bench-pde run --suite smoke`. For the options and examples of a command,
+    use `bench-pde COMMAND --help`.
+    """
 
 
 def _leave(status: int, message: str) -> NoReturn:

@@ -10,27 +10,55 @@ from bench_pde.cli import options
 
 
 def _only(flag: str) -> Any:
-    return Option(flag, metavar="NAME", help="With --to: only these. Repeatable.")
+    noun = flag.removeprefix("--")
+    meaning = f"With --to, write only the results for this {noun}. Repeat the option for several."
+    return Option(flag, metavar="NAME", help=meaning)
 
 
 def leaderboard(
     directory: options.Directory,
     add: Annotated[
-        list[Path] | None, Option(metavar="OTHER", help="Merge this directory's records in.")
+        list[Path] | None,
+        Option(
+            metavar="OTHER",
+            help="Copy the records of the results directory OTHER into DIR first. Only scores on "
+            "test samples are copied. Repeat the option for several directories.",
+        ),
     ] = None,
-    replace: options.Replace = False,
+    replace: Annotated[
+        bool,
+        Option(
+            "--replace",
+            help="With --add, replace records that conflict with the new ones, and move the old "
+            "records to superseded/. With --to, overwrite FILE even if this command did not write "
+            "it.",
+        ),
+    ] = False,
     check: Annotated[
-        bool, Option("--check", help="Write nothing, and fail if the pages are out of date.")
+        bool,
+        Option(
+            "--check",
+            help="Check that the pages match the records, and write nothing. The exit status is 1 "
+            "if the pages are out of date.",
+        ),
     ] = False,
     to: Annotated[
-        Path | None, Option(metavar="FILE", help="Write a .csv file or a .tex table instead.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write the results to this file instead of writing the pages. A .csv file gets a "
+            "CSV table, and a .tex file gets LaTeX tables.",
+        ),
     ] = None,
     suite: Annotated[list[str] | None, _only("--suite")] = None,
     case: Annotated[list[str] | None, _only("--case")] = None,
     model: Annotated[list[str] | None, _only("--model")] = None,
     metric: Annotated[list[str] | None, _only("--metric")] = None,
 ) -> None:
-    """Validate the records, merge others in, and write the pages."""
+    """Write the leaderboard of a results directory, or export it as a table.
+
+    The records are validated first. Records from other results directories can be merged in.
+    """
     from bench_pde.report.leaderboard import update_board
     from bench_pde.report.table_files import Choice
 
@@ -47,31 +75,80 @@ def leaderboard(
 def verify(
     directory: options.Directory,
     model: Annotated[
-        list[str] | None, Option("--model", metavar="NAME|FILE.py", help="Only these models.")
+        list[str] | None,
+        Option(
+            "--model",
+            metavar="NAME|FILE.py",
+            help="Verify only the records of this model. Give its name, or its adapter file. "
+            "Repeat the option for several models.",
+        ),
     ] = None,
-    case: Annotated[list[str] | None, Option("--case", metavar="NAME", help="Only these.")] = None,
+    case: Annotated[
+        list[str] | None,
+        Option(
+            "--case",
+            metavar="NAME",
+            help="Verify only the records of this case. Repeat the option for several cases.",
+        ),
+    ] = None,
     problem: options.Problems = None,
-    tolerance: Annotated[float, Option(min=0, max=0.5, help="Relative, on each score.")] = 1e-4,
+    tolerance: Annotated[
+        float,
+        Option(
+            min=0,
+            max=0.5,
+            help="Accept a recomputed score if its relative difference from the stored score is "
+            "at most this number.",
+        ),
+    ] = 1e-4,
     data_dir: options.DataDir = None,
     device: options.Device = "cpu",
     refit: Annotated[
-        bool, Option("--refit", help="Fit a model again where its checkpoint is absent.")
+        bool,
+        Option(
+            "--refit",
+            help="Train a model again if its checkpoint is missing, and compare the new scores "
+            "with the stored scores.",
+        ),
     ] = False,
     suite: Annotated[
-        list[str] | None, Option("--suite", metavar="NAME", help="Only these.")
+        list[str] | None,
+        Option(
+            "--suite",
+            metavar="NAME",
+            help="Verify only the records of this suite. Repeat the option for several suites.",
+        ),
     ] = None,
     retime: Annotated[
-        bool, Option("--retime", help="Check the first test samples, and store new costs.")
+        bool,
+        Option(
+            "--retime",
+            help="Measure each model's prediction time again, and store the new time in its "
+            "record. Only the scores of the first test samples are verified.",
+        ),
     ] = False,
     untrained: Annotated[
-        bool, Option("--untrained", help="With --retime: time a network that has no checkpoint.")
+        bool,
+        Option(
+            "--untrained",
+            help="With --retime, time a network whose checkpoint is missing by using untrained "
+            "weights. Its scores are not verified.",
+        ),
     ] = False,
     keep: Annotated[
-        bool, Option("--keep", help="With --refit: store the new weights, and their scores.")
+        bool,
+        Option(
+            "--keep",
+            help="With --refit, store the new checkpoint, and replace the record's scores with "
+            "the new scores.",
+        ),
     ] = False,
     trust: options.Trust = False,
 ) -> None:
-    """Recompute each record's scores from its checkpoint."""
+    """Recompute the scores of stored results, and report any that differ.
+
+    Each model is loaded from its checkpoint and scored again.
+    """
     from bench_pde.runner.checks.verification import Audit, verdicts
 
     chosen = (model or [], case or [], problem or [])
@@ -91,23 +168,46 @@ def plot(
     case: options.OneCase,
     model: Annotated[
         list[str] | None,
-        Option("--model", metavar="NAME|FILE.py", help="Repeatable: models with records in --out."),
+        Option(
+            "--model",
+            metavar="NAME|FILE.py",
+            help="Also draw the prediction of this model, which must have a record in the results "
+            "directory. Repeat the option for several models.",
+        ),
     ] = None,
-    sample: Annotated[int, Option(metavar="N", help="Which test sample.")] = 0,
-    seed: Annotated[int, Option(metavar="N", help="Which seed's model.")] = 0,
-    out: options.Out = Path("runs"),
+    sample: Annotated[
+        int, Option(metavar="N", help="Draw the test sample with this number, counted from 0.")
+    ] = 0,
+    seed: Annotated[
+        int, Option(metavar="N", help="Use the models that were trained with this seed.")
+    ] = 0,
+    out: options.TrainedIn = Path("runs"),
     to: Annotated[
-        Path | None, Option(metavar="DIR", help="Default: OUT/figures/SUITE/CASE.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Write the figures into this directory. The default is figures/SUITE/CASE in the "
+            "results directory.",
+        ),
     ] = None,
     problem: options.Problems = None,
     data_dir: options.DataDir = None,
     kinds: Annotated[
         list[str] | None,
-        Option("--format", metavar="png|pdf|svg", help="Repeatable. Default: all three."),
+        Option(
+            "--format",
+            metavar="png|pdf|svg",
+            help="Write the figures in this format. Repeat the option for several formats. By "
+            "default, all three formats are written.",
+        ),
     ] = None,
     trust: options.Trust = False,
 ) -> None:
-    """Draw a test sample's fields, errors and level corrections, and learning curves."""
+    """Draw a test sample, and the predictions of trained models for it.
+
+    The figures show the sample's fields and level corrections, and each model's error and learning
+    curve.
+    """
     from bench_pde.results.saved.pictures import plot_sample
 
     chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}

@@ -8,7 +8,7 @@ from bench_pde.system.plugins.built_in import builtin_files, declarations
 
 
 def list_builtins() -> None:
-    """List the suites, cases and models."""
+    """List the built-in suites, cases and models."""
     suites = {name: tomllib.loads(read_text(path)) for name, path in builtin_suites().items()}
     print("Suites")
     for name, suite in suites.items():

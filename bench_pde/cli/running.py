@@ -19,43 +19,83 @@ def run(
         int | None,
         Option(
             metavar="N",
-            help="How many times to train each model, each with another seed. "
-            "Default: the suite's number.",
+            help="Train each model N times, each time with another random seed. A model whose "
+            "training is not random runs once. By default, the suite sets the number.",
         ),
     ] = None,
     device: Annotated[
         str | None,
-        Option(metavar=options.DEVICES, help="Default: all working CUDA GPUs, else the CPU."),
+        Option(
+            metavar=options.DEVICES,
+            help="Train and run the models on this device. 'cuda' means all working NVIDIA GPUs, "
+            "'cuda:N' means GPU number N, and 'mps' means Apple's GPU. By default, all working "
+            "NVIDIA GPUs are used, or the CPU if there is none.",
+        ),
     ] = None,
     workers: options.Workers = None,
     threads: Annotated[
         int | None,
-        Option(metavar="N", help="Cores for each job. Default: the suite's, else an equal share."),
+        Option(
+            metavar="N",
+            help="Give each job N of the cores that --workers allows. By default, the suite sets "
+            "the number. If it does not, up to four jobs share the cores equally.",
+        ),
     ] = None,
     scheduler: options.Scheduler = None,
     max_train_seconds: Annotated[
-        float | None, Option(metavar="S", help="Fit each schedule into S, and mark it shortened.")
+        float | None,
+        Option(
+            metavar="S",
+            help="Limit each training to S seconds. The learning-rate schedule is compressed to "
+            "fit, and the result is marked as shortened and is not ranked. By default, there is "
+            "no limit.",
+        ),
     ] = None,
     solver: options.Solver = "multigrid",
     out: options.Out = Path("runs"),
     data_dir: options.DataDir = None,
-    force: Annotated[bool, Option("--force", help="Redo finished jobs too.")] = False,
+    force: Annotated[
+        bool, Option("--force", help="Run the chosen jobs again, even if they are finished.")
+    ] = False,
     dry_run: options.DryRun = False,
     split: Annotated[
         str | None,
-        Option(metavar="test|validation", help="Default: test, or validation for several options."),
+        Option(
+            metavar="test|validation",
+            help="Score the models on the test samples or on the validation samples. Use the "
+            "validation samples to tune hyperparameters: their scores never appear on the "
+            "leaderboard. The default is 'validation' if --option lists several values, and "
+            "otherwise 'test'.",
+        ),
     ] = None,
     option: Annotated[
         list[str] | None,
-        Option(metavar="NAME=A[,B...]", help="A model's option. Each combination is a row."),
+        Option(
+            metavar="NAME=A[,B...]",
+            help="Set a hyperparameter or another option of the models, as in learning_rate=1e-3. "
+            "To compare values, separate them with commas. Repeat --option for several names. "
+            "Each combination of values is trained and scored separately.",
+        ),
     ] = None,
     disk_gb: Annotated[
         float | None,
-        Option(metavar="GB", help="For data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20."),
+        Option(
+            metavar="GB",
+            help="Limit the generated data and the checkpoints to this many gigabytes of disk. To "
+            "stay within the limit, the run deletes the generated data that was used longest ago, "
+            "and solves it again when it is needed. It never deletes imported data, checkpoints, "
+            "records or your own files for this. The default is $BENCH_PDE_DISK_GB if that is "
+            "set. Otherwise it is 20, or more if one case needs more or the data directory "
+            "already holds more.",
+        ),
     ] = None,
     trust: options.Trust = False,
 ) -> None:
-    """Build the data, fit and score the models, and write the board."""
+    """Train and score models, and write a leaderboard.
+
+    Missing data is solved first. A job is one model on one case with one seed. Finished jobs do not
+    run again, so the same command resumes an interrupted run.
+    """
     same = options.others(locals(), "suite", "model", "case", "problem", "option", "trust")
     from bench_pde.models.options import parse_options
     from bench_pde.runner.plan.request import Request
@@ -70,12 +110,22 @@ def build(
     suite: options.Suite,
     model: Annotated[
         list[str] | None,
-        Option("--model", metavar="NAME|FILE.py", help="Build only what these models use."),
+        Option(
+            "--model",
+            metavar="NAME|FILE.py",
+            help="Build only the samples that this model uses. Give a built-in model's name, or "
+            "an adapter file. Repeat the option for several models.",
+        ),
     ] = None,
     case: options.Cases = None,
     problem: options.Problems = None,
     split: Annotated[
-        list[str] | None, Option(metavar="train|validation|test", help="Repeatable. Default: all.")
+        list[str] | None,
+        Option(
+            metavar="train|validation|test",
+            help="Build only the samples of this split. Repeat the option for several splits. By "
+            "default, all three splits are built.",
+        ),
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
@@ -84,7 +134,11 @@ def build(
     dry_run: options.DryRun = False,
     trust: options.Trust = False,
 ) -> None:
-    """Build the data only, and rebuild whatever is damaged."""
+    """Solve and store a suite's samples, without training a model.
+
+    Damaged data is solved again. This command is optional, since `run` solves the data that it
+    needs.
+    """
     from bench_pde.runner.plan.request import Request
     from bench_pde.runner.runs import build_request
 
@@ -95,19 +149,33 @@ def build(
 
 def check(
     file: Annotated[
-        str | None, Argument(help="An adapter, problem or suite file, or a model's name.")
+        str | None,
+        Argument(
+            help="Check this adapter file, problem file or suite file, or the built-in model of "
+            "this name. It may be left out if --device is given."
+        ),
     ] = None,
-    case: Annotated[str, Option(metavar="NAME", help="The case to try a model on.")] = "uniform-10",
+    case: Annotated[str, Option(metavar="NAME", help="Try the model on this case.")] = "uniform-10",
     device: Annotated[
-        str | None, Option(metavar=options.DEVICES, help="Try the model, or every network, there.")
+        str | None,
+        Option(
+            metavar=options.DEVICES,
+            help="Check that training on this device agrees with training on the CPU, and "
+            "estimate its time and memory. Without FILE, every built-in network is checked.",
+        ),
     ] = None,
     suite: Annotated[
-        str, Option(metavar="NAME|FILE", help="With --device: whose cost to measure.")
+        str,
+        Option(
+            metavar="NAME|FILE",
+            help="With --device, estimate the time and the memory for this suite's grid and "
+            "sample counts.",
+        ),
     ] = "full",
     data_dir: options.DataDir = None,
     trust: options.Trust = False,
 ) -> None:
-    """Try an adapter, a problem or a suite against its contract, or networks on a device."""
+    """Check an adapter, a problem file, a suite file or a GPU before a long run."""
     from bench_pde.runner.checks.contracts import check_file
     from bench_pde.runner.checks.devices import check_networks
 

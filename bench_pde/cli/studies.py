@@ -12,18 +12,46 @@ from bench_pde.cli import options
 from bench_pde.errors import UsageError
 from bench_pde.system.files import new_folder
 
-Case = Annotated[str, Option(metavar="NAME|FILE.py", help="A case, or a file that has one.")]
+Case = Annotated[
+    str,
+    Option(
+        metavar="NAME|FILE.py",
+        help="Use this case. Give a name such as uniform-100, or a problem file that has one case.",
+    ),
+]
 Cells = Annotated[
-    int | None, Option(metavar="N", help="A side of the grid. Default: the model's, or 320.")
+    int | None,
+    Option(
+        metavar="N",
+        help="Solve on a grid of N by N cells. The default is the grid of --model, or 320 without "
+        "a model.",
+    ),
 ]
 Model = Annotated[
-    str | None, Option(metavar="NAME|FILE.py", help="A trained model in --out, to save solves.")
+    str | None,
+    Option(
+        metavar="NAME|FILE.py",
+        help="Use this trained model as a surrogate, to save solves. The solver corrects the "
+        "model, so the model's errors do not bias the result. By default, only the solver is used.",
+    ),
 ]
 Suite = Annotated[
-    str | None, Option(metavar="NAME", help="The model's, if it has records in several.")
+    str | None,
+    Option(
+        metavar="NAME",
+        help="Use the model that was trained in this suite. This is needed only if the model has "
+        "records in several suites.",
+    ),
 ]
-ModelSeed = Annotated[int | None, Option(metavar="N", help="The model's, if it has several.")]
-Seed = Annotated[int, Option(metavar="N", help="Decides the random samples.")]
+ModelSeed = Annotated[
+    int | None,
+    Option(
+        metavar="N",
+        help="Use the model that was trained with this seed. This is needed only if the model has "
+        "records for several seeds.",
+    ),
+]
+Seed = Annotated[int, Option(metavar="N", help="Seed the random sampling with this number.")]
 SHOWN_PARAMETERS = 20
 
 
@@ -42,19 +70,40 @@ def _shared(flags: dict[str, Any]) -> dict[str, Any]:
 
 def estimate(
     case: Case,
-    quantity: Annotated[str, Option(metavar="NAME", help="One of the case's.")] = "integral",
+    quantity: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="Estimate the mean of this quantity. Every case has 'integral', the integral of "
+            "u, and a problem may define more.",
+        ),
+    ] = "integral",
     cells: Cells = None,
     tolerance: Annotated[
-        float, Option(metavar="X", help="The standard error, relative to the mean.")
+        float,
+        Option(
+            metavar="X",
+            help="Stop when the standard error is at most X times the absolute value of the mean.",
+        ),
     ] = 1e-3,
     absolute_tolerance: Annotated[
-        float | None, Option(metavar="X", help="A standard error that is enough in any case.")
+        float | None,
+        Option(
+            metavar="X",
+            help="Also stop when the standard error is at most X. Use this if the mean may be "
+            "close to zero.",
+        ),
     ] = None,
     method: Annotated[
-        str | None, Option(metavar="mc|qmc|mlmc", help="Default: mlmc, and mc with a model.")
+        str | None,
+        Option(
+            metavar="mc|qmc|mlmc",
+            help="Sample by Monte Carlo (mc), quasi-Monte Carlo (qmc) or multilevel Monte Carlo "
+            "(mlmc). The default is mlmc, or mc if --model is given.",
+        ),
     ] = None,
     model: Model = None,
-    out: options.Out = Path("runs"),
+    out: options.TrainedIn = Path("runs"),
     suite: Suite = None,
     model_seed: ModelSeed = None,
     seed: Seed = 0,
@@ -64,7 +113,11 @@ def estimate(
     data_dir: options.DataDir = None,
     trust: options.Trust = False,
 ) -> None:
-    """Estimate the mean of a quantity to a stated accuracy, and say what that cost."""
+    """Estimate the mean of a quantity over the random parameters.
+
+    Sampling goes on until the standard error meets the tolerance. The command prints the mean, its
+    standard error and the cost.
+    """
     from bench_pde.report.formats import seconds
 
     result = bench_pde.estimate(
@@ -92,11 +145,20 @@ def estimate(
 def infer(
     case: Case,
     measurements: Annotated[
-        Path, Option(metavar="FILE", help="A CSV table with the columns x1, x2 and u.")
+        Path,
+        Option(
+            metavar="FILE",
+            help="Read the measurements from this CSV table. The columns x1 and x2 give each "
+            "point, and the column u gives the value that was measured there.",
+        ),
     ],
     noise: Annotated[
         float | None,
-        Option(metavar="SIZE", help="The standard deviation of an error. Default: a column noise."),
+        Option(
+            metavar="SIZE",
+            help="Assume that each measurement's error has this standard deviation. Leave this "
+            "option out if the table has a column 'noise'.",
+        ),
     ] = None,
     ignore: Annotated[
         list[str] | None,
@@ -108,17 +170,37 @@ def infer(
     ] = False,
     cells: Cells = None,
     effective_samples: Annotated[
-        int, Option(metavar="N", help="How many independent draws the result is to be worth.")
+        int,
+        Option(
+            metavar="N",
+            help="Sample until every parameter has an effective sample size of N, so that the "
+            "draws are worth N independent draws.",
+        ),
     ] = 1000,
     max_solves: Annotated[
-        int, Option(metavar="N", help="Give up after the work of about N solves.")
+        int,
+        Option(
+            metavar="N",
+            help="Stop with an error if the sampling needs more work than about N solves.",
+        ),
     ] = 10**7,
     to: Annotated[
         Path | None,
-        Option(metavar="DIR", help="For the draws and the picture. Default: new, in --out."),
+        Option(
+            metavar="DIR",
+            help="Write the draws and the picture into this directory, which must be new or "
+            "empty. The default is a new folder below posteriors/ in the results directory.",
+        ),
     ] = None,
     model: Model = None,
-    out: options.Out = Path("runs"),
+    out: Annotated[
+        Path,
+        Option(
+            metavar="DIR",
+            help="Look for trained models in this results directory. Without --to, the output "
+            "goes there too.",
+        ),
+    ] = Path("runs"),
     suite: Suite = None,
     model_seed: ModelSeed = None,
     seed: Seed = 0,
@@ -128,7 +210,11 @@ def infer(
     data_dir: options.DataDir = None,
     trust: options.Trust = False,
 ) -> None:
-    """Find the parameters that could have made some measurements, and picture their kappa."""
+    """Infer the parameters y from noisy measurements of u.
+
+    The command samples the Bayesian posterior with Markov chains. It writes the draws to draws.nc,
+    and a picture of the inferred fields to posterior.png.
+    """
     shared = _shared(locals())
     from bench_pde.report.formats import seconds
     from bench_pde.studies.posteriors.measurements import read_measurements

@@ -18,6 +18,7 @@ from pydantic import BaseModel
 
 import bench_pde
 from bench_pde.cli.app import app
+from bench_pde.cli.examples import command_lines
 from bench_pde.data.suites import TRACKS, Estimates, Posteriors, Suite, Transfer
 from bench_pde.results.record import Cost, Record
 from bench_pde.system.plugins.built_in import builtin_files, declarations
@@ -79,7 +80,8 @@ def commands() -> Iterator[str]:
     yield "# Commands"
     yield (
         "`python -m bench_pde`, the installed `bench-pde`, and `./bench-pde` in a clone are the "
-        "same program. `COMMAND --help` prints the same options."
+        "same program. `bench-pde COMMAND --help` prints the examples and options that this page "
+        "lists. The [glossary](../glossary.md) defines suite, case, job and record."
     )
     group: Any = typer.main.get_command(app)
     for name, command in group.commands.items():
@@ -91,19 +93,21 @@ def commands() -> Iterator[str]:
             default = "required" if one.required else f"`{one.default}`" * is_stated
             words = [f"`{flag}`" * bool(flag), value]
             rows.append([" ".join(words), default, prose(one.help)])
-        yield from (
-            f"## {name}",
-            prose(command.help),
-            table(["Option", "Default", "Meaning"], rows),
-        )
+        yield from (f"## {name}", prose(command.help))
+        for purpose, line in command_lines(name).items():
+            yield from (f"{purpose}:", f"```console\n{line}\n```")
+        yield table(["Option", "Default", "Meaning"], rows)
     yield "## Exit status"
     yield table(
         ["Status", "Meaning"],
         [
-            ["0", "Success."],
-            ["1", "A model, a check or a verification failed. In a run, the others went on."],
-            ["2", "A mistake in the input, a full disk, or too little memory."],
-            ["130, 143", "Stopped by Ctrl-C or SIGTERM. A run resumes with the same command."],
+            ["0", "The command succeeded."],
+            [
+                "1",
+                "A model, a check or a verification failed. A run still finishes its other jobs.",
+            ],
+            ["2", "The input had a mistake, the disk was full, or memory ran out."],
+            ["130, 143", "Ctrl-C or SIGTERM stopped the command. Repeat it to resume a run."],
         ],
     )
 
