@@ -12,8 +12,8 @@ html_title = f"{project} {release}"
 root_doc = "docs/index"
 include_patterns = ["docs/**.md", "leaderboard/*.md", "CHANGELOG.md", "CONTRIBUTING.md"]
 exclude_patterns = [".*", "runs", "site", "tests"]
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-extensions += ["described", "formulas", "repository"]
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
+extensions += ["described", "formulas", "narrow_tables", "repository", "untyped"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

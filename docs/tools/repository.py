@@ -35,8 +35,6 @@ def _prepare(app: Any, page: str, source: list[str]) -> None:
         text += "".join(_contents(*pair) for pair in CONTENTS.items())
     elif page == "leaderboard/README":
         text += _contents("", "suite-*")
-    elif page.startswith(("docs/reference/", "CHANGELOG")):
-        text = re.sub(r"(?m)^(\|.*\n)+", r"```{container} reference-table\n\g<0>```\n", text)
     elif page.startswith("leaderboard/"):
         text = f"---\nno-search: true\n---\n{text}"
     source[0] = text
