@@ -4,9 +4,19 @@ asv runs one copy of them against every commit, so they use public names alone. 
 name which an earlier commit lacks calls `require` in its setup, and is skipped there.
 """
 
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+# With --python=same, asv installs nothing, but stores the results under the checkout's commit. So
+# the checkout must come before any installed copy, here and in the processes that benchmarks start.
+# asv sets ASV_ENV_DIR only in the environments into which it has installed a commit itself.
+if "ASV_ENV_DIR" not in os.environ:
+    checkout = str(Path(__file__).resolve().parents[1])
+    sys.path.insert(0, checkout)
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [checkout, os.getenv("PYTHONPATH")]))
 
 import bench_pde
 
