@@ -1,10 +1,12 @@
 """A neural operator: a U-Net without aliasing (CNO).
 
-Its activations run on a grid twice as fine, between low-pass filters. After Raonić et al., arXiv
-2302.01178. Ours filters with a Lanczos window, lifts and projects with one convolution each, and
-has no batch normalisation, as its batches are small. It sees log kappa and trains with SOAP on our
-H1 loss, where its paper has Adam and an L1 or L2 loss. On another grid, it samples kappa on its own
-and interpolates u.
+Its activation functions run on a grid twice as fine, between low-pass filters. It follows Raonić et
+al., arXiv 2302.01178. This version filters with a Lanczos window, and lifts and projects with one
+convolution each. It has no batch normalisation, as its batches are small.
+
+It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
+Adam and an L1 or L2 loss. On another grid, it resamples kappa onto its own grid and interpolates u
+back.
 """
 
 import torch
@@ -89,19 +91,16 @@ class Cno(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: On the finest level. They double on each level below.
-        max_channels: The most on any level.
-        blocks: Residual blocks on each skip.
-        neck_blocks: Residual blocks on the coarsest level.
-        """
-
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 16
+        """The number of channels on the finest level. It doubles on each coarser level."""
         max_channels: PositiveInt = 64
+        """The largest number of channels on any level."""
         blocks: NonNegativeInt = 1
+        """The number of residual blocks on each skip connection."""
         neck_blocks: PositiveInt = 4
+        """The number of residual blocks on the coarsest level."""
 
     def network(self) -> nn.Module:
         options, cells = self.options, self.task.cells

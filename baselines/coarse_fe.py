@@ -1,7 +1,8 @@
 """The solver on a coarser grid.
 
-It gives the Galerkin solution on that level, prolonged to the suite's grid. In quick, full and hard
-it takes one iteration, and coarse-fe-4 is two levels down.
+It computes the Galerkin solution on a coarser level, and interpolates it onto the suite's grid. In
+the suites `quick`, `full` and `hard`, it takes one iteration, and the variant coarse-fe-4 solves
+two levels down.
 """
 
 from typing import Any
@@ -17,14 +18,11 @@ class CoarseFe(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
-        """
-        halvings: How many levels below the suite's grid it solves.
-        tolerance: Of the relative residual.
-        """
-
         halvings: PositiveInt = 1
+        """The number of levels by which the solver's grid is coarser than the suite's."""
         # Loose, because the coarse mesh's own error is far larger.
         tolerance: PositiveFloat = 1e-2
+        """The relative residual at which the solver stops."""
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         posed: dict[str, Any] = self.task.posed | fields

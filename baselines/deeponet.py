@@ -1,9 +1,12 @@
 """A neural operator: a branch network weights the functions of a trunk network (DeepONet).
 
-After Lu et al., arXiv 1910.03193. Our branch is convolutional and reads kappa, our trunk also gets
-sines and cosines of x, and the sum is multiplied by a function that vanishes on the fixed sides. It
-sees log kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or L2 loss.
-On another grid, it samples kappa on its own and evaluates its trunk.
+It follows Lu et al., arXiv 1910.03193. In this version, the branch network is convolutional, and
+the trunk network also gets sines and cosines of x. The output is multiplied by a function that
+vanishes on the Dirichlet boundaries.
+
+It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
+Adam and an L1 or L2 loss. On another grid, it resamples kappa onto its own grid, and evaluates the
+trunk network at the new nodes.
 """
 
 import math
@@ -70,20 +73,17 @@ class DeepOnet(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of the branch.
-        width: Of the dense layers.
-        basis: How many functions the trunk gives.
-        frequencies: Of the sines and cosines of x.
-        """
-
         log_kappa: bool = True
         # Each forward pass evaluates the trunk, whatever its number of samples.
         micro_batch: PositiveInt | None = 64
         channels: PositiveInt = 16
+        """The number of channels in the first convolution of the branch network."""
         width: PositiveInt = 128
+        """The width of the dense layers."""
         basis: PositiveInt = 128
+        """The number of basis functions that the trunk network gives."""
         frequencies: NonNegativeInt = 8
+        """The number of frequencies of the sines and cosines of x that the trunk network gets."""
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "width", "basis", "frequencies"})

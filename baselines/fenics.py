@@ -1,7 +1,7 @@
 """FEniCS (dolfin) with GMRES, which the paper's authors used for their data.
 
-It is preconditioned by hypre. Assembly is timed, but not starting the interpreter or making the
-mesh.
+GMRES is preconditioned by hypre. The measured time includes assembly, but not starting the
+interpreter or making the mesh.
 """
 
 import numpy as np
@@ -16,11 +16,8 @@ class Fenics(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
-        """
-        tolerance: Of the relative residual.
-        """
-
         tolerance: PositiveFloat = 1e-10
+        """The relative residual at which the solver stops."""
 
     @classmethod
     def check_available(cls) -> None:

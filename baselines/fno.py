@@ -1,7 +1,7 @@
 """The Fourier neural operator (FNO).
 
 It is the network of the neuraloperator library, on a padded grid, trained on the exact H1 loss. Its
-spectral layers have the library's weights but our own transform.
+spectral layers have the library's weights, but use the benchmark's own Fourier transform.
 """
 
 from typing import Literal
@@ -19,21 +19,19 @@ class Fno(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        modes: Fourier modes along each side.
-        channels: Of each layer.
-        layers: Fourier layers.
-        padding: As a share of the side, since the grid is not periodic.
-        channel_mlp: Whether a small dense network follows each layer.
-        """
-
         optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
+        """The number of Fourier modes along each axis."""
         channels: PositiveInt = 32
+        """The number of channels of each layer."""
         layers: PositiveInt = 4
+        """The number of Fourier layers."""
         # The FFT treats the grid as periodic, and padding keeps opposite edges apart.
         padding: NonNegativeFloat = 0.05
+        """The padding of the grid, as a fraction of its side. It is needed since u is not periodic.
+        """
         channel_mlp: bool = True
+        """Whether a small dense network follows each Fourier layer."""
 
     def network(self) -> nn.Module:
         network = FNO(

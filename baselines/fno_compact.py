@@ -1,6 +1,6 @@
 """A Fourier neural operator, sized for a CPU.
 
-It works on a coarser grid, whose nodes each hold a patch of the fine one.
+It works on a coarser grid, in which each node holds a patch of the fine grid.
 """
 
 from neuralop.models import FNO
@@ -16,22 +16,22 @@ class FnoCompact(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        modes: Fourier modes along each side.
-        channels: Of each layer.
-        layers: Fourier layers.
-        halvings: How many levels below the suite's grid it works.
-        padding: As a share of the side.
-        channel_mlp: Whether a small dense network follows each layer.
-        """
-
         log_kappa: bool = True
         modes: PositiveInt = 16
+        """The number of Fourier modes along each axis."""
         channels: PositiveInt = 32
+        """The number of channels of each layer."""
         layers: PositiveInt = 3
+        """The number of Fourier layers."""
         halvings: NonNegativeInt = 3
+        """The number of levels by which the network's grid is coarser than the suite's. Each of its
+        nodes holds a patch of the fine grid.
+        """
         padding: NonNegativeFloat = 0.05
+        """The padding of the grid, as a fraction of its side. It is needed since u is not periodic.
+        """
         channel_mlp: bool = True
+        """Whether a small dense network follows each Fourier layer."""
 
     def network(self) -> nn.Module:
         channels = self.options.channels

@@ -1,6 +1,6 @@
 """A neural operator whose layers are learned multigrid cycles (MgNO).
 
-The linear map of each layer is a V-cycle of learned convolutions. After He, Liu and Xu, arXiv
+The linear map of each layer is a V-cycle of learned convolutions. It follows He, Liu and Xu, arXiv
 2310.19809.
 """
 
@@ -62,16 +62,13 @@ class Mgno(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of each layer.
-        layers: V-cycles.
-        sweeps: Smoothing steps on each level.
-        """
-
         optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 24
+        """The number of channels of each layer."""
         layers: PositiveInt = 4
+        """The number of layers, each of which is one V-cycle."""
         sweeps: PositiveInt = 1
+        """The number of smoothing steps on each level."""
 
     def network(self) -> nn.Module:
         channels, sweeps = self.options.channels, self.options.sweeps

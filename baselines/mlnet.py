@@ -3,15 +3,18 @@
 Each level of the grid has its own sequence of U-Nets, which predicts that level's correction. It
 follows the paper's section 4 and first appendix, completed by the authors' code.
 
-A U-Net has two 3 x 3 convolutions on each scale, and 5 x 5 ones of stride 2 between scales. What
-comes up from below is concatenated with the skip. A level reads its own strided copy of kappa, and
-the features of the level below. All its U-Nets but the first and last add their output to their
-input, and on the coarsest level all but the last have twice the channels. A convolution of stride 2
-and a pixel shuffle give the correction. Ours alone: the fixed sides are set, and weights start as
-torch's defaults.
+A U-Net has two 3 x 3 convolutions on each scale, and 5 x 5 convolutions of stride 2 between scales.
+The features that come up from a coarser scale are concatenated with the skip connection. Each level
+reads its own strided copy of kappa, and the features of the level below. All U-Nets of a level but
+the first and the last add their output to their input. On the coarsest level, all U-Nets but the
+last have twice the channels. A convolution of stride 2 and a pixel shuffle give the level's
+correction.
 
-It has 6,780,473 parameters on 7 levels, and 2,616,873 on 3. The paper's 5.6 million are nominal:
-800,000 for each level, before the number of U-Nets is rounded up.
+Two details are the benchmark's own: the prediction is set to the known values on the Dirichlet
+boundaries, and the weights start from PyTorch's default initialisation.
+
+The network has 6,780,473 parameters on 7 levels, and 2,616,873 on 3 levels. The paper's figure of
+5.6 million is nominal. It counts 800,000 for each level, before the number of U-Nets is rounded up.
 """
 
 from typing import Literal
@@ -30,18 +33,17 @@ class MLNetBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of each U-Net.
-        unets: On each level, coarsest first. By default the paper's 11, 9, 5, 4, 3, 2, 2.
-        activation: After each convolution.
-        coordinates: Whether x1 and x2 join the input.
-        """
-
         optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 32
+        """The number of channels of each U-Net."""
         unets: list[PositiveInt] | None = None
+        """The number of U-Nets on each level, coarsest first. The default is the paper's 11, 9, 5,
+        4, 3, 2, 2.
+        """
         activation: Literal["relu", "gelu"] = "relu"
+        """The activation function after each convolution, which is "relu" or "gelu"."""
         coordinates: bool = False
+        """Whether the coordinates x1 and x2 are added as input channels."""
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}

@@ -1,18 +1,21 @@
 """A neural network like ML-Net, sized for a CPU.
 
-It sees log kappa, the other fields that vary, and training solutions, but neither the operator nor
-residuals. With an obstacle, each stage is clipped to it, and a fine one also sees the gap above it.
+It learns from log kappa, the other fields that vary, and the training solutions. It uses neither
+the equation's operator nor residuals. If the case has an obstacle, each stage's prediction is
+clipped to the obstacle, and a fine stage also reads the gap between the two.
 
-Its stages train one after another. The first predicts the whole solution on a coarse level with
-U-Nets. Each later one corrects the prediction of the level below, and starts from the weights of
-the fine stage below it. Fine stages have no padding, so they train on small crops and few samples.
-Layers are gated: features of u pass through linear layers only, multiplied by features of kappa,
-because the equation couples the two by products. Targets are scaled deviations from the mean field.
-Galerkin targets are shifted to the mean of the finest ones, because a local stage cannot undo a
-coarse mesh's smooth error.
+The network's stages train one after another. The first stage predicts the whole solution on a
+coarse level, with U-Nets. Each later, fine stage corrects the prediction of the level below, and
+starts from the weights of the fine stage below it. Fine stages have no padding, so they can train
+on small crops of few samples.
 
-A suite's [training] does not apply to it. Its learning curve gives the error on the level in
-training, and so jumps where a stage begins.
+The layers are gated: features of u pass only through linear layers, and are multiplied by features
+of kappa, because the equation couples the two by products. The targets are scaled deviations from
+the mean field. Galerkin targets are shifted to the mean of the finest targets, because a local
+stage cannot undo the smooth error of a coarse mesh.
+
+The table `[training]` of a suite does not apply to this model. Its learning curve gives the error
+on the level that is being trained, so the curve jumps where a stage begins.
 """
 
 from functools import cached_property
@@ -38,30 +41,34 @@ class MLNetCompact(Baseline):
     trains_on_crops = True
 
     class Options(Baseline.Options, CascadeSchedule):
-        """
-        coarse_cells: The first stage is on the finest level of at most so many cells.
-        channels: Of the first stage.
-        unets: Of the first stage.
-        fine_channels: Of a fine stage.
-        fine_layers: Of a fine stage.
-        halvings: The first stage's U-Nets work so many levels below its own.
-        kappa_means: It also sees arithmetic and harmonic means of kappa, and its nodal values.
-        symmetric: It predicts the mean over the mesh's mirror images, if the equation has them.
-        decay: As for torch models.
-        targets: As for torch models.
-        """
-
         validation_samples: PositiveInt | None = 64
         coarse_cells: PositiveInt = 40
+        """The first stage works on the finest level that has at most this number of cells."""
         channels: PositiveInt = 16
+        """The number of channels of each U-Net in the first stage."""
         unets: PositiveInt = 2
+        """The number of U-Nets in the first stage."""
         fine_channels: PositiveInt = 32
+        """The number of channels of each fine stage."""
         fine_layers: PositiveInt = 3
+        """The number of layers of each fine stage."""
         halvings: NonNegativeInt = 1
+        """The number of levels by which the first stage's U-Nets work below the stage's own grid.
+        """
         kappa_means: bool = False
+        """Whether the first stage also reads the arithmetic and harmonic means of kappa, and the
+        nodal values of kappa.
+        """
         symmetric: bool = False
+        """Whether to average the prediction over the reflections that keep the mesh and the
+        equation.
+        """
         decay: bool = False
+        """Whether each finer level gets half as many training samples."""
         targets: Literal["subsampled", "galerkin"] = "subsampled"
+        """The source of a coarse level's target. "subsampled" takes the finest solution's values at
+        the level's nodes, and "galerkin" solves the equation on that level.
+        """
 
     def network(self) -> Cascade:
         torch.manual_seed(self.task.seed)

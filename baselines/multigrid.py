@@ -1,7 +1,8 @@
-"""Our multigrid solver, which makes the data.
+"""The benchmark's multigrid solver, which makes the data.
 
-At its default tolerance it is the unit of cost, and its error is the floor. The variants
-multigrid-1e-4, -1e-2, -1e-1 and -once (one iteration) stop early. It shares a batch out among the
+At the default tolerance, its time for one sample is the unit of cost, called a solve, and its error
+is the discretisation error. The variants multigrid-1e-4, multigrid-1e-2 and multigrid-1e-1 stop at
+those tolerances, and multigrid-once stops after one iteration. The solver divides a batch among the
 job's threads.
 """
 
@@ -18,11 +19,8 @@ class Multigrid(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
-        """
-        tolerance: Of the relative residual. The H1 error is far smaller.
-        """
-
         tolerance: PositiveFloat = 1e-10
+        """The relative residual at which the solver stops. The H1 error is far smaller."""
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         posed: dict[str, Any] = self.task.posed | fields

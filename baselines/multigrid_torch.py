@@ -1,4 +1,4 @@
-"""The solver in torch, on batches: what a network on a GPU has to beat.
+"""The multigrid solver in PyTorch, on batches: what a network on a GPU has to beat.
 
 Raise `predict_batch` to fill a GPU.
 """
@@ -15,11 +15,8 @@ class MultigridTorch(Baseline):
     track = "solver"
 
     class Options(Baseline.Options):
-        """
-        tolerance: Of the relative residual.
-        """
-
         tolerance: PositiveFloat = 1e-10
+        """The relative residual at which the solver stops."""
 
     def predict(self, y: Field, kappa: Field) -> Field:
         # Apple's GPUs have no float64.

@@ -1,9 +1,11 @@
 """A small neural network between the principal components of kappa and of u (PCA-Net).
 
-After Bhattacharya et al., arXiv 2005.03180. Our components of u are in H1, and the network has
-GELU, dropout and a linear path beside it. It sees log kappa and trains with SOAP on our H1 loss,
-where its paper has Adam and an L1 or L2 loss. On another grid, it samples kappa on its own and
-interpolates u.
+It follows Bhattacharya et al., arXiv 2005.03180. In this version, the components of u are
+orthogonal in H1, and the network has GELU activations, dropout and a parallel linear layer.
+
+It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
+Adam and an L1 or L2 loss. On another grid, it resamples kappa onto its own grid and interpolates u
+back.
 """
 
 from itertools import pairwise
@@ -44,22 +46,19 @@ class PcaNet(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        kappa_modes: Principal components of kappa.
-        modes: Those of u.
-        snapshots: Samples from which both are computed.
-        width: Of each layer.
-        layers: Hidden layers.
-        dropout: After each layer.
-        """
-
         log_kappa: bool = True
         kappa_modes: PositiveInt = 64
+        """The number of principal components of kappa."""
         modes: PositiveInt = 128
+        """The number of principal components of u."""
         snapshots: PositiveInt = 1024
+        """The number of training samples from which the principal components are computed."""
         width: PositiveInt = 256
+        """The width of each hidden layer."""
         layers: PositiveInt = 3
+        """The number of hidden layers."""
         dropout: float = Field(default=0.0, ge=0, lt=1)
+        """The probability of dropout after each hidden layer."""
 
     def network(self) -> nn.Module:
         options = self.options

@@ -1,7 +1,7 @@
 """A tiny neural network from y to the weights of fixed modes of u.
 
-The modes are a POD basis in H1. The network learns what a linear least-squares fit leaves over,
-with each input scaled by its influence.
+The modes are the principal components (POD modes) of u in the H1 norm. The network learns the part
+of their weights that a linear least-squares fit misses. Each input is scaled by its influence on u.
 """
 
 from collections.abc import Callable
@@ -27,17 +27,14 @@ class PodNn(Baseline):
     uses_device = False
 
     class Options(Baseline.Options, Schedule):
-        """
-        modes: Of the basis.
-        snapshots: Samples from which the basis is computed.
-        width: Of each layer.
-        layers: Hidden layers.
-        """
-
         modes: PositiveInt = 128
+        """The number of POD modes in the basis of u."""
         snapshots: PositiveInt = 1024
+        """The number of training samples from which the basis is computed."""
         width: PositiveInt = 128
+        """The width of each hidden layer."""
         layers: PositiveInt = 2
+        """The number of hidden layers."""
         epochs: int = 300
         batch_size: int = 64
         validate_every: int = 5

@@ -1,8 +1,8 @@
-"""Polynomial regression from y to the weights of fixed modes of u. No network.
+"""Polynomial regression from y to the weights of fixed modes of u, without a network.
 
-The modes are a POD basis in H1, and the polynomials are Legendre's or Hermite's. Orthogonal least
-squares adds terms in rounds, from products of the terms that matter so far, and validation data
-says when to stop.
+The modes are the principal components (POD modes) of u in the H1 norm, and the polynomials are
+Legendre or Hermite polynomials. Orthogonal least squares adds terms in rounds, and chooses them
+from products of the terms that have mattered so far. The validation error decides when to stop.
 """
 
 import math
@@ -71,15 +71,12 @@ class PolynomialChaos(Baseline):
     stochastic = False
 
     class Options(Baseline.Options):
-        """
-        modes: Of the basis.
-        snapshots: Samples from which the basis is computed.
-        max_terms: The most polynomials.
-        """
-
         modes: PositiveInt = 128
+        """The number of POD modes in the basis of u."""
         snapshots: PositiveInt = 1024
+        """The number of training samples from which the basis is computed."""
         max_terms: PositiveInt = 1000
+        """The largest number of polynomial terms."""
 
     def design(self, terms: list[Term], y: Field) -> Field:
         return evaluate(encode(terms), y, self.task.case.distribution)

@@ -1,8 +1,9 @@
-"""Solves the equation in a small basis of earlier solutions. No network.
+"""Solves the equation in a small basis of earlier solutions, without a network.
 
-This is Galerkin projection onto the mean and the leading H1 POD modes. Where kappa is affine in y,
-or is reproduced by its own principal components, the small matrix is a sum of precomputed ones.
-Otherwise, as with variable cookies, it is projected for every sample, which is slower than solving.
+This is Galerkin projection onto the mean and the leading POD modes in the H1 norm. If kappa is
+affine in y, or is reproduced by its own principal components, the reduced matrix is a sum of
+precomputed matrices. Otherwise, as for `cookie-variable`, the matrix is projected for every sample,
+which is slower than a full solve.
 """
 
 from collections.abc import Callable
@@ -26,15 +27,14 @@ class ReducedBasis(Baseline):
     stochastic = False
 
     class Options(Baseline.Options):
-        """
-        modes: Of the basis.
-        kappa_terms: The most principal components of kappa.
-        kappa_tolerance: The relative root mean square error that they may leave in unseen kappa.
-        """
-
         modes: PositiveInt = 128
+        """The number of POD modes in the basis of u."""
         kappa_terms: NonNegativeInt = 256
+        """The largest number of principal components of kappa."""
         kappa_tolerance: PositiveFloat = 2e-5
+        """The largest relative root mean square error with which the principal components may
+        reproduce an unseen kappa.
+        """
         train_samples: PositiveInt | None = 1024
         validation_samples: int | None = 0
 

@@ -13,21 +13,19 @@ class Tfno(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options):
-        """
-        rank: The share of the weights that is kept.
-        modes: Fourier modes along each side.
-        channels: Of each layer.
-        layers: Fourier layers.
-        padding: As a share of the side.
-        channel_mlp: Whether a small dense network follows each layer.
-        """
-
         rank: PositiveFloat = 0.25
+        """The fraction of the weights that the Tucker factorisation keeps."""
         modes: PositiveInt = 32
+        """The number of Fourier modes along each axis."""
         channels: PositiveInt = 32
+        """The number of channels of each layer."""
         layers: PositiveInt = 4
+        """The number of Fourier layers."""
         padding: NonNegativeFloat = 0.05
+        """The padding of the grid, as a fraction of its side. It is needed since u is not periodic.
+        """
         channel_mlp: bool = True
+        """Whether a small dense network follows each Fourier layer."""
 
     def network(self) -> nn.Module:
         options = self.options

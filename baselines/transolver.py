@@ -1,8 +1,10 @@
 """A neural operator with attention between a few learned slices of the grid (Transolver).
 
-After Wu et al., arXiv 2402.02366. Ours reads and writes through 3 x 3 convolutions, not node by
-node. It sees log kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or
-L2 loss.
+It follows Wu et al., arXiv 2402.02366. This version reads its input and writes its output through 3
+x 3 convolutions, instead of node by node.
+
+It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
+Adam and an L1 or L2 loss.
 """
 
 from typing import Self
@@ -96,21 +98,20 @@ class Transolver(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of each layer.
-        layers: Attention layers.
-        heads: Of the attention.
-        slices: Among which the nodes are shared out.
-        halvings: It works so many levels down, with a patch in each node.
-        """
-
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 32
+        """The number of channels of each layer."""
         layers: PositiveInt = 4
+        """The number of attention layers."""
         heads: PositiveInt = 4
+        """The number of attention heads."""
         slices: PositiveInt = 32
+        """The number of learned slices among which the nodes are divided."""
         halvings: NonNegativeInt = 0
+        """The number of levels by which the network's grid is coarser than the suite's. Each of its
+        nodes holds a patch of the fine grid.
+        """
 
         @model_validator(mode="after")
         def heads_share_the_channels(self) -> Self:

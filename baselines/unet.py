@@ -1,8 +1,11 @@
 """A plain U-Net, the usual neural network for images.
 
 It follows Gupta and Brandstetter, arXiv 2209.15616, with residual blocks, group normalisation, GELU
-and concatenated skips. Ours has no attention, and goes up by bilinear interpolation. It sees log
-kappa and trains with SOAP on our H1 loss, where its paper has Adam and an L1 or L2 loss.
+and concatenated skip connections. This version has no attention, and upsamples by bilinear
+interpolation.
+
+It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
+Adam and an L1 or L2 loss.
 """
 
 import math
@@ -64,19 +67,16 @@ class Unet(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: On the finest level. They double on each level below.
-        max_channels: The most on any level.
-        blocks: Residual blocks on each level.
-        group_norm: Whether the blocks normalise.
-        """
-
         log_kappa: bool = True
         normalisation: Normalisation = "smoothed"
         channels: PositiveInt = 16
+        """The number of channels on the finest level. It doubles on each coarser level."""
         max_channels: PositiveInt = 64
+        """The largest number of channels on any level."""
         blocks: PositiveInt = 1
+        """The number of residual blocks on each level."""
         group_norm: bool = True
+        """Whether the residual blocks use group normalisation."""
 
     def network(self) -> nn.Module:
         options = self.options

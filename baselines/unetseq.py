@@ -1,7 +1,8 @@
 """UNetSeq, the paper's single-level neural network: U-Nets on the finest grid alone.
 
-Its U-Nets are those of mlnet. All but the first add their output to their input, and a 1 x 1
-convolution ends the sequence. It has 5,867,009 parameters on 7 levels, and 2,079,233 on 3.
+Its U-Nets are the same as those of mlnet. All U-Nets but the first add their output to their input,
+and a 1 x 1 convolution ends the sequence. The network has 5,867,009 parameters on 7 levels, and
+2,079,233 on 3 levels.
 """
 
 from typing import Literal
@@ -19,20 +20,19 @@ class UNetSeqBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of each U-Net.
-        unets: How many.
-        activation: After each convolution.
-        coordinates: Whether x1 and x2 join the input.
-        initialisation: The first weights: PyTorch's defaults, or He et al.'s for ReLU layers.
-        """
-
         optimiser: Literal["adam", "soap"] = "adam"
         channels: PositiveInt = 64
+        """The number of channels of each U-Net."""
         unets: PositiveInt = 3
+        """The number of U-Nets."""
         activation: Literal["relu", "gelu"] = "relu"
+        """The activation function after each convolution, which is "relu" or "gelu"."""
         coordinates: bool = False
+        """Whether the coordinates x1 and x2 are added as input channels."""
         initialisation: Literal["pytorch", "he"] = "pytorch"
+        """The initialisation of the weights, which is PyTorch's default or that of He et al. for
+        ReLU layers.
+        """
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}

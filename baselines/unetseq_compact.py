@@ -1,7 +1,8 @@
 """A neural network like UNetSeq, sized for a CPU.
 
-It has the gated U-Nets of mlnet-compact, trained at once on the finest level. In hard, the variant
-unetseq-long has a third U-Net and trains four times as long. It runs only if you name it.
+It has the gated U-Nets of mlnet-compact, but trains them in one stage on the finest level. The
+suite `hard` defines the variant unetseq-long, which has a third U-Net and trains four times as
+long. That variant runs only if you name it.
 """
 
 from pydantic import NonNegativeInt, PositiveInt
@@ -17,16 +18,15 @@ class UNetSeqCompact(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        channels: Of each U-Net.
-        unets: How many.
-        halvings: It works so many levels down, with a patch in each node.
-        """
-
         log_kappa: bool = True
         channels: PositiveInt = 16
+        """The number of channels of each U-Net."""
         unets: PositiveInt = 1
+        """The number of U-Nets."""
         halvings: NonNegativeInt = 1
+        """The number of levels by which the network's grid is coarser than the suite's. Each of its
+        nodes holds a patch of the fine grid.
+        """
 
     def network(self) -> nn.Module:
         shape = self.options.model_dump(include={"channels", "unets", "halvings"})

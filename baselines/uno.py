@@ -31,16 +31,13 @@ class Uno(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        """
-        modes: Fourier modes along each side.
-        channels: Of the outer layers.
-        padding_nodes: Added to the side, since the grid is not periodic.
-        """
-
         optimiser: Literal["adam", "soap"] = "adam"
         modes: PositiveInt = 32
+        """The number of Fourier modes along each axis."""
         channels: PositiveInt = 32
+        """The number of channels of the outer layers."""
         padding_nodes: NonNegativeInt = 3
+        """The number of nodes that are added along each axis, since u is not periodic."""
 
     def network(self) -> nn.Module:
         channels, modes = self.options.channels, self.options.modes

@@ -21,21 +21,22 @@ class VCycleBaseline(TorchBaseline):
     channels_last = False
 
     class Options(TorchBaseline.Options):
-        """
-        cycles: V-cycles.
-        sweeps: Smoothing steps before and after the coarse correction.
-        coarsest_sweeps: Those on the coarsest level.
-        smoother: "richardson" is the paper's, and "jacobi" is much faster on cookies.
-        conjugate: Conjugate gradients combine the cycles, which a high contrast needs.
-        precision: Of its arithmetic. It is float64 on a case that float32 would spoil.
-        """
-
         cycles: PositiveInt = 8
+        """The number of V-cycles."""
         sweeps: PositiveInt = 2
+        """The number of smoothing steps before and after each coarse-grid correction."""
         coarsest_sweeps: PositiveInt = 16
+        """The number of smoothing steps on the coarsest level."""
         smoother: Literal["richardson", "jacobi"] = "richardson"
+        """The smoothing method. "richardson" is the paper's, and "jacobi" converges much faster on
+        the cookie problems.
+        """
         conjugate: bool = False
+        """Whether conjugate gradients combine the V-cycles. A kappa of high contrast needs this."""
         precision: Literal["float32", "float64"] = "float32"
+        """The floating-point type in which the network computes. On a case that float32 would
+        spoil, it is always float64.
+        """
         normalisation: Literal["none"] = "none"
         log_kappa: Literal[False] = False
 

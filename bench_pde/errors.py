@@ -7,15 +7,18 @@ from collections.abc import Iterable
 
 
 class UsageError(ValueError):
-    """A mistake in what the user gave us. The message names the cause and the remedy."""
+    """Raised for a mistake in the user's input. The message names the cause and the remedy."""
 
 
 class NotApplicable(UsageError):
-    """A model needs something that its data does not have. Its row says so, and has not failed."""
+    """Raised by a model that needs something which the data does not have.
+
+    The model's row then says "not applicable", and does not count as a failure.
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solve stopped short of its tolerance."""
+    """Raised when a solver or a sampler stops before it has reached its tolerance."""
 
 
 class Crashed(Exception):

@@ -1,6 +1,7 @@
 """A membrane that sags onto a flat floor whose height is the last parameter.
 
-The others give the field of `uniform`. It is from Eigel, Heiß and Schütte, arXiv 2504.05026.
+The other parameters give kappa, as in the problem `uniform`. The problem is from Eigel, Heiß and
+Schütte, arXiv 2504.05026.
 """
 
 from bench_pde import Equation, Field, Problem, sine_field

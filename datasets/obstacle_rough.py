@@ -1,10 +1,10 @@
 """A uniform membrane that is pressed onto a rough surface.
 
-The first parameter sets the surface's Hurst exponent, and each other is the phase of one wave. It
-is from Eigel, Heiß and Schütte, arXiv 2504.05026.
+The first parameter sets the surface's Hurst exponent, and each other parameter is the phase of one
+wave. The problem is from Eigel, Heiß and Schütte, arXiv 2504.05026.
 
-Wave k is B cos(q . (2x - 1) + pi (y_k + 1)), with the k-th wave vector q. Its height B is
-pi/16 (2 pi max(|q|, 10))^-(H+1), with the exponent H = (y_0 + 1)/2.
+Wave k is B cos(q . (2x - 1) + pi (y_k + 1)), with the k-th wave vector q. Its height B is pi/16 (2
+pi max(|q|, 10))^-(H+1), with the exponent H = (y_0 + 1)/2.
 """
 
 import itertools

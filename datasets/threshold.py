@@ -1,4 +1,4 @@
-"""Two phases with a contrast of 4: the Darcy problem of the FNO paper."""
+"""Two materials whose conductivities differ by a factor of 4: the FNO paper's Darcy problem."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Two phases with a contrast of 1,000."""
+"""Two materials whose conductivities differ by a factor of 1,000."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Two finely mixed phases, with a contrast of 6."""
+"""Two finely mixed materials whose conductivities differ by a factor of 6."""
 
 import math
 

@@ -31,18 +31,22 @@ TRIAL_SAMPLES, TRIAL_CELLS = 4, 40
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with `p` parameters."""
+    """A problem together with a chosen number `p` of parameters, such as "uniform-100".
+
+    Use `get_case` to obtain a case. A case draws the parameters y of its samples, and evaluates
+    kappa and its other fields on any grid.
+    """
 
     problem: str
-    """Its problem's name."""
+    """The name of the problem, such as "uniform"."""
     p: int
-    """The length of y."""
+    """The number of parameters, which is the length of y."""
     plugin: Plugin
     _: KW_ONLY
     _helpers: frozenset[str] = frozenset()
     """For the case of a stored record: the methods that its release did not take for inputs."""
     is_imported: ClassVar[bool] = False
-    """Whether it is data from elsewhere, which has no formula."""
+    """Whether the case is imported data, which has stored samples but no formula."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -78,7 +82,7 @@ class Case:
 
     @property
     def further(self) -> tuple[str, ...]:
-        """Those of them that are not kappa."""
+        """The names of the fields that depend on y, apart from kappa."""
         return tuple(name for name in self.varying if name != "kappa")
 
     @property
@@ -104,7 +108,7 @@ class Case:
         Parameters
         ----------
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         equation = self.equation
         with self._running_its_code():
@@ -116,9 +120,10 @@ class Case:
         Parameters
         ----------
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         y
-            A sample's parameters, if more than kappa depends on them.
+            The parameters of one sample, of shape (p,). They are needed only if other fields than
+            kappa depend on y.
         """
         if y is None and self.further:
             raise UsageError(f"{self.further[0]} of {self.name} depends on y; call posed(cells, y)")
@@ -127,7 +132,7 @@ class Case:
 
     @property
     def boundary(self) -> Boundary:
-        """The sides on which u is known beforehand, and the same in all samples."""
+        """The Dirichlet boundaries on which u has the same known values in all samples."""
         return UNKNOWN if "boundary_values" in self.varying else self.equation.sides
 
     @property
@@ -136,7 +141,7 @@ class Case:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether a mirror image of the inputs that keeps the mesh has that image of u."""
+        """Whether mirroring the inputs mirrors u too, for the reflections that keep the mesh."""
         return self.equation.is_symmetric
 
     def _trial_solutions(self, cells: int) -> Field:
@@ -152,15 +157,15 @@ class Case:
         )
 
     def needs_float64(self, cells: int) -> bool:
-        """Return whether rounding to float32 would spoil the solutions, judging by the first few.
+        """Return whether rounding to float32 would spoil the solutions of this case.
 
-        That is so if u varies little about a large value, or is extremely large or small. It is
-        so for no built-in problem.
+        The first few samples decide. Rounding spoils a solution that varies little about a large
+        value, or that is extremely large or small. No built-in problem needs float64.
 
         Parameters
         ----------
         cells
-            The number of cells along a side of the grid.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         return not self.plugin.is_builtin and float32_spoils(self._trial_solutions(cells))
 
@@ -174,13 +179,13 @@ class Case:
     def finite_obstacle(self, obstacle: Field) -> Field:
         """Return an obstacle with a finite value in place of minus infinity, for a network to read.
 
-        That value is the same for all samples. It lies well below the solutions, but near enough
-        not to drown the obstacle's own shape.
+        The finite value is the same for all samples. It lies well below the solutions, but is near
+        enough that the obstacle's own shape stays visible to the network.
 
         Parameters
         ----------
         obstacle
-            An obstacle of this case at the nodes, (..., n+1, n+1).
+            The nodal values of an obstacle of this case, of shape (..., n+1, n+1).
         """
         if obstacle.min(initial=0) > -np.inf:
             return obstacle
@@ -204,7 +209,7 @@ class Case:
 
     @property
     def former_name(self) -> str | None:
-        """The stored name, if that is not its name today."""
+        """The name under which the case's data is stored if the case was renamed, or else None."""
         return self.stored_name if self.stored_name != self.name else None
 
     @property
@@ -216,40 +221,43 @@ class Case:
         return self.definition.affine
 
     def sample(self, split: str, index: int) -> Field:
-        """Return the parameters y (p,) of one sample.
+        """Return the parameters y of one sample, as an array of shape (p,).
 
         Parameters
         ----------
         split
-            "train", "validation" or "test".
+            The split to use, which is "train", "validation" or "test".
         index
-            Its number in that split, from 0.
+            The number of the sample within the split, counted from 0.
         """
         split, index = choose("split", split, SPLITS), whole(index, "index", 0)
         return draw(self.stored_name, split, index, self.distribution, self.p)
 
     def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
-        """Return kappa at the nodes, in float64.
+        """Return the coefficient kappa at the nodes, as a float64 array of shape (n+1, n+1).
 
         Parameters
         ----------
         y
-            The parameters, (p,). A torch tensor that is being differentiated gives a tensor.
+            The parameters of one sample, of shape (p,). If y is a PyTorch tensor that is being
+            differentiated, the result is a tensor too.
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         return self.field("kappa", y, cells)
 
     def field(self, name: str, y: Any, cells: int = 320) -> Field:
-        """Return kappa, or another field that varies, at the nodes.
+        """Return the nodal values of kappa, or of another field that depends on y.
 
         Parameters
         ----------
         name
-            "kappa", "source", "boundary_values" or "obstacle". The boundary values are 0 off the
-            fixed sides.
-        y, cells
-            As for `coefficient`.
+            The name of the field, which is "kappa", "source", "boundary_values" or "obstacle". The
+            field of boundary values is 0 at all nodes that are not on a Dirichlet boundary.
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         from bench_pde.fem.operator import as_coefficient
 
@@ -277,39 +285,46 @@ class Case:
             return found if name == "kappa" else np.full(nodes, as_term(found, cells, name))
 
     def inputs(self, y: ArrayLike, cells: int) -> Inputs:
-        """Return a batch's `y`, and its `fields`: kappa, and each other that varies.
+        """Return the inputs that a model gets for a batch of samples.
+
+        The result has the attributes `y` and `fields`. `fields` is a dictionary of kappa and of
+        each other field that depends on y.
 
         Parameters
         ----------
         y
-            (batch, p).
+            The parameters of a batch of samples, of shape (batch, p).
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         y, names = np.asarray(y), ("kappa", *self.further)
         return Inputs(y, {name: self.batch_of(name, y, cells) for name in names})
 
     def batch_of(self, name: str, y: Field, cells: int) -> Field:
-        """Return `field` for a batch.
+        """Return one field for each sample of a batch, as an array of shape (batch, n+1, n+1).
 
         Parameters
         ----------
-        name, y, cells
-            As for `field`, with y (batch, p).
+        name
+            The name of the field, which is "kappa", "source", "boundary_values" or "obstacle".
+        y
+            The parameters of a batch of samples, of shape (batch, p).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         if name == "kappa":
             return self.coefficients(y, cells)
         return np.array([self.field(name, vector, cells) for vector in y])
 
     def coefficients(self, y: Field, cells: int) -> Field:
-        """Return `coefficient` for a batch, with its checks made once for all.
+        """Return kappa for each sample of a batch, as an array of shape (batch, n+1, n+1).
 
         Parameters
         ----------
         y
-            (batch, p).
+            The parameters of a batch of samples, of shape (batch, p).
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         with suppress(Exception), in_its_directory(self.plugin):
             kappa = np.empty((len(y), cells + 1, cells + 1))

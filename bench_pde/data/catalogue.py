@@ -75,14 +75,15 @@ def standard_cases(plugin: Plugin, *, is_checked: bool = True) -> list[Case]:
 
 
 def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
-    """Return the case of this name.
+    """Return the `Case` that has the given name.
 
     Parameters
     ----------
     name
-        A problem and a length of y, such as "uniform-100".
+        The name of a problem followed by the number of parameters, such as "uniform-100".
     problems
-        Files of your own problems. Their names win over the built-in ones.
+        The paths of your own problem files. If one of them has the name of a built-in problem, your
+        problem is used.
     """
     return make_case(*_problem_and_p(name, problems))
 

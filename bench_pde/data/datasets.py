@@ -83,22 +83,26 @@ def load_dataset(
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> "xarray.Dataset":
-    """Return one split as lazy y (sample, parameter), and kappa and u (sample, x1, x2).
+    """Return one split of a case as an xarray dataset, whose arrays are read on demand.
 
-    Each other field that varies is a variable too. What is missing is solved first.
+    The variable `y` has the dimensions (sample, parameter). The variables `kappa` and `u` have the
+    dimensions (sample, x1, x2), and so does each other field that depends on y. Samples that are
+    not stored yet are solved first.
 
     Parameters
     ----------
     case
-        A case's name, such as "uniform-100", or a `Case`.
+        The case, as a name such as "uniform-100" or as a `Case`.
     split
-        "train", "validation" or "test".
+        The split to use, which is "train", "validation" or "test".
     suite
-        A built-in suite's name, or a suite file.
+        The suite that sets the grid and the sample counts, as a built-in suite's name or as the
+        path of a suite file.
     data_dir
-        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     solver
-        What solves the data: "multigrid" or "fenics".
+        The solver that computes the solutions, which is "multigrid" or "fenics".
     """
     found = suite_split(suite, case, split, data_dir, solver)
     ensure_built(found.shards)

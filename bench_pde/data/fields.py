@@ -41,16 +41,20 @@ def _sines(highest: int, cells: int) -> Field:
 
 
 def sine_field(y: ArrayLike, cells: int, *, offset: int = 1) -> Field:
-    """Return the sum over k of y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2).
+    """Return the paper's smooth random field, a weighted sum of sine modes, at the nodes.
+
+    The field is the sum over k of `y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2)`, where `m =
+    (k + offset) / 2`.
 
     Parameters
     ----------
     y
-        The weights, for k = 1, 2, ...
+        The weights of the modes, for k = 1, 2, and so on.
     cells
-        The grid has so many cells a side, and one node more.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
     offset
-        m is (k + offset) / 2. The paper's frequencies, with 1, run (1, 1), (1, 2), (2, 2), ...
+        The shift of the frequencies. The default gives the paper's frequencies, which begin with
+        (1, 1), (1, 2) and (2, 2).
     """
     y, cells, offset = _vector(y, "y"), whole(cells, "cells"), whole(offset, "offset")
     k = np.arange(1, len(y) + 1)
@@ -79,17 +83,21 @@ def _spectrum(count: int, tau: float, power: float) -> tuple[Field, float]:
 
 
 def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> Field:
-    """Return a Gaussian field of mean square 1.
+    """Return a Gaussian random field whose expected mean square is 1, at the nodes.
+
+    The field is a sum of cosine modes. Mode (k1, k2) has an amplitude in proportion to `(pi^2 (k1^2
+    + k2^2) + tau^2)^-power`, and the constant mode is left out.
 
     Parameters
     ----------
     y
-        s x s standard normal weights of cosine modes.
+        The standard normal weights of the s x s modes. Their number must be a square.
     cells
-        The grid has so many cells a side, and one node more.
-    tau, power
-        Mode (k1, k2) has a weight in proportion to (pi^2 (k1^2 + k2^2) + tau^2)^-power, and the
-        constant mode has none. A larger tau makes the field rougher.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+    tau
+        The inverse correlation length. A larger value makes the field rougher.
+    power
+        The rate at which the amplitudes decay. A larger value makes the field smoother.
     """
     y, cells = _vector(y, "y", square=True), whole(cells, "cells")
     weights, norm = _spectrum(math.isqrt(len(y)), finite(tau, "tau"), finite(power, "power"))
@@ -111,17 +119,19 @@ def _nearest_discs(side: int, cells: int) -> tuple[Field, Field, list[slice]]:
 
 
 def disc_field(heights: ArrayLike, radii: Sequence[float | Fraction] | Field, cells: int) -> Field:
-    """Return a field that is 0 but on s x s closed discs.
+    """Return a field that is constant on each of s x s closed discs, and 0 elsewhere.
 
     Parameters
     ----------
     heights
-        Entry a*s + b is the value on the disc around ((a+1/2)/s, (b+1/2)/s).
+        The value of the field on each disc. Entry `a*s + b` belongs to the disc whose centre is
+        ((a+1/2)/s, (b+1/2)/s).
     radii
-        In units of 1/s, and below 1/2. Membership is decided in integers, so a node exactly on a
-        circle of rational radius (give a Fraction) is inside on every platform.
+        The radius of each disc, in units of 1/s. Each must be below 1/2. Give a radius as a
+        `Fraction` if nodes may lie exactly on the circle. Such nodes then count as inside on every
+        platform.
     cells
-        The grid has so many cells a side, and one node more.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
     """
     heights, cells = _vector(heights, "heights", square=True), whole(cells, "cells")
     sizes = _vector(radii, "radii")  # type: ignore[arg-type]

@@ -11,22 +11,27 @@ from bench_pde.system.plugins.members import takes
 
 
 class Problem:
-    """A family of equations, one for each y. Subclass it in a file of its own.
+    """The base class of a problem, which is a family of equations with one equation for each y.
 
-    Define a method for each field that depends on y. By default kappa = 1, f = 1, and u = 0 on the
-    boundary. A member `equation = Equation(...)` changes what all samples share.
+    Write a subclass in a file of its own, and define a method for each field that depends on the
+    parameters y. By default kappa = 1, f = 1, and u = 0 on the boundary. To change what all samples
+    share, set the class attribute `equation = Equation(...)`.
     """
 
     name: ClassVar[str] = ""
-    """Defaults to the file's name. Cases are called NAME-P."""
+    """The name of the problem. The default is the file's name. A case is called NAME-P."""
     distribution: ClassVar[str] = "uniform"
-    """Each entry of y is "uniform" on (-1, 1) or standard "normal"."""
+    """The distribution of each entry of y, "uniform" on (-1, 1) or standard "normal"."""
     standard_p: ClassVar[tuple[int, ...]] = ()
-    """The parameter counts that are run when the file is given as a case."""
+    """The numbers of parameters that are run when the problem's file is given as a case."""
     affine: ClassVar[bool] = False
-    """Whether kappa is affine in y, which hybrid models may exploit."""
+    """Whether kappa is an affine function of y, which hybrid models may exploit."""
     revision: ClassVar[int] = 1
-    """Raise it when a library changes a field. Like any edit, that changes the problem's hash."""
+    """The version number of the problem's definition.
+
+    Raise it when a change in a library changes a field. Like any edit of your problem's code, this
+    changes the problem's hash, so its data is solved again.
+    """
 
     def check(self, p: int) -> None:
         """Raise ValueError, with the reason, if the problem has no case with p parameters.
@@ -34,50 +39,58 @@ class Problem:
         Parameters
         ----------
         p
-            The length of y.
+            The number of parameters, which is the length of y.
         """
 
     def coefficient(self, y: Field, cells: int) -> Field:
-        """Return kappa at the nodes, with [i, j] at (i, j) / cells.
+        """Return kappa at the nodes, where entry [i, j] is the value at (i / cells, j / cells).
 
         Parameters
         ----------
         y
-            The parameters, (p,).
+            The parameters of one sample, of shape (p,).
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         return np.ones((cells + 1, cells + 1))
 
     def source(self, y: Field, cells: int) -> ArrayLike:
-        """Return f at the nodes, or one number for all.
+        """Return the source f at the nodes, or one number if f is constant.
 
         Parameters
         ----------
-        y, cells
-            As for `coefficient`.
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         raise NotImplementedError
 
     def boundary_values(self, y: Field, cells: int) -> ArrayLike:
-        """Return a field that has u's values on the fixed sides. No other node is read.
+        """Return a nodal field that holds the values of u on the Dirichlet boundaries.
+
+        The values at all other nodes are ignored.
 
         Parameters
         ----------
-        y, cells
-            As for `coefficient`.
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         raise NotImplementedError
 
     def obstacle(self, y: Field, cells: int) -> ArrayLike:
-        """Return what u may not go below, at the nodes or as one number for all.
+        """Return the lower bound on u at the nodes, or one number if the bound is constant.
 
-        It is minus infinity where there is no obstacle.
+        Use minus infinity where there is no obstacle.
 
         Parameters
         ----------
-        y, cells
-            As for `coefficient`.
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         raise NotImplementedError
 

@@ -23,12 +23,15 @@ CHUNK_NODES = 2**22
 
 
 class Samples:
-    """Training or validation data: `y` (N, p), and the lazy `kappa` and `u` (N, n+1, n+1).
+    """The training or validation samples that `Baseline.fit` receives.
 
-    `fields` has, by name, kappa and each other field that varies, all of them lazy.
+    The attribute `y` holds the parameters, of shape (N, p). The attributes `kappa` and `u` have the
+    shape (N, n+1, n+1), and are read only when you index them. The dictionary `fields` holds kappa
+    and each other field that depends on y, and these are read in the same way.
 
-    A multilevel model may get more samples on coarser levels: `level_counts` says how many,
-    coarsest first, and the fields then cover them all, while `y`, `u` and `len` cover the finest.
+    A multilevel model may get more samples on the coarser levels. `level_counts` then gives the
+    number of samples on each level, coarsest first. The input fields cover all those samples, while
+    `y`, `u` and `len` cover only the samples of the finest level.
     """
 
     def __init__(
@@ -58,12 +61,12 @@ class Samples:
         return self._splits[-self._read_levels :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
-        """Return y of some samples, including those that only coarser levels have.
+        """Return the parameters y of some samples, which may exist only on coarser levels.
 
         Parameters
         ----------
         indices
-            Their numbers.
+            The numbers of the samples, counted from 0.
         """
         self._splits[0].source.case.require_y()
         return np.asarray(self.inputs.y.load(np.asarray(indices)))
@@ -73,14 +76,14 @@ class Samples:
         return self.parameters(np.arange(len(self)))
 
     def on_level(self, indices: Sequence[int] | Indices, level: int) -> Field:
-        """Return the solutions of some samples on one level.
+        """Return the solutions of some samples on one level of the grid.
 
         Parameters
         ----------
         indices
-            Their numbers.
+            The numbers of the samples, counted from 0.
         level
-            The coarsest is 1.
+            The number of the level. The coarsest level is 1.
         """
         if max(indices) >= self.level_counts[level - 1]:
             raise IndexError(f"level {level} has only {self.level_counts[level - 1]} samples")
@@ -90,14 +93,18 @@ class Samples:
         return np.ascontiguousarray(self._splits[0].u[indices][:, ::step, ::step])
 
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
-        """Return solutions as stored: on each level, or on the last alone if it holds the rest.
+        """Return the stored solutions of some samples, as a list with an array for each level.
+
+        If the coarser solutions are only subsamples of the finer ones, the list holds only the
+        finest level that was asked for.
 
         Parameters
         ----------
         indices
-            The samples' numbers.
+            The numbers of the samples, counted from 0.
         levels
-            How many of the coarsest levels. Default: all.
+            The number of levels to cover, counted from the coarsest. By default, all levels are
+            covered.
         """
         levels = levels or len(self._cells)
         wanted = range(1, levels + 1) if self.galerkin else [levels]
@@ -106,12 +113,15 @@ class Samples:
     def corrections(
         self, indices: Sequence[int] | Indices, levels: int | None = None
     ) -> list[Field]:
-        """Return the level corrections of some samples, in float64.
+        """Return the level corrections of some samples, as float64 arrays, coarsest first.
 
         Parameters
         ----------
-        indices, levels
-            As for `solutions`.
+        indices
+            The numbers of the samples, counted from 0.
+        levels
+            The number of levels to return, counted from the coarsest. By default, all levels are
+            returned.
         """
         solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
         return corrections(solutions) if self.galerkin else decompose(solutions[0])

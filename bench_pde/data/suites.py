@@ -40,10 +40,12 @@ class Sizes(Strict):
     """All that a suite adds to a case's definition of the data."""
 
     cells: Cells
-    """A side of the grid has so many cells, and one node more."""
+    """The number of cells along each side of the grid. A side has one node more."""
     reference_cells: Cells | None
     samples: SampleCounts
-    """A table of `train`, `validation` and `test`."""
+    """The number of samples in each split, as a table with the keys `train`, `validation` and
+    `test`.
+    """
 
     @model_validator(mode="after")
     def _grids_are_nested(self) -> Self:
@@ -69,16 +71,18 @@ class Protocol(Sizes):
 
 
 class Transfer(Strict):
-    """Another grid or case on which fitted models are scored too."""
+    """A transfer is another grid or case on which the trained models are scored too."""
 
     cells: Cells | None = None
-    """Its reference is finer by the suite's ratio."""
+    """The number of cells of the other grid. Its reference grid is finer by the same ratio as the
+    suite's.
+    """
     factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
-    """Instead of `cells`: so many times the suite's."""
+    """The other grid's number of cells as a multiple of the suite's. Give this or `cells`."""
     case: str | None = None
-    """By default, the model's own."""
+    """The case on which to score. The default is the case on which the model was trained."""
     source: str | None = Field(default=None, alias="from")
-    """The case whose models are scored there. By default, every case."""
+    """The case whose trained models are scored. By default, the models of every case are scored."""
 
     @model_validator(mode="after")
     def _leads_somewhere(self) -> Self:
@@ -96,44 +100,50 @@ class ImportedData(Strict):
 
 
 class Estimates(Strict):
-    """The relative standard errors at which a suite prices the mean of each case's quantity."""
+    """The table `[estimates]` measures the cost of estimating the mean of each case's quantity."""
 
     tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
         default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
     )
-    """Standard errors, relative to the mean."""
+    """The standard errors at which the cost is measured, relative to the mean."""
     max_solves: int = Field(default=10_000, ge=100)
-    """An estimate that is expected to cost more is projected, and not run."""
+    """The limit on the work of one estimate, in solves. An estimate that is expected to cost more
+    is not run, and its cost is extrapolated.
+    """
 
 
 class Posteriors(Strict):
-    """The posteriors that a suite prices on each case."""
+    """The table `[posteriors]` measures what it costs to sample posteriors on each case."""
 
     tasks: int = Field(default=4, ge=1, le=100)
-    """Task t has noisy values of test sample t."""
+    """The number of inverse problems on each case. Task t has noisy values of test sample t."""
     effective_samples: int = Field(default=1000, ge=1, le=100_000)
-    """For the worst parameter of each."""
+    """The effective sample size that every parameter must reach in each task."""
     max_solves: int = Field(default=50_000, ge=10_000)
-    """Chains stop after the work of about this many solves on one task.
-
-    The method then has no cost."""
+    """The limit on the work of one task, in solves. A method that reaches it gets no cost."""
 
 
 class Suite(Sizes):
+    """A suite file is a TOML file that sets the cases, grid, sample counts and models."""
+
     reference_cells: Cells | None = None
-    """`cells` times a power of two. Only imported data has none."""
+    """The number of cells of the reference grid, which is `cells` times a power of two. Only
+    imported data has no reference grid.
+    """
     format_version: Literal[1, 2, 3, 4, 5, 6] = 1
-    """Of this file."""
+    """The version of the suite file's format."""
     imported: ImportedData | None = None
-    """Written by `import`, to name the stored data."""
+    """The name of the stored data of an imported suite. The command `import` writes it."""
     name: LowerName
-    """By default the file's."""
+    """The name of the suite. By default it is the name of the file."""
     extends: str | None = None
-    """A suite's name or file. Tables merge key by key, and other values replace."""
+    """The name or the file of a suite from which this suite inherits. Tables are merged key by key,
+    and other values replace the inherited ones.
+    """
     description: str = ""
-    """What `list` prints."""
+    """A short description of the suite, which the command `list` prints."""
     question: str = ""
-    """What a built-in suite asks. It is the heading of the suite's page."""
+    """The question that a built-in suite answers. It is the heading of the suite's page."""
     finding: FindingKind | None = None
     """Which finding the leaderboard gives for the suite. It is not inherited through `extends`.
 
@@ -144,35 +154,36 @@ class Suite(Sizes):
     else "ranking".
     """
     problems: list[str] = Field(default_factory=list)
-    """Problem files whose cases `cases` may name. Files are relative to the suite file."""
+    """The problem files whose cases `cases` may name. Paths are relative to the suite file."""
     cases: list[str] = Field(min_length=1, max_length=1000)
-    """Names, or problem files."""
+    """The cases of the suite, as names or problem files."""
     models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
-    """Names, or adapter files."""
+    """The models that a run uses unless it names others, as names or adapter files."""
     needs_gpu: list[LowerName] = Field(default_factory=list, max_length=1000)
-    """Models that a run on a CPU leaves out unless it names them.
-
-    It is not inherited by a suite that sets its own `cells` or `models`.
+    """The models that a run on a CPU leaves out unless it names them. This list is not inherited by
+    a suite that sets its own `cells` or `models`.
     """
     seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
-    """Trainings of each model whose training is random."""
+    """The number of times that each model is trained, if its training is random."""
     threads: int | None = Field(default=None, ge=1, le=4096)
-    """Cores for each job. By default, up to four jobs share all of them equally."""
+    """The number of cores for each job. By default, up to four jobs share all cores equally."""
     training: dict[str, Any] = Field(default_factory=dict)
-    """Options for every torch model. They override an adapter's defaults."""
+    """The options for every PyTorch model. They override an adapter's defaults."""
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    """`[options.NAME]` sets one model's options, and overrides `[training]`.
-
-    With `model = "NAME"` or `"FILE.py"`, it defines a variant, which starts from that model's.
+    """The table `[options.NAME]` sets one model's options, and overrides `[training]`. If it has
+    `model = "NAME"` or `"FILE.py"`, it defines a variant of that model, which starts from that
+    model's options.
     """
     trials: dict[LowerName, Annotated[int, Field(ge=0, lt=2**31)]] = Field(default_factory=dict)
-    """For each model: the tuning trials behind its options, less those in the results directory."""
+    """The number of tuning trials behind each model's options, without the trials that are in the
+    results directory.
+    """
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
-    """`[transfers.NAME]` is another grid or case to score on."""
+    """Each table `[transfers.NAME]` gives another grid or case on which to score the models."""
     estimates: Estimates | None = None
-    """With this table, the run prices the mean of each case's quantity."""
+    """With this table, the run measures the cost of estimating the mean of each case's quantity."""
     posteriors: Posteriors | None = None
-    """With this table, the run prices posteriors of y."""
+    """With this table, the run measures the cost of sampling posteriors of y."""
     _own: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")

@@ -71,19 +71,28 @@ def export(
     data_dir: str | Path | None = None,
     replace: bool = False,
 ) -> Path:
-    """Write y, kappa and u of one split to a .npz, .nc or .mat file, samples first.
+    """Write y, kappa and u of one split to a file, and return the file's path.
 
-    Each other field that varies is written too. If what all samples share is not the default, it
-    adds one field each for source, boundary and obstacle.
+    The samples lie along the first axis of each array. Every other field that depends on y is
+    written too. If the samples share a source, boundary conditions or an obstacle that are not the
+    default, each of these is written as one field.
 
     Parameters
     ----------
     to
-        The file.
-    suite, case, split, data_dir
-        As for `load_dataset`.
+        The path of the file. Its suffix chooses the format, and must be .npz, .nc or .mat.
+    suite
+        The suite that sets the grid and the sample counts, as a built-in suite's name or as the
+        path of a suite file.
+    case
+        The case, as a name such as "uniform-100" or as a `Case`.
+    split
+        The split to use, which is "train", "validation" or "test".
+    data_dir
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     replace
-        Whether to overwrite a file that exists.
+        Whether to overwrite the file if it exists.
     """
     path = Path(to).expanduser()
     kind = choose("file type", path.suffix, (".npz", ".nc", ".mat"))

@@ -39,14 +39,27 @@ def torch_dataset(
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> SplitDataset:
-    """Return one split as dictionaries of y (p,), and the fields and u (1, n+1, n+1).
+    """Return one split of a case as a PyTorch dataset.
+
+    Each item is a dictionary of tensors. `y` has the shape (p,), and `u` and each input field have
+    the shape (1, n+1, n+1).
 
     The tensors are float32. They are float64 if float32 would spoil the solutions, as it does if u
     varies little about a large value.
 
     Parameters
     ----------
-    case, split, suite, data_dir, solver
-        As for `load_dataset`.
+    case
+        The case, as a name such as "uniform-100" or as a `Case`.
+    split
+        The split to use, which is "train", "validation" or "test".
+    suite
+        The suite that sets the grid and the sample counts, as a built-in suite's name or as the
+        path of a suite file.
+    data_dir
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
+    solver
+        The solver that computes the solutions, which is "multigrid" or "fenics".
     """
     return SplitDataset(suite_split(suite, case, split, data_dir, solver))

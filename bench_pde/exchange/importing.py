@@ -202,31 +202,50 @@ def import_data(
     data_dir: str | Path | None = None,
     replace: bool = False,
 ) -> Path:
-    """Store samples from elsewhere, say what was found, and return the suite file NAME.toml.
+    """Import your own samples, and return the path of the new suite file NAME.toml.
+
+    The function stores a copy of the samples, and prints what it found in them.
 
     Parameters
     ----------
     data
-        A file, a folder, or a dictionary of arrays.
-    test, validation
-        The same for those samples. Default: a tenth of `data` each, drawn by a fixed permutation.
+        The samples, as the path of a file or a folder, or as a dictionary of arrays.
+    test
+        The test samples, in the same form as `data`. By default, they are set aside from `data` by
+        a fixed random permutation.
     name
-        Of the suite and its one case.
-    kappa, u, y
-        The names of these arrays, where that is not plain. Without `data`, the arrays.
+        The name of the new suite and of its only case.
+    validation
+        The validation samples, in the same form as `data`. By default, they are set aside from
+        `data` too.
+    kappa
+        The name of the array of coefficient fields, or the array itself if `data` is None. By
+        default, the array is recognised by a common name.
+    u
+        The name of the array of solutions, or the array itself if `data` is None. By default, the
+        array is recognised by a common name.
+    y
+        The name of the array of parameters, or the array itself if `data` is None. Parameters are
+        optional.
     fields
-        The names of further input fields. Without `data`, a dictionary of the arrays. Those called
-        source, boundary_values and obstacle need no naming.
+        The names of further input fields, or a dictionary of their arrays if `data` is None. Arrays
+        called source, boundary_values and obstacle are used without being named.
     ignore
-        The names of arrays that differ between samples, but are no inputs.
+        The names of arrays that differ between samples, but that are not inputs.
     every
-        Keep one node in so many along each side.
-    validation_samples, test_samples
-        How many to set aside. Default: a tenth each.
+        The step between the nodes that are kept along each axis. For example, 2 keeps every second
+        node.
+    validation_samples
+        The number of validation samples. The default is all of `validation`, or else a tenth of
+        `data`, up to 1,024 samples.
+    test_samples
+        The number of test samples. The default is all of `test`, or else a tenth of `data`, up to
+        1,024 samples.
     data_dir
-        The data directory. Default: $BENCH_PDE_DATA, else the user's own folder for data.
+        The directory in which the samples are stored. The default is `$BENCH_PDE_DATA` if that is
+        set, and otherwise the user's data directory.
     replace
-        Whether other data may take a name that is in use.
+        Whether to import the samples even if other data already has this name.
     """
     name, every = check_name(str(name)).lower(), whole(every, "--every")
     path, root = _suite_path(name), data_directory(data_dir)

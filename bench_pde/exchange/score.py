@@ -107,18 +107,27 @@ def evaluate(
     array: str | None = None,
     data_dir: str | Path | None = None,
 ) -> dict[str, float]:
-    """Return mrh1, mrl2, mrh1_ref and mrl2_ref of predictions of the test samples.
+    """Return the errors of predictions for the test samples, without storing a record.
 
-    Imported data has no reference, and gives relative_l2 instead.
+    The result is a dictionary with the keys "mrh1", "mrl2", "mrh1_ref" and "mrl2_ref". Imported
+    data has no reference solutions, so it gives "relative_l2" in place of the last two.
 
     Parameters
     ----------
     predictions
-        Arrays, a file or a folder.
-    suite, case, data_dir
-        As for `load_dataset`.
+        The predictions for the test samples, in their order, as arrays or as the path of a file or
+        a folder.
+    suite
+        The suite that sets the grid and the sample counts, as a built-in suite's name or as the
+        path of a suite file.
+    case
+        The case, as a name such as "uniform-100" or as a `Case`.
     array
-        The name of the array to score, if several fit.
+        The name of the array to score. It is needed only if several arrays could be the
+        predictions.
+    data_dir
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     """
     scored = _scored(predictions, array, suite_split(suite, case, "test", data_dir))
     if scored.had_choice:
@@ -145,26 +154,49 @@ def score(
     data_dir: str | Path | None = None,
     replace: bool = False,
 ) -> Record:
-    """Evaluate predictions, put them on a board, and return their record.
+    """Score predictions for the test samples, add them to a leaderboard, and return the record.
+
+    The leaderboard marks the costs and the hardware that you state as self-reported.
 
     Parameters
     ----------
-    predictions, suite, case, array, data_dir
-        As for `evaluate`.
+    predictions
+        The predictions for the test samples, in their order, as arrays or as the path of a file or
+        a folder.
+    suite
+        The suite that sets the grid and the sample counts, as a built-in suite's name or as the
+        path of a suite file.
+    case
+        The case, as a name such as "uniform-100" or as a `Case`.
     name
-        The model's name on the board.
+        The name under which the model appears on the leaderboard.
     out
-        The results directory.
+        The results directory, into which the records and the leaderboard are written.
+    array
+        The name of the array to score. It is needed only if several arrays could be the
+        predictions.
     track
-        "learned", "hybrid" or "solver".
+        The model's track, which is "learned" if it uses data alone, "solver" if it uses the
+        equation alone, and "hybrid" if it uses both.
     seed
-        Which of the model's trainings this is.
-    train_seconds, predict_seconds_per_sample, parameters, train_samples, hardware
-        Its costs and where they were measured, which the board marks as self-reported.
+        The seed of the training that made these predictions.
+    train_seconds
+        The time that the training took, in seconds.
+    predict_seconds_per_sample
+        The time that one prediction takes, in seconds.
+    parameters
+        The number of trained parameters of the model.
+    train_samples
+        The number of samples on which the model was trained.
+    hardware
+        A description of the hardware on which the times were measured.
     note
-        Shown with its row.
+        A text that is shown with the model's row, such as a link to its code.
+    data_dir
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     replace
-        Whether it may replace another record of that name and seed.
+        Whether to replace an existing record of this model, case and seed.
     """
     from bench_pde.report.pages import require_board_directory, write_pages
 

@@ -21,14 +21,16 @@ _node_areas = lru_cache(maxsize=16)(node_areas)
 
 
 def integral(u: ArrayLike, kappa: object = None) -> float:
-    """Return the exact integral of one field over the square.
+    """Return the exact integral of a P1 field over the unit square.
 
     Parameters
     ----------
     u
-        Nodal values, (n+1, n+1). A torch tensor that is being differentiated gives a tensor.
+        The nodal values of the field, of shape (n+1, n+1). If u is a PyTorch tensor that is being
+        differentiated, the result is a tensor too.
     kappa
-        Ignored. With it, this has the arguments of a quantity.
+        This argument is ignored. It lets the function serve as a quantity, which is called with u
+        and kappa.
     """
     if is_differentiated(u):
         field = one_tensor(u, "u")
@@ -49,20 +51,31 @@ def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
 
 @dataclass(frozen=True)
 class Equation:
-    """-div(kappa grad u) = source on the unit square: what all samples of a problem share."""
+    """The parts of the equation that all samples of a problem share.
+
+    The equation is `-div(kappa grad u) = source` on the unit square.
+    """
 
     source: float | Callable[[int], ArrayLike] = 1.0
-    """A number, or a function of `cells` that gives nodal values."""
+    """The source f, as a number or as a function of `cells` that returns nodal values."""
     boundary: Mapping[str, Condition] = field(default_factory=dict)
-    """For "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top": u's value, or "no-flux".
+    """The boundary conditions, as a dictionary with an entry for some sides of the square.
 
-    A function of `cells` may give the values along a side. A side that is not named has u = 0."""
+    The keys are "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top". A number sets the value of u
+    on that side (a Dirichlet condition), and so does a function of `cells` that returns the values
+    along the side. The text "no-flux" sets a Neumann condition. A side that is not named has u = 0.
+    """
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
-    """Numbers that are computed from u and kappa. "integral" is always among them."""
-    obstacle: float | Callable[[int], ArrayLike] | None = None
-    """Given like the source. u is nowhere below it, and solves the equation where it is above.
+    """The functions that compute a number from u and kappa, by name.
 
-    It is minus infinity where there is no obstacle."""
+    The quantity "integral" is always available.
+    """
+    obstacle: float | Callable[[int], ArrayLike] | None = None
+    """A lower bound on u, as a number or as a function of `cells` that returns nodal values.
+
+    The solution is nowhere below the obstacle, and solves the equation where it is above it. Use
+    minus infinity where there is no obstacle.
+    """
 
     def __post_init__(self) -> None:
         terms = {"source": self.source, "obstacle": self.obstacle}
@@ -93,12 +106,12 @@ class Equation:
         return {}
 
     def posed(self, cells: int) -> dict[str, Any]:
-        """Return its `source`, `boundary` and `obstacle`, as arguments for `solve`.
+        """Return the source, the boundary conditions and the obstacle as arguments for `solve`.
 
         Parameters
         ----------
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         if cells not in self._posed:
             posed = {"source": as_term(self.source, cells), "boundary": self.sides.on(cells)}
@@ -108,12 +121,12 @@ class Equation:
         return dict(self._posed[cells])
 
     def load(self, cells: int) -> Field:
-        """Return the mass matrix times the source, at all nodes.
+        """Return the load vector, which is the mass matrix times the source, at all nodes.
 
         Parameters
         ----------
         cells
-            The grid has so many cells a side, and one node more.
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         return load_vector(self.posed(cells)["source"], cells)
 
@@ -123,7 +136,7 @@ class Equation:
         return not any(map(callable, parts)) and len(set(self.sides.sides)) == 1
 
     def described(self, varying: Collection[str] = ()) -> str:
-        """Return it in words.
+        """Return a description of the equation in words.
 
         Parameters
         ----------

@@ -56,12 +56,14 @@ def offset_of(values: Field) -> float:
 
 
 def level_cells(cells: int) -> list[int]:
-    """The cell counts of all levels, coarsest first: 40 -> [5, 10, 20, 40].
+    """Return the number of cells along a side of each grid level, coarsest first.
+
+    For example, `level_cells(40)` returns [5, 10, 20, 40].
 
     Parameters
     ----------
     cells
-        Those of the finest level.
+        The number of cells along each side of the finest level.
     """
     levels = [whole(cells, "cells")]
     while levels[0] % 2 == 0 and levels[0] > COARSEST_CELLS:

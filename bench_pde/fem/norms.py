@@ -99,22 +99,24 @@ def squared_norm(u: ArrayLike, norm: str = "h1") -> Field:
     Parameters
     ----------
     u
-        Nodal values, (..., n+1, n+1).
+        The nodal values of one or more fields, of shape (..., n+1, n+1).
     norm
-        "h1" or "l2".
+        The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     """
     return squared_norms(u)[..., NORMS.index(choose("norm", norm, NORMS))]
 
 
 def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
-    """Multiply by the norm's matrix G, so that sum(v * Gu) is the inner product of u and v.
+    """Multiply fields by the Gram matrix G of a norm.
+
+    The sum of `v * apply_gram(u)` over all nodes is the inner product of u and v.
 
     Parameters
     ----------
     u
-        Nodal values, (..., n+1, n+1).
+        The nodal values of one or more fields, of shape (..., n+1, n+1).
     norm
-        "h1" or "l2".
+        The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     """
     fields = as_fields(u, "u")
     out = np.empty_like(fields)
@@ -125,14 +127,20 @@ def apply_gram(u: ArrayLike, norm: str = "h1") -> Field:
 
 
 def mean_relative_error(predicted: ArrayLike, truth: ArrayLike, norm: str = "h1") -> float:
-    """Return `sqrt(sum |predicted - truth|^2 / sum |truth|^2)`, in float64.
+    """Return the benchmark's relative error of some predictions, MRH1 or MRL2.
+
+    The error is `sqrt(sum |predicted - truth|^2 / sum |truth|^2)`, where both sums run over the
+    samples. It is computed in float64. The arrays are read one sample at a time, so they need not
+    fit into memory.
 
     Parameters
     ----------
-    predicted, truth
-        (samples, n+1, n+1). They are read a sample at a time, so they may be lazy.
+    predicted
+        The predicted fields, of shape (samples, n+1, n+1).
+    truth
+        The true fields, of the same shape.
     norm
-        "h1" or "l2".
+        The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     """
     ours, true = (a if hasattr(a, "shape") else np.asarray(a) for a in (predicted, truth))
     if np.shape(ours) != np.shape(true):

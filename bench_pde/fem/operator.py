@@ -150,14 +150,19 @@ def _one_field(kappa: ArrayLike, least: int) -> Field:
 
 
 def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_array":
-    """Return the matrix A with A @ u[1:-1, 1:-1].ravel() = 1 / n^2 for the solution u.
+    """Return the sparse stiffness matrix A, with a row for each node at which u is unknown.
+
+    For f = 1 and u = 0 on the boundary, the solution satisfies `A @ u[1:-1, 1:-1].ravel() = 1 /
+    n^2`.
 
     Parameters
     ----------
     kappa
-        (n+1, n+1). It may have any sign, so that affine terms can be assembled singly.
+        The nodal values of the coefficient, of shape (n+1, n+1). They may have any sign, so that
+        the terms of an affine coefficient can be assembled separately.
     boundary
-        As for `solve`. The nodes of each side without flux have rows too.
+        The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
+        whole boundary. The nodes of a no-flux boundary are unknowns too.
     """
     field, sides = _one_field(kappa, 3), as_boundary(boundary, needs_value=False)
     return matrix_from_edges(*edge_weights(field, len(field) - 1), sides)
@@ -193,10 +198,14 @@ def energy_by_kappa(u: Any, v: Any) -> Any:
 def energy(u: ArrayLike, kappa: ArrayLike) -> float:
     """Return the integral of `kappa |grad u|^2`, which is `u . A u` over all nodes.
 
+    If an argument is a PyTorch tensor that is being differentiated, the result is a tensor too.
+
     Parameters
     ----------
-    u, kappa
-        Nodal values, (n+1, n+1) each. A torch tensor that is being differentiated gives a tensor.
+    u
+        The nodal values of the field, of shape (n+1, n+1).
+    kappa
+        The nodal values of the coefficient, of the same shape.
     """
     if is_traced := is_differentiated(u) or is_differentiated(kappa):
         field, v = one_tensor(kappa, "kappa"), one_tensor(u, "u")

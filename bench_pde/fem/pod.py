@@ -36,23 +36,26 @@ def _inner_products(fields: Field) -> Field:
 
 @dataclass(frozen=True)
 class PodBasis:
-    """A basis in which few numbers describe a field."""
+    """A basis of principal components, in which a few numbers describe a field.
+
+    `PodBasis.fit` computes the basis by proper orthogonal decomposition (POD) in the H1 norm.
+    """
 
     mean: Field
-    """(n+1, n+1)."""
+    """The mean of the fields from which the basis was computed, of shape (n+1, n+1)."""
     modes: Field
-    """H1-orthonormal, and the strongest first: (rank, n+1, n+1)."""
+    """The H1-orthonormal basis functions, strongest first, of shape (rank, n+1, n+1)."""
 
     @classmethod
     def fit(cls, snapshots: Field, rank: int) -> Self:
-        """Find the best basis by the method of snapshots, which holds them in memory.
+        """Compute the basis that approximates some fields best, by the method of snapshots.
 
         Parameters
         ----------
         snapshots
-            Fields, (samples, n+1, n+1).
+            The fields, of shape (samples, n+1, n+1). All of them are held in memory.
         rank
-            The most modes to keep.
+            The largest number of modes to keep.
         """
         snapshots, rank = square_array(snapshots, "snapshots"), whole(rank, "rank")
         mean = snapshots.mean(0, dtype=np.float64)
@@ -68,12 +71,13 @@ class PodBasis:
         return cls(mean, np.tensordot(np.linalg.inv(factor), modes, 1))
 
     def project(self, fields: Any) -> Field:
-        """Return the coefficients of the best approximations, (samples, rank).
+        """Return the coefficients of each field's best approximation, of shape (samples, rank).
 
         Parameters
         ----------
         fields
-            (samples, n+1, n+1). They may be lazy.
+            The fields to approximate, of shape (samples, n+1, n+1). They may be an array that is
+            read on demand, such as `Samples.u`.
         """
         blocks = (fields[rows] for rows in _blocks(fields))
         modes = _flat(self.modes).T
@@ -82,22 +86,23 @@ class PodBasis:
         )
 
     def observed(self, observe: Callable[[Field], Field]) -> Self:
-        """Return the basis whose `expand` gives a linear function's outputs in place of fields.
+        """Return a basis whose `expand` gives the outputs of `observe` instead of whole fields.
 
         Parameters
         ----------
         observe
-            From fields (batch, n+1, n+1) to (batch, outputs).
+            A linear function that maps fields of shape (batch, n+1, n+1) to a few numbers each, of
+            shape (batch, outputs), such as the values of u at some points.
         """
         return type(self)(observe(self.mean[None])[0], observe(self.modes))
 
     def expand(self, coefficients: Field) -> Field:
-        """Return the fields (samples, n+1, n+1) that have these coefficients.
+        """Return the fields that have the given coefficients, of shape (samples, n+1, n+1).
 
         Parameters
         ----------
         coefficients
-            (samples, rank).
+            The weight of each mode in each field, of shape (samples, rank).
         """
         fields = np.tensordot(coefficients, self.modes, 1)
         fields += self.mean

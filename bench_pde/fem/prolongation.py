@@ -53,14 +53,16 @@ def _restrict(fields: Field, out: Field) -> None:
 
 
 def prolong(coarse: ArrayLike, times: int = 1) -> Field:
-    """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1).
+    """Interpolate P1 fields onto a finer grid.
+
+    Each refinement turns the shape (..., n+1, n+1) into (..., 2n+1, 2n+1).
 
     Parameters
     ----------
     coarse
-        Nodal values.
+        The nodal values on the coarse grid.
     times
-        How often to refine.
+        The number of refinements.
     """
     coarse = square_array(coarse, "coarse")
     for _ in range(whole(times, "times", 0, 16)):
@@ -73,14 +75,16 @@ def prolong(coarse: ArrayLike, times: int = 1) -> Field:
 
 
 def restrict(fine: ArrayLike, times: int = 1) -> Field:
-    """Apply the transpose of `prolong`, in float64: (..., 2n+1, 2n+1) -> (..., n+1, n+1).
+    """Apply the transpose of `prolong`, in float64.
+
+    Each coarsening turns the shape (..., 2n+1, 2n+1) into (..., n+1, n+1).
 
     Parameters
     ----------
     fine
-        Nodal values.
+        The nodal values on the fine grid.
     times
-        How often to coarsen.
+        The number of coarsenings.
     """
     fields = as_fields(fine, "fine")
     for _ in range(whole(times, "times", 0)):
@@ -100,24 +104,27 @@ def corrections(solutions: Sequence[Field]) -> list[Field]:
 
 
 def decompose(u: ArrayLike) -> list[Field]:
-    """Split fields into the corrections of their nodal subsamples, coarsest first.
+    """Split fields into a list of level corrections, coarsest first.
+
+    The first entry holds the values of u at the nodes of the coarsest level. Each later entry holds
+    the values of u on its level, minus their interpolation from the level below.
 
     Parameters
     ----------
     u
-        Nodal values, (..., n+1, n+1).
+        The nodal values of one or more fields, of shape (..., n+1, n+1).
     """
     u = square_array(u, "u")
     return corrections([subsample(u, cells) for cells in level_cells(u.shape[-1] - 1)])
 
 
 def recompose(parts: Sequence[ArrayLike]) -> Field:
-    """Sum level corrections on the finest of their grids: the inverse of `decompose`.
+    """Sum level corrections on the finest of their grids. This is the inverse of `decompose`.
 
     Parameters
     ----------
     parts
-        One correction for each level, coarsest first.
+        The corrections, with one array for each level, coarsest first.
     """
     fields = [square_array(part, "parts") for part in parts]
     if not fields or any(b.shape[-1] != 2 * a.shape[-1] - 1 for a, b in pairwise(fields)):

@@ -28,26 +28,31 @@ Observe = Callable[[Field], Field]
 
 @dataclass(frozen=True)
 class Task:
-    """What a model is told about its job. It holds no solutions."""
+    """The facts that a model is given about its job, as `self.task`. They include no solutions."""
 
     case: Case
-    """Its `p`, `distribution`, `affine` and `coefficient` may be used."""
+    """The case to predict. A model may use its `p`, `distribution`, `affine` and `coefficient`."""
     cells: int
-    """The grid has cells + 1 nodes a side."""
+    """The number of cells along each side of the grid. A side has `cells + 1` nodes."""
     seed: int = 0
-    """For your own generators. The global ones of Python, numpy, torch, TensorFlow and CuPy are
-    seeded, whenever they are imported."""
+    """The seed for your own random generators.
+
+    The benchmark seeds the global generators of Python, NumPy, PyTorch, TensorFlow and CuPy,
+    whenever these are imported.
+    """
     device: str = "cpu"
-    """Where to compute, by the name that torch has for it."""
+    """The device on which to compute, by its name in PyTorch, such as "cpu"."""
     max_train_seconds: float | None = None
-    """Set only for models that declare `obeys_time_limit`."""
+    """The limit on the training time. It is set only if the model declares `obeys_time_limit`."""
     scratch: Path | None = None
-    """A directory that outlives an interrupted `fit`, for whatever it needs to resume. It is
-    removed, with all that it holds, once the job is finished or starts afresh."""
+    """A directory in which `fit` can store what it needs to resume after an interruption.
+
+    The directory is deleted, with all that it holds, once the job is finished or starts afresh.
+    """
     report_progress: Callable[[float], object] = field(default=float, compare=False)
-    """Takes the fraction of `fit` that is done, for the progress bar."""
+    """A function to call with the fraction of `fit` that is done. It moves the progress bar."""
     threads: int = 1
-    """The cores that the job has. numpy and torch keep to them by themselves."""
+    """The number of CPU cores that the job may use. NumPy and PyTorch are already set to it."""
 
     def __post_init__(self) -> None:
         for name, least in (("cells", 1), ("seed", 0), ("threads", 1)):
@@ -55,75 +60,104 @@ class Task:
 
     @property
     def posed(self) -> dict[str, Any]:
-        """What all samples share, for a solver: `solve_many(kappa, **task.posed, **fields)`."""
+        """The arguments of `solve_many` that all samples share.
+
+        A solver uses them as in `solve_many(kappa, **task.posed, **fields)`.
+        """
         return self.case.shared(self.cells)
 
 
 class Baseline:
-    """A model, in any framework. Define `predict`, and `fit` if it learns from data.
+    """The base class of a model, which may be written in any framework.
 
-    A suite's `[training]` applies to a model that declares `multilevel`, as torch models do, unless
-    it sets `follows_training = False`.
+    Define `predict` in a subclass, and define `fit` too if the model learns from data.
+
+    The table `[training]` of a suite file applies to every model that has the attribute
+    `multilevel`, as PyTorch models do, unless the model sets `follows_training = False`.
     """
 
     name: ClassVar[str] = ""
-    """The name on the board. Defaults to that of the file, or of a class given to `run`."""
+    """The model's name on the leaderboard.
+
+    The default is the name of the adapter file, or the name of a class that is passed to `run`.
+    """
     track: ClassVar[str] = "learned"
-    """"learned" uses data only, "hybrid" also the operator, and "solver" the operator only."""
+    """The track in which the model competes.
+
+    A "learned" model uses only data, a "solver" uses only the equation, and a "hybrid" model uses
+    both.
+    """
     inputs: ClassVar[tuple[str, ...]] = ("kappa",)
-    """What it reads: "y", fields by name, or "fields" for all that vary.
+    """The names of the inputs that the model reads.
 
-    `predict` gets those that vary besides kappa as keywords. A model that would miss one is not
-    applicable, and nor is a solver or a hybrid on an obstacle that it does not name."""
+    An entry is "y", the name of a field such as "kappa", or "fields" for all fields that depend on
+    y. `predict` receives the varying fields other than kappa as keyword arguments.
+
+    A model is marked as not applicable to a case if it would miss an input that varies. A solver or
+    a hybrid model is also not applicable to a case with an obstacle, unless it names "obstacle"
+    here.
+    """
     stochastic: ClassVar[bool] = True
-    """Whether the seed matters. If not, or on the solver track, one seed is run."""
+    """Whether the result depends on the seed. If not, or for a solver, only one seed is run."""
     uses_device: ClassVar[bool | None] = None
-    """Whether it computes on a GPU if there is one. With False, its jobs run on the CPU.
+    """Whether the model computes on a GPU if there is one. With False, it runs on the CPU.
 
-    By default, a model gets a GPU unless it imports only libraries for the CPU, such as numpy,
-    SciPy and scikit-learn."""
+    By default, a model gets a GPU unless it imports only libraries for the CPU, such as NumPy,
+    SciPy and scikit-learn.
+    """
     obeys_time_limit: ClassVar[bool] = False
     """Whether `fit` keeps within `task.max_train_seconds`."""
     trains_on_crops: ClassVar[bool] = False
-    """Whether `fit` takes as long on any grid, so that a plan must not scale its estimate up."""
+    """Whether `fit` takes the same time on any grid, as it does if it trains on small crops.
+
+    The plan of a run then does not scale the estimated training time with the grid.
+    """
     revision: ClassVar[int] = 1
-    """Raise it when a library changes what the model computes. Like any edit, that reruns it."""
+    """The version number of what the model computes.
+
+    Raise it when a change in a library changes the model's results. Like any edit of your adapter's
+    code, this makes its jobs run again.
+    """
 
     class Options(pydantic.BaseModel):
-        """Subclass this to add options. Suites set them, and records list them."""
+        """The model's hyperparameters and other options. Subclass this class to add your own.
+
+        Suite files and `--option` set their values, and each record lists them.
+        """
 
         model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
         train_samples: int | None = pydantic.Field(default=None, ge=1)
-        """The number of training samples to use. Only these are built and charged for.
+        """The number of training samples to use.
 
-        If your command or suite file asks for more than the suite has, the run is refused. A
-        default, or a count from a built-in suite, is an upper limit. Records state the true count.
+        Only these samples are solved and counted as cost. If your command or suite file asks for
+        more samples than the suite has, the run is refused. A default, or a count from a built-in
+        suite, is only an upper limit. Records state the true count.
         """
         validation_samples: int | None = pydantic.Field(default=None, ge=0)
-        """The number of validation samples to use, by the same rules."""
+        """The number of validation samples to use. The rules of `train_samples` apply."""
         predict_batch: int = pydantic.Field(default=16, ge=1, le=4096)
-        """Samples for each call of `predict`."""
+        """The number of samples in each call of `predict`."""
 
     task: Task
-    """What it is told about its job."""
+    """The facts about the model's job, such as its case and its grid."""
     options: Any
-    """Its `Options`, with the values of this job."""
+    """The instance of the model's `Options` that holds the values for this job."""
     history: list[tuple[int, float]]
-    """The learning curve, as (step, validation error), if `fit` sets it."""
+    """The learning curve, as pairs of a step and a validation error. `fit` may fill it."""
     resumed_seconds = 0.0
-    """The time that interrupted attempts spent on what `fit` took over from them."""
+    """The seconds that interrupted attempts spent on the work from which `fit` resumed."""
 
     @classmethod
     def create(cls, task: Task, **options: Any) -> "Baseline":
-        """An unfitted model. `task` and `options` are there before `__init__` runs.
+        """Return an untrained model. Its `task` and `options` are set before `__init__` runs.
 
         Parameters
         ----------
         task
-            The job that it is for.
+            The facts about the job for which the model is created.
         options
-            Values for its `Options`.
+            The values of the model's `Options`, by name.
         """
         require_enough(cls, task.case)
         model = cls.__new__(cls)
@@ -136,60 +170,69 @@ class Baseline:
         """Raise UsageError, with the remedy, if something that the model needs is not installed."""
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        """Learn from data.
+        """Train the model on data.
 
         Parameters
         ----------
         train
-            The samples to learn from.
+            The training samples, from which the model learns.
         validation
-            The samples on which to choose between candidates.
+            The validation samples, which the model may use to choose between candidates, such as
+            the weights of different epochs.
         """
 
     def predict(self, y: Field, kappa: Field) -> ArrayLike:
-        """Return u, (batch, n+1, n+1).
+        """Return the predicted solutions u for a batch, of shape (batch, n+1, n+1).
 
         Parameters
         ----------
-        y, kappa
-            (batch, p) and (batch, n+1, n+1), both in float64.
+        y
+            The parameters of the samples, as a float64 array of shape (batch, p).
+        kappa
+            The nodal values of the coefficients, as a float64 array of shape (batch, n+1, n+1).
         """
         raise NotImplementedError("a model must define predict(self, y, kappa)")
 
     def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
-        """Return a function from y (batch, p) to `observe` of the prediction, which makes no field.
+        """Return a fast function that maps y to `observe` of the prediction, or return None.
 
-        `estimate` and `infer` then call that. With None, the default, they call `predict`.
+        Define this method if the model can compute a few linear outputs without forming the whole
+        field, for example by applying `observe` to its basis once. The returned function takes y of
+        shape (batch, p), and `estimate` and `infer` then call it. By default the method returns
+        None, and they call `predict`.
 
         Parameters
         ----------
         observe
-            A linear function from fields (batch, n+1, n+1) to a few numbers (batch, outputs), such
-            as u at some points. Apply it to your basis once.
+            A linear function that maps fields of shape (batch, n+1, n+1) to a few numbers each, of
+            shape (batch, outputs), such as the values of u at some points.
         """
         return None
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float | None:
-        """Return how long `fit` would take here, from a few measured steps, or None if unknown.
+        """Return an estimate of the seconds that `fit` takes on this machine, or None if unknown.
+
+        The plan of a run shows this estimate. Base it on a few measured steps.
 
         Parameters
         ----------
         train_counts
-            The training samples on each level, coarsest first.
+            The number of training samples on each level, coarsest first.
         validation_count
-            The validation samples.
+            The number of validation samples.
         """
         return None
 
     def transferred(self, task: Task) -> Self:
-        """Return this fitted model for another case or grid: by default, a shallow copy.
+        """Return this trained model, prepared for another case or grid.
 
-        If this or `predict` raises, the transfer has no score.
+        The default is a shallow copy. If this method or `predict` raises an exception, the transfer
+        gets no score.
 
         Parameters
         ----------
         task
-            The new one.
+            The facts about the new case and grid.
         """
         model = copy.copy(self)
         model.task = task
@@ -200,7 +243,11 @@ class Baseline:
         return {k: v for k, v in vars(self).items() if k not in ours and not k.startswith("_")}
 
     def count_parameters(self) -> int:
-        """By default, the real numbers in the arrays and torch modules of public attributes."""
+        """Return the number of trained parameters.
+
+        By default, this counts the real numbers in the arrays and PyTorch modules that are public
+        attributes of the model.
+        """
         return count_numbers(self._fitted().values())
 
     def known_parameters(self) -> int | None:
@@ -211,14 +258,15 @@ class Baseline:
         return None if count is None else int(count)
 
     def save(self, directory: Path) -> None:
-        """Store what `predict` needs, without pickle.
+        """Store what `predict` needs, without using pickle.
 
-        By default: every attribute that is a numpy array or fits JSON, and has no leading "_".
+        By default, this stores every attribute that is a NumPy array or can be written as JSON,
+        unless its name starts with an underscore.
 
         Parameters
         ----------
         directory
-            An empty folder.
+            The empty directory into which to write.
         """
         arrays, plain, kinds = {}, {}, {}
         for name, value in self._fitted().items():
@@ -241,12 +289,12 @@ class Baseline:
         (directory / STATE_FILE).write_bytes(content)
 
     def load(self, directory: Path) -> None:
-        """Restore what `save` stored, on a model that has not been fitted.
+        """Restore what `save` stored, into a model that has not been trained.
 
         Parameters
         ----------
         directory
-            What `save` was given.
+            The directory into which `save` wrote.
         """
         with safetensors.safe_open(directory / STATE_FILE, "np") as file:
             notes = json.loads(file.metadata()["bench_pde"])

@@ -40,38 +40,55 @@ QUICK_STEP_SECONDS = 0.1
 
 
 class TorchBaseline(Baseline):
-    """A model that is one `torch.nn.Module`. Define `network`."""
+    """The base class of a model that is one PyTorch network.
+
+    Define `network` in a subclass. This class scales the data, trains the network, and saves and
+    loads its weights.
+    """
 
     obeys_time_limit = True
     multilevel: ClassVar[bool] = False
-    """Whether the network returns a list of level corrections, coarsest first. With decaying
-    sample counts, it is also called as network(kappa, levels) for the coarsest `levels` only."""
+    """Whether the network returns a list of level corrections, coarsest first.
+
+    With the option `decay`, the network is also called as `network(kappa, levels)`, and must then
+    return only that number of the coarsest levels.
+    """
     channels_last: ClassVar[bool] = False
-    """Whether to lay out convolution weights channels-last, where device and size favour that."""
+    """Whether to use PyTorch's channels-last memory format where device and size favour it."""
     inputs: ClassVar[tuple[str, ...]] = ("kappa",)
-    """The network's arguments, in order: "y" (batch, p), a field's name (batch, 1, n+1, n+1), or
-    "fields", which has the `field_count` fields that vary as its channels."""
+    """The names of the network's arguments, in order.
+
+    "y" is a tensor of shape (batch, p). The name of a field, such as "kappa", is a tensor of shape
+    (batch, 1, n+1, n+1). "fields" is one tensor with a channel for each of the `field_count` fields
+    that depend on y.
+    """
     side_multiple: ClassVar[int] = 1
-    """For a network that needs a side divisible by this. Its input is padded to fit."""
+    """The number by which the side of the network's input must be divisible.
+
+    The input is padded to such a size.
+    """
 
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
         normalisation: Normalisation = "centred"
-        """With "centred", each input and each target lose their mean field, and are scaled.
+        """The way in which inputs and targets are scaled for the network.
 
-        "smoothed" standardises inputs by two numbers, and subtracts only the slow waves of each
-        target's mean: a mean of rough fields keeps traces of each sample. "paper" standardises
-        them so too, centres only the coarsest target, divides each by its root mean square, and
-        divides each level's loss by its nodes. "none" does nothing.
+        "centred" subtracts the mean field from each input and each target, and scales the rest.
+        "smoothed" standardises each input by one mean and one standard deviation. From each target
+        it subtracts only the smooth part of the mean field, since a mean of rough fields keeps
+        traces of single samples. "paper" standardises the inputs in the same way, centres only the
+        coarsest target, divides each target by its root mean square, and divides each level's loss
+        by its number of nodes. "none" scales nothing.
         """
         log_kappa: bool = False
-        """Whether the network gets the logarithm of kappa."""
+        """Whether the network receives the logarithm of kappa instead of kappa."""
         extra_l2: float = pydantic.Field(default=0, ge=0)
-        """The loss is the squared H1 error, plus so many times the mean square at the nodes."""
+        """The weight of the mean squared error at the nodes, which is added to the H1 loss."""
         micro_batch: int | None = pydantic.Field(default=None, ge=1)
-        """The most samples in one forward pass. It is halved whenever memory runs out.
+        """The largest number of samples in one forward pass.
 
-        By default, as many as fit into half of a GPU's free memory, or into 256 MiB on a CPU.
+        This number is halved whenever memory runs out. The default is as many samples as fit into
+        half of a GPU's free memory, or into 256 MiB on a CPU.
         """
         training_precision: Precision = "float32"
         """The arithmetic of the training steps. Validation and scoring always use float32.
@@ -80,39 +97,47 @@ class TorchBaseline(Baseline):
         has about two, and runs the network under autocast, with its weights in float32.
         """
         decay: bool = False
-        """For multilevel networks: halve the training samples from each level to the next."""
+        """Whether each finer level of a multilevel network gets half as many training samples."""
         targets: Literal["subsampled", "galerkin"] = "subsampled"
-        """With `decay`: whether a level's u is a subsample of the finest, or solved on it."""
+        """The source of a coarse level's target, if `decay` is set.
+
+        "subsampled" takes the finest solution's values at the level's nodes. "galerkin" solves the
+        equation on that level.
+        """
 
     def network(self) -> nn.Module:
-        """A fresh module from `inputs` to u (batch, 1, n+1, n+1)."""
+        """Return a new module that maps the tensors in `inputs` to u (batch, 1, n+1, n+1)."""
         raise NotImplementedError("a TorchBaseline must define network(self)")
 
     def loss(self, squared_errors: Tensor) -> Tensor:
-        """Return what to minimise for each sample.
+        """Return the loss of each sample. By default, the loss is the squared error itself.
 
         Parameters
         ----------
         squared_errors
-            Each sample's scaled squared H1 error.
+            The squared H1 error of each sample in the batch, after scaling.
         """
         return squared_errors
 
     @property
     def levels(self) -> int:
-        """Imported data may be on any grid, so a single-level network gets those of a like one."""
+        """The number of grid levels.
+
+        Imported data may have any size. For a single-level network on such data, this is the number
+        of levels of the nearest standard grid.
+        """
         if self.task.case.is_imported and not self.multilevel:
             return 1 + max(round(math.log2(self.task.cells / COARSEST_CELLS)), 0)
         return len(level_cells(self.task.cells))
 
     @property
     def nested_cells(self) -> int:
-        """The cells of the smallest grid that covers the task's, and has `levels` nested levels."""
+        """The cell count of the smallest grid that covers the task's and has `levels` levels."""
         return self.task.cells + -self.task.cells % (1 << self.levels - 1)
 
     @property
     def field_count(self) -> int:
-        """The channels of the input "fields"."""
+        """The number of fields that depend on y, which are the channels of the input "fields"."""
         return len(self.task.case.varying)
 
     def _arguments(self, case: Case) -> tuple[tuple[str, ...], ...]:
@@ -167,7 +192,7 @@ class TorchBaseline(Baseline):
 
     @property
     def module(self) -> nn.Module:
-        """The one network that this model trains and predicts with."""
+        """The PyTorch module that this model trains and predicts with."""
         return self._model.call.network
 
     def _given(self, **arrays: Field) -> list[Tensor]:
@@ -304,9 +329,10 @@ class TorchBaseline(Baseline):
         Parameters
         ----------
         size
-            The samples in its batch.
+            The number of samples in the step's batch.
         levels
-            How many of the coarsest levels it trains. Default: all.
+            The number of levels that the step trains, counted from the coarsest. By default, it
+            trains all levels.
         """
         optimiser = trainer.make_optimiser(self.module, self.options)
         # SOAP's first steps find eigenvectors, and cost far more than the others.

@@ -95,18 +95,25 @@ def solve_batch(
     source: SourceTerm | Tensor = 1.0,
     boundary: Conditions = None,
 ) -> Tensor:
-    """Solve many fields on their own device, in float64 where that has it.
+    """Solve the equation for a batch of coefficients in PyTorch, on the device that holds them.
 
-    Torch differentiates it by kappa and by the source, each time for one more solve.
+    The solver uses float64 if the device supports it. PyTorch can differentiate the result with
+    respect to kappa and the source, and each derivative costs one more solve.
 
     Parameters
     ----------
     kappa
-        Positive fields, (batch, n+1, n+1).
-    tolerance, source, boundary
-        As for `bench_pde.solve`.
+        The positive nodal values of the coefficients, of shape (batch, n+1, n+1).
+    tolerance
+        The bound on the relative residual, as in `bench_pde.solve`.
     iterations
-        Stop after so many.
+        The number of iterations after which the solver stops, even if it has not reached the
+        tolerance.
+    source
+        The source f, as a tensor or in any form that `bench_pde.solve` takes.
+    boundary
+        The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
+        whole boundary.
     """
     refuse_nested_forward_mode()
     kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))

@@ -20,7 +20,7 @@ def squared_h1_norm(u: Tensor) -> Tensor:
     Parameters
     ----------
     u
-        Nodal values, (..., n+1, n+1).
+        The nodal values of one or more fields, of shape (..., n+1, n+1).
     """
     u = torch.as_tensor(u)
     nodes = u.shape[-1]

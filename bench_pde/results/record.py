@@ -77,32 +77,38 @@ class GroupSums(Strict):
 
 
 class Cost(Strict):
-    """None means unknown."""
+    """The costs of a model's training, predictions and data. An unknown cost is null."""
 
     train_seconds: Amount | None = None
-    """The wall time of `fit`, with validation and reading data, but without solving it."""
+    """The wall time of `fit`. It includes validating and reading the data, but not solving it."""
     predict_seconds_per_sample: Amount | None = None
-    """Of `predict` on a batch, after a warm-up, with the result back in host memory."""
+    """The time of `predict` on a batch, divided by the batch's size. It is measured after a
+    warm-up, and includes copying the result to the host's memory.
+    """
     cores_shared: bool = False
-    """Whether other work ran on its cores."""
+    """Whether other work ran on the job's cores."""
     parameters: Whole | None = None
-    """The real numbers that were fitted."""
+    """The number of real numbers that were fitted."""
     train_samples: Whole | None = None
-    """How many it learned from. With decaying counts, those of the coarsest level."""
+    """The number of training samples. With decaying counts, it is that of the coarsest level."""
     validation_samples: Whole | None = None
-    """How many it was given for validation."""
+    """The number of validation samples that the model was given."""
     full_solve_equivalents: Amount | None = None
-    """Each training sample once, at its finest level, in proportion to that level's cells."""
+    """The nominal cost of the training data, in solves on the suite's grid. Each sample counts
+    once, at its finest level, in proportion to that level's cells.
+    """
     full_solves_spent: Amount | None = None
-    """What solving them really took, in that unit."""
+    """The cost of the solves that really made the training data, in the same unit."""
     peak_memory_bytes: Whole | None = None
     """The peak resident size of the job's process."""
     peak_device_bytes: Whole | None = None
-    """The most memory that torch held on the GPU."""
+    """The largest amount of GPU memory that PyTorch held."""
     solve_seconds: Amount | None = None
-    """One full solve, timed beside the model."""
+    """The time of one solve on the suite's grid, measured alongside the model."""
     speedup: Amount | None = None
-    """The time of the solver's cheapest setting that is as accurate, over the model's."""
+    """The time of the cheapest solver setting that is as accurate as the model, divided by the
+    model's time.
+    """
 
 
 class Timing(Strict):
@@ -256,40 +262,47 @@ class Environment(Strict):
 
 
 class Record(Strict):
+    """The stored result of one job, which is one model on one case with one seed."""
+
     format_version: Literal[7]
-    """Of this file."""
+    """The version of the record's file format."""
     upgraded_from: Literal[1, 2, 3, 4, 5, 6] | None = None
-    """The format that it was first written in, if that was an earlier one."""
+    """The format version in which the record was first written, if that was an earlier one."""
     suite: LowerName
-    """The name of its suite."""
+    """The name of the suite."""
     case: LowerName
-    """The name of its case, such as "uniform-100"."""
+    """The name of the case, such as "uniform-100"."""
     stored_case: LowerName | None = None
-    """The name that its data and checkpoint are stored under, if the case has been renamed."""
+    """The name under which the data and the checkpoint are stored, if the case was renamed."""
     model: Name
-    """The name on the board, without its options."""
+    """The model's name on the leaderboard, without its options."""
     builtin: bool = False
     """Whether `model` names a built-in model or variant."""
     track: Literal["learned", "hybrid", "solver"]
-    """Whether the model uses data, the equation too, or the equation alone."""
+    """The model's track, which is "learned" (data alone), "solver" (the equation alone) or "hybrid"
+    (both).
+    """
     seed: Whole
-    """Of its training."""
+    """The seed of the training."""
     stochastic: bool = True
     """Whether another seed would give another model."""
     status: Literal["ok", "failed", "not applicable"]
-    """Unless it is "ok", `error` or `note` says why."""
+    """The outcome of the job, which is "ok", "failed" or "not applicable". Unless it is "ok",
+    `error` or `note` gives the reason.
+    """
     split: Literal["test", "validation"] = "test"
-    """The one that was scored. Only test scores reach a board."""
+    """The split that was scored, "test" or "validation". Only test scores reach a leaderboard."""
     source: Literal["run", "predictions"] = "run"
-    """"predictions" come from `score`."""
+    """The origin of the scores, which is "run" for a job and "predictions" for `score`."""
     array: Text | None = None
-    """Of predictions: the one that was scored."""
+    """The name of the array that `score` read the predictions from."""
     shortened: bool = False
-    """Whether `max_train_seconds` limited its training."""
+    """Whether `max_train_seconds` limited the training."""
     max_train_seconds: Amount | None = None
-    """The limit on its training time, if the command set one."""
+    """The limit on the training time, if the command set one."""
     metrics: Metrics | None = None
-    """The four errors, or two where the data has no reference."""
+    """The errors `mrh1`, `mrl2`, `mrh1_ref` and `mrl2_ref`. The last two need reference solutions.
+    """
     validation_mrh1: Amount | None = None
     """The MRH1 of the scored model on the validation samples that it was given, if it had any.
 
@@ -297,71 +310,93 @@ class Record(Strict):
     sample_errors: dict[Norm, Spread] | None = None
     """The mean, median and maximum of the test samples' own errors."""
     relative_l2: Amount | None = None
-    """For data from elsewhere: the mean over samples of the error in the Euclidean norm."""
+    """The mean over samples of the relative error in the Euclidean norm. Only imported data has it.
+    """
     below_obstacle: Amount | None = None
-    """The deepest that a prediction goes below the obstacle, over its solution's largest size."""
+    """The largest depth of a prediction below the obstacle, divided by the largest absolute value
+    of that sample's solution.
+    """
     floor: Floor | None = None
-    """The error of the exact solution on the suite's grid, against the reference."""
+    """The discretisation error, which is the error of the exact solution on the suite's grid
+    against the reference solution.
+    """
     statistics: Statistics | None = None
-    """The errors of the mean field, the variance field and each quantity, and their prices."""
+    """The errors of the mean field, the variance field and each quantity, and the cost of
+    estimating each quantity's mean with this model.
+    """
     posteriors: PosteriorPrices | None = None
-    """For a suite with `[posteriors]`: their price, efficiency and Jacobian error."""
+    """The cost of sampling posteriors with this model, its sampling efficiency, and the error of
+    its Jacobian. Only a suite with `[posteriors]` measures these.
+    """
     transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
-    """For each: its case and grids, and its scores or else a note."""
+    """The case, the grids and the scores of each transfer. A transfer without scores has a note."""
     cost: Cost = Cost()
-    """Of training, predicting, memory and data."""
+    """The costs of training, predicting, memory and data."""
     timing: Timing | None = None
-    """None if the cost was timed once."""
+    """The quartiles of repeated timings of the model against the solver. It is null if the model
+    was timed only once.
+    """
     retimed: Retimed | None = None
-    """Where the predictions were timed, after `verify --retime` or if a training was reused."""
+    """The hardware and the commit with which the predictions were timed, after `verify --retime` or
+    if a training was reused.
+    """
     divergence: Divergence | None = None
     """The step at which training diverged, and the step whose weights were scored."""
     disqualified: Text | None = None
-    """Why its scores get no rank, in a few words. `note` says more."""
+    """The reason why the scores get no rank, in a few words. `note` says more."""
     error: Text | None = None
-    """Why its job failed."""
+    """The reason why the job failed."""
     note: Text = ""
-    """What a reader of its row should know."""
+    """A remark for readers of the model's row."""
     command: Text | None = None
-    """How to run it again, from within the results directory."""
+    """The command that runs the job again, from within the results directory."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """All options of its model, with their values in this job."""
+    """All options of the model, with their values in this job."""
     changed_options: tuple[str, ...] | None = None
-    """The options that enter the job's hash, since they differ from their defaults. None: all."""
+    """The options that enter the job's hash, since they differ from their defaults. If this is
+    null, all options enter it.
+    """
     varied: tuple[Name, ...] = ()
-    """The options that the command set, which tell its rows apart."""
+    """The options that the command set. Their values appear in the name of the row."""
     trials_run: Whole = 0
-    """The settings of its model that this directory had scored on validation samples by then."""
+    """The number of tuning trials in this results directory when the record was made. A trial is a
+    setting of the model that was scored on validation samples.
+    """
     trials_stated: Whole | None = None
-    """Those that its suite states besides."""
+    """The number of further tuning trials that the suite file states."""
     card: Text = ""
-    """What the model says of itself."""
+    """The model's description, from its adapter's docstring."""
     protocol: Protocol
     """The suite's grids, sample counts, cases and solver."""
     finding: FindingKind | None = None
-    """Which finding its suite file declares, if it is not a built-in suite's."""
+    """The kind of finding that the suite file declares, if the suite is not built in."""
     generation: Generation = Generation()
-    """Of its data: a name, the fingerprint of kappa, and its turn in this directory."""
+    """The version of the data, as a name, a fingerprint of kappa, and its position among the
+    versions in this results directory.
+    """
     hashes: Hashes
-    """Of the data's definition, the problem, the job, the adapter and the checkpoint."""
+    """The hashes of the data's definition, the problem, the job, the adapter and the checkpoint."""
     sources: dict[str, Text] = Field(default_factory=dict)
     """The hashes of the user's other files that the job read."""
     environment: Environment
-    """Version, commit and libraries. Also the hardware, device and threads that the training really
-    used, and whether it computed in TF32."""
+    """The version, the commit and the libraries that ran the job. It also gives the hardware, the
+    device and the threads that the training really used, and whether it computed in TF32.
+    """
     groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
         default_factory=dict
     )
-    """Squared errors and norms, summed over up to 64 groups of test samples, for the bootstrap."""
+    """The squared errors and squared norms, summed over each of up to 64 groups of test samples.
+    The bootstrap resamples these groups.
+    """
     solver_curve: list[tuple[Amount, Amount]] = Field(default_factory=list)
-    """MRH1 and seconds per sample, for each effort of the solver beside the model."""
+    """The MRH1 and the seconds per sample of each solver setting that was timed with the model."""
     solver_curve_l2: list[Amount] = Field(default_factory=list)
     """The MRL2 of each entry of `solver_curve`. Timings from before release 0.9 do not have it.
 
     Their speed-up is over a solver that was as accurate in H1 alone, and so is a lower bound.
     """
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
-    """Up to 200 pairs of step and validation error."""
+    """The learning curve, as up to 200 pairs of a step and a validation error."""
 
     @model_validator(mode="before")
     @classmethod

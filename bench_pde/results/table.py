@@ -85,12 +85,14 @@ def results_table(records: Iterable[Record]) -> pd.DataFrame:
 
 
 def load_results(directory: str | Path = "runs") -> pd.DataFrame:
-    """The records of a results directory, one row each. A damaged one draws a warning.
+    """Return the records of a results directory as a pandas table, with a row for each record.
+
+    A damaged record is left out, with a warning.
 
     Parameters
     ----------
     directory
-        What a run had as `out`.
+        The results directory, which a run was given as `out`.
     """
     results = Results(Path(directory).expanduser())
     results.require_records()

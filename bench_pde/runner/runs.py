@@ -135,52 +135,66 @@ def run(
     disk_gb: float | None = None,
     trust: bool = False,
 ) -> "pandas.DataFrame":
-    """Fit and score models, write the board, and return a table with a row for each record.
+    """Train and score models, write a leaderboard, and return the results as a pandas table.
 
-    Finished jobs do not run again, so the same call resumes after an interrupt. A model that
-    fails is a row whose `status` is "failed". A mistake in the call raises UsageError.
+    The table has a row for each record. Finished jobs do not run again, so the same call resumes an
+    interrupted run. A model that fails gives a row whose `status` is "failed". A mistake in the
+    call raises UsageError.
 
     Parameters
     ----------
     suite
-        A built-in suite's name, or a suite file.
+        The suite that sets the cases, the grid and the sample counts, as a built-in suite's name or
+        as the path of a suite file.
     models
-        Names, adapter files, subclasses of `Baseline`, or "all". Default: the suite's.
+        The models to run, as names, adapter files or subclasses of `Baseline`. "all" means every
+        built-in model. By default, the models that the suite lists are run.
     cases
-        Names or problem files. Default: the suite's.
+        The cases to use, as names or problem files. By default, all cases of the suite are used.
     problems
-        Problem files whose cases `cases` may name.
+        The paths of your own problem files, whose cases may then be given by name.
     seeds
-        How many times to train each model, each with another seed. Default: the suite's number.
+        The number of times to train each model, each time with another seed. By default, the suite
+        sets the number.
     device
-        "cpu", "cuda", "cuda:N", "cuda:N,M" or "mps". Default: all working CUDA GPUs, else the CPU.
+        The device on which the models run, which is "cpu", "cuda", "cuda:N", "cuda:N,M" or "mps".
+        By default, all working NVIDIA GPUs are used, or the CPU if there is none.
     workers
-        How many cores to use here. Default: all.
+        The number of CPU cores to use on this machine. By default, all cores are used.
     threads
-        Cores for each job. Default: the suite's number, else an equal share.
+        The number of cores for each job. By default, the suite sets the number. If it does not, up
+        to four jobs share the cores equally.
     scheduler
         The address of a Dask scheduler, whose workers then do the work.
     max_train_seconds
-        Fit each training into this time, and mark its row as shortened.
+        A limit on the time of each training, in seconds. The learning-rate schedule is compressed
+        to fit, and the result is marked as shortened and is not ranked.
     solver
-        What solves the data: "multigrid" or "fenics".
+        The solver that computes the solutions, which is "multigrid" or "fenics".
     out
-        The results directory.
+        The results directory, into which the records and the leaderboard are written.
     data_dir
-        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     force
-        Whether finished jobs run again.
+        Whether to run finished jobs again.
     dry_run
-        Print the plan, and stop.
+        Whether to print the plan and stop, without doing the work.
     split
-        What to score on: "validation" if `options` has several combinations, and else by default
-        "test". Validation touches no test sample.
+        The samples on which to score, "test" or "validation". Use "validation" to tune
+        hyperparameters, since it reads no test sample. The default is "validation" if `options` has
+        several combinations, and otherwise "test".
     options
-        Such as {"learning_rate": [1e-3, 3e-3]}. Each combination of values is a row.
+        The values of hyperparameters and other model options, such as `{"learning_rate": [1e-3,
+        3e-3]}`. Each combination of values is trained and scored separately.
     disk_gb
-        The allowance for generated data and checkpoints. Default: $BENCH_PDE_DISK_GB, or 20.
+        The disk limit for generated data and checkpoints, in gigabytes. To stay within it, the run
+        deletes the generated data that was used longest ago, and solves it again when it is needed.
+        The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is 20, or more if one case
+        needs more or the data directory already holds more.
     trust
-        Whether suites, adapters and problems from a results directory's `own-code/` may run.
+        Whether to use the suite, adapter and problem files that came with a results directory, in
+        its folder `own-code/`. Read these files first.
     """
     arguments = {name: value for name, value in locals().items() if name != "trust"}
     with trusting(trust):

@@ -46,25 +46,30 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return text if lines else ""
 
 
-def meanings(cls: type) -> dict[str, str]:
-    """Of its attributes: the string below each, or a line "name: meaning" in a docstring."""
-    found: dict[str, str] = {}
+def descriptions(source: str) -> dict[str, str]:
+    """Return the description of each class attribute in some source, which is the string below."""
+    return {
+        ast.unparse(attribute.target): prose(ast.literal_eval(below.value))
+        for node in ast.walk(ast.parse(textwrap.dedent(source)))
+        if isinstance(node, ast.ClassDef)
+        for attribute, below in itertools.pairwise(node.body)
+        if isinstance(attribute, ast.AnnAssign) and isinstance(below, ast.Expr)
+    }
+
+
+def field_table(
+    cls: type[BaseModel], first: str, known: type[BaseModel] | None = None, adapter: str = ""
+) -> str:
+    """Return a table of the fields of `cls`, without those that `known` has with the same default.
+
+    `adapter` is the source of the adapter file that defines the class, if one does.
+    """
+    texts: dict[str, str] = {}
     for base in reversed(cls.__mro__):
-        found |= dict(re.findall(r"(?m)^ *(\w+): (.+)$", base.__doc__ or ""))
         if base.__module__.startswith("bench_pde."):
-            (tree,) = ast.parse(textwrap.dedent(inspect.getsource(base))).body
-            for one, below in itertools.pairwise(getattr(tree, "body", [])):
-                if isinstance(one, ast.Assign | ast.AnnAssign) and isinstance(below, ast.Expr):
-                    name = ast.unparse(
-                        one.targets[0] if isinstance(one, ast.Assign) else one.target
-                    )
-                    found[name] = ast.literal_eval(below.value)
-    return {name: prose(text) for name, text in found.items()}
-
-
-def field_table(cls: type[BaseModel], first: str, known: type[BaseModel] | None = None) -> str:
-    """Without the fields that `known` has with the same default."""
-    texts, rows = meanings(cls), []
+            texts |= descriptions(inspect.getsource(base))
+    texts |= descriptions(adapter)
+    rows = []
     for name, field in cls.model_fields.items():
         default = None if field.is_required() else field.get_default(call_default_factory=True)
         if known and name in known.model_fields and known.model_fields[name].default == default:
@@ -115,9 +120,13 @@ def commands() -> Iterator[str]:
 def models() -> Iterator[str]:
     plain, torch = bench_pde.Baseline.Options, bench_pde.TorchBaseline.Options
     yield "# Built-in models and their options"
-    yield "These are each adapter's defaults. The files in `suites/` say what a suite changes."
+    yield (
+        "This page lists each model's options (its hyperparameters) with their defaults. Set an "
+        "option with `--option NAME=VALUE` or in a suite file. A built-in suite may change the "
+        "defaults, as its file in `suites/` shows."
+    )
     yield from ("## Options of all models", field_table(plain, "Option"))
-    yield from ("## Options of torch models", field_table(torch, "Option", plain))
+    yield from ("## Options of PyTorch models", field_table(torch, "Option", plain))
     files = builtin_files("baselines")
     classes = {name: load(Plugin.at(path), bench_pde.Baseline) for name, path in files.items()}
     for track in TRACKS:
@@ -125,8 +134,10 @@ def models() -> Iterator[str]:
         for name, cls in ((k, cls) for k, cls in classes.items() if cls.track == track):
             is_torch = issubclass(cls, bench_pde.TorchBaseline)
             yield from (f"### {name}", prose(str(declarations(files[name])["card"])))
-            yield "It also has the [options of torch models](#options-of-torch-models)." * is_torch
-            yield field_table(cls.Options, "Option", torch if is_torch else plain)
+            if is_torch:
+                yield "It also has the [options of PyTorch models](#options-of-pytorch-models)."
+            source = files[name].read_text("utf-8")
+            yield field_table(cls.Options, "Option", torch if is_torch else plain, source)
 
 
 def files() -> Iterator[str]:

@@ -62,7 +62,11 @@ def _has_dolfin(interpreter: str) -> bool:
 
 
 def require_fenics() -> str | None:
-    """The interpreter that has dolfin, or None for this one. Else says how to get dolfin."""
+    """Check that FEniCS is installed, and return the Python interpreter that can import it.
+
+    The result is None if this interpreter can import dolfin itself. If no interpreter can, the
+    function raises UsageError, whose message says how to install dolfin.
+    """
     named = os.environ.get(INTERPRETER_VARIABLE)
     if not named and importlib.util.find_spec("dolfin"):
         return None
@@ -118,14 +122,20 @@ def solve_with_fenics(
     source: SourceTerm = 1.0,
     boundary: Conditions = None,
 ) -> Field:
-    """Solve as `solve` does, but by dolfin and GMRES.
+    """Solve the equation as `solve` does, but with FEniCS (dolfin) and GMRES.
 
     Parameters
     ----------
-    kappa, source, boundary
-        As for `solve`.
+    kappa
+        The positive nodal values of the coefficient, of shape (n+1, n+1).
     tolerance
-        Bounds the relative preconditioned residual.
+        The bound on the relative preconditioned residual.
+    source
+        The source f, as a number, as nodal values, or as a function that takes the number of cells
+        and returns nodal values.
+    boundary
+        The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
+        whole boundary.
     """
     field, _, _ = as_coefficient(kappa)
     tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()

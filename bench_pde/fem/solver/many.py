@@ -41,23 +41,35 @@ def solve_many(
     obstacle: SourceTerm | None = None,
     boundary_values: Field | None = None,
 ) -> Field:
-    """Solve a batch of fields. Many on a small grid are solved directly, which is faster.
+    """Solve the equation for a batch of coefficients, and return u for each.
+
+    A large batch on a small grid is solved by a direct method, which is faster there.
 
     Parameters
     ----------
     kappa
-        (batch, n+1, n+1).
-    tolerance, source, boundary, obstacle
-        As for `solve`. The source and the obstacle may also be a batch, like kappa.
-    boundary_values
-        A batch like kappa, whose values on the fixed sides replace those of `boundary`.
+        The positive nodal values of the coefficients, of shape (batch, n+1, n+1).
+    tolerance
+        The bound on the relative residual of each solve, as in `solve`.
     cells
-        Solve on this coarser level, and prolong the solution to n cells.
+        The number of cells of a coarser level on which to solve. The solutions are then
+        interpolated onto the grid of kappa.
     iterations
-        Stop each solve after so many, whatever it has reached. With an obstacle, the first only
-        smooths the solution of a coarser grid.
+        The number of iterations after which each solve stops, even if it has not reached the
+        tolerance. With an obstacle, the first iteration only smooths the solution of a coarser
+        grid.
     threads
-        How many fields are solved at a time.
+        The number of samples that are solved at the same time.
+    source
+        The source f, in any form that `solve` takes, or as a batch of the shape of kappa.
+    boundary
+        The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
+        whole boundary.
+    obstacle
+        A lower bound on u, in any form that `solve` takes, or as a batch of the shape of kappa.
+    boundary_values
+        A batch of fields of the shape of kappa. Their values on the Dirichlet boundaries replace
+        the values in `boundary`.
     """
     kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
     if len(kappa.shape) != 3:

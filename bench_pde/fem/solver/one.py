@@ -54,31 +54,37 @@ def solve(
     max_iterations: int | None = None,
     start: ArrayLike | None = None,
 ) -> Field:
-    """Solve -div(kappa grad u) = source, and return u at the nodes.
+    """Solve `-div(kappa grad u) = source` on the unit square, and return u at the nodes.
 
-    Raises ConvergenceError if the tolerance is not reached.
+    The function raises ConvergenceError if it does not reach the tolerance.
 
     Parameters
     ----------
     kappa
-        Positive nodal values, (n+1, n+1).
+        The positive nodal values of the coefficient, of shape (n+1, n+1).
     tolerance
-        Bounds the residual's Euclidean norm, relative to the load's. It is tightened where sides of
-        different values meet a high contrast.
+        The bound on the Euclidean norm of the residual, relative to that of the load vector. The
+        solver tightens it if kappa has a high contrast and the Dirichlet values differ.
     source
-        A number, a nodal field, or a function of n that gives one.
+        The source f, as a number, as nodal values, or as a function that takes the number of cells
+        and returns nodal values.
     boundary
-        Gives some of "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top" a value of u, its
-        n+1 values along that side, or "no-flux". The other sides have u = 0.
+        The boundary conditions, as a dictionary with the keys "left" (x1 = 0), "right", "bottom"
+        (x2 = 0) and "top". Each entry is a value of u, the n+1 values of u along that side, or
+        "no-flux". A side that is not named has u = 0.
     obstacle
-        Given like the source. u is nowhere below it, and solves the equation where it is above.
-        It is minus infinity where there is no obstacle.
+        A lower bound on u, in the same form as `source`. The solution is nowhere below the
+        obstacle, and solves the equation where it is above it. Use minus infinity where there is no
+        obstacle.
     cells
-        Return the Galerkin solution on this coarser level.
+        The number of cells of a coarser level. If it is given, the result is the Galerkin solution
+        on that level.
     max_iterations
-        Without it, a field that defeats the cycle goes to algebraic multigrid.
+        The largest number of iterations. By default, the solver switches to algebraic multigrid if
+        its own cycle does not converge.
     start
-        A first guess, best on a coarser level. With an obstacle, it makes its own.
+        An initial guess for u, preferably on a coarser level. With an obstacle, the solver makes
+        its own initial guess.
     """
     terms = {"source": source, "boundary": boundary, "obstacle": obstacle}
     effort = {"cells": cells, "max_iterations": max_iterations, "start": start}

@@ -43,28 +43,40 @@ def _averaged(fields: Any) -> Any:
 
 
 class Cascade(nn.Module):
-    """The network of mlnet-compact: a first stage, and a fine stage for each level above it.
+    """The network of the model mlnet-compact, which predicts u in stages from coarse to fine.
+
+    The first stage predicts the whole solution on a coarse level. Each finer level has a fine
+    stage, which corrects the prediction of the level below.
 
     Parameters
     ----------
     cells
-        The grid has so many cells a side, and one node more.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
     coarse_cells
-        The first stage is on the finest level of at most so many, or else on the coarsest.
-    channels, unets, halvings
-        Of the first stage, as for `GatedUNets`.
-    fine_channels, fine_layers
-        The width and depth of a fine stage.
+        The largest number of cells for the first stage. The stage works on the finest level that
+        has at most this number, or on the coarsest level if none has.
+    channels
+        The number of channels of each U-Net in the first stage.
+    unets
+        The number of U-Nets in the first stage.
+    fine_channels
+        The number of channels of each fine stage.
+    fine_layers
+        The number of layers of each fine stage.
+    halvings
+        The number of levels by which the first stage's U-Nets work below the stage's own grid.
     kappa_means
-        Whether it also sees arithmetic and harmonic means of kappa, and its nodal values.
+        Whether the first stage also receives the arithmetic and harmonic means of kappa, and the
+        nodal values of kappa.
     symmetric
-        Whether it predicts the mean over the mesh's mirror images.
+        Whether to average the prediction over the reflections that keep the mesh.
     boundary
-        The case's, which says where u is known.
+        The case's `boundary`, which says where u is known.
     further
-        The names of the other fields that it reads.
+        The names of the fields that the network reads besides kappa.
     obstacle
-        The name of that field, or else what all samples have. No stage goes below it.
+        The name of the obstacle's field if the obstacle varies, or else the obstacle that all
+        samples share. No stage predicts a value below the obstacle.
     """
 
     mean: Tensor

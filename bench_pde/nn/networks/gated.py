@@ -72,18 +72,23 @@ class _GatedUNet(nn.Module):
 
 
 class GatedUNets(nn.Module):
-    """kappa (batch, fields, n+1, n+1) -> u (batch, 1, n+1, n+1), by a sequence of gated U-Nets.
+    """A sequence of gated U-Nets, in which features of kappa multiply the features of u.
+
+    The network maps inputs of shape (batch, fields, n+1, n+1) to u of shape (batch, 1, n+1, n+1).
 
     Parameters
     ----------
     cells
-        The grid has so many cells a side, and one node more.
-    channels, unets
-        The width of each U-Net, and how many there are.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+    channels
+        The number of channels of each U-Net.
+    unets
+        The number of U-Nets.
     halvings
-        They work from so many levels below `cells` down to the coarsest level.
+        The number of levels by which the U-Nets' finest scale lies below the grid. Their coarsest
+        scale is the coarsest level.
     fields
-        The channels of the input.
+        The number of input channels, which is one for each input field.
     """
 
     def __init__(

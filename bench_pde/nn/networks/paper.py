@@ -73,22 +73,25 @@ class _Level(nn.Module):
 
 
 class MLNet(nn.Module):
-    """The paper's ML-Net: kappa (batch, 1, n+1, n+1) -> a scaled correction for each level.
+    """The paper's ML-Net, which has a sequence of U-Nets for each grid level.
+
+    The network maps kappa of shape (batch, 1, n+1, n+1) to a list with a scaled correction for each
+    level, coarsest first.
 
     Parameters
     ----------
     levels
-        The number of nested grids, as `level_cells` counts them.
+        The number of nested grid levels, as `bench_pde.level_cells` counts them.
     channels
-        The width of each U-Net.
+        The number of channels of each U-Net.
     unets
-        How many on each level, coarsest first. Default: the paper's.
+        The number of U-Nets on each level, coarsest first. The default is the paper's numbers.
     activation
-        "relu" or "gelu".
+        The activation function, which is "relu" or "gelu".
     coordinates
-        Whether x1 and x2 join the input. In the paper they do not.
+        Whether the coordinates x1 and x2 are added as input channels. The paper does not add them.
     fields
-        The channels of the input.
+        The number of input channels, which is one for each input field.
     """
 
     def __init__(
@@ -120,22 +123,24 @@ class MLNet(nn.Module):
 
 
 class UNetSeq(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by U-Nets that span all levels.
+    """The paper's UNetSeq, which is a sequence of U-Nets that each span all grid levels.
+
+    The network maps kappa of shape (batch, 1, n+1, n+1) to u of the same shape.
 
     Parameters
     ----------
     levels
-        The number of nested grids, as `level_cells` counts them.
+        The number of nested grid levels, as `bench_pde.level_cells` counts them.
     channels
-        The width of each U-Net.
+        The number of channels of each U-Net.
     unets
-        How many.
+        The number of U-Nets.
     activation
-        "relu" or "gelu".
+        The activation function, which is "relu" or "gelu".
     coordinates
-        Whether x1 and x2 join the input. In the paper they do not.
+        Whether the coordinates x1 and x2 are added as input channels. The paper does not add them.
     fields
-        The channels of the input.
+        The number of input channels, which is one for each input field.
     """
 
     def __init__(

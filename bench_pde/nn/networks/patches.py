@@ -20,26 +20,30 @@ def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
 
 
 def patch_stride(cells: int, halvings: int) -> int:
-    """Return the step between the nodes of a coarser level.
+    """Return the distance between the nodes of a coarser level, counted in fine cells.
 
     Parameters
     ----------
     cells
-        The grid has so many cells a side, and one node more.
+        The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
     halvings
-        How many levels down, or as many as there are.
+        The number of levels to go down. If the grid has fewer levels, the coarsest level is used.
     """
     levels = level_cells(cells)
     return levels[-1] // levels[-whole(halvings, "halvings", 0) - 1 :][0]
 
 
 class FromPatches(nn.Module):
-    """Features at every `stride`-th node -> one field: a smooth part, and each node's detail.
+    """A layer that turns features at every `stride`-th node into one field on the whole grid.
+
+    The field is the sum of a smooth, interpolated part and of a detail at each node.
 
     Parameters
     ----------
-    channels, stride
-        As `to_patches` had them.
+    channels
+        The number of feature channels, as given to `to_patches`.
+    stride
+        The distance between the nodes that have features, as given to `to_patches`.
     """
 
     # A detail costs more in H1 than a smooth change of the same size, so it must learn slower.
@@ -60,16 +64,18 @@ class FromPatches(nn.Module):
 
 
 def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
-    """Fields -> features at every `stride`-th node, from the cells around that node.
+    """Return a convolution that turns fields into features at every `stride`-th node.
+
+    The features at a node are computed from the patch of cells around that node.
 
     Parameters
     ----------
     channels
-        Of the features.
+        The number of feature channels.
     stride
-        In nodes.
+        The distance between the nodes that get features, counted in cells.
     fields
-        The channels of the input.
+        The number of input channels, which is one for each input field.
     """
     require_counts(channels=channels, stride=stride, fields=fields)
     return nn.Conv2d(fields, channels, 2 * stride + 1, stride=stride, padding=stride)
@@ -82,12 +88,16 @@ def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
 
 
 class OnOwnGrid(nn.Module):
-    """Runs a network of fixed `cells` on any grid: it samples kappa, and interpolates u.
+    """A wrapper that lets a network for one fixed grid run on any grid.
+
+    The wrapper resamples kappa onto the network's grid, and interpolates the predicted u back.
 
     Parameters
     ----------
-    network, cells
-        The network, and the grid that it needs.
+    network
+        The network to wrap.
+    cells
+        The number of cells along each side of the grid that the network needs.
     """
 
     def __init__(self, network: nn.Module, cells: int) -> None:
@@ -111,11 +121,13 @@ class _Padded(nn.Module):
 
 
 def padded(network: nn.Module, extra: int) -> nn.Module:
-    """Return a module that runs a network on a larger grid, and cuts its result to size.
+    """Return a module that pads its input, runs a network, and crops the result to the old size.
 
     Parameters
     ----------
-    network, extra
-        The network, and how many more cells a side it needs.
+    network
+        The network to wrap.
+    extra
+        The number of cells to add along each axis.
     """
     return _Padded(network, extra) if whole(extra, "extra", 0) else network

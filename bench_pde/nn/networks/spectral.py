@@ -85,14 +85,15 @@ def _convolve(
 
 
 def mend_spectral_layers(network: nn.Module, place: Placement = _in_place) -> nn.Module:
-    """Make the spectral layers of a neuraloperator model right on any grid, and return it.
+    """Correct the spectral layers of a neuraloperator model for any grid, and return the model.
 
     Parameters
     ----------
     network
-        It is changed in place.
+        The model from the neuraloperator library. It is changed in place.
     place
-        Where each frequency goes. Only old checkpoints need another rule.
+        The rule that places each frequency in the output spectrum. Only old checkpoints need
+        another rule than the default.
     """
     from neuralop.layers.spectral_convolution import SpectralConv
 

@@ -24,16 +24,18 @@ def upsampling(inputs: int, outputs: int) -> nn.ConvTranspose2d:
 
 
 class UNet(nn.Module):
-    """(batch, inputs, m, m) -> (batch, channels, m, m), for any m.
+    """A U-Net that maps the shape (batch, inputs, m, m) to (batch, channels, m, m), for any m.
 
     Parameters
     ----------
-    inputs, channels
-        The widths of its input, and of all else.
+    inputs
+        The number of input channels.
+    channels
+        The number of channels of the hidden layers and of the output.
     depth
-        The number of scales.
+        The number of scales, including the finest.
     activation
-        "relu" or "gelu".
+        The activation function, which is "relu" or "gelu".
     """
 
     def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:

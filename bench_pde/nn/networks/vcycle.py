@@ -86,28 +86,32 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 
 class VCycleNet(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape, by V-cycles from zero.
+    """A multigrid solver written as a network, which runs V-cycles from a zero initial guess.
 
-    Only the damping of each smoothing step is trainable.
+    The network maps kappa of shape (batch, 1, n+1, n+1) to u of the same shape. Only the damping of
+    each smoothing step is trainable.
 
     Parameters
     ----------
     levels
-        The number of nested grids, as `level_cells` counts them.
+        The number of nested grid levels, as `bench_pde.level_cells` counts them.
     cycles
-        How many.
-    sweeps, coarsest_sweeps
-        Smoothing steps before and after the coarse correction, and on the coarsest level.
+        The number of V-cycles.
+    sweeps
+        The number of smoothing steps before and after each coarse-grid correction.
+    coarsest_sweeps
+        The number of smoothing steps on the coarsest level.
     smoother
-        "richardson" is the paper's, and starts from a damping of 0.8 / (4 max kappa). "jacobi"
-        starts from 0.8 / diagonal.
+        The smoothing method. "richardson" is the paper's, and starts from a damping of 0.8 / (4 max
+        kappa). "jacobi" starts from 0.8 divided by the matrix's diagonal.
     dtype
-        Of its arithmetic.
+        The floating-point type in which the network computes.
     equation
-        What it solves.
+        The `Equation` that the network solves.
     conjugate
-        Whether each cycle gives a direction of conjugate gradients. No damping can then raise the
-        error's energy, and the few errors that a high contrast hides from the cycle go too.
+        Whether to use each V-cycle as a preconditioner for conjugate gradients. No damping can then
+        raise the energy of the error. This also removes the few error components that a plain
+        V-cycle misses when kappa has a high contrast.
     """
 
     corners: Tensor

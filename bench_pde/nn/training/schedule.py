@@ -12,44 +12,45 @@ from bench_pde.arguments import whole
 
 
 class Schedule(BaseModel):
-    """Adam without weight decay. The defaults are the recipe for short budgets.
+    """The settings of a training with Adam, without weight decay.
 
-    The learning rate rises until the fraction `warmup` of training, stays until `decay_start`,
-    falls linearly until `decay_end`, and stays at `final_learning_rate`.
+    The learning rate rises until the fraction `warmup` of the training is done, and stays constant
+    until `decay_start`. It then falls linearly until `decay_end`, and stays at
+    `final_learning_rate`. The defaults suit short trainings.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     epochs: int = Field(default=10, ge=0)
-    """Passes over the training samples."""
+    """The number of passes over the training samples."""
     batch_size: int = Field(default=16, ge=1)
-    """Samples for each step."""
+    """The number of samples in each step of the optimiser."""
     learning_rate: float = Field(default=3e-3, gt=0)
-    """The highest rate."""
+    """The learning rate at its peak, after the warm-up."""
     final_learning_rate: float = Field(default=1e-5, ge=0)
-    """The rate at the end."""
+    """The learning rate at the end of the training."""
     warmup: float = Field(default=0.05, ge=0, le=1)
-    """The rate rises until this share of training is done."""
+    """The fraction of the training during which the learning rate rises to its peak."""
     decay_start: float = Field(default=0.3, ge=0, le=1)
-    """From this share on, it falls linearly."""
+    """The fraction of the training after which the learning rate falls linearly."""
     decay_end: float = Field(default=1.0, ge=0, le=1)
-    """From this share on, it stays at the final rate."""
+    """The fraction of the training after which the learning rate stays at its final value."""
     beta1: float = Field(default=0.9, ge=0, lt=1)
-    """The memory of the gradient's mean, in Adam or SOAP."""
+    """The decay rate of the running mean of the gradient, in Adam or SOAP."""
     beta2: float = Field(default=0.99, ge=0, lt=1)
-    """That of its square."""
+    """The decay rate of the running mean of the squared gradient, in Adam or SOAP."""
     max_gradient_norm: float = Field(default=1.0, ge=0)
-    """Longer gradients are scaled down to this norm. 0 turns that off."""
+    """The norm to which larger gradients are clipped. The value 0 turns clipping off."""
     validate_every: int = Field(default=1, ge=1)
-    """In epochs. The last epoch is always validated."""
+    """The number of epochs between validations. The last epoch is always validated."""
 
     def rate(self, progress: float) -> float:
-        """Return the learning rate.
+        """Return the learning rate at some point of the training.
 
         Parameters
         ----------
         progress
-            The fraction of training that is done.
+            The fraction of the training that is done, from 0 to 1.
         """
         ends = (self.learning_rate, self.final_learning_rate)
         rate = float(np.interp(progress, (self.decay_start, self.decay_end), ends))
@@ -57,38 +58,41 @@ class Schedule(BaseModel):
 
 
 class SoapSchedule(Schedule):
-    """The same schedule with a choice of optimiser."""
+    """A `Schedule` that also lets you choose the optimiser."""
 
     optimiser: Literal["adam", "soap"] = "soap"
-    """SOAP (Vyas et al., arXiv 2409.11321) is Adam in the eigenbasis of each layer's gradients."""
+    """The optimiser, which is "adam" or "soap".
+
+    SOAP (Vyas et al., arXiv 2409.11321) is Adam in the eigenbasis of each layer's gradients.
+    """
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The samples of one step."""
+    """The samples of one training step."""
 
     indices: NDArray[np.intp]
-    """Their numbers."""
+    """The numbers of the samples, counted from 0."""
     levels: int | None = None
-    """How many of the coarsest levels they train. None means all."""
+    """The number of levels that the step trains, counted from the coarsest. None means all."""
 
 
 def shuffled_batches(
     counts: Sequence[int], size: int, generator: np.random.Generator
 ) -> list[Batch]:
-    """Return the batches of one epoch.
+    """Return the batches of one epoch, in random order.
 
-    Samples that lack fine levels are each used once, and every batch of them is followed by a
-    batch that has all levels. Those few samples repeat as often as that takes.
+    A sample that exists only on coarse levels is used once. Every batch of such samples is followed
+    by a batch of samples that have all levels, and these few samples repeat as often as needed.
 
     Parameters
     ----------
     counts
-        The samples on each level, coarsest first.
+        The number of samples on each level, coarsest first.
     size
-        The samples in a batch.
+        The number of samples in a batch.
     generator
-        Shuffles them.
+        The random generator that shuffles the samples.
     """
     size, counts = whole(size, "size"), [whole(count, "counts", 0) for count in counts]
 

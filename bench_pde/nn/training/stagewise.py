@@ -31,23 +31,29 @@ FINE_ROUNDS = 4
 
 
 class CascadeSchedule(SoapSchedule):
-    """`epochs` and `learning_rate` are the first stage's. Each later one takes `fine_steps`."""
+    """The training settings of a `Cascade`.
+
+    `epochs` and `learning_rate` apply to the first stage. Each fine stage trains for `fine_steps`
+    steps.
+    """
 
     epochs: NonNegativeInt = 4
     batch_size: PositiveInt = 8
     learning_rate: PositiveFloat = 7e-3
     fine_steps: PositiveInt = 4000
-    """The training of each fine stage."""
+    """The number of training steps of each fine stage."""
     fine_learning_rate: PositiveFloat = 5e-3
-    """Its highest rate."""
+    """The peak learning rate of each fine stage."""
     fine_samples: PositiveInt = 256
-    """Samples on the finest level. Each fine level below has twice as many."""
+    """The number of training samples on the finest level. Each fine level below has twice as many.
+    """
     crop: PositiveInt = 20
-    """The side of a crop, in nodes of the level below."""
+    """The side length of the crops on which a fine stage trains, in nodes of the level below."""
     lead: NonNegativeInt = 0
-    """Galerkin targets come from so many levels above a stage's own, whose smooth error is smaller.
+    """The number of levels above a stage's own level on which its Galerkin targets are solved.
 
-    The first stage still learns from its own level first, which has the most samples.
+    A finer solution has a smaller smooth error. The first stage still starts by learning from its
+    own level, which has the most samples.
     """
 
 
@@ -162,14 +168,23 @@ def train_cascade(
 
     Parameters
     ----------
-    cascade, schedule
-        The network, and how to train it.
-    train, validation
-        As `Baseline.fit` gets them.
+    cascade
+        The network to train.
+    schedule
+        The training settings.
+    train
+        The training samples, as `Baseline.fit` receives them.
+    validation
+        The validation samples, as `Baseline.fit` receives them.
+    seed
+        The seed that decides the order of the samples.
     scratch
-        A folder for each stage's checkpoint, to resume from.
-    seed, max_seconds, on_progress
-        As for `train`.
+        A directory for each stage's checkpoint, from which an interrupted training resumes.
+    max_seconds
+        A limit on the training time, in seconds. If the steps would not finish in time, the
+        learning-rate schedule is compressed to fit.
+    on_progress
+        A function that is called with the fraction of the training that is done.
     """
     started, stages, limit = time.perf_counter(), len(cascade.grids), max_seconds or math.inf
     lessons = _lessons(schedule, train.level_counts[-stages:], train.galerkin)
@@ -217,14 +232,19 @@ def _report(on_progress: Callable[[float], object], begin: float, end: float, do
 
 
 def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
-    """Return how long `train_cascade` would take. This spoils the weights.
+    """Return an estimate of the seconds that `train_cascade` would take.
+
+    The function measures a few training steps, which change the network's weights. Do not use the
+    network afterwards.
 
     Parameters
     ----------
-    cascade, schedule
-        As for `train_cascade`.
+    cascade
+        The network whose training is timed.
+    schedule
+        The training settings.
     samples
-        Those of the first stage.
+        The number of training samples of the first stage.
     """
     size, field = schedule.batch_size, np.random.default_rng(0).uniform(1, 2, cascade.mean.shape)
     inputs, reading = timed(

@@ -21,12 +21,12 @@ class DamagedCheckpoint(Exception):
 
 
 def count_parameters(network: nn.Module) -> int:
-    """The number of real numbers among the parameters: a complex weight counts as two.
+    """Return the number of parameters of a module. A complex weight counts as two.
 
     Parameters
     ----------
     network
-        Any module.
+        The PyTorch module whose parameters are counted.
     """
     return sum(p.numel() * (2 if p.is_complex() else 1) for p in network.parameters())
 
@@ -89,18 +89,22 @@ def save_weights(network: nn.Module, path: Path) -> None:
 
     Parameters
     ----------
-    network, path
-        The module, and the file.
+    network
+        The PyTorch module whose state is stored.
+    path
+        The path of the file to write.
     """
     write_tensors(path, weights_of(network), {})
 
 
 def load_weights(network: nn.Module, path: Path) -> None:
-    """Give a module the state that `save_weights` stored.
+    """Load the state that `save_weights` stored into a module.
 
     Parameters
     ----------
-    network, path
-        The module, and the file.
+    network
+        The PyTorch module that receives the state.
+    path
+        The path of the file to read.
     """
     set_weights(network, read_tensors(path)[0])

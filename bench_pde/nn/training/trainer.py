@@ -195,27 +195,32 @@ def train(
 
     Parameters
     ----------
-    network, schedule
-        The module, and its optimiser, rates and batches.
+    network
+        The PyTorch module to train.
+    schedule
+        The training settings, such as the optimiser, the learning rates and the batch size.
     counts
-        The samples on each level, or one count.
+        The number of training samples on each level, coarsest first. For a single-level network,
+        this is a list of one number.
     loss
-        Gives one value for each sample of a batch.
+        A function that takes a `Batch`, and returns the loss of each of its samples.
     validate
-        Gives the validation error.
-    micro_batch
-        The most samples in one call of `loss`. It is halved whenever memory runs out. With None,
-        `loss` always gets a whole batch.
-    checkpoint
-        A file to resume from, and to save to.
-    on_upcoming
-        Gets, before each step, the batches that `loss` will be asked for next.
+        A function that returns the network's current validation error.
     seed
-        Decides the order of the samples.
+        The seed that decides the order of the samples.
+    micro_batch
+        The largest number of samples in one call of `loss`. It is halved whenever memory runs out.
+        With None, `loss` always gets a whole batch.
+    checkpoint
+        The path of a file to which the training is saved, and from which it resumes.
     max_seconds
-        A time limit. The schedule follows the clock wherever that is ahead of the steps.
+        A limit on the training time, in seconds. If the steps would not finish in time, the
+        learning-rate schedule is compressed to fit.
     on_progress
-        Gets the fraction that is done.
+        A function that is called with the fraction of the training that is done.
+    on_upcoming
+        A function that is called before each step with the batches that come next, so that it can
+        load them in advance.
     """
     seed, micro_batch = whole(seed, "seed", 0), micro_batch and whole(micro_batch, "micro_batch")
     if max_seconds and max_seconds != math.inf:

@@ -56,10 +56,13 @@ def _numbers(value: Any, name: str) -> Field:
 
 
 class LoadedModel:
-    """Call it with `y`, with the fields that vary, or both: one sample, or a batch.
+    """A trained model that can be called as a function, as `load_model` returns it.
 
-    It returns u in float64. Fields go by name, as `kappa=`, and those left out come from y.
-    For torch tensors, a `TorchBaseline` returns a tensor that torch can differentiate.
+    Call it with the parameters `y`, with the input fields, or with both, for one sample or for a
+    batch. Pass fields by name, as in `kappa=...`. A field that you leave out is computed from y.
+
+    The call returns u in float64. If the model is a `TorchBaseline` and you pass PyTorch tensors,
+    the result is a tensor that PyTorch can differentiate.
     """
 
     def __init__(
@@ -115,12 +118,13 @@ class LoadedModel:
         return u.reshape(shape)
 
     def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
-        """Return the model's own function from y to `observe` of its u, or None if it has none.
+        """Return the model's fast function from y to `observe` of u, or None if it has none.
 
         Parameters
         ----------
         observe
-            As for `Baseline.linear_outputs`.
+            A linear function that maps fields of shape (batch, n+1, n+1) to a few numbers each, of
+            shape (batch, outputs), such as the values of u at some points.
         """
         if observe not in self._outputs:
             with borrowed(self._state):

@@ -26,29 +26,38 @@ def load_model(
     data_dir: str | Path | None = None,
     trust: bool = False,
 ) -> "LoadedModel":
-    """Return a trained model as a function of kappa or y.
+    """Load a trained model from a results directory, as a function of kappa or y.
 
-    The process is left as it was. The model is refused if a file or an environment variable that
+    The result is a `LoadedModel`. Loading does not change the working directory, the environment or
+    the random seeds of your process. The model is refused if a file or an environment variable that
     its job read is missing here, or has changed.
 
     Parameters
     ----------
     directory
-        The results directory.
+        The results directory that holds the model's record and checkpoint.
     model
-        Its name, its adapter file or its class.
+        The model, as its name, its adapter file or its class.
     case
-        What it was trained on: a name, a problem file with one case, or a `Case`.
-    suite, seed, options
-        Choose among several records.
+        The case on which the model was trained, as a name, as a problem file that has one case, or
+        as a `Case`.
+    suite
+        The suite in which the model was trained. It is needed only if several records match.
+    seed
+        The seed with which the model was trained. It is needed only if several records match.
+    options
+        The values of some of the model's options, by name. They are needed only if several records
+        match.
     problems
-        Files of your own problems.
+        The paths of your own problem files, whose cases may then be given by name.
     device
-        Where it computes.
+        The device on which the model computes, such as "cpu" or "cuda".
     data_dir
-        The data directory. Default: $BENCH_PDE_DATA, else the user's cache.
+        The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
+        otherwise the user's cache directory.
     trust
-        Whether the adapters and problems that the directory carries may run.
+        Whether to run the adapter and problem files that came with the results directory, in its
+        folder `own-code/`. Read these files first.
     """
     with borrowed(), trusting(trust):
         from bench_pde.results.saved.lookup import looked_up

@@ -50,25 +50,31 @@ class Goal:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The expectation of a quantity. All but the costs repeat from the seed."""
+    """The estimated mean of a quantity, as `estimate` returns it.
+
+    The same seed gives the same values again, apart from the costs.
+    """
 
     mean: float
-    """The estimate."""
+    """The estimate of the quantity's mean."""
     standard_error: float
-    """The usual size of its random error."""
+    """The standard error of `mean`, which is the typical size of its sampling error."""
     variance: float
-    """Of the quantity itself."""
+    """The variance of the quantity itself, over the random parameters."""
     samples: dict[str, int]
-    """For each term of the sum."""
+    """The number of samples that each term of the estimator used, by the term's description."""
     solves: float = field(compare=False)
-    """Its time on all cores together, over that of one sample on the finest grid."""
+    """The cost in solves, which is `seconds` divided by the time of one finest-grid sample."""
     seconds: float = field(compare=False)
-    """On all cores together."""
+    """The computing time in seconds, summed over all cores."""
     is_interrupted: bool = False
-    """Whether Ctrl-C stopped it short of its tolerance."""
+    """Whether Ctrl-C stopped the sampling before it reached the tolerance."""
     grid_error: float | None = None
-    """About how far the grid's mean is from the equation's, at most: its difference to that of the
-    grid with half the cells. None if the quantity fails there, or after an interrupt."""
+    """An approximate upper bound on the discretisation error of `mean`.
+
+    It is the difference between the means on this grid and on the grid with half the cells. It is
+    None if the quantity cannot be computed on that grid, and after an interrupt.
+    """
 
 
 class Estimator:

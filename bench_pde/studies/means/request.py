@@ -79,32 +79,41 @@ def estimate(
     workers: int | None = None,
     problems: Iterable[str | Path] | str | Path = (),
 ) -> Estimate:
-    """Estimate the expectation of a quantity. After an interrupt, return what is known so far.
+    """Estimate the mean of a quantity over the random parameters, and return an `Estimate`.
+
+    After Ctrl-C, the function returns the estimate from the samples so far.
 
     Parameters
     ----------
     case
-        A name, a problem file with one case, or a `Case`.
+        The case, as a name such as "uniform-100", as a problem file that has one case, or as a
+        `Case`.
     quantity
-        The name of one of the case's, or a function of u and kappa.
+        The quantity whose mean is wanted, as the name of one of the case's quantities or as a
+        function of u and kappa.
     cells
-        The grid on which the expectation is meant. Default: the model's, or else 320.
+        The number of cells along each side of the grid on which the mean is defined. The default is
+        the grid of `model`, or 320 without a model.
     tolerance
-        Sampling ends when the standard error is at most this share of the mean's size.
+        The relative tolerance. Sampling stops when the standard error is at most this fraction of
+        the mean's absolute value.
     absolute_tolerance
-        A standard error that is enough in any case.
+        The absolute tolerance. Sampling also stops when the standard error is at most this number,
+        which helps if the mean is close to zero.
     method
-        "mc", "qmc" or "mlmc". Default: "mlmc", and with a model "mc".
+        The sampling method, which is "mc" for Monte Carlo, "qmc" for quasi-Monte Carlo, or "mlmc"
+        for multilevel Monte Carlo. The default is "mlmc", or "mc" if a model is given.
     model
-        From `load_model`, or a function that takes batches y=, kappa= and any other field that
-        varies, and returns u. It is a control variate, so its errors cost time and never bias the
+        A surrogate that saves solves. It is a model from `load_model`, or a function that returns u
+        for a batch. The function gets y, kappa and each other varying field as keyword arguments.
+        The surrogate serves as a control variate, so its errors cost time but never bias the
         result.
     seed
-        Decides the samples.
+        The seed of the random samples.
     workers
-        How many cores to use. Default: all.
+        The number of CPU cores to use on this machine. By default, all cores are used.
     problems
-        Files of your own problems.
+        The paths of your own problem files, whose cases may then be given by name.
     """
     case, cells = subject(case, problems, model, cells)
     method = choose("method", str(method or ("mc" if model else "mlmc")), METHODS)
