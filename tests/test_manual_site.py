@@ -26,11 +26,13 @@ class Result:
     def size(self):
         """The size of the result: its number of samples."""
 
-    def mean(self):
+    def mean(self, weights):
         """Compute the mean.
 
-        Returns:
-            One number: the mean of all samples.
+        Parameters
+        ----------
+        weights
+            One number for each sample: its weight.
         """
 '''
 PAGE = """
@@ -76,7 +78,7 @@ def test_a_colon_in_a_docstring_stays_in_its_sentence(site):
     html = site.read_text("utf-8")
     assert "<p>The error of the grid: half of the difference.</p>" in html
     assert "<p>The size of the result: its number of samples.</p>" in html
-    assert "<p>One number: the mean of all samples.</p>" in html
+    assert "One number for each sample: its weight.</p>" in html
 
 
 def test_a_broken_link_fails_the_build(tmp_path):

@@ -1,29 +1,22 @@
 """Keep napoleon from reading the text before a colon as a type.
 
-Napoleon expects "type: description" in the first line of an attribute's docstring, and in the first
-line of a Returns or Yields section. Our types are in the annotations, so those lines are prose.
-Each of them therefore gets an empty type, and any colon of its own stays in the sentence.
+Napoleon expects "type: description" in the first line of an attribute's docstring. Our types are in
+the annotations, so that line is prose. It therefore gets an empty type, and any colon of its own
+stays in the sentence.
 """
 
 from typing import Any
 
-ATTRIBUTES = ("attribute", "data", "property")
-SECTIONS = ("return:", "returns:", "yield:", "yields:")
 
-
-def _add_empty_types(
+def _add_empty_type(
     app: Any, what: str, name: str, member: Any, options: Any, lines: list[str]
 ) -> None:
-    expects_type = what in ATTRIBUTES
-    for number, line in enumerate(lines):
-        if text := line.strip():
-            if expects_type:
-                lines[number] = line.replace(text, f": {text}", 1)
-            expects_type = text.lower() in SECTIONS
+    if what in ("attribute", "data", "property") and lines and lines[0]:
+        lines[0] = f": {lines[0]}"
 
 
 def setup(app: Any) -> None:
     app.setup_extension("sphinx.ext.napoleon")
-    # A second pass, for numpy's style, would read the same lines again.
-    app.config.napoleon_numpy_docstring = False
-    app.connect("autodoc-process-docstring", _add_empty_types, priority=100)
+    # Our docstrings have numpy's style. A second pass, for Google's, would split the line again.
+    app.config.napoleon_google_docstring = False
+    app.connect("autodoc-process-docstring", _add_empty_type, priority=100)
