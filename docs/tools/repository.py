@@ -16,7 +16,7 @@ CONTENTS = {
     "How-to guides": "running-full adapters python using-a-model scoring your-data "
     "adding-a-problem suites statistics inverse-problems clusters sharing-results "
     "comparing-commits",
-    "Explanations": "reading-the-board problems models metrics reruns failures performance",
+    "Explanations": "paper reading-the-board problems models metrics reruns failures performance",
     "Reference": "glossary reference/commands reference/models reference/python reference/files "
     "formats /genindex",
     "The project": "/leaderboard/README /CHANGELOG /CONTRIBUTING architecture",

@@ -1,4 +1,4 @@
-"""Each finding in the README is what the committed records give.
+"""The README's table and each of its findings are what the committed records give.
 
 A function below checks one finding's claims in words, and returns its phrases that have figures,
 with the figures computed from the records. The README must have these phrases and no other figure.
@@ -47,7 +47,7 @@ def against_the_paper():
     ours, polynomials = rows_of(full, "mlnet-compact"), rows_of(full, "polynomial-chaos")
     ratios = {case: row.mrh1 / best_published(full, case) for case, row in ours.items()}
     lower = [case for case, ratio in ratios.items() if ratio < 0.99]
-    (level,) = (case for case, ratio in ratios.items() if 0.99 <= ratio <= 1.01)
+    (tied,) = (case for case, ratio in ratios.items() if 0.99 <= ratio <= 1.01)
     smooth = [case for case in full.cases if not case.startswith("cookie")]
     assert all(polynomials[case].mrh1 < ours[case].mrh1 for case in smooth)
     records = [record for row in ours.values() for record in row.records]
@@ -56,7 +56,7 @@ def against_the_paper():
     return [
         f"On {len(lower)} of the {len(full.cases)} cases, `mlnet-compact` has a lower MRH¹",
         f"after under {minutes} minutes of training",
-        f"On `{level}` it is level",
+        f"On `{tied}` it ties",
         f"On the {len(smooth)} smooth cases",
     ]
 
@@ -124,12 +124,12 @@ def means():
 
 FINDINGS = {
     "One CPU core matches or beats the paper's errors.": against_the_paper,
-    "Networks on the grid are often less accurate than the solver, and never faster.": (
+    "Networks that work on the grid are often less accurate than the solver, and never faster.": (
         networks_against_the_solver
     ),
-    "Levels saved `mlnet-compact` no data.": levels,
+    "Training data from coarser grids saved `mlnet-compact` nothing.": levels,
     "With a flat, fixed obstacle, polynomials beat the solver.": obstacles,
-    "For a mean, no surrogate is cheaper yet.": means,
+    "No model makes an expected value cheaper to estimate yet.": means,
 }
 
 
@@ -153,3 +153,19 @@ def test_a_finding_in_the_readme_has_the_figures_of_the_committed_records(title)
         assert phrase in text
         text = text.replace(phrase, "")
     assert not re.search(r"[0-9]", text), "a figure is not checked"
+
+
+def test_the_table_in_the_readme_has_the_errors_of_the_committed_records():
+    section = (ROOT / "README.md").read_text("utf-8").partition("## Results")[2].partition("\n## ")
+    lines = [line.replace("`", "") for line in section[0].splitlines() if line.startswith("| ")]
+    (_, *headings), *table = (line.strip("| ").split(" | ") for line in lines)
+    published_names = {"mlnet": "ML-Net (published)", "unetseq": "UNetSeq (published)"}
+    assert table
+    for case, *figures in table:
+        errors = {
+            published_names[row.model] if row.published else row.model: row.mrh1
+            for row in committed("full").rows_of(case)
+            if row.published or row.is_contender
+        }
+        expected = [float(f"{errors[heading]:.2e}") for heading in headings]
+        assert [float(figure) for figure in figures] == expected
