@@ -76,7 +76,9 @@ class MLNetCompact(Baseline):
         names |= {"halvings", "kappa_means", "symmetric"}
         shape, case = self.options.model_dump(include=names), self.task.case
         if not case.has_positive_kappa:
-            raise NotApplicable(f"it needs log kappa, but kappa of {case.name} is not positive")
+            raise NotApplicable(
+                f"the model needs the logarithm of kappa, but kappa of {case.name} is not positive"
+            )
         shape["symmetric"] &= case.is_symmetric
         if case.has_obstacle:
             shared = self.task.posed.get("obstacle", "obstacle")

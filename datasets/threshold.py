@@ -14,7 +14,7 @@ class Threshold(Problem):
 
     def check(self, p: int) -> None:
         if math.isqrt(p) ** 2 != p or p < 4:
-            raise ValueError("p must be a square from 4 on, such as 64 or 4096")
+            raise ValueError("p must be a square of at least 4, such as 64 or 4096")
 
     def coefficient(self, y: Field, cells: int) -> Field:
         return np.where(cosine_field(y, cells, tau=3) > 0, 12.0, 3.0)

@@ -68,7 +68,7 @@ def _leave(status: int, message: str) -> NoReturn:
 
 
 def _stop(number: int, frame: object) -> None:
-    _leave(128 + number, "Stopped. What is finished is kept, and the same command resumes.")
+    _leave(128 + number, "Stopped. Finished work is kept, and the same command resumes the run.")
 
 
 def main() -> None:

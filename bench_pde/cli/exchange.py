@@ -237,4 +237,4 @@ def score(
     print(f"Scored {record.array}")
     for metric, value in record.scores.items():
         print(f"{metric:<8} {value:.6e}")
-    print(f"The board: {out / 'README.md'}")
+    print(f"Leaderboard: {out / 'README.md'}")

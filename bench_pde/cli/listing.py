@@ -22,7 +22,7 @@ def list_builtins() -> None:
     for name, path in builtin_files("baselines").items():
         model = declarations(path)
         print(f"  {name:<17}{model.get('track', 'learned')!s:<9}{model['summary']}")
-    print("\nVariants: models that a suite defines by other options")
+    print("\nVariants (built-in models to which a suite gives other options)")
     for name, suite in suites.items():
         if variants := [k for k, table in suite.get("options", {}).items() if "model" in table]:
             print(f"  {name:<17}{', '.join(variants)}")

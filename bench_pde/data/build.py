@@ -54,8 +54,8 @@ def _put(array: Field, row: int, values: Field, sample: str) -> None:
             array[row] = values
     except FloatingPointError:
         raise UsageError(
-            f"the solution of {sample} is too large for float32, in which the first samples fit "
-            "with ease. Check the problem's fields for that sample, or narrow their range."
+            f"the solution of {sample} is too large for float32, although the first samples were "
+            "far smaller. Check the problem's fields for that sample, or narrow their range."
         ) from None
 
 

@@ -128,5 +128,7 @@ def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     if not is_python_file(name):
         return get_case(name, problems)
     if len(cases := standard_cases(Plugin.at(name))) != 1:
-        raise UsageError(f"{name} has {len(cases)} cases; name one, and give the file as --problem")
+        raise UsageError(
+            f"{name} has {len(cases)} cases; name one with --case, and give the file as --problem"
+        )
     return cases[0]

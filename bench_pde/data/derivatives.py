@@ -20,8 +20,8 @@ def refuse_nested_forward_mode() -> None:
     transforms = torch._C._functorch.get_interpreter_stack() or ()
     if sum(one.key().name == "Jvp" for one in transforms) > 1:
         raise UsageError(
-            "torch cannot take forward mode of forward mode here. Make one of the two reverse "
-            "mode, as torch.func.hessian does."
+            "PyTorch cannot nest two forward-mode derivatives here. Use reverse mode for one of "
+            "the two, as torch.func.hessian does."
         )
 
 
@@ -70,7 +70,7 @@ def fields_of(case: Case, name: str, y: Tensor, cells: int) -> Tensor:
         raise UsageError(f"y must have length {case.p} for {case.name}, not {tuple(y.shape)}")
     if jumps(case, name, cells):
         raise UsageError(
-            f"{name} of {case.name} jumps as y changes, so it has no derivative by y. "
-            f"Differentiate by {name} instead."
+            f"{name} of {case.name} jumps as y changes, so it has no derivative with respect to "
+            f"y. Differentiate with respect to {name} instead."
         )
     return _Fields.apply(y.double(), case, name, cells)  # type: ignore[no-any-return]

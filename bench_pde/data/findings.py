@@ -33,4 +33,6 @@ def attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
 
 def require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
     if (difference := relative_gap(one, other)) > tolerance:
-        raise UsageError(f"they differ by {difference:.1e} of the largest value. {advice}")
+        raise UsageError(
+            f"the two results differ by {difference:.1e} of the largest value. {advice}"
+        )

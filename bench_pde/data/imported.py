@@ -157,7 +157,7 @@ class Imported(CaseData):
         manifest = validated(Manifest, read_table(path, json.loads, FORMAT_VERSION), path)
         if cells != manifest.nodes - 1:
             raise UsageError(
-                f"{case.name} has {manifest.nodes - 1} cells, not {cells}. To thin its grid, "
+                f"{case.name} has {manifest.nodes - 1} cells, not {cells}. To coarsen its grid, "
                 "import it with --every."
             )
         for name, (start, stop) in manifest.splits.items():
@@ -195,7 +195,7 @@ class Imported(CaseData):
         if self.manifest.order is None:
             return np.arange(len(self._checksums))
         if checksums((order := np.load(self.folder / ORDER))[None])[0] != self.manifest.order:
-            raise ValueError(f"{ORDER} has another checksum")
+            raise ValueError(f"{ORDER} does not match its checksum")
         return np.asarray(order)
 
     def _read(self, variable: str, shape: tuple[int, ...], first: int, indices: Indices) -> Field:
@@ -214,11 +214,15 @@ class Imported(CaseData):
         except (OSError, ValueError, EOFError, IndexError, TypeError) as error:
             raise self._damaged(error) from None
         if wrong.any():
-            raise self._damaged(f"{variable} of sample {rows[wrong][0]} has another checksum")
+            raise self._damaged(
+                f"{variable} of sample {rows[wrong][0]} does not match its checksum"
+            )
         return values
 
     def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
-        assert not level_cells, "only the equation gives solutions on other levels"
+        assert not level_cells, (
+            "solutions on other levels need the equation, which imported data does not have"
+        )
         count, grid = self.counts[name] if count is None else count, (self.manifest.nodes,) * 2
         first, _ = self.manifest.splits[name]  # type: ignore[index]
         shapes = {"y": (self.case.p,), "u": grid} | dict.fromkeys(self.case.varying, grid)

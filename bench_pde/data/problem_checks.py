@@ -40,7 +40,10 @@ def _require_one_meaning(case: Case) -> None:
     if not case.varying:
         raise UsageError("a problem must define coefficient(self, y, cells), or another field")
     if posed.source == 0 and not (case.further or any(is_set[k] for k in is_set if k != "source")):
-        raise UsageError("with source = 0 and no side of another value than 0, u is always 0")
+        raise UsageError(
+            "with source = 0 and u = 0 on every Dirichlet boundary, u is always 0. Set a source "
+            "or a boundary value."
+        )
 
 
 def _require_understood(case: Case) -> None:
@@ -101,8 +104,9 @@ def _require_one_source(case: Case, cells: int) -> None:
         if is_apart.mean() <= ON_JUMPS and np.abs(loads[0] - loads[1]).sum() <= strength / 4:
             return None
     raise UsageError(
-        f"the source on {size} cells is another than on {4 * size}. It must be a function of x "
-        "alone. Give a well a width, or multiply its one node by cells**2."
+        f"the source on {size} cells differs from the source on {4 * size}. It must be a function "
+        "of x alone. For a point source such as a well, give it a width, or multiply the value "
+        "at its node by cells**2."
     )
 
 
@@ -156,7 +160,10 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
             change = np.abs(np.array(method(y[0], cells)) - method(y[1], cells))
         sides = [k for k, at in enumerate(LINES) if change.ndim and (change[at][1:-1] > 0).any()]
         if sides and not any(case.equation.sides.fixed[k] for k in sides):
-            raise UsageError(f"they vary only on the {SIDES[sides[0]]} side, which has no flux")
+            raise UsageError(
+                f"the boundary values vary only on the {SIDES[sides[0]]} side, which is a no-flux "
+                "boundary"
+            )
 
     def affine() -> None:
         middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
@@ -165,13 +172,17 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
 
     tests: dict[str, Callable[[], object]] = {
         f"poses {case.equation.described(case.varying)}": lambda: _require_understood(case),
-        "gives positive fields that solve": lambda: [solution(i) for i in range(SAMPLES)],
+        "gives positive fields that can be solved": lambda: [solution(i) for i in range(SAMPLES)],
         "gives the same field twice": lambda: _require_repeatable(case, cells),
         "gives the same field on a finer grid": lambda: _require_nested(case, cells, 4),
-        "has its source on a finer grid": lambda: _require_one_source(case, cells),
+        "gives the same source on a finer grid": lambda: _require_one_source(case, cells),
         "has finite quantities": quantities,
         **({"is affine in y": affine} if case.affine else {}),
-        **({"has its values on fixed sides": on_fixed_sides} if case.boundary == UNKNOWN else {}),
+        **(
+            {"has its varying values on Dirichlet boundaries": on_fixed_sides}
+            if case.boundary == UNKNOWN
+            else {}
+        ),
     }
     findings = [attempt(f"{case.name} {name}", tests[name], case.plugin.path) for name in tests]
     return findings[:2] if findings[1].problem else findings

@@ -130,7 +130,7 @@ class Room:
             )
         if self.is_chosen and needed > self.allowance:
             raise UsageError(
-                f"{what} needs {format_bytes(needed)}, but the allowance of disk is "
+                f"{what} needs {format_bytes(needed)}, but the disk limit is "
                 f"{format_bytes(self.allowance)}. Raise --disk-gb or {VARIABLE}."
             )
 

@@ -87,7 +87,9 @@ class Transfer(Strict):
     @model_validator(mode="after")
     def _leads_somewhere(self) -> Self:
         if not (self.cells or self.factor or self.case) or (self.cells and self.factor):
-            raise ValueError("a transfer needs a case, or one of cells and factor")
+            raise ValueError(
+                "a transfer needs a case or a grid; set case, or exactly one of cells and factor"
+            )
         return self
 
 
@@ -190,7 +192,7 @@ class Suite(Sizes):
     def _only_imported_data_lacks_a_reference(self) -> Self:
         for key in ("reference_cells", "transfers", "estimates", "posteriors"):
             if self.imported and getattr(self, key):
-                raise ValueError(f"imported data can have no {key}")
+                raise ValueError(f"a suite of imported data cannot have {key}")
         if not (self.imported or self.reference_cells):
             raise ValueError(f"reference_cells is required, such as {4 * self.cells}")
         return self
@@ -239,7 +241,9 @@ class Suite(Sizes):
     def find_case(self, name: str | Case) -> Case:
         cases = [name] if isinstance(name, Case) else self.find_cases([name])
         if len(cases) > 1:
-            raise UsageError(f"{name} has several cases; name one, and give the file as --problem")
+            raise UsageError(
+                f"{name} has several cases; name one with --case, and give the file as --problem"
+            )
         return cases[0]
 
 

@@ -79,8 +79,9 @@ def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
     for index in np.flatnonzero(np.abs(rows).max(1) >= 999 if role != "y" else []):
         for node in np.argwhere(_no_data_marks(batch[index]))[:1]:
             raise UsageError(
-                f"sample {first + index} of {name!r} holds {batch[index][*node]:g} at node "
-                f"{(*node.tolist(),)}, which is a mark for no data. Every node needs a real value."
+                f"sample {first + index} of {name!r} holds {batch[index][*node,]:g} at node "
+                f"{(*node.tolist(),)}, which is a marker for missing data. Every node needs a "
+                "real value."
             )
     for index in np.flatnonzero(~rows.any(1))[: role == "u"]:
         raise UsageError(

@@ -36,7 +36,7 @@ def findings(
             yield f"  not used: {', '.join(one.unused[:10])}{more}"
     side, nodes = inputs[0].shapes["u"][0], manifest.nodes
     thinned = f", one in {every} of {side} x {side}" if every > 1 else ""
-    cut_off = ", without its far sides" if (side - 1) % every else ""
+    cut_off = ", without the last row and column" if (side - 1) % every else ""
     yield f"Grid: {nodes} x {nodes} nodes{thinned}{cut_off}"
     for role, (low, high) in seen.ranges.items():
         yield f"{role} ranges from {low:.4g} to {high:.4g}"
@@ -51,4 +51,7 @@ def findings(
     for name, size in sizes.items():
         yield f"{SPLIT_NAMES[name]}: {size:,} samples"
     if left := sum(one.count for one in inputs) - sum(sizes.values()):
-        yield f"Left out: {left:,} samples that repeat the inputs of a held-out one, or are spare"
+        yield (
+            f"Left out: {left:,} samples that repeat the inputs of a validation or test sample, "
+            "or that no split needs"
+        )

@@ -28,7 +28,9 @@ def held_out(given: Mapping[str, int], wanted: Mapping[str, object]) -> dict[str
     taken = {name: count for name, count in counts.items() if name not in given}
     if (left := own - sum(taken.values())) < 1:
         beside = " and ".join(f"{count} for {name}" for name, count in taken.items())
-        raise UsageError(f"there are {own} samples, which leaves none to train on beside {beside}")
+        raise UsageError(
+            f"there are {own} samples, which leaves none to train on after setting aside {beside}"
+        )
     if max(left, *counts.values()) > MAX_SAMPLES:
         raise UsageError(f"a split may have at most {MAX_SAMPLES:,} samples")
     return counts

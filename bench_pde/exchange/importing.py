@@ -138,7 +138,7 @@ def _earlier(path: Path) -> ImportedData | None:
 def _refuse_to_replace(path: Path) -> None:
     raise UsageError(
         f"{path} exists, and is not the suite of this data. Choose another --name, or pass "
-        "--replace: earlier data stays, and its rows are set apart."
+        "--replace. The earlier data is then kept, and its results are ranked separately."
     )
 
 
@@ -165,7 +165,10 @@ def _further(fields: Any) -> dict[str, Any]:
     if not isinstance(fields, Mapping):
         names = [*map(str, several(fields))]
         if len(fields := {field_name(name): name for name in names}) < len({*names}):
-            raise UsageError(f"two of the fields {', '.join(names)} would have one name")
+            raise UsageError(
+                f"two of the fields {', '.join(names)} would get the same name; rename one of "
+                "their arrays"
+            )
     for name in (name for name in fields if check_name(name).casefold() in RESERVED):
         raise UsageError(f"a further field cannot be called {name}; rename its array")
     return dict(fields)
@@ -260,8 +263,8 @@ def import_data(
     size = sum(math.prod(shape) * int(dtype[-1]) for shape, dtype in layout.values())
     if size > free_bytes(folder_of(root, "")):
         raise UsageError(
-            f"too little disk space: the data needs {format_bytes(size)} in {root}. Choose another "
-            "place with --data-dir, or thin the grid with --every."
+            f"too little disk space: the data needs {format_bytes(size)} in {root}. Choose "
+            "another place with --data-dir, or coarsen the grid with --every."
         )
     bar, numbers = Bar(), sum(math.prod(shape) for shape, _ in layout.values())
     with import_copy.unfinished_folder(root) as folder, closing(open_bars(LOG_SECONDS)) as bars:

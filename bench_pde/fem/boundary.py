@@ -154,7 +154,7 @@ def as_boundary(given: object, *, needs_value: bool = True) -> Boundary:
         raise UsageError(f"boundary must name its sides, as in {example}, not {given!r:.80}")
     if needs_value and not any(boundary.fixed):
         raise UsageError(
-            f'boundary has no fixed side: with "{NO_FLUX}" on all four, u is not determined. Give '
-            "one side a value."
+            f'boundary has no Dirichlet condition: with "{NO_FLUX}" on all four sides, u is not '
+            "determined. Give one side a value."
         )
     return boundary

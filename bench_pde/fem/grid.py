@@ -18,8 +18,8 @@ def square_array(values: ArrayLike, name: str) -> Field:
     """Check that `values` are nodal fields (..., n+1, n+1), and keep their type of number."""
     if is_differentiated(values):
         raise UsageError(
-            f"{name} is being differentiated, but this function computes in numpy. Those in "
-            "bench_pde.nn have derivatives, such as solve_batch."
+            f"{name} is being differentiated, but this function computes in NumPy. Use a "
+            "differentiable function from bench_pde.nn, such as solve_batch."
         )
     try:
         array = np.asarray(values)

@@ -28,13 +28,13 @@ def require_enough(adapter: type, case: Case) -> None:
     names, is_learned = declared(adapter), str(getattr(adapter, "track", "")).lower() == "learned"
     if case.has_obstacle and not (is_learned or {FIELDS, "obstacle"} & {*names}):
         raise NotApplicable(
-            f"it assumes a linear equation, but {case.name} has an obstacle. A model that handles "
-            'one has "obstacle" among its inputs'
+            f"the model assumes a linear equation, but {case.name} has an obstacle. A model that "
+            'handles obstacles lists "obstacle" among its inputs'
         )
     unseen = [name for name in case.varying if name not in fields_read(adapter, case)]
     if case.further and unseen and not (is_learned and "y" in names and case.p):
         raise NotApplicable(
-            f"it does not read {' or '.join(unseen)}, which differs between "
-            f'the samples of {case.name}. A model that does declares inputs = ("{FIELDS}",), and '
-            'one that learns from the parameters declares ("y",)'
+            f"the model does not read {' or '.join(unseen)}, which differs between the samples of "
+            f'{case.name}. To read all fields, declare inputs = ("{FIELDS}",). To learn from the '
+            'parameters, declare inputs = ("y",)'
         )

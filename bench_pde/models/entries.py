@@ -212,8 +212,9 @@ def _with_options(entry: Entry, adapter: type[Baseline], values: object, where: 
     entry = replace(entry, options=options, changed_options=tuple(changed))
     if (entry.decay or entry.galerkin) and not entry.multilevel:
         raise UsageError(
-            f"{where}: decay = true and galerkin targets choose a multilevel model's samples, "
-            "and this is none. If the option means something else to it, rename the option."
+            f"{where}: decay = true and galerkin targets choose a multilevel model's samples, but "
+            "this model is not multilevel. If the option means something else to the model, "
+            "rename the option."
         )
     return entry
 

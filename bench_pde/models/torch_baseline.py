@@ -150,7 +150,7 @@ class TorchBaseline(Baseline):
         found = tuple(Y if name == "y" else fields_meant(name, case) for name in names)
         for name in (name for name, fields in zip(names, found, strict=True) if not fields):
             choose("input", name, dict.fromkeys(["y", *METHODS, *case.further, FIELDS]))
-            raise NotApplicable(f"it reads {name}, which does not vary in {case.name}")
+            raise NotApplicable(f"the model reads {name}, which does not vary in {case.name}")
         return found
 
     @cached_property
@@ -313,12 +313,14 @@ class TorchBaseline(Baseline):
         size = self._micro_batch
         model = super().transferred(task)
         if task.case.boundary != self.task.case.boundary:
-            raise UsageError("it was trained for other conditions on the sides")
+            raise UsageError("the model was trained for other boundary conditions")
         if self._arguments(task.case) != self._model.call.inputs:
-            raise UsageError("it was trained on other fields")
+            raise UsageError("the model was trained on other input fields")
         if task.cells != self.task.cells:
             if self.multilevel:
-                raise UsageError("a multilevel network is bound to its levels")
+                raise UsageError(
+                    "a multilevel network works only on the number of levels that it was trained on"
+                )
             model._model = self._model.on_grid(task.cells)
             model._micro_batch = max(1, size * self.task.cells**2 // task.cells**2)
         return model

@@ -55,7 +55,8 @@ def update_board(
     if check:
         if add or to:
             raise UsageError(
-                f"--check writes nothing, so it cannot go with {'--add' if add else '--to'}"
+                "--check writes nothing, so it cannot be combined with "
+                f"{('--add' if add else '--to')}"
             )
         if stale := stale_pages(directory, records):
             return False, [
@@ -72,7 +73,7 @@ def update_board(
         for other in add:
             own_code.take_over(other, directory)
         write_pages(Results(directory))
-        said.append(f"The board: {directory / 'README.md'} and {directory / 'index.html'}")
+        said.append(f"Leaderboard: {directory / 'README.md'} and {directory / 'index.html'}")
     if to:
         records = _valid_records(directory) if add else records
         write_table(to, records, choice or Choice(), replace=replace)

@@ -28,7 +28,7 @@ MANY_RECORDS = 1000
 
 def _say(count: int, text: str) -> None:
     if count >= MANY_RECORDS:
-        print(f"The board of {count:,} records: {text}", file=sys.stderr)
+        print(f"The leaderboard of {count:,} records: {text}", file=sys.stderr)
 
 
 def require_board_directory(root: Path) -> None:
@@ -43,8 +43,8 @@ def _require_generated(path: Path) -> None:
     mark = CSV_START if path.name == ROWS_FILE else MARK.strip()
     if path.exists() and path.stat().st_size and mark.encode() not in path.read_bytes():
         raise UsageError(
-            f"{path} is not a generated board, and would be overwritten. "
-            "Move it, or use another directory for the results."
+            f"{path} is not a generated leaderboard page, and would be overwritten. Move it, or "
+            "use another directory for the results."
         )
 
 
@@ -120,7 +120,8 @@ def admitted(results: Results, records: list[Record], problems: list[str]) -> li
     objections = [results.is_public and objection(record) for record in records]
     pairs = list(zip(records, objections, strict=True))
     problems += [
-        f"{results.record_path(record.location)} does not belong on the public board: {reason}"
+        f"{results.record_path(record.location)} does not belong on the public leaderboard: "
+        f"{reason}"
         for record, reason in pairs
         if reason
     ]

@@ -126,7 +126,8 @@ class ClusterPool:
                 if had_workers and not has_workers:
                     display.waiting(
                         f"Waiting for a worker: the scheduler at {self._address} has none, and "
-                        f"{len(running)} tasks are left. Start one, or see that its queue moves."
+                        f"{len(running)} tasks are left. Start a worker, or check the cluster's "
+                        "queue."
                     )
                 had_workers = has_workers
 

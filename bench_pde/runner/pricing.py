@@ -58,10 +58,10 @@ def _priced(study: str, plan: Plan, pair: tuple[Job, Record], cancelled: threadi
             device=device,
         )
     except (UsageError, ConvergenceError, Crashed) as error:
-        print(f"{job.label}: its {study} failed, so they have no price: {error}")
+        print(f"{job.label}: the cost of its {study} could not be measured: {error}")
         return record
     job.results.save(priced_record)
-    print(f"{job.label}: priced its {study}")
+    print(f"{job.label}: measured the cost of its {study}")
     return priced_record
 
 
@@ -72,6 +72,9 @@ def add_prices(jobs: Sequence[Job], records: Sequence[Record], suite: Suite, slo
         pairs = ((job, by_place[job.location]) for job in jobs if job.location in by_place)
         if plan and (due := [(job, record) for job, record in pairs if _is_due(job, record, plan)]):
             rows = counted(len(due), "row")
-            print(f"Pricing {study} for {rows}, by runs of up to {plan.max_solves:,} solves")
+            print(
+                f"Measuring the cost of {study} for {rows}, by runs of up to {plan.max_solves:,} "
+                "solves"
+            )
             done = map_in_threads(partial(_priced, study, plan), due, 1 if gpu_of(jobs) else slots)
             by_place |= {record.location: record for record in done}

@@ -80,7 +80,10 @@ def run_request(request: Request) -> list[Record]:
     announce_suite(suite, request.split)
     request = _with_device(request)
     if names := left_out(request, suite):
-        print(f"Left out, as they need a GPU: {', '.join(names)}. --model NAME runs one anyway.")
+        print(
+            f"Left out, as they need a GPU: {', '.join(names)}. To run one anyway, name it with "
+            "--model."
+        )
     jobs, room = select_jobs(request), request.room()
     found = [finished(job) for job in jobs]
     records = [record for record in found if record]
@@ -98,7 +101,7 @@ def run_request(request: Request) -> list[Record]:
     add_prices(jobs, records, suite, local_slots(request, jobs))
     if request.split == "test" and not are_current(jobs[0].results):
         for problem in write_pages(jobs[0].results):
-            print(f"Left off the board: {problem}")
+            print(f"Left off the leaderboard: {problem}")
     print_summary(request, jobs, records)
     return records
 

@@ -74,7 +74,7 @@ def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]
     for names in [names for names in rivals.values() if len(names) > 1] or [list(entries)]:
         if errors[best := min(names, key=errors.__getitem__)] < math.inf:
             print(f"\nBest on validation: {best}, with mrh1 {formats.error(errors[best])}.")
-            print("This scores it on the test samples, with no second training:")
+            print("This command scores it on the test samples, with no second training:")
             print(request.for_the_test(entries[best]))
 
 
@@ -123,7 +123,7 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
         remarks += [f"{one.label} has no rank ({one.obstacle})." for one in own if one.obstacle]
         if own and ranked and ranked[0] not in own:
             best, error = ranked[0], formats.error(ranked[0].overall("mrh1"))
-            remarks.append(f"The first {track} row is {best.label}, with mrh1 {error}.")
+            remarks.append(f"Best {track} model: {best.label}, with mrh1 {error}.")
     table = Table("", lines)
     where = cases[0] if len(cases) == 1 else f"{len(cases)} cases, as geometric means"
     has_public = any(row.is_public for row in suite.rows)
@@ -143,7 +143,7 @@ def print_summary(request: Request, jobs: Sequence[Job], records: Sequence[Recor
     if request.split == "test":
         print_standing(jobs[0].results, records)
         _print_warnings(records)
-        print(f"\nThe board: {request.out / 'README.md'} and {request.out / 'index.html'}")
+        print(f"\nLeaderboard: {request.out / 'README.md'} and {request.out / 'index.html'}")
     else:
         _print_validation_scores(records)
         _print_warnings(records)

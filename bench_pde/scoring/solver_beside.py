@@ -78,7 +78,7 @@ def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
         turns = in_turns([_stopwatch(model, test, batch), *(one.stopwatch for one in solvers)])
         again = float(statistics.median(turns.seconds[:, 0]))
         if once * batch > REMEMBERED_SECONDS and once > REMEMBERED_GAIN * again:
-            raise RuntimeError("it is far quicker on inputs that it has seen")
+            raise RuntimeError("the model is far quicker on inputs that it has seen")
     except (Exception, SystemExit) as error:
         print(f"Warning: the model's cost is timed once only: {error}")
     else:

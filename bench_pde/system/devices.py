@@ -64,8 +64,8 @@ def check_device(name: str, *, local: bool = True) -> str:
         )
     if device != "mps" and gpu_count() <= max(numbers, default=0):
         raise UsageError(
-            f"device '{device}' is not available: torch finds {gpu_count()} CUDA devices here. "
-            "Use --device cpu, or install a CUDA build of torch."
+            f"device '{device}' is not available: PyTorch finds {gpu_count()} CUDA devices here. "
+            "Use --device cpu, or install a CUDA build of PyTorch."
         )
     return device
 
@@ -128,7 +128,7 @@ def _remedy(device: str) -> str:
     import torch
 
     if not device.startswith("cuda"):
-        return "Check your build of torch, or use --device cpu."
+        return "Check your build of PyTorch, or use --device cpu."
     with suppress(RuntimeError):  # With a driver that is too old, CUDA answers no question.
         major, minor = torch.cuda.get_device_capability(device)
         built = torch.cuda.get_arch_list()
@@ -136,13 +136,14 @@ def _remedy(device: str) -> str:
         if not any(f"sm_{major}{earlier}" in built for earlier in range(minor + 1)):
             build = "12.6, which still has them" if (major, minor) < (7, 5) else "13 or later"
             return (
-                f"torch {torch.__version__} has kernels for {', '.join(built)}, but none for the "
-                f"{device_name(device)} (sm_{major}{minor}). Install torch's build for CUDA "
+                f"PyTorch {torch.__version__} has kernels for {', '.join(built)}, but none for "
+                f"the {device_name(device)} (sm_{major}{minor}). Install PyTorch's build for CUDA "
                 f"{build}: https://pytorch.org/get-started/locally/ gives the command."
             )
     return (
-        f"This torch is built for CUDA {torch.version.cuda}. Update the driver, install a build of "
-        "torch for the CUDA version that nvidia-smi shows, or use --device cpu."
+        f"This PyTorch is built for CUDA {torch.version.cuda}. Update the driver, install "
+        "a build of PyTorch for the CUDA version that nvidia-smi shows, or use --device "
+        "cpu."
     )
 
 

@@ -124,7 +124,7 @@ BROKEN = {
     "is empty": lambda a: Path("p.npy").touch(),
     "several arrays fit": lambda a: np.savez("p.npz", a=a, b=a),
     "holds complex128": lambda a: np.save("p.npy", a + 0j),
-    "is no .npy": lambda a: Path("p.npy").write_text("1, 2, 3"),
+    "is not a .npy": lambda a: Path("p.npy").write_text("1, 2, 3"),
     "Python objects": lambda a: np.save("p.npy", np.array([Payload()])),
     "pickled objects": lambda a: torch.save({"u": Payload()}, "p.pt"),
     "never loaded": lambda a: Path("p.pt").write_bytes(pickle.dumps(Payload(), protocol=2)),

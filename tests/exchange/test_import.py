@@ -190,8 +190,8 @@ def spoilt(array, index, value):
         ({"kappa": spoilt(KAPPA, (19, 0), np.inf), "u": U}, "sample 19 of 'kappa' holds infinity"),
         ({"kappa": KAPPA, "u": spoilt(U, 3, 0)}, "sample 3 of 'u' is all zero"),
         ({"kappa": KAPPA, "u": spoilt(U, (4, 1, 2), 1e30)}, r"sample 4 .* 1e\+30 at node \(1, 2\)"),
-        ({"kappa": spoilt(KAPPA, (2, slice(1, 9)), 9.97e36), "u": U}, "sample 2 .* no data"),
-        ({"kappa": KAPPA, "u": spoilt(U / 1e6, (5, 0), -9999)}, "sample 5 .* no data"),
+        ({"kappa": spoilt(KAPPA, (2, slice(1, 9)), 9.97e36), "u": U}, "sample 2 .* missing data"),
+        ({"kappa": KAPPA, "u": spoilt(U / 1e6, (5, 0), -9999)}, "sample 5 .* missing data"),
         ({"kappa": KAPPA, "u": U[:17]}, "from sample 17 on, 'u' has none"),
         ({"kappa": KAPPA, "u": U, "y": Y[:4]}, "from sample 4 on, 'y' has none"),
         ({"kappa": KAPPA[..., :8], "u": U[..., :8]}, "sample 0 of 'kappa' has 9 x 8 values"),
@@ -229,12 +229,12 @@ def test_damage_is_noticed_and_mended_by_importing_again():
     suite.write_text(edited := suite.read_text().replace("epochs = 20", "epochs = 1"))
     (path,) = Path("data").rglob("u.npy")
     path.write_bytes(path.read_bytes()[:-4])
-    with pytest.raises(UsageError, match="sample 19 has another checksum"):
+    with pytest.raises(UsageError, match="sample 19 does not match its checksum"):
         read()
     assert import_data(kappa=KAPPA, u=U, name="mine", data_dir="data").read_text() == edited
     assert read() == samples(U)
     np.save(path.with_name("order.npy"), np.arange(20))
-    with pytest.raises(UsageError, match=r"order\.npy has another checksum"):
+    with pytest.raises(UsageError, match=r"order\.npy does not match its checksum"):
         read()
     manifest = path.with_name("manifest.json")
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))

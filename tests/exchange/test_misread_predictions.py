@@ -139,7 +139,7 @@ REFUSED = {
     "whole numbers beside the truth": (lambda p, u: mat(a1=p.astype(int), u=u), "only 'u' fits"),
     "only the truth and a loss": (
         lambda p, u: npz(target=u, loss=np.ones(3)),
-        "may not be the predictions",
+        "may not hold the predictions",
     ),
     "the truth under a harmless name": (lambda p, u: npz(u=u, z=p.ravel()[:-1]), "truth itself"),
     "pairs": (lambda p, u: pt([*zip(batches(p), batches(u), strict=True)]), "several arrays fit"),

@@ -160,7 +160,7 @@ def test_the_front_page_stays_short_and_a_suites_page_leaves_with_its_records(cl
     cli("leaderboard board")
     assert [path.name for path in Path("board").glob("suite-*")] == ["suite-a.md"]
     Path("board/suite-a.md").write_text("Mine")
-    assert "not a generated board" in cli("leaderboard board", status=2).err
+    assert "not a generated leaderboard page" in cli("leaderboard board", status=2).err
 
 
 def test_published_figures_are_marked_and_not_ranked():

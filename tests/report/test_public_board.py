@@ -49,7 +49,7 @@ def test_a_run_shows_its_place_and_public_rows_are_no_records(cli):
         f"run --suite quick --case uniform-100 --model {adapter('mine')} --option train_samples=8"
     )
     said = cli(line).out
-    assert "The first learned row is polynomial-chaos (public)" in said
+    assert "Best learned model: polynomial-chaos (public)" in said
     assert re.search(r"mine \(train_samples=8\) +1[78] of 18 learned", said)
     assert "polynomial-chaos (public)" in Path("runs/README.md").read_text()
     assert "1 to run" in cli("run --suite quick --case uniform-100 --model mean --dry-run").out
@@ -66,7 +66,7 @@ def test_the_public_board_keeps_its_summary_true_and_refuses_other_suites(cli):
     Results(Path("mine")).save(made_up("a", 0.1, suite="smoke"))
     assert "'smoke' is no public suite" in cli("leaderboard board --add mine", status=2).err
     said = cli("run --suite smoke --case uniform-10 --model mean --out board").out
-    assert "Left off the board" in said and "smoke" not in Path("board/README.md").read_text()
+    assert "Left off the leaderboard" in said and "smoke" not in Path("board/README.md").read_text()
     assert "'smoke' is no public suite" in cli("leaderboard board --check", status=2).err
 
 

@@ -98,11 +98,11 @@ def test_second_derivatives_are_right_or_refused():
     forward, reverse, point = func.jacfwd, func.jacrev, torch.tensor(POINT)
     for outer, inner in ((forward, reverse), (reverse, forward), (reverse, reverse)):
         assert_near(outer(inner(IN_TORCH))(point), true, 1e-4)
-    with pytest.raises(UsageError, match="forward mode of forward mode"):
+    with pytest.raises(UsageError, match="nest two forward-mode derivatives"):
         forward(forward(IN_TORCH))(point)
 
 
 def test_a_function_in_numpy_refuses_to_drop_a_derivative():
     kappa = torch.ones(5, 5, dtype=torch.float64)
-    with pytest.raises(UsageError, match="computes in numpy"):
+    with pytest.raises(UsageError, match="computes in NumPy"):
         func.jvp(lambda k: torch.as_tensor(bench_pde.solve(k)), (kappa,), (kappa,))

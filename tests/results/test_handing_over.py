@@ -122,7 +122,7 @@ def test_verify_keeps_what_it_trains_with_the_scores_of_those_weights(cli):
     Path("runs/checkpoints").rename("runs/gone")
     with pytest.raises(bench_pde.UsageError, match="--refit --keep"):
         bench_pde.load_model("runs", "mean", "uniform-10")
-    assert "goes with --refit" in cli("verify runs --keep", status=2).err
+    assert "--keep needs --refit" in cli("verify runs --keep", status=2).err
     assert "2 verified" in cli("verify runs --refit --keep").out
     after, mean, mine = records(), ("uniform-10", "mean", 0), ("uniform-10", "mine", 0)
     assert after[mean] == before[mean] and "new fit" in after[mine]["note"]

@@ -79,7 +79,7 @@ def test_the_default_allowance_keeps_what_was_built_beyond_it(run, cli, monkeypa
 @pytest.mark.parametrize(
     ("variable", "flag", "message"),
     [
-        ("", "--disk-gb 0.0001", "the data of uniform-3 needs 0.4 MB, but the allowance"),
+        ("", "--disk-gb 0.0001", "the data of uniform-3 needs 0.4 MB, but the disk limit"),
         ("0.0001", "", "Raise --disk-gb"),
         ("much", "", "BENCH_PDE_DISK_GB must be positive"),
         ("", "--disk-gb -1", "--disk-gb must be positive"),

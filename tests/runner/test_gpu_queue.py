@@ -94,4 +94,6 @@ def test_the_plan_says_if_the_disk_limit_leaves_gpus_idle(monkeypatch, capsys):
     jobs = select_jobs(request)
     announce_work(request, request.room(), jobs, [ModelPlan(jobs, 100)], 0)
     said = capsys.readouterr().out
-    assert "only 2 jobs at a time, so not all 4 GPUs" in said and "About 3.33 min in all" in said
+    assert (
+        "only 2 jobs at a time, so not all 4 GPUs" in said and "takes about 3.33 min in all" in said
+    )

@@ -27,7 +27,9 @@ def test_a_run_its_board_and_its_model(cli):
     import_data(data, name="mine")
     run = "run --suite mine.toml --model mean --model unet --option epochs=2 --workers 1"
     said = cli(f"{run} --model multigrid --model pod-nn").out
-    assert "not applicable: It needs the operator" in said and "needs the parameters y" in said
+    assert (
+        "not applicable: The model needs the operator" in said and "needs the parameters y" in said
+    )
     train, test = (bench_pde.load_dataset("mine", s, suite="mine.toml") for s in ("train", "test"))
     found, mean = records(), train["u"].values.mean(0)
     quoted = np.linalg.norm(mean - test["u"].values) / np.linalg.norm(test["u"].values)

@@ -166,7 +166,7 @@ def test_a_network_without_its_checkpoint_is_timed_untrained_and_says_so(cli):
     cli(f"run --suite {tiny_suite()} --model mean --model mlnet-compact")
     before, key = records(), ("uniform-10", "mlnet-compact", 0)
     shutil.move("runs/checkpoints", "aside")
-    assert "--untrained goes with" in cli("verify runs --untrained", status=2).err
+    assert "--untrained needs --retime" in cli("verify runs --untrained", status=2).err
     assert "1 retimed, 0 failed, 1 skipped" in cli("verify runs --retime --untrained").out
     after = records()
     assert after[key]["metrics"] == before[key]["metrics"]

@@ -246,8 +246,8 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
         'extends = "smoke"\ncases = ["cookie-soft-8"]\nmodels = ["multigrid", "reduced-basis"]\n'
         "[estimates]\ntolerances = [1e-2, 1e-4]\nmax_solves = 500\n"
     )
-    assert cli("run --suite priced.toml").out.count("priced its means") == 2
-    assert "priced its" not in cli("run --suite priced.toml").out
+    assert cli("run --suite priced.toml").out.count("measured the cost of its means") == 2
+    assert "measured the cost of its" not in cli("run --suite priced.toml").out
     path = next(Path("runs/results").rglob("multigrid/seed-0.json"))
     record = json.loads(path.read_text())
     plain = [one for one in record["statistics"]["estimates"] if one["method"] == "mc"]

@@ -32,7 +32,7 @@ def test_efficiency_is_that_of_lognormal_weights():
 def test_any_adapter_gets_a_price_an_efficiency_and_a_jacobian_error(cli):
     adapter("scaled", "return 1.02 * bench_pde.solve_many(kappa)")
     write("asks.toml", SUITE)
-    assert "Pricing posteriors for 4 rows" in cli("run --suite asks.toml").out
+    assert "Measuring the cost of posteriors for 4 rows" in cli("run --suite asks.toml").out
     found = {model: one["posteriors"]["prices"] for (_, model, _), one in records().items()}
     methods = [price["method"] for price in found["multigrid"]]
     assert methods == ["the solver", "the solver, with its gradient", "4 cells"]
@@ -47,7 +47,7 @@ def test_any_adapter_gets_a_price_an_efficiency_and_a_jacobian_error(cli):
     training = cost["train_seconds"] / cost["solve_seconds"]
     assert basis["outlay"] == pytest.approx(data + training, rel=1e-3)
     assert "| mean | too inaccurate |" in Path("runs/suite-asks.md").read_text("utf-8")
-    assert "Pricing" not in cli("run --suite asks.toml").out
+    assert "Measuring the cost" not in cli("run --suite asks.toml").out
 
 
 def test_chains_that_reach_the_limit_have_no_cost_and_decide_nothing():
@@ -71,7 +71,7 @@ def test_a_cost_that_an_earlier_release_projected_is_not_shown_and_is_measured_a
     page = Path("board/suite-kept.md").read_text("utf-8")
     assert "did not converge within the limit" in page and "3,700,000" not in page
     said = cli("run --suite kept.toml --model multigrid --out board --data-dir data").out
-    assert "0 to run" in said and "Pricing posteriors for 1 row" in said
+    assert "0 to run" in said and "Measuring the cost of posteriors for 1 row" in said
 
 
 def test_linear_outputs_are_those_of_the_field_and_wrong_ones_are_refused():

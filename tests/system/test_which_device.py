@@ -75,7 +75,7 @@ def test_a_record_has_the_device_that_was_used_and_the_hardware_that_trained(cli
         patch.setenv("PYTHONPATH", f"{site}{os.pathsep}{os.environ['PYTHONPATH']}")
         cli(f"{line} --split validation")
         cli(f"run --suite tiny.toml --workers 1 --model {idle}")
-    assert "takes its finished training over" in cli(f"{line} --device cpu").out
+    assert "reuses its finished training" in cli(f"{line} --device cpu").out
     idle, busy = (
         read_record(Path(f"runs/results/tiny/uniform-10/{name}/seed-0.json"))
         for name in ("idle", "busy")

@@ -52,7 +52,7 @@ def test_the_interrupted_job_resumes(cli):
 
 def test_the_training_of_the_failed_job_is_kept(cli):
     assert (
-        "takes its finished training over"
+        "reuses its finished training"
         in cli(f"{RUN} --case cookie-fixed-4 --model unfinished.py", status=1).out
     )
     assert Path("fits").read_text() == "x"

@@ -57,7 +57,7 @@ def test_a_class_from_a_script_stays_finished():
 
 def test_a_training_from_tuning_is_scored_on_the_test_samples_without_another(cli):
     said = cli(f"{RUN} --case cookie-fixed-4 --model scaled.py --option factor=0.5").out
-    assert "takes its finished training over" in said
+    assert "reuses its finished training" in said
 
 
 def test_code_whose_names_mean_something_else_now_is_not_taken_for_finished(cli):

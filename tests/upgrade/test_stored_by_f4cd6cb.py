@@ -19,7 +19,7 @@ def test_rows_keep_every_field_and_a_model_gets_the_prices_that_it_lacks(cli):
     assert [*map(is_kept, Path("board/results").rglob("*.json"))] == [True, True]
     assert "2 verified, 0 failed" in cli("verify board --data-dir data").out
     out = cli("run --suite kept.toml --out board --data-dir data").out
-    assert "0 to run, 2 finished" in out and "Pricing means for 1 row" in out
+    assert "0 to run, 2 finished" in out and "Measuring the cost of means for 1 row" in out
     prices = records("board")["obstacle-height-3", "polynomial-chaos", 0]["statistics"]["estimates"]
     assert [one["method"] for one in prices] == ["model-mc", "model-qmc", "model-mlmc"]
 

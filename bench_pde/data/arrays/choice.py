@@ -180,6 +180,6 @@ def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> 
             f", or of {inner} x {inner} interior nodes" if is_known else ""
         )
         raise NoSingleArray(misfits, f"Expected {expected.count} samples of {sizes}.")
-    found = f"only {listed} fits, and it may not be the predictions: {misfits}"
+    found = f"only {listed} fits, but it may not hold the predictions: {misfits}"
     found = f"several arrays fit {expected.whose} ({listed})" if fitting[1:] else found
     raise NoSingleArray(found, "Name the array with --array.")

@@ -142,7 +142,9 @@ def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
     for mark, reader in readers.items():
         if start.startswith(mark):
             return list(reader(path, stack))
-    raise UsageError(f"{path} is no .npy, .npz, .pt, HDF5, NetCDF or .mat file, or it is damaged")
+    raise UsageError(
+        f"{path} is not a .npy, .npz, .pt, HDF5, NetCDF or .mat file, or it is damaged"
+    )
 
 
 def arrays_of(data: Any, stack: ExitStack, default_name: str) -> list[Stored]:

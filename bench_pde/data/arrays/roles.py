@@ -167,10 +167,12 @@ def with_roles(
             found[role] = claims[0]
         elif claims or role != "y":
             names_of = " or ".join(repr(one.name) for one in claims[:LISTED])
-            cause = f"{role} could be {names_of}" if claims else f"no array is plainly {role}"
+            cause = (
+                f"{role} could be {names_of}" if claims else f"no array is clearly named as {role}"
+            )
             raise UsageError(
                 f"{cause}. Name the arrays with --kappa NAME and --u NAME, and --y NAME if there "
-                f"are parameters. It holds:\n{listing(arrays)}"
+                f"are parameters. These are the arrays:\n{listing(arrays)}"
             )
     if len({array.name for array in found.values()}) < len(found):
         raise UsageError("--kappa, --u, --y and --field must name different arrays")

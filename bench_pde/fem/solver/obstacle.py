@@ -48,8 +48,8 @@ def require_below_the_sides(obstacle: float | Field, sides: Boundary, cells: int
         rounding = 1e-12 * max(highest, np.abs(line).max())
         if (excess := (psi[at] - line).max()) > rounding:
             raise UsageError(
-                f"the obstacle lies {excess:.3g} above u's value on the {name} side, so no u can "
-                "meet both"
+                f"the obstacle lies {excess:.3g} above u's value on the {name} side, so no "
+                "solution exists. Lower the obstacle, or raise the boundary value."
             )
 
 

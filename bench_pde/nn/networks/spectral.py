@@ -100,6 +100,9 @@ def mend_spectral_layers(network: nn.Module, place: Placement = _in_place) -> nn
     for layer in network.modules():
         if isinstance(layer, SpectralConv):
             if layer.order != 2 or layer.complex_data or layer.separable:
-                raise ValueError("only real, two-dimensional layers that mix channels are mended")
+                raise ValueError(
+                    "mend_spectral_layers supports only real, two-dimensional layers that mix "
+                    "channels"
+                )
             layer.forward = partial(_convolve, layer, place)
     return network

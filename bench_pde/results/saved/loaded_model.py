@@ -134,7 +134,8 @@ class LoadedModel:
                 if direct.shape != expected.shape or self._differ(direct, expected, 10 * SAME):
                     raise UsageError(
                         f"linear_outputs of {self.record.label} does not give what its predict "
-                        f"does, as an array (batch, {expected.shape[1]}). Mend it, or delete it."
+                        f"does, as an array (batch, {expected.shape[1]}). Fix the method, or "
+                        "delete it."
                     )
             self._outputs[observe] = found
         return self._outputs[observe]  # type: ignore[no-any-return]
@@ -145,7 +146,7 @@ class LoadedModel:
             raise UsageError(
                 f"{self.record.label} was trained on {nodes} x {nodes} nodes, boundary included, "
                 f"but {name} has shape {(*np.shape(values),)}. Give {name} on that grid, with the "
-                "batch first, or train the model in a suite whose cells are yours."
+                "batch first, or train the model in a suite that has your grid."
             )
         if name == "kappa" and self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")
@@ -196,8 +197,9 @@ class LoadedModel:
     def _unused_y(self, count: int) -> Field:
         if self.case.p and self._reads["y"]:
             raise UsageError(
-                f"{self.record.label} predicts from the parameters, which kappa does not give. "
-                f"Call it with y=..., of shape ({self.case.p},) or (batch, {self.case.p})."
+                f"{self.record.label} predicts from the parameters y, which cannot be recovered "
+                f"from kappa. Call it with y=..., of shape ({self.case.p},) or (batch, "
+                f"{self.case.p})."
             )
         return np.zeros((count, self.case.p))
 

@@ -51,7 +51,7 @@ def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
 
 def _check_other_seed(job: Job, first: Field) -> list[Finding]:
     """Return a finding only if the next seed fails, or gives the predictions of the first."""
-    check = "fits otherwise with another seed"
+    check = "trains differently with another seed"
     try:
         second = _predict(job, _fitted(replace(job, seed=job.seed + 1)))
     except (Exception, SystemExit) as error:
@@ -89,7 +89,9 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
             "Keep randomness and state out of predict.",
         ),
         "is independent of the batch size": compare(
-            partial(_predict, job, model, 1), batch_tolerance, "Use no statistics of the batch."
+            partial(_predict, job, model, 1),
+            batch_tolerance,
+            "Make each prediction independent of the other samples in its batch.",
         ),
         "fits the same with the same seed": compare(
             lambda: _predict(job, _fitted(job)),
@@ -112,7 +114,7 @@ def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
         model = create_model(job)
         if job.entry.track != "solver":
             model.load(directory)
-        advice = "save and load must cover all that predict uses."
+        advice = "save and load must cover everything that predict uses."
         require_close(_predict(job, model), expected, repeat_tolerance(SAME_TOLERANCE), advice)
 
     return attempt("reloads in a new process", test, job.entry.plugin.path)

@@ -97,7 +97,9 @@ def _timed_untrained(record: Record, found: SavedModel, audit: Audit, threads: i
     """A network of fixed size does the same work, whatever its weights. No score is checked."""
     model = found.model(audit.device, threads)
     if not hasattr(model, "multilevel") or found.parameters(model) != record.cost.parameters:
-        return Verdict("skipped", "it is no network, or has another size before it is trained")
+        return Verdict(
+            "skipped", "the model is not a network, or has another size before it is trained"
+        )
     list(predictions := Predictions(model, found.test))
     again = retimed(record, predictions, threads, is_trained=False)
     return Verdict("retimed", f"untrained, {describe_cost(again)}", again)
@@ -143,7 +145,11 @@ def _compare(
     stated, refitted = getattr(record.metrics, "mrh1", math.nan), fields["metrics"].mrh1
     if math.isclose(stated, refitted, rel_tol=1e-12):
         return Verdict("verified", "fitted again, to the same score", kept)
-    return Verdict("verified", f"fitted again, to mrh1 = {refitted:.6g} for its {stated:.6g}", kept)
+    return Verdict(
+        "verified",
+        f"fitted again, to mrh1 = {refitted:.6g}, where the record states {stated:.6g}",
+        kept,
+    )
 
 
 def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verdict:
@@ -156,7 +162,7 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
     if slack(record) >= 1:
         return Verdict("skipped", "it is one iteration of an earlier solver")
     if audit.refit and record.shortened and lacks_checkpoint(record, results):
-        return Verdict("skipped", "a fit with a time limit does not repeat")
+        return Verdict("skipped", "a training with a time limit cannot be repeated exactly")
     if results.is_public and lacks_checkpoint(record, results) and not may_fit:
         return Verdict("skipped", "its weights are not published; --refit trains it again")
     threads = min(record.environment.threads or 1, core_count())
@@ -191,9 +197,9 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
 def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     """For each record: the kind of its verdict, and what to say of it."""
     if audit.untrained and (audit.refit or not audit.retime):
-        raise UsageError("--untrained goes with --retime, and without --refit")
+        raise UsageError("--untrained needs --retime, and cannot be combined with --refit")
     if audit.keep and (audit.retime or not audit.refit):
-        raise UsageError("--keep goes with --refit, and without --retime")
+        raise UsageError("--keep needs --refit, and cannot be combined with --retime")
     audit = replace(audit, device=devices_meant(usable(audit.device).device)[0])
     results = Results(directory.absolute())
     results.require_records()

@@ -20,10 +20,11 @@ def _require_applicable(job: Job) -> None:
     """What shows without a model. One that needs y says so when it asks for it."""
     lacks = f"which the imported data {job.case.name} does not have"
     if job.entry.track != "learned":
-        raise NotApplicable(f"it needs the operator of the equation, {lacks}")
+        raise NotApplicable(f"the model needs the operator of the equation, {lacks}")
     if job.entry.multilevel and len(level_cells(job.data.cells)) < 2:
         raise NotApplicable(
-            f"it needs nested grids, {lacks}: {job.data.cells + 1} nodes a side cannot be halved"
+            f"the model needs nested grids, {lacks}: a grid of {job.data.cells + 1} nodes a side "
+            "cannot be halved"
         )
 
 

@@ -28,7 +28,7 @@ def learning_curve(model: Baseline) -> list[tuple[int, float]]:
     try:
         points = [(int(step), float(f"{float(error):.5g}")) for step, error in model.history]
     except (TypeError, ValueError, OverflowError):
-        print("Warning: self.history is left out, as it is no list of (step, validation error).")
+        print("Warning: self.history is left out, as it is not a list of (step, validation error).")
         return []
     points = [point for point in points if 0 <= point[0] < 2**63 and 0 <= point[1] < math.inf]
     stride = max(math.ceil(len(points) / HISTORY_POINTS), 1)
@@ -63,7 +63,10 @@ def _save(job: Job, model: Baseline) -> str:
         model.save(job.checkpoint)
     except (Exception, SystemExit) as error:
         shutil.rmtree(job.checkpoint, ignore_errors=True)
-        return f"No checkpoint, so this cannot be verified. Mend save: {job.reason(error)}"
+        return (
+            "No checkpoint was saved, so this cannot be verified. Fix the method save: "
+            f"{job.reason(error)}"
+        )
     return ""
 
 
@@ -88,7 +91,7 @@ def fitted(
     if (fit := Fit.read(job.directory)) and fit.checkpoint:
         try:
             model.load(job.checkpoint)
-            print("takes its finished training over")
+            print("reuses its finished training")
             return model, fit
         except (Exception, SystemExit) as error:
             print(f"fitting again, as the checkpoint does not load: {job.reason(error)}")

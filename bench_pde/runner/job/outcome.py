@@ -56,9 +56,11 @@ def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, 
         if _differ(predicted := _predicted(job, again), _predicted(job, again)):
             return model, {"random predictions": RANDOM.format("After load, predict")}
         if _differ(predicted, expected):
-            raise UsageError("the reloaded model predicts otherwise")
+            raise UsageError("the reloaded model gives different predictions")
     except (Exception, SystemExit) as error:
-        advice = f"This record cannot be verified. Mend save and load: {job.reason(error)}"
+        advice = (
+            f"This record cannot be verified. Fix the methods save and load: {job.reason(error)}"
+        )
         return model, {"does not reload": advice}
     return again, {}
 

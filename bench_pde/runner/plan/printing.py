@@ -26,7 +26,7 @@ DAY_SECONDS = 24 * 3600
 
 
 def announce_suite(suite: Suite, split: str) -> None:
-    reference = f" and a reference of {suite.reference_cells}" if suite.reference_cells else ""
+    reference = f" and a reference grid of {suite.reference_cells}" if suite.reference_cells else ""
     samples = getattr(suite.samples, split)
     print(f"Suite {suite.name}: {suite.cells} cells{reference}, {samples:,} {split} samples.")
 
@@ -35,13 +35,14 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
     """Say what must be built, refuse to start without the memory, and return its seconds."""
     shards = missing_shards(wanted, thorough=False)
     if not shards:
-        print("Data: all there.")
+        print("Data: all samples are already solved.")
         return 0.0
     root, size = shards[0].recipe.root, format_bytes(sum(shard.bytes for shard in shards))
     print(f"Data: {sum(map(len, shards)):,} samples to solve, {size}, in {root}")
     if changed := [shard.recipe.case.name for shard in shards if shard.recipe.generation]:
         print(
-            f"      kappa of {_cases(changed)} has changed, and its earlier data stays beside this"
+            f"      kappa of {_cases(changed)} has changed, so new data is solved. The earlier "
+            "data is kept."
         )
     if not request.dry_run:
         require_memory([] if request.scheduler else shards)
@@ -72,7 +73,7 @@ def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
     seconds = estimate_build_seconds(again) / request.cores
     most = format_bytes(max(total_bytes(shards.values()) for shards in needs))
     print(
-        f"Disk: {format_bytes(room.allowance)} are allowed (--disk-gb), so the run goes case by "
+        f"Disk: the limit is {format_bytes(room.allowance)} (--disk-gb), so the run goes case by "
         f"case, with up to {most} of data at a time."
     )
     if again:
@@ -121,7 +122,10 @@ def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
     entries = [plan.jobs[0].entry for plan in plans]
     unlimited = [e.name for e in entries if e.track != "solver" and not e.obeys_time_limit]
     if request.max_train_seconds and unlimited:
-        print(f"\nThese have no schedule to shorten, and fit to the end: {', '.join(unlimited)}.")
+        print(
+            "\nThese models have no schedule to shorten, so they ignore --max-train-seconds: "
+            f"{', '.join(unlimited)}."
+        )
 
 
 def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
@@ -131,10 +135,10 @@ def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float)
     totals = itertools.accumulate(costs[k] for k in cheapest)
     fitting = sorted(k for k, total in zip(cheapest, totals, strict=True) if total <= seconds)
     if len(fitting) == len(plans):
-        print("The first seed of every row comes first, and takes under a day.")
+        print("The first seed of every model and case runs first, and that part takes under a day.")
     elif chosen := [plans[k] for k in fitting if plans[k].jobs[0].entry.plugin.is_file]:
         command = replace(request, seeds=1).command([plan.jobs[0].entry for plan in chosen])
-        print(f"\nThis part can finish here in a day:\n{command}")
+        print(f"\nThis smaller run can finish on this machine in a day:\n{command}")
 
 
 def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
@@ -153,7 +157,9 @@ def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
         if version:
             print(f"From another version: {model} on {_cases(cases)} ran with {version}.")
     if any(version for _, version in older):
-        print("Those rows are kept. To measure one again, name it and add --force.")
+        print(
+            "Those results are kept. To measure one again, name it with --model, and add --force."
+        )
 
 
 def _cases(names: list[str]) -> str:
@@ -191,9 +197,15 @@ def announce_work(
         work_seconds = max(work_seconds, sum(p.seconds * len(p.jobs) for p in on_gpus) / busy)
     seconds += work_seconds
     if request.scheduler:
-        print(f"\nIn all {formats.seconds(seconds)}, to be shared by workers like this machine.")
+        print(
+            f"\nThe work takes {formats.seconds(seconds)} in all, to be shared by workers like "
+            "this machine."
+        )
     else:
-        print(f"\nAbout {formats.seconds(seconds)} in all, with {slots} at a time.")
+        print(
+            f"\nThe run takes about {formats.seconds(seconds)} in all, with "
+            f"{formats.counted(slots, 'job')} at a time."
+        )
     _advise(request, plans)
     if seconds > DAY_SECONDS and not gpu_of(pending) and not request.scheduler:
         _suggest_a_day(request, plans, (DAY_SECONDS - data_seconds) * slots)

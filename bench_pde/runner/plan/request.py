@@ -35,9 +35,9 @@ def _model(value: object) -> Model:
     if isinstance(value, str | os.PathLike):
         return _text("a model", value)
     raise UsageError(
-        "a model must be a name, a file, or a subclass of bench_pde.Baseline, not "
-        f"{value!r:.80}. For a torch module, subclass bench_pde.TorchBaseline, and return the "
-        "module from network(self)."
+        f"a model must be a name, a file, or a subclass of bench_pde.Baseline, not {value!r:.80}. "
+        "For a PyTorch module, subclass bench_pde.TorchBaseline, and return the module from "
+        "network(self)."
     )
 
 

@@ -58,7 +58,7 @@ class _Progress:
             times = dict.fromkeys(formats.seconds(float(f"{one / cores:.2g}")) for one in left)
             self._bars.say(
                 f"{self._name} needs about {' to '.join(times)} more on "
-                f"{formats.counted(cores, 'core')}. Ctrl-C gives what is known so far."
+                f"{formats.counted(cores, 'core')}. Press Ctrl-C to stop with the estimate so far."
             )
         self._bars.show({self._name: Bar(share)})
 

@@ -39,6 +39,6 @@ def require_spelt_rightly(subclass: type, optional: Iterable[str] = ()) -> None:
     for name, word in unused_members(subclass, unset).items():
         if name not in known:
             raise UsageError(
-                f"{subclass.__name__}.{name} means nothing to bench_pde. Did you mean '{word}'? "
-                "If not, rename it."
+                f"{subclass.__name__}.{name} is not used by bench_pde. Did you mean '{word}'? If "
+                "not, rename it."
             )

@@ -142,7 +142,7 @@ def test_quantities_are_exact_for_finite_element_functions():
 @pytest.mark.parametrize(
     ("posed", "message"),
     [
-        ({"boundary": dict.fromkeys(VALUES, "no-flux")}, "no fixed side"),
+        ({"boundary": dict.fromkeys(VALUES, "no-flux")}, "no Dirichlet condition"),
         ({"boundary": {"botom": 1}}, "Did you mean 'bottom'"),
         ({"boundary": {"top": "neumann"}}, 'top side must be a number or "no-flux"'),
         ({"boundary": {"top": np.nan}}, "top side.* must be finite"),

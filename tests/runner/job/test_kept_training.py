@@ -26,11 +26,15 @@ def record():
         (
             "def save(self, directory): raise TypeError('a lambda')",
             "pass",
-            "Mend save: mine.py, line 14",
+            "Fix the method save: mine.py, line 14",
         ),
-        ("def save(self, directory): raise SystemExit(3)", "pass", "Mend save"),
-        ("def load(self, directory): raise KeyError('w')", "pass", "Mend save and load"),
-        ("def load(self, directory): self.mean = np.ones((21, 21))", "pass", "predicts otherwise"),
+        ("def save(self, directory): raise SystemExit(3)", "pass", "Fix the method save"),
+        ("def load(self, directory): raise KeyError('w')", "pass", "Fix the methods save and load"),
+        (
+            "def load(self, directory): self.mean = np.ones((21, 21))",
+            "pass",
+            "gives different predictions",
+        ),
         ("def count_parameters(self): return 1 / 0", "self.history = [(1, np.nan), 'x']", ""),
     ],
 )

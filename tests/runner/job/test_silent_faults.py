@@ -55,7 +55,7 @@ def test_seeds_that_give_one_model_draw_a_warning_and_count_as_one(cli):
     assert "1 seed gave exactly the scores of another" in cli(f"{RUN} --seeds 2").out
     page = Path("runs/suite-smoke.md").read_text()
     assert "count as one" in page and " (2)" not in page and "± 0" not in page
-    assert "warning fits otherwise with another seed" in cli("check mine.py").out
+    assert "warning trains differently with another seed" in cli("check mine.py").out
 
 
 @pytest.mark.parametrize(
