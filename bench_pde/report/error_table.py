@@ -190,7 +190,9 @@ def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
         facts.append(Fact(TRAINING_TIME, f"The median time for one case{where}."))
     if any(line.bold for line in table.lines):
         among = (
-            "of the models that learn from data alone" if table.model_columns else "in its group"
+            "of the models that learn from data alone"
+            if table.model_columns
+            else "among the learned models, or among the hybrid models"
         )
         text = f"The lowest measured error {among}, and any error that ties with it."
         facts.append(Fact("Bold", text))

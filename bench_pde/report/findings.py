@@ -55,8 +55,8 @@ def _accuracy(suite: SuiteRows) -> list[Fact]:
     in_h1 = _case_counts(suite, lambda row: suite.reaches_floor(row, "h1"))
     in_both = _case_counts(suite, suite.is_as_accurate_as_solver)
     return [
-        Fact("Within 5 % of the solver's H¹ error", in_h1),
         Fact("Within 5 % of the solver's H¹ and L² errors", in_both),
+        Fact("Within 5 % of the solver's H¹ error", in_h1),
     ]
 
 
@@ -109,7 +109,7 @@ def finding(suite: SuiteRows) -> list[Fact]:
         case "means":
             facts = prices.finding(suite)
         case "posteriors":
-            facts = [Fact("Finding", text)] if (text := posteriors.finding(suite)) else []
+            facts = posteriors.finding(suite)
     return facts + _cases_that_test_nothing(suite)
 
 

@@ -27,8 +27,13 @@ from bench_pde.report.tables import (
 )
 from bench_pde.report.transfer_tables import TRANSFER_NOTE, transfer_tables
 
+
+def _facts(texts: dict[str, str]) -> Facts:
+    return Facts([Fact(label, text) for label, text in texts.items()])
+
+
 TITLE = "bench_pde leaderboard"
-DEFINITIONS = Section("Definitions", [Facts([Fact(*pair) for pair in terms.DEFINITIONS.items()])])
+DEFINITIONS = Section("Definitions", [_facts(terms.DEFINITIONS)])
 # Where cases have equally many rows, the first of these stands for its suite.
 PREFERRED_CASES = ("cookie-variable-32", "threshold-4096", "uniform-100")
 
@@ -100,7 +105,9 @@ class SuitePage:
         if not self.suite.floors:
             rule = "This data has no reference solution, so models rank by their mean MRH¹ alone."
         if (cases := self._ranked.protocol.cases) != self.suite.protocol.cases:
-            rule = f"No model has all cases yet, so this ranks {formats.listed(cases)}. {rule}"
+            rule = (
+                f"No model has all cases yet, so the ranks are for {formats.listed(cases)}. {rule}"
+            )
         table = ranking(self._ranked, most)
         return Section("Ranking", [rule if table.lines else "", table, unranked(self._ranked)])
 
@@ -112,13 +119,18 @@ class SuitePage:
         for market in prices.markets(suite):
             means.append(prices.price_table(market))
             means += [price_figure(market)] if self._with_pictures else []
-        studies: list[tuple[str, str, Sequence[Block]]] = [
-            (prices.TITLE, prices.NOTE, means),
-            (posteriors.TITLE, posteriors.NOTE, posteriors.tables(suite)),
-            (data_saving.TITLE, data_saving.NOTE, data_saving.tables(suite)),
-            ("Transfers", TRANSFER_NOTE, transfer_tables(suite, suite.rows)),
+        studies: list[tuple[str, str, Sequence[Block], dict[str, str]]] = [
+            (prices.TITLE, prices.NOTE, means, prices.LEGEND),
+            (posteriors.TITLE, posteriors.NOTE, posteriors.tables(suite), posteriors.LEGEND),
+            (data_saving.TITLE, data_saving.NOTE, data_saving.tables(suite), {}),
+            ("Transfers", TRANSFER_NOTE, transfer_tables(suite, suite.rows), {}),
         ]
-        return [Section(title, [note, *blocks]) for title, note, blocks in studies if blocks]
+        # The legend stands below the first table, as it does for the errors.
+        return [
+            Section(title, [note, blocks[0], _facts(legend), *blocks[1:]])
+            for title, note, blocks, legend in studies
+            if blocks
+        ]
 
     def _model_table(self) -> Table:
         lines = [

@@ -7,25 +7,30 @@ from bench_pde.report import formats
 from bench_pde.report.costs import TIE
 from bench_pde.report.prices import percent
 from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Line, Table
+from bench_pde.report.tables import Fact, Line, Table
 from bench_pde.results.record import PosteriorPrice
 
-TITLE = "Does a surrogate make a posterior cheaper?"
+TITLE = "The cost of sampling a posterior"
 COST = "Cost (solves)"
 UNCONVERGED, TOO_POOR = "did not converge within the limit", "too inaccurate"
 NOTE = (
     "Each task gives noisy values of u at 81 points, and asks which parameters y could have made "
     "them. Every method samples the same posterior with Markov chains. A model or a coarser grid "
-    "proposes the steps, and the solver accepts or rejects them. The cost is the measured time for "
-    "all tasks, with the warm-up, and with a model's data and training counted once. Bold marks "
-    "the cheapest methods. A method has a cost only if its chains converged on every task, with "
-    f'R-hat under 1.02. "{TOO_POOR.capitalize()}" means that the sampler gave the model up. '
-    "Break-even is the number of posteriors after which a model has saved the cost of its data and "
-    "training. Efficiency is the share of a model's own draws that would still count after the "
-    "solver's correction, from the worst task to the best. The sampler first shifts a model by its "
-    "mean error, so the shifted efficiency is the one that matters here. The Jacobian error is the "
-    "relative error in the derivative of the 81 values with respect to y."
+    "proposes the steps, and the solver accepts or rejects them."
 )
+LEGEND = {
+    "Cost": "The measured time for all tasks, with the warm-up, and with a model's data and "
+    "training counted once. Bold marks the cheapest methods.",
+    UNCONVERGED.capitalize(): "The chains did not reach an R-hat under 1.02 on every task.",
+    TOO_POOR.capitalize(): "The proposals were so poor that the sampler gave them up.",
+    "Break-even": "The number of posteriors after which a model has saved the cost of its data and "
+    "training.",
+    "Efficiency": "The share of a model's own draws that would still count after the solver's "
+    "correction, from the worst task to the best.",
+    "Shifted efficiency": "The same share, after the model's mean error is subtracted. The sampler "
+    "does that, so this figure is the one that matters here.",
+    "Jacobian error": "The relative error in the derivative of the 81 values with respect to y.",
+}
 
 
 @dataclass(frozen=True)
@@ -127,9 +132,9 @@ def tables(suite: SuiteRows) -> list[Table]:
     ]
 
 
-def finding(suite: SuiteRows) -> str:
+def finding(suite: SuiteRows) -> list[Fact]:
     """Say where a model is clearly cheaper than every method without one that converged."""
-    sentences, none_cheaper, undecided = [], [], []
+    gains, none_cheaper, undecided = [], [], []
     for case in suite.cases:
         methods = offers(suite, case)
         best = next((offer for offer in methods if offer.is_model), None)
@@ -138,17 +143,12 @@ def finding(suite: SuiteRows) -> str:
         if not _is_comparable(best, methods[0]):
             undecided.append(case)
         elif (gain := methods[0].total / best.total) > TIE:
-            sentences.append(
-                f"On {case}, {best.name} is {formats.ratio(gain)} times as cheap as the best "
-                "method without a model."
-            )
+            gains.append(f"{best.name} on {case}, by a factor of {formats.ratio(gain)}")
         else:
             none_cheaper.append(case)
-    if none_cheaper:
-        sentences.append(f"On {formats.listed(none_cheaper)}, no model is clearly cheaper.")
-    if undecided:
-        sentences.append(
-            f"On {formats.listed(undecided)}, no method without a model converged within the "
-            "limit, so there is nothing to compare with."
-        )
-    return " ".join(sentences)
+    texts = {
+        "Cheaper than the best method without a model": "; ".join(gains),
+        "Cases on which no model is clearly cheaper": formats.listed(none_cheaper),
+        "Undecided, as no method without a model converged": formats.listed(undecided),
+    }
+    return [Fact(label, f"{text}.") for label, text in texts.items() if text]

@@ -20,14 +20,18 @@ CLASSICAL = {
 }
 NOTE = (
     "Each table gives the cost of estimating the mean of one quantity, to a relative standard "
-    "error. The unit is one sample of the solver, which here includes evaluating κ. The first "
-    "methods use the solver alone. In the others, a model predicts most samples, and a few solves "
-    "remove its bias. A model's cost includes its data and its training, and is for its cheapest "
-    "sampling method: plain (mc), quasi- (qmc) or multilevel (mlmc) Monte Carlo. Bold is the "
-    f"cheapest, and any within a tenth of it. A figure with {PROJECTED} is extrapolated from a "
-    "shorter run. The bias is how far the model alone would move the mean. The variance left is "
-    "the variance of the model's error, divided by the variance of the quantity."
+    "error. The first methods use the solver alone. In the others, a model predicts most samples, "
+    "and a few solves remove its bias."
 )
+LEGEND = {
+    "Cost": "The unit is one sample of the solver, which here includes evaluating κ. A model's "
+    "cost includes its data and training.",
+    "mc, qmc and mlmc": "The model's cheapest method: plain, quasi- or multilevel Monte Carlo.",
+    "Bold": "The cheapest method, and any method that costs at most a tenth more.",
+    PROJECTED: "The figure is extrapolated from a shorter run.",
+    "Bias": "How far the model alone would move the mean.",
+    "Variance left": "The variance of the model's error, divided by the variance of the quantity.",
+}
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from hypothesis import given, strategies as st
 import bench_pde
 from bench_pde import UsageError, estimate
 from bench_pde.data.moments import Moments
+from bench_pde.report.pages import render_pages
+from bench_pde.results.record import Record
 from bench_pde.studies import workers
 from support import ROOT, write
 
@@ -256,7 +258,14 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
     assert 1 / 3 < plain[1]["solves"] / (centre["variance"] / (1e-4 * centre["mean"]) ** 2) < 3
     page = Path("runs/suite-priced.md").read_text()
     assert all(text in page for text in ("quasi-Monte Carlo", "≈", "The cost of estimating a mean"))
-    assert "Cases on which a surrogate makes a mean cheaper" in page
+    # Who wins in this run depends on times, so each verdict is read from costs that decide it.
+    for solves, verdict in ((1e-3, "1 of 1."), (1e12, "0 of 1.")):
+        decided = json.loads(next(Path("runs/results").rglob("reduced-basis/*.json")).read_text())
+        for cost in decided["statistics"]["estimates"]:
+            cost |= {"solves": solves, "outlay": 0}
+        page = render_pages([Record(**record), Record(**decided)])["suite-priced.md"]
+        assert f"makes a mean cheaper**: {verdict}" in page
+        assert ("reduced-basis is cheapest" in page) == (solves < 1)
     assert Path("runs/plots/priced/cookie-soft-8+prices.svg").exists()
 
     model = bench_pde.load_model("runs", "reduced-basis", "cookie-soft-8")

@@ -62,7 +62,10 @@ def test_chains_that_reach_the_limit_have_no_cost_and_decide_nothing():
     assert basis["efficiency"] == [] and basis["jacobian_error"] < 0.1
     page = Path("runs/suite-asks.md").read_text("utf-8")
     assert "| the solver | did not converge within the limit |" in page
-    assert "nothing to compare with" in page and "no model is clearly cheaper" not in page
+    assert (
+        "Undecided, as no method without a model converged" in page
+        and "no model is clearly cheaper" not in page
+    )
 
 
 def test_a_cost_that_an_earlier_release_projected_is_not_shown_and_is_measured_again(cli):
