@@ -105,6 +105,37 @@ def test_the_grids_error_is_stated_and_bounds_the_true_one(truth):
         infer(truth.case, points[:1], truth.values[:1], 1e-4, cells=8, effective_samples=100)
 
 
+def test_the_grids_error_shows_a_jump_that_nested_grids_misplace_alike():
+    write(
+        "gravel.py",
+        """
+        import numpy as np
+        from bench_pde import Equation, Problem
+
+        class Gravel(Problem):
+            equation = Equation(boundary={"top": "no-flux", "bottom": "no-flux"})
+
+            def coefficient(self, y, cells):
+                x = np.linspace(0, 1, cells + 1)
+                return np.tile(np.where(x < 0.33, 1e9, np.exp(y[0]))[:, None], cells + 1)
+        """,
+    )
+    # u is a parabola between the gravel's edge and x1 = 1. At 20 and 40 cells the edge is at 0.35.
+    exact, on_the_grid = ((0.5 - edge) * 0.5 / 2 for edge in (0.33, 0.35))
+    case = bench_pde.get_case("gravel-1", ["gravel.py"])
+    with pytest.warns(UserWarning, match="error of the grid"):
+        found = infer(case, [(0.5, 0.5)], [exact], 5e-4, cells=20, effective_samples=100, workers=1)
+    assert 0.5 < found.grid_error / (exact - on_the_grid) < 2
+
+
+def test_one_outlier_among_many_good_measurements_is_refused():
+    case, points = bench_pde.get_case("uniform-2"), (np.array([*np.ndindex(19, 19)]) + 1) / 20
+    values = Points(points)(bench_pde.solve(case.coefficient([0.3, 0.2], 8))[None])[0]
+    values[180] += 8e-3
+    with pytest.raises(UsageError, match=r"no field of .* at \(0.5, 0.5\) by 8 times"):
+        infer(case, points, values, 1e-3, cells=8, effective_samples=100)
+
+
 def test_measurements_that_no_field_explains_give_no_posterior_unless_asked_for(truth):
     task = truth.case, QUADRATURE["NODES"] / 8, truth.values + np.array([0, 0, 0, 0.05]), 0.004
     with pytest.raises(UsageError, match=r"no field of .* at \(0.5, 0.5\)"):

@@ -56,6 +56,7 @@ def test_a_table_is_read_as_people_save_it(text):
         ("x1 / km,x2 / m,u\n1,1,1", "do not state the same unit"),
         ("x1;x2;u\n0;1;1.234", "could separate thousands or decimals"),
         ("well,x1,x2,u\nA,1,1,1\nMean,1,1,1", "line 3: the row 'Mean' looks like a summary"),
+        ("x1,x2,u,noise\n# -,-,m,cm\n1,1,1,1", "line 2: this comment looks like a row of units"),
         ("x1,x2,u,weight\n1,1,1,2", "column 'weight'"),
         ("x1,x2,u,unit\n1,1,1,mm", "column 'unit'"),
         ("x1,x2,u,\n1,1,1,5", "column ''"),
@@ -70,7 +71,9 @@ def test_a_further_column_is_left_out_on_request_and_the_summary_says_so(capsys)
     text = "x1,x2,u (m),noise (m),Date\n0.25,0.5,-0.015,1,May\n# 1,1,1,1,\n1,0,3,2,June\n"
     assert columns(text, "date") == EXPECTED | {"noise": [1, 2]}
     summary = capsys.readouterr().out
-    assert "m.csv: 2." in summary and "Left out: 'Date'" in summary and "skipped: 3." in summary
+    assert (
+        "m.csv: 2." in summary and "Left out: 'Date'" in summary and "comments: line 3." in summary
+    )
     with pytest.raises(UsageError, match="unknown column 'dates'"):
         columns(text, "dates")
 

@@ -2,14 +2,17 @@
 
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import bench_pde
 from bench_pde import infer
+from bench_pde.studies.posteriors.chains import Chains
 from bench_pde.studies.posteriors.evaluator import States
 from bench_pde.studies.posteriors.mixture import Component, Mixture
+from bench_pde.studies.posteriors.moves import SolverMoves
 from bench_pde.studies.posteriors.proposals import Proposals
 from support import ROOT, write
 
@@ -67,6 +70,34 @@ def test_two_modes_get_their_weights_even_if_the_model_knows_one():
         found = infer(case, [(0.5, 0.5)], [unit[4, 4] / 1.49], 3e-4, cells=8, model=model)
         # The mode at -0.35 is half as wide as that at 0.7.
         assert np.mean(found.y < 0) == pytest.approx(1 / 3, abs=0.05)
+
+
+def draws_with_two_roots_each(p):
+    """Sample with (y[k] - 0.3)² measured as 1 for each parameter, which gives 2**p modes."""
+
+    def evaluate(way, z, with_gradient=False):
+        return States(z, ((z - 0.3) ** 2 - 1) / 0.05, z[:, :0])
+
+    # A formula stands in for the solver, which would take minutes here.
+    evaluate.likelihood = SimpleNamespace(
+        case=SimpleNamespace(p=p),
+        measurements=SimpleNamespace(require_plausible=len),
+        parameters=np.asarray,
+    )
+    return np.concatenate(Chains(SolverMoves(evaluate, np.random.default_rng(0))).reach(1000).y)
+
+
+def test_sixteen_modes_get_their_weights():
+    is_upper = draws_with_two_roots_each(4) > 0.3
+    # The prior's densities at the roots 1.3 and -0.7 decide the weights.
+    assert is_upper.mean(0) == pytest.approx([1 / (1 + np.exp(0.6))] * 4, abs=0.04)
+    assert len(np.unique(is_upper, axis=0)) == 16
+
+
+@pytest.mark.parametrize("p", [5, 6])
+def test_more_modes_than_the_sampler_can_weigh_are_refused(p):
+    with pytest.raises(bench_pde.ConvergenceError, match=r"more than \d+ separate modes"):
+        draws_with_two_roots_each(p)
 
 
 @pytest.mark.parametrize("with_gradient", [False, True])

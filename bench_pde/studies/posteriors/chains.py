@@ -13,6 +13,7 @@ from arviz_stats.base import array_stats
 
 from bench_pde.fem.grid import Field
 from bench_pde.studies.posteriors.evaluator import States
+from bench_pde.studies.posteriors.modes import too_many_modes
 from bench_pde.studies.posteriors.moves import SolverMoves
 from bench_pde.studies.posteriors.tempering import Particles, systematic_sample, temper
 
@@ -50,11 +51,13 @@ class Draws:
 
 def _starts(particles: Particles, random: np.random.Generator) -> States:
     """Choose one particle from each mode that has some weight, and the others by their weights."""
-    chosen = []
-    for mode in np.flatnonzero(
-        np.bincount(particles.labels, particles.weights) > LEAST_MODE_WEIGHT
-    ):
-        chosen.append(systematic_sample(particles.weights * (particles.labels == mode), 1, random))
+    mode_weights = np.bincount(particles.labels, particles.weights)
+    modes = np.flatnonzero(mode_weights > LEAST_MODE_WEIGHT)
+    if len(modes) > CHAINS:
+        raise too_many_modes(CHAINS)
+    chosen = [
+        systematic_sample(particles.weights * (particles.labels == m), 1, random) for m in modes
+    ]
     chosen.append(systematic_sample(particles.weights, CHAINS - len(chosen), random))
     return particles.states[np.concatenate(chosen)]
 

@@ -104,18 +104,18 @@ class Likelihood:
     def grid_errors(self, z: Field) -> Field | None:
         """Estimate the grid's error in u at each point, as a root mean square over the rows of z.
 
-        The estimate is twice the change on a grid of twice the cells, which is the whole error if
-        that falls at first order. It is None if the case cannot be solved on the finer grid.
+        The estimate is twice the change on a finer grid, which is the whole error if that falls at
+        first order. Nested grids can misplace a jump of kappa alike, so the larger change on two
+        finer grids counts. The result is None if the case cannot be solved on either of them.
         """
         solver, y, points = self.approximations[0], self.parameters(z), self.measurements.points
-        if 2 * solver.cells > MAX_CELLS:
-            return None
-        try:
-            finer = [level(2 * solver.cells).outputs(self.case, points, row[None]) for row in y]
-        except UsageError:  # A problem may be defined on one grid only.
-            return None
-        changes = np.concatenate(finer) - solver.outputs(self.case, points, y)
-        return np.asarray(2 * np.sqrt(np.square(changes).mean(0)))
+        values, errors = solver.outputs(self.case, points, y), []
+        for cells in (2 * solver.cells, 3 * solver.cells + 1):
+            with suppress(UsageError):  # A problem may be defined on some grids only.
+                if cells <= MAX_CELLS:
+                    finer = [level(cells).outputs(self.case, points, row[None])[0] for row in y]
+                    errors.append(2 * np.sqrt(np.square(finer - values).mean(0)))
+        return np.max(errors, 0) if errors else None
 
     def evaluate(self, block: Block) -> Evaluated:
         started, given = time.perf_counter(), self.measurements

@@ -32,10 +32,13 @@ def standard_error(values: Field) -> Field:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Draws of the parameters, given the measurements. All but the costs repeat from the seed."""
+    """The draws of the parameters y given some measurements, as `infer` returns them.
+
+    The same seed gives the same values again, apart from the costs.
+    """
 
     y: Field = field(repr=False)
-    """(draws, p), equally weighted. One chain follows another."""
+    """The equally weighted draws, of shape (draws, p). The chains follow one another."""
     mean: Field
     """The posterior mean of each parameter, (p,)."""
     mean_error: Field = field(repr=False)
@@ -45,33 +48,37 @@ class Posterior:
     variance_error: Field = field(repr=False)
     """The standard error of `variance`."""
     effective_samples: float
-    """How many independent draws these are worth, for the worst parameter."""
+    """The smallest effective sample size of any parameter, in independent draws."""
     r_hat: float
-    """R-hat of the worst parameter. It is under 1.02, which means that the chains agree."""
+    """The largest R-hat of any parameter. It is under 1.02, which means that the chains agree."""
     misfit: float
     """The root mean square of u less the measurements, over the noise. It should be about 1."""
     residuals: Field = field(repr=False)
-    """At each point: u less the measurement, over the noise. Both are from the last 16 draws."""
+    """The difference between u and the measurement at each point, divided by the noise.
+
+    This and `misfit` come from the last 16 draws.
+    """
     grid_error: float | None
     """The grid's own error in u, as a root mean square over the measured points. The posterior does
-    not include it. It is estimated from a grid of twice the cells, and is None if the case cannot
+    not include it. It is estimated from two finer grids, and is None if the case cannot
     be solved there."""
     grid_error_over_noise: float | None
-    """The same, with each point's error divided by its noise. It should be well below 1."""
+    """The grid's error, with each point's error divided by its noise. It should be well below 1."""
     used_model: bool
-    """False if there was no model, or if it was so poor that the solver took over."""
+    """Whether a model was used. It is False if the model was so poor that the solver replaced it.
+    """
     solves: float
     """The time on all cores together, divided by the time of one solve."""
     seconds: float
     """The time on all cores together."""
     is_interrupted: bool
-    """Whether Ctrl-C stopped it short of the effective samples that were asked for."""
+    """Whether Ctrl-C stopped the sampling before it reached the effective sample size."""
     case: Case = field(repr=False)
     """The case that was solved."""
     cells: int
-    """The cells along a side of its grid."""
+    """The number of cells along each side of the grid."""
     points: Field = field(repr=False)
-    """The measured points, (points, 2)."""
+    """The points at which u was measured, of shape (points, 2)."""
 
     @classmethod
     def _of(cls, chains: Chains, draws: Draws, *, is_interrupted: bool) -> Self:
@@ -110,6 +117,8 @@ class Posterior:
         y, names = self.y.reshape(CHAINS, -1, self.case.p), ("chain", "draw", "parameter")
         coordinates = {name: np.arange(size) for name, size in zip(names, y.shape, strict=True)}
         about = {"case": self.case.name, "cells": self.cells, "misfit": self.misfit}
+        if self.grid_error is not None:
+            about["grid_error"] = self.grid_error
         return xarray.Dataset({"y": (names, y)}, coordinates, about)
 
     def plot(self) -> "Figure":

@@ -50,10 +50,12 @@ def _sample(chains: Chains, effective: int, limit: float, say: Callable[[str], N
 
 
 def _require_fit(posterior: Posterior) -> None:
-    count = len(posterior.points)
-    if chdtrc(count, count * posterior.misfit**2) >= BY_CHANCE:
+    """Refuse draws that miss the measurements as a whole, or any single one, beyond chance."""
+    count, worst = len(posterior.points), np.abs(posterior.residuals).argmax()
+    chance_of_all = chdtrc(count, count * posterior.misfit**2)
+    chance_of_worst = count * chdtrc(1, posterior.residuals[worst] ** 2)
+    if min(chance_of_all, chance_of_worst) >= BY_CHANCE:
         return
-    worst = np.abs(posterior.residuals).argmax()
     x1, x2 = posterior.points[worst]
     grid = ""
     if posterior.grid_error_over_noise is not None:
@@ -90,19 +92,23 @@ def infer(
     Parameters
     ----------
     case
-        A name, a problem file with one case, or a `Case`. The distribution of its y is the prior.
+        The case, as a name such as "uniform-100", as a problem file that has one case, or as a
+        `Case`. The distribution of its parameters y is the prior.
     points
-        Where u was measured: pairs (x1, x2) in the unit square. They may lie between nodes.
+        The points at which u was measured, as pairs (x1, x2) in the unit square. They may lie
+        between nodes.
     values
         The value of u that was measured at each point.
     noise
         The standard deviation of a measurement's error: one size, or one for each point.
     cells
-        The grid on which u is solved. Default: the model's, or else 320.
+        The number of cells along each side of the grid on which u is solved. The default is the
+        grid of `model`, or 320 without a model.
     model
-        From `load_model`, or a function that takes batches y=, kappa= and any other field that
-        varies, and returns u. Solves correct it, so its errors cost time and never bias the result.
-        If it is too poor, gives NaN or raises an exception, the solver takes over.
+        A surrogate that saves solves. It is a model from `load_model`, or a function that returns u
+        for a batch. The function gets y, kappa and each other varying field as keyword arguments.
+        The solver corrects the surrogate, so its errors cost time but never bias the result. If it
+        is too poor, gives NaN or raises an exception, the solver is used alone.
     effective_samples
         Sampling goes on until the chains agree, and the draws of every parameter are worth this
         number of independent draws.
@@ -112,11 +118,11 @@ def infer(
         Whether to return the draws even if no field of the case fits the measurements within their
         noise. By default that raises UsageError.
     seed
-        Decides the draws.
+        The seed of the random draws.
     workers
-        How many cores to use. Default: all.
+        The number of CPU cores to use on this machine. By default, all cores are used.
     problems
-        Files of your own problems.
+        The paths of your own problem files, whose cases may then be given by name.
     """
     given = Measurements.checked(points, values, noise)
     case, cells = subject(case, problems, model, cells)

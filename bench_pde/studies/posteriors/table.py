@@ -108,6 +108,12 @@ def _rows(
                     f"{path}, line {number}: {cells[0]!r:.80} could be a name, or the start of a "
                     "comment. Put the name in quotes or drop its #, or else delete the line."
                 )
+            follows_columns = separator != " " and len(cells) == len(headings)
+            if follows_columns and not rows and not _holds_numbers(cells):
+                raise UsageError(
+                    f"{path}, line {number}: this comment looks like a row of units. Write the "
+                    "units in the headings, as in u (m), and delete the line."
+                )
             comments.append(number)
         elif any(cells[len(headings) :]):
             raise UsageError(
@@ -191,5 +197,8 @@ def parse_table(text: str, path: Path, ignore: Iterable[str]) -> tuple[dict[str,
     if left_out := [repr(heading.text) for heading in further.values() if heading.text]:
         summary += f" Left out: {', '.join(left_out)}."
     if comments:
-        summary += f" Lines that start with # were skipped: {', '.join(map(str, comments))}."
+        summary += f" Skipped as comments: {', '.join(f'line {n}' for n in comments)}."
+    distinct = np.unique(np.column_stack([*columns.values()]), axis=0)
+    if repeats := len(rows) - len(distinct):
+        summary += f" Rows that repeat another, and count as further measurements: {repeats:,}."
     return columns, summary

@@ -22,6 +22,8 @@ from bench_pde.studies.posteriors.moves import SolverMoves
 # that a light mode is not lost. Within a single mode, the chains make up for a rough warm-up.
 MANY_PARTICLES, FEW_PARTICLES = 512, 128
 MANY_STEPS, FEW_STEPS = 6, 2
+# With very many modes, there are this many particles for each.
+PARTICLES_PER_MODE = 64
 # Beta rises until the new weights are worth this share of the particles.
 EFFECTIVE_SHARE = 0.5
 
@@ -65,7 +67,8 @@ def _resampled(particles: Particles, random: np.random.Generator) -> Particles:
     new_weights = (mode_weights + np.finfo(float).tiny) ** 0.75
     by_mode = particles.labels.argsort(stable=True)
     chances = (particles.weights / new_weights)[by_mode]
-    count = MANY_PARTICLES if particles.labels.any() else FEW_PARTICLES
+    modes = particles.labels.max() + 1
+    count = max(MANY_PARTICLES, PARTICLES_PER_MODE * modes) if modes > 1 else FEW_PARTICLES
     chosen = by_mode[systematic_sample(chances, count, random)]
     _, labels = np.unique(particles.labels[chosen], return_inverse=True)
     weights = new_weights[chosen] / new_weights[chosen].sum()
@@ -84,7 +87,7 @@ def temper(moves: SolverMoves, report: Callable[[str], object]) -> Particles:
             beta = _next_beta(states.misfit, weights, beta)
             report(f"warming up, with the likelihood to the power {beta:.2g}")
             weights = softmax(np.log(weights) - (beta - earlier_beta) * states.misfit)
-        labels = find_modes(states, lambda z: moves.evaluator(SOLVER, z), beta)
+        labels = find_modes(states, weights, lambda z: moves.evaluator(SOLVER, z), beta)
         particles = Particles(states, weights, labels)
         if earlier_beta < 1:
             particles = _resampled(particles, moves.random)
