@@ -28,8 +28,8 @@ def run(
         Option(
             metavar=options.DEVICES,
             help="Train and run the models on this device. 'cuda' means all working NVIDIA GPUs, "
-            "'cuda:N' means GPU number N, and 'mps' means Apple's GPU. By default, all working "
-            "NVIDIA GPUs are used, or the CPU if there is none.",
+            "'cuda:N' means GPU number N, 'cuda:0,2' means two of them, and 'mps' means Apple's "
+            "GPU. By default, all working NVIDIA GPUs are used, or the CPU if there is none.",
         ),
     ] = None,
     workers: options.Workers = None,
@@ -85,8 +85,8 @@ def run(
             "stay within the limit, the run deletes the generated data that was used longest ago, "
             "and solves it again when it is needed. It never deletes imported data, checkpoints, "
             "records or your own files for this. The default is $BENCH_PDE_DISK_GB if that is "
-            "set. Otherwise it is 20, or more if one case needs more or the data directory "
-            "already holds more.",
+            "set. Otherwise it is the largest of 20, what one case needs, and what the data "
+            "directory already holds.",
         ),
     ] = None,
     trust: options.Trust = False,

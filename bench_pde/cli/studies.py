@@ -246,7 +246,8 @@ def infer(
         print(f"{f'y[{k}]':>9} {mean:10.4f} {math.sqrt(result.variance[k]):19.4f}")
     print(f"{len(result.y):,} draws of {result.case.p:,} parameters are worth", end=" ")
     print(f"{result.effective_samples:,.0f} independent ones, with R-hat {result.r_hat:.3f}.")
-    print(f"They miss the measurements by {result.misfit:.1f} times the noise: that is the misfit.")
+    print("Misfit: the draws' solutions differ from the measurements", end=" ")
+    print(f"by {result.misfit:.1f} times the noise.")
     if result.grid_error is None:
         print("The grid's own error is unknown, since the case cannot be solved on a finer grid.")
     else:

@@ -156,7 +156,7 @@ class Suite(Sizes):
     else "ranking".
     """
     problems: list[str] = Field(default_factory=list)
-    """The problem files whose cases `cases` may name. Paths are relative to the suite file."""
+    """Problem files to load, relative to the suite file. The key `cases` can name their cases."""
     cases: list[str] = Field(min_length=1, max_length=1000)
     """The cases of the suite, as names or problem files."""
     models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
@@ -177,8 +177,8 @@ class Suite(Sizes):
     model's options.
     """
     trials: dict[LowerName, Annotated[int, Field(ge=0, lt=2**31)]] = Field(default_factory=dict)
-    """The number of tuning trials behind each model's options, without the trials that are in the
-    results directory.
+    """For each model, the number of tuning trials that were run elsewhere. Trials in the results
+    directory are counted automatically.
     """
     transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
     """Each table `[transfers.NAME]` gives another grid or case on which to score the models."""

@@ -193,8 +193,8 @@ def run(
     disk_gb
         The disk limit for generated data and checkpoints, in gigabytes. To stay within it, the run
         deletes the generated data that was used longest ago, and solves it again when it is needed.
-        The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is 20, or more if one case
-        needs more or the data directory already holds more.
+        The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is the largest of 20, what
+        one case needs, and what the data directory already holds.
     trust
         Whether to use the suite, adapter and problem files that came with a results directory, in
         its folder `own-code/`. Read these files first.
