@@ -12,16 +12,23 @@ from pathlib import Path
 from bench_pde.data.suites import TRACKS, FindingKind, Protocol, Suite, builtin_suite
 from bench_pde.models.options import label_order
 from bench_pde.report.terms import PUBLICATIONS, Publication
-from bench_pde.report.versions import is_one_experiment, is_one_model, latest_data, version_names
 from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
 from bench_pde.results.record import METRICS, Record
+from bench_pde.results.versions import (
+    OTHER_DATA,
+    UNCLEAR_DATA,
+    data_flaw,
+    is_one_experiment,
+    is_one_model,
+    latest_data,
+    version_names,
+)
 from bench_pde.system.files import one_line
 
 HEADLINE_SUITES = ("full", "hard")
 # Only imported data has it.
 QUOTED = "relative_l2"
-OTHER_DATA, OTHER_VERSION = "other data", "other version"
-UNCLEAR_DATA = "unclear data"
+OTHER_VERSION = "other version"
 
 
 @dataclass(frozen=True)
@@ -308,11 +315,7 @@ def _measured_rows(records: list[Record], data_hashes: dict[str, set[str]]) -> l
     for (case, _), every_seed in by_row.items():
         # The version that made the lowest seed is the current one, as a run starts at seed 0.
         for index, seeds in enumerate(_grouped(every_seed, is_one_experiment)):
-            flaw = OTHER_VERSION if index else None
-            if seeds[0].hashes.data not in data_hashes[case]:
-                flaw = OTHER_DATA
-            elif len(data_hashes[case]) > 1:
-                flaw = UNCLEAR_DATA
+            flaw = data_flaw(seeds[0], data_hashes[case]) or (OTHER_VERSION if index else None)
             rows.append(_row(seeds, flaw))
     return _with_versions(rows)
 

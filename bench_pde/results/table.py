@@ -1,7 +1,7 @@
 """Records as a pandas table, one row each."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from bench_pde.models.options import label_order
 from bench_pde.results.directory import Results
 from bench_pde.results.floors import is_as_accurate_as_solver
 from bench_pde.results.record import METRICS, STATISTICS, Cost, Record, model_label
+from bench_pde.results.versions import data_flaws
 
 _FACTS = ("suite", "case", "model", "track", "seed", "status")
 _SPREADS = [(norm, name) for norm in ("h1", "l2") for name in ("mean", "median", "max")]
@@ -43,8 +44,10 @@ _MARKS = (
 )
 
 
-def _line(record: Record, options: dict[str, str]) -> dict[str, Any]:
+def _line(record: Record, options: dict[str, str], data_flaw: str | None) -> dict[str, Any]:
     line = dict(record) | dict(record.cost) | record.scores
+    if data_flaw and record.status == "ok":
+        line["status"] = data_flaw
     line["diverged_at"] = record.divergence and record.divergence.step
     if (seconds := record.cost.predict_seconds_per_sample) and record.cost.solve_seconds:
         line["solves"] = seconds / record.cost.solve_seconds
@@ -70,8 +73,11 @@ def _order(record: Record) -> tuple[object, ...]:
     return record.suite, record.case, record.split, label_order(record.label), record.seed
 
 
-def results_table(records: Iterable[Record]) -> pd.DataFrame:
-    """A figure that is not known is NaN. Each option that a command has set is a column."""
+def results_table(records: Iterable[Record], others: Sequence[Record] = ()) -> pd.DataFrame:
+    """A figure that is not known is NaN. Each option that a command has set is a column.
+
+    `others` are further records of the results directory, which may be on later data.
+    """
     ordered = sorted(records, key=_order)
     more = {f"mrh1_to_{name}" for r in ordered for name in r.transfers}
     more |= {name for r in ordered if r.statistics for name in r.statistics.figures}
@@ -80,14 +86,16 @@ def results_table(records: Iterable[Record]) -> pd.DataFrame:
     varied = sorted({name for r in ordered for name in r.varied})
     options = {name: f"option_{name}" if name in taken else name for name in varied}
     columns = [*_FACTS, *options.values(), *numbers, *_MARKS]
-    table = pd.DataFrame([_line(record, options) for record in ordered], columns=columns)
+    flawed = zip(ordered, data_flaws(ordered, others), strict=True)
+    table = pd.DataFrame([_line(record, options, flaw) for record, flaw in flawed], columns=columns)
     return table.astype(dict.fromkeys(numbers, float))
 
 
 def load_results(directory: str | Path = "runs") -> pd.DataFrame:
     """Return the records of a results directory as a pandas table, with a row for each record.
 
-    A damaged record is left out, with a warning.
+    A record that is not on the latest data of its case has the status "other data", as on the
+    leaderboard. A damaged record is left out, with a warning.
 
     Parameters
     ----------

@@ -11,6 +11,7 @@ from bench_pde.data.suites import load_suite
 from bench_pde.errors import UsageError
 from bench_pde.models.entries import Model
 from bench_pde.report.pages import are_current, require_board_directory, write_pages
+from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.runner.dispatch import build_data, local_slots, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
@@ -201,7 +202,9 @@ def run(
     """
     arguments = {name: value for name, value in locals().items() if name != "trust"}
     with trusting(trust):
-        records = run_request(Request.of(**arguments))
+        request = Request.of(**arguments)
+        records = run_request(request)
     from bench_pde.results.table import results_table  # pandas is slow to load.
 
-    return results_table(records)
+    others = Results(request.out).test_records(records[0].suite) if records else []
+    return results_table(records, others)

@@ -19,6 +19,7 @@ from bench_pde.report.transfer_tables import transfer_errors
 from bench_pde.results.directory import Results
 from bench_pde.results.floors import SMALLEST_ERROR
 from bench_pde.results.record import Record
+from bench_pde.results.versions import OTHER_DATA
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
 
@@ -124,6 +125,14 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
         if own and ranked and ranked[0] not in own:
             best, error = ranked[0], formats.error(ranked[0].overall("mrh1"))
             remarks.append(f"Best {track} model: {best.label}, with mrh1 {error}.")
+    outdated = {
+        row.model for case in cases for row in suite.rows_of(case) if row.flaw == OTHER_DATA
+    }
+    if outdated:
+        remarks.append(
+            "These models have rows on other data, which get no rank until they are run again: "
+            f"{', '.join(sorted(outdated))}."
+        )
     table = Table("", lines)
     where = cases[0] if len(cases) == 1 else f"{len(cases)} cases, as geometric means"
     has_public = any(row.is_public for row in suite.rows)

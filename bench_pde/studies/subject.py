@@ -14,9 +14,16 @@ CELLS = 320
 
 
 def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
-    """A file that the user gives decides. Without one, a model knows its own case."""
+    """A file that the user gives decides. Without one, a model on the latest data does."""
     own: Case | None = getattr(model, "case", None)
     if own and own.name == name.strip().lower() and not files:
+        if flaw := getattr(model, "data_flaw", None):
+            raise UsageError(
+                f"the model's row is marked '{flaw}' in its results directory, so the model's "
+                f"{own.name} may not be the one that you mean. Run the model again, or give the "
+                "problem's file with --problem, or as problems=[...]. In Python, pass model.case "
+                "to solve the case on which the model was trained."
+            )
         return own
     return one_case(name, files)
 

@@ -75,6 +75,7 @@ class LoadedModel:
         self.record, self.case, self.cells = found.record, found.data.case, found.data.cells
         self._data, self._model, self._state = found.data, model, state
         self._found, self._files, self.device = found, files, model.task.device
+        self.data_flaw = found.data_flaw
         self._names = ("kappa", *self.case.further)
         self._outputs: dict[Observe, Any] = {}
 

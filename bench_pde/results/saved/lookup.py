@@ -1,6 +1,7 @@
 """Finding a record by what a user knows of it, and making its model in their process."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from bench_pde.results.saved.loaded_model import LoadedModel, loaded
 from bench_pde.results.saved.saved_model import chosen_records, lacks_checkpoint, saved_model
 from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.results.scrubbing import scrubbed
+from bench_pde.results.versions import data_flaws
 from bench_pde.system.files import data_directory, is_python_file
 from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.plugin import Plugin
@@ -59,18 +61,23 @@ def _with_options(records: list[Record], options: Mapping[str, Any] | None) -> l
     return _with_options(found, None) if options else found
 
 
+def _sound_records(results: Results) -> list[Record]:
+    results.require_records()
+    every, problems = results.read_all()
+    if not every:
+        raise UsageError(problems[0])
+    return every
+
+
 def _record(
     results: Results,
+    every: list[Record],
     model: str | Plugin,
     case: str,
     suite: str | None,
     seed: int | None,
     options: Mapping[str, Any] | None,
 ) -> Record:
-    results.require_records()
-    every, problems = results.read_all()
-    if not every:
-        raise UsageError(problems[0])
     found = chosen_records(_of_model(every, model), [], [case])
     names = dict.fromkeys(record.suite for record in found)
     found = _narrowed(found, "suite", lambda r: r.suite, suite and choose("suite", suite, names))
@@ -111,7 +118,8 @@ def looked_up(
         case = call_isolated(one_case, str(case), threads=1, listener=SILENT)
     name = case.name if isinstance(case, Case) else str(case)
     suite = Path(suite).name.removesuffix(".toml") if suite else None
-    record = _record(results, given, name, suite, seed and whole(seed, "seed", 0), options)
+    every = _sound_records(results)
+    record = _record(results, every, given, name, suite, seed and whole(seed, "seed", 0), options)
     files = [*map(str, several(problems))]
     files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
     root = data_directory(data_dir)
@@ -124,4 +132,5 @@ def looked_up(
             root,
             only_predicts=True,
         )
+    found = replace(found, data_flaw=data_flaws([record], every)[0])
     return loaded(found, device, ScoredFiles.of(found, root))

@@ -49,6 +49,8 @@ class SavedModel:
     transfers: dict[str, CaseData]
     count: int | None = None
     """How many of the test samples to take, if not all."""
+    data_flaw: str | None = None
+    """Why its data is not known to be the latest in its results directory."""
 
     @property
     def test(self) -> Split:

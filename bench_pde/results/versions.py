@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from bench_pde.data.suites import Protocol, Suite
+from bench_pde.data.suites import Protocol, Suite, builtin_suite
 from bench_pde.models.options import written
 from bench_pde.results.record import Record
+
+OTHER_DATA, UNCLEAR_DATA = "other data", "unclear data"
 
 
 def _release(record: Record) -> list[int]:
@@ -55,6 +57,36 @@ def latest_data(
     return protocol, {
         case: {record.hashes.data for record in _latest(some)} for case, some in candidates.items()
     }
+
+
+def data_flaw(record: Record, latest_hashes: set[str]) -> str | None:
+    """Return why a record's data is not known to be the latest of its case, or None if it is."""
+    if record.hashes.data not in latest_hashes:
+        return OTHER_DATA
+    return UNCLEAR_DATA if len(latest_hashes) > 1 else None
+
+
+def data_flaws(records: Sequence[Record], others: Sequence[Record] = ()) -> list[str | None]:
+    """Return the `data_flaw` of each record, in a results directory that also holds `others`.
+
+    The scores on test samples decide, as on the leaderboard. A score on validation samples may also
+    be on newer data than all of these.
+    """
+    by_tests: dict[str, dict[str, set[str]]] = {}
+    by_all: dict[str, dict[str, set[str]]] = {}
+    for name in {record.suite for record in records}:
+        builtin = builtin_suite(name)
+        every = [record for record in (*records, *others) if record.suite == name]
+        tested = [record for record in every if record.split == "test"]
+        by_tests[name] = latest_data(builtin, tested)[1] if tested else {}
+        by_all[name] = latest_data(builtin, every)[1] if len(tested) < len(every) else {}
+    flaws = []
+    for record in records:
+        hashes = by_tests[record.suite].get(record.case, set())
+        if record.split != "test" and record.hashes.data not in hashes:
+            hashes = by_all[record.suite][record.case]
+        flaws.append(data_flaw(record, hashes))
+    return flaws
 
 
 def _disagree(tables: Iterable[Mapping[str, str]]) -> bool:
