@@ -23,6 +23,10 @@ SAMPLES = 6
 GRIDS = (20, 16, 32, 64)
 # So many of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
+DISTRIBUTION_NAMES = {
+    "uniform": "the uniform distribution on (-1, 1)",
+    "normal": "the standard normal distribution",
+}
 
 
 def _require_one_meaning(case: Case) -> None:
@@ -185,7 +189,10 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
         ),
     }
     findings = [attempt(f"{case.name} {name}", tests[name], case.plugin.path) for name in tests]
-    return findings[:2] if findings[1].problem else findings
+    if findings[1].problem:
+        return findings[:2]
+    drawn = f"{case.name} draws each entry of y from {DISTRIBUTION_NAMES[case.distribution]}"
+    return [findings[0], Finding(drawn), *findings[1:]]
 
 
 def require_sound(case: Case) -> None:

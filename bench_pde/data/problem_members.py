@@ -3,6 +3,7 @@
 import ast
 import difflib
 import inspect
+import symtable
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from bench_pde.data.cases import Case
 from bench_pde.data.problems import Problem
 from bench_pde.errors import UsageError
+from bench_pde.fem.equation import Equation
 from bench_pde.fem.inputs import METHODS
-from bench_pde.system.plugins.loading import in_its_directory
+from bench_pde.system.plugins.loading import in_its_directory, module_of
 from bench_pde.system.plugins.members import require_spelt_rightly
 
 # What people call the parts of an equation.
@@ -22,17 +24,32 @@ EQUATION_WORDS = (
     "boundary_conditions", "dirichlet", "neumann", "robin", "obstacle", "quantities", "recharge",
     "head", "reaction", "advection", "convection", "domain", "initial_condition",
 )  # fmt: skip
+# These count only as they are spelt here, since many harmless names are close to them.
+OTHER_EQUATION_WORDS = (
+    "f", "force", "forcing_term", "load", "sink", "right_hand_side", "source_function", "bc", "bcs",
+    "eq", "eqn", "pde", "kappa", "psi",
+)  # fmt: skip
+DISTRIBUTION_WORDS = (
+    "prior", "dist", "law", "pdf", "sample", "sampler", "sampling", "sample_y", "sample_parameters",
+    "draw", "draw_y", "rvs", "bounds", "y_bounds", "y_range", "y_dist", "y_distribution",
+    "prior_distribution", "parameter_distribution",
+)  # fmt: skip
+
+
+def _syntax_nodes(case: Case) -> Iterator[ast.AST]:
+    for content in case.plugin.code.contents.values():
+        yield from ast.walk(ast.parse(content))
 
 
 def _class_definitions(case: Case) -> list[ast.ClassDef]:
     """Return the syntax trees of the problem's class and of those bases that its author wrote."""
     names = {base.__name__ for base in type(case.definition).__mro__}
-    nodes = (
-        node
-        for content in case.plugin.code.contents.values()
-        for node in ast.walk(ast.parse(content))
-    )
+    nodes = _syntax_nodes(case)
     return [node for node in nodes if isinstance(node, ast.ClassDef) and node.name in names]
+
+
+def _is_equation(problem: Problem, name: str) -> bool:
+    return isinstance(inspect.getattr_static(problem, name), Equation)
 
 
 def _own_members(problem: Problem, classes: list[ast.ClassDef]) -> set[str]:
@@ -42,7 +59,8 @@ def _own_members(problem: Problem, classes: list[ast.ClassDef]) -> set[str]:
     names = {name for base in bases if base is not Problem for name in vars(base)} | {
         *vars(problem)
     }
-    return {name for name in names if not name.startswith("_") and not name.isupper()}
+    public = (name for name in names if not name.startswith("_"))
+    return {name for name in public if not name.isupper() or _is_equation(problem, name)}
 
 
 def _names_in_the_code(classes: list[ast.ClassDef]) -> Iterator[str]:
@@ -63,6 +81,13 @@ def _names_in_the_code(classes: list[ast.ClassDef]) -> Iterator[str]:
                 and node.attr != method
             ):
                 yield node.attr
+
+
+def _names_read_from_the_class(case: Case) -> set[str]:
+    """Return the members that any code reads as `Class.name`, as a quantity's function may."""
+    owners = {base.__name__ for base in type(case.definition).__mro__}
+    reads = (n for n in _syntax_nodes(case) if isinstance(n, ast.Attribute))
+    return {n.attr for n in reads if isinstance(n.ctx, ast.Load) and ast.unparse(n.value) in owners}
 
 
 def _names_looked_up(case: Case, cells: int) -> set[str]:
@@ -102,10 +127,14 @@ def _takes_a_grid(case: Case, name: str) -> bool:
 
 
 def _repeats_the_equation(case: Case, name: str) -> bool:
-    """Return whether a member has a value that the problem's equation has too."""
+    """Return whether a member has a value that the problem's equation or distribution has too."""
+    value, equation = getattr(case.definition, name), case.equation
+    if name.lower() in DISTRIBUTION_WORDS:
+        return isinstance(value, str) and value.lower() == case.distribution
     if not hasattr(case.definition, "equation"):
         return False
-    value, equation = getattr(case.definition, name), case.equation
+    if isinstance(value, Equation):
+        return value is equation
     if isinstance(value, dict):
         return any(
             value.keys() <= part.keys()
@@ -116,6 +145,8 @@ def _repeats_the_equation(case: Case, name: str) -> bool:
 
 
 def _nearest_word(name: str) -> str | None:
+    if name.lower() in (*OTHER_EQUATION_WORDS, *DISTRIBUTION_WORDS):
+        return name.lower()
     matches = difflib.get_close_matches(name.lower(), EQUATION_WORDS, n=1, cutoff=0.85)
     return matches[0] if matches else None
 
@@ -130,6 +161,40 @@ def _require_two_dimensions(problem: Problem) -> None:
         )
 
 
+def _global_names_read(scope: symtable.SymbolTable) -> Iterator[str]:
+    """Yield the names of a module that its code reads. A function's local namesake is not one."""
+    for symbol in scope.get_symbols():
+        if symbol.is_referenced() and (symbol.is_global() or scope.get_type() != "function"):
+            yield symbol.get_name()
+    for inner in scope.get_children():
+        yield from _global_names_read(inner)
+
+
+def _require_nothing_unindented(case: Case) -> None:
+    """Refuse an unused name in the problem's file that was meant to be a member of its class."""
+    problem, path = case.definition, case.plugin.path
+    text, module = case.plugin.code.contents[path].decode(), module_of(case.plugin)
+    scope = symtable.symtable(text, str(path), "exec")
+    assigned = {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_assigned()}
+    members = [inspect.getattr_static(problem, name, None) for name in dir(problem)]
+    unset = {"equation", "distribution", *METHODS.values()} - _own_members(
+        problem, _class_definitions(case)
+    )
+    for name in sorted(assigned.intersection(vars(module)) - {*_global_names_read(scope)}):
+        value = vars(module)[name]
+        is_method = inspect.isfunction(value) and [*inspect.signature(value).parameters][:1] == [
+            "self"
+        ]
+        is_meant = is_method or isinstance(value, Equation) or name in unset
+        if is_meant and not name.startswith("_") and not any(value is member for member in members):
+            member = "equation" if isinstance(value, Equation) else name
+            raise UsageError(
+                f"{name} in {path.name} is outside the class {type(problem).__name__}, so it does "
+                f"not change what is solved. Indent it, as the class's member '{member}'. If it "
+                f"means something else, rename it to _{name}."
+            )
+
+
 def require_no_idle_member(case: Case, cells: int) -> None:
     """Refuse a member that nothing uses, if it takes a grid or is named like part of an equation.
 
@@ -137,11 +202,13 @@ def require_no_idle_member(case: Case, cells: int) -> None:
     """
     problem, classes = case.definition, _class_definitions(case)
     _require_two_dimensions(problem)
+    _require_nothing_unindented(case)
     used = {"check", *(METHODS[name] for name in case.varying), *_names_in_the_code(classes)}
+    used |= {"equation", *_names_read_from_the_class(case)}
     idle = {
         name
         for name in _own_members(problem, classes) - used
-        if (_nearest_word(name) or _takes_a_grid(case, name))
+        if (_nearest_word(name) or _is_equation(problem, name) or _takes_a_grid(case, name))
         and not _repeats_the_equation(case, name)
     }
     if idle and (idle := idle - _names_looked_up(case, cells)):
@@ -149,6 +216,13 @@ def require_no_idle_member(case: Case, cells: int) -> None:
         word = _nearest_word(name)
         if not word:  # It may be a misspelt `coefficient`, for which this has a better message.
             require_spelt_rightly(type(problem))
+        if word in DISTRIBUTION_WORDS:
+            raise UsageError(
+                f"{type(problem).__name__}.{name} does not change how y is drawn, which is "
+                f'distribution = "{case.distribution}". Set distribution to "uniform" or "normal", '
+                "and transform y in the fields' methods for any other distribution. If the member "
+                f"means something else, rename it to _{name}."
+            )
         method = word if word in METHODS else "source"
         others = " and ".join(field for field in METHODS if field not in ("kappa", method))
         raise UsageError(

@@ -38,6 +38,9 @@ def test_a_source_is_solved_for_whatever_the_coefficient_reads(kappa):
         ("hole = classmethod(lambda cls, *, cells: 1)", "hole"),
         ("def initial_condition(self, y): return 1.0", "initial_condition"),
         ("reaction = 100.0", "reaction"),
+        ("f = 7.0", "f"),
+        ("eq = Equation(source=7.0)", "eq"),
+        ("DARCY = Equation(source=7.0)", "DARCY"),
         ("def source(self, y): return 50.0", "source"),
         ("def __init__(self): self.source = lambda y, cells: 50.0", "source"),
     ],
@@ -63,6 +66,10 @@ def test_a_dimension_that_is_not_solved_in_is_refused(dimension):
     ("members", "kappa"),
     [
         ("dimension = 2", "2 + y[0]"),
+        ("f = 2.0", "self.f + y[0]"),
+        ("prior = 'uniform'", "2 + y[0]"),
+        ("def sample(self, y): return 2 + y[0]", "self.sample(y)"),
+        ("eq = Equation(source=7.0)\n    equation = eq", "2 + y[0]"),
         ("def _exact(self, y, cells): return 0", "2 + y[0]"),
         ("def layer(self, y, cells): return 2", "self.layer(y, n) if y[0] > 1 else 2 + y[0]"),
         ("def layer_0(self, y, cells): return 2", "getattr(self, f'layer_{0}')(y, n) + y[0]"),
@@ -78,3 +85,42 @@ def test_a_misspelt_coefficient_is_named_as_such():
     text = "import bench_pde\nclass A(bench_pde.Problem):\n    def coeficient(self, y, cells): ..."
     with pytest.raises(bench_pde.UsageError, match="Did you mean 'coefficient'"):
         bench_pde.get_case("own-2", [write("own.py", text)])
+
+
+@pytest.mark.parametrize("members", ["prior = 'normal'", "def sample(self, rng): return 1"])
+def test_another_name_for_the_distribution_is_refused(members):
+    with pytest.raises(bench_pde.UsageError, match="does not change how y is drawn"):
+        case_with(members)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "equation = Equation(source=7.0)",
+        "DARCY = Equation(source=7.0)",
+        "def source(self, y, cells): return 7.0",
+        "def rain(self, y, cells): return 7.0",
+        "distribution = 'normal'",
+    ],
+)
+def test_a_member_that_is_not_indented_is_refused(top):
+    with pytest.raises(bench_pde.UsageError, match="outside the class Own"):
+        case_with("pass", "(lambda source: source + y[0])(2)", top=top)
+
+
+@pytest.mark.parametrize(
+    ("top", "members", "kappa"),
+    [
+        ("equation = Equation(source=7.0)", "equation = equation", "2 + y[0]"),
+        ("def source(self, y, cells): return 7.0", "source = source", "2 + y[0]"),
+        ("def layer(self, y): return 2 + y[0]", "pass", "layer(self, y)"),
+        ("def flux(u, kappa): return Own.f", "f = 1.0", "2 + y[0]"),
+    ],
+)
+def test_what_the_class_uses_may_be_outside_it(top, members, kappa):
+    assert (case_with(members, kappa, top).coefficient([0.5, 0], 4) == np.float64(2.5)).all()
+
+
+def test_check_prints_the_distribution(cli):
+    case_with("standard_p = (2,)\n    distribution = 'normal'", "np.exp(y[0])")
+    assert "each entry of y from the standard normal distribution" in cli("check own.py").out

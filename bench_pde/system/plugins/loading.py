@@ -68,7 +68,8 @@ def _key(plugin: Plugin) -> object:
     return plugin.path, plugin.digest, plugin.is_file and plugin.code.contents[plugin.path]
 
 
-def _module(plugin: Plugin) -> ModuleType:
+def module_of(plugin: Plugin) -> ModuleType:
+    """Run the plug-in, unless this process has, and return its module."""
     if (owner := sys.modules.get(ADAPTER_MODULE)) and owner.__file__ == str(plugin.path):
         return owner
     if (key := _key(plugin)) not in _modules:
@@ -84,7 +85,7 @@ def forget(plugin: Plugin) -> None:
 
 def subclasses(plugin: Plugin, base: type[Base]) -> list[type[Base]]:
     """The subclasses of `base` that the plug-in defines and does not itself derive from."""
-    module = _module(plugin)
+    module = module_of(plugin)
     if not plugin.is_file:
         return [module.__model__]
     classes = {one for one in vars(module).values() if isinstance(one, type)}
