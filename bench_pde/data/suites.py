@@ -18,6 +18,7 @@ from bench_pde.system.files import builtin_suites, check_name, digest, is_python
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.trust import require_trusted_to_name
 
 FORMAT_VERSION = 6
 TRACKS = ("learned", "hybrid", "solver")
@@ -292,8 +293,13 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
     table |= {key: [table[key]] for key in table.keys() & _LISTS if isinstance(table[key], str)}
     if isinstance(table.get("options"), dict):
         table["options"] = {name.lower(): value for name, value in table["options"].items()}
-    folder = path.parent.absolute()
-    table = with_files(table, lambda file: str(folder / Path(file.replace("\\", "/")).expanduser()))
+
+    def located(name: str) -> str:
+        file = path.parent.absolute() / Path(name.replace("\\", "/")).expanduser()
+        require_trusted_to_name(file, (path, *children))
+        return str(file)
+
+    table = with_files(table, located)
     if isinstance(table.get("extends"), str):
         extended = _locate(table.pop("extends") if own else table["extends"], path.parent)
         parent = _read(extended, (*children, path.resolve()), own=own)

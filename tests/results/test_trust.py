@@ -74,6 +74,30 @@ def test_no_command_runs_carried_code_without_trust(cli, monkeypatch, tmp_path):
     assert len(bench_pde.run(suite, "mean", "uniform-2", out="new", trust=True)) == 1
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "cases = ['{}/flat.py']",
+        "cases = ['~/flat.py']",
+        "cases = ['../../flat.py']",
+        "extends = '../../outside.toml'",
+        "extends = '{}/outside.toml'",
+    ],
+)
+def test_a_carried_suite_needs_trust_for_code_that_it_names_elsewhere(cli, monkeypatch, line):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    write("flat.py", LEAVES_A_TRACE + PROBLEM)
+    write("is-colleague", "")
+    write("outside.toml", f"cases = ['{Path.cwd()}/flat.py']")
+    Path("runs/results").mkdir(parents=True)
+    sizes = "cells = 8\nreference_cells = 16\nsamples = { train = 2, validation = 2, test = 2 }\n"
+    suite = write("runs/own-code/s.toml", sizes + line.format(Path.cwd()))
+    assert "pass --trust" in cli(f"build --suite {suite} --dry-run", status=2).err
+    assert not Path("it-ran").exists()
+    cli(f"build --suite {suite} --dry-run --trust")
+    assert Path("it-ran").exists()
+
+
 def test_the_program_imports_only_what_an_adapter_asks_for_from_the_working_directory():
     for library in ("typer", "lazy_loader", "numpy", "psutil", "bottleneck", "cloudpickle"):
         write(f"{library}.py", f"open('{library}-ran', 'w').close()")

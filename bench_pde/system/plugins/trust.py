@@ -5,7 +5,7 @@ consent is an environment variable, so that it also reaches the processes that a
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,6 +32,13 @@ def require_trusted(path: Path) -> None:
             "then pass --trust, or trust=True in Python. Where neither exists, set the "
             f"environment variable {TRUST_VARIABLE}=1."
         )
+
+
+def require_trusted_to_name(file: Path, suites: Iterable[Path]) -> None:
+    """Refuse a file of code that is not carried, if a carried suite file has chosen it."""
+    if not _is_carried(file.resolve()):
+        for suite in suites:
+            require_trusted(suite)
 
 
 @contextmanager
