@@ -30,8 +30,8 @@ def leaderboard(
         Option(
             "--replace",
             help="With --add, replace records that conflict with the new ones, and move the old "
-            "records to superseded/. With --to, overwrite FILE even if this command did not write "
-            "it.",
+            "records to superseded/. With --to, overwrite FILE even if it has been edited, or if "
+            "this command did not write it.",
         ),
     ] = False,
     check: Annotated[

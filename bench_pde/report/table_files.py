@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.report.csv_table import CSV_START, render_csv
-from bench_pde.report.latex_table import LATEX_START, render_latex
+from bench_pde.report.csv_table import render_csv
+from bench_pde.report.latex_table import render_latex
 from bench_pde.report.rows import Row, SuiteRows, group_by_suite
 from bench_pde.results.record import Record
-from bench_pde.system.files import write_text
+from bench_pde.system.files import digest, write_text
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,32 @@ def _chosen(every: list[SuiteRows], choice: Choice) -> dict[SuiteRows, list[Row]
     return {suite: some for suite, some in rows.items() if some}
 
 
+def _with_checksum(path: Path, text: str) -> str:
+    """Return a table with the proof that we wrote it under this name. CSV has no comments."""
+    checksum = digest([path.name, text])
+    if path.suffix.lower() == ".tex":
+        return f"{text}% Checksum: {checksum}\n"
+    header, *lines = text.removesuffix("\n").split("\n")
+    return f"{header},checksum\n" + "".join(f"{line},{checksum}\n" for line in lines)
+
+
+def _is_unedited(path: Path) -> bool:
+    text = path.read_text("utf-8", "replace")
+    if path.suffix.lower() == ".tex":
+        table = text.rpartition("% Checksum: ")[0]
+    else:
+        table = "".join(f"{line.rpartition(',')[0]}\n" for line in text.split("\n")[:-1])
+    return text == _with_checksum(path, table)
+
+
 def require_table_file(path: Path, *, replace: bool) -> str:
-    """The file's type. Refuses to overwrite anything but a table that was written so."""
+    """Return the file's type. Refuse to overwrite anything but an unedited table of ours."""
     kind = choose("file type", path.suffix, (".csv", ".tex"))
-    if path.exists() and not replace:
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
-            if (start := file.read(100)) and not start.startswith((LATEX_START, CSV_START)):
-                raise UsageError(f"{path} exists; choose another name, or pass --replace")
+    if not replace and path.exists() and path.stat().st_size and not _is_unedited(path):
+        raise UsageError(
+            f"{path} exists, and has no checksum to show that it is an unedited table of this "
+            "command. Choose another name, or pass --replace to overwrite it."
+        )
     return kind
 
 
@@ -54,6 +73,7 @@ def write_table(path: Path, records: Sequence[Record], choice: Choice, *, replac
     known = (metric for suite in rows for metric in suite.metrics)
     metrics = _named("metric", choice.metrics, known) if choice.metrics else []
     if require_table_file(path, replace=replace) == ".tex":
-        write_text(path, render_latex(rows, metrics, has_all_models=not choice.models))
-        return
-    write_text(path, render_csv(rows, metrics))
+        text = render_latex(rows, metrics, has_all_models=not choice.models)
+    else:
+        text = render_csv(rows, metrics)
+    write_text(path, _with_checksum(path, text))

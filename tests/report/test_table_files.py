@@ -1,6 +1,8 @@
 import csv
 from pathlib import Path
 
+import pytest
+
 from bench_pde.results.directory import Results
 from support import beside, made_up
 
@@ -59,3 +61,19 @@ def test_latex_has_in_bold_all_that_the_seeds_do_not_separate(cli):
     cli("leaderboard board --to t.tex")
     first = Path("t.tex").read_text().partition(r"\end{table}")[0]
     assert r"\textbf{1.00e-1} & \textbf{1.10e-1} & 9.00e-1" in first
+
+
+@pytest.mark.parametrize("name", ["t.tex", "t.csv"])
+def test_only_an_unedited_table_is_replaced_without_the_flag(cli, name):
+    Results(Path("board")).add([made_up("first", 0.1), made_up("κ-net", 0.2)], replace=False)
+    table, command = Path(name), f"leaderboard board --to {name}"
+    cli(f"{command} --model first")
+    cli(command)
+    text = table.read_text("utf-8")
+    shorter = "".join(text.splitlines(keepends=True)[:-1])
+    for edited in (text.replace("first", "ours"), f"{text}mine", f"{text}mine\n", shorter):
+        table.write_text(edited, "utf-8")
+        assert "--replace" in cli(command, status=2).err
+        assert table.read_text("utf-8") == edited
+    cli(f"{command} --replace")
+    assert table.read_text("utf-8") == text
