@@ -125,7 +125,8 @@ def unused_arrays(one: Input, inputs: Sequence[Input], arrays: list[Candidate]) 
     elsewhere -= {roles.split_of(array) for array in used}
     leftovers = [x for x in one.leftovers(arrays, used) if roles.split_of(x) not in elsewhere]
     require_none_differs(leftovers, [stacks["u"] for stacks in by_split.values()])
-    return [array.name for array in arrays if array.name not in {x.name for x in used}]
+    used_names = {array.name for array in used}
+    return [array.name for array in arrays if not (array.name in used_names or array.is_metadata)]
 
 
 def _require_paired(one: Stack, u: Stack) -> None:

@@ -23,9 +23,6 @@ def _sample_axis(part: Stored, count: int, u: Stack) -> int | None:
     own_axis, own_names = u.axes[0], u.array.parts[0].dimensions
     if own_axis is not None and own_names and own_names[own_axis] and any(part.dimensions):
         name = own_names[own_axis]
-        # An array that is called as its one dimension only labels that dimension.
-        if part.dimensions == (part.name,):
-            return None
         if name in part.dimensions:
             return part.dimensions.index(name)
         if set(part.dimensions) <= set(own_names):
@@ -67,11 +64,43 @@ def _are_all_equal(array: Candidate, axes: Sequence[int | None]) -> bool:
     return True
 
 
+def _is_coordinate(part: Stored) -> bool:
+    return part.dimensions == (part.name.rpartition("/")[2],)
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    """Return whether the values are consecutive whole numbers, which only number the samples."""
+    if values.dtype.kind not in "iuf" or values.size != len(values):
+        return False
+    return bool((values % 1 == 0).all() and (np.diff(values.ravel()) == 1).all())
+
+
+def _labels_differ(array: Candidate, axes: Sequence[int | None]) -> bool:
+    """Return whether an attribute or a coordinate differs between samples, and is no index."""
+    blocks = []
+    for part, axis in zip(array.parts, axes, strict=True):
+        source = part.open()
+        # Only numbers can be decoded.
+        source = source if holds_real_numbers(part) else getattr(source, "source", source)
+        values = np.asarray(source[(slice(None),) * len(part.shape)])
+        blocks.append(values[None] if axis is None else np.moveaxis(values, axis, 0))
+    if len({block.shape[1:] for block in blocks}) > 1:
+        return True
+    values = np.concatenate(blocks)
+    # Each file of a batch may count from the start again.
+    if _counts_up(values) or (None not in axes and all(map(_counts_up, blocks))):
+        return False
+    first = np.broadcast_to(values[0], values.shape)
+    return not np.array_equal(values, first, equal_nan=values.dtype.kind == "f")
+
+
 def _may_differ(array: Candidate, u: Stack) -> bool:
     """Return whether an array differs between the samples of u, or cannot be shown not to."""
     if not array.size:
         return False
     if axes := _sample_axes(array, u):
+        if array.is_metadata or all(map(_is_coordinate, array.parts)):
+            return _labels_differ(array, axes)
         try:
             return not _are_all_equal(array, axes)
         except UsageError:  # The array cannot be read, so it cannot be compared.

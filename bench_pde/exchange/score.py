@@ -74,7 +74,8 @@ def _scored(predictions: Any, array: str | None, test: Split, track: str = "lear
     expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
     with ExitStack() as stack:
         with naming_the_file(predictions):
-            offered = candidates(arrays_of(predictions, stack, "predictions"), expected)
+            arrays = arrays_of(predictions, stack, "predictions")
+            offered = candidates([array for array in arrays if not array.is_metadata], expected)
             chosen = pick(offered, array, expected)
         # Not before the shape is known to fit, since this may take long.
         ensure_built(test.shards)

@@ -116,3 +116,50 @@ def test_a_split_that_is_ignored_or_given_otherwise_is_left_alone():
     assert len(bench_pde.load_dataset("mine", suite=suite).u) == 3
     suite = import_data(arrays, {"kappa": 2 * KAPPA[:5], "u": U[:5]}, name="other", ignore="rain")
     assert np.array_equal(bench_pde.load_dataset("other", suite=suite).u, U[:5])
+
+
+def assert_refused_until_used_or_ignored(data, name, rates):
+    with pytest.raises(UsageError, match=r"rate.* differs between samples"):
+        import_data(data, name="mine")
+    import_data(data, name="ignoring", ignore="rate")
+    test = bench_pde.load_dataset("mine", suite=import_data(data, y=name, name="mine"))
+    assert np.array_equal(test.u, U[np.searchsorted(rates, test.y.values[:, 0])])
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf", "zarr", None])
+def test_the_samples_own_coordinate_is_an_input_unless_it_is_an_index(engine):
+    def saved(rates, path):
+        fields = {"kappa": (("rate", "x", "y"), KAPPA), "u": (("rate", "x", "y"), U)}
+        data = xarray.Dataset(fields, {"rate": rates, "x": np.linspace(0, 1, 9)})
+        if engine == "zarr":
+            data.to_zarr(path, consolidated=False)
+        elif engine:
+            data.to_netcdf(path, engine=engine)
+        return path if engine else data
+
+    rates = np.geomspace(1, 2, 40)
+    import_data(saved(np.arange(1, 41), "index"), name="numbered")
+    assert_refused_until_used_or_ignored(saved(rates, "rates"), "rate", rates)
+
+
+@pytest.mark.parametrize("owner", ["/", "u"])
+def test_an_attribute_with_a_value_for_each_sample_is_an_input(owner):
+    rates = np.geomspace(1, 2, 40)
+    with h5py.File("all.h5", "w") as file:
+        file.update({"kappa": KAPPA, "u": U})
+        file[owner].attrs.update({"rate": rates, "units": "m", "params": [1.0, 3.0]})
+    assert_refused_until_used_or_ignored("all.h5", f"{owner}/rate".lstrip("/"), rates)
+
+
+def test_an_attribute_of_each_samples_group_is_an_input_if_it_differs():
+    rates = np.geomspace(1, 2, 40)
+    with h5py.File("runs.h5", "w") as file:
+        for k, rate in enumerate(rates):
+            run = file.create_group(f"run{k}")
+            run.update({"kappa": KAPPA[k], "u": U[k]})
+            run.attrs.update({"rate": rate, "number": k, "depth": 2.5, "soil": "sand", "u": "m"})
+    assert_refused_until_used_or_ignored("runs.h5", "run#/rate", rates)
+    with h5py.File("runs.h5", "a") as file:
+        file["run7"].attrs["soil"] = "clay"
+    with pytest.raises(UsageError, match=r"soil.* differs between samples"):
+        import_data("runs.h5", name="other", ignore="rate")

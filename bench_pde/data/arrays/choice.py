@@ -58,6 +58,10 @@ class Candidate:
         return sum(math.prod(part.shape) for part in self.parts)
 
     @property
+    def is_metadata(self) -> bool:
+        return self.parts[0].is_metadata
+
+    @property
     def role(self) -> str | None:
         """ "prediction" or "other", if its name tells. The innermost name that tells decides."""
         for key in reversed(self.name.split("/")):

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from bench_pde.data.arrays.layouts import Stored, arrays_in
+from bench_pde.data.arrays.metadata import coordinates_in
 from bench_pde.data.arrays.scientific_files import hdf5, matlab5, netcdf3, zarr_store
 from bench_pde.errors import UsageError, is_full_disk
 from bench_pde.limits import MAX_PREDICTION_BYTES
@@ -119,7 +120,10 @@ def _folder(folder: Path, stack: ExitStack) -> Iterator[Stored]:
             with ExitStack() as briefly:
                 for index, array in enumerate(list_arrays(path, briefly)):
                     name = path.stem if array.name == path.stem else f"{path.stem}/{array.name}"
-                    yield replace(array, name=name, open=partial(current.array, path, index))
+                    opened = (
+                        array.open if array.is_metadata else partial(current.array, path, index)
+                    )
+                    yield replace(array, name=name, open=opened)
 
 
 def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
@@ -148,10 +152,10 @@ def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
 
 
 def arrays_of(data: Any, stack: ExitStack, default_name: str) -> list[Stored]:
-    """In a file or a folder, or else in memory."""
+    """Return the arrays and the metadata in a file or a folder, or else in memory."""
     if isinstance(data, str | os.PathLike):
         return list_arrays(Path(data).expanduser(), stack)
-    return arrays_in(data, default_name)
+    return arrays_in(data, default_name) + coordinates_in(data)
 
 
 @contextmanager

@@ -34,6 +34,8 @@ class Stored:
     """Whether its container gives zeros for a sample that nobody wrote."""
     dimensions: tuple[str, ...] = ()
     """The names of its axes, if it has any."""
+    is_metadata: bool = False
+    """Whether it is an attribute or a coordinate. Its values are then in memory."""
 
     @property
     def is_real(self) -> bool:

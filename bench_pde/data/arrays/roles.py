@@ -103,6 +103,8 @@ def is_stack(array: Candidate) -> bool:
 
 def suits(array: Candidate, role: str) -> bool:
     """Return whether an array's name and shape suit the role kappa, u or y."""
+    if array.is_metadata:  # It has a role only on request.
+        return False
     name = _plain_name(array)
     if role == "y":
         # Each of several files may hold the parameters of a batch.
@@ -122,7 +124,9 @@ def offered(arrays: Sequence[Stored]) -> list[Candidate]:
     A single number counts only as one of several, such as run7/rain.
     """
     found = []
-    for group in numbered_groups(arrays):
+    plain = [array for array in arrays if not array.is_metadata]
+    metadata = [array for array in arrays if array.is_metadata]
+    for group in numbered_groups(plain) + numbered_groups(metadata):
         are_samples = all(sum(n > 1 for n in part.shape) <= 2 for part in group.parts)
         are_alike = len({part.shape[1:] for part in group.parts}) == 1
         if len(group.parts) > 1 and (are_samples or (are_alike and "/" in group.name)):
@@ -152,6 +156,7 @@ def with_roles(
         for role, name in names.items()
         if name
     }
+    plain = [one for one in arrays if not one.is_metadata]
     for role in (role for role in NAMES if role not in found):
         claims = [one for one in arrays if suits(one, role) and one not in found.values()]
         claims = [one for one in claims if not is_among(one, ignored)]
@@ -161,7 +166,7 @@ def with_roles(
             size = found["kappa"].size
             claims = [one for one in claims if one.size == size] or claims
         # A y beside an x is a coordinate.
-        has_x = any(_plain_name(one) == "x" and one not in found.values() for one in arrays)
+        has_x = any(_plain_name(one) == "x" and one not in found.values() for one in plain)
         claims = [one for one in claims if role != "y" or _plain_name(one) != "y" or not has_x]
         if len(claims) == 1:
             found[role] = claims[0]
@@ -172,7 +177,7 @@ def with_roles(
             )
             raise UsageError(
                 f"{cause}. Name the arrays with --kappa NAME and --u NAME, and --y NAME if there "
-                f"are parameters. These are the arrays:\n{listing(arrays)}"
+                f"are parameters. These are the arrays:\n{listing(plain)}"
             )
     if len({array.name for array in found.values()}) < len(found):
         raise UsageError("--kappa, --u, --y and --field must name different arrays")

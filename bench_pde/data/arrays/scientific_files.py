@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from bench_pde.data.arrays.layouts import Stored, arrays_in
+from bench_pde.data.arrays.metadata import as_metadata, attributes_of
 from bench_pde.data.precision import fits_float32
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
-from bench_pde.limits import MAX_NESTING
+from bench_pde.limits import MAX_NESTING, MAX_SAMPLES
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 # What NetCDF puts where nothing was written, unless a variable names another value.
@@ -93,20 +94,32 @@ def _written(name: str, dataset: Any, view: _Decoded) -> _Decoded:
     return view
 
 
+def _coordinate(name: str, array: Any, view: _Decoded) -> Iterator[Stored]:
+    """Yield a dimension's own coordinate, if it could have one value for each sample."""
+    if len(array.shape) == 1 and 0 < array.shape[0] <= 3 * MAX_SAMPLES:
+        values = (view if array.dtype.kind in "iuf" else array)[(slice(None),)]
+        yield as_metadata(name, values, (name.rpartition("/")[2],))
+
+
 def hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
     import h5py
 
     file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**28, rdcc_nslots=100_003))
-    found = []
+    found = [*attributes_of("", file.attrs, file)]
 
     def visit(name: str, item: Any) -> None:
-        # A scale is a NetCDF dimension or coordinate.
-        is_array = isinstance(item, h5py.Dataset) and item.shape is not None
-        if not is_array or item.is_scale or name[0] == "#":
+        if name[0] == "#":
+            return
+        found.extend(attributes_of(name, item.attrs, item if isinstance(item, h5py.Group) else ()))
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
             return
         shape = item.shape[::-1] if matlab else item.shape
         if item.is_virtual or item.external:
             found.append(Stored(name, shape, "links to other files", list))
+        elif item.is_scale:
+            # A NetCDF dimension that has no coordinate is a scale without values.
+            if item.id.get_storage_size():
+                found.extend(_coordinate(name, item, _Decoded(item, item.attrs, item.fillvalue)))
         elif matlab and h5py.check_ref_dtype(item.dtype) and name.count("/") < MAX_NESTING:
             for index, reference in enumerate(np.ravel(item)):
                 visit(f"{name}/{index}", file[reference])
@@ -137,8 +150,10 @@ def netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
             """Closing would warn that views of the file still exist. The map goes when they do."""
 
     file = Mapped(stack.enter_context(path.open("rb")), mmap=True)
+    yield from attributes_of("", file._attributes, file.variables)
     for name, variable in file.variables.items():
         data, attributes = variable.data, variable._attributes
+        yield from attributes_of(name, attributes)
         opened = partial(_Decoded, data, attributes, _NETCDF_FILL.get(data.dtype.str[1:], []))
         dtype = _dtype(data.dtype, attributes)
         yield Stored(name, data.shape, dtype, opened, True, variable.dimensions).upright()
@@ -149,7 +164,10 @@ def zarr_store(path: Path) -> Iterator[Stored]:
 
     root = zarr.open(path, mode="r")
     members = root.members(max_depth=None) if isinstance(root, zarr.Group) else [(path.stem, root)]
+    if isinstance(root, zarr.Group):
+        yield from attributes_of("", root.attrs, root)
     for name, array in sorted(members):
+        yield from attributes_of(name, array.attrs, array if isinstance(array, zarr.Group) else ())
         if not isinstance(array, zarr.Array):
             continue
         attributes: dict[str, Any] = dict(array.attrs)
@@ -164,6 +182,8 @@ def zarr_store(path: Path) -> Iterator[Stored]:
             yield Stored(
                 name, array.shape, dtype, opened, True, (*map(str, named or ()),)
             ).upright()
+        elif not is_pickled:
+            yield from _coordinate(name, array, opened())
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
