@@ -68,7 +68,8 @@ def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> No
 
 
 def _grid(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(3.3 * columns, 2.8 * rows + 0.4), layout="constrained")
+    # With square panels, the constrained layout leaves too little room for a colour bar's labels.
+    figure = Figure(figsize=(3.3 * columns, 2.8 * rows + 0.4), layout="compressed")
     figure.suptitle(title, parse_math=False)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
