@@ -1,7 +1,8 @@
-"""A tiny neural network from y to the weights of fixed modes of u.
+"""A tiny neural network from the problem's parameters to the coefficients of u in a fixed basis.
 
-The modes are the principal components (POD modes) of u in the H1 norm. The network learns the part
-of their weights that a linear least-squares fit misses. Each input is scaled by its influence on u.
+The basis consists of the principal components (POD modes) of u in the H1 norm, and makes up nearly
+all of the model's parameter count. The network learns the part of the coefficients that a linear
+least-squares fit misses. Each input is scaled by its influence on u.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
-"""Polynomial regression from y to the weights of fixed modes of u, without a network.
+"""Polynomial regression from the problem's parameters to the coefficients of u in a fixed basis.
 
-The modes are the principal components (POD modes) of u in the H1 norm, and the polynomials are
-Legendre or Hermite polynomials. Orthogonal least squares adds terms in rounds, and chooses them
+The basis consists of the principal components (POD modes) of u in the H1 norm, and the polynomials
+are Legendre or Hermite polynomials. Orthogonal least squares adds terms in rounds, and chooses them
 from products of the terms that have mattered so far. The validation error decides when to stop.
 """
 

@@ -11,7 +11,8 @@ COLUMNS = ("Parameters", "Seeds", "Training samples", TRAINING_TIME, "Tuning tri
 NOTE = (
     "Over several cases, the sizes and times are medians. Machines differ, and a row's time is "
     "from the machine of its first seed. A tuning trial is one choice of hyperparameters that was "
-    "scored on validation samples."
+    "scored on validation samples. The parameters include any stored basis of solutions, which is "
+    "nearly all of the count for a model such as pod-nn."
 )
 
 

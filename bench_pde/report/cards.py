@@ -11,7 +11,7 @@ from bench_pde.system.plugins.built_in import builtin_files, declarations, revis
 
 SUMMARY_LENGTH = 120
 # The built-in suites give a solver this tolerance, which its first iteration meets.
-ONCE = "tolerance = 1e+09"
+ONCE = 1e9
 # Every case has these quantities.
 QUANTITIES = {
     "integral": "the integral of u over the square.",
@@ -61,14 +61,28 @@ def summary(card: str) -> str:
     return shortened(one_line(card.partition("\n\n")[0]).replace("`", ""), SUMMARY_LENGTH)
 
 
+def _solver_setting(suite: SuiteRows, row: Row) -> str:
+    """Say how a variant of a built-in solver is set."""
+    options = row.records[0].options
+    if row.is_public and suite.builtin:
+        options = suite.builtin.options.get(row.model, {})
+    if isinstance(halvings := options.get("halvings"), int):
+        cells = suite.protocol.cells
+        return f"Here that grid has {cells >> halvings} cells a side instead of {cells}."
+    if not isinstance(tolerance := options.get("tolerance"), int | float):
+        return ""
+    if tolerance >= ONCE:
+        return "Here it stops after a single iteration."
+    return f"Here it stops at a tolerance of {tolerance:g}."
+
+
 def what_it_is(suite: SuiteRows, row: Row) -> str:
     """Describe the model in a sentence or two."""
     base = base_model(suite, row)
     if base == row.model or base not in _builtin_cards("baselines"):
         return summary(model_card(suite, row))
-    if row.track == "solver":
-        # A variant's card starts with its options, of which a solver has only a few.
-        remark = f"This is {summary(model_card(suite, row))}".replace(ONCE, "a single iteration")
+    if row.track == "solver" and (setting := _solver_setting(suite, row)):
+        remark = setting
     elif base in suite.paper_networks and suite.has_reduced_training(row) and not row.cut_down:
         remark = "It has the full size, but not the paper's training."
     elif row.decays:

@@ -11,6 +11,7 @@ from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
 TITLE = "Do levels save data?"
+MULTILEVEL_DATA, FINE_DATA = "coarse and fine samples", "fine samples alone"
 NOTE = (
     "A level is one of the nested grids. In multilevel training, each finer level has half the "
     "samples of the level below. The control is the same network, with all its samples solved on "
@@ -67,9 +68,11 @@ def tables(suite: SuiteRows) -> list[Table]:
             "Ratio": f"{pair.ratio:.2f}",
             "Multilevel training is": pair.verdict,
         }
-        lines[f"{pair.multilevel.label} against its control {pair.control.label}"].append(
-            Line(cells)
+        title = (
+            f"{pair.multilevel.label} on multilevel data, against the control "
+            f"{pair.control.label} on {FINE_DATA}"
         )
+        lines[title].append(Line(cells))
     return [Table(title, some) for title, some in lines.items()]
 
 
@@ -84,8 +87,9 @@ def finding(suite: SuiteRows) -> list[Fact]:
         span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios[0], ratios[-1])))
         better = sum(pair.verdict == "better" for pair in pairs)
         text = (
-            f"{better} of {len(pairs)}. With fewer samples on finer levels, its MRH¹ at "
-            f"{suite.protocol.cells} cells is {span} times its MRH¹ on full samples of equal cost."
+            f"{better} of {len(pairs)}. For the same cost of data, many coarse and few fine "
+            f"samples give {span} times the error of {FINE_DATA} (MRH¹ at "
+            f"{suite.protocol.cells} cells)."
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))
     return facts or [Fact("Not known", "No network has a control of equal data cost yet.")]

@@ -74,7 +74,8 @@ def _axes(
     step = (1, 10) if max(heights) > 40 * least else (1, 2, 5)
     power = math.floor(math.log10(least) + 1e-9)
     low = max(v for digit in step if (v := float(f"{digit}e{power}")) <= least * 1.001)
-    below = sorted((row for row, (_, y) in points.items() if y < low), key=points.__getitem__)
+    below = [row for row, (_, y) in points.items() if y < low]
+    below.sort(key=lambda row: (-max(row.mrh1, SMALLEST_ERROR), points[row]))
     end = BOTTOM - LANE_HEIGHT * (min(len(below), LANES) + 1)
     return (
         Axis(min(costs) / 1.5, max(costs) * 2, LEFT + INSET, RIGHT - INSET),
@@ -178,7 +179,7 @@ def cost_figure(suite: SuiteRows, case: str) -> Figure | None:
         axes=("time of a prediction, in solves", "relative H¹ error (MRH¹)"),
         where=formats.shortened(f"{case} at {suite.protocol.cells} cells", 40),
         has_reduced=any(row.cut_down for row in rows),
-        size=(WIDTH, HEIGHT + 4),
+        size=(WIDTH, HEIGHT + (18 if lanes else 4)),
         frame=FRAME,
         x_ticks=[(x(value), f"{value:g}") for value in x.ticks],
         y_ticks=[(y(value), formats.scientific(value, 1)) for value in y.ticks],

@@ -1,5 +1,6 @@
 """The main table of a suite, in the form of the paper's: the error of each model on each case."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -7,6 +8,7 @@ from bench_pde.data.suites import TRACKS, builtin_model_names
 from bench_pde.report import formats, terms
 from bench_pde.report.budgets import TRAINING_TIME, budget
 from bench_pde.report.cards import base_model, what_it_is
+from bench_pde.report.data_saving import FINE_DATA, MULTILEVEL_DATA
 from bench_pde.report.ranking import standings, winners
 from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
 from bench_pde.report.tables import Column, Fact, Line, Table
@@ -88,6 +90,8 @@ def _heading(suite: SuiteRows, row: Row) -> str:
     lines = [name, _kind(suite, row)] if suite.publication else [name]
     if row.records and base_model(suite, row) in suite.paper_networks and not row.cut_down:
         lines.append("full size")
+    if suite.finding == "levels" and row.records and row.track != "solver":
+        lines.append(MULTILEVEL_DATA if row.decays else FINE_DATA)
     if row.track != "learned":
         lines.append("uses the equation")
     return "\n".join(lines)
@@ -161,6 +165,23 @@ def error_table(suite: SuiteRows, models: Models, metric: str) -> Table:
     return Table("", lines, order=(PROBLEM, "p", FLOOR, *columns), model_columns=columns)
 
 
+def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
+    samples = suite.protocol.samples.train
+    text = (
+        f"The network got less than the ML-Net paper's training of {epochs} epochs on {samples:,} "
+        "samples."
+    )
+    labels = {column.model for column in table.model_columns.values() if column.kind == REDUCED}
+    # A shortened row did not run the epochs that its options state.
+    rows = [row for row in suite.rows if row.label in labels and not row.shortened]
+    if seen := [row.samples_seen for row in rows if row.samples_seen]:
+        share = math.ceil(100 * max(seen) / (epochs * samples))
+        text += f" Counted as epochs times samples, it got at most {share} % of that."
+    if any(base_model(suite, row) == "mlnet-compact" for row in rows):
+        text += " This count leaves out the small fine-grid stages of mlnet-compact."
+    return Fact("Reduced training", text)
+
+
 def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
     """Explain the headings and the marks of an error table."""
     kinds = {column.kind for column in table.model_columns.values()}
@@ -176,13 +197,7 @@ def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
             ),
         ]
     if REDUCED in kinds and suite.builtin:
-        protocol = f"{suite.builtin.training['epochs']} epochs on {suite.protocol.samples.train:,}"
-        facts.append(
-            Fact(
-                "Reduced training",
-                f"The network got less than the full training of {protocol} samples.",
-            )
-        )
+        facts.append(_reduced_training(suite, table, suite.builtin.training["epochs"]))
     if suite.publication:
         records = (r for row in suite.rows if row.track != "solver" for r in row.records)
         machines = {(record.environment.device, record.environment.threads) for record in records}
@@ -199,7 +214,8 @@ def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
     if with_spreads and any(line.spreads for line in table.lines):
         facts.append(Fact("±", "The standard deviation over training seeds."))
     if FLOOR in table.columns or table.lines[0].cells.get(MODEL) == FLOOR:
-        text = f"The solver's own error. A model with {terms.AT_FLOOR} is at most 5 % above it."
+        text = f"The solver's own error. A model with {terms.AT_FLOOR} is at most 5 % above it. "
+        text += terms.BELOW_FLOOR
         if suite.publication:
             text += " The published figures are on other samples, whose floor differs."
         facts.append(Fact(FLOOR, text))

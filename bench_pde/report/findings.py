@@ -6,8 +6,8 @@ from collections.abc import Callable
 from bench_pde.report import data_saving, formats, posteriors, prices
 from bench_pde.report.cards import what_it_is
 from bench_pde.report.costs import contest, cpu_solves, describe_break_even
-from bench_pde.report.ranking import standings
-from bench_pde.report.ranking_table import COST
+from bench_pde.report.ranking import Standing, standings
+from bench_pde.report.ranking_table import BREAK_EVEN, COST
 from bench_pde.report.rows import Row, SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
@@ -22,13 +22,19 @@ def _fitted(suite: SuiteRows) -> list[Row]:
     return [row for row in suite.rows if row.is_contender and row.track != "solver"]
 
 
+def _in_prose(label: str) -> str:
+    """Keep the model called "mean" from being read as a statistic."""
+    return "the model mean" if label.partition(" ")[0] == "mean" else label
+
+
 def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
     """Name the models for which something holds on the most cases, with their counts."""
     run = Counter(row.label for row in _fitted(suite))
     counts = Counter(row.label for row in _fitted(suite) if holds(row))
     ordered = sorted(counts, key=lambda label: (-counts[label], label))
     named = [
-        f"{name} on {counts[name]} of {formats.counted(run[name], 'case')}" for name in ordered
+        f"{_in_prose(name)} on {counts[name]} of {formats.counted(run[name], 'case')}"
+        for name in ordered
     ]
     if len(named) > MOST_NAMED + 1:
         named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED} other models"]
@@ -60,13 +66,39 @@ def _accuracy(suite: SuiteRows) -> list[Fact]:
     ]
 
 
+def _why_first(suite: SuiteRows, best: Standing) -> str:
+    """Explain the first rank if another model has the lowest error on more cases."""
+    ranked = {other.label: other for other in standings(suite, best.rows[0].track) if other.rank}
+    rows = [row for standing in ranked.values() for row in standing.rows]
+    lowest = Counter(
+        min((row for row in rows if row.case == case), key=lambda row: row.mrh1).label
+        for case in suite.protocol.cases
+    )
+    ((label, count),) = lowest.most_common(1)
+    if count == lowest[best.label]:
+        return ""
+    reason = "its mean MRH¹ is lower"
+    if best.at_floor > ranked[label].at_floor:
+        reason = (
+            f"it is within 5 % of the solver's own H¹ error (the floor) on "
+            f"{formats.counted(best.at_floor, 'case')}, and {label} on {ranked[label].at_floor}"
+        )
+    return (
+        f"The model {label} has the lowest MRH¹ most often, on {count} of {len(best.rows)} cases. "
+        f"But {best.label} ranks higher, because {reason}."
+    )
+
+
 def _best(suite: SuiteRows, track: str) -> list[Fact]:
     first = [one for one in standings(suite, track) if one.rank in ("1", "1=")]
     if len(first) > 1:
         names = formats.listed([one.label for one in first], MOST_NAMED, "other models")
         return [Fact(BEST_LABELS[track], f"A tie between {names}.")]
-    texts = (f"{one.label}. {what_it_is(suite, one.rows[0])}".strip() for one in first)
-    return [Fact(BEST_LABELS[track], text) for text in texts]
+    if not first:
+        return []
+    (best,) = first
+    sentences = (f"{best.label}.", what_it_is(suite, best.rows[0]), _why_first(suite, best))
+    return [Fact(BEST_LABELS[track], " ".join(filter(None, sentences)))]
 
 
 def _against_published(suite: SuiteRows) -> list[Fact]:
@@ -122,11 +154,11 @@ def _advice_line(suite: SuiteRows, case: str) -> Line:
         if (cost := cpu_solves(suite, row))
     }
     row = min(costs, key=lambda row: costs[row].value, default=None)
-    if not row or costs[row].value > 1:
+    if not row or row.model == "multigrid" or costs[row].value > 1:
         return Line({"Case": case, "Method": "the solver", COST: "1"})
-    name = f"the solver, as {row.label}" if row.track == "solver" else row.label
+    name = f"{row.label}, a classical solver" if row.track == "solver" else row.label
     queries = describe_break_even(suite, row)
-    return Line({"Case": case, "Method": name, COST: str(costs[row]), "Break-even": queries})
+    return Line({"Case": case, "Method": name, COST: str(costs[row]), BREAK_EVEN: queries})
 
 
 def advice(suite: SuiteRows) -> Table:

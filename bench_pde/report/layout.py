@@ -73,10 +73,16 @@ class SuitePage:
     def setting(self) -> str:
         protocol, finer = self.suite.protocol, self.suite.protocol.reference_cells
         samples = protocol.samples
-        reference = f"and the reference has {finer}" if finer else "with no reference"
+        grids = f"The grid has {protocol.cells} cells a side, with no reference on a finer grid."
+        if finer:
+            grids = (
+                f"MRH¹ and MRL² compare a prediction with the solver's solution on the same grid, "
+                f"which has {protocol.cells} cells a side. The solver's own error is measured "
+                f"against a finer solution with {finer} cells, called the reference."
+            )
         text = (
-            f"The grid has {protocol.cells} cells a side, {reference}. Each case has up to "
-            f"{samples.train:,} training samples, and {samples.test:,} test samples."
+            f"{grids} Each case has up to {samples.train:,} training samples, and "
+            f"{samples.test:,} test samples."
         )
         if self.suite.is_namesake:
             text += " This is a user's own suite, not the built-in suite of that name."

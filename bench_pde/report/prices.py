@@ -13,6 +13,7 @@ from bench_pde.system.files import path_name
 
 TITLE = "The cost of estimating a mean"
 PROJECTED = "≈"
+OUTLAY = "Included cost of data and training"
 CLASSICAL = {
     "mc": "plain Monte Carlo",
     "qmc": "quasi-Monte Carlo",
@@ -26,8 +27,11 @@ NOTE = (
 LEGEND = {
     "Cost": "The unit is one sample of the solver, which here includes evaluating κ. A model's "
     "cost includes its data and training.",
-    "mc, qmc and mlmc": "The model's cheapest method: plain, quasi- or multilevel Monte Carlo.",
-    "Bold": "The cheapest method, and any method that costs at most a tenth more.",
+    OUTLAY: "The part of each cost in the line that went into the model's data and training.",
+    "With MC, QMC or MLMC": "The method with which the model is cheapest: plain, quasi- or "
+    "multilevel Monte Carlo.",
+    "Bold": "The cheapest method, and any method that ties with it by costing at most a tenth "
+    "more. A model that only ties does not count as cheaper.",
     PROJECTED: "The figure is extrapolated from a shorter run.",
     "Bias": "How far the model alone would move the mean.",
     "Variance left": "The variance of the model's error, divided by the variance of the quantity.",
@@ -102,12 +106,13 @@ def _line(market: Market, method: Method) -> Line:
     for tolerance, price in method.prices.items():
         column = f"Cost for an error of {percent(tolerance)}"
         mark, way = PROJECTED if price.is_projected else "", price.method.partition("-")[2]
-        cells[column] = f"{mark}{formats.ratio(method.total(tolerance))} {way}".strip()
+        cells[column] = mark + formats.ratio(method.total(tolerance))
+        cells[column] += f" with {way.upper()}" if way else ""
         bold += [column] if method in market.winners(tolerance) else []
     stated = method.row.records[0].statistics
     errors = stated.quantities.get(market.quantity) if stated else None
     if method.is_model:
-        cells["Of which data and training"] = formats.ratio(price.outlay)
+        cells[OUTLAY] = formats.ratio(price.outlay)
     if method.is_model and errors and errors.variance:
         cells["Bias"] = relative_bias(errors)
         left = errors.error_variance / errors.variance
@@ -134,4 +139,4 @@ def finding(suite: SuiteRows) -> list[Fact]:
     finest = percent(min(market.tolerances[-1] for market in compared))
     limits = f"This counts its data and training, and covers standard errors down to {finest}."
     text = " ".join([f"{len(cheaper)} of {len(compared)}.", limits, *cheaper.values()])
-    return [Fact("Cases on which a surrogate makes a mean cheaper", text)]
+    return [Fact("Cases on which a surrogate makes a Monte Carlo estimate cheaper", text)]

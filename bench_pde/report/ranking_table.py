@@ -10,6 +10,7 @@ from bench_pde.report.rows import QUOTED, SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
 COST, ACCURATE = "Cost (solves)", "Cases as accurate as the solver"
+FASTER, BREAK_EVEN = "Cases both as accurate and faster", "Break-even (predictions)"
 
 
 def standing_line(suite: SuiteRows, standing: Standing) -> Line:
@@ -27,9 +28,7 @@ def standing_line(suite: SuiteRows, standing: Standing) -> Line:
             "Mean MRH¹": formats.error(standing.overall("mrh1")),
             ACCURATE: f"{sum(map(suite.is_as_accurate_as_solver, rows))} of {len(rows)}",
             COST: str(median_ratio(costs) or formats.UNKNOWN),
-            "Cases faster than the solver": f"{wins} of {len(rows)}"
-            if is_racing
-            else formats.UNKNOWN,
+            FASTER: f"{wins} of {len(rows)}" if is_racing else formats.UNKNOWN,
         }
     else:
         cells["Mean MRH¹"] = formats.error(standing.overall("mrh1"))

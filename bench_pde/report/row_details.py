@@ -18,7 +18,7 @@ from bench_pde.report.costs import (
     timed_record,
 )
 from bench_pde.report.error_table import error_text
-from bench_pde.report.ranking_table import COST
+from bench_pde.report.ranking_table import BREAK_EVEN, COST
 from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 from bench_pde.results.record import QuantityErrors, Record
@@ -26,16 +26,46 @@ from bench_pde.system.files import one_line
 
 # `verify --retime --untrained` writes this into a record's note. It is about the timing alone.
 UNTRAINED = "Its cost was timed with untrained weights."
+# The notes that `verify` writes into a record when it trains again, as the pages word them.
+REWORDED = {
+    "Its weights and scores are from a new fit by verify, its training time from the first.": (
+        "A training was repeated with the same seed. Its scores and weights are from the repeat, "
+        "and its training time is from the original run."
+    ),
+    "Its weights, scores and times are from a new fit by verify.": (
+        "A training was repeated with the same seed. Its scores, weights and times are from the "
+        "repeat."
+    ),
+}
+# What an option counts, where its name does not say so.
+SIZE_NOUNS = {
+    "max_channels": "channels in its widest layers",
+    "fine_channels": "channels in a fine stage",
+    "fine_layers": "layers in a fine stage",
+    "neck_blocks": "bottleneck blocks",
+    "unets": "U-Nets",
+    "width": "units in a layer",
+    "basis": "basis functions",
+    "kappa_modes": "modes of κ",
+}
 
 # The hashes of the job and of the checkpoint, for each record whose weights are stored.
 Weights = Collection[tuple[str, str | None]]
+
+
+def _reduced_sizes(row: Row) -> str:
+    sizes = (
+        f"{size} {SIZE_NOUNS.get(option, option)} instead of {default}"
+        for option, size, _, default in map(str.split, row.cut_down.split(", "))
+    )
+    return f"It has {formats.listed([*sizes])}."
 
 
 def remark(row: Row) -> str:
     """Return the notes and errors of the row's records, with each sentence once."""
     texts = [text for record in row.records for text in (record.note, record.error) if text]
     if row.cut_down:
-        texts.append(f"Its size is reduced to {row.cut_down}.")
+        texts.append(_reduced_sizes(row))
     if row.repeats:
         texts.append(
             f"{row.repeats + row.seeds} seeds were run. Seeds with equal scores count as one."
@@ -43,7 +73,8 @@ def remark(row: Row) -> str:
     if row.flaw == OTHER_VERSION:
         texts.append("Some seeds ran with another version of the model, and are not averaged in.")
     sentences = (part for text in texts for part in re.split(r"(?<=\.) ", one_line(text)))
-    return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence != UNTRAINED)
+    shown = (sentence for sentence in dict.fromkeys(sentences) if sentence != UNTRAINED)
+    return " ".join(REWORDED.get(sentence, sentence) for sentence in shown)
 
 
 def relative_bias(quantity: QuantityErrors) -> str:
@@ -146,7 +177,8 @@ def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
             name = formats.METRIC_NAMES[metric]
             cells[name] = error_text(row, metric)
             keys[name] = row.scores[metric].mean if metric in row.scores and not row.flaw else None
-    for norm, name in (("h1", "H¹ error / floor"), ("l2", "L² error / floor")):
+    for norm, symbol in (("h1", "H¹"), ("l2", "L²")):
+        name = f"{symbol} error against the finer grid / floor"
         keys[name] = multiple = suite.times_the_floor(row, norm)
         mark = f" {terms.AT_FLOOR}" if suite.reaches_floor(row, norm) else ""
         cells[name] = f"{multiple:,.2f}{mark}" if multiple else formats.UNKNOWN
@@ -154,14 +186,14 @@ def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
     cells |= {
         COST: str(cost or formats.UNKNOWN),
         "Speed-up": str(race or formats.UNKNOWN),
-        "Break-even": describe_break_even(suite, row),
+        BREAK_EVEN: describe_break_even(suite, row),
     }
     # A cost on a GPU is shown, but takes no place in an order.
     is_comparable = cost and not cost.is_on_gpu
     keys |= {
         COST: cost.value if cost and is_comparable else None,
         "Speed-up": race.speedup.value if race and is_comparable else None,
-        "Break-even": None if queries == math.inf else queries,
+        BREAK_EVEN: None if queries == math.inf else queries,
     }
     about = _how_it_was_made(suite, row, weights).items()
     facts = [Fact(name, text) for name, text in about if text and text != formats.UNKNOWN]
@@ -172,12 +204,14 @@ def case_table(suite: SuiteRows, case: str, weights: Weights) -> Table:
     def order(row: Row) -> tuple[int, float, str]:
         return TRACKS.index(row.track), math.inf if row.flaw else row.mrh1, row.label
 
-    note = "This table has every row of the case. Select a heading to sort it."
+    note = f"This table lists every model that has a result on {case}. Select a heading to sort it."
     if floor := suite.floors.get(case):
         h1, l2 = formats.error(floor["mrh1_ref"]), formats.error(floor["mrl2_ref"])
         note += (
-            f" The floor of this case is {h1} in H¹ and {l2} in L². An error against the reference "
-            f"of at most 1.05 times the floor has a {terms.AT_FLOOR}, and a speed-up needs both."
+            f" The floor is the solver's own error against a finer grid: {h1} in H¹ and {l2} in "
+            f"L². A {terms.AT_FLOOR} marks an error against that grid of at most 1.05 times the "
+            f"floor. Only a model with a {terms.AT_FLOOR} in both H¹ and L² gets a speed-up. "
+            f"{terms.BELOW_FLOOR}"
         )
     rows = sorted(suite.rows_of(case), key=order)
     return Table("", [_line(suite, row, weights) for row in rows], note)

@@ -115,6 +115,12 @@ class Row:
         return any(record.options.get("decay") is True for record in self.records)
 
     @property
+    def samples_seen(self) -> float | None:
+        """The epochs times the training samples, or None for a model that has no epochs."""
+        epochs = self.records[0].options.get("epochs")
+        return epochs * (self.cost("train_samples") or 0) if isinstance(epochs, int) else None
+
+    @property
     def trials(self) -> int | None:
         return max((r.trials for r in self.records if r.trials is not None), default=None)
 
@@ -179,13 +185,11 @@ class SuiteRows:
             return False
         if row.shortened:
             return True
-        epochs = row.records[0].options.get("epochs")
-        if not isinstance(epochs, int):
+        if (seen := row.samples_seen) is None:
             return False
         samples = self.protocol.samples.train
         if row.model in self.paper_networks:
             samples = self.builtin.options.get(row.model, {}).get("train_samples", samples)
-        seen = epochs * (row.cost("train_samples") or 0)
         return bool(seen < self.builtin.training["epochs"] * samples)
 
     @property

@@ -41,11 +41,17 @@ TRACK_TITLES = {
     "solver": "Classical solvers, which need no training",
 }
 AT_FLOOR = "✓"
+BELOW_FLOOR = (
+    "An error can fall below the floor, if a model's deviation from the solver happens to cancel "
+    "part of the solver's error. That does not make the model better."
+)
 TIMED_ONCE, UNSTEADY, SHARED, ON_GPU = "\N{ASTERISK OPERATOR}", "‡", "†", " (GPU)"
 COST_MARKS = (TIMED_ONCE, UNSTEADY, SHARED, ON_GPU)
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
-    "(tie)": "A tie means that training seeds and test samples could explain the difference.",
+    "(tie)": "A rank is 1 plus the number of clearly better models. A tie means that training "
+    "seeds and test samples could explain the difference from another model, whose rank may "
+    "differ.",
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",
@@ -53,6 +59,8 @@ MARKS = {
     "compared with a cost on a CPU.",
     "at least ": "A speed-up with 'at least' is a lower bound, as the solver was matched in H¹ "
     "alone.",
+    "at most ": "A break-even with 'at most' is an upper bound. The solver was matched in H¹ "
+    "alone, and matching it in L² too could only increase the time that the model saves.",
     "reduced size": "Reduced size means that this suite makes the model smaller than its default.",
     "(public": "Public rows were not run here. They come from the project's own leaderboard.",
     "shortened": "A shortened row had a limit on its training time, and is not ranked.",
@@ -63,9 +71,11 @@ MARKS = {
 }
 RANKING = (
     "The floor is the solver's own discretisation error, measured against a finer grid. Models "
-    "rank by the number of cases on which they come within 5 % of it in H¹, and then by their "
-    "mean MRH¹. As accurate as the solver means within 5 % in both H¹ and L². A cost of 2 solves "
-    "means that a prediction takes twice as long as solving the equation."
+    "rank first by the number of cases on which their H¹ error against that finer grid is at most "
+    "5 % above the floor. They then rank by their mean MRH¹, which is a different error: it is "
+    "measured against the solver's solution on the model's own grid. A model is as accurate as the "
+    "solver if it reaches the floor in both H¹ and L². A cost of 2 solves means that a prediction "
+    "takes twice as long as solving the equation."
 )
 DEFINITIONS = {
     "Problem, case and suite": (
@@ -101,6 +111,8 @@ DEFINITIONS = {
     "Ranks and ties": (
         "Learned models, hybrid models and solvers are ranked separately. Two models tie unless "
         "one is better with 95 % confidence, given the test samples and the training seeds. A "
-        "model that has only one seed on every case is assumed to vary by at least 30 %."
+        "rank is 1 plus the number of better models, but is never worse than a rank further down "
+        "the table. If a model was trained only once on every case, its error is assumed to vary "
+        "by at least 30 % from one training to the next."
     ),
 }

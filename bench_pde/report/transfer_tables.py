@@ -34,10 +34,12 @@ def transfer_tables(suite: SuiteRows, rows: Iterable[Row]) -> list[Table]:
         for case, row in by_case.items():
             for name, error in transfer_errors(row).items():
                 target = row.records[0].transfers[name]
-                other_case = f"{target.case} at " if target.case != case else ""
-                lines = tables.setdefault(
-                    f"Transfer {name}: to {other_case}{target.cells} cells", {}
+                other_case = f"on {target.case} " if target.case != case else ""
+                title = (
+                    f"Trained at {suite.protocol.cells} cells, tested {other_case}at "
+                    f"{target.cells} (the transfer {name})"
                 )
+                lines = tables.setdefault(title, {})
                 line = lines.setdefault(label, Line({"Model": label}))
                 line.cells[case] = "n/a" if error is None else formats.error(error)
     order = ("Model", *suite.cases)

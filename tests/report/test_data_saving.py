@@ -25,7 +25,9 @@ def test_a_network_meets_only_itself_at_the_cost_that_was_spent():
     ]
     (table,) = tables(*group_by_suite(found))
     (line,) = table.lines
-    assert table.title == "decaying against its control control"
+    assert table.title == (
+        "decaying on multilevel data, against the control control on fine samples alone"
+    )
     assert (line.cells["Ratio"], line.cells["Multilevel training is"]) == ("0.33", "better")
     assert TITLE in render_pages(found, with_pictures=False)["suite-toy.md"]
     assert TITLE not in render_pages(found[1:], with_pictures=False)["suite-toy.md"]

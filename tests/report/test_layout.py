@@ -80,6 +80,14 @@ def test_the_findings_name_their_network_their_source_and_a_case_that_tests_noth
     assert {line["Method"] for line in advice} == {"the solver"}
 
 
+def test_the_pages_explain_a_surprising_first_rank_and_reword_stored_notes():
+    assert "polynomial-chaos has the lowest MRH¹ most often, on 8 of 12" in page("README.md")
+    assert "on 12 cases, and polynomial-chaos on 10." in page("README.md")
+    assert "most often" not in page("suite-quick.md")
+    assert "It has 24 modes instead of 32 and 16 channels instead of 32." in page("suite-hard.md")
+    assert "was repeated" in page("suite-hard.md") and "new fit" not in page("index.html")
+
+
 def test_a_users_model_stands_in_the_papers_table_and_says_that_its_training_was_reduced():
     (record,) = (
         record
@@ -136,7 +144,7 @@ def test_transfers_reach_the_summary_latex_and_csv(cli):
     written = f"{error:.2e}".replace("e-0", "e-")
     cli("leaderboard runs --to t.tex")
     assert "wider" in said and written in said.partition("Test errors")[2]
-    assert rf"mean & {written} \\" in Path("t.tex").read_text().partition("Transfer wider")[2]
+    assert rf"mean & {written} \\" in Path("t.tex").read_text().partition("transfer wider")[2]
     (line,) = csv.DictReader(Path("runs/all-rows.csv").read_text("utf-8-sig").splitlines())
     assert float(line["mrh1_to_wider"]) == pytest.approx(error)
 

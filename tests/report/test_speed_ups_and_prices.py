@@ -56,7 +56,7 @@ def test_the_advice_is_the_cheapest_model_at_the_floor_and_the_finding_names_the
         ]
     )
     (line,) = advice(suite).lines
-    assert line.cells["Method"] == "the solver, as enough"
+    assert line.cells["Method"] == "enough, a classical solver"
     assert [fact.text for fact in finding(suite)] == ["fine.", "fine on 1 of 1 case.", "remote."]
 
 
@@ -69,7 +69,7 @@ def test_a_model_is_advised_only_if_it_is_faster_than_the_solver(speedup, method
 def test_nothing_is_said_of_the_speed_of_a_row_that_was_not_timed():
     (suite,) = group_by_suite([beside("quick", 0.02, 0.5, speedup=2), made_up("untimed", 0.01)])
     assert finding(suite)[1].text == "quick on 1 of 1 case. Not timed on a CPU here: untimed."
-    column = [line.cells["Cases faster than the solver"] for line in ranking(suite).lines]
+    column = [line.cells["Cases both as accurate and faster"] for line in ranking(suite).lines]
     assert column == [UNKNOWN, "1 of 1"]
 
 

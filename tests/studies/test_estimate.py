@@ -264,7 +264,7 @@ def test_a_suite_prices_its_models_once_and_its_page_says_who_wins(cli):
         for cost in decided["statistics"]["estimates"]:
             cost |= {"solves": solves, "outlay": 0}
         page = render_pages([Record(**record), Record(**decided)])["suite-priced.md"]
-        assert f"makes a mean cheaper**: {verdict}" in page
+        assert f"makes a Monte Carlo estimate cheaper**: {verdict}" in page
         assert ("reduced-basis is cheapest" in page) == (solves < 1)
     assert Path("runs/plots/priced/cookie-soft-8+prices.svg").exists()
 
