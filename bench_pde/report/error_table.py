@@ -1,6 +1,5 @@
 """The main table of a suite, in the form of the paper's: the error of each model on each case."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -174,9 +173,11 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
     labels = {column.model for column in table.model_columns.values() if column.kind == REDUCED}
     # A shortened row did not run the epochs that its options state.
     rows = [row for row in suite.rows if row.label in labels and not row.shortened]
-    if seen := [row.samples_seen for row in rows if row.samples_seen]:
-        share = math.ceil(100 * max(seen) / (epochs * samples))
-        text += f" Counted as epochs times samples, it got at most {share} % of that."
+    seen: dict[str, float] = defaultdict(float)
+    for row in rows:
+        seen[row.label] = max(seen[row.label], row.samples_seen or 0)
+    if shares := [f"{name} got {100 * seen[name] / (epochs * samples):.3g} %" for name in seen]:
+        text += f" Counted as epochs times samples, {formats.listed(shares, len(shares))} of it."
     if any(base_model(suite, row) == "mlnet-compact" for row in rows):
         text += " This count leaves out the small fine-grid stages of mlnet-compact."
     return Fact("Reduced training", text)

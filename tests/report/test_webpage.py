@@ -154,7 +154,7 @@ def test_hovering_names_the_point_under_the_pointer_in_a_crowded_plot(tab):
 
 
 def test_a_row_opens_and_the_arrow_keys_lead_to_the_next(page):
-    page.locator(".cases").get_by_role("button", name="fine").click()
+    page.locator(".cases").get_by_role("button", name="▸ fine").click()
     facts = dict(zip(texts(page, "dt"), texts(page, "dd"), strict=True))
     wanted = {"Model": "Mine.", "Options": "width = 8", "Command": "go", "Commit": "release 0"}
     assert facts.items() >= wanted.items() and "one machine" in facts["Seed 0"]
