@@ -98,7 +98,8 @@ def _rows(
     lines: dict[int, str], separator: str, headings: list[_Heading], path: Path
 ) -> tuple[dict[int, list[str]], list[int]]:
     """Return the rows by their line numbers, and the numbers of the lines that are comments."""
-    rows, comments = {}, []
+    rows: dict[int, list[str]] = {}
+    comments: list[int] = []
     for number, line in lines.items():
         cells = _cells(line, separator)
         # A spreadsheet's errors, such as #N/A and #REF!, are cells and not comments.
