@@ -179,7 +179,9 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
     if shares := [f"{name} got {100 * seen[name] / (epochs * samples):.3g} %" for name in seen]:
         text += f" Counted as epochs times samples, {formats.listed(shares, len(shares))} of it."
     if any(base_model(suite, row) == "mlnet-compact" for row in rows):
-        text += " This count leaves out the small fine-grid stages of mlnet-compact."
+        text += (
+            " mlnet-compact also trains on small crops of the finest grids, which is not counted."
+        )
     return Fact("Reduced training", text)
 
 

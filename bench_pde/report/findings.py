@@ -24,7 +24,11 @@ def _fitted(suite: SuiteRows) -> list[Row]:
 
 def _in_prose(label: str) -> str:
     """Keep the model called "mean" from being read as a statistic."""
-    return "the model mean" if label.partition(" ")[0] == "mean" else label
+    return (
+        "the baseline that predicts the mean solution"
+        if label.partition(" ")[0] == "mean"
+        else label
+    )
 
 
 def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
@@ -37,7 +41,8 @@ def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
         for name in ordered
     ]
     if len(named) > MOST_NAMED + 1:
-        named[MOST_NAMED:] = [f"and {len(named) - MOST_NAMED} other models"]
+        others = ordered[MOST_NAMED:]
+        named[MOST_NAMED:] = [f"and also {formats.listed(others, MOST_NAMED, 'other models')}"]
     return f"{'; '.join(named) or 'No model'}."
 
 
@@ -80,8 +85,9 @@ def _why_first(suite: SuiteRows, best: Standing) -> str:
     reason = "its mean MRH¹ is lower"
     if best.at_floor > ranked[label].at_floor:
         reason = (
-            f"it is within 5 % of the solver's own H¹ error (the floor) on "
-            f"{formats.counted(best.at_floor, 'case')}, and {label} on {ranked[label].at_floor}"
+            "ranks go by the H¹ error against a finer grid. That error is at most 5 % above the "
+            f"solver's own on {formats.counted(best.at_floor, 'case')} for {best.label}, and on "
+            f"{ranked[label].at_floor} for {label}"
         )
     return (
         f"The model {label} has the lowest MRH¹ most often, on {count} of {len(best.rows)} cases. "
@@ -110,7 +116,8 @@ def _against_published(suite: SuiteRows) -> list[Fact]:
 
     if not (suite.publication and _fitted(suite)):
         return []
-    return [Fact("Lower MRH¹ than the best published figure", _case_counts(suite, is_lower))]
+    title = "Learned models with a lower MRH¹ than the best published figure"
+    return [Fact(title, _case_counts(suite, is_lower))]
 
 
 def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:

@@ -9,7 +9,7 @@ from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.rows import QUOTED, SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
-COST, ACCURATE = "Cost (solves)", "Cases as accurate as the solver"
+COST, ACCURATE = "Cost (solves)", "Cases as accurate as the solver (H¹ and L²)"
 FASTER, BREAK_EVEN = "Cases both as accurate and faster", "Break-even (predictions)"
 
 

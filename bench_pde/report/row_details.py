@@ -178,7 +178,7 @@ def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
             cells[name] = error_text(row, metric)
             keys[name] = row.scores[metric].mean if metric in row.scores and not row.flaw else None
     for norm, symbol in (("h1", "H¹"), ("l2", "L²")):
-        name = f"{symbol} error against the finer grid / floor"
+        name = f"{symbol} error against the finer grid, as a multiple of the floor"
         keys[name] = multiple = suite.times_the_floor(row, norm)
         mark = f" {terms.AT_FLOOR}" if suite.reaches_floor(row, norm) else ""
         cells[name] = f"{multiple:,.2f}{mark}" if multiple else formats.UNKNOWN

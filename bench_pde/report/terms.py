@@ -108,11 +108,15 @@ DEFINITIONS = {
         "After this number of predictions, the time saved equals the time that was spent on "
         "training data and training."
     ),
+    "Reduced size": (
+        "A suite may make a built-in model smaller than its default, such as with fewer channels "
+        "or a smaller basis. The model's row in the interactive page gives the sizes."
+    ),
     "Ranks and ties": (
         "Learned models, hybrid models and solvers are ranked separately. Two models tie unless "
         "one is better with 95 % confidence, given the test samples and the training seeds. A "
-        "rank is 1 plus the number of better models, but is never worse than a rank further down "
-        "the table. If a model was trained only once on every case, its error is assumed to vary "
-        "by at least 30 % from one training to the next."
+        "rank is 1 plus the number of clearly better models, and no model outranks one that "
+        "stands above it. To decide ties for a model with only one seed, we assume that another "
+        "training would change its error by at least 30 %."
     ),
 }
