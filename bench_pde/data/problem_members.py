@@ -214,8 +214,8 @@ def require_no_idle_member(case: Case, cells: int) -> None:
     if idle and (idle := idle - _names_looked_up(case, cells)):
         name = min(idle)
         word = _nearest_word(name)
-        if not word:  # It may be a misspelt `coefficient`, for which this has a better message.
-            require_spelt_rightly(type(problem))
+        if not word:  # It may be a misspelt member, for which this has a better message.
+            require_spelt_rightly(type(problem), ["equation"])
         if word in DISTRIBUTION_WORDS:
             raise UsageError(
                 f"{type(problem).__name__}.{name} does not change how y is drawn, which is "

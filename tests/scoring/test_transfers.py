@@ -45,7 +45,7 @@ def test_transfers_are_scored_shown_and_verified_and_need_no_new_training(cli):
     )
     assert (
         "n/a" in Path("runs/suite-tiny.md").read_text()
-        and "to 40 cells" in Path("runs/index.html").read_text()
+        and "tested at 40" in Path("runs/index.html").read_text()
     )
     assert list(bench_pde.load_results().mrh1_to_finer.isna()) == [False, True]
     cli("verify runs")
