@@ -157,7 +157,7 @@ def test_a_plan_solves_nothing_large_and_a_run_without_the_memory_is_refused(cli
         ("--suite smoke --model nowhere.py", "no such file"),
         ("--suite smoke --seeds 0", "--seeds must be from 1"),
         ("--suite smoke --max-train-seconds nan", "must be positive"),
-        ("--suite smoke --out .", "README.md is not a generated board"),
+        ("--suite smoke --out .", "README.md is not a generated leaderboard page"),
         ("--suite smoke --out README.md", "is a file"),
     ],
 )
