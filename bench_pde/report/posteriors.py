@@ -21,7 +21,10 @@ NOTE = (
 LEGEND = {
     "Cost": "The measured time for all tasks, with the warm-up, and with a model's data and "
     "training counted once. Bold marks the cheapest methods.",
-    UNCONVERGED.capitalize(): "The chains did not reach an R-hat under 1.02 on every task.",
+    UNCONVERGED.capitalize(): (
+        "On some task, the chains did not reach both an R-hat under 1.02 and enough effective "
+        "samples."
+    ),
     TOO_POOR.capitalize(): "The proposals were so poor that the sampler gave them up.",
     "Break-even": "The number of posteriors after which a model has saved the cost of its data and "
     "training.",

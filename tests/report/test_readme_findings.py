@@ -109,6 +109,28 @@ def obstacles():
     ]
 
 
+def posteriors():
+    suite, gains = committed("inverse"), {}
+    for case in suite.cases:
+        costs = {
+            (row.model, price.method): price.solves + price.outlay
+            for row in suite.rows_of(case)
+            for price in row.records[0].posteriors.prices
+            if price.solves and not price.is_projected
+        }
+        without = min(cost for (_, method), cost in costs.items() if method != "model")
+        cheaper = {model: without / cost for (model, _), cost in costs.items() if cost < without}
+        assert cheaper.keys() <= {"reduced-basis", *MODELS_OF_MODES}
+        if cheaper:
+            assert max(cheaper, key=cheaper.get) == "reduced-basis"
+            gains[case] = cheaper["reduced-basis"]
+    ((case, gain),) = gains.items()
+    return [
+        f"On `{case}`, a reduced basis model is {gain:.1f} times as cheap",
+        f"On the other {len(suite.cases) - 1} cases no model is cheaper",
+    ]
+
+
 def means():
     suite, tolerances = committed("statistics"), set()
     for case in suite.cases:
@@ -129,6 +151,7 @@ FINDINGS = {
     ),
     "Training data from coarser grids saved `mlnet-compact` nothing.": levels,
     "With a flat, fixed obstacle, polynomials beat the solver.": obstacles,
+    "A trained model can speed up Bayesian inversion.": posteriors,
     "No model makes an expected value cheaper to estimate yet.": means,
 }
 
