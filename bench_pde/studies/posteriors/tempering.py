@@ -18,8 +18,9 @@ from bench_pde.studies.posteriors.likelihood import SOLVER
 from bench_pde.studies.posteriors.modes import Labels, find_modes
 from bench_pde.studies.posteriors.moves import SolverMoves
 
-# The first stage, and any stage with several modes, has many particles that take many steps, so
-# that a light mode is not lost. Within a single mode, the chains make up for a rough warm-up.
+# Many particles are drawn from the prior. A stage with several modes has many particles too, which
+# take many steps, so that a light mode is not lost. Within a single mode a few are enough, since
+# the chains make up for a rough warm-up.
 MANY_PARTICLES, FEW_PARTICLES = 512, 128
 MANY_STEPS, FEW_STEPS = 6, 2
 # With very many modes, there are this many particles for each.
