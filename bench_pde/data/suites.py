@@ -20,7 +20,7 @@ from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.trust import require_trusted_to_name
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 TRACKS = ("learned", "hybrid", "solver")
 _LISTS = {"problems", "cases", "models", "needs_gpu"}
 
@@ -133,7 +133,7 @@ class Suite(Sizes):
     """The number of cells of the reference grid, which is `cells` times a power of two. Only
     imported data has no reference grid.
     """
-    format_version: Literal[1, 2, 3, 4, 5, 6] = 1
+    format_version: Literal[1, 2, 3, 4, 5, 6, 7] = 1
     """The version of the suite file's format."""
     imported: ImportedData | None = None
     """The name of the stored data of an imported suite. The command `import` writes it."""

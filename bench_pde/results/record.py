@@ -26,7 +26,7 @@ from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
 from bench_pde.upgrade.records import migrated
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
 # Those of `Statistics.figures` that every case has.
 STATISTICS = (
@@ -264,9 +264,9 @@ class Environment(Strict):
 class Record(Strict):
     """The stored result of one job, which is one model on one case with one seed."""
 
-    format_version: Literal[7]
+    format_version: Literal[8]
     """The version of the record's file format."""
-    upgraded_from: Literal[1, 2, 3, 4, 5, 6] | None = None
+    upgraded_from: Literal[1, 2, 3, 4, 5, 6, 7] | None = None
     """The format version in which the record was first written, if that was an earlier one."""
     suite: LowerName
     """The name of the suite."""

@@ -18,7 +18,7 @@ def test_an_unknown_finding_is_refused():
         load_suite(write("own.toml", 'extends = "smoke"\nfinding = "best"'))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_suite_files_of_earlier_formats_still_open(version):
     path = write("old.toml", f'format_version = {version}\nextends = "smoke"')
     assert load_suite(path).cells == load_suite("smoke").cells

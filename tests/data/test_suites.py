@@ -56,7 +56,7 @@ def test_suites_and_records_read_the_same_however_they_are_saved(form):
         ("reference_cells = 60", "power of two"),
         ("seeds = 'many'", "seeds: "),
         ("cells = ", "cannot be parsed.*line 4"),
-        ("format_version = 7", "upgrade bench_pde"),
+        ("format_version = 8", "upgrade bench_pde"),
         pytest.param("a = " + "[" * 5000 + "]" * 5000, "nested deeper", id="deep array"),
         pytest.param("a" + ".a" * 500_000 + " = 1", "nested deeper", id="deep key"),
         pytest.param("#" * 5_000_000, "the limit is", id="large"),
