@@ -17,12 +17,12 @@ from torch.nn.functional import leaky_relu
 from bench_pde import TorchBaseline
 from bench_pde.nn import Normalisation, OnOwnGrid, SoapSchedule
 
-# The filters reach so many cells of the coarser grid to each side.
+# The filters reach this number of cells of the coarser grid to each side.
 REACH = 3
 
 
 def resampling(source: int, target: int) -> Tensor:
-    """A windowed sinc filter between two numbers of cells, as (target + 1, source + 1)."""
+    """Return a windowed sinc filter from `source` to `target` cells, as a matrix on the nodes."""
     offsets = torch.linspace(0, 1, target + 1)[:, None] - torch.linspace(0, 1, source + 1)
     offsets *= min(source, target)
     weights = offsets.sinc() * (offsets / REACH).sinc() * (offsets.abs() < REACH)
@@ -30,7 +30,7 @@ def resampling(source: int, target: int) -> Tensor:
 
 
 class Activation(nn.Module):
-    """Leaky ReLU on a grid twice as fine, filtered down to the band that `target` cells hold."""
+    """A leaky ReLU on a grid twice as fine, followed by a low-pass filter onto `target` cells."""
 
     up: Tensor
     down: Tensor
@@ -65,7 +65,10 @@ class Residual(nn.Module):
 
 
 class Scale(nn.Module):
-    """One scale of the U, around all coarser ones. Residual blocks lie on the skip connection."""
+    """One scale of the U-Net, which contains all coarser scales.
+
+    Its residual blocks lie on the skip connection.
+    """
 
     def __init__(self, widths: list[int], cells: int, blocks: int, neck_blocks: int) -> None:
         super().__init__()

@@ -20,7 +20,7 @@ class CoarseFe(Baseline):
     class Options(Baseline.Options):
         halvings: PositiveInt = 1
         """The number of levels by which the solver's grid is coarser than the suite's."""
-        # Loose, because the coarse mesh's own error is far larger.
+        # The default is loose, because the discretisation error of the coarse mesh is far larger.
         tolerance: PositiveFloat = 1e-2
         """The relative residual at which the solver stops."""
 

@@ -22,7 +22,10 @@ from bench_pde.nn import SoapSchedule
 
 
 def dense(*widths: int) -> nn.Sequential:
-    layers = [m for a, b in pairwise(widths) for m in (nn.Linear(a, b), nn.GELU())]
+    """Return a dense network whose layers have these widths, with GELU between the layers."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        layers += [nn.Linear(inputs, outputs), nn.GELU()]
     return nn.Sequential(*layers[:-1])
 
 
@@ -55,11 +58,11 @@ class Network(nn.Module):
         x = torch.cartesian_prod(line, line)
         numbers = torch.arange(1, self.frequencies + 1, device=x.device)
         angles = (math.pi * x[..., None] * numbers).flatten(1)
-        # Fast waves start small, since they cost more in H1.
+        # High frequencies are scaled down, because they have a larger H1 norm.
         waves = [wave / numbers.repeat(2) for wave in (angles.sin(), angles.cos())]
         functions = self.trunk(torch.cat([2 * x - 1, *waves], 1))
         sensed = interpolate(kappa, self.sensors, mode="bilinear", align_corners=True)
-        # It vanishes on the sides that have a value.
+        # The bubble function vanishes on the Dirichlet boundaries.
         left, right, bottom, top = self.fixed
         near, far = 2 * x.T, 2 * (1 - x.T)
         bubble = (near[0] ** left * far[0] ** right) * (near[1] ** bottom * far[1] ** top)

@@ -19,7 +19,10 @@ def convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
 
 
 class LinearCycle(nn.Module):
-    """A V-cycle from zero for A u = f, with learned multichannel A, smoothers and transfers."""
+    """A V-cycle for A u = f that starts from zero.
+
+    The operator A, the smoothers and the grid transfers are learned multichannel convolutions.
+    """
 
     def __init__(self, inputs: int, channels: int, levels: int, sweeps: int) -> None:
         super().__init__()
@@ -45,7 +48,7 @@ class LinearCycle(nn.Module):
 
 
 class Layer(nn.Module):
-    """h -> gelu(W h + B h + b), with W a V-cycle and B pointwise."""
+    """A layer that computes gelu(W h + B h + b), where W is a V-cycle and B acts pointwise."""
 
     def __init__(self, inputs: int, channels: int, levels: int, sweeps: int) -> None:
         super().__init__()

@@ -108,6 +108,7 @@ class MLNetCompact(Baseline):
         return self.module.predict(kappa, **fields)
 
     def _differentiable(self, y: Tensor, **fields: Tensor) -> Tensor:
+        """Predict u from tensors, so that PyTorch can differentiate the prediction."""
         return self.module.solution(self.module(self.module.inputs(**fields)))
 
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:

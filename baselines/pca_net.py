@@ -20,7 +20,10 @@ from bench_pde.nn import OnOwnGrid, SoapSchedule
 
 
 class Network(nn.Module):
-    """A linear map of the coefficients, and a dense network for the rest. The bases stay fixed."""
+    """A map from the coefficients of kappa to those of u, between two fixed bases.
+
+    The map is the sum of a linear layer and a dense network.
+    """
 
     encoder: Tensor
     decoder: Tensor
@@ -76,12 +79,14 @@ class PcaNet(TorchBaseline):
             parts.append(values / (values.std() or 1))
         kappa = np.hstack(parts)
         vectors = np.linalg.eigh(kappa @ kappa.T)[1][:, ::-1][:, : options.kappa_modes]
-        # The components keep their relative sizes, or the network would fit noise to weak ones.
+        # The components keep their relative sizes, or else the network would fit noise to the weak
+        # components.
         components = vectors.T @ kappa
         norms = np.linalg.norm(components, axis=1, keepdims=True)
         components *= (norms > 1e-6 * norms[0]) / (norms + 1e-300)
         modes = PodBasis.fit(train.u[: options.snapshots], options.modes).modes
-        # Fields reach the network with values of order 1, and so do the leading coefficients.
+        # Fields reach the network with values of order 1. This scaling gives the leading
+        # coefficients that order too.
         scale = self.task.cells + 1
         bases = {"encoder": 3 * components / scale, "decoder": modes / modes[0].std() / 3}
         for name, basis in bases.items():

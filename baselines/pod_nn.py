@@ -24,7 +24,7 @@ class PodNn(Baseline):
     revision = 1
     inputs = ("y",)
     obeys_time_limit = True
-    # Its network is tiny, and its modes are expanded on the host.
+    # The network is tiny, and the modes are expanded on the CPU.
     uses_device = False
 
     class Options(Baseline.Options, Schedule):
@@ -44,13 +44,16 @@ class PodNn(Baseline):
     def _network(self) -> nn.Module:
         torch.manual_seed(self.task.seed)
         widths = [self.task.case.p, *[self.options.width] * self.options.layers]
-        hidden = [m for a, b in pairwise(widths) for m in (nn.Linear(a, b), nn.SiLU())]
+        hidden: list[nn.Module] = []
+        for inputs, outputs in pairwise(widths):
+            hidden += [nn.Linear(inputs, outputs), nn.SiLU()]
         return nn.Sequential(*hidden, nn.Linear(widths[-1], len(self.modes))).to(self.task.device)
 
     def tensor(self, array: Field) -> Tensor:
         return torch.tensor(array, dtype=torch.float32, device=self.task.device)
 
     def linear(self, y: Field) -> Field:
+        """Return the POD coefficients that the linear least-squares fit predicts for each y."""
         return np.asarray(self.slopes[0] + y @ self.slopes[1:])
 
     def fit(self, train: Samples, validation: Samples) -> None:
@@ -58,12 +61,16 @@ class PodNn(Baseline):
         self.mean, self.modes = pod.mean, pod.modes
         coefficients = pod.project(train.u)
         self.slopes = np.linalg.lstsq(np.c_[np.ones(len(train)), train.y], coefficients)[0]
-        # Inputs are scaled by their influence, or the network would fit noise to the weak ones.
+        # Inputs are scaled by their influence, or else the network would fit noise to the weak
+        # inputs.
         influence = np.linalg.norm(self.slopes[1:], axis=1)
         self.input_scale = influence / influence.max() / train.y.std()
-        rest = coefficients - self.linear(train.y)
-        self.output_scale = float(np.sqrt(np.square(rest).sum(1).mean())) or 1.0
-        x, target = self.tensor(train.y * self.input_scale), self.tensor(rest / self.output_scale)
+        remainder = coefficients - self.linear(train.y)
+        self.output_scale = float(np.sqrt(np.square(remainder).sum(1).mean())) or 1.0
+        x, target = (
+            self.tensor(train.y * self.input_scale),
+            self.tensor(remainder / self.output_scale),
+        )
         held_out = pod.project(validation.u)
         size = bench_pde.squared_norm(pod.mean) * len(validation)
 
@@ -74,7 +81,9 @@ class PodNn(Baseline):
             self._network,
             self.options,
             counts=[len(train)],
-            loss=lambda b: (self._network(x[b.indices]) - target[b.indices]).square().sum(1),
+            loss=lambda batch: (
+                (self._network(x[batch.indices]) - target[batch.indices]).square().sum(1)
+            ),
             validate=validate,
             seed=self.task.seed,
             checkpoint=self.task.scratch and self.task.scratch / "training.safetensors",
@@ -85,8 +94,9 @@ class PodNn(Baseline):
 
     @torch.no_grad()
     def coefficients(self, y: Field) -> Field:
-        rest = self._network(self.tensor(y * self.input_scale)).cpu().double().numpy()
-        return np.asarray(self.linear(y) + self.output_scale * rest)
+        """Predict the POD coefficients of u for each y, as the linear fit plus the network."""
+        remainder = self._network(self.tensor(y * self.input_scale)).cpu().double().numpy()
+        return np.asarray(self.linear(y) + self.output_scale * remainder)
 
     def predict(self, y: Field, kappa: Field) -> Field:
         return PodBasis(self.mean, self.modes).expand(self.coefficients(y))

@@ -16,23 +16,30 @@ from scipy.linalg import solve_triangular
 
 from bench_pde import Baseline, Field, PodBasis, Samples
 
-# A term lists its variables, sorted, each as often as its degree: (0, 0, 3) is P2(y0) P1(y3).
+# A term is a sorted tuple that lists each variable as often as its degree. For example, (0, 0, 3)
+# is P2(y0) P1(y3).
 Term = tuple[int, ...]
 
+# Each round considers about this number of new terms.
 CANDIDATES = 3000
+# Each round adds this fraction of the current number of terms.
 GROWTH = 0.1
+# Fitting stops after this number of rounds without a lower validation error.
 PATIENCE = 6
 
 
 def evaluate(terms: Field, y: Field, distribution: str) -> Field:
-    """Orthonormal polynomials at y: (samples, terms). `terms` comes from `encode`."""
-    top = int(terms[..., 1].max())
+    """Evaluate orthonormal polynomials at each y, and return an array of (samples, terms).
+
+    `terms` is the array that `encode` returns.
+    """
+    max_degree = int(terms[..., 1].max())
     table: Field
     if distribution == "normal":
-        factorials = [float(math.factorial(degree)) for degree in range(top + 1)]
-        table = hermite_e.hermevander(y, top) / np.sqrt(factorials)
+        factorials = [float(math.factorial(degree)) for degree in range(max_degree + 1)]
+        table = hermite_e.hermevander(y, max_degree) / np.sqrt(factorials)
     else:
-        table = legendre.legvander(y, top) * np.sqrt(2 * np.arange(top + 1) + 1)
+        table = legendre.legvander(y, max_degree) * np.sqrt(2 * np.arange(max_degree + 1) + 1)
     by_sample = np.ascontiguousarray(np.moveaxis(table, 0, -1))
     values = np.ones((len(terms), len(y)))
     for variables, degrees in terms.transpose(1, 2, 0):
@@ -41,28 +48,35 @@ def evaluate(terms: Field, y: Field, distribution: str) -> Field:
 
 
 def encode(terms: list[Term]) -> Field:
-    """(terms, factors, 2): each factor's variable and degree, padded with degree 0."""
+    """Return the variable and the degree of each factor, as an array of (terms, factors, 2).
+
+    A term with fewer factors is padded with factors of degree 0.
+    """
     factors = [list(Counter(term).items()) for term in terms]
     width = max(1, *map(len, factors))
     return np.array([row + [(0, 0)] * (width - len(row)) for row in factors])
 
 
 def candidates(terms: list[Term], sizes: Field, p: int) -> list[Term]:
-    """All linear terms, then the products of a term and a variable that promise the most."""
+    """Return the terms to consider next, given the current terms and the sizes of their weights.
+
+    All missing linear terms come first. They are followed by the products of a current term and a
+    variable, in descending order of the product of their sizes.
+    """
     known = set(terms)
     linear = np.zeros(p)
     for term, size in zip(terms, sizes, strict=True):
         if len(term) == 1:
             linear[term[0]] = size
-    found: dict[Term, None] = {(k,): None for k in range(p) if (k,) not in known}
+    proposed: dict[Term, None] = {(k,): None for k in range(p) if (k,) not in known}
     promise = np.outer(sizes[1:], linear).ravel()
     for index in np.argsort(-promise, kind="stable")[: 8 * CANDIDATES]:
         term = tuple(sorted((*terms[1 + index // p], int(index % p))))
-        if len(found) >= CANDIDATES + p or not promise[index]:
+        if len(proposed) >= CANDIDATES + p or not promise[index]:
             break
         if term not in known:
-            found[term] = None
-    return list(found)
+            proposed[term] = None
+    return list(proposed)
 
 
 class PolynomialChaos(Baseline):
@@ -79,25 +93,34 @@ class PolynomialChaos(Baseline):
         """The largest number of polynomial terms."""
 
     def design(self, terms: list[Term], y: Field) -> Field:
+        """Return the design matrix, which holds the value of each term at each y."""
         return evaluate(encode(terms), y, self.task.case.distribution)
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        """Orthogonal least squares: add the terms that remove most of the residual, and refit."""
+        """Choose terms by orthogonal least squares.
+
+        Each round adds the terms that remove most of the residual, and fits all weights again.
+        """
         pod = PodBasis.fit(train.u[: self.options.snapshots], self.options.modes)
         self.mean, self.modes = pod.mean, pod.modes
         targets, held_out = pod.project(train.u), pod.project(validation.u)
         limit = min(self.options.max_terms, max(len(train) // 2, 1))
         terms: list[Term] = [()]
-        best, stale = np.inf, 0
+        best_error, rounds_without_gain = np.inf, 0
         while True:
             q, r = np.linalg.qr(self.design(terms, train.y))
             weights = solve_triangular(r, q.T @ targets)
             error = float(np.linalg.norm(self.design(terms, validation.y) @ weights - held_out))
-            stale += 1
-            if error < best:
-                best, stale, self.terms, self.weights = error, 0, encode(terms), weights
+            rounds_without_gain += 1
+            if error < best_error:
+                best_error, rounds_without_gain, self.terms, self.weights = (
+                    error,
+                    0,
+                    encode(terms),
+                    weights,
+                )
             offered = candidates(terms, np.linalg.norm(weights, axis=1), self.task.case.p)
-            if len(terms) >= limit or stale >= PATIENCE or not offered:
+            if len(terms) >= limit or rounds_without_gain >= PATIENCE or not offered:
                 return
             self.task.report_progress(len(terms) / limit)
             columns = self.design(offered, train.y)
@@ -108,6 +131,7 @@ class PolynomialChaos(Baseline):
             terms += [offered[index] for index in np.argsort(-gains, kind="stable")[:count]]
 
     def coefficients(self, y: Field) -> Field:
+        """Predict the POD coefficients of u for each y."""
         return np.asarray(evaluate(self.terms, y, self.task.case.distribution) @ self.weights)
 
     def predict(self, y: Field, kappa: Field) -> Field:

@@ -14,9 +14,11 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from bench_pde import Baseline, Field, PodBasis, Samples, stiffness_matrix
 
+# A matrix is projected in blocks of this number of rows.
 BLOCK = 1024
+# The expansion of kappa is tested on this number of unseen fields.
 HELD_OUT = 16
-# Components with less than this share of the largest one's energy are rounding noise.
+# A component is rounding noise if it has less than this share of the largest component's energy.
 NOISE = 1e-14
 ALL_NODES = dict.fromkeys(("left", "right", "bottom", "top"), "no-flux")
 
@@ -40,19 +42,23 @@ class ReducedBasis(Baseline):
 
     @property
     def is_lifted(self) -> bool:
-        """Whether a side has a value other than 0. The first basis function then carries it."""
+        """Whether a Dirichlet value is not 0. The first basis function then carries the values."""
         return any(self.task.case.boundary.sides)
 
     def stiffness(self, kappa: Field) -> Any:
-        """On the nodes at which the basis is not always zero."""
+        """Return the stiffness matrix of kappa on the nodes where the basis can be non-zero."""
         return stiffness_matrix(kappa, ALL_NODES if self.is_lifted else self.task.case.boundary)
 
     @property
     def nodes(self) -> tuple[slice, slice]:
+        """The slices that select the nodes where the basis can be non-zero."""
         return np.s_[:, :] if self.is_lifted else self.task.case.boundary.unknowns(self.task.cells)
 
     def project(self, kappa: Field) -> Field:
-        """V^T A(kappa) V. Rows where kappa is at its background value cost nothing."""
+        """Return the reduced matrix V^T A(kappa) V, where V is the basis.
+
+        Rows where kappa has its background value, which is its minimum, cost nothing.
+        """
         background = kappa.min()
         matrix, total = self.stiffness(kappa - background), background * self.laplacian
         active = np.flatnonzero(matrix.diagonal())
@@ -63,10 +69,14 @@ class ReducedBasis(Baseline):
 
     def fit(self, train: Samples, validation: Samples) -> None:
         pod = PodBasis.fit(train.u[:], max(self.options.modes - 1, 1))
-        # The mean joins the basis, less what the modes already span.
-        rest = pod.expand(pod.project(np.zeros_like(pod.mean)[None]))
+        # The first basis function is the part of the mean that the modes do not span.
+        unspanned = pod.expand(pod.project(np.zeros_like(pod.mean)[None]))
         case, cells = self.task.case, self.task.cells
-        first = case.boundary.impose(rest) if self.is_lifted else rest / np.abs(rest).max()
+        first = (
+            case.boundary.impose(unspanned)
+            if self.is_lifted
+            else unspanned / np.abs(unspanned).max()
+        )
         fields = np.concatenate([first, pod.modes])[:, *self.nodes]
         self.basis = np.ascontiguousarray(fields.reshape(len(fields), -1).T)
         self.load_vector = case.equation.load(cells)[self.nodes].ravel() @ self.basis
@@ -101,12 +111,16 @@ class ReducedBasis(Baseline):
             self.terms = np.array([self.project(mode.reshape(cells + 1, -1)) for mode in modes])
 
     def weights(self, matrices: Field) -> Field:
-        known, weights = int(self.is_lifted), np.ones(matrices.shape[:2])
+        """Solve each sample's reduced system, and return the weights of the basis functions."""
+        weights = np.ones(matrices.shape[:2])
+        # A basis function that carries the boundary values keeps the weight 1.
+        known = 1 if self.is_lifted else 0
         loads = self.load_vector[known:] - known * matrices[:, known:, 0]
         weights[:, known:] = np.linalg.solve(matrices[:, known:, known:], loads[..., None])[..., 0]
         return weights
 
     def as_fields(self, rows: Field) -> Field:
+        """Turn rows of values at the basis's nodes into whole fields that are 0 elsewhere."""
         u = np.zeros((len(rows), self.task.cells + 1, self.task.cells + 1))
         u[:, *self.nodes] = rows.reshape(u[:, *self.nodes].shape)
         return u

@@ -1,7 +1,7 @@
 """A neural operator with attention between a few learned slices of the grid (Transolver).
 
-It follows Wu et al., arXiv 2402.02366. This version reads its input and writes its output through 3
-x 3 convolutions, instead of node by node.
+It follows Wu et al., arXiv 2402.02366. This version reads its input and writes its output through
+3 x 3 convolutions, instead of node by node.
 
 It reads log kappa, and trains with the SOAP optimiser on the benchmark's H1 loss. Its paper uses
 Adam and an L1 or L2 loss.
@@ -17,12 +17,16 @@ from torch.nn.functional import scaled_dot_product_attention
 from bench_pde import TorchBaseline
 from bench_pde.nn import FromPatches, Normalisation, SoapSchedule, patch_stride, to_patches
 
-# A node's position is given by its distances to a lattice of so many points a side.
+# A node's position is encoded by its distances to a square lattice with this number of points along
+# each side.
 ANCHORS = 8
 
 
 class SliceAttention(nn.Module):
-    """Each head shares the nodes out among slices, whose means attend to each other."""
+    """An attention layer in which each head divides the nodes among slices.
+
+    The weighted means of the slices attend to each other.
+    """
 
     def __init__(self, channels: int, heads: int, slices: int) -> None:
         super().__init__()
@@ -34,9 +38,10 @@ class SliceAttention(nn.Module):
         self.mix = nn.Linear(channels, channels)
 
     def forward(self, x: Tensor) -> Tensor:
-        """(batch, rows, columns, channels) -> the same."""
+        """Apply the attention to features of shape (batch, rows, columns, channels)."""
         both = self.project(x.permute(0, 3, 1, 2)).flatten(2).unflatten(1, (2, self.heads, -1))
-        # Nodes come last, where a softmax over few slices is several times faster.
+        # The nodes are the last axis, because a softmax over few slices is then several times
+        # faster.
         keys, values = both.contiguous().unbind(1)
         shares = ((self.sharpness * self.slices) @ keys).softmax(-2)
         tokens = shares @ values.mT / (shares.sum(-1, keepdim=True) + 1e-5)
@@ -65,6 +70,7 @@ class Block(nn.Module):
 
 
 def lattice(side: int, like: Tensor) -> Tensor:
+    """Return the points of a `side` x `side` lattice on the unit square, as rows of (x1, x2)."""
     line = torch.linspace(0, 1, side, dtype=like.dtype, device=like.device)
     return torch.cartesian_prod(line, line)
 

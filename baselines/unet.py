@@ -20,7 +20,7 @@ from bench_pde.nn import Normalisation, SoapSchedule
 
 
 class Block(nn.Module):
-    """x + two convolutions, each after a normalisation and an activation."""
+    """A residual block of two convolutions, each after a normalisation and an activation."""
 
     def __init__(self, channels: int, normalised: bool) -> None:
         super().__init__()
@@ -35,7 +35,10 @@ class Block(nn.Module):
 
 
 class Scale(nn.Module):
-    """One scale of the U, around all coarser ones. `widths` starts with its own channels."""
+    """One scale of the U-Net, which contains all coarser scales.
+
+    `widths` lists the number of channels of this scale and of each coarser scale.
+    """
 
     def __init__(self, widths: list[int], blocks: int, normalised: bool) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
 """The U-shaped neural operator, from neuraloperator."""
 
 import io
+import math
 from contextlib import redirect_stdout
 from typing import Literal
 
@@ -14,7 +15,10 @@ from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 
 class Padded(nn.Module):
-    """Pads to a multiple of 4 nodes, so that UNO's halved grids double back to the same size."""
+    """A wrapper that pads the input by at least `least` nodes, up to a multiple of 4.
+
+    The grids that UNO halves then double back to the same size.
+    """
 
     def __init__(self, network: nn.Module, least: int) -> None:
         super().__init__()
@@ -22,7 +26,8 @@ class Padded(nn.Module):
 
     def forward(self, kappa: Tensor) -> Tensor:
         nodes = kappa.shape[-1]
-        extra = self.least + -(nodes + self.least) % 4
+        padded_nodes = 4 * math.ceil((nodes + self.least) / 4)
+        extra = padded_nodes - nodes
         return self.network(pad(kappa, (0, extra, 0, extra)))[..., :nodes, :nodes]  # type: ignore[no-any-return]
 
 

@@ -10,14 +10,15 @@ import numpy as np
 
 from bench_pde import Equation, Field, Problem
 
-# In hundredths, so that a node on a circle is outside it on every platform.
+# The centres and the radius are whole hundredths, so that a node that lies exactly on a circle
+# counts as outside on every platform.
 CENTRES = ((20, 20), (50, 20), (80, 20), (20, 50), (80, 50), (20, 80), (50, 80), (80, 80))
 RADIUS = 13
 
 
 @cache
 def heated(cells: int) -> Field:
-    """The share of each node's own square that lies in [0.4, 0.6] x [0.4, 0.6]."""
+    """Return the fraction of the square around each node that lies in [0.4, 0.6] x [0.4, 0.6]."""
     share = np.clip(
         cells / 10 + 0.5 - np.abs(np.arange(cells + 1) - cells / 2), 0, min(cells / 5, 1)
     )
@@ -26,16 +27,16 @@ def heated(cells: int) -> Field:
 
 @cache
 def disc_numbers(cells: int) -> Field:
-    """From 1 to 8 in the discs, and 0 outside."""
+    """Return the number of the disc (1 to 8) in which each node lies, or 0 outside the discs."""
     x, numbers = 100 * np.arange(cells + 1), np.zeros((cells + 1, cells + 1), np.uint8)
     for number, (a, b) in enumerate(CENTRES, 1):
-        numbers[(x[:, None] - a * cells) ** 2 + (x - b * cells) ** 2 < (RADIUS * cells) ** 2] = (
-            number
-        )
+        squared_distance = (x[:, None] - a * cells) ** 2 + (x - b * cells) ** 2
+        numbers[squared_distance < (RADIUS * cells) ** 2] = number
     return numbers
 
 
 def centre(u: Field, kappa: Field) -> float:
+    """Return the integral of u over the heated square."""
     cells = len(u) - 1
     return float(np.vdot(heated(cells), u)) / cells**2
 

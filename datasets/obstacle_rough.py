@@ -14,8 +14,10 @@ import numpy as np
 
 from bench_pde import Equation, Field, Problem
 
+# This is the largest component of a wave vector, in units of pi.
 HIGHEST = 8
-# The wave vectors over pi, by length. The authors leave the order of equal lengths open.
+# The wave vectors are in units of pi, and sorted by length. The authors leave open the order of
+# vectors of equal length.
 WAVES = np.array(
     sorted(
         (
@@ -46,6 +48,6 @@ class ObstacleRough(Problem):
         x = np.linspace(-1, 1, cells + 1)
         along = np.exp(1j * np.pi * np.outer(x, np.arange(-HIGHEST, HIGHEST + 1)))
         mixed = along @ weights
-        # The real part of mixed @ along.T, for a quarter of the work.
+        # This is the real part of mixed @ along.T, computed with a quarter of the work.
         surface = np.hstack([mixed.real, -mixed.imag]) @ np.hstack([along.real, along.imag]).T
         return np.asarray(surface - 0.5)

@@ -1,4 +1,4 @@
-"""A first stage on a coarse level, and one fine stage for each level above it."""
+"""A network with a first stage on a coarse level, and a fine stage for each level above it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,22 +18,25 @@ from bench_pde.nn.networks.cascade_stages import (
     with_channels,
 )
 
-# The other means of kappa differ little from its geometric one, so the differences are scaled up.
+# The other means of kappa differ little from its geometric mean, so the differences are scaled up.
 DIFFERENCE_GAIN = 3.0
-# A field needs no change of units if its size is in this range, and at most OFFSET times its range.
-MODERATE, OFFSET = (1e-9, 1e9), 16
+# A field keeps its units if its largest magnitude lies in MODERATE, and is at most MAX_OFFSET_RATIO
+# times the range of its values.
+MODERATE = (1e-9, 1e9)
+MAX_OFFSET_RATIO = 16
 
 
 def _units_of(values: Field) -> tuple[float, float]:
-    """Return an offset and a unit in which float32 holds the values. Most have 0 and 1."""
+    """Return an offset and a unit with which float32 holds the values well, usually 0 and 1."""
     size = float(np.abs(values).max(initial=0))
-    if not size or (MODERATE[0] <= size <= MODERATE[1] and size <= OFFSET * np.ptp(values)):
+    is_moderate = MODERATE[0] <= size <= MODERATE[1]
+    if not size or (is_moderate and size <= MAX_OFFSET_RATIO * np.ptp(values)):
         return 0.0, 1.0
     return offset_of(values), float(np.ptp(values)) or size
 
 
 def _averaged(fields: Any) -> Any:
-    """Fields on the next coarser grid, with the weights 1/4, 1/2, 1/4 along each axis."""
+    """Average fields onto the next coarser grid, with weights 1/4, 1/2, 1/4 along each axis."""
     if isinstance(fields, Tensor):
         x = nn.functional.pad(fields, (1, 1, 1, 1), "reflect")
     else:
@@ -111,7 +114,7 @@ class Cascade(nn.Module):
         )
         self.grids = levels_from(cells, coarse_cells)
         self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
-        posed: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
+        constraints: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
         fields = (4 if kappa_means else 1) + len(further)
         self.first = FirstStage(
             self.grids[0],
@@ -120,21 +123,24 @@ class Cascade(nn.Module):
             symmetric=symmetric,
             halvings=halvings,
             fields=fields,
-            **posed,
+            **constraints,
         )
         self.fine = nn.ModuleList(
-            FineStage(n, fine_channels, fine_layers, further=len(further), **posed)
+            FineStage(n, fine_channels, fine_layers, further=len(further), **constraints)
             for n in self.grids[1:]
         )
-        for name in ("field_means", "field_scales") if further else ():
-            self.register_buffer(name, torch.ones(len(further), 1, 1))
+        if further:
+            self.register_buffer("field_means", torch.ones(len(further), 1, 1))
+            self.register_buffer("field_scales", torch.ones(len(further), 1, 1))
         self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
-        # The offset and the unit of u and of each further field. `mean` is in these units too.
+        # `units` holds the offset and the unit of u and of each further field. `mean` is in u's
+        # units.
         self.units = dict.fromkeys(["u", *further], (0.0, 1.0))
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))
 
     def _tensor(self, array: float | Field | Tensor) -> Tensor:
+        """Convert an array to a tensor with the network's dtype and device."""
         return (array if isinstance(array, Tensor) else torch.tensor(array)).to(self.mean)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -150,28 +156,29 @@ class Cascade(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _in_units(self, name: str, values: Any) -> Tensor:
-        """Return u or a further field in its own units, and only then rounded to float32."""
+        """Convert u or the further field `name` to its own units, and then round it to float32."""
         offset, unit = self.units[name]
         if (offset, unit) == (0, 1):
             return self._tensor(values)
-        # Boundary values are 0 off the Dirichlet boundaries, and stay so.
+        # Boundary values are 0 away from the Dirichlet boundaries, and must stay 0 there.
         offsets = torch.as_tensor(values != 0).double() if name == "boundary_values" else 1
         exact = torch.as_tensor(values, dtype=torch.float64)
         return self._tensor((exact - offset * offsets) / unit)
 
     def solution(self, deviation: Tensor) -> Tensor:
-        """Return u in float64, from its deviation from the mean."""
+        """Return u in float64 and in physical units, given its deviation from the mean."""
         offset, unit = self.units["u"]
         u = deviation.double() + self.mean.to(deviation.device)
         return u if (offset, unit) == (0, 1) else offset + unit * u
 
     def calibrate(self, kappa: Field, mean: Field, /, **fields: Field) -> None:
-        """Take the statistics of some inputs, and the mean solution."""
+        """Store the mean solution, and the statistics of some training inputs for standardising."""
         self.units["u"] = _units_of(mean)
         for name in self.further:
-            given = fields[name]
-            self.units[name] = _units_of(given[given != 0] if name == "boundary_values" else given)
-        for k, values in enumerate(self._in_units(name, fields[name]) for name in self.further):
+            field = fields[name]
+            self.units[name] = _units_of(field[field != 0] if name == "boundary_values" else field)
+        for k, name in enumerate(self.further):
+            values = self._in_units(name, fields[name])
             self.field_means[k] = values.mean()
             self.field_scales[k] = spread(values - values.mean())
         logarithm = self._tensor(np.log(kappa))
@@ -182,52 +189,61 @@ class Cascade(nn.Module):
         self.kappa_scale.copy_(spread(logarithm - self.kappa_mean))
 
     def on_level(self, u: Tensor, stage: int) -> Tensor:
+        """Subsample a field from the finest grid to the grid of the stage with this number."""
         step = self.grids[-1] // self.grids[stage]
         return u[..., ::step, ::step]
 
     def _pyramid(self, fields: Field) -> list[Field]:
+        """Return the fields averaged onto the grid of each stage, coarsest first."""
         pyramid = [fields]
         while len(pyramid) < len(self.grids):
             pyramid.insert(0, _averaged(pyramid[0]))
         return pyramid
 
     def inputs(self, kappa: Any, **fields: Any) -> list[Tensor]:
-        """Standardised log kappa for each stage. Averages keep where a jump lies between nodes.
+        """Return the input of each stage, which is standardised log kappa averaged onto its grid.
 
-        One average cannot tell a small, strong inclusion from a large, weak one. With
-        `kappa_means`, the first stage also gets the arithmetic and harmonic mean, and nodal values.
-        Further fields follow as channels, and last an obstacle's deviation from the mean.
+        Averaging keeps the information of where a jump lies between nodes. A single average cannot
+        tell a small, strong inclusion from a large, weak one, however. With `kappa_means`, the
+        first stage therefore also gets the arithmetic mean, the harmonic mean and the nodal values.
+
+        Further fields follow as channels. The last channel is the obstacle's deviation from the
+        mean solution, if there is an obstacle.
         """
         xp: Any = torch if isinstance(kappa, Tensor) else np
         pyramid = self._pyramid(kappa.log() if xp is torch else np.log(kappa, dtype=np.float32))
         inputs = [(self._tensor(x) - self.kappa_mean) / self.kappa_scale for x in pyramid]
         if self.kappa_means:
-            others = [s * xp.log(self._pyramid(xp.exp(s * pyramid[-1]))[0]) for s in (1, -1)]
+            arithmetic, harmonic = (
+                sign * xp.log(self._pyramid(xp.exp(sign * pyramid[-1]))[0]) for sign in (1, -1)
+            )
             step = self.grids[-1] // self.grids[0]
-            means = xp.stack([*others, pyramid[-1][:, ::step, ::step]], 1) - pyramid[0][:, None]
+            nodal = pyramid[-1][:, ::step, ::step]
+            means = xp.stack([arithmetic, harmonic, nodal], 1) - pyramid[0][:, None]
             differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(means)
             inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
-        more = [
+        extra_channels = [
             (self._in_units(name, fields[name]) - self.field_means[k]) / self.field_scales[k]
             for k, name in enumerate(self.further)
         ]
         if (obstacle := self.obstacle) is not None:
             psi = self._in_units("u", fields[obstacle] if isinstance(obstacle, str) else obstacle)
-            more.append((psi - self.mean).expand(kappa.shape))
-        for stage, x in enumerate(inputs if more else ()):
-            added = torch.stack([self.on_level(one, stage) for one in more], 1)
-            inputs[stage] = torch.cat([with_channels(x), added], 1)
+            extra_channels.append((psi - self.mean).expand(kappa.shape))
+        if extra_channels:
+            for stage, x in enumerate(inputs):
+                added = torch.stack([self.on_level(field, stage) for field in extra_channels], 1)
+                inputs[stage] = torch.cat([with_channels(x), added], 1)
         return inputs
 
     def targets(self, u: Field) -> list[Tensor]:
-        """Deviations from the mean for each stage, up to the one on whose level `u` is."""
+        """Return u's deviation from the mean on each stage's grid, up to the grid of `u` itself."""
         cells = u.shape[-1] - 1
         last = self.grids.index(cells)
         deviation = self._in_units("u", u) - self.on_level(self.mean, last)
         return [deviation[..., :: cells // n, :: cells // n] for n in self.grids[: last + 1]]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
-        """The deviation from the mean, on the level of the last of `inputs`."""
+        """Predict the deviation from the mean solution, on the grid of the last of `inputs`."""
         u: Tensor = self.first(inputs[0])
         for stage, kappa in zip(self.fine, inputs[1:], strict=False):
             u = stage(kappa, u)
@@ -235,12 +251,12 @@ class Cascade(nn.Module):
 
     @torch.no_grad()
     def deviations(self, inputs: list[Tensor]) -> Tensor:
-        """`forward` without gradients, on as many samples at a time as suits the device."""
+        """Run `forward` without gradients, in batches of a size that suits the device."""
         nodes = 2**19 if self.mean.device.type == "cpu" else 2**22
         size = max(nodes // inputs[-1][0].numel(), 1)
         starts = range(0, len(inputs[-1]), size)
         inputs = [x[: len(inputs[-1])] for x in inputs]
-        return torch.cat([self([x[at : at + size] for x in inputs]) for at in starts])
+        return torch.cat([self([x[start : start + size] for x in inputs]) for start in starts])
 
     def predict(self, kappa: Field, **fields: Field) -> Field:
         return self.solution(self.deviations(self.inputs(kappa, **fields)).cpu()).numpy()

@@ -1,7 +1,8 @@
-"""Networks whose solution features pass through linear layers only, gated by features of kappa.
+"""Networks in which features of kappa multiply (gate) the features of the solution.
 
-The solution depends on kappa through products such as kappa times a gradient. A gate forms such a
-product in one layer, where activations need many to imitate it.
+The solution's features pass through linear layers only. The solution depends on kappa through
+products, such as kappa times a gradient. A gate forms such a product in one layer, whereas
+activation functions need many layers to imitate it.
 """
 
 import torch
@@ -23,13 +24,16 @@ POSITION_GAIN = 10.0
 
 
 def _inner(x: Tensor, like: Tensor) -> Tensor:
-    """`x` without the rim that unpadded convolutions have taken from `like`."""
+    """Crop `x` on all sides to the size of `like`, which unpadded convolutions have shrunk."""
     rim = (x.shape[-1] - like.shape[-1]) // 2
     return x[..., rim:-rim, rim:-rim] if rim else x
 
 
 class _Gated(nn.Module):
-    """x + second(first(x) (1 + gate(kappa features))). Unpadded, it loses a rim of one node."""
+    """A residual layer that computes x + second(first(x) * (1 + gate(kappa features))).
+
+    Without padding, its output is smaller by one node on each side.
+    """
 
     def __init__(self, channels: int, *, padded: bool) -> None:
         super().__init__()
@@ -44,11 +48,15 @@ class _Gated(nn.Module):
 
 
 def _down(channels: int) -> nn.Conv2d:
+    """Return a convolution from a grid to the next coarser grid."""
     return nn.Conv2d(channels, channels, 3, stride=2, padding=1)
 
 
 class _GatedUNet(nn.Module):
-    """Down and up through the features of all scales, finest first, adding to each."""
+    """A U-Net that passes down and up through all scales, and adds to the features of each.
+
+    It takes and returns a list with the features of each scale, finest first.
+    """
 
     def __init__(self, channels: int, scales: int) -> None:
         super().__init__()
@@ -61,14 +69,14 @@ class _GatedUNet(nn.Module):
         )
 
     def forward(self, features: list[Tensor], kappas: list[Tensor]) -> list[Tensor]:
-        result: list[Tensor] = []
+        updated: list[Tensor] = []
         for scale, x in enumerate(features):
-            x = x + self.downs[scale - 1](result[-1]) if scale else x
-            result.append(self.before[scale](x, kappas[scale]))
-        for scale, x in reversed(list(enumerate(result))):
-            x = x + self.ups[scale](result[scale + 1]) if scale < len(self.ups) else x
-            result[scale] = self.after[scale](x, kappas[scale])
-        return result
+            x = x + self.downs[scale - 1](updated[-1]) if scale else x
+            updated.append(self.before[scale](x, kappas[scale]))
+        for scale, x in reversed(list(enumerate(updated))):
+            x = x + self.ups[scale](updated[scale + 1]) if scale < len(self.ups) else x
+            updated[scale] = self.after[scale](x, kappas[scale])
+        return updated
 
 
 class GatedUNets(nn.Module):
@@ -130,8 +138,8 @@ class GatedUNets(nn.Module):
         features = [first, *(kappa.new_zeros(()) for _ in self.heads)]
         for unet in self.unets:
             features = unet(features, kappas)
-        # Each scale adds to the output with half the weight of the coarser one, which evens out
-        # what they cost in H1.
+        # Each scale adds to the output with half the weight of the next coarser scale, so that all
+        # scales have a similar effect on the H1 norm.
         u, weight = torch.zeros_like(features[-1][:, :1]), 1.0
         for head, x in zip(self.heads, features[:0:-1], strict=True):
             u, weight = interpolated(u + weight * head(x)), weight / 2
@@ -140,10 +148,10 @@ class GatedUNets(nn.Module):
 
 
 class GatedRefiner(nn.Module):
-    """Features of kappa and of u at a level's nodes -> the correction on the next finer level.
+    """A network that maps features of kappa and of u to a correction on the next finer level.
 
-    Nothing is padded, so a crop gives exactly the values of the whole field. Both inputs are
-    (batch, channels, m + 2 rim, m + 2 rim), and the output is (batch, 1, 2m, 2m).
+    Nothing is padded, so a crop gives exactly the values of the whole field. Both inputs have the
+    shape (batch, channels, m + 2 rim, m + 2 rim), and the output has the shape (batch, 1, 2m, 2m).
     """
 
     def __init__(self, kappa_inputs: int, u_inputs: int, channels: int, layers: int) -> None:

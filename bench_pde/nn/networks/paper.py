@@ -1,6 +1,7 @@
-"""ML-Net and UNetSeq as Heiß, Gühring and Eigel built them: at full resolution, with skips joined.
+"""ML-Net and UNetSeq, as Heiß, Gühring and Eigel built them.
 
-Their section 4 and first appendix give the design, and their published code the details.
+Both networks work at full resolution, and concatenate their skip connections. The paper's section 4
+and first appendix give the design, and the authors' published code gives the details.
 """
 
 import math
@@ -15,11 +16,13 @@ from bench_pde.arguments import require_counts
 from bench_pde.errors import UsageError
 from bench_pde.nn.networks.unet import ACTIVATIONS, UNet, downsampling, upsampling
 
-# About 8e5 parameters on each level. Levels beyond the seventh get one U-Net.
+# These numbers of U-Nets give each level about 800,000 parameters. Each level beyond the seventh
+# gets one U-Net.
 PAPER_UNETS = (11, 9, 5, 4, 3, 2, 2)
 
 
 def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
+    """Return the number of U-Nets on each level, which is `unets` or else the paper's choice."""
     unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
     if len(unets) != levels:
         raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
@@ -27,18 +30,21 @@ def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
 
 
 def with_coordinates(kappa: Tensor) -> Tensor:
+    """Append the coordinates x1 and x2, scaled to [-1, 1], as two more channels."""
     x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
-    return torch.cat([kappa, *(one.expand_as(kappa[:, :1]) for one in (x[:, None], x))], dim=1)
+    return torch.cat(
+        [kappa, *(coordinate.expand_as(kappa[:, :1]) for coordinate in (x[:, None], x))], dim=1
+    )
 
 
 def _unets(widths: Sequence[int], depth: int, activation: str) -> nn.ModuleList:
-    """One U-Net from each width to the next."""
+    """Return a sequence of U-Nets, each of which maps one of the `widths` to the next."""
     pairs = pairwise(widths)
     return nn.ModuleList(UNet(a, b, depth, activation=activation) for a, b in pairs)
 
 
 class _Level(nn.Module):
-    """Level number `level` of `levels`, counted from 1."""
+    """One level of ML-Net. `level` counts from 1 for the coarsest, up to `levels`."""
 
     def __init__(
         self, level: int, levels: int, *, inputs: int, channels: int, unets: int, activation: str
@@ -58,7 +64,10 @@ class _Level(nn.Module):
         self.shortcut = nn.Conv2d(widths[0], channels, 1)
 
     def forward(self, x: Tensor, below: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The finest kappa and the features of the level below -> features and correction."""
+        """Return this level's features and its correction.
+
+        `x` is kappa on the finest grid, and `below` holds the features of the level below.
+        """
         for layer in self.from_kappa:
             x = self.activation(layer(x))
         if below is not None:
@@ -113,7 +122,7 @@ class MLNet(nn.Module):
         )
 
     def forward(self, kappa: Tensor, levels: int | None = None) -> list[Tensor]:
-        """With `levels`, stop after that many of the coarsest levels."""
+        """Predict the correction of each level, or of only the `levels` coarsest levels."""
         x = with_coordinates(kappa) if self.coordinates else kappa
         features, outputs = None, []
         for level in list(self.levels)[:levels]:

@@ -1,4 +1,4 @@
-"""Between a grid and features on a coarser one, where a network is far cheaper to run."""
+"""Layers that convert between a grid and a coarser grid, on which a network is far cheaper."""
 
 from torch import Tensor, nn
 from torch.nn import functional
@@ -8,12 +8,13 @@ from bench_pde.fem.grid import level_cells
 
 
 def interpolated(x: Tensor, factor: int = 2) -> Tensor:
-    """Bilinear interpolation: (batch, channels, n+1, n+1) -> the same on `factor` n cells."""
+    """Interpolate (batch, channels, n+1, n+1) bilinearly onto a grid of `factor` * n cells."""
     nodes = factor * (x.shape[-1] - 1) + 1
     return functional.interpolate(x, size=nodes, mode="bilinear", align_corners=True)
 
 
 def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
+    """Set all parameters of a layer to zero, and return the layer."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
@@ -30,7 +31,8 @@ def patch_stride(cells: int, halvings: int) -> int:
         The number of levels to go down. If the grid has fewer levels, the coarsest level is used.
     """
     levels = level_cells(cells)
-    return levels[-1] // levels[-whole(halvings, "halvings", 0) - 1 :][0]
+    index = max(len(levels) - 1 - whole(halvings, "halvings", 0), 0)
+    return levels[-1] // levels[index]
 
 
 class FromPatches(nn.Module):
@@ -46,7 +48,8 @@ class FromPatches(nn.Module):
         The distance between the nodes that have features, as given to `to_patches`.
     """
 
-    # A detail costs more in H1 than a smooth change of the same size, so it must learn slower.
+    # A detail has a larger H1 norm than a smooth change of the same size, so details must be
+    # learned more slowly.
     DETAIL = 0.5
 
     def __init__(self, channels: int, stride: int) -> None:
@@ -82,6 +85,7 @@ def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
 
 
 def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
+    """Interpolate fields onto a grid with `nodes` nodes along each side."""
     if x.shape[-1] != nodes:
         x = functional.interpolate(x, nodes, mode=mode, align_corners=True)
     return x

@@ -1,8 +1,9 @@
-"""The spectral layer of the Fourier neural operators, on neuraloperator's weights.
+"""The spectral layer of the Fourier neural operators, which uses neuraloperator's weights.
 
-The library's own layer, in its release 2.0.0, puts modes back in the wrong rows: all of them on an
-odd grid, and the negative ones wherever it changes the grid. Ours needs nothing of that code.
-It transforms by matrix products, since few modes are kept and a padded side is often a prime.
+In release 2.0.0 of that library, its own layer puts modes back into the wrong rows. That affects
+all modes on an odd grid, and the negative modes wherever the layer changes the grid. The layer here
+uses none of that code. It transforms by matrix products, because few modes are kept and the length
+of a padded side is often a prime.
 """
 
 import math
@@ -13,57 +14,70 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-# (a frequency, the input's nodes, the output's nodes) -> its frequency in the output, if any.
+# A Placement takes a frequency and the numbers of nodes of the input and of the output. It returns
+# the frequency in the output, or None if the output drops that frequency.
 Placement = Callable[[int, int, int], int | None]
 
 
 def _in_place(frequency: int, source: int, target: int) -> int | None:
+    """Keep a frequency unchanged if a grid of `target` nodes can hold it, and else drop it."""
     return frequency if -(target // 2) <= frequency <= (target - 1) // 2 else None
 
 
 def _waves(nodes: int, frequencies: list[int]) -> Tensor:
-    """exp(2 pi i f j / nodes), as (nodes, frequencies)."""
-    turns = torch.outer(torch.arange(nodes), torch.tensor(frequencies)) % nodes
-    return torch.exp(2j * math.pi / nodes * turns.double())
+    """Return exp(2 pi i f j / nodes), with a row for each node j and a column for each f."""
+    phases = torch.outer(torch.arange(nodes), torch.tensor(frequencies)) % nodes
+    return torch.exp(2j * math.pi / nodes * phases.double())
 
 
 @lru_cache(maxsize=64)
 def _rows(
     source: int, target: int, count: int, place: Placement, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Along the first axis: complex matrices to `count` frequencies around zero, and back."""
+    """Return the complex matrices of the Fourier transform along the first axis, and back.
+
+    The first maps `source` nodes to `count` frequencies around zero. The second maps those
+    frequencies to `target` nodes.
+    """
     frequencies = [k - count // 2 for k in range(count)]
     placed = [place(frequency, source, target) for frequency in frequencies]
-    back = _waves(target, [f or 0 for f in placed]) * torch.tensor([f is not None for f in placed])
-    to = _waves(source, frequencies).conj().T / source
-    return to.to(dtype.to_complex()).to(device), back.to(dtype.to_complex()).to(device)
+    backward = _waves(target, [f or 0 for f in placed]) * torch.tensor(
+        [f is not None for f in placed]
+    )
+    forward = _waves(source, frequencies).conj().T / source
+    return forward.to(dtype.to_complex()).to(device), backward.to(dtype.to_complex()).to(device)
 
 
 @lru_cache(maxsize=64)
 def _columns(
     source: int, target: int, count: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Along the second axis: real matrices to pairs of real and imaginary parts, and back."""
+    """Return the real matrices of the Fourier transform along the second axis, and back.
+
+    The first maps `source` nodes to the real and imaginary parts of `count` frequencies. The second
+    maps those parts to `target` nodes.
+    """
     frequencies = list(range(count))
-    # A frequency stands for its mirror image too, unless it is its own.
+    # A frequency also stands for its negative, unless the two coincide on the target grid.
     weights = [0 if 2 * f > target else 1 if 2 * f in (0, target) else 2 for f in frequencies]
-    to, back = (
+    forward, backward = (
         torch.view_as_real(waves.conj().resolve_conj()).flatten(1).to(dtype).to(device)
         for waves in (
             _waves(source, frequencies) / source,
             _waves(target, frequencies) * torch.tensor(weights),
         )
     )
-    return to, back.T
+    return forward, backward.T
 
 
 def _convolve(
     layer: Any, place: Placement, x: Tensor, output_shape: tuple[int, int] | None = None
 ) -> Tensor:
-    kind = x.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        # Complex numbers have no 16-bit form that matrix products take.
-        with torch.autocast(kind, enabled=False):
+    """Apply the spectral convolution with the weights of a neuraloperator `layer` to `x`."""
+    device_type = x.device.type
+    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
+        # Matrix products do not support complex numbers in 16 bits.
+        with torch.autocast(device_type, enabled=False):
             return _convolve(layer, place, x.float(), output_shape)
     source = x.shape[-2:]
     factors = layer.resolution_scaling_factor or (1, 1)

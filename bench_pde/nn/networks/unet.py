@@ -1,4 +1,7 @@
-"""The paper's U-Net: two 3 x 3 convolutions a scale, and 5 x 5 strided ones between scales."""
+"""The paper's U-Net.
+
+It has two 3 x 3 convolutions on each scale, and strided 5 x 5 convolutions between the scales.
+"""
 
 from collections.abc import Callable
 
@@ -15,11 +18,12 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def downsampling(inputs: int, outputs: int) -> nn.Conv2d:
-    """2n+1 nodes -> n+1 nodes, centred on the nodes that both grids share."""
+    """Return a convolution from 2n+1 to n+1 nodes, centred on the nodes that both grids share."""
     return nn.Conv2d(inputs, outputs, 5, stride=2, padding=2)
 
 
 def upsampling(inputs: int, outputs: int) -> nn.ConvTranspose2d:
+    """Return a transposed convolution from n+1 to 2n+1 nodes."""
     return nn.ConvTranspose2d(inputs, outputs, 5, stride=2, padding=2)
 
 

@@ -1,12 +1,14 @@
 """A multigrid V-cycle made of convolutions and pointwise products (the paper's section 5).
 
-Each node carries six channels: the integrals of kappa over the six triangles around it. The
-operator is the sum over those channels of the integral times a fixed 3 x 3 convolution of u.
-Those kernels combine only the differences of u to its four nearest neighbours. So a 1 x 1
-convolution gathers each difference's weight once, and a sweep needs just shifts and products.
-The transfers are written as shifts too: torch is slow at convolutions with one channel.
-Fields are kept on interior nodes only, so zero padding is the boundary condition. Beyond a side
-without flux, the grid goes on for one coarsest cell whose triangles conduct nothing.
+Each node carries six channels, which are the integrals of kappa over the six triangles around it.
+The operator is the sum, over those channels, of the integral times a fixed 3 x 3 convolution of u.
+Those kernels combine only the differences between u and its four nearest neighbours. A 1 x 1
+convolution therefore computes the weight of each difference once, and a sweep needs only shifts and
+products. Restriction and prolongation are written as shifts too, because PyTorch is slow at
+convolutions with one channel.
+
+Fields are kept on the interior nodes only, so zero padding imposes a Dirichlet condition. Beyond a
+no-flux boundary, the grid continues for one coarsest cell, whose triangles conduct nothing.
 """
 
 from functools import partial
@@ -22,14 +24,19 @@ from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
 from bench_pde.nn.losses import with_boundary
 
-# Neighbours in order around a node. Triangle k has the node and neighbours k and k+1 as corners.
+# These are the neighbours in order around a node. The corners of triangle k are the node and its
+# neighbours k and k+1.
 _NEIGHBOURS = np.array([(1, 0), (1, 1), (0, 1), (-1, 0), (-1, -1), (0, -1)])
 _TRIANGLES = np.stack([0 * _NEIGHBOURS, _NEIGHBOURS, np.roll(_NEIGHBOURS, -1, axis=0)], axis=1)
 _NEAREST = ((1, 0), (0, 1), (-1, 0), (0, -1))
 
 
 def _kernels() -> dict[str, Field]:
-    """The fixed weights, for a mesh width of 1."""
+    """Return the network's fixed convolution kernels, for a mesh width of 1.
+
+    "corners" sums kappa over the corners of each triangle. "gathering" turns the six integrals into
+    the weights of the four differences. "coarsening" sums the integrals onto the coarser grid.
+    """
     corners, stiffness = np.zeros((2, 6, 1, 3, 3))
     coarsening = np.zeros((6, 6, 3, 3))
     for k, triangle in enumerate(_TRIANGLES):
@@ -37,7 +44,8 @@ def _kernels() -> dict[str, Field]:
         where = (k, 0, *(triangle + 1).T)
         corners[where] = 1
         stiffness[where] = gradients[:, 0] @ gradients
-        # The coarse triangle has a similar child at each corner, and one turned over between.
+        # A coarse triangle consists of a similar child at each corner, and an inverted child in the
+        # middle.
         _, a, b = triangle
         for corner in triangle:
             coarsening[(k, k, *(corner + 1))] = 1
@@ -53,7 +61,10 @@ def _kernels() -> dict[str, Field]:
 
 
 def _residual(weights: Tensor, load: Tensor, u: Tensor, whole: Tensor | None = None) -> Tensor:
-    """load - A u. `whole` is u with its boundary, if that is not zero."""
+    """Return load - A u, where A has the given weights for the four nearest neighbours.
+
+    If u is not zero on the boundary, `whole` must be u together with its boundary values.
+    """
     padded, (rows, columns) = pad(u, (1, 1, 1, 1)) if whole is None else whole, u.shape[-2:]
     for weight, (i, j) in zip(weights.split(1, 1), _NEAREST, strict=True):
         neighbour = padded[..., 1 + i : 1 + i + rows, 1 + j : 1 + j + columns]
@@ -62,14 +73,14 @@ def _residual(weights: Tensor, load: Tensor, u: Tensor, whole: Tensor | None = N
 
 
 def _restrict(fine: Tensor) -> Tensor:
-    """The convolution with stride 2 that weighs a node by 1 and its six neighbours by 1/2."""
+    """Restrict to the coarser grid, with weight 1 for a node and 1/2 for its six neighbours."""
     taps = (slice(None, -2, 2), slice(1, None, 2), slice(2, None, 2))
     first, *others = (fine[..., taps[1 + i], taps[1 + j]] for i, j in _NEIGHBOURS)
     return torch.add(fine[..., 1::2, 1::2], sum(others, first), alpha=0.5)
 
 
 def _prolong(coarse: Tensor) -> Tensor:
-    """The transpose of `_restrict`."""
+    """Interpolate P1 functions onto the next finer grid, which is the transpose of `_restrict`."""
     half = pad(coarse / 2, (1, 1, 1, 1))
     fine = coarse.new_empty(*coarse.shape[:-2], *(2 * size + 1 for size in coarse.shape[-2:]))
     fine[..., 1::2, 1::2] = coarse
@@ -80,7 +91,10 @@ def _prolong(coarse: Tensor) -> Tensor:
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """Of their sums over each field, or 0 once a solved field has left nothing to divide by."""
+    """Divide the sum of each field of `top` by the sum of the same field of `bottom`.
+
+    The result is 0 where the divisor is not positive, which happens once a sample is solved.
+    """
     top, bottom = (x.sum((-2, -1), keepdim=True) for x in (top, bottom))
     return top / torch.where(bottom > 0, bottom, torch.inf)
 
@@ -141,7 +155,7 @@ class VCycleNet(nn.Module):
         )
 
     def _operator(self, integrals: Tensor, kappa: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights of the four differences, and the smoother's step before damping."""
+        """Return the weights of the four differences, and the smoother's step before damping."""
         weights = conv2d(integrals, self.gathering)
         if self.smoother == "jacobi":
             diagonal = weights.sum(1, keepdim=True)
@@ -151,7 +165,10 @@ class VCycleNet(nn.Module):
     def _cycle(
         self, operators: list[tuple[Tensor, Tensor]], cycle: int, load: Tensor, u: Tensor | None
     ) -> Tensor:
-        """One cycle on the last of `operators`. A `u` of None is zero, and saves one product."""
+        """Run the V-cycle with the number `cycle` on the finest (last) level of `operators`.
+
+        A `u` of None stands for a zero initial guess, which saves one product.
+        """
         weights, step = operators[-1]
         damping = self.damping[len(operators) - 1][cycle]
         for sweep, omega in enumerate(damping):
@@ -167,30 +184,41 @@ class VCycleNet(nn.Module):
         return u
 
     def _conjugate_gradients(self, operators: list[tuple[Tensor, Tensor]], load: Tensor) -> Tensor:
+        """Solve A u = load by conjugate gradients, with one V-cycle to precondition each step."""
         weights, zero = operators[-1][0], load.new_zeros(())
-        u = direction = flow = zero
+        # `applied` is the matrix A applied to the search direction.
+        u = direction = applied = zero
         for cycle in range(len(self.damping[0])):
-            new = self._cycle(operators, cycle, load, None)
-            # A direction's size is free, and one near 1 keeps float32 in range.
-            new = new / new.detach().abs().amax((-2, -1), keepdim=True).clamp(min=1e-30)
-            direction = new - _ratio(new * flow, direction * flow) * direction if cycle else new
-            flow = -_residual(weights, zero, direction)
-            step = _ratio(direction * load, direction * flow)
-            u, load = torch.addcmul(u, step, direction), torch.addcmul(load, -step, flow)
+            preconditioned = self._cycle(operators, cycle, load, None)
+            # A direction may have any size, and a size near 1 keeps float32 in range.
+            preconditioned = preconditioned / preconditioned.detach().abs().amax(
+                (-2, -1), keepdim=True
+            ).clamp(min=1e-30)
+            direction = (
+                preconditioned - _ratio(preconditioned * applied, direction * applied) * direction
+                if cycle
+                else preconditioned
+            )
+            applied = -_residual(weights, zero, direction)
+            step = _ratio(direction * load, direction * applied)
+            u, load = torch.addcmul(u, step, direction), torch.addcmul(load, -step, applied)
         return u
 
     def forward(self, kappa: Tensor) -> Tensor:
         kappa, cells = kappa.to(self.corners.dtype), kappa.shape[-1] - 1
         sides = self.equation.sides.on(cells)
-        left, right, bottom, top = ((1 - one) << len(self.damping) - 1 for one in sides.fixed)
+        # Each no-flux boundary is extended by one cell of the coarsest level.
+        coarsest_cell = 2 ** (len(self.damping) - 1)
+        left, right, bottom, top = (0 if is_fixed else coarsest_cell for is_fixed in sides.fixed)
         extended = partial(pad, pad=(bottom, top, left, right))
-        # An integral is h^2/6 times the sum of the corners, and gradients bring h^-2. Each level
-        # keeps its integrals over its own h^2, so that all levels share the same kernels.
+        # An integral is h^2/6 times the sum over the corners, and the gradients bring a factor
+        # h^-2. Each level divides its integrals by its own h^2, so that all levels share the same
+        # kernels.
         levels = [conv2d(extended(kappa) if 0 in sides.fixed else kappa, self.corners) / 6]
         if 0 in sides.fixed:
-            levels[0] = levels[0] * (
-                conv2d(extended(torch.ones_like(kappa[:1])), self.corners) > 2.5
-            )
+            # A triangle conducts only if all three of its corners lie in the square.
+            is_inside = conv2d(extended(torch.ones_like(kappa[:1])), self.corners) > 2.5
+            levels[0] = levels[0] * is_inside
         while len(levels) < len(self.damping):
             levels.insert(0, conv2d(levels[0], self.coarsening, stride=2) / 4)
         operators = [self._operator(integrals, kappa) for integrals in levels]
