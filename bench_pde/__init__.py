@@ -1,8 +1,8 @@
 """A benchmark for solvers and surrogates of parametric PDEs.
 
-`__init__.pyi` lists the public names. Each loads on first use, so importing is quick. This file
-imports no library either, since `python -m bench_pde` runs it while the working directory is
-still first on the import path.
+`__init__.pyi` lists the public names. Each name is loaded on first use, so importing the package is
+quick. This file imports no library at its top either, because `python -m bench_pde` runs it while
+the working directory is still first on the import path.
 """
 
 import sys
@@ -11,6 +11,7 @@ __version__ = "0.9.0"
 
 
 def _attach_public_names() -> None:
+    """Replace this module's `__getattr__` and `__dir__` with those of lazy_loader."""
     import lazy_loader
 
     hooks = lazy_loader.attach_stub(__name__, __file__)

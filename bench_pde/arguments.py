@@ -1,4 +1,7 @@
-"""Numbers as callers hand them over, from Python, numpy or a table, and refused by name."""
+"""Checks and converts the arguments that callers pass, and names the argument in any error.
+
+A number may come from Python, from NumPy or from a table.
+"""
 
 import math
 import sys
@@ -10,6 +13,7 @@ from bench_pde.errors import UsageError
 
 
 def _real(value: Any) -> float:
+    """Return a scalar number as a float, and anything else as NaN."""
     with suppress(TypeError, ValueError, OverflowError):
         if not isinstance(value, str | bytes) and not getattr(value, "ndim", 0):
             return float(value)
@@ -17,7 +21,7 @@ def _real(value: Any) -> float:
 
 
 def is_differentiated(value: object) -> bool:
-    """Whether it is a torch tensor that would lose a derivative on its way through numpy."""
+    """Return whether `value` is a PyTorch tensor that would lose a derivative in NumPy."""
     if not ((torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor)):
         return False
     is_traced = value.requires_grad and torch.is_grad_enabled()
@@ -27,13 +31,18 @@ def is_differentiated(value: object) -> bool:
 
 
 def several(value: Any) -> list[Any]:
-    """A list that may have been given as its one item, or as None."""
+    """Return an argument as a list: None as an empty list, and a single item as a list of one."""
+    if value is None:
+        return []
     is_many = isinstance(value, Iterable) and not isinstance(value, str) and not callable(value)
-    return [] if value is None else list(value) if is_many else [value]
+    return list(value) if is_many else [value]
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
-    """As a Python int, which neither overflows nor prints otherwise."""
+    """Return `value` as an int, or raise UsageError unless it is a whole number in the range.
+
+    Unlike NumPy's integers, a Python int cannot overflow, and prints as a plain number.
+    """
     if not ((number := _real(value)).is_integer() and least <= number <= most):
         bounds = f"from {least} to {most}" if most < math.inf else f"at least {least}"
         raise UsageError(f"{name} must be {bounds}, and a whole number, not {value!r:.80}")
@@ -41,17 +50,20 @@ def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
 
 
 def require_counts(**values: Any) -> None:
+    """Raise UsageError unless each keyword argument is a whole number of at least 1."""
     for name, value in values.items():
         whole(value, name)
 
 
 def positive(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise UsageError unless it is positive and finite."""
     if not 0 < (number := _real(value)) < math.inf:
         raise UsageError(f"{name} must be positive and finite, not {value!r:.80}")
     return number
 
 
 def finite(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise UsageError unless it is finite."""
     if not math.isfinite(number := _real(value)):
         raise UsageError(f"{name} must be finite, not {value!r:.80}")
     return number

@@ -1,4 +1,4 @@
-"""The errors that users see, and the wording of "no such name"."""
+"""The exceptions that users see, and the messages for unknown names."""
 
 import difflib
 import errno
@@ -22,24 +22,28 @@ class ConvergenceError(RuntimeError):
 
 
 class Crashed(Exception):
-    """A process ended without a result."""
+    """Raised when a process has ended without a result."""
 
 
 class Terminated(Crashed):
-    """Something outside asked it to end, as a batch system does when time is up."""
+    """Raised when a process was asked to end, for example by a batch system at its time limit."""
 
 
 def is_full_disk(error: BaseException) -> bool:
+    """Return whether an error means that the disk, a quota or a file size limit is exhausted."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def sentence(text: object) -> str:
-    """With a capital letter, unless it starts with the name of a method."""
+    """Capitalise a message that starts with "the" or "it".
+
+    Any other first word may be the name of a method, so it keeps its spelling.
+    """
     return re.sub(r"^(the|it)\b", lambda word: word[0].capitalize(), str(text))
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
-    """Say that `name` is no valid `kind`, with the nearest match and the valid names."""
+    """Return a message that `name` is not a valid `kind`, with the nearest and all valid names."""
     names = list(valid)
     nearest = difflib.get_close_matches(name[:200].lower(), names, n=1, cutoff=0.3)
     hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
@@ -47,7 +51,7 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
 
 
 def choose(kind: str, name: str, valid: Iterable[str]) -> str:
-    """Return the valid name that equals `name` in any letter case."""
+    """Return the valid name that equals `name` in any letter case, or raise UsageError."""
     names = list(valid)
     for candidate in names:
         if candidate.casefold() == name.strip().casefold():

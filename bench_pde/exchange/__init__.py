@@ -1,1 +1,1 @@
-"""Data out and predictions in, for models that run outside the harness."""
+"""Imports and exports data, and scores the predictions of models that run elsewhere."""

@@ -1,4 +1,4 @@
-"""Writing a split as npz, NetCDF or MATLAB, a few samples at a time."""
+"""Writes a split to a .npz, NetCDF or MATLAB file, a few samples at a time."""
 
 import zipfile
 from collections.abc import Iterator
@@ -17,17 +17,19 @@ from bench_pde.fem.grid import Field
 from bench_pde.system.files import replacing
 
 BLOCK = 32
-# Version 5 of MATLAB's format opens everywhere, but is written from memory.
+# Version 5 of MATLAB's format opens everywhere, but must be written from memory. Files above this
+# size use version 7.3.
 MATLAB_5_BYTES = 2**29
 
 
 def _blocks(array: LazyArray) -> Iterator[tuple[slice, Field]]:
+    """Yield the samples of an array in blocks, each with the slice that selects it."""
     for start in range(0, len(array), BLOCK):
         rows = slice(start, min(start + BLOCK, len(array)))
         yield rows, array[rows]
 
 
-def _bytes(arrays: dict[str, LazyArray]) -> int:
+def _total_bytes(arrays: dict[str, LazyArray]) -> int:
     return sum(int(np.prod(array.shape)) * array.dtype.itemsize for array in arrays.values())
 
 
@@ -42,7 +44,7 @@ def _write_npz(path: Path, arrays: dict[str, LazyArray]) -> None:
 
 
 def _write_matlab(path: Path, arrays: dict[str, LazyArray]) -> None:
-    if _bytes(arrays) <= MATLAB_5_BYTES:
+    if _total_bytes(arrays) <= MATLAB_5_BYTES:
         from scipy.io import savemat
 
         with path.open("wb") as stream:
@@ -95,23 +97,27 @@ def export(
         Whether to overwrite the file if it exists.
     """
     path = Path(to).expanduser()
-    kind = choose("file type", path.suffix, (".npz", ".nc", ".mat"))
+    suffix = choose("file type", path.suffix, (".npz", ".nc", ".mat"))
     if path.exists() and not replace:
         raise UsageError(f"{path} exists; choose another name, or pass --replace")
-    wanted = suite_split(suite, case, split, data_dir)
-    arrays = wanted.inputs.arrays | {"u": wanted.u}
+    samples = suite_split(suite, case, split, data_dir)
+    arrays = samples.inputs.arrays | {"u": samples.u}
     arrays = {name: array for name, array in arrays.items() if all(array.shape)}
-    fields = equation_fields(wanted.source).items()
+    fields = equation_fields(samples.source).items()
     arrays |= {name: LazyArray(x.shape, x.dtype, x.__getitem__) for name, x in fields}
-    if _bytes(arrays) > free_bytes(path.absolute()):
-        raise UsageError(f"too little disk space: {path} needs {format_bytes(_bytes(arrays))}")
-    ensure_built(wanted.shards)
+    if _total_bytes(arrays) > free_bytes(path.absolute()):
+        raise UsageError(
+            f"too little disk space: {path} needs {format_bytes(_total_bytes(arrays))}"
+        )
+    ensure_built(samples.shards)
     with replacing(path) as scratch:
-        if kind == ".nc":
+        if suffix == ".nc":
             import dask
 
             with dask.config.set(scheduler="synchronous"):
-                as_dataset(wanted).to_netcdf(scratch, engine="h5netcdf")
+                as_dataset(samples).to_netcdf(scratch, engine="h5netcdf")
+        elif suffix == ".npz":
+            _write_npz(scratch, arrays)
         else:
-            (_write_npz if kind == ".npz" else _write_matlab)(scratch, arrays)
+            _write_matlab(scratch, arrays)
     return path

@@ -1,4 +1,4 @@
-"""A split as a torch dataset, for training loops of one's own."""
+"""Presents a split as a PyTorch dataset, for users who write their own training loop."""
 
 from pathlib import Path
 
@@ -14,7 +14,10 @@ from bench_pde.data.source import Split
 
 
 class SplitDataset(Dataset[dict[str, Tensor]]):
-    """It keeps no file open, so a loader's workers may be forked or spawned."""
+    """The samples of one split, as a PyTorch dataset.
+
+    The dataset keeps no file open, so the workers of a data loader may be forked or spawned.
+    """
 
     def __init__(self, split: Split) -> None:
         ensure_built(split.shards)
@@ -26,8 +29,10 @@ class SplitDataset(Dataset[dict[str, Tensor]]):
         return len(self._y)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        at = int(index)
-        arrays = {"y": self._y[at]} | {name: one[at][None] for name, one in self._fields.items()}
+        row = int(index)
+        arrays = {"y": self._y[row]} | {
+            name: field[row][None] for name, field in self._fields.items()
+        }
         return {name: torch.tensor(array, dtype=self._dtype) for name, array in arrays.items()}
 
 

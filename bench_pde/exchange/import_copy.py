@@ -1,4 +1,7 @@
-"""Copying samples into the data directory: checked, a few at a time, and whole or not at all."""
+"""Copies imported samples into the data directory.
+
+The samples are checked and copied a few at a time. The copy appears whole or not at all.
+"""
 
 import hashlib
 import os
@@ -30,22 +33,23 @@ from bench_pde.exchange.import_inputs import Input
 from bench_pde.fem.grid import Field
 from bench_pde.system.files import digest, file_lock, write_text
 
-# What codes write where there is no data: a huge value, such as 1e30, or one of these.
+# Simulation codes mark missing data with a huge value, such as 1e30, or with a customary number.
 HUGE = 1e19
 CUSTOMARY_MARKS = (-999, -999.25, -9999, -99999, -32767, -32768)
 
 
 @dataclass
 class Seen:
-    """What the copied values were like."""
+    """The checksums and the ranges of the values that have been copied."""
 
     fields: Sequence[str]
-    """The further ones."""
+    """The names of the further fields, besides kappa, u and y."""
     checksums: Field
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     largest_on_boundary: float = 0.0
 
     def add(self, role: str, batch: Field, row: int) -> None:
+        """Account for a batch of the variable `role`, whose first sample has the index `row`."""
         column = (*VARIABLES, *self.fields).index(role)
         self.checksums[row : row + len(batch), column] = checksums(batch)
         low, high = self.ranges.get(role, (np.inf, -np.inf))
@@ -57,13 +61,16 @@ class Seen:
 
 
 def _no_data_marks(sample: Field) -> NDArray[np.bool]:
-    """The values that are no data, since they dwarf the rest, or are a customary mark beyond it."""
+    """Return a mask of the values in a field that are markers for missing data.
+
+    A marker is a huge value or a customary number that is far larger than all other values.
+    """
     size = np.abs(sample)
     is_huge, is_customary = size >= HUGE, np.isin(sample, CUSTOMARY_MARKS)
-    rest = size[~(is_huge | is_customary)].max(initial=0)
-    return np.asarray(
-        (is_huge & (size > 1e10 * rest) | is_customary & (size > 10 * rest)) & (rest > 0)
-    )
+    largest_other = size[~(is_huge | is_customary)].max(initial=0)
+    is_huge_mark = is_huge & (size > 1e10 * largest_other)
+    is_customary_mark = is_customary & (size > 10 * largest_other)
+    return np.asarray((is_huge_mark | is_customary_mark) & (largest_other > 0))
 
 
 def _without_gaps(role: str, batch: Field) -> Field:
@@ -72,21 +79,30 @@ def _without_gaps(role: str, batch: Field) -> Field:
 
 
 def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
+    """Raise UsageError if a batch has missing or infinite values, or if a solution is all zero.
+
+    `first` is the index of the batch's first sample in `stack`.
+    """
     rows, name = batch.reshape(len(batch), -1), stack.array.name
-    for index in np.flatnonzero(~np.isfinite(rows).all(1))[:1]:
+    is_finite = np.isfinite(rows).all(1)
+    if not is_finite.all():
+        index = int(is_finite.argmin())
         kind = "NaN or a missing value" if np.isnan(rows[index]).any() else "infinity"
         raise UsageError(f"sample {first + index} of {name!r} holds {kind}")
-    for index in np.flatnonzero(np.abs(rows).max(1) >= 999 if role != "y" else []):
-        for node in np.argwhere(_no_data_marks(batch[index]))[:1]:
-            raise UsageError(
-                f"sample {first + index} of {name!r} holds {batch[index][*node,]:g} at node "
-                f"{(*node.tolist(),)}, which is a marker for missing data. Every node needs a "
-                "real value."
-            )
-    for index in np.flatnonzero(~rows.any(1))[: role == "u"]:
+    if role != "y":
+        # No marker is smaller than 999, so most samples need no closer look.
+        for index in np.flatnonzero(np.abs(rows).max(1) >= 999).tolist():
+            marked_nodes = np.argwhere(_no_data_marks(batch[index]))
+            if len(marked_nodes):
+                node = tuple(marked_nodes[0].tolist())
+                raise UsageError(
+                    f"sample {first + index} of {name!r} holds {batch[index][node]:g} at node "
+                    f"{node}, which is a marker for missing data. Every node needs a real value."
+                )
+    if role == "u" and not (has_values := rows.any(1)).all():
         raise UsageError(
-            f"sample {first + index} of {name!r} is all zero, so it has no relative error. It may "
-            "never have been written."
+            f"sample {first + int(has_values.argmin())} of {name!r} is all zero, so it has no "
+            "relative error. It may never have been written."
         )
 
 
@@ -94,8 +110,8 @@ def _require_values(stack: Stack, role: str, batch: Field, first: int) -> None:
 def unfinished_folder(root: Path) -> Iterator[Path]:
     """Yield a new folder, which is removed afterwards unless it was renamed.
 
-    The folders of imports that were killed are removed too. Their random names tell them from a
-    user's files.
+    Folders that were left by killed imports are removed too. Their random names distinguish them
+    from a user's files.
     """
     (home := folder_of(root, "")).mkdir(parents=True, exist_ok=True)
 
@@ -125,7 +141,11 @@ def copy_samples(
     folder: Path,
     on_copied: Callable[[int], object],
 ) -> Seen:
-    """`layout` has the shape and type of each variable's file. Files are open one at a time."""
+    """Check the samples of all inputs, copy them into `folder`, and return what was seen.
+
+    `layout` holds the shape and the dtype of each variable's file. `every` is the step between the
+    nodes that are kept, and `on_copied` is called with the count of numbers in each batch.
+    """
     fields = [role for role in layout if role not in VARIABLES]
     seen, first = Seen(fields, np.zeros((layout["u"][0][0], len(layout)), np.uint64)), 0
     seen.checksums[:] = checksums(np.zeros((1, 0)))
@@ -133,9 +153,9 @@ def copy_samples(
         with (folder / file_of(role, fields)).open("wb") as file:
             header = {"descr": dtype, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
-    for one in inputs:
-        with one.arrays() as arrays:
-            for role, stack in (stacks := one.stacks(arrays)).items():
+    for source in inputs:
+        with source.arrays() as arrays:
+            for role, stack in (stacks := source.stacks(arrays)).items():
                 with (folder / file_of(role, fields)).open("ab") as file:
                     done = 0
                     for batch in stack.batches(folder, every):
@@ -153,6 +173,7 @@ def copy_samples(
 
 
 def content_hash(manifest: Manifest, seen: Seen) -> str:
+    """Return the hash that identifies imported data, from its samples and its splits."""
     samples = hashlib.sha256(seen.checksums.astype("<u8").tobytes()).hexdigest()
     return digest(
         [
@@ -166,7 +187,11 @@ def content_hash(manifest: Manifest, seen: Seen) -> str:
 
 
 def keep(folder: Path, manifest: Manifest, seen: Seen, order: Field, target: Path) -> None:
-    """The same data again replaces its files one by one, which mends any damage."""
+    """Complete the import in `folder`, and move it to `target`.
+
+    If `target` exists, it holds the same data. Its files are then replaced one by one, which
+    repairs any damage.
+    """
     np.save(folder / CHECKSUMS, seen.checksums)
     np.save(folder / ORDER, order)
     write_text(folder / MANIFEST, manifest.model_dump_json(indent=1))

@@ -1,4 +1,4 @@
-"""What an import says of the data that it found."""
+"""Describes to the user the data that an import has found."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,29 +11,30 @@ SPLIT_NAMES = {"train": "Training", "validation": "Validation", "test": "Test"}
 
 @dataclass(frozen=True)
 class Contents:
-    """Of one input."""
+    """A description of the samples in one imported file, or in one set of arrays."""
 
     title: str
     count: int
     arrays: Mapping[str, str]
-    """For each role, its array in words."""
+    """A description of the array that has each role."""
     unused: Sequence[str]
     shapes: Mapping[str, tuple[int, ...]]
     narrow: frozenset[str]
-    """The roles whose values float32 holds."""
+    """The roles whose values float32 holds exactly."""
     has_samples_last: bool
 
 
 def findings(
     inputs: Sequence[Contents], manifest: Manifest, seen: Seen, every: int
 ) -> Iterator[str]:
-    for one in inputs:
-        axis = ", along the last axis" if one.has_samples_last else ""
-        yield f"{one.title}: {one.count:,} samples{axis}"
-        yield from (f"  {role:<5} is {array}" for role, array in one.arrays.items())
-        if one.unused:
-            more = ", ..." if len(one.unused) > 10 else ""
-            yield f"  not used: {', '.join(one.unused[:10])}{more}"
+    """Yield the lines that an import prints about its arrays, its grid and its splits."""
+    for contents in inputs:
+        axis = ", along the last axis" if contents.has_samples_last else ""
+        yield f"{contents.title}: {contents.count:,} samples{axis}"
+        yield from (f"  {role:<5} is {array}" for role, array in contents.arrays.items())
+        if contents.unused:
+            more = ", ..." if len(contents.unused) > 10 else ""
+            yield f"  not used: {', '.join(contents.unused[:10])}{more}"
     side, nodes = inputs[0].shapes["u"][0], manifest.nodes
     thinned = f", one in {every} of {side} x {side}" if every > 1 else ""
     cut_off = ", without the last row and column" if (side - 1) % every else ""
@@ -50,8 +51,8 @@ def findings(
     sizes = {name: stop - start for name, (start, stop) in manifest.splits.items()}
     for name, size in sizes.items():
         yield f"{SPLIT_NAMES[name]}: {size:,} samples"
-    if left := sum(one.count for one in inputs) - sum(sizes.values()):
+    if left_out := sum(contents.count for contents in inputs) - sum(sizes.values()):
         yield (
-            f"Left out: {left:,} samples that repeat the inputs of a validation or test sample, "
-            "or that no split needs"
+            f"Left out: {left_out:,} samples that repeat the inputs of a validation or test "
+            "sample, or that no split needs"
         )

@@ -1,4 +1,4 @@
-"""What is to be imported: opening files or arrays, and checking that they form samples."""
+"""Opens the files or arrays that are to be imported, and checks that they form samples."""
 
 import os
 import re
@@ -18,28 +18,30 @@ from bench_pde.exchange.import_leftovers import require_none_differs
 
 @dataclass(frozen=True)
 class Input:
-    """A file, or arrays in memory, with the samples of one split or of all."""
+    """A file, or arrays in memory, that holds the samples of one split or of all splits."""
 
     data: Any
     split: str
     names: Mapping[str, str | None]
-    """For kappa, u, y and each further field: the name of its array, if the user gave that."""
+    """The array name that the user gave for kappa, u, y and each further field, or else None."""
     ignored: Sequence[str] = ()
 
     @property
     def title(self) -> str:
+        """The name of this input in messages."""
         is_file = isinstance(self.data, str | os.PathLike)
         kind = "" if self.split == "train" else f"{self.split} "
         return Path(self.data).name if is_file else f"the {kind}arrays"
 
     @contextmanager
     def arrays(self) -> Iterator[list[Candidate]]:
+        """Open the input, and yield the arrays that could have a role."""
         with ExitStack() as stack, naming_the_file(self.data):
             yield roles.offered(arrays_of(self.data, stack, "array"))
 
     def _own_name(self, arrays: list[Candidate], name: str | None) -> str | None:
-        """Return the name that the user gave, or that of the same array in this input's split."""
-        is_there = any(name in (one.name, one.name.strip("/#_-")) for one in arrays)
+        """Return the array name that the user gave, or its counterpart in this input's split."""
+        is_there = any(name in (array.name, array.name.strip("/#_-")) for array in arrays)
         if not name or (self.split == "train" and is_there):
             return name
         return roles.name_in_split(arrays, name, self.split) or name
@@ -53,36 +55,42 @@ class Input:
             is_beside_u = (array.size, roles.split_of(array)) == size_and_split
             if is_beside_u and (further := roles.further_role(array)):
                 chosen.setdefault(further, array)
-        hint, found = chosen["y"].parts[0].shape if "y" in chosen else (), {}
+        y_shape, stacks = chosen["y"].parts[0].shape if "y" in chosen else (), {}
         for role in dict.fromkeys(["kappa", "u", *sorted(chosen.keys() - {"y"})]):
             # Axes of the same name are the same axes, in whatever order an array has them.
             parts = (
                 part.in_order(chosen["kappa"].parts[0].dimensions) for part in chosen[role].parts
             )
-            found[role] = Stack.of_fields(replace(chosen[role], parts=tuple(parts)), hint)
-        u, fields = found["u"], [*found.values()]
+            stacks[role] = Stack.of_fields(replace(chosen[role], parts=tuple(parts)), y_shape)
+        u, fields = stacks["u"], list(stacks.values())
         if "y" in chosen:
-            found["y"] = Stack.of_vectors(chosen["y"], len(u))
-        for other in (one for one in fields if one.shape != u.shape):
-            grids = [
-                f"{one.array.name!r} has {one.shape[0]} x {one.shape[1]}" for one in (other, u)
-            ]
-            raise UsageError(f"from sample 0 on, {' nodes, but '.join(grids)}; they need one grid")
-        for other in found.values():
+            stacks["y"] = Stack.of_vectors(chosen["y"], len(u))
+        for field in fields:
+            if field.shape != u.shape:
+                grids = [
+                    f"{stack.array.name!r} has {stack.shape[0]} x {stack.shape[1]}"
+                    for stack in (field, u)
+                ]
+                raise UsageError(
+                    f"from sample 0 on, {' nodes, but '.join(grids)}; they need one grid"
+                )
+        for other in stacks.values():
             _require_paired(other, u)
-        return found
+        return stacks
 
     def leftovers(self, arrays: list[Candidate], used: Iterable[Candidate]) -> list[Candidate]:
         """Return the arrays that are neither used nor ignored on request."""
         used_names = {part.name for array in used for part in array.parts}
-        left = []
+        unused = []
         for array in arrays:
             parts = tuple(part for part in array.parts if part.name not in used_names)
             if len(parts) == len(array.parts):
-                left.append(array)
+                unused.append(array)
             else:
-                left += [Candidate(part.name, (part,)) for part in parts]
-        return [one for one in left if not roles.is_among(one, [*self.ignored, *roles.DERIVED])]
+                unused += [Candidate(part.name, (part,)) for part in parts]
+        return [
+            array for array in unused if not roles.is_among(array, [*self.ignored, *roles.DERIVED])
+        ]
 
     def shares_data_with(self, other: "Input") -> bool:
         """Return whether both inputs read the same file, or the same arrays in memory."""
@@ -91,25 +99,30 @@ class Input:
         return self.data is other.data
 
     def own_split(self, name: str) -> "Input | None":
-        """Return the input for the split `name`, if this data has a kappa or a u for it."""
+        """Return an input for the split `name` if this data has arrays for that split, or None."""
         with self.arrays() as arrays:
             stacks = self.stacks(arrays)
-        own = [stacks[role].array for role in ("kappa", "u")]
-        if not all(roles.split_of(array) in (None, "train") for array in own):
+        training_arrays = [stacks[role].array for role in ("kappa", "u")]
+        if not all(roles.split_of(array) in (None, "train") for array in training_arrays):
             return None
-        offered = [one for one in self.leftovers(arrays, own) if roles.split_of(one) == name]
-        has_twin = any(roles.name_in_split(offered, array.name, name) for array in own)
-        has_role = any(roles.suits(one, role) for one in offered for role in ("kappa", "u"))
+        offered = [
+            other
+            for other in self.leftovers(arrays, training_arrays)
+            if roles.split_of(other) == name
+        ]
+        has_twin = any(roles.name_in_split(offered, array.name, name) for array in training_arrays)
+        has_role = any(roles.suits(other, role) for other in offered for role in ("kappa", "u"))
         return replace(self, split=name) if has_twin or has_role else None
 
 
-def unused_arrays(one: Input, inputs: Sequence[Input], arrays: list[Candidate]) -> list[str]:
-    """Return the names of the arrays in the data of `one` that none of `inputs` uses.
+def unused_arrays(source: Input, inputs: Sequence[Input], arrays: list[Candidate]) -> list[str]:
+    """Return the names of the arrays in the data of `source` that none of `inputs` uses.
 
-    Raises UsageError if one of them differs between samples, or if two splits would share an array.
+    Raises UsageError if such an array differs between samples, or if two splits would share an
+    array.
     """
     by_split = {
-        other.split: other.stacks(arrays) for other in inputs if one.shares_data_with(other)
+        other.split: other.stacks(arrays) for other in inputs if source.shares_data_with(other)
     }
     split_of_part: dict[str, str] = {}
     for split, stacks in by_split.items():
@@ -123,20 +136,23 @@ def unused_arrays(one: Input, inputs: Sequence[Input], arrays: list[Candidate]) 
     # The user has asked for these splits to come from other data.
     elsewhere = {other.split for other in inputs} - by_split.keys()
     elsewhere -= {roles.split_of(array) for array in used}
-    leftovers = [x for x in one.leftovers(arrays, used) if roles.split_of(x) not in elsewhere]
+    leftovers = [
+        array for array in source.leftovers(arrays, used) if roles.split_of(array) not in elsewhere
+    ]
     require_none_differs(leftovers, [stacks["u"] for stacks in by_split.values()])
     used_names = {array.name for array in used}
     return [array.name for array in arrays if not (array.name in used_names or array.is_metadata)]
 
 
-def _require_paired(one: Stack, u: Stack) -> None:
-    if len(one) != len(u):
-        shorter = min((one, u), key=len)
+def _require_paired(stack: Stack, u: Stack) -> None:
+    """Raise UsageError unless the samples of `stack` pair up with the solutions `u`."""
+    if len(stack) != len(u):
+        shorter = min((stack, u), key=len)
         raise UsageError(
-            f"{one.array.name!r} has {len(one)} samples, but {u.array.name!r} has {len(u)}: from "
-            f"sample {len(shorter)} on, {shorter.array.name!r} has none"
+            f"{stack.array.name!r} has {len(stack)} samples, but {u.array.name!r} has {len(u)}: "
+            f"from sample {len(shorter)} on, {shorter.array.name!r} has none"
         )
-    if len(one.array.parts) == len(u.array.parts) > 1:
-        for ours, theirs in zip(one.array.parts, u.array.parts, strict=True):
-            if re.findall(r"\d+", ours.name)[-1:] != re.findall(r"\d+", theirs.name)[-1:]:
-                raise UsageError(f"{ours.name!r} would be paired with {theirs.name!r}")
+    if len(stack.array.parts) == len(u.array.parts) > 1:
+        for part, u_part in zip(stack.array.parts, u.array.parts, strict=True):
+            if re.findall(r"\d+", part.name)[-1:] != re.findall(r"\d+", u_part.name)[-1:]:
+                raise UsageError(f"{part.name!r} would be paired with {u_part.name!r}")

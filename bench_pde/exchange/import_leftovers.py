@@ -1,6 +1,6 @@
-"""Refusing an array that differs between samples, but that an import would leave unused.
+"""Refuses an array that differs between samples, but that an import would leave unused.
 
-A model that misses an input would be scored on a problem that it cannot know.
+A model that lacks an input would be scored on a problem that it cannot know.
 """
 
 import math
@@ -20,15 +20,15 @@ from bench_pde.errors import UsageError
 
 def _sample_axis(part: Stored, count: int, u: Stack) -> int | None:
     """Return the axis of an array that runs over `count` samples, or None if it has none."""
-    own_axis, own_names = u.axes[0], u.array.parts[0].dimensions
-    if own_axis is not None and own_names and own_names[own_axis] and any(part.dimensions):
-        name = own_names[own_axis]
+    u_axis, u_names = u.axes[0], u.array.parts[0].dimensions
+    if u_axis is not None and u_names and u_names[u_axis] and any(part.dimensions):
+        name = u_names[u_axis]
         if name in part.dimensions:
             return part.dimensions.index(name)
-        if set(part.dimensions) <= set(own_names):
+        if set(part.dimensions) <= set(u_names):
             return None
     axes = [axis for axis, length in enumerate(part.shape) if length == count]
-    return axes[-1 if own_axis else 0] if axes else None
+    return axes[-1 if u_axis else 0] if axes else None
 
 
 def _sample_axes(array: Candidate, u: Stack) -> list[int | None]:
@@ -49,6 +49,7 @@ def _sample_axes(array: Candidate, u: Stack) -> list[int | None]:
 
 
 def _are_all_equal(array: Candidate, axes: Sequence[int | None]) -> bool:
+    """Return whether all samples of an array are equal. `axes` is what `_sample_axes` returns."""
     sizes = {
         math.prod(part.shape) // (1 if axis is None else part.shape[axis])
         for part, axis in zip(array.parts, axes, strict=True)
@@ -65,6 +66,7 @@ def _are_all_equal(array: Candidate, axes: Sequence[int | None]) -> bool:
 
 
 def _is_coordinate(part: Stored) -> bool:
+    """Return whether an array is the coordinate of the dimension that has its name."""
     return part.dimensions == (part.name.rpartition("/")[2],)
 
 
@@ -76,7 +78,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 
 def _labels_differ(array: Candidate, axes: Sequence[int | None]) -> bool:
-    """Return whether an attribute or a coordinate differs between samples, and is no index."""
+    """Return whether an attribute or a coordinate differs between samples, and is not an index."""
     blocks = []
     for part, axis in zip(array.parts, axes, strict=True):
         source = part.open()
@@ -95,7 +97,7 @@ def _labels_differ(array: Candidate, axes: Sequence[int | None]) -> bool:
 
 
 def _may_differ(array: Candidate, u: Stack) -> bool:
-    """Return whether an array differs between the samples of u, or cannot be shown not to."""
+    """Return whether an array differs between the samples of u, or might differ."""
     if not array.size:
         return False
     if axes := _sample_axes(array, u):
@@ -107,7 +109,8 @@ def _may_differ(array: Candidate, u: Stack) -> bool:
             return True
     if len(array.parts) > 1:
         return any(_may_differ(Candidate(part.name, (part,)), u) for part in array.parts)
-    # It has whole fields for all samples in another layout, or its name says that it has samples.
+    # The array may hold fields for all samples in another layout, or its name may say that it has
+    # samples.
     is_named = roles.split_of(array) or roles.further_role(array)
     return array.size % u.array.size == 0 or bool(is_named and roles.is_stack(array))
 

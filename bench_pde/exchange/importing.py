@@ -1,4 +1,4 @@
-"""`import_data`: from a user's arrays to stored samples with fixed splits, and their suite file."""
+"""Implements `import_data`, which stores a user's arrays with fixed splits and a suite file."""
 
 import itertools
 import json
@@ -39,7 +39,7 @@ from bench_pde.system.files import (
 from bench_pde.upgrade.imported import last_samples
 
 LOG_SECONDS = 2
-# These name something else in a dataset, or in a call of a model.
+# A further field cannot have these names, because a dataset or the call of a model uses them.
 RESERVED = (*VARIABLES, "fields", "self", "sample", "parameter", "x1", "x2")
 SUITE = """\
 format_version = 2
@@ -75,13 +75,14 @@ turn = {turn}
 NO_LOGARITHM = "# kappa is not positive, so it has no logarithm.\nlog_kappa = false\n"
 
 
-def _contents(one: Input, inputs: Sequence[Input]) -> Contents:
-    with one.arrays() as arrays:
-        stacks, unused = one.stacks(arrays), unused_arrays(one, inputs, arrays)
+def _contents(source: Input, inputs: Sequence[Input]) -> Contents:
+    """Check the arrays of `source`, which is one of `inputs`, and describe them."""
+    with source.arrays() as arrays:
+        stacks, unused = source.stacks(arrays), unused_arrays(source, inputs, arrays)
     return Contents(
-        one.title,
+        source.title,
         len(stacks["u"]),
-        {role: f"{s.array}, {s.array.parts[0].dtype}" for role, s in stacks.items()},
+        {role: f"{stack.array}, {stack.array.parts[0].dtype}" for role, stack in stacks.items()},
         unused,
         {role: stack.shape for role, stack in stacks.items()},
         frozenset(role for role, stack in stacks.items() if stack.is_narrow),
@@ -90,38 +91,54 @@ def _contents(one: Input, inputs: Sequence[Input]) -> Contents:
 
 
 def _layout(contents: Sequence[Contents], every: int) -> dict[str, tuple[tuple[int, ...], str]]:
+    """Return the shape and the dtype in which each variable will be stored.
+
+    Raises UsageError if the inputs disagree in their shapes, or exceed a limit.
+    """
     first = contents[0]
-    for last in (one for one in contents if one.shapes != first.shapes):
-        ours, theirs = (
-            f"sample 0 of {one.title} has {', '.join(f'{k} {v}' for k, v in one.shapes.items())}"
-            for one in (first, last)
-        )
-        raise UsageError(f"{ours}, but {theirs}; they must agree")
-    nodes, (p,) = -(-first.shapes["u"][0] // every), first.shapes.get("y", (0,))
+    for other in contents:
+        if other.shapes != first.shapes:
+            raise UsageError(f"{_shapes_of(first)}, but {_shapes_of(other)}; they must agree")
+    nodes = len(range(0, first.shapes["u"][0], every))
+    (p,) = first.shapes.get("y", (0,))
     if not 3 <= nodes <= MAX_CELLS + 1:
         raise UsageError(f"the grid would have {nodes} nodes a side; it needs 3 to {MAX_CELLS + 1}")
     if p > MAX_PARAMETERS:
         raise UsageError(f"y has {p:,} parameters; the limit is {MAX_PARAMETERS:,}")
-    count, shapes = sum(one.count for one in contents), dict.fromkeys(first.shapes, (nodes,) * 2)
+    count = sum(part.count for part in contents)
+    shapes = dict.fromkeys(first.shapes, (nodes,) * 2)
     return {
-        role: ((count, *shape), "<f4" if all(role in one.narrow for one in contents) else "<f8")
+        role: ((count, *shape), "<f4" if all(role in part.narrow for part in contents) else "<f8")
         for role, shape in (shapes | {"y": (p,)}).items()
     }
 
 
+def _shapes_of(contents: Contents) -> str:
+    """Say in words which shape each variable of one sample has."""
+    shapes = ", ".join(f"{role} {shape}" for role, shape in contents.shapes.items())
+    return f"sample 0 of {contents.title} has {shapes}"
+
+
 def _manifests(
-    facts: dict[str, Any], rows: dict[str, Indices], given: dict[str, int], counts: dict[str, int]
+    facts: dict[str, Any],
+    rows: dict[str, Indices],
+    supplied: dict[str, int],
+    counts: dict[str, int],
 ) -> list[Manifest]:
-    """Today's, and then the one that format 1 made of the same samples."""
+    """Return the manifest of these samples in the current format, and then in format 1.
+
+    Format 1 chose the splits differently, so the same samples have another hash in it.
+    """
     ends = itertools.pairwise([0, *itertools.accumulate(map(len, rows.values()))])
     order = int(checksums(np.concatenate([*rows.values()])[None])[0])
-    today = {"format_version": FORMAT_VERSION, "splits": dict(zip(rows, ends, strict=True))}
-    last = last_samples(given["train"], given.get("test", 0), **counts)
-    forms = (today | {"order": order}, {"format_version": 1, "splits": last})
+    current = {"format_version": FORMAT_VERSION, "splits": dict(zip(rows, ends, strict=True))}
+    old_splits = last_samples(supplied["train"], supplied.get("test", 0), **counts)
+    forms = (current | {"order": order}, {"format_version": 1, "splits": old_splits})
     return [Manifest.model_validate(facts | form) for form in forms]
 
 
 def _suite_path(name: str) -> Path:
+    """Return the path of the suite file for imported data with this name."""
     if name in builtin_suites() or is_python_file(name):
         raise UsageError(f"'{name}' would be taken for a built-in suite or a file; choose another")
     is_plain = re.fullmatch(r"\w[\w .+-]*", name) and not re.fullmatch(r"[a-z0-9.-]+", name)
@@ -129,7 +146,8 @@ def _suite_path(name: str) -> Path:
     return Path(f"{name if is_plain and len(name.encode()) < 230 else path_name(name)}.toml")
 
 
-def _earlier(path: Path) -> ImportedData | None:
+def _imported_by(path: Path) -> ImportedData | None:
+    """Return the imported data that the suite file at `path` names, or None if there is none."""
     with suppress(UsageError):
         return load_suite(path).imported
     return None
@@ -143,10 +161,13 @@ def _refuse_to_replace(path: Path) -> None:
 
 
 def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
-    """A file that is there may hold a user's edits, so it is set aside."""
+    """Write the suite file of imported data.
+
+    An existing file may hold the user's edits, so a backup of it is made first.
+    """
     if path.exists():
-        names = (path.with_name(f"{path.stem}.{k}.toml.bak") for k in itertools.count(1))
-        aside = shutil.copy(path, next(one for one in names if not one.exists()))
+        backups = (path.with_name(f"{path.stem}.{k}.toml.bak") for k in itertools.count(1))
+        aside = shutil.copy(path, next(backup for backup in backups if not backup.exists()))
         print(f"The earlier {path}, with any edits of yours, is now {aside}")
     text = SUITE.format(
         modes=min(max(manifest.nodes // 2, 2), 32),
@@ -160,32 +181,43 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
     write_text(path, text)
 
 
-def _further(fields: Any) -> dict[str, Any]:
-    """By the names that they get."""
+def _further_fields(fields: Any) -> dict[str, Any]:
+    """Return the user's `fields` as a dictionary from each field's name to its array or
+    its name.
+    """
     if not isinstance(fields, Mapping):
         names = [*map(str, several(fields))]
-        if len(fields := {field_name(name): name for name in names}) < len({*names}):
+        fields = {field_name(name): name for name in names}
+        if len(fields) < len(set(names)):
             raise UsageError(
                 f"two of the fields {', '.join(names)} would get the same name; rename one of "
                 "their arrays"
             )
-    for name in (name for name in fields if check_name(name).casefold() in RESERVED):
-        raise UsageError(f"a further field cannot be called {name}; rename its array")
+    for name in fields:
+        if check_name(name).casefold() in RESERVED:
+            raise UsageError(f"a further field cannot be called {name}; rename its array")
     return dict(fields)
 
 
-def _inputs(data: Any, others: dict[str, Any], given: dict[str, Any], ignore: Any) -> list[Input]:
-    arrays = {role: one for role, one in given.items() if not isinstance(one, str | None)}
+def _inputs(
+    data: Any, held_out_data: dict[str, Any], roles: dict[str, Any], ignore: Any
+) -> list[Input]:
+    """Return the input of the training samples, and of each other split that has its own data.
+
+    `held_out_data` holds the user's validation and test data, or None for each. `roles` holds an
+    array, an array's name or None for kappa, u, y and each further field.
+    """
+    arrays = {role: value for role, value in roles.items() if not isinstance(value, str | None)}
     if (data is None) != bool(arrays):
         raise UsageError("give a file or a dictionary of arrays, or else kappa=... and u=... alone")
-    names = {role: role if role in arrays else one for role, one in given.items()}
+    names = {role: role if role in arrays else value for role, value in roles.items()}
     ignored = several(ignore)
-    first = Input(arrays or data, "train", names, ignored)
-    more = (
-        first.own_split(k) if one is None else Input(one, k, names, ignored)
-        for k, one in others.items()
+    training = Input(arrays or data, "train", names, ignored)
+    others = (
+        training.own_split(split) if value is None else Input(value, split, names, ignored)
+        for split, value in held_out_data.items()
     )
-    return [first, *filter(None, more)]
+    return [training, *filter(None, others)]
 
 
 def import_data(
@@ -252,14 +284,14 @@ def import_data(
     """
     name, every = check_name(str(name)).lower(), whole(every, "--every")
     path, root = _suite_path(name), data_directory(data_dir)
-    if path.exists() and not (_earlier(path) or replace):
+    if path.exists() and not (_imported_by(path) or replace):
         _refuse_to_replace(path)
-    roles = {"kappa": kappa, "u": u, "y": y} | _further(fields)
+    roles = {"kappa": kappa, "u": u, "y": y} | _further_fields(fields)
     inputs = _inputs(data, {"validation": validation, "test": test}, roles, ignore)
-    contents = [_contents(one, inputs) for one in inputs]
-    given = {one.split: found.count for one, found in zip(inputs, contents, strict=True)}
+    contents = [_contents(source, inputs) for source in inputs]
+    supplied = {source.split: part.count for source, part in zip(inputs, contents, strict=True)}
     layout = _layout(contents, every)
-    counts = held_out(given, {"validation": validation_samples, "test": test_samples})
+    counts = held_out(supplied, {"validation": validation_samples, "test": test_samples})
     size = sum(math.prod(shape) * int(dtype[-1]) for shape, dtype in layout.values())
     if size > free_bytes(folder_of(root, "")):
         raise UsageError(
@@ -276,24 +308,25 @@ def import_data(
         seen = import_copy.copy_samples(inputs, layout, every, folder, advance)
         facts = {"nodes": layout["u"][0][1], "p": layout["y"][0][1], "ranges": seen.ranges}
         facts["fields"] = seen.fields
-        rows = drawn(np.delete(seen.checksums, VARIABLES.index("u"), axis=1), given, counts)
+        rows = drawn(np.delete(seen.checksums, VARIABLES.index("u"), axis=1), supplied, counts)
         by_hash = {
-            import_copy.content_hash(one, seen): one
-            for one in _manifests(facts, rows, given, counts)
+            import_copy.content_hash(manifest, seen): manifest
+            for manifest in _manifests(facts, rows, supplied, counts)
         }
         # Another import may be about to write the same suite file.
         with file_lock(private_temporary_folder("locks") / digest(str(path.resolve()))):
-            earlier = _earlier(path)
-            # Data that a suite file names keeps the splits that its records were made with.
-            found = earlier.hash if earlier and earlier.hash in by_hash else next(iter(by_hash))
-            manifest, order = by_hash[found], np.concatenate([*rows.values()])
-            is_known = bool(earlier and earlier.hash == found)
+            earlier = _imported_by(path)
+            # If the suite file already names this data, the data keeps the splits with which its
+            # records were made.
+            data_hash = earlier.hash if earlier and earlier.hash in by_hash else next(iter(by_hash))
+            manifest, order = by_hash[data_hash], np.concatenate([*rows.values()])
+            is_known = bool(earlier and earlier.hash == data_hash)
             if path.exists() and not (is_known or replace):
                 _refuse_to_replace(path)
-            import_copy.keep(folder, manifest, seen, order, folder_of(root, found))
+            import_copy.keep(folder, manifest, seen, order, folder_of(root, data_hash))
             if not is_known:
                 turn = earlier.turn + 1 if earlier else 0
-                _write_suite(path, manifest, ImportedData(case=name, hash=found, turn=turn))
+                _write_suite(path, manifest, ImportedData(case=name, hash=data_hash, turn=turn))
     print("\n".join(findings(contents, manifest, seen, every)))
-    print(f"Stored {format_bytes(size)} in {folder_of(root, found)}")
+    print(f"Stored {format_bytes(size)} in {folder_of(root, data_hash)}")
     return path.absolute()

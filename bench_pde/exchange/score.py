@@ -1,4 +1,4 @@
-"""Scoring predictions that were made outside the harness."""
+"""Scores predictions that were made outside bench_pde."""
 
 import sys
 import warnings
@@ -36,21 +36,26 @@ PERFECT = 1e-7
 
 @dataclass(frozen=True)
 class _Scored:
+    """The scores of some predictions, the array that held them, and their likely mistakes."""
+
     scorer: Scorer
     array: str
     had_choice: bool
     mistakes: dict[str, str]
 
 
-def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
+def _add_predictions(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
+    """Add all samples of the chosen array to the scorer.
+
+    Raises UsageError if some samples look as if they were never written to the file.
+    """
     blank: list[int] = []
     has_values = False
     for part, batch in chosen.read(expected):
         is_filled = batch.any((1, 2))
         has_values |= bool(is_filled.any())
-        blank += [
-            scorer.count + int(k) for k in np.flatnonzero(~is_filled) if part.zeros_may_be_unwritten
-        ]
+        if part.zeros_may_be_unwritten:
+            blank += [scorer.count + int(k) for k in np.flatnonzero(~is_filled)]
         scorer.add(batch)
     if blank and has_values:
         raise UsageError(
@@ -61,7 +66,7 @@ def _add_all(scorer: Scorer, chosen: Candidate, expected: Expected) -> None:
 
 
 def _is_perfect(mrl2: float, test: Split) -> bool:
-    """Return whether an error is as small as the truth's own, wherever the zero of u lies."""
+    """Return whether an L2 error is no more than rounding, whatever the offset of u."""
     if mrl2 >= PERFECT:
         return False
     size = sum(squared_norm(u, "l2") for u in test.u)
@@ -70,6 +75,7 @@ def _is_perfect(mrl2: float, test: Split) -> bool:
 
 
 def _scored(predictions: Any, array: str | None, test: Split, track: str = "learned") -> _Scored:
+    """Find the predictions in a file or in memory, score them, and warn of likely mistakes."""
     data, scorer = test.source, Scorer(test)
     expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
     with ExitStack() as stack:
@@ -77,22 +83,23 @@ def _scored(predictions: Any, array: str | None, test: Split, track: str = "lear
             arrays = arrays_of(predictions, stack, "predictions")
             offered = candidates([array for array in arrays if not array.is_metadata], expected)
             chosen = pick(offered, array, expected)
-        # Not before the shape is known to fit, since this may take long.
+        # Generating the solutions may take long, so it waits until the shape is known to fit.
         ensure_built(test.shards)
         with naming_the_file(predictions):
-            _add_all(scorer, chosen, expected)
+            _add_predictions(scorer, chosen, expected)
     mistakes = scorer.likely_mistakes()
     if mistakes == TRUTH or _is_perfect(scorer.metrics().mrl2, test):
         if (
             array is None
             and chosen.role != "prediction"
-            and any(one.size >= chosen.size // 4 for one in offered if one is not chosen)
+            and any(other.size >= chosen.size // 4 for other in offered if other is not chosen)
         ):
             raise UsageError(
                 f"{chosen.name!r} equals the test solutions, so it may be the truth itself. Name "
                 "the array to score with --array."
             )
-        # With the equation, a model may come this near, but only the truth has no error at all.
+        # A model that uses the equation may come this close, but only the truth has no error at
+        # all.
         is_truth = track == "learned" or not scorer.metrics().mrl2
         mistakes = TRUTH if is_truth else {}
     for mistake in mistakes.values():
@@ -202,18 +209,21 @@ def score(
     from bench_pde.report.pages import require_board_directory, write_pages
 
     definition, seed = load_suite(suite), whole(seed, "seed", 0)
-    require_sound_on(found := definition.find_case(case), definition.cells)
+    resolved = definition.find_case(case)
+    require_sound_on(resolved, definition.cells)
     results = Results(Path(out).expanduser())
     require_board_directory(results.root)
-    recorded = results.generations(definition.name, found, definition.cells)
-    data = suite_source(definition, found, data_dir, recorded=recorded)
+    recorded = results.generations(definition.name, resolved, definition.cells)
+    data = suite_source(definition, resolved, data_dir, recorded=recorded)
     (data,) = as_latest(results, definition, [data])
-    data_hash = definition.data_hash(found.stored_name, found.plugin.digest, data.generation.name)
+    data_hash = definition.data_hash(
+        resolved.stored_name, resolved.plugin.digest, data.generation.name
+    )
     fields = {
         "format_version": FORMAT_VERSION,
         "suite": definition.name,
-        "case": found.name,
-        "stored_case": found.former_name,
+        "case": resolved.name,
+        "stored_case": resolved.former_name,
         "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,
@@ -230,10 +240,14 @@ def score(
         "note": note,
         "protocol": definition.protocol(),
         "generation": data.generation,
-        "hashes": {"data": data_hash, "problem": found.plugin.digest, "job": digest([name, seed])},
+        "hashes": {
+            "data": data_hash,
+            "problem": resolved.plugin.digest,
+            "job": digest([name, seed]),
+        },
         "environment": provenance.environment(hardware=hardware),
     }
-    # Once without scores, so that a bad argument is refused before the long part.
+    # The record is validated once without scores, so that a bad argument is refused early.
     validated(Record, fields | {"status": "failed"}, "score")
     scored = _scored(predictions, array, data.split("test"), str(fields["track"]))
     notes = " ".join(filter(None, [note, *map(sentence, scored.mistakes.values())]))

@@ -1,1 +1,1 @@
-"""Reading arrays from memory or from any kind of file."""
+"""Reads arrays from memory, and from files in all supported formats."""

@@ -1,7 +1,8 @@
-"""Which of several arrays holds the predictions.
+"""Decides which of several arrays holds the predictions.
 
-The rule: first find the arrays that claim to, whether they fit or not. Exactly one may, and it must
-fit. So an array is never chosen because the intended one does not fit.
+The first step finds all arrays that claim to be the predictions, by their name or their shape,
+whether or not they fit the test samples. There must be exactly one such array, and it must fit. An
+array is therefore never chosen only because the intended array does not fit.
 """
 
 import itertools
@@ -24,7 +25,10 @@ _OTHER = re.compile(
 
 @dataclass(frozen=True)
 class Expected:
-    """The samples that predictions are wanted for."""
+    """The number and the grid of the samples for which predictions are expected.
+
+    `whose` names those samples in error messages.
+    """
 
     count: int
     cells: int
@@ -34,7 +38,10 @@ class Expected:
 
 
 class NoSingleArray(UsageError):
-    """Its arguments are what was found, and what a user of `score` can do about it."""
+    """Raised if no single array can be chosen as the predictions.
+
+    Its two arguments say what was found, and what a user of `score` can do about it.
+    """
 
     def __str__(self) -> str:
         return ". ".join(self.args)
@@ -42,16 +49,18 @@ class NoSingleArray(UsageError):
 
 @dataclass(frozen=True)
 class Candidate:
-    """One array, or numbered ones that are read one after another. "#" stands for the number."""
+    """One array, or several numbered arrays (its parts) that are read one after another.
+
+    In the name of a candidate with several parts, "#" stands for their number.
+    """
 
     name: str
     parts: tuple[Stored, ...]
 
     def __str__(self) -> str:
-        first, more = self.parts[0], len(self.parts) - 1
-        return f"{self.name.rstrip('#/') or 'the list'!r} of shape {first.shape}" + (
-            f" and {more} more parts" if more else ""
-        )
+        name, further_parts = self.name.rstrip("#/") or "the list", len(self.parts) - 1
+        text = f"{name!r} of shape {self.parts[0].shape}"
+        return f"{text} and {further_parts} more parts" if further_parts else text
 
     @property
     def size(self) -> int:
@@ -63,7 +72,10 @@ class Candidate:
 
     @property
     def role(self) -> str | None:
-        """ "prediction" or "other", if its name tells. The innermost name that tells decides."""
+        """What the name says the array is: "prediction", "other", or None if it says nothing.
+
+        In a nested name, the innermost part that says anything decides.
+        """
         for key in reversed(self.name.split("/")):
             words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", key)]
             if any(map(_OTHER.fullmatch, words)) or words in (["x"], ["y"], ["a"]):
@@ -73,21 +85,27 @@ class Candidate:
         return None
 
     def layouts(self, expected: Expected) -> list[Layout] | None:
+        """Return the layout of each part, or None if the parts do not hold the expected samples."""
         if not all(part.is_real for part in self.parts):
             return None
-        ways = possible_layouts(self.parts, expected.cells, expected.boundary)
-        return next((way for way in ways if sum(one.count for one in way) == expected.count), None)
+        for layouts in possible_layouts(self.parts, expected.cells, expected.boundary):
+            if sum(layout.count for layout in layouts) == expected.count:
+                return layouts
+        return None
 
     def misfit(self, expected: Expected) -> str:
-        if wrong := [part.dtype for part in self.parts if not part.is_real]:
-            return f"{self} holds {wrong[0]}, not floating-point numbers"
-        if way := next(possible_layouts(self.parts, expected.cells, expected.boundary), None):
-            found = sum(layout.count for layout in way)
-            return f"{self} has {found} samples, but {expected.whose} has {expected.count}"
+        """Say in words why this array does not hold the expected samples."""
+        if wrong_dtypes := [part.dtype for part in self.parts if not part.is_real]:
+            return f"{self} holds {wrong_dtypes[0]}, not floating-point numbers"
+        if layouts := next(possible_layouts(self.parts, expected.cells, expected.boundary), None):
+            count = sum(layout.count for layout in layouts)
+            return f"{self} has {count} samples, but {expected.whose} has {expected.count}"
         return f"{self} {'has the wrong grid' if self.size else 'is empty'}"
 
     def may_be_meant(self, expected: Expected) -> bool:
-        """Whether its author may take it for the predictions, even if it does not fit."""
+        """Return whether the user may have meant this array as the predictions, even if it does not
+        fit.
+        """
         shape, count = self.parts[0].shape, expected.count
         if self.layouts(expected) or (self.role == "prediction" and not 0 < self.size <= count):
             return True
@@ -98,6 +116,7 @@ class Candidate:
         return (has_grid or has_samples) and self.size >= max(25 * count, 3 * expected.cells**2)
 
     def read(self, expected: Expected) -> Iterator[tuple[Stored, Field]]:
+        """Yield the samples in batches, each together with the part that it comes from."""
         for part, layout in zip(self.parts, self.layouts(expected) or (), strict=True):
             yield from (
                 (part, batch) for batch in batches(part, layout, expected.cells, expected.boundary)
@@ -105,17 +124,22 @@ class Candidate:
 
 
 def _numbers(part: Stored) -> list[int]:
+    """Return the whole numbers that occur in an array's name."""
     return [int(digits[:18]) for digits in re.findall(r"\d+", part.name)]
 
 
 def _require_no_gap(candidate: Candidate, expected: Expected) -> None:
-    """Parts count up evenly, or by the samples that they hold."""
+    """Raise UsageError if the numbers in the names of a candidate's parts skip or repeat.
+
+    The numbers must rise in equal steps, or by the number of samples in each part.
+    """
     columns = [c for c in zip(*map(_numbers, candidate.parts), strict=True) if len(set(c)) > 1]
     if len(columns) == 1:
         steps = [after - before for before, after in itertools.pairwise(columns[0])]
         counts = [layout.count for layout in candidate.layouts(expected) or ()]
         if len(set(steps)) > 1 and steps not in (counts[:-1], counts[1:]):
-            at = next(k for k, step in enumerate(steps) if step != sorted(steps)[len(steps) // 2])
+            usual_step = sorted(steps)[len(steps) // 2]
+            at = next(k for k, step in enumerate(steps) if step != usual_step)
             raise UsageError(
                 f"the numbers of {candidate.name!r} skip or repeat between "
                 f"{candidate.parts[at].name!r} and {candidate.parts[at + 1].name!r}"
@@ -123,67 +147,88 @@ def _require_no_gap(candidate: Candidate, expected: Expected) -> None:
 
 
 def numbered_groups(arrays: Sequence[Stored], keep_last: bool = False) -> list[Candidate]:
-    """Arrays whose names differ only in numbers, or with `keep_last` in all but a last one."""
+    """Group the arrays whose names differ only in their numbers into one candidate each.
+
+    With `keep_last`, arrays stay apart if their names end in different numbers.
+    """
     groups: dict[str, list[Stored]] = {}
+    number_pattern = r"\d+(?!\d*$)" if keep_last else r"\d+"
     for array in arrays:
-        groups.setdefault(
-            re.sub(r"\d+(?!\d*$)" if keep_last else r"\d+", "#", array.name), []
-        ).append(array)
+        groups.setdefault(re.sub(number_pattern, "#", array.name), []).append(array)
     return [Candidate(name, tuple(sorted(parts, key=_numbers))) for name, parts in groups.items()]
 
 
 def candidates(arrays: Sequence[Stored], expected: Expected) -> list[Candidate]:
-    """Numbered arrays form one candidate, unless one of them is complete by itself."""
-    found = []
+    """Return the candidates for the predictions among these arrays.
+
+    Numbered arrays form one candidate, unless one of them holds all expected samples by itself.
+    """
+    offered = []
     for group in numbered_groups([array for array in arrays if array.shape]):
         singles = [Candidate(part.name, (part,)) for part in group.parts]
         pairs = numbered_groups(group.parts, keep_last=True)
         if len(singles) == 1 or any(single.layouts(expected) for single in singles):
-            found += singles
-        elif not group.layouts(expected) and any(one.layouts(expected) for one in pairs):
-            found += pairs  # A list of (prediction, target), for instance.
+            offered += singles
+        elif not group.layouts(expected) and any(member.layouts(expected) for member in pairs):
+            # The group is a list of tuples, such as (prediction, target).
+            offered += pairs
         else:
-            found.append(group)
-    return found
+            offered.append(group)
+    return offered
 
 
 def named(offered: Sequence[Candidate], name: str, kind: str) -> Candidate:
-    """An array's own name works too, even if it looks like one of several numbered parts."""
-    by_name = {one.name.strip("/#_-"): one for one in offered} | {one.name: one for one in offered}
-    parts = {part.name: Candidate(part.name, (part,)) for one in offered for part in one.parts}
+    """Return the candidate called `name`, or raise a UsageError that calls it a `kind`.
+
+    An array's own name works too, even if the array looks like one of several numbered parts.
+    """
+    by_name = {array.name.strip("/#_-"): array for array in offered}
+    by_name |= {array.name: array for array in offered}
+    parts = {part.name: Candidate(part.name, (part,)) for array in offered for part in array.parts}
     return by_name.get(name) or parts.get(name) or by_name[choose(kind, name, by_name)]
 
 
 def _claimants(
     offered: Sequence[Candidate], name: str | None, expected: Expected
 ) -> list[Candidate]:
-    """The one called `name`, else those named as predictions, else all that may be meant."""
+    """Return the candidates that claim to be the predictions.
+
+    If `name` is given, that is the candidate of this name. Otherwise, it is the candidates that are
+    named like predictions, or failing that, all candidates that the user may have meant.
+    """
     if name is None:
-        likely = [one for one in offered if one.may_be_meant(expected)]
-        return [one for one in likely if one.role == "prediction"] or likely
+        likely = [array for array in offered if array.may_be_meant(expected)]
+        return [array for array in likely if array.role == "prediction"] or likely
     return [named(offered, name, "array")]
 
 
 def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> Candidate:
+    """Return the one candidate that holds the predictions, or raise NoSingleArray.
+
+    `name` is the array that the user has asked for, if any.
+    """
     claimants = _claimants(offered, name, expected)
-    fitting = [one for one in claimants if one.layouts(expected)]
+    fitting = [array for array in claimants if array.layouts(expected)]
     if name is None and len(claimants) == len(fitting) == 1 and fitting[0].role == "other":
-        claimants = list(offered)  # Its name denies the claim, so any other array contests it.
+        # The array's name says that it is something else, so any other array contests its claim.
+        claimants = list(offered)
     if len(claimants) == len(fitting) == 1:
         _require_no_gap(fitting[0], expected)
         return fitting[0]
     others = sorted(
-        (one for one in claimants or offered if one not in fitting), key=lambda one: -one.size
+        (array for array in claimants or offered if array not in fitting),
+        key=lambda array: -array.size,
     )
-    misfits = "; ".join(one.misfit(expected) for one in others[:3]) or "there are no arrays"
-    listed = ", ".join(repr(one.name) for one in fitting[:10])
+    misfits = "; ".join(array.misfit(expected) for array in others[:3]) or "there are no arrays"
+    listed = ", ".join(repr(array.name) for array in fitting[:10])
     full, inner = expected.cells + 1, expected.cells - 1
     if not fitting:
-        is_known = all(expected.boundary.fixed)
-        sizes = f"{full} x {full} nodes" + (
-            f", or of {inner} x {inner} interior nodes" if is_known else ""
-        )
+        sizes = f"{full} x {full} nodes"
+        if all(expected.boundary.fixed):
+            sizes += f", or of {inner} x {inner} interior nodes"
         raise NoSingleArray(misfits, f"Expected {expected.count} samples of {sizes}.")
-    found = f"only {listed} fits, but it may not hold the predictions: {misfits}"
-    found = f"several arrays fit {expected.whose} ({listed})" if fitting[1:] else found
-    raise NoSingleArray(found, "Name the array with --array.")
+    if len(fitting) > 1:
+        problem = f"several arrays fit {expected.whose} ({listed})"
+    else:
+        problem = f"only {listed} fits, but it may not hold the predictions: {misfits}"
+    raise NoSingleArray(problem, "Name the array with --array.")

@@ -1,4 +1,7 @@
-"""Opening the files that people save arrays in. The content decides the format, not the name."""
+"""Opens the files in which people save arrays.
+
+A file's content decides its format, not its name.
+"""
 
 import math
 import os
@@ -41,6 +44,10 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def _npy_header(stream: Any, size: int) -> tuple[tuple[int, ...], str]:
+    """Read the shape and the dtype's name from a .npy stream that is `size` bytes long.
+
+    Raises ValueError if the stream is too short for that shape.
+    """
     major, _ = np.lib.format.read_magic(stream)
     read = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
@@ -55,6 +62,7 @@ def _npy_header(stream: Any, size: int) -> tuple[tuple[int, ...], str]:
 
 
 def _npy(path: Path, stack: ExitStack) -> Iterator[Stored]:
+    """Yield the array in a .npy file, which is mapped into memory when it is opened."""
     with path.open("rb") as stream:
         header = _npy_header(stream, path.stat().st_size)
     # A memory map leaves holes in its file where nothing was written.
@@ -64,13 +72,15 @@ def _npy(path: Path, stack: ExitStack) -> Iterator[Stored]:
 
 
 def _npz(path: Path, stack: ExitStack) -> Iterator[Stored]:
+    """Yield the arrays in a zip archive, which is a .npz file or a file saved by PyTorch."""
     archive = stack.enter_context(zipfile.ZipFile(path))
     if any(name.endswith("data.pkl") for name in archive.namelist()):
         yield from _torch(path, stack)
         return
 
     def unpack(member: zipfile.ZipInfo) -> Any:
-        # Through a file, since a column-major array cannot be streamed sample by sample.
+        # The array is unpacked into a file, because a column-major array cannot be streamed sample
+        # by sample.
         copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "array.npy"
         with archive.open(member) as source, copy.open("wb") as target:
             shutil.copyfileobj(source, target)
@@ -88,6 +98,7 @@ def _npz(path: Path, stack: ExitStack) -> Iterator[Stored]:
 
 
 def _torch(path: Path, stack: ExitStack) -> Iterator[Stored]:
+    """Yield the tensors in a file saved by PyTorch, and refuse any other pickled object."""
     import torch
 
     try:
@@ -104,16 +115,18 @@ def _torch(path: Path, stack: ExitStack) -> Iterator[Stored]:
 
 @dataclass
 class _OpenFile:
-    """Of a folder's files, only the one that is being read is open."""
+    """The one file of a folder that is currently open for reading."""
 
     stack: ExitStack
 
     def array(self, path: Path, index: int) -> Any:
+        """Close the previous file, and open the array with this index in the file at `path`."""
         self.stack.close()
         return list_arrays(path, self.stack)[index].open()
 
 
 def _folder(folder: Path, stack: ExitStack) -> Iterator[Stored]:
+    """Yield the arrays in all supported files of a folder, each named after its file."""
     current = _OpenFile(stack.enter_context(ExitStack()))
     for path in sorted(folder.iterdir()):
         if path.suffix.lower() in SUFFIXES and not path.name.startswith("."):
@@ -127,7 +140,10 @@ def _folder(folder: Path, stack: ExitStack) -> Iterator[Stored]:
 
 
 def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
-    """The arrays in a file or a folder of files, which stay open as long as `stack`."""
+    """Return the arrays in a file or in a folder of files.
+
+    The arrays can be read until `stack` is closed.
+    """
     if path.is_dir():
         is_zarr = any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
         return list(zarr_store(path) if is_zarr else _folder(path, stack))
@@ -143,8 +159,8 @@ def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
         b"MATLAB": matlab5,
         b"\x80": _torch,
     }
-    for mark, reader in readers.items():
-        if start.startswith(mark):
+    for signature, reader in readers.items():
+        if start.startswith(signature):
             return list(reader(path, stack))
     raise UsageError(
         f"{path} is not a .npy, .npz, .pt, HDF5, NetCDF or .mat file, or it is damaged"
@@ -152,7 +168,7 @@ def list_arrays(path: Path, stack: ExitStack) -> list[Stored]:
 
 
 def arrays_of(data: Any, stack: ExitStack, default_name: str) -> list[Stored]:
-    """Return the arrays and the metadata in a file or a folder, or else in memory."""
+    """Return the arrays and the metadata in `data`, which is a path or an object in memory."""
     if isinstance(data, str | os.PathLike):
         return list_arrays(Path(data).expanduser(), stack)
     return arrays_in(data, default_name) + coordinates_in(data)
@@ -160,15 +176,16 @@ def arrays_of(data: Any, stack: ExitStack, default_name: str) -> list[Stored]:
 
 @contextmanager
 def naming_the_file(data: Any) -> Iterator[None]:
+    """Turn errors from reading the file `data` into UsageErrors that name the file."""
     is_file = isinstance(data, str | os.PathLike)
     try:
         yield
     except UsageError as error:
-        named = not is_file or str(data) in str(error)
-        raise UsageError(str(error) if named else f"{data}: {error}") from None
+        is_named = not is_file or str(data) in str(error)
+        raise UsageError(str(error) if is_named else f"{data}: {error}") from None
     except Exception as error:
         # Each format's library has its own ways to fail on a broken file.
-        is_ours = is_full_disk(error) or isinstance(error, PermissionError | MemoryError)
-        if is_ours or not is_file:
+        is_system_error = is_full_disk(error) or isinstance(error, PermissionError | MemoryError)
+        if is_system_error or not is_file:
             raise
         raise UsageError(f"{data} is cut short or damaged: {error}") from None

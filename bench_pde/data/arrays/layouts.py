@@ -1,6 +1,6 @@
-"""Recognising how arrays hold predictions, and reading them in batches.
+"""Recognises how arrays hold predictions, and reads the predictions in batches.
 
-A file, an argument of `evaluate` and the result of a model's `predict` all come through here.
+Files, the arguments of `evaluate` and the results of a model's `predict` all pass through here.
 """
 
 import math
@@ -18,54 +18,62 @@ from bench_pde.fem.grid import Field
 from bench_pde.limits import MAX_NESTING
 
 BATCH_BYTES = 2**25
-# What people call the directions x1 and x2.
+# These are the usual names of the directions x1 and x2.
 _DIRECTIONS = (("x1", "x2"), ("x", "y"))
 
 
 @dataclass(frozen=True)
 class Stored:
-    """An array somewhere. `open` gives something to slice, and reads as little as it can."""
+    """An array in a file or in memory, whose values need not have been read yet.
+
+    `open` returns an object that can be sliced, and that reads as little as it can.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: str
     open: Callable[[], Any]
     zeros_may_be_unwritten: bool = False
-    """Whether its container gives zeros for a sample that nobody wrote."""
+    """Whether the array's file format returns zeros for a sample that was never written."""
     dimensions: tuple[str, ...] = ()
-    """The names of its axes, if it has any."""
+    """The names of the array's axes, if they have names."""
     is_metadata: bool = False
-    """Whether it is an attribute or a coordinate. Its values are then in memory."""
+    """Whether the array is an attribute or a coordinate. Its values are then in memory."""
 
     @property
     def is_real(self) -> bool:
         return "float" in self.dtype or self.dtype in ("double", "single")
 
     def in_order(self, names: Sequence[str]) -> "Stored":
-        """Return the array with the axes of these names in this order, if it has them all."""
+        """Return the array with the named axes in the order of `names`.
+
+        The array is returned unchanged unless it has all these axes.
+        """
         wanted = iter(names)
         if not set(names) <= set(self.dimensions) or len({*self.dimensions}) < len(self.shape):
             return self
-        turned = tuple(next(wanted) if name in names else name for name in self.dimensions)
-        if turned == self.dimensions:
+        reordered = tuple(next(wanted) if name in names else name for name in self.dimensions)
+        if reordered == self.dimensions:
             return self
-        order = [*map(self.dimensions.index, turned)]
+        order = [*map(self.dimensions.index, reordered)]
         shape = tuple(self.shape[axis] for axis in order)
         return replace(
-            self, shape=shape, dimensions=turned, open=lambda: _Turned(self.open(), order)
+            self, shape=shape, dimensions=reordered, open=lambda: _Transposed(self.open(), order)
         )
 
     def upright(self) -> "Stored":
-        """Return the array with x1 and then x2 last, where the names of its axes tell them."""
-        spelt = {name.lower(): name for name in self.dimensions}
-        pairs = ([spelt[name] for name in pair] for pair in _DIRECTIONS if {*pair} <= spelt.keys())
+        """Return the array with x1 and x2 as its last axes, if the names of its axes show them."""
+        spelling = {name.lower(): name for name in self.dimensions}
+        pairs = (
+            [spelling[name] for name in pair] for pair in _DIRECTIONS if {*pair} <= spelling.keys()
+        )
         pair = next(pairs, [])
         return self.in_order([*(name for name in self.dimensions if name not in pair), *pair])
 
 
 @dataclass(frozen=True)
-class _Turned:
-    """An array that is sliced with its axes in another order."""
+class _Transposed:
+    """A view of an array with its axes in another order, which reads only what is sliced."""
 
     source: Any
     order: list[int]
@@ -76,7 +84,7 @@ class _Turned:
 
 
 def as_array(values: Any) -> Field:
-    """A numpy view or copy of an array of any framework. What is masked becomes NaN."""
+    """Return an array of any framework as a NumPy view or copy, with NaN for masked values."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().resolve_conj().resolve_neg()
         is_narrow = values.is_floating_point() and values.element_size() < 4
@@ -84,25 +92,28 @@ def as_array(values: Any) -> Field:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     array = np.asarray(values)
-    return (
-        array.astype(np.float32)
-        if array.dtype.kind == "V" and "float" in array.dtype.name
-        else array
-    )
+    # To NumPy, narrow floats of other libraries, such as bfloat16, are of the void kind.
+    is_foreign_float = array.dtype.kind == "V" and "float" in array.dtype.name
+    return array.astype(np.float32) if is_foreign_float else array
 
 
 def _holds_numbers(value: object, depth: int = 0) -> bool:
+    """Return whether `value` is a list or a tuple, possibly nested, that starts with a number."""
     if isinstance(value, list | tuple) and value and depth < MAX_NESTING:
         return _holds_numbers(value[0], depth + 1)
     return bool(depth) and isinstance(value, Number)
 
 
 def arrays_in(value: Any, default_name: str) -> list[Stored]:
-    """The arrays in nested lists and mappings, named by their keys, as in "test/pred/3"."""
-    found, waiting, count = [], [("", value, 0)], 0
+    """Return all arrays in nested lists and mappings, named by their keys, as in "test/pred/3".
+
+    If `value` is itself an array, it is called `default_name`.
+    """
+    arrays, waiting, count = [], [("", value, 0)], 0
     while waiting:
         name, value, depth = waiting.pop()
-        if depth > MAX_NESTING or (count := count + 1) > 2**22:
+        count += 1
+        if depth > MAX_NESTING or count > 2**22:
             raise UsageError(f"it is nested deeper than the limit of {MAX_NESTING} levels")
         if isinstance(value, float) or type(value) is int or _holds_numbers(value):
             with suppress(ValueError):  # The items of a ragged list are arrays of their own.
@@ -115,12 +126,16 @@ def arrays_in(value: Any, default_name: str) -> list[Stored]:
             value = list(value.ravel())
         if hasattr(value, "shape") and hasattr(value, "dtype"):
             dtype = getattr(value.dtype, "name", str(value.dtype)).removeprefix("torch.")
-            held = value.to_numpy() if hasattr(value, "iloc") else value
-            named = tuple(map(str, getattr(value, "dims", ())))
+            values = value.to_numpy() if hasattr(value, "iloc") else value
+            dimensions = tuple(map(str, getattr(value, "dims", ())))
             array = Stored(
-                name or default_name, tuple(value.shape), dtype, _given(held), dimensions=named
+                name or default_name,
+                tuple(value.shape),
+                dtype,
+                _constant(values),
+                dimensions=dimensions,
             )
-            found.append(array.upright())
+            arrays.append(array.upright())
         elif hasattr(value, "iloc"):
             waiting.append((name, value.to_numpy(), depth + 1))
         elif isinstance(value, Mapping | Sequence | Iterator) and not isinstance(
@@ -130,16 +145,20 @@ def arrays_in(value: Any, default_name: str) -> list[Stored]:
             waiting += [(f"{name}/{key}".lstrip("/"), item, depth + 1) for key, item in items][::-1]
         elif hasattr(value, "__array__"):
             waiting.append((name, np.asarray(value), depth + 1))
-    return found
+    return arrays
 
 
-def _given(value: Any) -> Callable[[], Any]:
+def _constant(value: Any) -> Callable[[], Any]:
+    """Return a function that returns `value`."""
     return lambda: value
 
 
 @dataclass(frozen=True)
 class Layout:
-    """An array of `count` samples of `side` stored nodes a side. `axis` runs over them in order."""
+    """The way in which an array holds `count` samples of `side` x `side` stored nodes.
+
+    The samples are in order along `axis`.
+    """
 
     axis: int
     side: int
@@ -147,7 +166,11 @@ class Layout:
 
 
 def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | None:
-    """Axes of length 1 are ignored. Before a grid, there may be an axis of batches too."""
+    """Return how an array of this shape holds grids of `side` x `side` nodes, or None if it cannot.
+
+    Axes of length 1 are ignored, and a grid may be flattened. If the samples come first, they may
+    be split over an axis of batches and an axis of samples.
+    """
     axes = [axis for axis, length in enumerate(shape) if length != 1]
     lengths, count = [shape[axis] for axis in axes], math.prod(shape) // side**2
     if not count or math.prod(shape) % side**2:
@@ -165,18 +188,22 @@ def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | N
 def possible_layouts(
     parts: Sequence[Stored], cells: int, boundary: Boundary
 ) -> Iterator[list[Layout]]:
-    """The ways to read all parts alike, the likeliest first. A known boundary may be left out."""
-    for side in (cells + 1, cells - 1)[: 1 + all(boundary.fixed)]:
+    """Yield each way to read all parts alike, as a layout for each part, the likeliest first.
+
+    If all boundary values are known, the arrays may hold the interior nodes only.
+    """
+    sides = (cells + 1, cells - 1) if all(boundary.fixed) else (cells + 1,)
+    for side in sides:
         for samples_last in (False, True):
-            found = [_layout(part.shape, side, samples_last) for part in parts]
-            if all(found):
-                yield [*filter(None, found)]
+            layouts = [_layout(part.shape, side, samples_last) for part in parts]
+            if all(layouts):
+                yield [*filter(None, layouts)]
 
 
 def batches(part: Stored, layout: Layout, cells: int, boundary: Boundary) -> Iterator[Field]:
-    """The predictions in order, as float64 (batch, cells+1, cells+1)."""
+    """Yield the predictions in order, as float64 arrays of shape (batch, cells+1, cells+1)."""
     source, length, nodes = part.open(), part.shape[layout.axis], layout.side**2
-    # The fewest entries along the axis that hold whole samples.
+    # `unit` is the smallest number of entries along the axis that hold whole samples.
     unit = length // math.gcd(length, layout.count)
     size = unit * max(1, BATCH_BYTES * length // (8 * nodes * layout.count * unit))
     for start in range(0, length, size):
@@ -186,8 +213,6 @@ def batches(part: Stored, layout: Layout, cells: int, boundary: Boundary) -> Ite
         if block.dtype.kind != "f":
             raise UsageError(f"{part.name!r} holds {block.dtype}, not floating-point numbers")
         fields = np.array(block, dtype=np.float64, order="C").reshape(-1, layout.side, layout.side)
-        yield (
-            fields
-            if layout.side > cells
-            else boundary.impose(np.pad(fields, ((0, 0), (1, 1), (1, 1))))
-        )
+        if layout.side <= cells:  # The array holds the interior nodes only.
+            fields = boundary.impose(np.pad(fields, ((0, 0), (1, 1), (1, 1))))
+        yield fields

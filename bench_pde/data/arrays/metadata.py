@@ -1,4 +1,4 @@
-"""Attributes and coordinates, in which a file may keep an input of its samples."""
+"""Reads a file's attributes and coordinates, because they may hold an input of the samples."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -8,7 +8,7 @@ import numpy as np
 
 from bench_pde.data.arrays.layouts import Stored
 
-# These say how an array is stored, or describe a file to its readers.
+# These attributes are never inputs. They say how an array is stored, or describe the file.
 _NO_INPUTS = frozenset((
     "scale_factor", "add_offset", "missing_value", "valid_range", "valid_min", "valid_max",
     "actual_range", "title", "history", "comment", "long_name", "date_created",

@@ -1,10 +1,10 @@
-"""Reading a stack of samples a few at a time, however its file lays them out."""
+"""Reads a stack of samples a few at a time, whatever its layout in the file."""
 
 import math
 import mmap
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +22,10 @@ _NARROW = re.compile(r"b?float(16|32)|single|u?int(8|16)|bool|logical")
 
 
 def _read(source: Any, shape: tuple[int, ...], axis: int, rows: slice) -> Field:
-    """A copy, after which a mapped file's pages leave this process's memory again."""
+    """Return a copy of the slice `rows` along one axis of an array.
+
+    If the array is a mapped file, its pages are then released from this process's memory.
+    """
     block = np.array(
         as_array(source[tuple(rows if k == axis else slice(None) for k in range(len(shape)))])
     )
@@ -36,40 +39,52 @@ def _read(source: Any, shape: tuple[int, ...], axis: int, rows: slice) -> Field:
     return block
 
 
-def _cuts(length: int, numbers: int) -> list[slice]:
-    """Of an axis, for an array of so many numbers."""
-    size = max(BATCH_BYTES * length // (8 * numbers), 1)
-    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+def _batch_slices(length: int, entries: int) -> list[slice]:
+    """Divide an axis of this `length` into batches, for an array of `entries` numbers in all."""
+    step = max(BATCH_BYTES * length // (8 * entries), 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def _blocks(part: Stored, axis: int, scratch: Path) -> Iterator[Field]:
-    """With `axis` first. If it is not the file's slowest, a temporary file turns the array over.
+    """Yield an array in blocks along `axis`, each with that axis first.
 
-    Otherwise each block would have to read all of the file.
+    If `axis` is not the slowest axis in the file, every block would have to read the whole file. In
+    that case, the array is first transposed through a temporary file in `scratch`.
     """
-    source, shape, numbers = part.open(), part.shape, math.prod(part.shape)
+    source, shape, entries = part.open(), part.shape, math.prod(part.shape)
     is_reversed = getattr(
         source, "is_reversed", isinstance(source, np.memmap) and np.isfortran(source)
     )
-    long = [k for k, length in enumerate(shape) if length > 1] or [0]
-    slowest, wanted = long[-1 if is_reversed else 0], _cuts(shape[axis], numbers)
+    long_axes = [k for k, length in enumerate(shape) if length > 1] or [0]
+    slowest, wanted = long_axes[-1 if is_reversed else 0], _batch_slices(shape[axis], entries)
     if slowest == axis or len(wanted) == 1 or type(source) is np.ndarray:
         yield from (np.moveaxis(_read(source, shape, axis, rows), axis, 0) for rows in wanted)
         return
     with tempfile.TemporaryFile(dir=scratch) as file:
-        places: list[list[int]] = [[] for _ in wanted]
-        for slab in (_read(source, shape, slowest, cut) for cut in _cuts(shape[slowest], numbers)):
-            for found, rows in zip(places, wanted, strict=True):
-                found.append(file.tell())
+        offsets: list[list[int]] = [[] for _ in wanted]
+        for slab in (
+            _read(source, shape, slowest, cut) for cut in _batch_slices(shape[slowest], entries)
+        ):
+            for block_offsets, rows in zip(offsets, wanted, strict=True):
+                block_offsets.append(file.tell())
                 np.save(file, np.moveaxis(slab, axis, 0)[rows])
-        for found in places:
-            pieces = [np.load(file) for place in found if file.seek(place) == place]
-            yield np.concatenate(pieces, slowest + (slowest < axis))
+        # Moving `axis` to the front has shifted the axes before it by one.
+        joined_axis = slowest + 1 if slowest < axis else slowest
+        for block_offsets in offsets:
+            pieces = []
+            for offset in block_offsets:
+                file.seek(offset)
+                pieces.append(np.load(file))
+            yield np.concatenate(pieces, joined_axis)
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Samples of one `shape`. `axes` has the one that runs over them in each part, if any does."""
+    """An array that is read as a sequence of samples of one `shape`.
+
+    `axes` holds the axis of the samples in each part of the array, or None for a part that is a
+    single sample.
+    """
 
     array: Candidate
     shape: tuple[int, ...]
@@ -77,6 +92,7 @@ class Stack:
 
     @property
     def counts(self) -> list[int]:
+        """The number of samples in each part."""
         return [math.prod(part.shape) // math.prod(self.shape) for part in self.array.parts]
 
     def __len__(self) -> int:
@@ -89,14 +105,17 @@ class Stack:
 
     @classmethod
     def of_fields(cls, array: Candidate, counts: tuple[int, ...] = ()) -> Self:
-        """If one of `counts` is the length of an axis, that settles a doubt."""
-        axes, sides, count = [], set(), 0
+        """Read an array as a stack of square fields, or raise UsageError.
+
+        If the shape is ambiguous, the samples lie along the axis whose length is in `counts`.
+        """
+        axes, grids, count = [], set(), 0
         for part in _numeric(array):
-            axis, grid = _field_layout(part, counts, is_one=len(array.parts) > 1)
-            sides.add(grid)
-            if len(grid) != 2 or grid[0] != grid[1] or len(sides) > 1:
+            axis, grid = _field_layout(part, counts, may_be_single=len(array.parts) > 1)
+            grids.add(grid)
+            if len(grid) != 2 or grid[0] != grid[1] or len(grids) > 1:
                 cause = (
-                    "is not on the grid of the others" if len(sides) > 1 else "is no square grid"
+                    "is not on the grid of the others" if len(grids) > 1 else "is no square grid"
                 )
                 values = " x ".join(map(str, grid))
                 raise UsageError(
@@ -109,21 +128,35 @@ class Stack:
 
     @classmethod
     def of_vectors(cls, array: Candidate, count: int) -> Self:
-        """MATLAB's users often keep samples in columns."""
+        """Read an array as a stack of `count` parameter vectors.
+
+        The samples may be rows, or columns as is common in MATLAB.
+        """
         first, *others = _numeric(array)
-        is_one = bool(others) and sum(n > 1 for n in first.shape) <= 1
-        axis = None if is_one else int(not others and first.shape[0] != count == first.shape[-1])
-        axis = axis and len(first.shape) - 1
+        axis: int | None
+        if others and sum(length > 1 for length in first.shape) <= 1:
+            axis = None  # Each part is one sample.
+        elif not others and first.shape[0] != count == first.shape[-1]:
+            axis = len(first.shape) - 1
+        else:
+            axis = 0
         sizes = {math.prod(p.shape) // (1 if axis is None else p.shape[axis]) for p in array.parts}
         if len(sizes) > 1:
             raise UsageError(f"the parts of {array.name!r} have different numbers of parameters")
         return cls(array, (sizes.pop(),), (axis,) * len(array.parts))
 
     def batches(self, scratch: Path, every: int = 1) -> Iterator[Field]:
-        """In order, in float64. `every` thins the grid."""
+        """Yield the samples in order, in batches of float64.
+
+        `every` is the step between the nodes that are kept. Temporary files go into `scratch`.
+        """
         for part, axis in zip(self.array.parts, self.axes, strict=True):
-            whole = (_read(part.open(), part.shape, 0, slice(None)) for _ in range(axis is None))
-            for block in whole if axis is None else _blocks(part, axis, scratch):
+            blocks: Iterable[Field]
+            if axis is None:
+                blocks = [_read(part.open(), part.shape, 0, slice(None))]
+            else:
+                blocks = _blocks(part, axis, scratch)
+            for block in blocks:
                 batch = block.reshape(-1, *self.shape)
                 batch = batch[:, ::every, ::every] if len(self.shape) == 2 else batch
                 yield np.ascontiguousarray(batch, np.float64)
@@ -135,6 +168,7 @@ def holds_real_numbers(part: Stored) -> bool:
 
 
 def _numeric(array: Candidate) -> tuple[Stored, ...]:
+    """Return an array's parts, or raise UsageError if one is empty or holds no real numbers."""
     for part in array.parts:
         if not holds_real_numbers(part):
             raise UsageError(f"{part.name!r} holds {part.dtype}, not real numbers")
@@ -144,27 +178,34 @@ def _numeric(array: Candidate) -> tuple[Stored, ...]:
 
 
 def _field_layout(
-    part: Stored, counts: tuple[int, ...], *, is_one: bool
+    part: Stored, counts: tuple[int, ...], *, may_be_single: bool
 ) -> tuple[int | None, tuple[int, ...]]:
-    """The axis of the samples, and a sample's shape. Axes of length 1 are ignored."""
+    """Return the axis of the samples in an array of fields, and the shape of one sample.
+
+    The axis is None if the array is a single sample, which is likely if `may_be_single` is true.
+    Axes of length 1 are ignored.
+    """
     axes = [axis for axis, length in enumerate(part.shape) if length > 1]
     lengths = tuple(part.shape[axis] for axis in axes)
     if len(axes) > 2:
         is_last = len(axes) == 3 and lengths[0] == lengths[1] != lengths[2]
         return (axes[-1], lengths[:2]) if is_last else (axes[0], lengths[1:])
-    if len(axes) < 2 or (lengths[0] == lengths[1] and (is_one or part.shape[0] == 1)):
+    if len(axes) < 2 or (lengths[0] == lengths[1] and (may_be_single or part.shape[0] == 1)):
         return None, lengths
     # Each field is flattened into a row, or into a column.
     sides = {axis: math.isqrt(n) for axis, n in zip(axes, lengths[::-1], strict=True)}
-    ways = [
+    smallest_side = 4 if may_be_single else 3
+    sample_axes = [
         k
         for k, side in sides.items()
-        if side > 2 + is_one and side**2 * part.shape[k] == math.prod(lengths)
+        if side >= smallest_side and side**2 * part.shape[k] == math.prod(lengths)
     ]
-    ways = [k for k in ways if part.shape[k] in counts] or ways
-    if len(ways) > 1:
-        readings = " or ".join(f"{part.shape[k]} samples of {sides[k]} x {sides[k]}" for k in ways)
+    sample_axes = [k for k in sample_axes if part.shape[k] in counts] or sample_axes
+    if len(sample_axes) > 1:
+        readings = " or ".join(
+            f"{part.shape[k]} samples of {sides[k]} x {sides[k]}" for k in sample_axes
+        )
         raise UsageError(f"{part.name!r} could be {readings}; save it as (samples, n, n)")
-    if ways:
-        return ways[0], (sides[ways[0]],) * 2
-    return (None, lengths) if is_one or part.shape[0] == 1 else (axes[0], lengths[1:])
+    if sample_axes:
+        return sample_axes[0], (sides[sample_axes[0]],) * 2
+    return (None, lengths) if may_be_single or part.shape[0] == 1 else (axes[0], lengths[1:])
