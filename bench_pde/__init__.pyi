@@ -37,7 +37,7 @@ from .fem.solver.fenics import (
     solve_with_fenics as solve_with_fenics,
 )
 from .fem.solver.many import solve_many as solve_many
-from .fem.solver.one import solve as solve
+from .fem.solver.one import SolveReport as SolveReport, solve as solve
 from .models.baseline import Baseline as Baseline, Task as Task
 from .models.torch_baseline import TorchBaseline as TorchBaseline
 from .results.saved.loading import load_model as load_model

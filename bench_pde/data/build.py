@@ -35,7 +35,8 @@ def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str
         kappa, posed = case.coefficient(y, cells), case.posed(cells, y)
         if recipe.solver == "fenics":
             return solve_with_fenics(kappa, TOLERANCE, **posed)
-        return solve(kappa, TOLERANCE, cells=recipe.level_cells, start=start, **posed)
+        u: Field = solve(kappa, TOLERANCE, cells=recipe.level_cells, start=start, **posed)
+        return u
 
     sample = {"y": y, "u": solution(recipe.cells)}
     if recipe.reference_cells:

@@ -152,7 +152,8 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
         return case.coefficient(case.sample("train", index), cells).copy()
 
     def solution(index: int) -> Field:
-        return solve(kappa(index), **case.posed(cells, case.sample("train", index)))
+        u: Field = solve(kappa(index), **case.posed(cells, case.sample("train", index)))
+        return u
 
     def quantities() -> None:
         for name, quantity in case.equation.quantities.items():

@@ -31,6 +31,8 @@ from bench_pde.fem.solver.lattices import (
 # In `exact`, these follow the edges. Only an obstacle needs the last two.
 RESIDUAL, SOLUTION, FORCE, OBSTACLE = np.arange(2, 6)
 EXACT_QUANTITIES = 6
+# Rounding u leaves a residual of up to this share of a node's diagonal times its value.
+ROUNDING = 2.0**-50
 
 
 @kernel
@@ -183,6 +185,33 @@ def finish_cycle(
             a, b, c = _products(work, level, lattice, first - steps - 1, first + rows - steps - 1)
             product, energy, overlap = product + a, energy + b, overlap + c
     return product, energy, overlap
+
+
+@kernel
+def subtract_guess(exact: Field, work: Field, level: Field) -> tuple[float, ...]:
+    """Subtract A times the stored solution from the residual, and give that to the cycle as load.
+
+    Returns the norm of the new residual, the norm of its part beyond rounding, and twice the energy
+    that the stored solution gains over a solution of zero.
+    """
+    squares = beyond = gain = 0.0
+    start, stop = span(level, 0, level[ROWS])
+    for lattice in range(4):
+        u, uw, ue, un, us = around(level, SOLUTION, lattice)
+        w, e, n, s = straight_edges(level, lattice)
+        residual, load = place(level, RESIDUAL, lattice), place(level, LOAD, lattice)
+        inverse = place(level, INVERSE, lattice)
+        for k in range(start, stop):
+            x, force = exact[u + k], exact[residual + k]
+            flow = exact[w + k] * (exact[uw + k] - x) + exact[e + k] * (exact[ue + k] - x)
+            flow += exact[n + k] * (exact[un + k] - x) + exact[s + k] * (exact[us + k] - x)
+            r = force + flow if work[inverse + k] > 0 else 0.0
+            exact[residual + k], work[load + k] = r, r
+            diagonal = exact[w + k] + exact[e + k] + exact[n + k] + exact[s + k]
+            excess = max(abs(r) - ROUNDING * diagonal * abs(x), 0.0)
+            squares, beyond = squares + r * r, beyond + excess * excess
+            gain += x * (force + r)
+    return np.sqrt(squares), np.sqrt(beyond), gain
 
 
 @kernel

@@ -40,6 +40,7 @@ def solve_many(
     boundary: Conditions = None,
     obstacle: SourceTerm | None = None,
     boundary_values: Field | None = None,
+    start: Field | None = None,
 ) -> Field:
     """Solve the equation for a batch of coefficients, and return u for each.
 
@@ -70,6 +71,9 @@ def solve_many(
     boundary_values
         A batch of fields of the shape of kappa. Their values on the Dirichlet boundaries replace
         the values in `boundary`.
+    start
+        A first guess for each sample, as in `solve`. With `iterations`, the solver improves these
+        guesses at a fixed cost.
     """
     kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
     if len(kappa.shape) != 3:
@@ -83,6 +87,10 @@ def solve_many(
     batches |= {} if boundary_values is None else {"boundary_values": boundary_values}
     for name in (name for name, values in batches.items() if np.shape(values) != u.shape):
         raise UsageError(f"{name} has shape {np.shape(batches[name])}, but kappa has {u.shape}")
+    if start is not None:
+        if len(np.shape(start)) != 3 or len(start) != len(u):
+            raise UsageError(f"start has shape {np.shape(start)}, but kappa has {u.shape}")
+        batches["start"] = start
     terms = {k: as_term(x, fine, k) for k, x in given.items() if k not in batches}
     shared: dict[str, Any] = terms | {"boundary": as_boundary(boundary).on(fine)}
 

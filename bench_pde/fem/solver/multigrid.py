@@ -8,14 +8,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bench_pde.errors import ConvergenceError, UsageError
+from bench_pde.errors import ConvergenceError
 from bench_pde.fem.boundary import ZERO, Boundary, tightening
 from bench_pde.fem.compiled import Whole
-from bench_pde.fem.grid import Field, as_fields, halvings, subsample
+from bench_pde.fem.grid import Field, halvings
 from bench_pde.fem.load import Load, load_vector
 from bench_pde.fem.operator import edge_rows, edge_weights
+from bench_pde.fem.prolongation import prolong
 from bench_pde.fem.solver import conjugate_gradients as cg, hierarchy, lattices
 from bench_pde.fem.solver.algebraic import solve_algebraically
 
@@ -33,6 +33,8 @@ DOUBT = 1.5
 KEPT_WORKSPACES = 8
 # Below the coarsest level of any grid.
 NO_LEVEL = 32
+# A scaled guess is clipped to this size, so that its squares stay within the range of float32.
+LARGEST_GUESS = 1e12
 
 
 @dataclass(frozen=True)
@@ -141,20 +143,6 @@ def _load(source: float | Field | Load, boundary: Boundary, inward: Field) -> Fi
     return rimmed
 
 
-def _guess(space: _Workspace, start: ArrayLike, middle: float, scale: float, row: Field) -> int:
-    """Put a guess on its own level, or else on the second finest. Returns that level."""
-    field, (cells, fixed, _) = as_fields(start, "start"), space.key
-    if field.ndim != 2 or not np.isfinite(field).all():
-        raise UsageError("start must be one finite field")
-    number = max(halvings(cells, len(field) - 1), 1)
-    # Beside a side without flux, the nodes of our coarse levels are not those of the guess.
-    if cells % 2 or not all(fixed) or number >= len(space.levels) - 1:
-        return NO_LEVEL
-    values = subsample(field, cells >> number) - middle
-    cg.put_field(space.work, space.levels[number], lattices.VALUE, values, scale, row)
-    return number
-
-
 def _iterate(
     space: _Workspace,
     cycle: _Cycle,
@@ -163,10 +151,12 @@ def _iterate(
     size: float,
     tolerance: float,
     limit: int,
+    negligible: float,
 ) -> list[float]:
     """The residual's norms relative to `size`, the first of them before any iteration.
 
-    `heaviest` bounds the weight of an edge. The level `guessed` holds a guess.
+    `heaviest` bounds the weight of an edge. The level `guessed` holds a guess. If the energy
+    norm of the first step is below `negligible`, the iteration ends there, with a norm of zero.
 
     Each direction is made conjugate to the last explicitly, which tolerates the cycle's rounding.
     The cycle sees the residual scaled to order 1, which keeps float32 in range.
@@ -198,6 +188,8 @@ def _iterate(
         # The next cycle begins in the same pass, unless this step looks like the last.
         expected = norms[-1] * (norms[-1] / norms[-2] if len(norms) > 2 else 0.1)
         has_begun = len(norms) < limit and expected > DOUBT * tolerance
+        if len(norms) == 1 and abs(alpha) * math.sqrt(previous) < negligible:
+            return [*norms, 0.0]
         norms.append(step(cycle.finest_steps * has_begun, alpha, beta, scale, rescale) / size)
     return norms
 
@@ -244,9 +236,60 @@ class System:
     def set_up(self, *, holds: bool) -> None:
         hierarchy.set_up(self.space.work, self.space.levels, self.space.scratch.ravel(), holds)
 
-    def iterate(self, guessed: int, size: float, tolerance: float, limit: int) -> list[float]:
+    def iterate(
+        self, guessed: int, size: float, tolerance: float, limit: int, negligible: float = 0.0
+    ) -> list[float]:
         heaviest = self.posed.high / self.kappa_unit
-        return _iterate(self.space, self._cycle, guessed, heaviest, size, tolerance, limit)
+        return _iterate(
+            self.space, self._cycle, guessed, heaviest, size, tolerance, limit, negligible
+        )
+
+    def clipped(self, guess: Field, unit: float) -> Field:
+        """Return a guess minus `middle`, clipped to LARGEST_GUESS times `unit`."""
+        bound = LARGEST_GUESS * unit
+        return np.clip(guess - self.middle if self.middle else guess, -bound, bound)
+
+    def negligible_step(self, guess: Field, unit: float, tolerance: float) -> float:
+        """Return the energy norm below which a step changes a guess by less than `tolerance`.
+
+        The change is measured in the H1 seminorm, relative to the largest value of the guess.
+        """
+        largest = np.abs(guess[self.posed.sides.unknowns(self.posed.cells)] - self.middle).max()
+        return float(tolerance * math.sqrt(self.posed.low / self.kappa_unit) * largest / unit)
+
+    def put_load(self) -> None:
+        """Store the load, scaled to order 1, as the residual of a solution of zero."""
+        self.put(self.space.exact, cg.RESIDUAL, self.load, 1 / self.load_unit)
+        self.put(self.space.work, lattices.LOAD, self.load, 1 / self.load_unit)
+
+    def put_coarse_guess(self, guess: Field, unit: float) -> int:
+        """Store a guess on the cycle's level of the same size, and return that level's number.
+
+        The result is NO_LEVEL if the cycle has no level with the nodes of the guess. That is so on
+        the finest grid, and with a no-flux boundary, which shifts the nodes of the coarse levels.
+        """
+        space, number = self.space, halvings(self.posed.cells, len(guess) - 1)
+        if not (all(self.posed.sides.fixed) and 0 < number < len(space.levels) - 1):
+            return NO_LEVEL
+        level, values = space.levels[number], self.clipped(guess, unit)
+        cg.put_field(space.work, level, lattices.VALUE, values, 1 / unit, self.rows[0])
+        return number
+
+    def start_from(self, guess: Field, unit: float) -> tuple[float, float] | None:
+        """Make a guess on the finest grid the current solution, unless it is no better than zero.
+
+        Returns the norm of its residual, and the norm of that residual's part beyond rounding. The
+        result is None for a guess whose error has as much energy as the solution itself. Such a
+        guess saves nothing, and subtracting it again would cancel digits.
+        """
+        space = self.space
+        self.put(space.exact, cg.SOLUTION, self.rimmed(self.clipped(guess, unit)), 1 / unit)
+        norm, beyond, gain = cg.subtract_guess(space.exact, space.work, space.finest)
+        if gain > 0:
+            return norm, beyond
+        self.put(space.exact, cg.SOLUTION, self.rimmed(0.0), 1.0)
+        self.put_load()
+        return None
 
     def on_all_nodes(self, rimmed: Field) -> Field:
         if (sides := self.posed.sides) == ZERO:
@@ -262,23 +305,42 @@ class System:
         return self.on_all_nodes(u)
 
 
+def _iterate_from(
+    system: System, guess: Field | None, unit: float, tolerance: float, limit: int
+) -> list[float]:
+    """Iterate from a guess or from zero, and return the residual's norms relative to the load."""
+    size, goal = system.load_norm(system.load_unit), tolerance * system.tightening
+    if guess is None:
+        return system.iterate(NO_LEVEL, size, goal, limit)
+    if (level := system.put_coarse_guess(guess, unit)) != NO_LEVEL:
+        return system.iterate(level, size, goal, limit)
+    guess = prolong(guess, halvings(system.posed.cells, len(guess) - 1))
+    if (residual_norms := system.start_from(guess, unit)) is None:
+        return system.iterate(NO_LEVEL, size, goal, limit)
+    first, beyond = (norm / size for norm in residual_norms)
+    if first <= goal:
+        return [first]
+    # Rounding may explain the whole residual. It may also hide an error, which a step would show.
+    negligible = system.negligible_step(guess, unit, tolerance) if beyond <= goal else 0.0
+    norms = system.iterate(NO_LEVEL, first * size, goal / first, limit, negligible)
+    if negligible and norms[1:] == [0.0]:
+        return [first, beyond]
+    return [first * norm for norm in norms]
+
+
 def solve_linear(
-    posed: Posed, tolerance: float, limit: int | None, start: ArrayLike | None, *, is_enough: bool
+    posed: Posed, tolerance: float, limit: int | None, start: Field | None, *, is_enough: bool
 ) -> Solution:
     """With `is_enough`, so are `limit` iterations. With no limit, there is a last resort."""
     system = System(posed)
     space, load, load_unit = system.space, system.load, system.load_unit
     if not load_unit:
         return Solution(system.on_all_nodes(np.zeros(space.shape)), 0, 0.0)
-    tolerance, unit = tolerance * system.tightening, load_unit / system.kappa_unit
+    unit = load_unit / system.kappa_unit
     system.set_up(holds=False)
-    system.put(space.exact, cg.RESIDUAL, load, 1 / load_unit)
-    system.put(space.work, lattices.LOAD, load, 1 / load_unit)
-    guessed = NO_LEVEL
-    if start is not None:
-        guessed = _guess(space, start, system.middle, 1 / unit, system.rows[0])
-    size = system.load_norm(load_unit)
-    norms = system.iterate(guessed, size, tolerance, PATIENCE if limit is None else limit)
+    system.put_load()
+    norms = _iterate_from(system, start, unit, tolerance, PATIENCE if limit is None else limit)
+    tolerance *= system.tightening
     iterations, residual = len(norms) - 1, _reached(norms)
     if residual <= tolerance or (is_enough and residual < math.inf):
         return Solution(system.solution(unit), iterations, residual)

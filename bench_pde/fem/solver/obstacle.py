@@ -12,13 +12,15 @@ There is no last resort. A wall that is too thin for the coarser grids gives a p
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import LINES, SIDES, Boundary
-from bench_pde.fem.grid import Field, subsample
+from bench_pde.fem.grid import Field, halvings, subsample
 from bench_pde.fem.load import Load
 from bench_pde.fem.prolongation import prolong
 from bench_pde.fem.solver import conjugate_gradients as cg, lattices
@@ -37,6 +39,8 @@ REDUCTION = 0.03
 LOAD_MARGIN = 16
 # Only if the contact forces are at least this share of the load can that be the case.
 PRESSING_SHARE = 0.9
+# A caller's guess is given up after this many iterations, and the nested grids provide the start.
+GUESS_PATIENCE = 20
 
 
 def require_below_the_sides(obstacle: float | Field, sides: Boundary, cells: int) -> None:
@@ -68,7 +72,7 @@ def _resampled(field: float | Field, cells: int) -> float | Field:
     return np.asarray(np.where(np.isnan(zoomed), -np.inf, zoomed))
 
 
-def _start(posed: Posed, obstacle: float | Field) -> Field:
+def _start(posed: Posed, obstacle: float | Field, guess: Field | None) -> Field:
     """The solution on half the cells. Where that touches its obstacle, this touches its own."""
     cells, half = posed.cells, posed.cells // 2
     assert not isinstance(posed.source, Load)
@@ -77,7 +81,7 @@ def _start(posed: Posed, obstacle: float | Field) -> Field:
     if any(sides.sides):
         sides = sides.taken_from(np.asarray(_resampled(sides.values(cells), half)))
     coarse = Posed(np.asarray(kappa), posed.low, posed.high, half, source, sides)
-    u = _solve(coarse, below, START_TOLERANCE, PATIENCE, is_enough=True).u
+    u = _solve(coarse, below, START_TOLERANCE, PATIENCE, guess, is_enough=True).u
     start = np.asarray(_resampled(u, cells))
     if isinstance(obstacle, np.ndarray):
         # A hole in the obstacle, between two coarse nodes that touch, would be a very poor start.
@@ -100,14 +104,53 @@ def _moving_load(system: System, u: Field, obstacle: float | Field) -> float:
 
 
 def _solve(
-    posed: Posed, obstacle: float | Field, tolerance: float, limit: int, *, is_enough: bool
+    posed: Posed,
+    obstacle: float | Field,
+    tolerance: float,
+    limit: int,
+    guess: Field | None,
+    *,
+    is_enough: bool,
 ) -> Solution:
-    start = _start(posed, obstacle) if posed.cells > COARSEST_CELLS else 0.0
+    """Solve on one of the nested grids, from a guess on it or from the solution on the next one."""
+    cells, wasted = posed.cells, 0
+    solve_from = partial(_solve_from, posed, obstacle, tolerance)
+    if guess is not None and (len(guess) == cells + 1 or cells <= COARSEST_CELLS):
+        guess = prolong(guess, halvings(cells, len(guess) - 1))
+        if limit <= GUESS_PATIENCE:
+            return solve_from(guess, limit, is_enough=is_enough, is_guess=True)
+        # From a guess with a wrong contact set, each step frees only a row of nodes or two.
+        with suppress(ConvergenceError):
+            return solve_from(guess, GUESS_PATIENCE, is_enough=False, is_guess=True)
+        guess, wasted = None, GUESS_PATIENCE
+    start = _start(posed, obstacle, guess) if cells > COARSEST_CELLS else 0.0
+    solution = solve_from(start, limit - wasted, is_enough=is_enough, is_guess=False)
+    return replace(solution, iterations=solution.iterations + wasted)
+
+
+def _solve_from(
+    posed: Posed,
+    obstacle: float | Field,
+    tolerance: float,
+    start: float | Field,
+    limit: int,
+    *,
+    is_enough: bool,
+    is_guess: bool,
+) -> Solution:
+    """Iterate from `start`, until the residual is small against the load that moves u."""
     load_size, iterations = None, 0
     while True:
         remaining = limit - iterations
         solution, load_size = _newton(
-            posed, obstacle, start, load_size, tolerance, remaining, is_enough=is_enough
+            posed,
+            obstacle,
+            start,
+            load_size,
+            tolerance,
+            remaining,
+            is_enough=is_enough,
+            is_guess=is_guess,
         )
         start, iterations = solution.u, iterations + solution.iterations
         if not load_size:
@@ -123,6 +166,7 @@ def _newton(
     limit: int,
     *,
     is_enough: bool,
+    is_guess: bool,
 ) -> tuple[Solution, float | None]:
     """Iterate from `start` to a tolerance relative to `load_size`, or else to the whole load.
 
@@ -135,10 +179,13 @@ def _newton(
     unit = 2.0 ** math.frexp(max(largest_load, (np.max(obstacle) - middle) / cells, 1e-150))[1]
     system.put(space.exact, cg.FORCE, load, 1 / (unit * system.kappa_unit))
     system.put(space.work, lattices.INSIDE, system.rimmed(1.0), 1.0)
-    for quantity, field in ((cg.OBSTACLE, obstacle), (cg.SOLUTION, start)):
-        system.put(
-            space.exact, quantity, system.rimmed(field - middle if middle else field), 1 / unit
-        )
+    centred_obstacle = obstacle - middle if middle else obstacle
+    if is_guess:
+        centred_start: float | Field = system.clipped(np.asarray(start), unit)
+    else:
+        centred_start = start - middle if middle else start
+    for quantity, field in ((cg.OBSTACLE, centred_obstacle), (cg.SOLUTION, centred_start)):
+        system.put(space.exact, quantity, system.rimmed(field), 1 / unit)
     size = load_size / unit if load_size else system.load_norm(unit * system.kappa_unit)
     iterations, is_met = 0, False
     while True:
@@ -148,13 +195,17 @@ def _newton(
         scale = size if load_size else max(size, pressing * posed.low / posed.high)
         goal = tolerance * scale * system.tightening
         # Where rounding hides the residual, only the iteration's own tells that it is small.
-        is_solved = not norm or (iterations and (norm if not is_met else beyond / 2) <= goal)
+        may_stop = iterations > 0 or is_guess
+        is_solved = not norm or (may_stop and (beyond / 2 if is_met else norm) <= goal)
         if is_solved or not (iterations < limit and math.isfinite(norm)):
             break
         if changes or not iterations:
             system.set_up(holds=True)
         share = goal / norm if iterations and not changes else max(goal / norm, REDUCTION)
-        norms = system.iterate(NO_LEVEL, norm, share, limit - iterations)
+        negligible = 0.0
+        if is_guess and not iterations and beyond / 2 <= goal:
+            negligible = system.negligible_step(np.asarray(start), unit, tolerance)
+        norms = system.iterate(NO_LEVEL, norm, share, limit - iterations, negligible)
         iterations, is_met = iterations + len(norms) - 1, norms[-1] * norm <= goal
     if not (is_solved or (is_enough and math.isfinite(norm))):
         raise ConvergenceError(posed.failure(norm / scale, iterations, tolerance))
@@ -171,7 +222,13 @@ def _newton(
 
 
 def solve_above(
-    posed: Posed, obstacle: float | Field, tolerance: float, limit: int | None, *, is_enough: bool
+    posed: Posed,
+    obstacle: float | Field,
+    tolerance: float,
+    limit: int | None,
+    guess: Field | None,
+    *,
+    is_enough: bool,
 ) -> Solution:
     """On a coarser level than kappa's, the obstacle counts at that level's nodes.
 
@@ -180,4 +237,4 @@ def solve_above(
     # A poor start frees only a row of nodes or two in each step.
     limit = 10 * (PATIENCE + posed.cells) if limit is None else limit - is_enough
     psi = _resampled(obstacle, posed.cells)
-    return _solve(posed, psi, tolerance, limit, is_enough=is_enough)
+    return _solve(posed, psi, tolerance, limit, guess, is_enough=is_enough)

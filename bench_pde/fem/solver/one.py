@@ -1,14 +1,49 @@
 """Solving for one field: the checks of its arguments, and the choice of the method."""
 
+from dataclasses import dataclass
+from typing import Literal, overload
+
+import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import positive, whole
+from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.grid import Field, halvings
+from bench_pde.fem.grid import Field, as_fields, halvings
 from bench_pde.fem.load import SourceTerm, as_term
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.fem.solver.multigrid import Posed, Solution, solve_linear
 from bench_pde.fem.solver.obstacle import require_below_the_sides, solve_above
+
+
+@dataclass(frozen=True)
+class SolveReport:
+    """What a solve took, as `solve` returns it with `return_report=True`."""
+
+    iterations: int
+    """The number of iterations of conjugate gradients, each with one multigrid cycle.
+
+    With an obstacle, only the iterations on the finest grid count.
+    """
+    residual: float
+    """The Euclidean norm of the final residual, relative to that of the load vector.
+
+    It leaves out the residual that comes from rounding u to float64.
+    """
+
+
+def _as_guess(start: ArrayLike, cells: int) -> Field:
+    """Check that `start` is one finite field on the grid of `cells` or on a coarser level."""
+    guess = as_fields(start, "start")
+    ratio, remainder = divmod(cells, guess.shape[-1] - 1)
+    if guess.ndim != 2 or remainder or ratio.bit_count() != 1:
+        raise UsageError(
+            f"start has shape {guess.shape}, but it must be one field with the solution's {cells} "
+            "cells, or with that number divided by a power of two"
+        )
+    if not np.isfinite(guess).all():
+        raise UsageError("start must be finite, but it holds NaN or infinity")
+    return guess
 
 
 def solve_with_report(
@@ -32,6 +67,7 @@ def solve_with_report(
     n = fine if cells is None else whole(cells, "cells")
     limit = stop_after if max_iterations is None else whole(max_iterations, "max_iterations", 0)
     halvings(fine, n)
+    guess = None if start is None else _as_guess(start, n)
     sides = as_boundary(boundary).on(fine)
     posed = Posed(field, low, high, n, as_term(source, fine), sides)
     if obstacle is not None:
@@ -39,8 +75,38 @@ def solve_with_report(
     if n < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
         return Solution(sides.values(n), 0, 0.0)
     if obstacle is None:
-        return solve_linear(posed, tolerance, limit, start, is_enough=bool(stop_after))
-    return solve_above(posed, psi, tolerance, limit, is_enough=bool(stop_after))
+        return solve_linear(posed, tolerance, limit, guess, is_enough=bool(stop_after))
+    return solve_above(posed, psi, tolerance, limit, guess, is_enough=bool(stop_after))
+
+
+@overload
+def solve(
+    kappa: ArrayLike,
+    tolerance: float = ...,
+    *,
+    source: SourceTerm = ...,
+    boundary: Conditions = ...,
+    obstacle: SourceTerm | None = ...,
+    cells: int | None = ...,
+    max_iterations: int | None = ...,
+    start: ArrayLike | None = ...,
+    return_report: Literal[False] = ...,
+) -> Field: ...
+
+
+@overload
+def solve(
+    kappa: ArrayLike,
+    tolerance: float = ...,
+    *,
+    source: SourceTerm = ...,
+    boundary: Conditions = ...,
+    obstacle: SourceTerm | None = ...,
+    cells: int | None = ...,
+    max_iterations: int | None = ...,
+    start: ArrayLike | None = ...,
+    return_report: Literal[True],
+) -> tuple[Field, SolveReport]: ...
 
 
 def solve(
@@ -53,7 +119,8 @@ def solve(
     cells: int | None = None,
     max_iterations: int | None = None,
     start: ArrayLike | None = None,
-) -> Field:
+    return_report: bool = False,
+) -> Field | tuple[Field, SolveReport]:
     """Solve `-div(kappa grad u) = source` on the unit square, and return u at the nodes.
 
     The function raises ConvergenceError if it does not reach the tolerance.
@@ -83,9 +150,16 @@ def solve(
         The largest number of iterations. By default, the solver switches to algebraic multigrid if
         its own cycle does not converge.
     start
-        An initial guess for u, preferably on a coarser level. With an obstacle, the solver makes
-        its own initial guess.
+        A first guess for u, on the grid of the solution or on a coarser level. Its values on the
+        Dirichlet boundaries are replaced. The guess changes the number of iterations, but not the
+        tolerance that the result meets.
+    return_report
+        If this is true, the result is a pair of u and a `SolveReport`, which holds the number of
+        iterations and the final residual.
     """
     terms = {"source": source, "boundary": boundary, "obstacle": obstacle}
     effort = {"cells": cells, "max_iterations": max_iterations, "start": start}
-    return solve_with_report(kappa, tolerance, **terms, **effort).u  # type: ignore[arg-type]
+    solution = solve_with_report(kappa, tolerance, **terms, **effort)  # type: ignore[arg-type]
+    if return_report:
+        return solution.u, SolveReport(solution.iterations, float(solution.residual))
+    return solution.u

@@ -4,7 +4,7 @@ import numpy as np
 
 from bench_pde.fem.compiled import Whole, kernel
 from bench_pde.fem.grid import Field
-from bench_pde.fem.solver.conjugate_gradients import FORCE, OBSTACLE, RESIDUAL, SOLUTION
+from bench_pde.fem.solver.conjugate_gradients import FORCE, OBSTACLE, RESIDUAL, ROUNDING, SOLUTION
 from bench_pde.fem.solver.lattices import (
     ACROSS,
     ALONG,
@@ -20,9 +20,6 @@ from bench_pde.fem.solver.lattices import (
     span,
     straight_edges,
 )
-
-# Rounding u leaves a residual of up to this share of a node's diagonal times its value.
-ROUNDING = 2.0**-50
 
 
 @kernel
