@@ -1,1 +1,1 @@
-"""Processes, devices, clocks, files, and users' code."""
+"""Handles processes, devices, clocks, files, and the loading of users' code."""

@@ -1,6 +1,6 @@
-"""The cores and memory that this process may use, within its container or allocation.
+"""Finds the cores and the memory that this process may use in its container or allocation.
 
-loky and Dask read only the root cgroup, and so miss the limits of a Slurm step.
+loky and Dask read only the root cgroup, so they miss the limits of a Slurm step.
 """
 
 import math
@@ -17,20 +17,27 @@ CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """This process's groups of version 2 or 1, and those above them, whose limits bind too."""
+    """Yield the folders of this process's cgroups (version 1 or 2) for one controller.
+
+    The folders of their parent groups follow, because the limits of those groups apply too.
+    """
     with suppress(OSError, ValueError):
         for line in CGROUP_MEMBERSHIP.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                group, root = Path(name.lstrip("/")), CGROUP_ROOT / (controllers and controller)
+                group = Path(name.lstrip("/"))
+                root = CGROUP_ROOT / controller if controllers else CGROUP_ROOT
                 yield from (root / path for path in (group, *group.parents))
 
 
 def _limits(controller: str, *layouts: tuple[str, ...]) -> Iterator[list[int]]:
-    """The numbers in each layout's files, for each group that sets a limit."""
+    """Yield the numbers of each limit that a cgroup of this process sets for one controller.
+
+    Each of the `layouts` names the files in which one version of cgroups keeps that limit.
+    """
     for group in _cgroups(controller):
         for files in layouts:
-            with suppress(OSError, ValueError):  # No limit reads "max", or -1.
+            with suppress(OSError, ValueError):  # Without a limit, a file holds "max" or -1.
                 numbers = [
                     int(word) for name in files for word in (group / name).read_text().split()
                 ]
@@ -39,7 +46,7 @@ def _limits(controller: str, *layouts: tuple[str, ...]) -> Iterator[list[int]]:
 
 
 def usable_cores() -> list[int]:
-    """The cores on which this process may be placed."""
+    """Return the numbers of the logical cores on which this process may run."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     with suppress(AttributeError, psutil.Error):  # macOS has no affinity.
@@ -48,30 +55,33 @@ def usable_cores() -> list[int]:
 
 
 def physical_cores() -> list[list[int]]:
-    """The usable cores, with the hyperthreads of each together: those share its arithmetic."""
+    """Return the usable physical cores, each as the list of its logical cores (hyperthreads)."""
     groups: dict[str, list[int]] = {}
     for core in usable_cores():
         siblings = str(core)
         with suppress(OSError):
             siblings = (TOPOLOGY / f"cpu{core}/topology/thread_siblings_list").read_text()
         groups.setdefault(siblings, []).append(core)
-    return list(groups.values())[: None if TOPOLOGY.exists() else psutil.cpu_count(logical=False)]
+    if TOPOLOGY.exists():
+        return list(groups.values())
+    return list(groups.values())[: psutil.cpu_count(logical=False)]
 
 
 def core_count() -> int:
-    """How many physical cores it can keep busy."""
+    """Return the number of physical cores that this process can keep busy under its CPU quota."""
     quotas = _limits("cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
     return min([len(physical_cores()), *(math.ceil(quota / period) for quota, period in quotas)])
 
 
 def usable_memory() -> int:
+    """Return the number of bytes of memory that this process may use."""
     limits = _limits("memory", ("memory.max",), ("memory.limit_in_bytes",))
-    found = [psutil.virtual_memory().total, *(limit for (limit,) in limits)]
+    ceilings = [psutil.virtual_memory().total, *(limit for (limit,) in limits)]
     with suppress(AttributeError):  # Only Linux and FreeBSD tell what `ulimit -v` has set.
-        found.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
-    return min(limit for limit in found if limit > 0)
+        ceilings.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in ceilings if limit > 0)
 
 
 def fitting_in_memory(wanted: int, bytes_each: int) -> int:
-    """How many of `wanted` workers there is memory for, and at least one."""
+    """Return how many of `wanted` workers fit into memory, but at least one."""
     return max(1, min(wanted, usable_memory() // bytes_each))

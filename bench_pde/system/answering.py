@@ -1,6 +1,7 @@
-"""Inside a process of its own: answering its parent's calls, and reporting progress.
+"""The code that runs in a child process: it answers its parent's calls, and reports progress.
 
-Calls come on standard input. Answers go between the lines of standard output, behind a mark.
+Calls arrive on standard input. Answers are written between the lines of standard output, each
+behind a marker.
 """
 
 import base64
@@ -26,23 +27,23 @@ _validation_error: Callable[[], float] | None = None
 
 
 def encoded(pickled: bytes) -> bytes:
-    """Write a message as one line."""
+    """Encode a pickled message as one line."""
     return base64.b64encode(pickled) + b"\n"
 
 
 def decoded(line: bytes) -> Any:
-    """Read such a line."""
+    """Return the message in a line that `encoded` has made."""
     return pickle.loads(base64.b64decode(line))
 
 
 def send(kind: str, value: object) -> None:
-    """Tell the parent something."""
+    """Send a message of this kind to the parent process."""
     with open(_replies, "wb", closefd=False) as pipe:
         pipe.write(MARK + encoded(pickle.dumps((kind, value))))
 
 
 def report_progress(fraction: float) -> None:
-    """Tell the parent how much is done, at most a few times a second."""
+    """Tell the parent which fraction of the work is done, at most twice a second."""
     global _last_report
     if time.monotonic() - _last_report > 0.5:
         _last_report = time.monotonic()
@@ -53,34 +54,40 @@ def report_progress(fraction: float) -> None:
 
 
 def follow_validation(newest: Callable[[], float]) -> None:
-    """From now on, progress goes with the validation error that this gives, unless it raises."""
+    """Send the validation error that `newest` returns with every later report of progress.
+
+    If `newest` raises an exception, that report has no validation error.
+    """
     global _validation_error
     _validation_error = newest
 
 
 def end_with_descendants(pid: int) -> None:
-    """Kill a process and all that it has started, where there are no process groups."""
+    """Kill a process and all its descendants. This works without process groups."""
     with suppress(psutil.Error):
         process = psutil.Process(pid)
-        for one in (*process.children(recursive=True), process):
+        for member in (*process.children(recursive=True), process):
             with suppress(psutil.Error):
-                one.kill()
+                member.kill()
 
 
 def _end_with(parent: int) -> None:
+    """Wait until the process `parent` has ended, and then kill this process and its descendants."""
     with suppress(psutil.Error):
         psutil.Process(parent).wait()
     end_with_descendants(os.getpid())
 
 
 def main(*, is_forked: bool = False) -> None:
-    """Take the parent's surroundings, and answer until it stops calling.
+    """Adopt the parent's directory, import path and cores, and answer calls until they stop.
 
-    A forked process is ended by the fork server when its parent ends. Any other watches for that.
+    When the parent ends, the fork server ends a forked process. Any other process watches its
+    parent itself.
     """
     global _replies
     del sys.argv[1:]
-    # Full collections free nothing while torch and numba load, and take a tenth of that time.
+    # Full garbage collections free nothing while PyTorch and numba load, but take a tenth of that
+    # time.
     gc.set_threshold(*gc.get_threshold()[:2], 200)
     _replies, calls = os.dup(1), os.fdopen(os.dup(0), "rb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

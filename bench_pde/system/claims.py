@@ -1,4 +1,4 @@
-"""Cores and GPUs that one job has to itself, agreed between processes through lock files."""
+"""Reserves cores and GPUs for one job. Processes agree on them through lock files."""
 
 import itertools
 import os
@@ -16,6 +16,7 @@ from bench_pde.system.files import file_lock, private_temporary_folder
 
 
 def _try_lock(stack: ExitStack, name: str) -> bool:
+    """Take the lock with this name until `stack` closes, and return whether it was free."""
     folder = private_temporary_folder("locks")
     with suppress(Timeout):
         stack.enter_context(file_lock(folder / re.sub(r"\W", "-", name), timeout=0))
@@ -25,9 +26,9 @@ def _try_lock(stack: ExitStack, name: str) -> bool:
 
 @contextmanager
 def claim_cores(count: int) -> Iterator[bool]:
-    """Pin this thread, and what it starts, to free cores. Yields whether there were enough.
+    """Pin this thread and its children to `count` free cores, and yield whether there were enough.
 
-    It never waits, since another run may hold its cores for days.
+    The function never waits, because another run may hold its cores for days.
     """
     available = usable_cores()
     with ExitStack() as stack:
@@ -45,16 +46,19 @@ def claim_cores(count: int) -> Iterator[bool]:
 def claim_device(
     device: str, cancelled: threading.Event, on_waiting: Callable[[str], object] = print
 ) -> Iterator[str]:
-    """Wait for a free GPU, and yield its name. The CPU needs no claim."""
+    """Wait until one of the GPUs in `device` is free, reserve it, and yield its name.
+
+    The CPU needs no reservation. Raises CancelledError if `cancelled` is set during the wait.
+    """
     if check_device(device) == "cpu":
         yield device
         return
-    identities = {one: device_identity(one) for one in devices_meant(device)}
+    identities = {gpu: device_identity(gpu) for gpu in devices_meant(device)}
     with ExitStack() as stack:
         for attempt in itertools.count():
-            for one, identity in identities.items():
+            for gpu, identity in identities.items():
                 if _try_lock(stack, f"gpu-{identity}"):
-                    yield one
+                    yield gpu
                     return
             if not attempt:
                 on_waiting(f"waiting for another job to finish on {', '.join(identities)}")

@@ -1,4 +1,4 @@
-"""The devices that models run on: their names, and whether they compute."""
+"""Names the devices on which models run, and checks that they work."""
 
 import ctypes
 import os
@@ -16,18 +16,19 @@ def gpu_count() -> int:
 
 
 def has_cuda_driver() -> bool:
-    """Whether a GPU may be there. This takes no time, and starts neither torch nor CUDA."""
+    """Return whether NVIDIA's driver is installed, without loading PyTorch or starting CUDA."""
     with suppress(OSError):
         return bool(ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1"))
     return False
 
 
 def has_float64(device: object) -> bool:
+    """Return whether a device can compute in float64. Apple's GPUs cannot."""
     return not str(device).startswith("mps")
 
 
 def has_tf32(device: str) -> bool:
-    """Tell whether this process can compute in TF32 there. NVIDIA's GPUs can, from Ampere on."""
+    """Return whether this process can compute in TF32 on a device, as on Ampere and later GPUs."""
     if not device.startswith("cuda") or os.environ.get("NVIDIA_TF32_OVERRIDE") == "0":
         return False
     import torch
@@ -36,7 +37,7 @@ def has_tf32(device: str) -> bool:
 
 
 def uses_tf32(device: str) -> bool:
-    """Tell whether torch computes in TF32 now: it is switched on, and the device then uses it."""
+    """Return whether PyTorch now computes in TF32 on a device: it is possible, and switched on."""
     if not has_tf32(device):
         return False
     import torch
@@ -46,9 +47,10 @@ def uses_tf32(device: str) -> bool:
 
 
 def check_device(name: str, *, local: bool = True) -> str:
-    """Return "cpu", "mps", "cuda", or "cuda:" with the numbers of some GPUs, such as "cuda:0,2".
+    """Check the name of a device, and return it in its standard form.
 
-    Only a local run can tell whether the GPUs are there.
+    That form is "cpu", "mps", "cuda", or "cuda:" with the numbers of some GPUs, such as "cuda:0,2".
+    If `local` is true, the device must also exist on this machine.
     """
     numbered = re.fullmatch(r"cuda:([0-9]{1,3}(?:,[0-9]{1,3})*)", name.strip().lower())
     numbers = sorted(set(map(int, numbered[1].split(",")))) if numbered else []
@@ -80,9 +82,9 @@ def devices_meant(device: str) -> list[str]:
 
 
 def confinement(device: str | None, *, allows_tf32: bool = False) -> dict[str, str]:
-    """Return the environment in which every framework finds this device alone.
+    """Return the environment variables that hide all GPUs but `device` from every framework.
 
-    Unless `allows_tf32` is set, NVIDIA's libraries then refuse TF32 to whoever asks for it.
+    Unless `allows_tf32` is true, these variables also make NVIDIA's libraries refuse TF32.
     """
     if device == "cpu" and has_cuda_driver():
         return {"CUDA_VISIBLE_DEVICES": ""}
@@ -97,17 +99,21 @@ def confinement(device: str | None, *, allows_tf32: bool = False) -> dict[str, s
 
 
 def confined(device: str) -> str:
-    """What the device is called in that environment."""
+    """Return the name that a device has in a process that sees no other GPU."""
     return "cuda:0" if device.startswith("cuda") else device
 
 
 def _unusable(device: str, error: Exception, name: str = "") -> UsageError:
+    """Return the UsageError for a device that cannot compute, with the cause and a remedy."""
     reason = str(error).strip().partition("\n")[0]
     return UsageError(f"device '{name or device}' cannot compute ({reason}). {_remedy(device)}")
 
 
 def device_identity(device: str) -> str:
-    """The same in every process. A GPU's number is not: Slurm shows each job a GPU 0."""
+    """Return an identifier of a device that is the same in every process.
+
+    A GPU's number would not do, because Slurm shows every job its own GPU as number 0.
+    """
     import torch
 
     if not device.startswith("cuda"):
@@ -119,17 +125,19 @@ def device_identity(device: str) -> str:
 
 
 def device_name(device: str) -> str:
+    """Return the product name of a GPU, for records and messages."""
     import torch
 
     return torch.cuda.get_device_name(device) if device.startswith("cuda") else "its own GPU (mps)"
 
 
 def _remedy(device: str) -> str:
+    """Return advice for a user whose device cannot compute."""
     import torch
 
     if not device.startswith("cuda"):
         return "Check your build of PyTorch, or use --device cpu."
-    with suppress(RuntimeError):  # With a driver that is too old, CUDA answers no question.
+    with suppress(RuntimeError):  # CUDA answers no query if the driver is too old.
         major, minor = torch.cuda.get_device_capability(device)
         built = torch.cuda.get_arch_list()
         # A kernel runs on later GPUs of its own generation.
@@ -148,7 +156,11 @@ def _remedy(device: str) -> str:
 
 
 def _gradient(device: str) -> list[float]:
-    """Through a convolution and a matrix product, which come from different libraries."""
+    """Compute a small, fixed gradient on a device, as a test of that device.
+
+    The gradient passes through a convolution and a matrix product, which come from different
+    libraries.
+    """
     import torch
 
     x = torch.linspace(-1, 1, 256).reshape(1, 4, 8, 8).to(device)
@@ -158,15 +170,16 @@ def _gradient(device: str) -> list[float]:
 
 
 def require_working(device: str, name: str = "") -> None:
-    """Compute a little on one device. That starts CUDA, so call it in a process of its own.
+    """Raise UsageError unless a small computation on a device agrees with the CPU.
 
-    An error calls the device by `name`, if its user knows it by another number.
+    This starts CUDA, so call it in a separate process. The error calls the device `name`, for a
+    user who knows it by another number.
     """
     if device == "cpu":
         return
     try:
         pairs = list(zip(_gradient(device), _gradient("cpu"), strict=True))
-        # Loose enough for TF32, which models turn off for themselves.
+        # The tolerance is loose enough for TF32, which is only switched off later, for each model.
         if not all(abs(a - b) <= 0.02 * max(abs(b) for _, b in pairs) for a, b in pairs):
             raise RuntimeError("its results differ from the CPU's")
     except RuntimeError as error:

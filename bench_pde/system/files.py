@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files so that no reader sees half of one."""
+"""Reads text in the encodings that people use, and writes files atomically."""
 
 import errno
 import functools
@@ -25,17 +25,25 @@ _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 
 
 def bundled(folder: str | Path) -> Path:
-    """A folder of built-ins: inside the package in a wheel, beside it in a checkout."""
+    """Return the path of a folder of built-ins, such as "baselines".
+
+    The folder is inside the package in a wheel, and beside the package in a checkout.
+    """
     installed = PACKAGE / "bundled" / folder
     return installed if installed.is_dir() else PACKAGE.parent / folder
 
 
 def nearest_existing(path: Path) -> Path:
+    """Return `path` if it exists, and otherwise its nearest parent that exists."""
     return next(folder for folder in (path, *path.parents) if folder.exists())
 
 
 def data_directory(chosen: str | Path | None = None) -> Path:
-    """`chosen`, else $BENCH_PDE_DATA, else the user's cache, or failing that a temporary one."""
+    """Return the directory for generated data.
+
+    It is `chosen`, or else $BENCH_PDE_DATA, or else the user's cache directory. If the cache cannot
+    be written, it is a temporary folder.
+    """
     if path := chosen or os.environ.get("BENCH_PDE_DATA"):
         return Path(path).expanduser().absolute()
     cache = user_cache_path("bench_pde")
@@ -44,13 +52,16 @@ def data_directory(chosen: str | Path | None = None) -> Path:
 
 
 def imported_directory(data_dir: Path) -> Path:
-    """Imported data cannot be made again, so it stays out of the cache, which gets emptied."""
+    """Return the directory for imported data that belongs to a data directory.
+
+    Imported data cannot be generated again, so it is kept out of the cache, which may be emptied.
+    """
     is_cache = data_dir == user_cache_path("bench_pde")
     return (user_data_path("bench_pde") if is_cache else data_dir) / "imported"
 
 
 def private_temporary_folder(purpose: str) -> Path:
-    """One that lasts between runs, and that only this user can write to."""
+    """Return a temporary folder that lasts between runs, and that only this user can write to."""
     user = os.getuid() if hasattr(os, "getuid") else None
     folder = Path(tempfile.gettempdir()) / f"bench_pde-{purpose}-{user or 0}"
     folder.mkdir(mode=0o700, exist_ok=True)
@@ -61,6 +72,7 @@ def private_temporary_folder(purpose: str) -> Path:
 
 @functools.cache
 def _has_flock(folder: Path) -> bool:
+    """Return whether the file system of a folder supports flock."""
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             lock_descriptor(file.fileno())
@@ -70,7 +82,10 @@ def _has_flock(folder: Path) -> bool:
 
 
 def file_lock(path: Path, timeout: float = -1) -> BaseFileLock:
-    """One that ends with its holder. Without flock, it does once the holder stops renewing it."""
+    """Return a lock on `path` that is released when the process that holds it ends.
+
+    On a file system without flock, the lock is a lease, which expires once it is no longer renewed.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     if _has_flock(path.parent):
         return FileLock(path, timeout=timeout)
@@ -78,6 +93,7 @@ def file_lock(path: Path, timeout: float = -1) -> BaseFileLock:
 
 
 def builtin_suites() -> dict[str, Path]:
+    """Return the path of each built-in suite's file, by the suite's name."""
     return dict(sorted((path.stem, path) for path in bundled("suites").glob("*.toml")))
 
 
@@ -86,7 +102,7 @@ def is_python_file(name: str) -> bool:
 
 
 def require_file(path: Path, limit: int) -> None:
-    """Refuse what is missing, no regular file, empty, or larger than `limit` bytes."""
+    """Raise UsageError unless `path` is a regular file of 1 to `limit` bytes."""
     if not path.is_file():
         raise UsageError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     size = path.stat().st_size
@@ -97,7 +113,7 @@ def require_file(path: Path, limit: int) -> None:
 
 
 def read_text(path: Path) -> str:
-    """Read UTF-8 or UTF-16, with or without a byte-order mark, with any line ends."""
+    """Read a text file in UTF-8 or UTF-16, with any byte-order mark and any line endings."""
     require_file(path, MAX_TEXT_BYTES)
     raw = path.read_bytes()
     try:
@@ -124,7 +140,7 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 
 def new_folder(parent: Path, name: str) -> Path:
-    """Make NAME-1, or the first number that is free."""
+    """Create the folder NAME-1 in `parent`, or the first free number after it, and return it."""
     for number in itertools.count(1):
         with suppress(FileExistsError):
             (folder := parent / f"{path_name(name)}-{number}").mkdir()
@@ -133,24 +149,28 @@ def new_folder(parent: Path, name: str) -> Path:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically, so that no reader sees half of it."""
     with replacing(path) as scratch:
         scratch.write_bytes(text.encode())
 
 
 def digest(value: object) -> str:
-    """A short, stable hash of anything that JSON can hold."""
+    """Return a short, stable hash of any value that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def source_hash(folder: str) -> str:
-    """Of the code in one folder of bench_pde."""
+    """Return a hash of the Python files in one folder of bench_pde."""
     files = sorted((PACKAGE / folder).rglob("*.py"))
     texts = b"".join(file.read_bytes().replace(b"\r", b"") for file in files)
     return hashlib.sha256(texts).hexdigest()[:16]
 
 
 def path_name(name: str) -> str:
-    """One safe path component for any name. Names that differ beyond letter case stay apart."""
+    """Turn any name into a file name that is safe on every platform.
+
+    Two names get the same file name only if they differ in nothing but letter case.
+    """
     folded = name.casefold()
     is_plain = re.fullmatch(r"[a-z0-9]([a-z0-9._-]*[a-z0-9])?", folded)
     if is_plain and not _WINDOWS_DEVICES.match(folded):
@@ -160,12 +180,15 @@ def path_name(name: str) -> str:
 
 
 def one_line(text: str) -> str:
-    """Control characters become spaces, since each would end a line or a cell somewhere."""
+    """Replace control characters by spaces, so that a text fits into one line or table cell."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text).strip()
 
 
 def check_name(name: str) -> str:
-    """Accept any one-line text of reasonable length as the name of a suite, case or model."""
+    """Return the stripped name of a suite, case or model, or raise UsageError.
+
+    Any printable text of reasonable length is accepted.
+    """
     name = name.strip()
     if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable():
         raise UsageError(

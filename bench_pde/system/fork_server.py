@@ -1,7 +1,8 @@
 """A process that loads the libraries once, and forks a clean copy of itself for each request.
 
-It runs no model and no user's code, starts no thread and never touches CUDA. Each request is the
-two pipes of a `Process`. The server ends when its parent closes the socket that they come through.
+The server runs no model and no user's code, starts no thread, and never touches CUDA. A request
+consists of the two pipes of a `Process`, which arrive through a socket. The server ends when its
+parent closes that socket.
 """
 
 import gc
@@ -18,19 +19,21 @@ from typing import NoReturn
 
 from bench_pde.system import answering
 
-# With this, a library that asks on import whether there is a GPU does not start CUDA.
+# With this variable, a library that looks for a GPU when it is imported does not start CUDA.
 _HARMLESS_CHECK = "PYTORCH_NVML_BASED_CUDA_CHECK"
 
 
 def _load(libraries: tuple[str, ...]) -> None:
+    """Import each module, or call each "module:function", so that forks need not do it again."""
     before = os.environ.get(_HARMLESS_CHECK)
     os.environ[_HARMLESS_CHECK] = "1"
     gc.disable()
     for name in libraries:
-        with suppress(Exception):  # The job that needs it fails with the message.
-            found = pkgutil.resolve_name(name)
-            if callable(found):
-                found()
+        # A job that needs a broken library will fail by itself, with the library's message.
+        with suppress(Exception):
+            loaded = pkgutil.resolve_name(name)
+            if callable(loaded):
+                loaded()
     gc.freeze()
     gc.enable()
     if before is None:
@@ -38,6 +41,7 @@ def _load(libraries: tuple[str, ...]) -> None:
 
 
 def _answer() -> NoReturn:
+    """Answer the caller in this forked process, in a new process group, and then exit."""
     try:
         os.setpgid(0, 0)
         answering.main(is_forked=True)
@@ -47,7 +51,10 @@ def _answer() -> NoReturn:
 
 
 def _watch_over(child: int) -> NoReturn:
-    """Say how the child ended. When it has, or its caller hangs up, end all that it started."""
+    """Wait for the process `child`, report its exit status to the caller, and exit.
+
+    The child's whole process group is killed when the child ends, or when the caller hangs up.
+    """
 
     def end_group() -> None:
         with suppress(OSError):
@@ -59,7 +66,8 @@ def _watch_over(child: int) -> NoReturn:
         calls.poll()
         end_group()
 
-    # A batch system asks every process to end, and the caller must still hear that it did.
+    # A batch system sends SIGTERM to every process. This process must survive it, to tell the
+    # caller how the child ended.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     with suppress(OSError):
         os.setpgid(child, child)
@@ -85,5 +93,8 @@ def main(*libraries: str) -> None:
             os.close(pipe)
         if is_child:
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-            _watch_over(os.fork() or _answer())
+            if worker := os.fork():
+                _watch_over(worker)
+            else:
+                _answer()
     os._exit(0)

@@ -1,4 +1,4 @@
-"""Checking parsed files against pydantic models, with messages that name the key and the remedy."""
+"""Checks parsed files against pydantic models, with messages that name the key and the remedy."""
 
 import re
 import typing
@@ -16,10 +16,13 @@ Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 
 class Strict(pydantic.BaseModel):
+    """An immutable pydantic model that refuses unknown keys."""
+
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
 
 def _keys_at(model: Any, location: tuple[int | str, ...]) -> list[str]:
+    """Return the valid keys of the table at `location` within a pydantic model."""
     for key in location:
         if key in model.model_fields:
             annotation = model.model_fields[key].annotation
@@ -29,10 +32,12 @@ def _keys_at(model: Any, location: tuple[int | str, ...]) -> list[str]:
 
 
 def validated(model: type[Model], values: object, where: object) -> Model:
+    """Build a pydantic model from `values`, or raise a UsageError that starts with `where`."""
     try:
         return model.model_validate(values)
     except pydantic.ValidationError as failure:
-        # A misspelt key also shows up as a missing one, and is the more useful of the two.
+        # A misspelt key is reported both as unknown and as missing. The first is the more useful
+        # message.
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
     location = error["loc"]
     if error["type"] == "extra_forbidden":
@@ -49,10 +54,13 @@ def validated(model: type[Model], values: object, where: object) -> Model:
 
 
 def _nested_too_deeply(value: object) -> bool:
+    """Return whether dictionaries and lists are nested more than MAX_NESTING levels deep."""
     level: list[Any] = [value]
     for _ in range(MAX_NESTING + 1):
         tables = [
-            one.values() if type(one) is dict else one for one in level if type(one) in (dict, list)
+            node.values() if type(node) is dict else node
+            for node in level
+            if type(node) in (dict, list)
         ]
         level = [item for table in tables for item in table]
     return bool(tables)
@@ -66,7 +74,7 @@ def read_table(path: Path, parse: Callable[[str], Any], version: int) -> dict[st
     if re.search(rf"(?m)^[ \t\[]*(?:[\w\"' -]++\.){{{4 * MAX_NESTING}}}", text):
         raise too_deep
     try:
-        # With a last line end, an error on the last line is reported with its number.
+        # The added line ending makes an error on the last line report its line number.
         table = parse(text + "\n")
     except RecursionError:
         raise too_deep from None
@@ -76,10 +84,10 @@ def read_table(path: Path, parse: Callable[[str], Any], version: int) -> dict[st
         raise too_deep
     if not isinstance(table, dict):
         raise UsageError(f"{path} must hold a table of keys and values")
-    found = table.get("format_version")
-    if isinstance(found, int) and found > version:
+    stated_version = table.get("format_version")
+    if isinstance(stated_version, int) and stated_version > version:
         raise UsageError(
-            f"{path} has format version {found}, and this release reads up to {version}; "
+            f"{path} has format version {stated_version}, and this release reads up to {version}; "
             "upgrade bench_pde"
         )
     return table

@@ -1,11 +1,12 @@
-"""The one way to start a process, so that a model's crash or memory is its own.
+"""Starts every child process, so that a model's crash or memory use affects only its own job.
 
-On Linux, a server that has loaded the libraries forks the process (`fork_server.py`). Elsewhere it
-is a new interpreter: on macOS, Apple's GPU does not work after a fork, and the server would not
-notice that its caller has hung up. The process answers calls until it is closed or its parent ends
-(`answering.py`). Only our own two halves talk over the pipes: nothing that a user hands us is
-unpickled. Python's own fork server would not do, since it needs a `__main__` guard and has one
-environment for all jobs.
+On Linux, a server that has loaded the libraries forks the process (`fork_server.py`). Elsewhere,
+the process is a new interpreter. On macOS, Apple's GPU does not work after a fork, and the server
+would not notice that its caller has hung up. Python's own fork server is not suitable, because it
+needs a `__main__` guard and has one environment for all jobs.
+
+The process answers calls until it is closed or its parent ends (`answering.py`). Only bench_pde's
+own code writes to the pipes, so nothing that a user supplies is unpickled.
 """
 
 import os
@@ -30,21 +31,22 @@ from bench_pde.system.devices import confinement
 
 Result = TypeVar("Result")
 
-# What a server loads before it forks: modules, or "module:function" to call.
+# Libraries lists what a server loads before it forks: modules to import, or a "module:function" to
+# call.
 Libraries = tuple[str, ...]
 NUMERICAL: Libraries = ("bench_pde.runner.job.steps:preload",)
 WITH_TORCH: Libraries = (*NUMERICAL, "bench_pde.models.torch_baseline", "torch._dynamo")
 KEPT_SERVERS = 4
 _THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")]
 # A shell changes these from one command to the next.
-_OF_THE_SHELL = ("_", "OLDPWD", "PWD", "SHLVL")
+_SHELL_VARIABLES = ("_", "OLDPWD", "PWD", "SHLVL")
 _servers: dict[object, tuple["subprocess.Popen[bytes]", socket.socket]] = {}
 _servers_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Listener:
-    """Where a process's printed lines and progress go, and the event that ends it early."""
+    """The callbacks for a child process's output and progress, and an event that cancels it."""
 
     on_output: Callable[[str], object] = print
     on_progress: Callable[[float], object] = float
@@ -58,16 +60,17 @@ SILENT = Listener(on_output=lambda _: None)
 def environment(
     threads: int = 1, device: str | None = None, *, allows_tf32: bool = False
 ) -> dict[str, str]:
-    """Return the variables of a new process. A job's time must not depend on what started it.
+    """Return the environment variables for a new process with these threads and this device.
 
-    Dask's nanny, for one, tells malloc to return memory at once, which slows every large array.
+    A job's time must not depend on what started it. For example, Dask's nanny tells malloc to
+    return memory at once, which slows every large array. Such variables are removed.
     """
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith("MALLOC_") and name not in _OF_THE_SHELL
+        if not name.startswith("MALLOC_") and name not in _SHELL_VARIABLES
     }
-    # Apple's GPUs lack a few operators, which torch may then run on the CPU.
+    # Apple's GPUs lack a few operators, so PyTorch is allowed to run those on the CPU.
     return (
         {"PYTORCH_ENABLE_MPS_FALLBACK": "1", "PYTHONHASHSEED": "0"}
         | inherited
@@ -78,16 +81,19 @@ def environment(
 
 
 def _import_path() -> list[str]:
-    # The last is the folder that holds bench_pde, for a checkout that is not installed.
+    """Return the import path for a child process, as absolute paths."""
+    # The last entry is the folder that holds bench_pde, for a checkout that is not installed.
     paths = [*(Path(entry).absolute() for entry in sys.path), Path(__file__).parents[2]]
     return list(dict.fromkeys(map(str, paths)))
 
 
-def _python(module: str, arguments: Libraries, **options: Any) -> "subprocess.Popen[bytes]":
+def _start_python(module: str, arguments: Libraries, **options: Any) -> "subprocess.Popen[bytes]":
+    """Start a new interpreter that calls `module.main(*arguments)`. `options` go to Popen."""
     start = f"import sys; sys.path[:] = sys.argv[1:]; import {module} as m; m.main(*{arguments})"
     return subprocess.Popen(
         [sys.executable, "-Pu", "-c", start, *_import_path()],
-        # Either keeps Ctrl-C from it, so that an interrupt is never taken for a crash.
+        # These two options keep Ctrl-C from the child, on POSIX and on Windows, so that an
+        # interrupt is never mistaken for a crash.
         start_new_session=os.name == "posix",
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         **options,
@@ -98,23 +104,30 @@ def _can_fork() -> bool:
     return sys.platform == "linux" and hasattr(os, "fork")
 
 
-def _have_forked(variables: dict[str, str], libraries: Libraries, pipes: list[int]) -> None:
-    """Libraries read the environment as they load, so each environment has its own server."""
+def _request_fork(variables: dict[str, str], libraries: Libraries, pipes: list[int]) -> None:
+    """Ask a fork server to fork a process on these pipes, and start the server if necessary.
+
+    Libraries read the environment variables as they load, so each environment has its own server.
+    """
     key = (tuple(sorted(variables.items())), libraries)
     with _servers_lock:
-        found = _servers.pop(key, None)
-        if not found or found[0].poll() is not None:
-            ours, theirs = socket.socketpair()
-            with theirs:
-                options = {"env": variables, "stdin": theirs, "stdout": subprocess.DEVNULL}
-                found = _python("bench_pde.system.fork_server", libraries, **options), ours
-        _servers[key] = found
-        socket.send_fds(found[1], [b"."], pipes)
+        server = _servers.pop(key, None)
+        if not server or server[0].poll() is not None:
+            our_end, server_end = socket.socketpair()
+            with server_end:
+                options = {"env": variables, "stdin": server_end, "stdout": subprocess.DEVNULL}
+                server = (
+                    _start_python("bench_pde.system.fork_server", libraries, **options),
+                    our_end,
+                )
+        _servers[key] = server
+        socket.send_fds(server[1], [b"."], pipes)
         if len(_servers) > KEPT_SERVERS:
             _servers.pop(next(iter(_servers)))[1].close()
 
 
 def _crash(status: int) -> Crashed:
+    """Return the exception for a process that ended with this exit status and without a result."""
     if status >= 0:
         return Crashed(f"the process exited with status {status} before it had a result")
     hint = ", as happens when memory runs out" if status == -9 else ""
@@ -123,21 +136,22 @@ def _crash(status: int) -> Crashed:
 
 
 class Process:
-    """A fresh process with this one's working directory, import path and cores.
+    """A new process that has this process's working directory, import path and cores.
 
     Parameters
     ----------
     threads
-        How many the numerical libraries use.
+        The number of threads that the numerical libraries use.
     listener
-        Takes what it prints and reports, and may cancel it.
+        The receiver of the process's output and progress. It can also cancel the process.
     device
-        A numbered GPU is the only one that it sees. There, it is "cuda:0". With "cpu" it sees no
-        GPU, and with None it sees those that this process does.
+        The device that the process may use. A numbered GPU is the only GPU that it sees, under the
+        name "cuda:0". With "cpu" it sees no GPU, and with None it sees the same GPUs as its parent.
     libraries
-        What is loaded before it is forked. A process for a GPU gets none: CUDA survives no fork.
+        The libraries that are loaded before the process is forked. They are ignored for a GPU,
+        because CUDA does not survive a fork.
     allows_tf32
-        Whether its GPU may compute in TF32.
+        Whether the process's GPU may compute in TF32.
     """
 
     def __init__(
@@ -150,24 +164,26 @@ class Process:
         allows_tf32: bool = False,
     ) -> None:
         self._listener, self._closed, self._spawned = listener, threading.Event(), None
-        (their_input, calls), (output, their_output) = os.pipe(), os.pipe()
+        (child_input, calls), (output, child_output) = os.pipe(), os.pipe()
         self._calls, self._output = os.fdopen(calls, "wb"), os.fdopen(output, "rb")
         variables = environment(threads, device, allows_tf32=allows_tf32)
         try:
             if _can_fork():
                 preloaded = libraries if device in (None, "cpu") else ()
-                _have_forked(variables, preloaded, [their_input, their_output])
+                _request_fork(variables, preloaded, [child_input, child_output])
             else:
-                pipes = {"stdin": their_input, "stdout": their_output, "stderr": their_output}
-                self._spawned = _python("bench_pde.system.answering", (), env=variables, **pipes)
+                pipes = {"stdin": child_input, "stdout": child_output, "stderr": child_output}
+                self._spawned = _start_python(
+                    "bench_pde.system.answering", (), env=variables, **pipes
+                )
         finally:
-            os.close(their_input)
-            os.close(their_output)
+            os.close(child_input)
+            os.close(child_output)
         self._send(cloudpickle.dumps((os.getpid(), Path.cwd(), _import_path(), usable_cores())))
         threading.Thread(target=self._end_when_cancelled, daemon=True).start()
 
     def _send(self, message: bytes) -> None:
-        with suppress(OSError, ValueError):  # It has ended, and its output says why.
+        with suppress(OSError, ValueError):  # The process has ended, and its output says why.
             self._calls.write(encoded(message))
             self._calls.flush()
 
@@ -178,7 +194,7 @@ class Process:
                 self.close()
 
     def close(self) -> None:
-        """End it, with whatever threads and processes a model has left behind."""
+        """End the process, together with any threads and processes that a model has left behind."""
         self._closed.set()
         with suppress(OSError):
             self._calls.close()
@@ -186,7 +202,10 @@ class Process:
             end_with_descendants(self._spawned.pid)
 
     def call(self, function: Callable[..., Result], *arguments: object) -> Result:
-        """Return function(*arguments) from there, raise its exception, or raise Crashed."""
+        """Call function(*arguments) in the process, and return its result or raise its exception.
+
+        Raises Crashed if the process dies, and CancelledError if the listener cancels it.
+        """
         self._send(cloudpickle.dumps((function, arguments)))
         listener, status = self._listener, 1
         for line in self._output:
@@ -203,7 +222,10 @@ class Process:
             if kind == "ended":
                 status = value
                 break
-            (listener.on_progress if kind == "progress" else listener.on_validation)(value)
+            if kind == "progress":
+                listener.on_progress(value)
+            else:
+                listener.on_validation(value)
         if listener.cancelled.is_set():
             raise CancelledError
         raise _crash(self._spawned.wait() if self._spawned else status)
@@ -217,6 +239,6 @@ def call_isolated(
     device: str | None = None,
     libraries: Libraries = (),
 ) -> Result:
-    """Make one call in a `Process` with these settings."""
+    """Call function(*arguments) in a new `Process` with these settings, and return its result."""
     with closing(Process(threads, listener, device, libraries)) as process:
         return process.call(function, *arguments)

@@ -1,4 +1,4 @@
-"""Work in threads that an interrupt stops, on any platform."""
+"""Runs work in threads, such that Ctrl-C stops it on any platform."""
 
 import threading
 from collections.abc import Callable, Iterable
@@ -8,14 +8,17 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# On Windows, Ctrl-C reaches no thread that waits without a limit.
+# On Windows, Ctrl-C does not reach a thread that waits without a time limit.
 WAKE_SECONDS = 0.5
 
 
 def map_in_threads(
     work: Callable[[Item, threading.Event], Result], items: Iterable[Item], threads: int
 ) -> list[Result]:
-    """`work` also gets an event, which is set when it should stop."""
+    """Call `work(item, cancelled)` for each item in a pool of threads, and return the results.
+
+    The event `cancelled` is set when the work should stop, after an exception or an interrupt.
+    """
     cancelled = threading.Event()
     with ThreadPoolExecutor(threads) as pool:
         try:

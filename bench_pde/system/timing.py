@@ -1,4 +1,4 @@
-"""Clocks and memory gauges that tell the truth on asynchronous devices and busy machines."""
+"""Measures time and memory correctly, also on asynchronous devices and on busy machines."""
 
 import os
 import platform
@@ -22,11 +22,14 @@ def synchronise(device: str) -> None:
     if device.startswith(("cuda", "mps")):
         import torch
 
-        torch.mps.synchronize() if device.startswith("mps") else torch.cuda.synchronize(device)
+        if device.startswith("mps"):
+            torch.mps.synchronize()
+        else:
+            torch.cuda.synchronize(device)
 
 
 def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float]:
-    """The job's result and its seconds, counted until the device is done with it."""
+    """Call `job`, and return its result and the seconds until the device had finished it."""
     synchronise(device)
     started = time.perf_counter()
     result = job()
@@ -37,13 +40,17 @@ def timed(job: Callable[[], Result], device: str = "cpu") -> tuple[Result, float
 def least_seconds(
     job: Callable[[], object], device: str = "cpu", tries_again_below: float = 0.4
 ) -> float:
-    """For an estimate: the best of three tries, or of two if it is slow. The first warms it up."""
+    """Return the shortest time of two or three calls of `job`, as an estimate of its cost.
+
+    The first call warms the job up. The third is made only if the job takes less than
+    `tries_again_below` seconds.
+    """
     seconds = min(timed(job, device)[1] for _ in range(2))
     return min(seconds, timed(job, device)[1]) if seconds < tries_again_below else seconds
 
 
 def peak_memory_bytes() -> int:
-    """The most resident memory that this process has had."""
+    """Return the largest amount of resident memory that this process has had."""
     with suppress(OSError, IndexError):
         # Unlike getrusage, this does not start from the parent's peak.
         return 1024 * int(PROCESS_STATUS.read_text().split("VmHWM:")[1].split()[0])
@@ -57,11 +64,12 @@ def peak_memory_bytes() -> int:
 
 
 def peak_device_bytes(device: str) -> int | None:
+    """Return the peak memory that PyTorch has used on a GPU, or None for the CPU."""
     if not device.startswith(("cuda", "mps")):
         return None
     import torch
 
-    # Apple's driver keeps what it was once asked for.
+    # Apple's driver keeps all memory that it was once asked for, so its current use is its peak.
     return (
         torch.mps.driver_allocated_memory()
         if device == "mps"
@@ -70,9 +78,9 @@ def peak_device_bytes(device: str) -> int | None:
 
 
 class CoreWatch:
-    """Notices whether other processes compute on this process's cores from now on."""
+    """A watch that notices whether other processes compute on this process's cores."""
 
-    # The kernel counts in ticks of 10 ms, so a short window has no verdict of its own.
+    # The kernel counts in ticks of 10 ms, so a very short interval cannot be judged.
     SLACK_SECONDS = 0.05
     TOLERATED_SHARE = 0.1
 
@@ -82,17 +90,21 @@ class CoreWatch:
 
     @staticmethod
     def _foreign_seconds() -> float:
+        """Return the CPU time that other programs have used on our cores, from an
+        arbitrary zero.
+        """
         per_core, process = psutil.cpu_times(percpu=True), psutil.Process()
         cores = [per_core[core] for core in usable_cores() if core < len(per_core)]
         busy = sum(core.user + getattr(core, "nice", 0) + core.system for core in cores)
-        for ours in (process, *process.children(recursive=True)):
+        for member in (process, *process.children(recursive=True)):
             try:
-                busy -= sum(ours.cpu_times()[:4])
+                busy -= sum(member.cpu_times()[:4])
             except psutil.Error:
                 continue
         return float(busy)
 
     def disturbed(self) -> bool:
+        """Return whether other processes have taken more than a tolerated share since the start."""
         allowed = self.SLACK_SECONDS + self.TOLERATED_SHARE * (time.perf_counter() - self._started)
         # Where a job cannot be pinned, it moves to whichever cores are idle.
         idle = max(len(physical_cores()) - self._threads, 0)
@@ -101,5 +113,5 @@ class CoreWatch:
 
 
 def rounded(value: float) -> float:
-    """To the four digits that a record keeps of a measured figure."""
+    """Round a measured figure to the four significant digits that a record keeps."""
     return float(f"{value:.4g}")

@@ -1,4 +1,4 @@
-"""Finding the GPUs that compute, so that one busy or unsupported card does not stop the others."""
+"""Finds the GPUs that work, so that one busy or unsupported card does not stop the others."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,19 @@ from bench_pde.system.threads import map_in_threads
 
 @dataclass(frozen=True)
 class Usable:
+    """The devices that work, and the reasons why the other devices were left out."""
+
     device: str
-    """Such as "cuda" for every GPU, or "cuda:0,2" for two of them."""
+    """The name of the working devices, such as "cuda" for every GPU, or "cuda:0,2" for two."""
     skipped: list[str]
     """A sentence for each GPU that was left out."""
 
 
 def _fault(gpu: str) -> str | None:
-    """Try a GPU as a job would get it: in a new process that sees no other."""
+    """Test a GPU as a job would use it, and return what is wrong with it, or None.
+
+    The test runs in a new process that sees no other GPU.
+    """
     try:
         call_isolated(require_working, confined(gpu), gpu, threads=1, listener=SILENT, device=gpu)
     except UsageError as error:
@@ -28,7 +33,7 @@ def _fault(gpu: str) -> str | None:
 
 
 def usable(device: str) -> Usable:
-    """Return those GPUs of `device` that compute. Raise UsageError if none of them does."""
+    """Return the GPUs of `device` that work, or raise UsageError if none of them works."""
     if (device := check_device(device)) == "cpu":
         return Usable(device, [])
     gpus = devices_meant(device)
