@@ -19,7 +19,7 @@ class CoarseFe(Baseline):
 
     class Options(Baseline.Options):
         halvings: PositiveInt = 1
-        """The number of levels by which the solver's grid is coarser than the suite's."""
+        """The number of times that the suite's grid is halved to give the solver's grid."""
         # The default is loose, because the discretisation error of the coarse mesh is far larger.
         tolerance: PositiveFloat = 1e-2
         """The relative residual at which the solver stops."""

@@ -24,8 +24,9 @@ class FnoCompact(TorchBaseline):
         layers: PositiveInt = 3
         """The number of Fourier layers."""
         halvings: NonNegativeInt = 3
-        """The number of levels by which the network's grid is coarser than the suite's. Each of its
-        nodes holds a patch of the fine grid.
+        """The number of times that the network halves the suite's grid before its main layers.
+
+        Each node of the coarser grid holds the features of a patch of the fine grid.
         """
         padding: NonNegativeFloat = 0.05
         """The padding of the grid, as a fraction of its side. It is needed since u is not periodic.

@@ -11,8 +11,12 @@ on small crops of few samples.
 
 The layers are gated: features of u pass only through linear layers, and are multiplied by features
 of kappa, because the equation couples the two by products. The targets are scaled deviations from
-the mean field. Galerkin targets are shifted to the mean of the finest targets, because a local
-stage cannot undo the smooth error of a coarse mesh.
+the mean field.
+
+With `targets = "galerkin"`, a coarse stage learns from solutions on its own coarse mesh. Those
+solutions have a smooth discretisation error, which the later stages cannot correct, because they
+see only small neighbourhoods. The coarse targets are therefore shifted, so that their mean equals
+the mean of the finest solutions.
 
 The table `[training]` of a suite does not apply to this model. Its learning curve gives the error
 on the level that is being trained, so the curve jumps where a stage begins.
@@ -53,8 +57,7 @@ class MLNetCompact(Baseline):
         fine_layers: PositiveInt = 3
         """The number of layers of each fine stage."""
         halvings: NonNegativeInt = 1
-        """The number of levels by which the first stage's U-Nets work below the stage's own grid.
-        """
+        """The number of times that the first stage halves its grid before it applies its U-Nets."""
         kappa_means: bool = False
         """Whether the first stage also reads the arithmetic and harmonic means of kappa, and the
         nodal values of kappa.

@@ -115,8 +115,9 @@ class Transolver(TorchBaseline):
         slices: PositiveInt = 32
         """The number of learned slices among which the nodes are divided."""
         halvings: NonNegativeInt = 0
-        """The number of levels by which the network's grid is coarser than the suite's. Each of its
-        nodes holds a patch of the fine grid.
+        """The number of times that the network halves the suite's grid before its main layers.
+
+        Each node of the coarser grid holds the features of a patch of the fine grid.
         """
 
         @model_validator(mode="after")

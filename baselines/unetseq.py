@@ -1,6 +1,6 @@
 """UNetSeq, the paper's single-level neural network: U-Nets on the finest grid alone.
 
-Its U-Nets are the same as those of mlnet. All U-Nets but the first add their output to their input,
+Its U-Nets are the same as those of mlnet. Every U-Net except the first has a residual connection,
 and a 1 x 1 convolution ends the sequence. The network has 5,867,009 parameters on 7 levels, and
 2,079,233 on 3 levels.
 """

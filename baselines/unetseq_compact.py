@@ -24,8 +24,9 @@ class UNetSeqCompact(TorchBaseline):
         unets: PositiveInt = 1
         """The number of U-Nets."""
         halvings: NonNegativeInt = 1
-        """The number of levels by which the network's grid is coarser than the suite's. Each of its
-        nodes holds a patch of the fine grid.
+        """The number of times that the network halves the suite's grid before its U-Nets.
+
+        Each node of the coarser grid holds the features of a patch of the fine grid.
         """
 
     def network(self) -> nn.Module:

@@ -1,9 +1,8 @@
-"""A benchmark for solvers and surrogates of parametric PDEs.
+"""A benchmark for solvers and surrogates of parametric PDEs."""
 
-`__init__.pyi` lists the public names. Each name is loaded on first use, so importing the package is
-quick. This file imports no library at its top either, because `python -m bench_pde` runs it while
-the working directory is still first on the import path.
-"""
+# `__init__.pyi` lists the public names. Each name is loaded on first use, so importing the package
+# is quick. This file imports no library at its top either, because `python -m bench_pde` runs it
+# while the working directory is still first on the import path.
 
 import sys
 

@@ -67,7 +67,7 @@ class Cascade(nn.Module):
     fine_layers
         The number of layers of each fine stage.
     halvings
-        The number of levels by which the first stage's U-Nets work below the stage's own grid.
+        The number of times that the first stage halves its grid before it applies its U-Nets.
     kappa_means
         Whether the first stage also receives the arithmetic and harmonic means of kappa, and the
         nodal values of kappa.

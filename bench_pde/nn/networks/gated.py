@@ -93,8 +93,8 @@ class GatedUNets(nn.Module):
     unets
         The number of U-Nets.
     halvings
-        The number of levels by which the U-Nets' finest scale lies below the grid. Their coarsest
-        scale is the coarsest level.
+        The number of times that the network halves the grid before it applies its U-Nets. The
+        U-Nets then span all levels from there down to the coarsest.
     fields
         The number of input channels, which is one for each input field.
     """

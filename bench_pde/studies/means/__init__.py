@@ -1,1 +1,1 @@
-"""The expectation of a quantity, by Monte Carlo methods."""
+"""Estimates the expectation of a quantity by Monte Carlo methods."""

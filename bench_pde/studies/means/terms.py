@@ -1,10 +1,11 @@
-"""An expectation as a sum of terms, and how many samples each needs (Giles, 2008).
+"""Writes an expectation as a sum of terms, and finds how many samples each needs (Giles, 2008).
 
-A term is one approximation less the next cheaper one, on the same samples. The last is the
-cheapest approximation alone. So the terms add up to the solver's own value.
+A term is one approximation minus the next cheaper approximation, on the same samples. The last term
+is the cheapest approximation alone. The terms therefore add up to the solver's own value.
 
-n samples may miss what happens once in n. So each term's error is stated as if it had missed a few
-values as far out as any that it, or the next cheaper term, has shown.
+n samples may miss an event that happens once in n samples. Each term's error is therefore stated as
+if the term had missed a few values, as far out as any value that it or the next cheaper term has
+shown.
 """
 
 import itertools
@@ -18,26 +19,34 @@ from bench_pde.data.moments import Moments
 from bench_pde.fem.grid import Field
 from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
 
-# A term has at least so many samples. The last shows how far the quantity goes, and has more.
+# A term has at least LEAST_SAMPLES samples. The last term has more, because it shows the range of
+# the quantity.
 LEAST_SAMPLES, LEAST_OF_THE_LAST = 32, 512
-# Quasi-Monte Carlo takes its error from the spread over so many scramblings.
+# Quasi-Monte Carlo estimates its error from the spread over this number of scramblings, each of
+# which has at least LEAST_POINTS points.
 SCRAMBLINGS, LEAST_POINTS = 32, 4
-# The number of missed values that an error allows for.
+# A standard error allows for this number of missed values.
 MISSED = 2
-# Two grids differ far less than the next two do, so that term's values count with this factor.
+# Two grids differ far less than the next two coarser grids, so the values of the next term count
+# with this factor.
 CONVERGENCE = 0.3
 
 
 @dataclass(eq=False)
 class Term:
+    """The running statistics of one term: an approximation minus the next cheaper one, if any."""
+
     approximations: tuple[int, ...]
     is_quasi: bool
     has_model: bool = False
     streams: list[Moments] = field(init=False)
-    """Of the term, of its approximation, and of the one that it subtracts."""
+    """The moments for each scrambling, or for the single stream of plain Monte Carlo.
+
+    Each has three columns: the term, its approximation, and the approximation that it subtracts.
+    """
     seconds: float = 0.0
     ranges: Field = field(default_factory=lambda: np.array([[np.inf] * 3, [-np.inf] * 3]))
-    """The lowest and the highest value of each of those three."""
+    """The lowest and the highest value in each of the three columns of `streams`."""
 
     def __post_init__(self) -> None:
         self.streams = [Moments()] * (SCRAMBLINGS if self.is_quasi else 1)
@@ -48,12 +57,14 @@ class Term:
 
     @property
     def least(self) -> int:
+        """The smallest number of samples that this term must have."""
         if len(self.approximations) == 1:
             return LEAST_OF_THE_LAST
         return SCRAMBLINGS * LEAST_POINTS if self.is_quasi else LEAST_SAMPLES
 
     @property
     def has_error(self) -> bool:
+        """Whether the term has enough samples for a standard error."""
         return self.count > 1 and all(stream.count for stream in self.streams)
 
     @property
@@ -62,36 +73,45 @@ class Term:
 
     @property
     def variances(self) -> Field:
+        """The variances of the term, of its approximation, and of the subtracted approximation."""
         return np.asarray(sum(self.streams, Moments()).variance)
 
     @property
     def reach(self) -> float:
-        """How far its values have been from their mean. Equal values have no rounding."""
+        """The largest distance of a value from the mean.
+
+        It is exactly 0 if all values are equal.
+        """
         low, high = self.ranges[:, 0]
         return float(min(max(high - self.mean, self.mean - low), high - low))
 
     @property
     def seen_squared_error(self) -> float:
+        """The squared standard error of the term's mean, without an allowance for missed values."""
         if not self.reach:
             return 0.0
         if self.is_quasi:
-            return float(np.var([one.mean[0] for one in self.streams], ddof=1)) / SCRAMBLINGS
+            return float(np.var([stream.mean[0] for stream in self.streams], ddof=1)) / SCRAMBLINGS
         return float(self.variances[0]) / self.count
 
     def add(self, values: Field, seconds: float, stream: int = 0) -> None:
-        """`values` has a column for each of its approximations."""
-        own, subtracted = values[:, 0], values[:, 1:].sum(1)
-        columns = np.stack([own - subtracted, own, subtracted], 1)
+        """Add samples that took `seconds`. `values` has a column for each of the approximations."""
+        leading, subtracted = values[:, 0], values[:, 1:].sum(1)
+        columns = np.stack([leading - subtracted, leading, subtracted], 1)
         self.streams[stream] += Moments.of(columns)
-        lows, highs = (np.vstack([columns, known]) for known in self.ranges)
+        lows, highs = (np.vstack([columns, extremes]) for extremes in self.ranges)
         self.ranges = np.array([lows.min(0), highs.max(0)])
         self.seconds += seconds
 
-    def take(self, found: Evaluated) -> None:
-        self.add(found.values, float(found.seconds.sum()), found.block.stream[-1])
+    def take(self, evaluated: Evaluated) -> None:
+        """Add the samples of an evaluated block."""
+        self.add(evaluated.values, float(evaluated.seconds.sum()), evaluated.block.stream[-1])
 
     def blocks(self, count: int, size: int) -> Iterator[tuple[float, Block]]:
-        """Those that bring it to `count` samples, each with the share of them that is then done."""
+        """Yield the blocks, of at most `size` samples, that bring the term to `count` samples.
+
+        Each block comes with the fraction of the new samples that precede it.
+        """
         first, last = self.streams[0].count, count // len(self.streams)
         for start in range(first, last, size):
             for stream in range(len(self.streams)):
@@ -101,14 +121,15 @@ class Term:
 
 
 def chained(approximations: Sequence[int]) -> list[tuple[int, ...]]:
+    """Return the approximations of each term: each with its successor, and the last alone."""
     return [tuple(approximations[k : k + 2]) for k in range(len(approximations))]
 
 
 def missed_squares(terms: Sequence[Term]) -> Field:
-    """For each term, the sum of the squared values that it is taken to have missed.
+    """Return, for each term, the sum of the squared values that it is assumed to have missed.
 
-    Grids converge, so a jump between two of them shows between the next two as well, which have
-    more samples. A model's next term is the quantity itself.
+    Grids converge, so a jump between two grids also shows between the next two, which have more
+    samples. For a model, the next term is the quantity itself.
     """
     reaches = np.array([term.reach for term in terms])
     following = np.append(reaches[1:], reaches[-1])
@@ -118,14 +139,18 @@ def missed_squares(terms: Sequence[Term]) -> Field:
 
 
 def squared_errors(terms: Sequence[Term]) -> Field:
+    """Return the squared standard error of each term, including the values that it may miss."""
     counts = np.array([term.count for term in terms], float)
-    return np.asarray([t.seen_squared_error for t in terms] + missed_squares(terms) / counts**2)
+    return np.asarray(
+        [term.seen_squared_error for term in terms] + missed_squares(terms) / counts**2
+    )
 
 
 def optimal_counts(terms: Sequence[Term], costs: Field, error: float) -> Field:
-    """The cheapest way to this standard error by plain samples, from those that the terms have.
+    """Return the cheapest numbers of plain samples for the terms that reach this standard error.
 
-    With nothing missed, each count is in proportion to sqrt(V / C).
+    No count is below the number of samples that the term already has. Without missed values, each
+    count is proportional to sqrt(variance / cost).
     """
     variances = np.array([term.variances[0] for term in terms]) / error / error
     missed = missed_squares(terms) / error / error
@@ -138,11 +163,15 @@ def optimal_counts(terms: Sequence[Term], costs: Field, error: float) -> Field:
 
 
 def terms_of(sampler: Sampler, chain: Sequence[int], *, is_quasi: bool = False) -> list[Term]:
+    """Return the empty terms for a chain of approximations, given by their indices."""
     models = {k for k in chain if sampler.approximations[k].model}
     return [Term(pair, is_quasi, not models.isdisjoint(pair)) for pair in chained(chain)]
 
 
 def pilot_terms(sampler: Sampler, chain: Sequence[int], pilot: dict[int, Field]) -> list[Term]:
+    """Return the terms for a chain, filled with each approximation's values on the
+    pilot samples.
+    """
     terms = terms_of(sampler, chain)
     for term in terms:
         term.add(np.stack([pilot[k] for k in term.approximations], 1), 0)
@@ -150,7 +179,11 @@ def pilot_terms(sampler: Sampler, chain: Sequence[int], pilot: dict[int, Field])
 
 
 def best_chain(sampler: Sampler, pilot: dict[int, Field], error: float) -> tuple[int, ...]:
-    """The cheapest choice of levels. The solver is always first, and a model is always used."""
+    """Return the chain of approximations that reaches the standard error `error` most cheaply.
+
+    `pilot` holds each approximation's values on the pilot samples. The solver always comes first,
+    and a model is always included.
+    """
     order = sorted(pilot.keys() - {0}, key=lambda k: -sampler.approximations[k].nominal_seconds)
     models = {k for k in order if sampler.approximations[k].model}
 
@@ -158,6 +191,6 @@ def best_chain(sampler: Sampler, pilot: dict[int, Field], error: float) -> tuple
         costs = np.array([*map(sampler.nominal_seconds, chained(chain))])
         return float(optimal_counts(pilot_terms(sampler, chain, pilot), costs, error) @ costs)
 
-    subsets = (some for n in range(len(order) + 1) for some in itertools.combinations(order, n))
-    chains = [(0, *some) for some in subsets if models <= set(some)]
+    subsets = (subset for n in range(len(order) + 1) for subset in itertools.combinations(order, n))
+    chains = [(0, *subset) for subset in subsets if models <= set(subset)]
     return min(chains, key=cost) if error and np.ptp(pilot[0]) else chains[0]

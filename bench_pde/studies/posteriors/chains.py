@@ -1,7 +1,7 @@
-"""Markov chains that start from the warm-up's particles, and run until they agree.
+"""Runs Markov chains that start from the warm-up's particles, until the chains agree.
 
-No chain is ever restarted or moved by hand. Every mode of some weight gets a chain at the start,
-so R-hat stays high unless the chains cross between the modes.
+No chain is ever restarted or moved to another place. Every mode with a noticeable weight gets a
+chain at the start, so R-hat stays high unless the chains cross between the modes.
 """
 
 import math
@@ -17,12 +17,14 @@ from bench_pde.studies.posteriors.modes import too_many_modes
 from bench_pde.studies.posteriors.moves import SolverMoves
 from bench_pde.studies.posteriors.tempering import Particles, systematic_sample, temper
 
+# The chains agree once R-hat is below MOST_R_HAT.
 CHAINS, MOST_R_HAT = 16, 1.02
 # This share of each chain is dropped as burn-in.
 BURN_IN = 1 / 8
-# Chains are thinned to between one and two times this many draws for each effective sample.
+# After thinning, the chains keep between one and two times this number of draws for each effective
+# sample.
 DRAWS_PER_SAMPLE = 3
-# The steps before convergence is first tested.
+# Convergence is first tested after this number of steps.
 FIRST_ROUND = 16
 # A mode of at least this weight gets a chain of its own at the start.
 LEAST_MODE_WEIGHT = 1e-3
@@ -30,8 +32,10 @@ LEAST_MODE_WEIGHT = 1e-3
 
 @dataclass(frozen=True)
 class Draws:
+    """The draws of all chains, with their convergence diagnostics."""
+
     y: Field
-    """The draws, as (chains, draws, p)."""
+    """The draws, in an array of shape (chains, draws, p)."""
     effective: float
     """The effective sample size of the worst parameter."""
     r_hat: float
@@ -39,6 +43,7 @@ class Draws:
 
     @classmethod
     def of(cls, y: Field) -> "Draws":
+        """Compute the diagnostics for draws of shape (chains, draws, p)."""
         if y.shape[1] < FIRST_ROUND * (1 - BURN_IN):
             return cls(y, 0, math.inf)
         with np.errstate(all="ignore"):  # Chains that have not moved give NaN.
@@ -50,23 +55,31 @@ class Draws:
 
 
 def _starts(particles: Particles, random: np.random.Generator) -> States:
-    """Choose one particle from each mode that has some weight, and the others by their weights."""
+    """Choose the particles at which the chains start.
+
+    Each mode with a noticeable weight gives one particle. The rest are drawn by their weights.
+    """
     mode_weights = np.bincount(particles.labels, particles.weights)
     modes = np.flatnonzero(mode_weights > LEAST_MODE_WEIGHT)
     if len(modes) > CHAINS:
         raise too_many_modes(CHAINS)
     chosen = [
-        systematic_sample(particles.weights * (particles.labels == m), 1, random) for m in modes
+        systematic_sample(particles.weights * (particles.labels == mode), 1, random)
+        for mode in modes
     ]
     chosen.append(systematic_sample(particles.weights, CHAINS - len(chosen), random))
     return particles.states[np.concatenate(chosen)]
 
 
 class Chains:
-    """One run of the sampler. `report` is called with the share that is done, and a remark."""
+    """One run of the sampler, from the warm-up to the final draws.
+
+    `report` is called with the fraction of the work that is done, and with a remark on the
+    progress.
+    """
 
     states: States
-    """The chains' newest states. They exist once the warm-up has ended."""
+    """The newest state of each chain. This attribute exists once the warm-up has ended."""
 
     def __init__(
         self, moves: SolverMoves, report: Callable[[float, str], object] = lambda *_: None
@@ -81,28 +94,33 @@ class Chains:
         return float(np.sqrt(np.square(self.states.residuals).mean()))
 
     def _history(self, dropped_share: float) -> Field:
-        """Return z as (chains, draws, p), without the first draws."""
+        """Return the kept z as (chains, draws, p), without this share of the earliest draws."""
         kept = np.array(self._kept[int(dropped_share * len(self._kept)) :])
         return kept.reshape(-1, CHAINS, self.likelihood.case.p).swapaxes(0, 1)
 
     def draws(self) -> Draws:
+        """Return the draws of y so far, without the burn-in."""
         return Draws.of(self.likelihood.parameters(self._history(BURN_IN)))
 
     def status(self) -> str:
-        """Say how far the run has got."""
+        """Return a few words that say how far the run has got."""
         return f"{self.draws()}, misfit {self.misfit:.1f}" if self._kept else "still warming up"
 
     def _adapt(self, particles: Particles) -> None:
-        """Fit the proposals to the draws. The particles keep a mode that no chain has visited."""
+        """Fit the proposals to the draws so far, and to the warm-up's particles.
+
+        The particles keep a mode in the proposals even if no chain has visited it.
+        """
         proposals, z = self.moves.proposals, np.concatenate(self._history(1 / 4))
         labels = np.concatenate([proposals.labels(z), particles.labels])
         proposals.refit(np.concatenate([z, particles.states.z]), labels, beta=1)
         self.moves.adapt(self.states, z.var(0))
 
     def reach(self, effective: int) -> Draws:
-        """Sample until the draws are worth `effective` independent ones, and the chains agree.
+        """Sample until the effective sample size is `effective`, and the chains agree.
 
-        The proposals adapt between rounds of growing length, and so ever more rarely.
+        The proposals adapt between rounds. The rounds grow longer, so adaptation becomes ever
+        rarer.
         """
         particles = temper(self.moves, lambda remark: self._report(0, remark))
         self.states = _starts(particles, self.moves.random)

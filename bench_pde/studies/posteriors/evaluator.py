@@ -1,4 +1,4 @@
-"""Evaluating the likelihood for a batch of states, and keeping count of what that costs."""
+"""Evaluates the likelihood for a batch of states, and counts what that costs."""
 
 import math
 import time
@@ -13,19 +13,19 @@ from bench_pde.studies.workers import Workers
 
 # Workers get blocks of states that take about this long.
 BLOCK_SECONDS = 0.004
-# A model gets batches of at least this size, or of the larger one if it is cheap.
+# A model gets batches of at least LEAST_BATCH states, or CHEAP_BATCH states if it is cheap.
 LEAST_BATCH, CHEAP_BATCH = 4, 16
-# The nominal cost of the sampler's own arithmetic for one state, and that of one gradient.
+# These are the nominal costs of the sampler's own arithmetic for one state, and of one gradient.
 STEP_SECONDS, GRADIENT_SOLVES = 1e-5, 0.7
 
 
 class OutOfWork(Exception):
-    """The limit of solves has been reached."""
+    """Raised when the sampler has reached its limit of solves."""
 
 
 @dataclass(frozen=True)
 class States:
-    """Points in parameter space, one in each row, with the fields of `Evaluated` at each."""
+    """Points z in parameter space, each with its residuals and its gradient, one in each row."""
 
     z: Field
     residuals: Field
@@ -53,17 +53,20 @@ class States:
 
 
 class Evaluator:
-    """Evaluates states with the solver or the model, and raises OutOfWork past `max_solves`.
+    """A callable that evaluates states with the solver or with the model, and counts the cost.
 
     `work` counts nominal solves, which do not depend on the clock. Only `work` steers the sampler,
-    so that a seed decides the draws. `seconds` is the measured time.
+    so that the seed alone decides the draws. Once `work` exceeds `max_solves`, a call raises
+    OutOfWork. `seconds` is the measured time.
     """
 
     def __init__(
         self, likelihood: Likelihood, workers: Workers[Block, Evaluated], max_solves: float
     ) -> None:
         self.likelihood, self._workers, self._max_solves = likelihood, workers, max_solves
-        self._unit, *others = (way.nominal_seconds for way in likelihood.approximations)
+        self._unit, *others = (
+            approximation.nominal_seconds for approximation in likelihood.approximations
+        )
         self.costs = [1, *((STEP_SECONDS + seconds) / self._unit for seconds in others)]
         self.work = 0.0
         self._seconds_on_other_cores = self._seconds_solving = 0.0
@@ -73,7 +76,7 @@ class Evaluator:
 
     @property
     def seconds(self) -> float:
-        """The time so far, on all cores together."""
+        """The time so far, summed over all cores."""
         return time.perf_counter() - self._started + self._seconds_on_other_cores
 
     @property
@@ -81,19 +84,24 @@ class Evaluator:
         """The time so far, divided by the solver's mean time for one sample."""
         return self.seconds * self._solve_count / self._seconds_solving
 
-    def _blocks(self, way: int, z: Field, cost: float, with_gradient: bool) -> list[Block]:
+    def _blocks(
+        self, approximation: int, z: Field, cost: float, with_gradient: bool
+    ) -> list[Block]:
+        """Divide the rows of `z` into blocks for the workers. One row takes `cost` solves."""
         size = math.ceil(BLOCK_SECONDS / (cost * self._unit))
-        if self.likelihood.approximations[way].model:
+        if self.likelihood.approximations[approximation].model:
             size = max(size, CHEAP_BATCH if cost < 0.1 else LEAST_BATCH)
-        return [Block(way, z[k : k + size], with_gradient) for k in range(0, len(z), size)]
+        return [
+            Block(approximation, z[k : k + size], with_gradient) for k in range(0, len(z), size)
+        ]
 
-    def __call__(self, way: int, z: Field, *, with_gradient: bool = False) -> States:
-        """Evaluate the rows of `z`. `way` is SOLVER or MODEL."""
+    def __call__(self, approximation: int, z: Field, *, with_gradient: bool = False) -> States:
+        """Return the states at the rows of `z`, evaluated by the approximation SOLVER or MODEL."""
         if self.work > self._max_solves:
             raise OutOfWork
-        cost = self.costs[way] + (GRADIENT_SOLVES if with_gradient else 0)
+        cost = self.costs[approximation] + (GRADIENT_SOLVES if with_gradient else 0)
         self.work += cost * len(z)
-        blocks, started = self._blocks(way, z, cost, with_gradient), time.perf_counter()
+        blocks, started = self._blocks(approximation, z, cost, with_gradient), time.perf_counter()
         if len(blocks) == 1:
             parts = [self.likelihood.evaluate(blocks[0])]
         else:
@@ -101,7 +109,7 @@ class Evaluator:
             parts = [*self._workers.evaluated(blocks, 3 * self.work * self._unit)]
         busy = sum(part.seconds for part in parts)
         self._seconds_on_other_cores += max(busy - (time.perf_counter() - started), 0)
-        if way == SOLVER:
+        if approximation == SOLVER:
             self._seconds_solving += sum(part.solve_seconds for part in parts)
             self._solve_count += len(z)
         residuals = np.concatenate([part.residuals for part in parts])

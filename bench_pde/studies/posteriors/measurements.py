@@ -1,4 +1,4 @@
-"""Noisy values of u at some points, with their checks, and reading them from a file."""
+"""Checks noisy measurements of u at some points, and reads them from a file."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,17 +15,20 @@ from bench_pde.limits import MAX_POINTS
 from bench_pde.studies.posteriors.table import parse_table
 from bench_pde.system.files import read_text
 
-# Solves are accurate to about this share of u.
+# The noise must exceed this share of u, because a solve is not more accurate than that.
 LEAST_NOISE = 1e-8
-# A value is refused if it lies this many times the range of u beyond that range.
+# A measurement is refused if its distance from the range of u is this multiple of that range.
 IMPLAUSIBLE = 10
 
 
-def _finite(given: ArrayLike, name: str) -> Field:
+def _finite(argument: ArrayLike, name: str) -> Field:
+    """Return the argument `name` as a float64 array, or raise UsageError unless it is finite."""
     try:
-        numbers = np.ma.filled(np.ma.asarray(given).astype(np.float64, casting="same_kind"), np.nan)
+        numbers = np.ma.filled(
+            np.ma.asarray(argument).astype(np.float64, casting="same_kind"), np.nan
+        )
     except (TypeError, ValueError):
-        raise UsageError(f"{name} must be an array of real numbers, not {given!r:.80}") from None
+        raise UsageError(f"{name} must be an array of real numbers, not {argument!r:.80}") from None
     entries = np.atleast_1d(numbers)
     if not np.isfinite(entries).all():
         index = np.argwhere(~np.isfinite(entries))[0, 0]
@@ -35,14 +38,19 @@ def _finite(given: ArrayLike, name: str) -> Field:
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
+    """Measured values of u at some points, with the standard deviation of their noise."""
+
     points: Points
     values: Field
     noise: Field
 
     @classmethod
     def checked(cls, points: ArrayLike, values: ArrayLike, noise: ArrayLike) -> Self:
+        """Build measurements from a user's arrays, or raise a UsageError that says what
+        is wrong.
+        """
         x = np.atleast_2d(_finite(points, "points"))
-        d, sizes = (np.ravel(_finite(*pair)) for pair in ((values, "values"), (noise, "noise")))
+        measured, sizes = np.ravel(_finite(values, "values")), np.ravel(_finite(noise, "noise"))
         if x.shape[1:] != (2,) or not len(x):
             raise UsageError(f"points must be pairs (x1, x2), not an array of shape {x.shape}")
         if len(x) > MAX_POINTS:
@@ -52,23 +60,26 @@ class Measurements:
             raise UsageError(
                 f"the point ({x1:g}, {x2:g}) lies outside the unit square; scale to it"
             )
-        if len(d) != len(x):
-            raise UsageError(f"there are {len(x)} points, but {len(d)} values")
+        if len(measured) != len(x):
+            raise UsageError(f"there are {len(x)} points, but {len(measured)} values")
         if len(sizes) not in (1, len(x)):
             raise UsageError(f"there are {len(x)} points, but noise has {len(sizes)} sizes")
-        if not sizes.min() > LEAST_NOISE * np.abs(d).max():
+        if not sizes.min() > LEAST_NOISE * np.abs(measured).max():
             raise UsageError(
                 f"noise must be positive, and above {LEAST_NOISE:g} of the largest value, not "
                 f"{sizes.min():g}"
             )
-        return cls(Points(x.clip(0, 1)), d, sizes)
+        return cls(Points(x.clip(0, 1)), measured, sizes)
 
     def residuals(self, predicted: Field) -> Field:
-        """Return predicted values of u less the measured ones, in units of the noise."""
+        """Return (predicted - measured) / noise for predicted values of u at the points."""
         return np.asarray((predicted - self.values) / self.noise)
 
     def require_plausible(self, residuals: Field) -> None:
-        """Refuse a value that no chain would get to, by the residuals of draws from the prior."""
+        """Raise UsageError if a measurement lies far outside the range of u under the prior.
+
+        `residuals` are those of draws from the prior. No chain would ever reach such a measurement.
+        """
         low, high = np.quantile(self.values + self.noise * residuals, [0, 1])
         gaps = np.abs(self.values - self.values.clip(low, high))
         if gaps.max() > IMPLAUSIBLE * (high - low + self.noise.max()):
@@ -80,7 +91,7 @@ class Measurements:
 
 
 def read_measurements(path: Path, ignore: Iterable[str] = ()) -> dict[str, Field]:
-    """Return a table's columns x1, x2, u and perhaps noise, and print what was read."""
+    """Return a table's columns x1, x2, u and, if present, noise, and print what was read."""
     columns, summary = parse_table(read_text(path), path, ignore)
     print(summary)
     return columns

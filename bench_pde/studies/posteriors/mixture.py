@@ -9,15 +9,20 @@ import numpy as np
 
 from bench_pde.fem.grid import Field
 
-# With more parameters, a component departs from the prior only where the measurements see y.
+# With more parameters than this, a component differs from the prior only in the directions that
+# affect the measurements.
 FULL_RANK = 128
-# The degrees of freedom. With normal tails, a chain would stick wherever the posterior's are wider.
+# These are the degrees of freedom. With normal tails, a chain would get stuck wherever the
+# posterior's tails are wider.
 TAILS = 15
 
 
 @dataclass(frozen=True)
 class Component:
-    """z = mean + x @ root within the span of the rows of `basis`, and z = x beyond that span."""
+    """One component of the mixture, as a map from standardised coordinates x to z.
+
+    Within the span of the rows of `basis`, z = mean + x @ root. Outside that span, z = x.
+    """
 
     mean: Field
     basis: Field
@@ -27,8 +32,9 @@ class Component:
     def fitted(cls, z: Field, jacobian: Field, beta: float) -> Self:
         """Fit a component to the states `z` of one mode, whose residuals have this Jacobian.
 
-        The covariance is that of the linearised problem. It moves towards the covariance of the
-        states as far as their first and second halves agree, since that part is no sampling noise.
+        The covariance starts as that of the linearised problem. It moves towards the covariance of
+        the states as far as their first and second halves agree, because that part is not sampling
+        noise.
         """
         p = z.shape[1]
         _, slopes, basis = np.linalg.svd(jacobian, full_matrices=len(jacobian) < p <= FULL_RANK)
@@ -46,7 +52,10 @@ class Component:
 
 
 class Mixture:
-    """Each method returns an array whose first axis runs over the components."""
+    """A weighted mixture of components.
+
+    Each method returns an array whose first axis runs over the components.
+    """
 
     def __init__(self, components: Sequence[Component], weights: Field) -> None:
         self.weights = weights / weights.sum()
@@ -56,6 +65,7 @@ class Mixture:
 
     @classmethod
     def prior(cls, p: int) -> Self:
+        """Return a mixture of one component that approximates the prior in `p` dimensions."""
         return cls([Component(np.zeros(p), np.zeros((0, p)), np.zeros((0, 0)))], np.ones(1))
 
     def __len__(self) -> int:
@@ -67,18 +77,22 @@ class Mixture:
 
     @cached_property
     def _log_heights(self) -> Field:
+        """The logarithm of each component's weight divided by the volume that it covers."""
         return np.asarray(np.log(self.weights) - np.linalg.slogdet(self._roots)[1])[:, None]
 
     def _times(self, vectors: Field, matrices: Field) -> Field:
+        """Multiply vectors by each component's matrix within its basis, and keep the
+        rest of them.
+        """
         within = vectors @ self._bases.mT
         return np.asarray(vectors + (within @ matrices - within) @ self._bases)
 
     def standardised(self, z: Field) -> Field:
-        """Return x for each row of z."""
+        """Return each component's standardised coordinates x for each row of z."""
         return self._times(z - self._means, self._inverse_roots)
 
     def restored(self, x: Field) -> Field:
-        """Return z for each row of x."""
+        """Return the z that each component assigns to each row of standardised coordinates x."""
         return np.asarray(self._means + self._times(x, self._roots))
 
     def standardised_gradient(self, gradient: Field) -> Field:

@@ -1,8 +1,8 @@
-"""Sorting particles into the separate modes of a posterior, by the hill-valley test.
+"""Sorts particles into the separate modes of a posterior, by the hill-valley test.
 
-Two particles belong to one mode unless the density halfway between them is clearly lower than at
-the two (Ursem, 1999). A log-concave posterior therefore has one mode, in any dimension. A strongly
-curved one is cut into nearly straight pieces, which suits the proposals too.
+Two particles belong to the same mode unless the density halfway between them is clearly lower than
+at the particles (Ursem, 1999). A log-concave posterior therefore has one mode, in any dimension. A
+strongly curved posterior is cut into nearly straight pieces, which suits the proposals too.
 """
 
 from collections.abc import Callable
@@ -16,13 +16,15 @@ from bench_pde.studies.posteriors.evaluator import States
 
 Labels = NDArray[np.intp]
 
-# The warm-up tells this many modes apart. The other particles may hold only a small weight.
+# The warm-up distinguishes at most MOST_LABELS modes. The particles outside those modes may have a
+# total weight of at most MOST_LEFT_OVER.
 MOST_LABELS, MOST_LEFT_OVER = 32, 0.01
-# A fall of the log-density by more than this is a valley.
+# A drop in the log-density by more than this counts as a valley.
 VALLEY_DEPTH = 1
 
 
 def too_many_modes(limit: int) -> ConvergenceError:
+    """Return the error for a posterior that has more than `limit` modes."""
     return ConvergenceError(
         f"the posterior has more than {limit} separate modes, and the sampler cannot find the "
         "weights of that many. Add measurements, or remove a symmetry from the parameters."
@@ -46,8 +48,9 @@ def find_modes(
         to_leader = np.linalg.norm(particles.z - particles.z[leader], axis=1)
         tested = np.flatnonzero(to_leader < distances)
         halfway = evaluate((particles.z[tested] + particles.z[leader]) / 2).energy(beta)
-        # A bend is not taken for a second mode unless the valley lies below both ends. Once there
-        # are several modes, it need only lie below their mean, so that none hides in another.
+        # A bend is not mistaken for a second mode unless the valley lies below both ends. Once
+        # there are several modes, the valley need only lie below the mean of both ends, so that no
+        # mode hides inside another.
         is_joined = halfway <= np.maximum(energy[tested], energy[leader]) + VALLEY_DEPTH
         if leaders or not is_joined.all():
             is_joined = halfway <= (energy[tested] + energy[leader]) / 2 + VALLEY_DEPTH

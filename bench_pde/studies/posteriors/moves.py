@@ -17,32 +17,36 @@ from bench_pde.studies.posteriors.proposals import Proposals
 
 # Every eighth step uses the solver alone, to reach places that the model wrongly rules out.
 SOLVER_STEP_EVERY = 8
-# A model is given up if it underrates the log-density of a likely state by more than this,
+# A model is abandoned if it underrates the log-density of a likely state by more than this.
 LARGEST_UNDERRATING = 6
-# or if the solver accepts less than this share of its proposals.
+# A model is also abandoned if the solver accepts less than this share of its proposals.
 LEAST_ACCEPTANCE = 0.1
 LONGEST_SUBCHAIN = 2000
-# A chain forgets its start after about this many times its variance over its mean squared step.
+# A chain forgets its start after about DIFFUSION * variance / (mean squared step) steps.
 DIFFUSION = 10
 
 
 class PoorModel(Exception):
-    """The model is too far from the solver for corrections to make up for it."""
+    """Raised when a model is so far from the solver that corrections cannot make up for it."""
 
 
 class SolverMoves:
+    """Markov steps that evaluate every proposal with the solver."""
+
     def __init__(
         self, evaluator: Evaluator, random: np.random.Generator, *, with_gradient: bool = False
     ) -> None:
         self.evaluator, self.random, self._with_gradient = evaluator, random, with_gradient
-        # Whether one step is a whole path of smaller steps.
+        # `takes_paths` says whether one step is a whole path of smaller steps.
         self.takes_paths = with_gradient
         self.proposals = Proposals(evaluator.likelihood.case.p, random)
 
     def solved(self, z: Field) -> States:
+        """Evaluate the rows of `z` with the solver."""
         return self.evaluator(SOLVER, z, with_gradient=self._with_gradient)
 
     def step(self, states: States, beta: float) -> States:
+        """Move each state by one step, with the likelihood raised to the power `beta`."""
         return self.proposals.step(states, self.solved, beta)
 
     def adapt(self, states: States, variances: Field | None = None) -> None:
@@ -50,9 +54,10 @@ class SolverMoves:
 
 
 def _cheapest_subchain(memory: float, cost: float, acceptance: float) -> int:
-    """Return the number of steps on a model that takes the least work for an effective sample.
+    """Return the number of model steps per solve that makes an effective sample cheapest.
 
-    The model's chain forgets its start after `memory` steps, which each take `cost` solves.
+    The model's chain forgets its start after `memory` steps, each of which costs `cost` solves. The
+    solver accepts the share `acceptance` of the subchains.
     """
     lengths = np.arange(1, LONGEST_SUBCHAIN + 1)
     renewed = acceptance * -np.expm1(-2 * lengths / memory)
@@ -60,7 +65,10 @@ def _cheapest_subchain(memory: float, cost: float, acceptance: float) -> int:
 
 
 class CorrectedMoves(SolverMoves):
-    """Steps on a model that is shifted by its mean error. They may raise PoorModel."""
+    """Markov steps that a model proposes, and that the solver accepts or rejects.
+
+    The model's outputs are shifted by its mean error. The methods may raise PoorModel.
+    """
 
     def __init__(self, evaluator: Evaluator, random: np.random.Generator) -> None:
         super().__init__(evaluator, random)
@@ -68,11 +76,15 @@ class CorrectedMoves(SolverMoves):
         self._shift: Field = np.zeros(1)
         self._length = _cheapest_subchain(DIFFUSION, evaluator.costs[MODEL], acceptance=1)
         self._step_count = 0
-        # For each step since the last adaptation: its acceptance and its mean squared moves.
+        # These lists hold the acceptance rate and the mean squared moves of each step since the
+        # last adaptation.
         self._acceptances: list[float] = []
         self._squared_moves: list[Field] = []
 
     def _modelled(self, z: Field) -> States:
+        """Evaluate the rows of `z` with the shifted model, or raise PoorModel if the
+        model fails.
+        """
         try:
             states = self.evaluator(MODEL, z)
         except ModelFailed as failure:
@@ -101,9 +113,10 @@ class CorrectedMoves(SolverMoves):
         return states.replaced(self.random.random(len(states)) < chances, new)
 
     def adapt(self, states: States, variances: Field | None = None) -> None:
-        """Shift the model by its mean error at `states`, and give it up if it is too poor.
+        """Shift the model by its mean error at `states`, or raise PoorModel if it is too poor.
 
-        With the posterior's `variances`, also make the subchains long enough to cross it.
+        If the posterior's `variances` are given, also make the subchains long enough to cross the
+        posterior.
         """
         self._shift = self._shift + (states.residuals - self._modelled(states.z).residuals).mean(0)
         if not self._acceptances:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURED_DRAWS = 1000
-# An error from 16 chains is itself uncertain by a fifth, and lowest when they have missed a tail.
+# A standard error from 16 chains is itself uncertain by a fifth, and is lowest when the chains have
+# missed a tail. It is therefore multiplied by this margin.
 MARGIN = 1.2
 
 
@@ -52,18 +53,20 @@ class Posterior:
     r_hat: float
     """The largest R-hat of any parameter. It is under 1.02, which means that the chains agree."""
     misfit: float
-    """The root mean square of u less the measurements, over the noise. It should be about 1."""
+    """The root mean square of (u - measurement) / noise over the points. It should be about 1."""
     residuals: Field = field(repr=False)
     """The difference between u and the measurement at each point, divided by the noise.
 
     This and `misfit` come from the last 16 draws.
     """
     grid_error: float | None
-    """The grid's own error in u, as a root mean square over the measured points. The posterior does
-    not include it. It is estimated from two finer grids, and is None if the case cannot
-    be solved there."""
+    """The discretisation error of u, as a root mean square over the measured points.
+
+    The posterior does not include this error. It is estimated from two finer grids, and is None if
+    the case cannot be solved on them.
+    """
     grid_error_over_noise: float | None
-    """The grid's error, with each point's error divided by its noise. It should be well below 1."""
+    """The root mean square of (discretisation error / noise). It should be well below 1."""
     used_model: bool
     """Whether a model was used. It is False if the model was so poor that the solver replaced it.
     """
@@ -82,6 +85,7 @@ class Posterior:
 
     @classmethod
     def _of(cls, chains: Chains, draws: Draws, *, is_interrupted: bool) -> Self:
+        """Summarise a run of the sampler, whose draws are `draws`."""
         likelihood, evaluator = chains.likelihood, chains.moves.evaluator
         mean = draws.y.mean((0, 1))
         squares = np.square(draws.y - mean)
@@ -125,12 +129,12 @@ class Posterior:
         """Return a matplotlib figure of the mean and the spread of each field that varies."""
         from bench_pde.results.saved.pictures import draw_posterior
 
-        some, moments = self.y[:: len(self.y) // PICTURED_DRAWS + 1], {}
+        pictured, moments = self.y[:: len(self.y) // PICTURED_DRAWS + 1], {}
         for name in self.case.varying:
-            each = (Moments.of(self.case.field(name, y, self.cells)[None]) for y in some)
+            per_draw = (Moments.of(self.case.field(name, y, self.cells)[None]) for y in pictured)
             # Where an obstacle is minus infinity, its moments are NaN and are drawn blank.
             with np.errstate(invalid="ignore"):
-                total = sum(each, Moments())
+                total = sum(per_draw, Moments())
                 moments[name] = np.asarray(total.mean), np.sqrt(total.variance)
         title = f"The posterior of {self.case.name} at {self.cells} cells, misfit {self.misfit:.1f}"
         return draw_posterior(moments, self.points, self.residuals, title)

@@ -1,4 +1,7 @@
-"""Parsing a table of measurements. Whatever could change their meaning is honoured or refused."""
+"""Parses a table of measurements.
+
+Anything that could change their meaning is honoured or refused.
+"""
 
 import csv
 import re
@@ -16,7 +19,8 @@ REQUIRED = ("x1", "x2", "u")
 COLUMNS = (*REQUIRED, "noise")
 OTHER_NAMES = {"x": "x1", "y": "x2", "value": "u", "sigma": "noise"}
 SEPARATORS = (";", "\t", ",", "|", " ")
-# Any other further column may hold weights, flags or units, so the user has to decide on it.
+# Columns with these names are only labels. Any other extra column may hold weights, flags or units,
+# so the user must decide about it.
 LABELS = re.compile(
     r"(well|site|station|point|sensor|borehole|sample|row)?(name|id|no|nr|number|index|label)?"
     r"|(note|comment|remark|description)s?"
@@ -30,6 +34,8 @@ HEADING = re.compile(r"([^(\[{/,%‰]*)(.*)", re.DOTALL)
 
 @dataclass(frozen=True)
 class _Heading:
+    """The heading of a column, which consists of a name and perhaps a unit."""
+
     text: str
 
     @property
@@ -47,7 +53,10 @@ class _Heading:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    """Split one line. Lines are parsed one by one, so a stray quote cannot swallow later rows."""
+    """Split one line into its cells.
+
+    Lines are parsed one by one, so that a stray quote cannot swallow later rows.
+    """
     text = " ".join(line.split()) if separator == " " else line
     row = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
     return [cell.strip().replace("\N{MINUS SIGN}", "-") for cell in row]
@@ -59,14 +68,18 @@ def _holds_numbers(cells: list[str]) -> bool:
 
 
 def _header(lines: dict[int, str], path: Path) -> tuple[int, str, list[_Heading]]:
-    """Return the header's line number, the separator and the headings."""
+    """Find the header, and return its line number, the separator and the headings.
+
+    The line number is 0 for a file that has only numbers, and no header.
+    """
     for number, line in lines.items():
         for separator in SEPARATORS:
-            # numpy writes "# " before the first heading.
+            # NumPy writes "# " before the first heading.
             headings = [*map(_Heading, _cells(re.sub(r"^\s*# +(?=\w)", "", line), separator))]
             if set(REQUIRED) <= {heading.name for heading in headings}:
                 return number, separator, headings
-    # Only a file of nothing but numbers needs no header: any text might give another order.
+    # A header may be missing only if the file has nothing except numbers, because any text might
+    # state another order of the columns.
     for separator in SEPARATORS:
         rows = (_cells(line, separator) for line in lines.values())
         if all(len(row) == len(REQUIRED) and all(map(NUMBER.fullmatch, row)) for row in rows):
@@ -133,6 +146,7 @@ def _rows(
 
 
 def _numbers(rows: dict[int, list[str]], used: dict[str, int], path: Path) -> dict[str, Field]:
+    """Convert the used columns to arrays, and refuse any number whose format is ambiguous."""
     columns: dict[str, list[float]] = {name: [] for name in used}
     decimal_marks: set[str] = set()
     for number, row in rows.items():
@@ -158,11 +172,13 @@ def _numbers(rows: dict[int, list[str]], used: dict[str, int], path: Path) -> di
 def _require_labels(
     rows: dict[int, list[str]], further: dict[int, _Heading], ignored: set[str], path: Path
 ) -> None:
-    """Refuse a further column that may bear on the measurements."""
+    """Raise UsageError if a further column is neither a label, nor empty, nor ignored."""
     for position, heading in further.items():
         # A first column without a heading is the index that pandas and R write.
         is_label = LABELS.fullmatch(heading.name) and (heading.name or position == 0)
-        if not (is_label or heading.text in ignored) and any(r[position] for r in rows.values()):
+        if not (is_label or heading.text in ignored) and any(
+            row[position] for row in rows.values()
+        ):
             raise UsageError(
                 f"{path} has a column {heading.text!r:.80}, which infer cannot use. Apply it to "
                 "the columns u and noise yourself if it holds weights, units or flags. To leave it "

@@ -18,28 +18,33 @@ from bench_pde.studies.posteriors.likelihood import SOLVER
 from bench_pde.studies.posteriors.modes import Labels, find_modes
 from bench_pde.studies.posteriors.moves import SolverMoves
 
-# Many particles are drawn from the prior. A stage with several modes has many particles too, which
-# take many steps, so that a light mode is not lost. Within a single mode a few are enough, since
-# the chains make up for a rough warm-up.
+# Many particles are drawn from the prior. A stage with several modes also has many particles, which
+# take many steps, so that a light mode is not lost. Within a single mode, a few particles are
+# enough, because the chains make up for a rough warm-up.
 MANY_PARTICLES, FEW_PARTICLES = 512, 128
 MANY_STEPS, FEW_STEPS = 6, 2
-# With very many modes, there are this many particles for each.
+# With very many modes, each mode gets this number of particles.
 PARTICLES_PER_MODE = 64
-# Beta rises until the new weights are worth this share of the particles.
+# Beta rises until the effective sample size of the new weights is this share of the particles.
 EFFECTIVE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Particles:
+    """Weighted states, each of which is assigned to a mode of the posterior."""
+
     states: States
     weights: Field
-    """These sum to 1."""
+    """The weight of each particle. The weights sum to 1."""
     labels: Labels
     """The mode of each particle, numbered from 0 without gaps."""
 
 
 def _next_beta(misfits: Field, weights: Field, beta: float) -> float:
-    """Return the next power, by the conditional effective sample size (Zhou et al., 2016)."""
+    """Return the next power of the likelihood after `beta`, for particles with these misfits.
+
+    The power is chosen by the conditional effective sample size (Zhou et al., 2016).
+    """
     excess = misfits - misfits.min()
 
     def share_above_target(log_rise: float) -> float:
@@ -53,7 +58,7 @@ def _next_beta(misfits: Field, weights: Field, beta: float) -> float:
 
 
 def systematic_sample(chances: Field, count: int, random: np.random.Generator) -> Labels:
-    """Draw `count` indices in order, each as nearly in proportion to its chance as can be."""
+    """Draw `count` sorted indices in proportion to `chances`, by systematic resampling."""
     positions = (random.random() + np.arange(count)) / count
     return np.searchsorted(np.cumsum(chances) / chances.sum(), positions).clip(0, len(chances) - 1)
 
@@ -62,7 +67,7 @@ def _resampled(particles: Particles, random: np.random.Generator) -> Particles:
     """Resample, giving each mode particles in proportion to the fourth root of its weight.
 
     A light mode may gain weight as beta rises, so it must not die out by chance before that. The
-    new weights make up for the favour.
+    new weights compensate for its extra particles.
     """
     mode_weights = np.bincount(particles.labels, particles.weights)[particles.labels]
     new_weights = (mode_weights + np.finfo(float).tiny) ** 0.75
