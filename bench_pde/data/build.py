@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
+from functools import partial
 
 import numpy as np
 from rich.console import Console
@@ -13,12 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from bench_pde.data.fingerprints import fingerprint
 from bench_pde.data.room import SPARE_BYTES, format_bytes, free_bytes, in_use
-from bench_pde.data.store import TOLERANCE, Recipe, Shard
+from bench_pde.data.store import Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
-from bench_pde.fem.solver.fenics import solve_with_fenics
-from bench_pde.fem.solver.one import solve
 from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
 from bench_pde.system.threads import map_in_threads
 
@@ -30,17 +29,12 @@ def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str
     """Everything that the store holds of one sample. Its `y` may have been drawn already."""
     case = recipe.case
     y = case.sample(recipe.split, index) if y is None else y
-
-    def solution(cells: int, start: Field | None = None) -> Field:
-        kappa, posed = case.coefficient(y, cells), case.posed(cells, y)
-        if recipe.solver == "fenics":
-            return solve_with_fenics(kappa, TOLERANCE, **posed)
-        u: Field = solve(kappa, TOLERANCE, cells=recipe.level_cells, start=start, **posed)
-        return u
-
-    sample = {"y": y, "u": solution(recipe.cells)}
+    solve = partial(
+        case.require_pde().solve, y, level_cells=recipe.level_cells, solver=recipe.solver
+    )
+    sample = {"y": y, "u": solve(recipe.cells)}
     if recipe.reference_cells:
-        sample |= reference_terms(sample["u"], solution(recipe.reference_cells, sample["u"]))
+        sample |= reference_terms(sample["u"], solve(recipe.reference_cells, start=sample["u"]))
     return sample
 
 

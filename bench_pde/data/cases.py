@@ -1,28 +1,30 @@
-"""A case, which is a problem with a parameter count: its samples, and their fields."""
+"""A case: a problem with a number of parameters, or a set of imported data."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cached_property, lru_cache
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import is_differentiated, whole
-from bench_pde.data.precision import float32_spoils
-from bench_pde.data.problems import Problem, varying_fields
+from bench_pde.data.formulas import Formulas
+from bench_pde.data.jumps import has_jump
+from bench_pde.data.manifest import Origin
+from bench_pde.data.precision import fits_float32, float32_spoils
+from bench_pde.data.problems import Problem
 from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.boundary import UNKNOWN, Boundary
-from bench_pde.fem.equation import DEFAULT, Equation
+from bench_pde.fem.darcy import Darcy
+from bench_pde.fem.equation import DEFAULT, Equation, Quantity
 from bench_pde.fem.grid import Field, levels_from
-from bench_pde.fem.inputs import METHODS, Inputs, of_sample
-from bench_pde.fem.load import as_term
-from bench_pde.limits import MAX_CELLS
+from bench_pde.fem.inputs import Inputs
+from bench_pde.fem.pde import Pde
 from bench_pde.system.plugins import copies
-from bench_pde.system.plugins.loading import describe_failure, forget, in_its_directory, load
+from bench_pde.system.plugins.loading import forget
 from bench_pde.system.plugins.plugin import Plugin
 
 # The scale of u is judged by this many samples, on the finest level of at most this many cells.
@@ -35,50 +37,104 @@ class Case:
 
     Use `get_case` to obtain a case. A case draws the parameters y of its samples, and evaluates
     kappa and its other fields on any grid.
+
+    Imported data is a case too. It has stored samples, but no formulas and no equation, so a model
+    that asks for either is marked as not applicable.
     """
 
     problem: str
-    """The name of the problem, such as "uniform"."""
+    """The name of the problem, such as "uniform", or of the imported data."""
     p: int
     """The number of parameters, which is the length of y."""
-    plugin: Plugin
+    plugin: Plugin | None
     _: KW_ONLY
     _helpers: frozenset[str] = frozenset()
-    """For the case of a stored record: the methods that its release did not take for inputs."""
-    is_imported: ClassVar[bool] = False
-    """Whether the case is imported data, which has stored samples but no formula."""
+    """For the case of a stored record, the methods that its release took for mere helpers."""
+    origin: Origin | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        # This state enters the hash of a notebook's class that refers to a case.
+        state = {name: getattr(self, name) for name in ("problem", "p", "plugin", "_helpers")}
+        return state | {"origin": self.origin} if self.origin else state
+
+    @property
+    def is_imported(self) -> bool:
+        """Whether the case is imported data, which has stored samples but no formula."""
+        return self.origin is not None
+
+    @property
+    def is_builtin(self) -> bool:
+        """Whether the case's problem is one that comes with bench_pde."""
+        return bool(self.plugin and self.plugin.is_builtin)
+
+    @property
+    def digest(self) -> str:
+        """The hash of the problem's code with the files that it reads, or of the imported data."""
+        return self.origin.content_hash if self.origin else self.formulas.plugin.digest
+
+    def _lacks(self, needed: str) -> NotApplicable:
+        return NotApplicable(
+            f"it needs {needed}, which the imported data {self.name} does not have"
+        )
 
     @cached_property
+    def formulas(self) -> Formulas:
+        if not self.plugin:
+            raise self._lacks("the formulas of a problem")
+        return Formulas(self.name, self.p, self.plugin, self._helpers)
+
+    @property
     def definition(self) -> Problem:
-        with in_its_directory(self.plugin):
-            return load(self.plugin, Problem)()
+        return self.formulas.definition
+
+    @cached_property
+    def pde(self) -> Pde | None:
+        # The equation with its solver. Imported data has none.
+        return Darcy(self.formulas) if self.plugin else None
+
+    def require_pde(self) -> Pde:
+        if not self.pde:
+            raise self._lacks("the equation")
+        return self.pde
+
+    def require_darcy(self) -> Darcy:
+        pde = self.require_pde()
+        assert isinstance(pde, Darcy)
+        return pde
+
+    def require_y(self) -> None:
+        if not self.p:
+            raise self._lacks("the parameters y")
 
     def reloaded(self) -> Self:
-        """This case as a new process would have it: with its problem's file run anew."""
-        forget(self.plugin)
+        """Return this case as a new process would have it, with its problem's file run anew."""
+        if self.plugin:
+            forget(self.plugin)
         return replace(self)
 
     def located(self, data_dir: Path) -> Self:
-        """This case, with its problem's code as this machine has it."""
+        """Return this case with its problem's code as this machine has it, perhaps as a copy."""
+        if not self.plugin:
+            return self
         return replace(self, plugin=copies.located(self.plugin, data_dir, same_files=True))
 
-    @cached_property
+    @property
     def equation(self) -> Equation:
-        posed = getattr(self.definition, "equation", DEFAULT)
-        if not isinstance(posed, Equation):
-            raise UsageError(
-                f"{self.name}: equation must be a bench_pde.Equation, not {posed!r:.80}. If it "
-                "means something else to your class, rename it."
-            )
-        return posed
+        """The parts of the Darcy equation that all samples share."""
+        self.require_darcy()
+        return self.formulas.equation
 
-    @cached_property
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """The functions that compute a number from u and kappa, by name."""
+        return (self.formulas.equation if self.plugin else DEFAULT).quantities
+
+    @property
     def varying(self) -> tuple[str, ...]:
         """The names of the fields that depend on y."""
-        return tuple(name for name in varying_fields(self.definition) if name not in self._helpers)
+        if not self.origin:
+            return self.formulas.varying
+        return ("kappa", *(self.origin.manifest.fields if self.origin.manifest else ()))
 
     @property
     def further(self) -> tuple[str, ...]:
@@ -87,20 +143,12 @@ class Case:
 
     @property
     def has_obstacle(self) -> bool:
-        return "obstacle" in self.varying or self.equation.obstacle is not None
+        return bool(self.pde and self.pde.has_obstacle)
 
     @property
     def is_plain(self) -> bool:
-        # Only then do the direct solver, the one in torch and the adjoint apply.
-        return not (self.further or self.has_obstacle)
-
-    @contextmanager
-    def _running_its_code(self) -> Iterator[None]:
-        try:
-            with in_its_directory(self.plugin):
-                yield
-        except Exception as error:
-            raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
+        # Whether the case poses a linear Darcy equation in which only kappa varies.
+        return isinstance(self.pde, Darcy) and self.pde.is_plain
 
     def shared(self, cells: int) -> dict[str, Any]:
         """Return the arguments of `solve_many` that all samples share.
@@ -110,9 +158,8 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        equation = self.equation
-        with self._running_its_code():
-            return {k: x for k, x in equation.posed(cells).items() if k not in self.varying}
+        self.require_darcy()
+        return self.formulas.shared(cells)
 
     def posed(self, cells: int, y: ArrayLike | None = None) -> dict[str, Any]:
         """Return the arguments that `solve` needs for this case, besides kappa.
@@ -125,36 +172,34 @@ class Case:
             The parameters of one sample, of shape (p,). They are needed only if other fields than
             kappa depend on y.
         """
+        darcy = self.require_darcy()
         if y is None and self.further:
             raise UsageError(f"{self.further[0]} of {self.name} depends on y; call posed(cells, y)")
-        own = {name: self.field(name, y, cells) for name in self.further}
-        return of_sample(self.shared(cells), own)
+        return darcy.posed(cells, y)
 
     @property
     def boundary(self) -> Boundary:
         """The Dirichlet boundaries on which u has the same known values in all samples."""
-        return UNKNOWN if "boundary_values" in self.varying else self.equation.sides
+        return self.pde.boundary if self.pde else UNKNOWN
 
     @property
     def has_positive_kappa(self) -> bool:
-        return True
+        if not self.origin:
+            return True
+        return bool(self.origin.manifest) and self.origin.range_of("kappa")[0] > 0
 
     @property
     def is_symmetric(self) -> bool:
         """Whether mirroring the inputs mirrors u too, for the reflections that keep the mesh."""
-        return self.equation.is_symmetric
+        return bool(self.pde and self.pde.is_symmetric)
+
+    def _trial_parameters(self) -> Field:
+        return np.array([self.sample("train", index) for index in range(TRIAL_SAMPLES)])
 
     def _trial_solutions(self, cells: int) -> Field:
-        from bench_pde.fem.solver.one import solve
-
-        level = levels_from(cells, TRIAL_CELLS)[0]
-        vectors = [self.sample("train", index) for index in range(TRIAL_SAMPLES)]
-        return np.array(
-            [
-                solve(self.coefficient(y, cells), cells=level, **self.posed(cells, y))
-                for y in vectors
-            ]
-        )
+        """Return the solutions of the first few training samples, on a small level of the grid."""
+        pde, level = self.require_pde(), levels_from(cells, TRIAL_CELLS)[0]
+        return np.array([pde.solve(y, cells, level_cells=level) for y in self._trial_parameters()])
 
     def needs_float64(self, cells: int) -> bool:
         """Return whether rounding to float32 would spoil the solutions of this case.
@@ -167,13 +212,20 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        return not self.plugin.is_builtin and float32_spoils(self._trial_solutions(cells))
+        if self.origin:
+            return bool(self.origin.manifest) and not fits_float32(*self.origin.range_of("u"))
+        return not self.is_builtin and float32_spoils(self._trial_solutions(cells))
 
     def _below_all_solutions(self, cells: int) -> float:
         """Return the lowest value of u and of the obstacle in a few samples, less u's range."""
+        if self.origin:
+            low, high = self.origin.range_of("u")
+            return min(low, self.origin.range_of("obstacle")[0]) - (high - low)
         u = self._trial_solutions(cells)
-        vectors = (self.sample("train", index) for index in range(TRIAL_SAMPLES))
-        psi = np.array([self.posed(cells, y)["obstacle"] for y in vectors])
+        if "obstacle" in self.varying:
+            psi = self.batch_of("obstacle", self._trial_parameters(), cells)
+        else:
+            psi = np.asarray(self.shared(cells)["obstacle"])
         return float(psi.min(where=psi > -np.inf, initial=u.min()) - np.ptp(u))
 
     def finite_obstacle(self, obstacle: Field) -> Field:
@@ -191,21 +243,15 @@ class Case:
             return obstacle
         return np.where(obstacle == -np.inf, _stand_in(self, obstacle.shape[-1] - 1), obstacle)
 
-    def require_y(self) -> None:
-        if not self.p:
-            raise NotApplicable(
-                f"it needs the parameters y, which the imported data {self.name} does not have"
-            )
-
     @property
     def name(self) -> str:
-        return f"{self.problem}-{self.p}"
+        return self.problem if self.origin else f"{self.problem}-{self.p}"
 
     @cached_property
     def stored_name(self) -> str:
-        """The name that seeds its samples and names its files. It outlasts a renaming."""
-        first = getattr(self.definition, "_stored_as", None) if self.plugin.is_builtin else None
-        return f"{first}-{self.p}" if first else self.name
+        """The name that seeds the case's samples and names its files. It outlasts a renaming."""
+        first_name = getattr(self.definition, "_stored_as", None) if self.is_builtin else None
+        return f"{first_name}-{self.p}" if first_name else self.name
 
     @property
     def former_name(self) -> str | None:
@@ -214,11 +260,15 @@ class Case:
 
     @property
     def distribution(self) -> str:
-        return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
+        if not self.origin:
+            return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
+        # Imported data gets the distribution that suits the range of its y better.
+        self.require_y()
+        return "uniform" if max(map(abs, self.origin.range_of("y"))) <= 1 else "normal"
 
     @property
     def affine(self) -> bool:
-        return self.definition.affine
+        return not self.origin and self.definition.affine
 
     def sample(self, split: str, index: int) -> Field:
         """Return the parameters y of one sample, as an array of shape (p,).
@@ -230,6 +280,8 @@ class Case:
         index
             The number of the sample within the split, counted from 0.
         """
+        if self.origin:
+            raise self._lacks("a distribution of y to draw from")
         split, index = choose("split", split, SPLITS), whole(index, "index", 0)
         return draw(self.stored_name, split, index, self.distribution, self.p)
 
@@ -259,30 +311,24 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        from bench_pde.fem.operator import as_coefficient
-
+        if not self.plugin:
+            raise self._lacks(f"a formula for {name}")
         name = choose("field", name, ("kappa", *self.further))
         if is_differentiated(y):
-            from bench_pde.data.derivatives import fields_of
+            return self._differentiable_field(name, y, cells)  # type: ignore[no-any-return]
+        return self.formulas.field(name, y, cells)
 
-            return fields_of(self, name, y, cells)  # type: ignore[return-value]
-        try:
-            vector = np.array(y, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise UsageError(f"y must hold numbers: {error}") from None
-        if vector.shape != (self.p,):
-            raise UsageError(f"y must have length {self.p} for {self.name}, not {vector.shape}")
-        if not np.isfinite(vector).all():
-            raise UsageError("y must be finite")
-        cells = whole(cells, "cells", 1, MAX_CELLS)
-        with self._running_its_code():
-            found, nodes = getattr(self.definition, METHODS[name])(vector, cells), (cells + 1,) * 2
-            found = as_coefficient(found)[0] if name == "kappa" else found
-            if (shape := np.shape(found)) not in ((), nodes):
-                raise UsageError(f"{name} on {cells} cells must have shape {nodes}, not {shape}")
-            if name == "boundary_values":
-                found = np.where(self.equation.sides.mask(cells), found, 0)
-            return found if name == "kappa" else np.full(nodes, as_term(found, cells, name))
+    def _differentiable_field(self, name: str, y: Any, cells: int) -> Any:
+        from bench_pde.data.derivatives import differentiable_fields
+
+        if y.shape[-1:] != (self.p,):
+            raise UsageError(f"y must have length {self.p} for {self.name}, not {tuple(y.shape)}")
+        if jumps(self, name, cells):
+            raise UsageError(
+                f"{name} of {self.name} jumps as y changes, so it has no derivative with respect "
+                f"to y. Differentiate with respect to {name} instead."
+            )
+        return differentiable_fields(partial(_finite_fields, self, name, cells), y)
 
     def inputs(self, y: ArrayLike, cells: int) -> Inputs:
         """Return the inputs that a model gets for a batch of samples.
@@ -312,9 +358,9 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        if name == "kappa":
-            return self.coefficients(y, cells)
-        return np.array([self.field(name, vector, cells) for vector in y])
+        if not self.plugin:
+            raise self._lacks(f"a formula for {name}")
+        return self.formulas.batch_of(choose("field", name, ("kappa", *self.further)), y, cells)
 
     def coefficients(self, y: Field, cells: int) -> Field:
         """Return kappa for each sample of a batch, as an array of shape (batch, n+1, n+1).
@@ -326,20 +372,28 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        with suppress(Exception), in_its_directory(self.plugin):
-            kappa = np.empty((len(y), cells + 1, cells + 1))
-            for field, vector in zip(kappa, np.array(y, dtype=np.float64), strict=True):
-                # A problem may return one buffer each time, so each field is copied at once.
-                np.copyto(field, found := self.definition.coefficient(vector, cells))
-                if found.shape != field.shape:
-                    break
-            else:
-                if np.shape(y)[1] == self.p and kappa.min() > 0 and kappa.max() < np.inf:
-                    return kappa
-        # This way names the fault.
-        return np.array([self.coefficient(vector, cells) for vector in y])
+        return self.batch_of("kappa", y, cells)
 
 
 @lru_cache(maxsize=16)
 def _stand_in(case: Case, cells: int) -> float:
     return case._below_all_solutions(cells)
+
+
+def _finite_fields(case: Case, name: str, cells: int, y: Field) -> Field:
+    """Return a field for each row of y, with a finite value in place of an absent obstacle."""
+    fields = case.batch_of(name, y, cells)
+    return case.finite_obstacle(fields) if name == "obstacle" else fields
+
+
+@lru_cache(maxsize=16)
+def jumps(case: Case, name: str, cells: int) -> bool:
+    """Return whether the field `name` jumps as y changes, so that it has no derivative."""
+    if case.affine and name == "kappa":
+        return False
+
+    def fields_at(y: Field) -> Field:
+        fields = _finite_fields(case, name, cells, y)
+        return np.log(fields) if name == "kappa" else fields
+
+    return has_jump(fields_at, np.array([case.sample("train", index) for index in range(2)]))

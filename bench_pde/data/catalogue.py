@@ -39,18 +39,18 @@ def _with_its_files(case: Case) -> Case:
             getattr(fresh.definition, METHODS[name])(fresh.sample("train", 0), PROBE_CELLS)
         fresh.equation.posed(PROBE_CELLS)
 
-    return replace(case, plugin=with_files_read(case.plugin, use, data_directory()))
+    return replace(case, plugin=with_files_read(case.formulas.plugin, use, data_directory()))
 
 
 def _checked(case: Case) -> Case:
     """Return `_with_its_files` of a user's case, or refuse a problem that breaks its contract."""
     from bench_pde.data.problem_checks import require_sound
 
-    known = _with_files.get((case.plugin, case.p))
+    known = _with_files.get(key := (case.formulas.plugin, case.p))
     if not known or known.footprint.changed(data_directory()):
-        known = _with_its_files(case).plugin
+        known = _with_its_files(case).formulas.plugin
         require_sound(replace(case, plugin=known))
-        _with_files[case.plugin, case.p] = known
+        _with_files[key] = known
     return replace(case, plugin=known)
 
 
@@ -109,7 +109,7 @@ def _problem_and_p(name: str, problems: Iterable[str | Path]) -> tuple[Plugin, i
 def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     """Return the case that a record names. Today's checks of a problem do not apply to it."""
     case = make_case(*_problem_and_p(name, problems), is_checked=False)
-    return case if case.plugin.is_builtin else _with_its_files(case)
+    return case if case.is_builtin else _with_its_files(case)
 
 
 def with_recorded_inputs(case: Case, generation: Generation) -> Case:
@@ -118,7 +118,7 @@ def with_recorded_inputs(case: Case, generation: Generation) -> Case:
     A fingerprint covers kappa and each other input. If the record's is too short for today's
     inputs, then its release took some of their methods for helpers of `coefficient`.
     """
-    if case.plugin.is_builtin or len(generation.kappa) >= NUMBERS * (1 + len(case.further)):
+    if case.is_builtin or len(generation.kappa) >= NUMBERS * (1 + len(case.further)):
         return case
     return replace(case, _helpers=helpers_of(type(case.definition)))
 

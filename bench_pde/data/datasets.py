@@ -8,14 +8,14 @@ from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.generated import Generated
-from bench_pde.data.imported import Imported, ImportedCase
+from bench_pde.data.imported import Imported
 from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Split
-from bench_pde.data.store import SOLVERS
 from bench_pde.data.suites import Sizes, Suite, load_suite
 from bench_pde.errors import UsageError, choose
+from bench_pde.fem.darcy import SOLVERS
 from bench_pde.limits import MAX_CELLS
 from bench_pde.system.files import data_directory
 
@@ -31,10 +31,10 @@ def suite_source(
     recorded: Iterable[Generation] = (),
 ) -> CaseData:
     """The case's data, as its kappa is today. `recorded` has the generations of its records."""
-    if isinstance(case, ImportedCase):
+    if not case.pde:
         return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
-    if (solver := choose("solver", str(solver), SOLVERS)) == "fenics" and case.has_obstacle:
-        raise UsageError(f"{case.name} has an obstacle, which only the default solver handles")
+    solver = choose("solver", str(solver), SOLVERS)
+    case.pde.require_solver(solver)
     return Generated(
         case=case,
         cells=sizes.cells,

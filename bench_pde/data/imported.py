@@ -8,24 +8,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 import xxhash
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
-from bench_pde.data.precision import fits_float32
+from bench_pde.data.manifest import Manifest, Origin
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.errors import NotApplicable, UsageError
-from bench_pde.fem.boundary import UNKNOWN, Boundary
+from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
 from bench_pde.system.files import imported_directory, write_text
-from bench_pde.system.parsing import Strict, read_table, validated
-from bench_pde.system.plugins.code import Code
-from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.parsing import read_table, validated
 from bench_pde.upgrade.imported import move_out_of_the_cache
 
 FORMAT_VERSION = 3
@@ -37,19 +34,6 @@ VARIABLES = ("kappa", "u", "y")
 def file_of(variable: str, fields: Sequence[str]) -> str:
     """Further fields go by their number, since their names are the user's."""
     return f"field-{fields.index(variable)}.npy" if variable in fields else f"{variable}.npy"
-
-
-class Manifest(Strict):
-    format_version: Literal[1, 2, 3]
-    nodes: int
-    p: int
-    splits: dict[Literal["train", "validation", "test"], tuple[int, int]]
-    """Where each starts in the order, and where the next does."""
-    order: int | None = None
-    """The checksum of the list of rows that the splits take in turn. None: all, as they lie."""
-    ranges: dict[str, tuple[float, float]]
-    fields: tuple[str, ...] = ()
-    """The further inputs. Their columns of the checksums follow the others."""
 
 
 def folder_of(root: Path, content_hash: str) -> Path:
@@ -64,80 +48,9 @@ def checksums(samples: Field) -> NDArray[np.uint64]:
     return np.array([xxhash.xxh3_64_intdigest(row.data) for row in rows], np.uint64)
 
 
-@dataclass(frozen=True)
-class ImportedCase(Case):
-    """It has no formula and no equation. Its plug-in is only a name for its content's hash."""
-
-    turn: int = 0
-    """How often other data has been imported under its name before."""
-    manifest: Manifest | None = None
-    is_imported: ClassVar[bool] = True
-
-    @classmethod
-    def named(cls, name: str, content_hash: str, turn: int = 0) -> Self:
-        return cls(name, 0, Plugin.of(Code(Path(name), content_hash, {})), turn)
-
-    def __hash__(self) -> int:
-        return hash((self.problem, self.plugin.digest))
-
-    def _lacks(self, what: str) -> NoReturn:
-        raise NotApplicable(f"it needs {what}, which the imported data {self.name} does not have")
-
-    def reloaded(self) -> Self:
-        return self
-
-    @property
-    def name(self) -> str:
-        return self.problem
-
-    @property
-    def equation(self) -> NoReturn:
-        self._lacks("the equation")
-
-    @property
-    def varying(self) -> tuple[str, ...]:
-        return ("kappa", *(self.manifest.fields if self.manifest else ()))
-
-    @property
-    def has_obstacle(self) -> bool:
-        return False
-
-    @property
-    def boundary(self) -> Boundary:
-        return UNKNOWN
-
-    @property
-    def has_positive_kappa(self) -> bool:
-        return bool(self.manifest and self.manifest.ranges["kappa"][0] > 0)
-
-    @property
-    def distribution(self) -> str:
-        """The one that suits the range of y better."""
-        self.require_y()
-        is_bounded = self.manifest and max(map(abs, self.manifest.ranges["y"])) <= 1
-        return "uniform" if is_bounded else "normal"
-
-    @property
-    def is_symmetric(self) -> bool:
-        return False
-
-    @property
-    def affine(self) -> bool:
-        return False
-
-    def needs_float64(self, cells: int) -> bool:
-        return bool(self.manifest and not fits_float32(*self.manifest.ranges["u"]))
-
-    def _below_all_solutions(self, cells: int) -> float:
-        assert self.manifest
-        low, high = self.manifest.ranges["u"]
-        return min(low, self.manifest.ranges["obstacle"][0]) - (high - low)
-
-    def sample(self, split: str, index: int) -> Field:
-        self._lacks("a distribution of y to draw from")
-
-    def field(self, name: str, y: ArrayLike, cells: int = 320) -> Field:
-        self._lacks(f"a formula for {name}")
+def imported_case(name: str, content_hash: str, turn: int = 0) -> Case:
+    """Return the case that stands for imported data. `Imported.open` adds its p and its fields."""
+    return Case(name, 0, None, origin=Origin(content_hash, turn))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,8 +60,10 @@ class Imported(CaseData):
     counts: dict[str, int]
 
     @classmethod
-    def open(cls, case: ImportedCase, root: Path, cells: int, counts: dict[str, int]) -> Self:
-        folder = folder_of(root, case.plugin.digest)
+    def open(cls, case: Case, root: Path, cells: int, counts: dict[str, int]) -> Self:
+        """Return the stored data of an imported case, or raise UsageError if it does not fit."""
+        assert case.origin
+        folder = folder_of(root, case.digest)
         if not (path := folder / MANIFEST).is_file():
             raise UsageError(
                 f"the imported data {case.name} is not in {folder.parent}. Name the data "
@@ -166,9 +81,9 @@ class Imported(CaseData):
                     f"{case.name} has {stop - start} {name} samples, not {counts[name]}"
                 )
         return cls(
-            case=replace(case, p=manifest.p, manifest=manifest),
+            case=replace(case, p=manifest.p, origin=replace(case.origin, manifest=manifest)),
             cells=cells,
-            generation=Generation(turn=case.turn),
+            generation=Generation(turn=case.origin.turn),
             folder=folder,
             manifest=manifest,
             counts=counts,

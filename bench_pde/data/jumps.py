@@ -1,31 +1,25 @@
-"""Whether a field of a case jumps as y changes, and so has no derivative."""
+"""Detecting that a field jumps as y changes, and so has no derivative with respect to y."""
 
-import functools
+from collections.abc import Callable
 
 import numpy as np
 
-from bench_pde.data.cases import Case
 from bench_pde.fem.grid import Field
 
-# After so many halvings of a line in y, only a jump keeps this share of a field's change.
+# A line in y is halved this often. Only a jump then keeps the share JUMP of a field's change.
 HALVINGS, JUMP = 18, 1e-4
 
 
-@functools.lru_cache(maxsize=16)
-def jumps(case: Case, name: str, cells: int) -> bool:
-    """Follows the line between two samples into the half that is further from straight."""
-    if case.affine and name == "kappa":
-        return False
+def has_jump(fields_at: Callable[[Field], Field], ends: Field) -> bool:
+    """Return whether a function from y to a field jumps on the line between the two rows of `ends`.
 
-    def differences(y: Field, order: int) -> Field:
-        values = case.batch_of(name, y, cells)
-        values = case.finite_obstacle(values) if name == "obstacle" else values
-        return np.abs(np.diff(np.log(values) if name == "kappa" else values, order, axis=0))
-
-    ends = np.array([case.sample("train", index) for index in range(2)])
-    change = differences(ends, 1).max()
+    The function maps a batch of y to a batch of fields. The search keeps halving the line, and
+    follows the part on which the field is furthest from linear.
+    """
+    whole_change = np.abs(np.diff(fields_at(ends), axis=0)).max()
     for _ in range(HALVINGS):
         points = np.linspace(ends[0], ends[1], 5)
-        bends = differences(points, 2).max((1, 2))
-        ends = points[int(bends.argmax()) :][[0, 2]]
-    return bool(bends.max() > JUMP * change)
+        bends = np.abs(np.diff(fields_at(points), 2, axis=0)).reshape(3, -1).max(1)
+        first = int(bends.argmax())
+        ends = points[[first, first + 2]]
+    return bool(bends.max() > JUMP * whole_change)

@@ -10,7 +10,6 @@ from bench_pde.data.build import reference_fingerprint, solve_sample
 from bench_pde.data.fingerprints import agree
 from bench_pde.data.store import DamagedShard, Shard
 from bench_pde.errors import ConvergenceError
-from bench_pde.fem.residual import solves
 
 # Two solvers' reference terms agree to this share, and to the square of it of the solution's size.
 TERMS_TOLERANCE = 1e-5
@@ -22,7 +21,7 @@ def solutions_pair(shard: Shard) -> bool:
     with suppress(DamagedShard):
         (u,) = shard.read("u", [0])
         y = case.sample(recipe.split, shard.start)
-        return solves(u, case.coefficient(y, recipe.cells), **case.posed(recipe.cells, y))
+        return case.require_pde().is_solution(u, y, recipe.cells)
     return True
 
 

@@ -14,7 +14,6 @@ from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term, load_vector
-from bench_pde.fem.solver.one import solve
 from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins.loading import in_its_directory
 
@@ -58,7 +57,7 @@ def _require_understood(case: Case) -> None:
 def _inputs(case: Case, cells: int) -> dict[str, Field]:
     """The shared ones are evaluated anew, which the equation itself would not do."""
     y, equation = case.sample("train", 0), case.equation
-    with in_its_directory(case.plugin):
+    with in_its_directory(case.formulas.plugin):
         return {
             "the source": np.array(as_term(equation.source, cells)),
             "the obstacle": np.array(as_term(equation.obstacle or 0, cells, "obstacle")),
@@ -84,7 +83,11 @@ def _differing(name: str, one: Field, other: Field, offset: float, share: float)
 
 
 def _require_repeatable(case: Case, cells: int) -> None:
-    first, offset, name = _inputs(case, cells), _offset_of_u(case, cells), case.plugin.path.name
+    first, offset, name = (
+        _inputs(case, cells),
+        _offset_of_u(case, cells),
+        case.formulas.plugin.path.name,
+    )
     for when, again in (("call", case), (f"import of {name}", case.reloaded())):
         for what, values in _inputs(again, cells).items():
             if _differing(what, values, first[what], offset, 1e-6).any():
@@ -132,7 +135,7 @@ def _has_grid(case: Case, cells: int) -> bool:
     """Return whether the problem gives its fields on this grid. A raster may suit only some."""
     y, nodes = case.sample("train", 0), (cells + 1, cells + 1)
     try:
-        with in_its_directory(case.plugin):
+        with in_its_directory(case.formulas.plugin):
             methods = {name: getattr(case.definition, METHODS[name]) for name in case.varying}
             shapes = {name: np.shape(method(y, cells)) for name, method in methods.items()}
     except Exception:  # The same error is reported if a suite asks for this grid.
@@ -152,8 +155,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
         return case.coefficient(case.sample("train", index), cells).copy()
 
     def solution(index: int) -> Field:
-        u: Field = solve(kappa(index), **case.posed(cells, case.sample("train", index)))
-        return u
+        return case.require_pde().solve(case.sample("train", index), cells)
 
     def quantities() -> None:
         for name, quantity in case.equation.quantities.items():
@@ -161,7 +163,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
 
     def on_fixed_sides() -> None:
         y, method = [case.sample("train", k) for k in range(2)], case.definition.boundary_values
-        with in_its_directory(case.plugin):
+        with in_its_directory(case.formulas.plugin):
             change = np.abs(np.array(method(y[0], cells)) - method(y[1], cells))
         sides = [k for k, at in enumerate(LINES) if change.ndim and (change[at][1:-1] > 0).any()]
         if sides and not any(case.equation.sides.fixed[k] for k in sides):
@@ -189,7 +191,9 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
             else {}
         ),
     }
-    findings = [attempt(f"{case.name} {name}", tests[name], case.plugin.path) for name in tests]
+    findings = [
+        attempt(f"{case.name} {name}", tests[name], case.formulas.plugin.path) for name in tests
+    ]
     if findings[1].problem:
         return findings[:2]
     drawn = f"{case.name} draws each entry of y from {DISTRIBUTION_NAMES[case.distribution]}"
@@ -206,7 +210,7 @@ def require_sound(case: Case) -> None:
 
 def require_sound_on(case: Case, cells: int) -> None:
     """Before data is built for a user's problem that could not be tried when it was loaded."""
-    if case.plugin.is_builtin or case.is_imported or _grid_of(case):
+    if case.is_builtin or case.is_imported or _grid_of(case):
         return
     _require_repeatable(case, cells)
     for factor in (2, 4):

@@ -37,7 +37,7 @@ DISTRIBUTION_WORDS = (
 
 
 def _syntax_nodes(case: Case) -> Iterator[ast.AST]:
-    for content in case.plugin.code.contents.values():
+    for content in case.formulas.plugin.code.contents.values():
         yield from ast.walk(ast.parse(content))
 
 
@@ -100,7 +100,7 @@ def _names_looked_up(case: Case, cells: int) -> set[str]:
 
     watched = type("Watched", (type(case.definition),), {"__getattribute__": look_up})
     # If the problem fails here, the checks of its fields report that.
-    with suppress(Exception), in_its_directory(case.plugin):
+    with suppress(Exception), in_its_directory(case.formulas.plugin):
         problem = watched()
         problem.check(case.p)
         for name in case.varying:
@@ -172,8 +172,11 @@ def _global_names_read(scope: symtable.SymbolTable) -> Iterator[str]:
 
 def _require_nothing_unindented(case: Case) -> None:
     """Refuse an unused name in the problem's file that was meant to be a member of its class."""
-    problem, path = case.definition, case.plugin.path
-    text, module = case.plugin.code.contents[path].decode(), module_of(case.plugin)
+    problem, path = case.definition, case.formulas.plugin.path
+    text, module = (
+        case.formulas.plugin.code.contents[path].decode(),
+        module_of(case.formulas.plugin),
+    )
     scope = symtable.symtable(text, str(path), "exec")
     assigned = {symbol.get_name() for symbol in scope.get_symbols() if symbol.is_assigned()}
     members = [inspect.getattr_static(problem, name, None) for name in dir(problem)]

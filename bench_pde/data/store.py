@@ -22,11 +22,10 @@ from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.shard_files import DIMENSIONS, checksum_seed, chunk_path, remove_shard
 from bench_pde.fem.grid import Field
+from bench_pde.fem.pde import TOLERANCE
 from bench_pde.system.files import file_lock, path_name, replacing
 
 FORMAT_VERSION = 1
-SOLVERS = ("multigrid", "fenics")
-TOLERANCE = 1e-10
 # A generation whose name starts with these hexadecimal digits stores every variable in float64.
 FLOAT64_PREFIX = "f64f64"
 
@@ -59,9 +58,7 @@ class Recipe:
         parts = [self.split, str(self.cells)]
         parts += [f"ref{self.reference_cells}"] if self.reference_cells else []
         parts += [f"level{self.level_cells}"] if self.level_cells else []
-        case = filter(
-            None, [path_name(self.case.stored_name), self.case.plugin.digest, self.generation]
-        )
+        case = filter(None, [path_name(self.case.stored_name), self.case.digest, self.generation])
         return f"v{FORMAT_VERSION}/{'-'.join(case)}/{'-'.join([*parts, self.solver])}"
 
     @property
@@ -91,10 +88,10 @@ class Recipe:
     def attributes(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
-            "equation": self.case.equation.described(self.case.varying),
+            "equation": self.case.require_pde().description,
             "mesh": "P1; a[i, j] is at (i, j)/cells; cells are cut from (i, j) to (i+1, j+1)",
             "case": self.case.name,
-            "problem_hash": self.case.plugin.digest,
+            "problem_hash": self.case.digest,
             "distribution": self.case.distribution,
             "split": self.split,
             "cells": self.level_cells or self.cells,

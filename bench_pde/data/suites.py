@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import get_case, standard_cases
-from bench_pde.data.imported import ImportedCase
+from bench_pde.data.imported import imported_case
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
@@ -219,7 +219,7 @@ class Suite(Sizes):
         """The cases with these names. A problem file stands for its standard cases."""
         if data := self.imported:
             chosen = {choose("case", name, [data.case]) for name in names}
-            return [ImportedCase.named(name, data.hash, data.turn) for name in chosen]
+            return [imported_case(name, data.hash, data.turn) for name in chosen]
         files = [name for name in names if is_python_file(name)]
         problems = [*self.problems, *files, *filter(is_python_file, self.cases)]
         found: dict[str, Case] = {}

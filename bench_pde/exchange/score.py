@@ -216,9 +216,7 @@ def score(
     recorded = results.generations(definition.name, resolved, definition.cells)
     data = suite_source(definition, resolved, data_dir, recorded=recorded)
     (data,) = as_latest(results, definition, [data])
-    data_hash = definition.data_hash(
-        resolved.stored_name, resolved.plugin.digest, data.generation.name
-    )
+    data_hash = definition.data_hash(resolved.stored_name, resolved.digest, data.generation.name)
     fields = {
         "format_version": FORMAT_VERSION,
         "suite": definition.name,
@@ -242,7 +240,7 @@ def score(
         "generation": data.generation,
         "hashes": {
             "data": data_hash,
-            "problem": resolved.plugin.digest,
+            "problem": resolved.digest,
             "job": digest([name, seed]),
         },
         "environment": provenance.environment(hardware=hardware),

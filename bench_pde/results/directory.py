@@ -202,7 +202,7 @@ class Results:
         return {
             record.generation
             for record in self.records_of_case(suite, case.name)
-            if (record.hashes.problem, record.protocol.cells) == (case.plugin.digest, cells)
+            if (record.hashes.problem, record.protocol.cells) == (case.digest, cells)
         }
 
     def trials(self, suite: str) -> Counter[tuple[str, bool]]:

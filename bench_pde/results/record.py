@@ -227,7 +227,7 @@ class TransferScore(Strict):
     def of(cls, data: CaseData) -> Self:
         return cls(
             case=data.case.name,
-            problem=data.case.plugin.digest,
+            problem=data.case.digest,
             cells=data.cells,
             reference_cells=data.reference_cells,
             generation=data.generation,
@@ -236,7 +236,7 @@ class TransferScore(Strict):
     def is_on(self, data: CaseData) -> bool:
         grids = (self.case, self.problem, self.cells, self.reference_cells, self.generation.name)
         case, generation = data.case, data.generation
-        others = (case.name, case.plugin.digest, data.cells, data.reference_cells, generation.name)
+        others = (case.name, case.digest, data.cells, data.reference_cells, generation.name)
         return grids == others and agree(self.generation.kappa, generation.kappa)
 
 

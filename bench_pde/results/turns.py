@@ -29,7 +29,7 @@ def as_latest(results: Results, suite: Suite, sources: Sequence[CaseData]) -> li
     marked = []
     for data in sources:
         case = data.case
-        data_hash = suite.data_hash(case.stored_name, case.plugin.digest, data.generation.name)
+        data_hash = suite.data_hash(case.stored_name, case.digest, data.generation.name)
         turn, latest = _last_turn([record for record in records if record.case == case.name])
         if not has_same_sizes or any(record.hashes.data != data_hash for record in latest):
             turn = suite_turn + 1

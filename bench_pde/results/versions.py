@@ -37,7 +37,7 @@ def latest_data(
     # A user's suite may have the name of a built-in suite, and other sizes.
     if builtin and builtin.data_hash("", "") in map(_sizes, records):
         protocol, sizes = builtin.protocol(), {builtin.data_hash("", "")}
-        problems = {case.name: case.plugin.digest for case in builtin.find_cases(builtin.cases)}
+        problems = {case.name: case.digest for case in builtin.find_cases(builtin.cases)}
     else:
         latest = _latest(records)
         sizes = set(map(_sizes, latest))

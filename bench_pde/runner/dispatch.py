@@ -71,7 +71,8 @@ def build_data(
     wanted: Sequence[Shard], pool: "LocalPool | ClusterPool", display: RunDisplay
 ) -> None:
     for plugin, root in {(shard.recipe.case.plugin, shard.recipe.root) for shard in wanted}:
-        copies.keep(plugin, root)
+        if plugin:
+            copies.keep(plugin, root)
     if shards := missing_shards(wanted):
         display.building(shards)
         pool.build(shards, display)

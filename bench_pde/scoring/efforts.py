@@ -1,34 +1,25 @@
-"""Our solver at rising effort: from the coarsest level through single iterations to a solve."""
+"""Measuring the error and the time of each setting of a case's solver."""
 
-import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bench_pde.data.source import Split
-from bench_pde.data.store import TOLERANCE
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.norms import mean_relative_error
-from bench_pde.fem.solver.direct import solve_directly
-from bench_pde.fem.solver.many import solve_many
+from bench_pde.fem.pde import FULL_SOLVE, TOLERANCE, Setting, Settings
 from bench_pde.models.baseline import Task
-from bench_pde.system.devices import has_float64
 from bench_pde.system.timing import least_seconds, timed
 from bench_pde.system.turns import block
 
-FULL_SOLVE = "a full solve"
 SAMPLES_PER_THREAD = 4
-MAX_EFFORTS = 40
-# Up to this grid, a direct solve is cheaper than one iteration even in a small batch.
-DIRECT_CELLS = 10
 # A GPU is bound by its launches until a batch fills it. The solver's batch doubles from the first
 # size, while that gains this factor, the fields have at most so many nodes, and a solve is quick.
 FIRST_BATCH, WORTHWHILE_GAIN, MOST_NODES, QUICK_SECONDS = 8, 1.1, 2**26, 1.0
@@ -45,7 +36,7 @@ class Effort:
     """One setting of the solver, with its errors against the full solve."""
 
     name: str
-    solve: Callable[..., Field]
+    solve: Callable[[Inputs], Field]
     inputs: Inputs
     device: str
     mrh1: float
@@ -54,42 +45,29 @@ class Effort:
     """The rough time for one sample."""
 
     def stopwatch(self) -> float:
-        return timed(partial(self.solve, **self.inputs.fields), self.device)[1] / len(self.inputs)
+        return timed(partial(self.solve, self.inputs), self.device)[1] / len(self.inputs)
 
 
-def _tried(name: str, solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Effort:
+def _tried(setting: Setting, inputs: Inputs, u: Field, device: str) -> Effort:
     """Return the setting with its errors on the first inputs, whose solutions are `u`."""
-    solved = solve(**inputs[: len(u)].fields)
+    solved = setting.solve(inputs[: len(u)])
     errors = (mean_relative_error(solved, u, norm) for norm in ("h1", "l2"))
-    return Effort(name, solve, inputs, device, *errors)
+    return Effort(setting.name, setting.solve, inputs, device, *errors)
 
 
-def _rising(solve: Callable[..., Field], inputs: Inputs, u: Field, device: str) -> Iterator[Effort]:
-    """Yield the full solve, and then one iteration, two and so on, until they are as good."""
-    # A device without float64 makes no full solve.
-    name = FULL_SOLVE if has_float64(device) else "a solve in float32"
-    yield (full := _tried(name, solve, inputs, u, device))
-    counts = itertools.accumulate(
-        range(MAX_EFFORTS), lambda count, _: math.ceil(1.2 * count), initial=1
-    )
-    for count in counts:
-        name = f"{count} iteration{'s' if count > 1 else ''}"
-        effort = _tried(name, partial(solve, iterations=count), inputs, u, device)
+def _efforts(settings: Settings, inputs: Inputs, u: Field, device: str) -> Iterator[Effort]:
+    """Yield the full solve, the early stops that are less accurate, and the coarser grids."""
+    yield (full := _tried(settings.full, inputs, u, device))
+    for setting in settings.stopped_early:
+        effort = _tried(setting, inputs, u, device)
         if effort.mrh1 <= max(full.mrh1, TOLERANCE):
-            return
+            break
         yield effort
+    for setting in settings.on_coarser_grids:
+        yield _tried(setting, inputs, u, device)
 
 
-def _on_device(device: str, kappa: Field, **options: Any) -> Field:
-    import torch
-
-    from bench_pde.nn.batched_solver import solve_batch
-
-    fields = torch.tensor(kappa, dtype=torch.float64 if has_float64(device) else torch.float32)
-    return solve_batch(fields.to(device), TOLERANCE, **options).cpu().numpy()
-
-
-def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> Inputs:
+def best_batch(solve: Callable[[Inputs], object], few: Inputs, device: str) -> Inputs:
     """Return these samples, repeated to the batch size at which the device is fastest."""
     import torch
 
@@ -97,7 +75,7 @@ def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> In
     with suppress(torch.OutOfMemoryError):  # The largest batch that fits is then the best.
         while size * few.kappa[0].size <= MOST_NODES:
             batch = few[np.arange(size) % len(few)]
-            seconds = least_seconds(partial(solve, batch.kappa), device, tries_again_below=0)
+            seconds = least_seconds(partial(solve, batch), device, tries_again_below=0)
             if seconds / size * WORTHWHILE_GAIN > least:
                 break
             best, least, size = batch, seconds / size, 2 * size
@@ -109,9 +87,13 @@ def best_batch(solve: Callable[[Field], object], few: Inputs, device: str) -> In
 def _efforts_on_device(task: Task, few: Inputs, u: Field) -> list[Effort]:
     import torch
 
-    solve = partial(_on_device, task.device, **task.posed)
+    from bench_pde.nn.device_settings import settings_on
+
+    settings = settings_on(task.device, task.posed)
     try:
-        return [*_rising(solve, best_batch(solve, few, task.device), u, task.device)]
+        return [
+            *_efforts(settings, best_batch(settings.full.solve, few, task.device), u, task.device)
+        ]
     except torch.OutOfMemoryError:
         raise NoRoomForSolver(f"the model leaves the solver no memory on {task.device}") from None
 
@@ -123,14 +105,8 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     """
     threads = task.threads if task.device == "cpu" else 1
     rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
-    few, posed = (test.inputs[rows], test.u[rows]), task.posed
-    solve = partial(solve_many, tolerance=TOLERANCE, threads=threads, **posed)
-    efforts = [*_rising(solve, *few, "cpu")]
-    for cells in level_cells(task.cells)[:-1]:
-        coarse = partial(solve, cells=cells, iterations=1)
-        if task.case.is_plain and cells <= DIRECT_CELLS:
-            coarse = partial(solve_directly, cells=cells, **posed)
-        efforts.append(_tried(f"a grid of {cells} cells", coarse, *few, "cpu"))
+    few = (test.inputs[rows], test.u[rows])
+    efforts = [*_efforts(task.case.require_pde().settings(task.cells, threads), *few, "cpu")]
     if task.case.is_plain and task.device != "cpu":
         efforts += _efforts_on_device(task, *few)
     passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from bench_pde.data.moments import Moments
 from bench_pde.data.source import Split
-from bench_pde.fem.equation import DEFAULT, integral, values_of
+from bench_pde.fem.equation import integral, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
 from bench_pde.results.record import Norm, QuantityErrors, Statistics
@@ -30,7 +30,7 @@ class Ensemble:
 
     def __init__(self, truth: Split) -> None:
         case, self._kappa = truth.source.case, truth.kappa
-        self._functions = (DEFAULT if case.is_imported else case.equation).quantities
+        self._functions = case.quantities
         self._predicted = self._true = Moments()
         self._quantities = dict.fromkeys(self._functions, Moments())
 

@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 
 from bench_pde.data.cases import Case
-from bench_pde.data.store import TOLERANCE
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.equation import Quantity, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
-from bench_pde.fem.solver import direct
-from bench_pde.fem.solver.many import solve_many
+from bench_pde.fem.pde import TOLERANCE
 from bench_pde.models.baseline import Observe
 from bench_pde.results.saved.loaded_model import LoadedModel
 
@@ -49,12 +47,6 @@ def drawing_seconds(p: int) -> float:
 
 def _kappa_seconds(cells: int) -> float:
     return 4e-5 + 1e-8 * cells**2
-
-
-def _solve_seconds(cells: int, tolerance: float = TOLERANCE) -> float:
-    if cells <= direct.MOST_CELLS:
-        return 3e-6 + 4e-10 * cells**4
-    return 2e-4 + (7e-8 if tolerance == TOLERANCE else 4e-8) * cells**2
 
 
 @dataclass(frozen=True)
@@ -90,15 +82,13 @@ class Approximation:
         return DIRECT_SECONDS if self.is_direct else _kappa_seconds(self.cells) + self.solve_seconds
 
     def solutions(self, case: Case, inputs: Inputs) -> Field:
-        kappa, shared = inputs.kappa, case.shared(self.cells)
+        kappa = inputs.kappa
         if self.model:
             u = _call_model(lambda: self.model(**inputs.arrays))
             if u.shape != kappa.shape:
                 raise UsageError(f"the model must return u of shape {kappa.shape}, not {u.shape}")
             return u
-        if self.cells <= direct.MOST_CELLS and case.is_plain:
-            return direct.solve_directly(kappa, self.cells, **shared)
-        return solve_many(kappa, self.tolerance, **shared, **inputs.further)
+        return case.require_pde().solve_batch(inputs, self.tolerance)
 
     def outputs(self, case: Case, observe: Observe, y: Field) -> Field:
         """(batch, p) -> (batch, outputs)."""
@@ -130,17 +120,19 @@ class Approximation:
         return values
 
 
-def level(cells: int, tolerance: float = TOLERANCE) -> Approximation:
-    return Approximation(f"{cells} cells", cells, _solve_seconds(cells, tolerance), tolerance)
+def level(case: Case, cells: int, tolerance: float = TOLERANCE) -> Approximation:
+    """Return the case's solver on a grid of `cells` cells."""
+    seconds = case.require_pde().nominal_seconds(cells, tolerance)
+    return Approximation(f"{cells} cells", cells, seconds, tolerance)
 
 
-def coarser_levels(cells: int) -> list[Approximation]:
+def coarser_levels(case: Case, cells: int) -> list[Approximation]:
     """Kappa is evaluated afresh on each, so they need not be nested."""
     sizes = (cells >> halvings for halvings in range(1, cells.bit_length()))
-    return [level(size, COARSE_TOLERANCE) for size in sizes if size >= COARSEST_CELLS]
+    return [level(case, size, COARSE_TOLERANCE) for size in sizes if size >= COARSEST_CELLS]
 
 
-def surrogate(model: Any, cells: int, observe: Observe | None) -> Approximation:
+def surrogate(case: Case, model: Any, cells: int, observe: Observe | None) -> Approximation:
     """`observe` gives the wanted outputs of u, if they are linear."""
     is_direct = bool(observe and isinstance(model, LoadedModel) and model.linear_outputs(observe))
     solves, name = UNKNOWN_MODEL_SOLVES, "the model"
@@ -148,5 +140,5 @@ def surrogate(model: Any, cells: int, observe: Observe | None) -> Approximation:
         seconds, unit = record.cost.predict_seconds_per_sample, record.cost.solve_seconds
         solves, name = seconds / unit if seconds and unit else solves, record.label
     return Approximation(
-        name, cells, solves * _solve_seconds(cells), model=model, is_direct=is_direct
+        name, cells, solves * level(case, cells).solve_seconds, model=model, is_direct=is_direct
     )

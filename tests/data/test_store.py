@@ -122,7 +122,7 @@ def test_galerkin_targets_solve_each_sample_only_up_to_its_level(tmp_path, monke
         solved.append(cells or 20)
         return bench_pde.solve(kappa, tolerance, cells=cells)
 
-    monkeypatch.setattr(build, "solve", counting)
+    monkeypatch.setattr("bench_pde.fem.darcy.solve", counting)
     train = generated(tmp_path, "cookie-fixed-16", 20, 12).split("train")
     samples = Samples(train, [12, 6, 3], galerkin=True)
     build_shards([shard for split in samples.stored_splits() for shard in split.shards], 1)

@@ -46,7 +46,7 @@ def test_chains_that_follow_the_gradient_find_the_same(truth, monkeypatch):
 @pytest.mark.parametrize("name", ["cookie-fixed-4", "flow-cell-9"])
 def test_the_gradient_is_that_of_differences(name):
     case, given = bench_pde.get_case(name), Measurements.checked(POINTS, [0.1, 0.2, 0.3], [1, 2, 3])
-    posed, z = Likelihood(case, given, (level(20),)), np.sin(np.arange(1.0, case.p + 1))[None]
+    posed, z = Likelihood(case, given, (level(case, 20),)), np.sin(np.arange(1.0, case.p + 1))[None]
     above, below = (
         np.square(posed.evaluate(Block(0, z + step * np.eye(case.p))).residuals).sum(1) / 2
         for step in (1e-4, -1e-4)

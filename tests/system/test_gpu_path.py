@@ -105,8 +105,7 @@ def test_a_gpus_rival_does_not_depend_on_the_hosts_threads(data_dir, monkeypatch
     test, used = generated(data_dir, "uniform-10", 20, 10, 80).split("test"), set()
     monkeypatch.setattr(efforts, "MOST_NODES", 8 * 21**2)
     monkeypatch.setattr(
-        efforts,
-        "solve_many",
+        "bench_pde.fem.darcy.solve_many",
         lambda threads, **given: used.add(threads) or bench_pde.solve_many(**given),
     )
     efforts.solver_efforts(bench_pde.Task(test.source.case, 20, device="cpu:0", threads=8), test, 4)

@@ -156,7 +156,7 @@ class LoadedModel:
     def _as_read(self, name: str, fields: Any) -> Any:
         if name != "boundary_values" or self.case.is_imported:
             return fields
-        mask = self.case.equation.sides.mask(self.cells)
+        mask = self.case.formulas.equation.sides.mask(self.cells)
         if _is_tensor(fields):
             mask = sys.modules["torch"].from_numpy(mask).to(fields.device)
         return fields * mask

@@ -121,7 +121,8 @@ def looked_up(
     every = _sound_records(results)
     record = _record(results, every, given, name, suite, seed and whole(seed, "seed", 0), options)
     files = [*map(str, several(problems))]
-    files += [str(case.plugin.path)] if isinstance(case, Case) and case.plugin.is_file else []
+    if isinstance(case, Case) and case.plugin and case.plugin.is_file:
+        files.append(str(case.plugin.path))
     root = data_directory(data_dir)
     with borrowed():
         found = saved_model(

@@ -208,7 +208,7 @@ def plot_sample(
         )
 
     title = f"{chosen.name}, test sample {sample}"
-    words = str(DEFAULT) if chosen.is_imported else chosen.equation.described(chosen.varying)
+    words = chosen.pde.description if chosen.pde else str(DEFAULT)
     posed = "" if words == str(DEFAULT) else "\n" + textwrap.fill(words, 70)
     fields = {name: inputs.fields[name][0] for name in test.source.case.varying}
     if chosen.has_obstacle and "obstacle" not in fields:

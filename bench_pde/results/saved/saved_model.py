@@ -15,7 +15,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import recorded_case, with_recorded_inputs
 from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import agree
-from bench_pde.data.imported import ImportedCase, folder_of
+from bench_pde.data.imported import folder_of, imported_case
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, builtin_suite
 from bench_pde.errors import UsageError, choose
@@ -194,7 +194,8 @@ def _find_case(
     apart = partial(call_isolated, recorded_case, threads=1, listener=SILENT)
     case: Case = apart(name, files) if unwatched and files else recorded_case(name, files)
     # A record's hash may leave out the files that its problem reads, or count its modules twice.
-    for plugin in (case.plugin, case.plugin.without_files(), case.plugin.with_modules()):
+    today = case.formulas.plugin
+    for plugin in (today, today.without_files(), today.with_modules()):
         if plugin.digest == wanted:
             return replace(case, plugin=plugin)
     raise UsageError("its problem has changed; give the original file with --problem")
@@ -235,10 +236,10 @@ def saved_model(
         home = root
         if record.protocol.solver:
             case = _find_case(scored.case, problem, problems, root, shipped, only_predicts)
-            case = replace(case, plugin=_as_recorded(case.plugin, record))
+            case = replace(case, plugin=_as_recorded(case.formulas.plugin, record))
             case = with_recorded_inputs(case, scored.generation)
         else:
-            case = ImportedCase.named(scored.case, problem)
+            case = imported_case(scored.case, problem)
             if only_predicts and folder_of(results.checkpoints, problem).exists():
                 home = results.checkpoints
         found = suite_source(sizes, case, home, record.protocol.solver, [scored.generation])

@@ -117,7 +117,7 @@ class Job:
     @property
     def data_hash(self) -> str:
         return self.protocol.data_hash(
-            self.case.stored_name, self.case.plugin.digest, self.data.generation.name
+            self.case.stored_name, self.case.digest, self.data.generation.name
         )
 
     @property
@@ -174,7 +174,7 @@ class Job:
         if not (self.own_code and adapter.is_file):
             return None
         model = self.entry.name if adapter.is_builtin or self.is_variant else place(adapter)
-        words: list[object] = ["--problem", place(problem)] if is_own(problem) else []
+        words: list[object] = ["--problem", place(problem)] if problem and is_own(problem) else []
         words += ["--case", self.case.name, "--model", model]
         words += ["--seeds", self.seed + 1, "--threads", self.threads]
         words += [word for setting in self.settings for word in ("--option", setting)]
@@ -190,7 +190,7 @@ class Job:
         sources = plugin.footprint.checksums()
         hashes = Hashes(
             data=self.data_hash,
-            problem=self.case.plugin.digest,
+            problem=self.case.digest,
             job=self.hash,
             adapter=plugin.code.digest,
             sources=plugin.digest if sources else None,

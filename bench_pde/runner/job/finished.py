@@ -86,7 +86,7 @@ def why_again(job: Job) -> str | None:
     reasons = {
         "--force": job.force,
         "it failed before": record.status != "ok",
-        "its problem changed": record.hashes.problem != job.case.plugin.digest,
+        "its problem changed": record.hashes.problem != job.case.digest,
         "its training data had too few digits": job.data.needs_float64
         and not is_in_float64(record.generation.name),
         "its kappa changed": record.protocol.cells == job.data.cells

@@ -3,11 +3,9 @@
 import traceback
 from dataclasses import replace
 
-import numpy as np
-
 from bench_pde.errors import NotApplicable
+from bench_pde.fem.darcy import load_kernels
 from bench_pde.fem.norms import mean_relative_error
-from bench_pde.fem.solver.many import solve_many
 from bench_pde.models.device_use import DeviceWatch
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
@@ -55,7 +53,6 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
 
 def preload() -> None:
     """Do once, before jobs are forked, what each would otherwise spend its first second on."""
-    kappa = np.ones((2, 21, 21))
-    u = solve_many(kappa)
+    u = load_kernels()
     mean_relative_error(u, u)
     provenance.environment()

@@ -7,10 +7,10 @@ from bench_pde.data.datasets import suite_source, transfer_sources
 from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData
-from bench_pde.data.store import SOLVERS, Shard
+from bench_pde.data.store import Shard
 from bench_pde.data.suites import Protocol, Suite, builtin_suite, load_suite
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.solver.fenics import require_fenics
+from bench_pde.fem.darcy import installed_solver
 from bench_pde.models.entries import Entry, find_entries
 from bench_pde.models.options import written
 from bench_pde.results.directory import Results
@@ -39,10 +39,7 @@ def select_suite(request: Request) -> Suite:
 
 
 def select_protocol(request: Request, suite: Suite) -> Protocol:
-    solver = choose("solver", request.solver, SOLVERS)
-    if solver == "fenics":
-        require_fenics()
-    return suite.protocol(solver)
+    return suite.protocol(installed_solver(request.solver))
 
 
 def _sources(
@@ -91,7 +88,7 @@ def select_jobs(request: Request) -> list[Job]:
         raise UsageError("galerkin targets need the equation, which imported data does not have")
     sources, results = _sources(request, suite, cases), Results(request.out.absolute())
     used = [*suite.find_cases(suite.cases), *(data.case for data, _ in sources)]
-    plugins = [*(case.plugin for case in used), *(entry.plugin for entry in entries)]
+    plugins = [*(case.plugin for case in used if case.plugin), *(entry.plugin for entry in entries)]
     own_code = OwnCode.of(request.suite, suite, plugins)
     trials = results.trials(suite.name)
     jobs = [

@@ -57,7 +57,7 @@ def _projected(estimator: Estimator, goal: Goal) -> float:
 def priced(found: SavedModel, plan: Estimates, device: str) -> Record:
     """In the adapter's own process, on one core."""
     record, case, model = found.record, found.data.case, model_of(found, device)
-    *_, quantity = case.equation.quantities
+    *_, quantity = case.quantities
     sampler = partial(make_sampler, case, quantity, found.data.cells, model=model, seed=record.seed)
     runs = {method: list(_solves(sampler(method), method, plan)) for method in METHODS}
     unit = statistics.median(unit for some in runs.values() for *_, unit in some)

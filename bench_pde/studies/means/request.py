@@ -38,13 +38,13 @@ def make_sampler(
     if method == "qmc" and case.p > SOBOL_DIMENSIONS:
         raise UsageError(f"qmc takes at most {SOBOL_DIMENSIONS:,} parameters, not {case.p:,}")
     if not callable(quantity):
-        quantity = choose("quantity", str(quantity), case.equation.quantities)
-    approximations = [level(cells)]
+        quantity = choose("quantity", str(quantity), case.quantities)
+    approximations = [level(case, cells)]
     if model:
-        function = quantity if callable(quantity) else case.equation.quantities[quantity]
-        approximations.append(surrogate(model, cells, as_linear(function, cells)))
-    approximations += coarser_levels(cells) if method == "mlmc" else ()
-    return Sampler(case, quantity, (*approximations, level(max(cells // 2, 1))), seed)
+        function = quantity if callable(quantity) else case.quantities[quantity]
+        approximations.append(surrogate(case, model, cells, as_linear(function, cells)))
+    approximations += coarser_levels(case, cells) if method == "mlmc" else ()
+    return Sampler(case, quantity, (*approximations, level(case, max(cells // 2, 1))), seed)
 
 
 class _Progress:

@@ -104,7 +104,7 @@ class Sampler:
         begun, engine = time.perf_counter(), self._engine(block) if block.is_quasi else None
         times, y = [time.perf_counter()], self._draw(block, engine)
         times.append(time.perf_counter())
-        known, given = self.case.equation.quantities, self.quantity
+        known, given = self.case.quantities, self.quantity
         quantity = known[given] if isinstance(given, str) else given
         values = np.empty((block.count, len(block.approximations)))
         for column, index in enumerate(block.approximations):

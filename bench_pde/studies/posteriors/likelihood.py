@@ -14,11 +14,8 @@ from scipy.special import erf
 
 from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import Boundary
 from bench_pde.fem.grid import Field
-from bench_pde.fem.load import Load
-from bench_pde.fem.operator import as_coefficient, energy_by_kappa
-from bench_pde.fem.solver.multigrid import Posed, solve_linear
+from bench_pde.fem.operator import energy_by_kappa
 from bench_pde.limits import MAX_CELLS
 from bench_pde.studies.approximations import Approximation, ModelFailed, level
 from bench_pde.studies.posteriors.measurements import Measurements
@@ -84,12 +81,11 @@ class Likelihood:
     def _gradient(self, z: Field, kappa: Field, u: Field, residuals: Field) -> Field:
         """By one adjoint solve for each sample."""
         given, cells = self.measurements, kappa.shape[-1] - 1
-        sides = Boundary(*(0.0 if fixed else None for fixed in self.case.equation.sides.fixed))
+        darcy = self.case.require_darcy()
         by_linear = np.empty(kappa.shape, np.float32)
         for k, field in enumerate(kappa):
-            load = Load(given.points.spread(residuals[k] / given.noise, cells))
-            posed = Posed(*as_coefficient(field), cells, load, sides)
-            adjoint = solve_linear(posed, ADJOINT_TOLERANCE, None, None, is_enough=False).u
+            load = given.points.spread(residuals[k] / given.noise, cells)
+            adjoint = darcy.solve_adjoint(field, load, ADJOINT_TOLERANCE)
             by_linear[k] = energy_by_kappa(u[k], adjoint) * (1 if self.case.affine else field)
         by_y = -by_linear.reshape(len(z), -1) @ np.transpose(self.slopes)  # type: ignore[arg-type]
         is_normal = self.case.distribution == "normal"
@@ -113,7 +109,10 @@ class Likelihood:
         for cells in (2 * solver.cells, 3 * solver.cells + 1):
             with suppress(UsageError):  # A problem may be defined on some grids only.
                 if cells <= MAX_CELLS:
-                    finer = [level(cells).outputs(self.case, points, row[None])[0] for row in y]
+                    finer = [
+                        level(self.case, cells).outputs(self.case, points, row[None])[0]
+                        for row in y
+                    ]
                     errors.append(2 * np.sqrt(np.square(finer - values).mean(0)))
         return np.max(errors, 0) if errors else None
 

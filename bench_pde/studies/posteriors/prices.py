@@ -65,7 +65,8 @@ class _Task:
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        case, solver = self.saved.data.case, level(self.saved.data.cells)
+        case = self.saved.data.case
+        solver = level(case, self.saved.data.cells)
         values = solver.outputs(case, POINTS, case.sample("test", self.number)[None])[0]
         size = NOISE * np.sqrt(np.square(values).mean(keepdims=True))
         values += size * draw(case.stored_name, "noise", self.number, "normal", len(values))
@@ -170,14 +171,14 @@ def priced(saved: SavedModel, plan: Posteriors, device: str) -> Record:
     """Return the record with its costs. That of the solver gets all methods that use no model."""
     tasks, cells = [_Task(saved, plan, number) for number in range(plan.tasks)], saved.data.cells
     if model := model_of(saved, device):
-        prices = [_corrected("model", surrogate(model, cells, POINTS), tasks)]
+        prices = [_corrected("model", surrogate(saved.data.case, model, cells, POINTS), tasks)]
     else:
         prices = []
         for with_gradient in tasks[0].gradient_choices:
             method = "the solver, with its gradient" if with_gradient else "the solver"
             total = _total(task.solver_run(with_gradient=with_gradient) for task in tasks)
             prices.append(PosteriorPrice.model_validate({"method": method, **total}))
-        grids = coarser_levels(cells)[:COARSE_GRIDS]
+        grids = coarser_levels(saved.data.case, cells)[:COARSE_GRIDS]
         prices += [_corrected(grid.name, grid, tasks) for grid in grids]
     posteriors = PosteriorPrices(plan=plan, prices=tuple(prices), sampler=SAMPLER_REVISION)
     return saved.record.model_copy(update={"posteriors": posteriors})

@@ -129,8 +129,8 @@ def infer(
     effective = whole(effective_samples, "effective_samples", 1, MAX_DRAWN_NUMBERS // case.p)
     if (limit := positive(max_solves, "max_solves")) < effective:
         raise UsageError(f"max_solves must be at least effective_samples, not {limit:g}")
-    models = [surrogate(model, cells, given.points)] if model else []
-    likelihood = Likelihood(case, given, (level(cells), *models))
+    models = [surrogate(case, model, cells, given.points)] if model else []
+    likelihood = Likelihood(case, given, (level(case, cells), *models))
     random = np.random.default_rng(whole(seed, "seed", 0))
     with Workers(likelihood, workers) as pool, closing(open_bars(log_seconds=10)) as bars:
 
