@@ -104,8 +104,9 @@ class MLNetCompact(Baseline):
             scratch=self.task.scratch,
             max_seconds=self.task.max_train_seconds,
             on_progress=self.task.report_progress,
+            on_curves=self.report_curves,
         )
-        self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
+        self.resumed_seconds = progress.resumed_seconds
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         return self.module.predict(kappa, **fields)

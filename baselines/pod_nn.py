@@ -89,8 +89,9 @@ class PodNn(Baseline):
             checkpoint=self.task.scratch and self.task.scratch / "training.safetensors",
             max_seconds=self.task.max_train_seconds,
             on_progress=self.task.report_progress,
+            on_curves=self.report_curves,
         )
-        self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
+        self.resumed_seconds = progress.resumed_seconds
 
     @torch.no_grad()
     def coefficients(self, y: Field) -> Field:

@@ -59,7 +59,7 @@ def main() -> None:
             FieldModel, predict=predict, encode=lambda _, x: x, loss=lambda *_: None
         ),
         mock.patch(
-            "bench_pde.models.torch_baseline.squared_h1_norm",
+            "bench_pde.nn.training.validation.squared_h1_norm",
             lambda x: torch.empty(2, 1, device="meta"),
         ),
         mock.patch.object(torch.Tensor, "__float__", lambda _: 1.0),

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde.data.build import ensure_built
-from bench_pde.nn.training import trainer
+from bench_pde.nn.training import optimising, trainer
 from bench_pde.nn.training.feed import TrainingFeed
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
@@ -79,7 +79,7 @@ def step_ratios(suite: str, size: int, with_compile: bool) -> dict[str, str]:
         models["torch.compile"].module.compile()
     steps = {name: model.synthetic_step(size) for name, model in models.items()}
     with mock.patch.object(
-        trainer, "make_optimiser", lambda n, _: torch.optim.Adam(n.parameters())
+        optimising, "make_optimiser", lambda n, _: torch.optim.Adam(n.parameters())
     ):
         steps["plain Adam"] = models["plain Adam"].synthetic_step(size)
     first = {name: timed(step)[1] for name, step in steps.items()}

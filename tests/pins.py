@@ -17,7 +17,7 @@ import torch
 
 import bench_pde
 from bench_pde.data.catalogue import standard_cases
-from bench_pde.nn.training.trainer import make_optimiser
+from bench_pde.nn.training.optimising import make_optimiser
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.plugins.built_in import builtin_files

@@ -26,6 +26,10 @@ STATE_VERSION = 1
 Observe = Callable[[Field], Field]
 
 
+def _ignore_progress(fraction: float) -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Task:
     """The facts that a model is given about its job, as `self.task`. They include no solutions."""
@@ -49,7 +53,9 @@ class Task:
 
     The directory is deleted, with all that it holds, once the job is finished or starts afresh.
     """
-    report_progress: Callable[[float], object] = field(default=float, compare=False)
+    report_progress: Callable[[float], object] = field(
+        default_factory=lambda: _ignore_progress, compare=False
+    )
     """A function to call with the fraction of `fit` that is done. It moves the progress bar."""
     threads: int = 1
     """The number of CPU cores that the job may use. NumPy and PyTorch are already set to it."""
@@ -94,8 +100,9 @@ class Baseline:
     y. `predict` receives the varying fields other than kappa as keyword arguments.
 
     A model is marked as not applicable to a case if it would miss an input that varies. A solver or
-    a hybrid model is also not applicable to a case with an obstacle, unless it names "obstacle"
-    here.
+    a hybrid model is also not applicable to a case with an obstacle, unless it names "obstacle" or
+    "fields" here. Only with "fields" does it run both where the obstacle is the same in all samples
+    and where any other fields vary.
     """
     stochastic: ClassVar[bool] = True
     """Whether the result depends on the seed. If not, or for a solver, only one seed is run."""
@@ -115,8 +122,8 @@ class Baseline:
     revision: ClassVar[int] = 1
     """The version number of what the model computes.
 
-    Raise it when a change in a library changes the model's results. Like any edit of your adapter's
-    code, this makes its jobs run again.
+    bench_pde does not notice if you upgrade a library that your adapter uses. If the upgrade
+    changes the model's results, increase this number, so that the model's jobs run again.
     """
 
     class Options(pydantic.BaseModel):
@@ -131,8 +138,9 @@ class Baseline:
         """The number of training samples to use.
 
         Only these samples are solved and counted as cost. If your command or suite file asks for
-        more samples than the suite has, the run is refused. A default, or a count from a built-in
-        suite, is only an upper limit. Records state the true count.
+        more samples than the suite has, the run is refused. If the adapter's default or a built-in
+        suite asks for more, the number is lowered to the samples that there are. Records state the
+        true count.
         """
         validation_samples: int | None = pydantic.Field(default=None, ge=0)
         """The number of validation samples to use. The rules of `train_samples` apply."""
@@ -145,6 +153,8 @@ class Baseline:
     """The instance of the model's `Options` that holds the values for this job."""
     history: list[tuple[int, float]]
     """The learning curve, as pairs of a step and a validation error. `fit` may fill it."""
+    loss_history: list[tuple[int, float]]
+    """The training loss, as pairs of a step and a loss. `fit` may fill it."""
     resumed_seconds = 0.0
     """The seconds that interrupted attempts spent on the work from which `fit` resumed."""
 
@@ -161,7 +171,8 @@ class Baseline:
         """
         require_enough(cls, task.case)
         model = cls.__new__(cls)
-        model.task, model.options, model.history = task, cls.Options(**options), []
+        model.task, model.options = task, cls.Options(**options)
+        model.history, model.loss_history = [], []
         model.__init__()  # type: ignore[misc]
         return model
 
@@ -180,6 +191,20 @@ class Baseline:
             The validation samples, which the model may use to choose between candidates, such as
             the weights of different epochs.
         """
+
+    def report_curves(
+        self, history: list[tuple[int, float]], loss_history: list[tuple[int, float]]
+    ) -> None:
+        """Set `history` and `loss_history`. Pass this method as `on_curves` to `nn.train`.
+
+        Parameters
+        ----------
+        history
+            The validation errors so far, as pairs of a step and an error.
+        loss_history
+            The training losses so far, as pairs of a step and a loss.
+        """
+        self.history, self.loss_history = history, loss_history
 
     def predict(self, y: Field, kappa: Field) -> ArrayLike:
         """Return the predicted solutions u for a batch, of shape (batch, n+1, n+1).
@@ -239,7 +264,8 @@ class Baseline:
         return model
 
     def _fitted(self) -> dict[str, Any]:
-        ours = ("task", "options", "history", "resumed_seconds")
+        """Return the public attributes that the model itself has set, by name."""
+        ours = ("task", "options", "history", "loss_history", "resumed_seconds")
         return {k: v for k, v in vars(self).items() if k not in ours and not k.startswith("_")}
 
     def count_parameters(self) -> int:

@@ -1,4 +1,4 @@
-"""The contract for torch networks: give a module, and get training, saving and devices."""
+"""The base class for PyTorch networks, which supplies their training, saving and devices."""
 
 import math
 import time
@@ -12,38 +12,37 @@ import numpy as np
 import pydantic
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
-from bench_pde.data.cases import Case
-from bench_pde.data.samples import Samples, reading_seconds
-from bench_pde.errors import NotApplicable, UsageError, choose
+from bench_pde.data.samples import Samples
+from bench_pde.errors import UsageError
 from bench_pde.fem.grid import COARSEST_CELLS, Field, level_cells
-from bench_pde.fem.inputs import METHODS
+from bench_pde.models import torch_hooks
 from bench_pde.models.baseline import Baseline, Task
-from bench_pde.models.declared_inputs import FIELDS, declared, fields_meant
-from bench_pde.nn.losses import squared_h1_norm
-from bench_pde.nn.training import tensor_files, trainer
-from bench_pde.nn.training.feed import Reader, TrainingFeed, cache_shapes
+from bench_pde.models.torch_estimates import training_seconds
+from bench_pde.models.torch_network import build_field_model, network_arguments
+from bench_pde.nn.training import optimising, tensor_files, trainer
+from bench_pde.nn.training.feed import Reader, cache_shapes
 from bench_pde.nn.training.field_model import FieldModel, Normalisation
-from bench_pde.nn.training.layout import choose_layout, convolution_inputs
-from bench_pde.nn.training.memory import is_out_of_memory, samples_that_fit, shrinking
-from bench_pde.nn.training.network_call import NARROW, NetworkCall, Y
+from bench_pde.nn.training.memory import samples_that_fit, shrinking
+from bench_pde.nn.training.objective import Objective, TrainingBatch, made_up_samples
 from bench_pde.nn.training.precision import Precision, require_tf32, tf32_set_to
-from bench_pde.nn.training.schedule import Batch, Schedule, shuffled_batches
+from bench_pde.nn.training.schedule import Batch, Schedule, count_steps
 from bench_pde.nn.training.soap import REFRESH_STEPS
-from bench_pde.system.repeatable import seed_torch
-from bench_pde.system.timing import least_seconds
+from bench_pde.nn.training.validation import Validator
 
-# Under a time limit, statistics and each validation get at most this share of it.
+# Under a time limit, the normalisation and each validation get at most this share of the limit.
 OVERHEAD_SHARE = 0.03
-ESTIMATED_NODES = 12_800
-QUICK_STEP_SECONDS = 0.1
+# A scheduler that is built only to measure the cost of a step is given this length.
+SYNTHETIC_STEPS = 1000
 
 
 class TorchBaseline(Baseline):
     """The base class of a model that is one PyTorch network.
 
     Define `network` in a subclass. This class scales the data, trains the network, and saves and
-    loads its weights.
+    loads its weights. To change the training, define `training_loss` or `configure_optimizers`.
     """
 
     obeys_time_limit = True
@@ -68,17 +67,24 @@ class TorchBaseline(Baseline):
     The input is padded to such a size.
     """
 
+    total_steps: int
+    """The number of steps that a scheduler should span. It is set before `configure_optimizers`.
+
+    This is the number of batches in all epochs. Under a time limit it may be lower, and the
+    scheduler is advanced as the time passes, so that it still ends with the training.
+    """
+
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
         normalisation: Normalisation = "centred"
         """The way in which inputs and targets are scaled for the network.
 
-        "centred" subtracts the mean field from each input and each target, and scales the rest.
-        "smoothed" standardises each input by one mean and one standard deviation. From each target
-        it subtracts only the smooth part of the mean field, since a mean of rough fields keeps
-        traces of single samples. "paper" standardises the inputs in the same way, centres only the
-        coarsest target, divides each target by its root mean square, and divides each level's loss
-        by its number of nodes. "none" scales nothing.
+        "centred" subtracts the mean field from each input and each target, and divides the
+        difference by its root mean square. "smoothed" standardises each input by one mean and one
+        standard deviation. From each target it subtracts only the smooth part of the mean field,
+        since a mean of rough fields keeps traces of single samples. "paper" standardises the inputs
+        in the same way, centres only the coarsest target, divides each target by its root mean
+        square, and divides each level's loss by its number of nodes. "none" scales nothing.
         """
         log_kappa: bool = False
         """Whether the network receives the logarithm of kappa instead of kappa."""
@@ -87,8 +93,8 @@ class TorchBaseline(Baseline):
         micro_batch: int | None = pydantic.Field(default=None, ge=1)
         """The largest number of samples in one forward pass.
 
-        This number is halved whenever memory runs out. The default is as many samples as fit into
-        half of a GPU's free memory, or into 256 MiB on a CPU.
+        This number is halved whenever memory runs out. With None, a pass starts with as many
+        samples as fit into half of a GPU's free memory, or into 256 MiB on a CPU.
         """
         training_precision: Precision = "float32"
         """The arithmetic of the training steps. Validation and scoring always use float32.
@@ -119,6 +125,30 @@ class TorchBaseline(Baseline):
         """
         return squared_errors
 
+    def training_loss(self, batch: TrainingBatch) -> Tensor:
+        """Return the loss of each sample, of shape (batch,). By default, it is `default_loss`.
+
+        Define this method for a loss of your own, such as one that uses `bench_pde.nn.residual`.
+        A single number is taken for the mean over the samples. The weights that are kept are still
+        those with the lowest H1 error on the validation samples.
+
+        Parameters
+        ----------
+        batch
+            The predictions, the true solutions and the inputs of some samples, in physical units.
+            If a batch does not fit into memory, the method is called for each part of it.
+        """
+        return batch.default_loss
+
+    def configure_optimizers(self) -> Optimizer | tuple[Optimizer, LRScheduler | None]:
+        """Return a PyTorch optimiser for `self.module`, or such an optimiser and its scheduler.
+
+        The scheduler is stepped after every batch, and should span `self.total_steps` steps. If you
+        define this method, the options for the learning rate apply only as far as you read them.
+        The default is Adam, whose learning rate follows those options.
+        """
+        return optimising.make_optimiser(self.module, self.options)
+
     @property
     def levels(self) -> int:
         """The number of grid levels.
@@ -132,112 +162,58 @@ class TorchBaseline(Baseline):
 
     @property
     def nested_cells(self) -> int:
-        """The cell count of the smallest grid that covers the task's and has `levels` levels."""
-        return self.task.cells + -self.task.cells % (1 << self.levels - 1)
+        """The task's number of cells, rounded up so that it can be halved `levels - 1` times."""
+        multiple = 1 << (self.levels - 1)
+        return math.ceil(self.task.cells / multiple) * multiple
 
     @property
     def field_count(self) -> int:
         """The number of fields that depend on y, which are the channels of the input "fields"."""
         return len(self.task.case.varying)
 
-    def _arguments(self, case: Case) -> tuple[tuple[str, ...], ...]:
-        """For each of the network's, the arrays that it is made of."""
-        if not (names := declared(type(self))):
-            raise UsageError(
-                f'inputs must name the arguments of the network, as ("kappa",) does, not '
-                f"{type(self).inputs!r:.80}. If it means something else to your class, rename it."
-            )
-        found = tuple(Y if name == "y" else fields_meant(name, case) for name in names)
-        for name in (name for name, fields in zip(names, found, strict=True) if not fields):
-            choose("input", name, dict.fromkeys(["y", *METHODS, *case.further, FIELDS]))
-            raise NotApplicable(f"the model reads {name}, which does not vary in {case.name}")
-        return found
-
     @cached_property
     def _model(self) -> FieldModel:
-        case = self.task.case
-        if Y in (arguments := self._arguments(case)):
-            case.require_y()
-        if self.options.log_kappa and not case.has_positive_kappa:
-            raise UsageError(f"kappa of {case.name} is not positive, so set log_kappa = false")
-        seed_torch(self.task.seed, torch)
-        device, network = torch.device(self.task.device), self.network()
-        if not isinstance(network, nn.Module):
-            raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        if not isinstance(self.side_multiple, int) or self.side_multiple < 1:
-            raise UsageError(
-                f"side_multiple must be a positive whole number, not {self.side_multiple}"
-            )
-        narrow = next((p.dtype for p in network.parameters() if p.dtype in NARROW), None)
-        network = (network.float() if narrow else network).to(device).eval()
-        grids = level_cells(self.task.cells) if self.multilevel else [self.task.cells]
-        call = NetworkCall(network, grids, arguments, self.side_multiple, narrow)
-        with convolution_inputs(network) as sizes:
-            call.try_once(case.p, device)
-        if not list(network.parameters()):
-            raise TypeError("network(self) must return a torch.nn.Module that has parameters")
-        if self.channels_last:
-            batch_size = min(filter(None, (self.options.batch_size, self.options.micro_batch)))
-            choose_layout(
-                network, sizes, lambda k: call(call.made_up(case.p, device, k)), batch_size
-            )
-        return FieldModel(
-            call,
-            device,
-            self.options.log_kappa,
-            case.boundary,
-            self.options.extra_l2,
-            trains_in_bfloat16=self.options.training_precision == "bfloat16",
-        )
+        return build_field_model(self)
 
     @property
     def module(self) -> nn.Module:
         """The PyTorch module that this model trains and predicts with."""
         return self._model.call.network
 
-    def _given(self, **arrays: Field) -> list[Tensor]:
-        given = self._model.call.arguments(arrays.__getitem__, np.stack)
-        return [torch.from_numpy(np.require(array, np.float64, ("C", "W"))) for array in given]
-
-    def _synthetic(self, count: int, levels: int | None = None) -> list[Tensor]:
-        """A stored batch of the right shapes, for measuring a step without data."""
-        nodes, coarse = self.task.cells + 1, self._model.grids[:levels][-1] + 1
-        field = np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes))
-        fields = dict.fromkeys(("kappa", *self.task.case.further), field)
-        y = np.zeros((count, self.task.case.p))
-        return [*self._given(y=y, **fields), torch.zeros(count, coarse, coarse)]
-
     @cached_property
     def _micro_batch(self) -> int:
+        """The largest number of samples in one pass. It is lowered whenever memory runs out."""
         if self.options.micro_batch:
             return int(self.options.micro_batch)
-        return samples_that_fit(
-            self.module, lambda: self._model.loss(self._model.encode(self._synthetic(1)))
-        )
+        inputs, solutions = made_up_samples(self._model, self.task.case, 1)
+        stored = self._model.stored_batch(inputs, solutions)
+        return samples_that_fit(self.module, lambda: self._model.loss(self._model.encode(stored)))
 
-    def _loss(self, encode: Callable[[Batch], list[Tensor]], count: int, batch: Batch) -> Tensor:
-        """`count` samples have all levels."""
-        try:
-            errors = self._model.loss(encode(batch), batch.levels)
-        except (ValueError, RuntimeError) as error:
-            if len(batch.indices) > 1 or count < 2 or is_out_of_memory(error):
-                raise
-            # Batch normalisation cannot train on a lone sample, so others keep it company.
-            size = max(min(self.options.batch_size, self._micro_batch), 2)
-            indices = np.r_[batch.indices, (batch.indices + np.arange(1, size)) % count]
-            errors = self._model.loss(encode(Batch(indices, batch.levels)), batch.levels)[:1]
-        return self.loss(errors)
+    def _defines(self, method: str) -> bool:
+        """Return whether a subclass has replaced the method of this name."""
+        return getattr(type(self), method) is not getattr(TorchBaseline, method)
 
-    def _predicted(self, given: list[Tensor]) -> Tensor:
-        """Return the solutions for a batch as it is stored, computed in micro-batches."""
+    def _objective(self) -> Objective:
+        own_loss = self.training_loss if self._defines("training_loss") else None
+        pass_size = min(self.options.batch_size, self._micro_batch)
+        return Objective(self._model, self.loss, own_loss, pass_size)
+
+    def _own_optimiser(self) -> tuple[Optimizer | None, LRScheduler | None]:
+        """Return the optimiser and the scheduler that a subclass defines, or None for each."""
+        if not self._defines("configure_optimizers"):
+            return None, None
+        return torch_hooks.optimiser_and_scheduler(self.configure_optimizers())
+
+    def _predicted(self, inputs: list[Tensor]) -> Tensor:
+        """Return the solutions for the network's unscaled inputs, computed in micro-batches."""
 
         def in_parts(size: int) -> Tensor:
-            cuts = zip(*(x.split(size) for x in given), strict=True)
+            cuts = zip(*(x.split(size) for x in inputs), strict=True)
             parts = [self._model.predict(part) for part in cuts]
             return parts[0] if len(parts) == 1 else torch.cat(parts)
 
         with self._tf32(is_on=False):
-            u, self._micro_batch = shrinking(in_parts, self._micro_batch, len(given[0]))
+            u, self._micro_batch = shrinking(in_parts, self._micro_batch, len(inputs[0]))
         return u
 
     def _tf32(self, *, is_on: bool) -> AbstractContextManager[None]:
@@ -248,73 +224,85 @@ class TorchBaseline(Baseline):
             require_tf32(self.task.device)
         return tf32_set_to(is_on)
 
-    def _validator(self, validation: Reader, count: int, max_seconds: float) -> Callable[[], float]:
-        """MRH1 on the validation samples, or on as many as the first call manages in time."""
-        model, size = self._model, min(self._micro_batch, 64)
-        batches = [Batch(np.arange(at, min(at + size, count))) for at in range(0, count, size)]
-        ahead = trainer.STEPS_AHEAD * math.ceil(self.options.batch_size / size)
+    def _check_hooks(self) -> None:
+        """Refuse or report each method and option about training that would have no effect."""
+        torch_hooks.refuse_foreign_hooks(type(self))
+        has_optimiser = self._defines("configure_optimizers")
+        torch_hooks.warn_of_network_hooks(
+            self.module, has_own_loss=self._defines("training_loss"), has_optimiser=has_optimiser
+        )
+        if has_optimiser:
+            torch_hooks.warn_of_unread_options(type(self), self.options)
 
-        def validate() -> float:
-            nonlocal max_seconds
-            deadline, max_seconds = time.perf_counter() + max_seconds, math.inf
-            sums = torch.zeros(2, dtype=torch.float64, device=model.exact_device)
-            for number, batch in enumerate(batches):
-                validation.expect(batches[number : number + ahead])
-                *given, u = validation.stored(batch)
-                u = model.exact(u)
-                sums += squared_h1_norm(torch.stack([self._predicted(given) - u, u])).sum(1)
-                if time.perf_counter() > deadline:
-                    del batches[number + 1 :]
-            return float((sums[0] / sums[1]).sqrt())
-
-        return validate
-
-    def fit(self, train: Samples, validation: Samples) -> None:
-        started = time.perf_counter()
-        scratch, limit = self.task.scratch, self.task.max_train_seconds
-        overhead_seconds = OVERHEAD_SHARE * (limit or math.inf)
-        self._model.fit_normalisation(train, self.options.normalisation, overhead_seconds)
-        if scratch:
+    def _fit_normalisation(self, train: Samples, max_seconds: float) -> None:
+        self._model.fit_normalisation(train, self.options.normalisation, max_seconds)
+        if scratch := self.task.scratch:
             # Under a time limit the statistics vary, and resumed weights need their own.
             with suppress(tensor_files.DamagedCheckpoint):
                 self._load_normalisation(scratch)
             self._save_normalisation(scratch)
+
+    def fit(self, train: Samples, validation: Samples) -> None:
+        started = time.perf_counter()
+        scratch, limit = self.task.scratch, self.task.max_train_seconds
+        self._check_hooks()
+        overhead_seconds = OVERHEAD_SHARE * (limit or math.inf)
+        self._fit_normalisation(train, overhead_seconds)
         counts = train.level_counts if self.multilevel else [len(train)]
+        total_steps = optimising.scheduler_length(count_steps(self.options, counts), limit)
+        if self._defines("configure_optimizers") or self._defines("training_loss"):
+            self.total_steps = total_steps
+        optimiser, scheduler = self._own_optimiser()
         with (
             self._tf32(is_on=True),
-            closing(TrainingFeed(self._model, train, counts, self.task.case.p)) as feed,
-            closing(Reader(self._model, validation)) as held_out,
+            self._objective().on(train, counts) as (loss, expect),
+            closing(Reader(self._model, validation)) as validation_reader,
         ):
+            size = min(self._micro_batch, 64)
+            validator = Validator(
+                validation_reader,
+                self._predicted,
+                count=len(validation),
+                size=size,
+                batches_ahead=trainer.STEPS_AHEAD * math.ceil(self.options.batch_size / size),
+                max_seconds=overhead_seconds,
+            )
             progress = trainer.train(
                 self.module,
                 self.options,
                 counts=counts,
-                loss=partial(self._loss, feed.encoded, len(train)),
-                validate=self._validator(held_out, len(validation), overhead_seconds),
+                loss=loss,
+                validate=validator,
+                optimiser=optimiser,
+                scheduler=scheduler,
+                scheduler_steps=total_steps,
                 seed=self.task.seed,
                 micro_batch=self._micro_batch,
                 checkpoint=scratch and scratch / "training.safetensors",
                 max_seconds=limit and max(limit - (time.perf_counter() - started), 1e-3),
                 on_progress=self.task.report_progress,
-                on_upcoming=feed.expect,
+                on_curves=self.report_curves,
+                on_upcoming=expect,
             )
-        self.history, self.resumed_seconds = progress.history, progress.resumed_seconds
+        self.resumed_seconds = progress.resumed_seconds
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
-        return self._predicted(self._given(y=y, kappa=kappa, **fields)).cpu().numpy()
+        arrays = {"y": y, "kappa": kappa, **fields}
+        arguments = self._model.call.arguments(arrays.__getitem__, np.stack)
+        inputs = [torch.from_numpy(np.require(x, np.float64, ("C", "W"))) for x in arguments]
+        return self._predicted(inputs).cpu().numpy()
 
     def _differentiable(self, **tensors: Tensor) -> Tensor:
-        """`predict` from tensors to a tensor."""
-        given = self._model.call.arguments(tensors.__getitem__, torch.stack)
-        return self._model.differentiable(given)
+        """Predict u from tensors, so that PyTorch can differentiate the prediction."""
+        return self._model.differentiable(self._model.stored_batch(tensors, []))
 
     def transferred(self, task: Task) -> Self:
-        # The same network, with the means that normalise its fields interpolated to the grid.
+        # The network stays the same, and the means that normalise its fields are interpolated.
         size = self._micro_batch
         model = super().transferred(task)
         if task.case.boundary != self.task.case.boundary:
             raise UsageError("the model was trained for other boundary conditions")
-        if self._arguments(task.case) != self._model.call.inputs:
+        if network_arguments(type(self), task.case) != self._model.call.inputs:
             raise UsageError("the model was trained on other input fields")
         if task.cells != self.task.cells:
             if self.multilevel:
@@ -336,14 +324,14 @@ class TorchBaseline(Baseline):
             The number of levels that the step trains, counted from the coarsest. By default, it
             trains all levels.
         """
-        optimiser = trainer.make_optimiser(self.module, self.options)
+        if self._defines("configure_optimizers") or self._defines("training_loss"):
+            self.total_steps = SYNTHETIC_STEPS
+        optimiser = self._own_optimiser()[0] or optimising.make_optimiser(self.module, self.options)
         # SOAP's first steps find eigenvectors, and cost far more than the others.
         optimiser.param_groups[0]["first_step"] = REFRESH_STEPS
-        batch, data = Batch(np.arange(size), levels), self._synthetic(size, levels)
-        loss = partial(
-            self._loss, lambda part: self._model.encode([x[part.indices] for x in data]), size
-        )
-        take_step = partial(trainer.take_step, optimiser, self.options, loss, batch)
+        loss = self._objective().on_made_up(self.task.case, size, levels)
+        batch = Batch(np.arange(size), levels)
+        take_step = partial(optimising.take_step, optimiser, self.options, loss, batch)
 
         def step() -> Tensor:
             with self._tf32(is_on=True):
@@ -352,35 +340,17 @@ class TorchBaseline(Baseline):
 
         return step
 
-    def _step_seconds(self, levels: int | None) -> float:
-        """For each sample. Only a whole batch shares the optimiser's time as training does."""
-        size = whole = min(self.options.batch_size, self._micro_batch)
-        if self._model.device.type == "cpu":
-            # A sample of many nodes keeps a CPU as busy as a batch does.
-            size = min(size, max(ESTIMATED_NODES // self.task.cells**2, 1))
-        seconds = least_seconds(self.synthetic_step(size, levels), self.task.device) / size
-        if size < whole and size * seconds < QUICK_STEP_SECONDS:
-            return least_seconds(self.synthetic_step(whole, levels), self.task.device) / whole
-        return seconds
-
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
         counts = train_counts if self.multilevel else train_counts[-1:]
-        batches = shuffled_batches(counts, self.options.batch_size, np.random.default_rng(0))
-        per_sample = {k: self._step_seconds(k) for k in {batch.levels for batch in batches}}
-        validated = validation_count / self.options.validate_every
-        # A forward pass takes about a third of a step.
-        epoch = (
-            sum(len(b.indices) * per_sample[b.levels] for b in batches)
-            + validated * per_sample[None] / 3
+        return training_seconds(
+            self.synthetic_step,
+            self.task,
+            self.options,
+            counts=counts,
+            validation_count=validation_count,
+            micro_batch=self._micro_batch,
+            is_cached=bool(cache_shapes(self._model, counts, self.task.case.p)),
         )
-        reading = reading_seconds(self.task.case, self.task.cells)
-        is_cached = bool(cache_shapes(self._model, counts, self.task.case.p))
-        reads = reading * (
-            validated + sum(len(batch.indices) for batch in batches if not is_cached)
-        )
-        # A GPU computes while the host reads. Statistics and the cache each read everything once.
-        epoch = epoch + reads if self._model.device.type == "cpu" else max(epoch, reads)
-        return float(self.options.epochs * epoch + (1 + is_cached) * counts[-1] * reading)
 
     def count_parameters(self) -> int:
         return tensor_files.count_parameters(self.module)

@@ -1,6 +1,7 @@
 """Networks, losses and the trainer. The names here are public; importing them loads torch."""
 
 from bench_pde.nn.batched_solver import solve_batch
+from bench_pde.nn.discrete_equation import energy, residual
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
@@ -10,6 +11,7 @@ from bench_pde.nn.networks.spectral import mend_spectral_layers
 from bench_pde.nn.networks.unet import UNet
 from bench_pde.nn.networks.vcycle import VCycleNet
 from bench_pde.nn.training.field_model import Normalisation
+from bench_pde.nn.training.objective import TrainingBatch
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
 from bench_pde.nn.training.stagewise import CascadeSchedule, cascade_seconds, train_cascade
 from bench_pde.nn.training.tensor_files import count_parameters, load_weights, save_weights
@@ -26,15 +28,18 @@ __all__ = [
     "OnOwnGrid",
     "Schedule",
     "SoapSchedule",
+    "TrainingBatch",
     "UNet",
     "UNetSeq",
     "VCycleNet",
     "cascade_seconds",
     "count_parameters",
+    "energy",
     "load_weights",
     "mend_spectral_layers",
     "padded",
     "patch_stride",
+    "residual",
     "save_weights",
     "shuffled_batches",
     "solve_batch",

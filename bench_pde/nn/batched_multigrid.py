@@ -148,8 +148,13 @@ def _apply(edges: dict[Offset, Tensor], u: Tensor) -> Tensor:
 
 
 def apply_stiffness(kappa: Tensor, u: Tensor) -> Tensor:
-    """A(kappa) u at all nodes."""
+    """Return the product of kappa's stiffness matrix with u, at all nodes."""
     return _apply(_edges(kappa), _rimmed(u))
+
+
+def stiffness_diagonal(kappa: Tensor) -> Tensor:
+    """Return the diagonal of kappa's stiffness matrix, at all nodes."""
+    return torch.stack(list(_edges(kappa).values())).sum(0)
 
 
 def _finest(kappa: Tensor, side: int, boundary: Boundary) -> tuple[_Level, dict[Offset, Tensor]]:

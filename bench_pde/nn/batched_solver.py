@@ -4,16 +4,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from bench_pde.arguments import is_differentiated, positive, whole
+from bench_pde.arguments import positive, whole
 from bench_pde.data.derivatives import refuse_nested_forward_mode
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary, tightening
 from bench_pde.fem.grid import as_fields
-from bench_pde.fem.load import SourceTerm, as_term, load_vector
+from bench_pde.fem.load import SourceTerm
 from bench_pde.fem.operator import energy_by_kappa
 from bench_pde.nn.batched_multigrid import apply_stiffness, iterate
+from bench_pde.nn.discrete_equation import batched_load
 from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
 
@@ -69,24 +69,6 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(kappa, of_load - apply_stiffness(of_kappa, u), ctx.settings)
 
 
-def _load(source: Any, kappa: Tensor) -> Tensor:
-    """The mass matrix times the source."""
-    cells = kappa.shape[-1] - 1
-    source = source(cells) if callable(source) else source
-    if not is_differentiated(source):
-        plain = source.detach().cpu().numpy() if isinstance(source, Tensor) else source
-        return kappa.new_tensor(load_vector(as_term(plain, cells), cells))
-    if source.shape not in ((), kappa.shape[1:], kappa.shape):
-        raise UsageError(f"source has shape {(*source.shape,)}, but kappa has {(*kappa.shape,)}")
-    f, load = source.to(kappa).expand_as(kappa), torch.zeros_like(kappa)
-    # A triangle gives each corner h^2 / 24 times the sum of that corner and of all three.
-    for corners in (((0, 0), (1, 0), (1, 1)), ((0, 0), (0, 1), (1, 1))):
-        values = [f[:, i : i + cells, j : j + cells] for i, j in corners]
-        for (i, j), own in zip(corners, values, strict=True):
-            load = load + pad(own + sum(values), (j, 1 - j, i, 1 - i)) / (24 * cells**2)
-    return load
-
-
 def solve_batch(
     kappa: Tensor,
     tolerance: float = 1e-10,
@@ -125,7 +107,7 @@ def solve_batch(
     sides = as_boundary(boundary).on(cells := kappa.shape[-1] - 1)
     if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
         return with_boundary(0 * kappa, sides)
-    (middle, centred), load = sides.centred(), _load(source, kappa).expand_as(kappa)
+    (middle, centred), load = sides.centred(), batched_load(source, kappa).expand_as(kappa)
     if any(centred.sides):
         load = load - apply_stiffness(kappa, kappa.new_tensor(centred.values(cells)[None]))
     # The iteration needs to know only which sides are fixed, and whether their values differ.

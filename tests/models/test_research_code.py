@@ -183,3 +183,91 @@ def test_batch_normalisation_trains_on_a_lone_sample(options, tmp_path):
     layers = (nn.Linear(10, 8), nn.BatchNorm1d(8), nn.Linear(8, 441))
     model = fitted(lambda: nn.Sequential(*layers), options | {"learning_rate": 0.02}, inputs=("y",))
     assert_learns_and_reloads(model, tmp_path)
+
+
+class Graph(nn.Sequential):
+    def __init__(self, make_sparse):
+        super().__init__(*plain())
+        self.register_buffer("neighbours", make_sparse(torch.randn(441, 441).triu(438)))
+
+    def forward(self, kappa):
+        spread = torch.sparse.mm(self.neighbours, kappa.flatten(1).T).T
+        return super().forward(kappa + spread.view_as(kappa))
+
+
+class FrozenStatistics(nn.Sequential):
+    def train(self, mode=True):
+        super().train(mode)
+
+    def to(self, *arguments, **keywords):
+        super().to(*arguments, **keywords)
+
+
+class Annealed(nn.Sequential):
+    steps = 0
+
+    def get_extra_state(self):
+        return {"steps": self.steps, 2: (np.float32(self.steps), [torch.ones(1)]), "act": abs}
+
+    def set_extra_state(self, state):
+        assert state["act"] is abs and state[2][0].dtype == np.float32
+        self.steps = state["steps"]
+
+    def forward(self, kappa):
+        self.steps += self.training
+        return super().forward(kappa) / (1 + 0.1 * self.steps)
+
+
+def returning(wrap):
+    class Wrapped(nn.Sequential):
+        def forward(self, kappa):
+            return wrap(super().forward(kappa))
+
+    return lambda: Wrapped(*plain())
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+@pytest.mark.parametrize(
+    "network",
+    [
+        lambda: Graph(torch.Tensor.to_sparse),
+        lambda: Graph(torch.Tensor.to_sparse_csr),
+        lambda: FrozenStatistics(*plain()),
+        lambda: Annealed(*plain()),
+        returning(lambda u: {"features": u.repeat(1, 2, 1, 1), "out": u, "loss": u.sum()}),
+        returning(lambda u: {"aux": 0 * u, "u": u}),
+        returning(lambda u: (u, None)),
+    ],
+)
+def test_any_valid_module_trains_saves_and_reloads(network, tmp_path):
+    assert_learns_and_reloads(fitted(network, {"epochs": 3, "learning_rate": 0.02}), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (lambda u: {"out": u, "aux": u}, "'out' and 'aux', and each could be the solution"),
+        (lambda u: {"out": u[..., 1:]}, r"must return .* returns \{'out': \(1, 1, 21, 20\)\}"),
+        (lambda u: (u, u), r"returns \(1, 1, 21, 21\), \(1, 1, 21, 21\)"),
+        (lambda u: None, "but it returns None"),
+    ],
+)
+def test_an_output_that_does_not_show_the_solution_is_named(wrap, message):
+    with pytest.raises(bench_pde.UsageError, match=message):
+        fitted(returning(wrap))
+
+
+def test_sparse_gradients_are_clipped_and_train(tmp_path):
+    class Table(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.table = nn.Embedding(2, 441, sparse=True)
+
+        def forward(self, y):
+            return self.table((y[:, 0] > 0).long())
+
+    def configure_optimizers(self):
+        return torch.optim.SparseAdam(list(self.module.parameters()), 0.1)
+
+    model = fitted(Table, {"epochs": 2}, inputs=("y",), configure_optimizers=configure_optimizers)
+    assert_learns_and_reloads(model, tmp_path)

@@ -14,7 +14,7 @@ import torch
 import bench_pde
 from bench_pde.fem.inputs import Inputs
 from bench_pde.nn import Schedule
-from bench_pde.nn.training.trainer import make_optimiser
+from bench_pde.nn.training.optimising import make_optimiser
 from bench_pde.report.pages import render_pages
 from bench_pde.report.table_files import Choice, write_table
 from bench_pde.runner import runs as steering

@@ -1,12 +1,13 @@
-"""A network with its normalisation: from inputs to solutions, and the H1 loss between."""
+"""A network with its normalisation, which maps inputs to solutions and has an H1 loss."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -30,10 +31,12 @@ STATISTICS_BATCH = 32
 
 @dataclass
 class FieldModel:
-    """The network maps encoded inputs to one encoded field for each of its grids.
+    """A network that maps scaled inputs to one scaled field for each of its grids.
 
-    One grid means the solution itself, and several mean its level corrections. A batch is a list
-    of tensors: the network's inputs, and then its solutions, or once encoded its targets.
+    With one grid, that field is the solution itself. With several, the fields are the solution's
+    level corrections. A *stored* batch is a list of tensors in physical units: the network's
+    inputs, followed by the solutions. An *encoded* batch has the scaled inputs, followed by the
+    scaled target of each level.
     """
 
     call: NetworkCall
@@ -42,11 +45,13 @@ class FieldModel:
     boundary: Boundary = ZERO
     extra_l2: float = 0
     trains_in_bfloat16: bool = False
-    """Whether the network runs under autocast in `loss`. The loss itself stays in float32."""
+    """Whether the network trains under autocast. The loss itself stays in float32."""
     inputs: dict[str, Normaliser] = field(default_factory=dict)
-    """For kappa, and for each other field that the network reads."""
+    """The normaliser of kappa, and of each other field that the network reads."""
     outputs: list[Normaliser] = field(default_factory=list)
+    """The normaliser of each level's target."""
     loss_weights: list[float] = field(default_factory=list)
+    """The factor of each level's squared error in the loss."""
 
     def __post_init__(self) -> None:
         self.grids = self.call.grids
@@ -57,162 +62,206 @@ class FieldModel:
         self._normalise_by(dict.fromkeys(read, IDENTITY), [IDENTITY] * len(self.grids))
 
     def _normalise_by(self, inputs: dict[str, Normaliser], outputs: list[Normaliser]) -> None:
+        """Adopt these normalisers, and copy their means to the device."""
         self.inputs, self.outputs = inputs, outputs
-        exact = partial(torch.tensor, device=self.exact_device)
-        self._input_means = {name: exact(one.mean) for name, one in inputs.items()}
-        self._means = [exact(one.mean) for one in outputs]
+        on_device = partial(torch.tensor, device=self.exact_device)
+        self._input_means = {name: on_device(scaling.mean) for name, scaling in inputs.items()}
+        self._output_means = [on_device(scaling.mean) for scaling in outputs]
 
     def _targets(self, samples: Samples, batch: Batch) -> list[Field]:
+        """Return the unscaled target of each level for a batch, in float64."""
         if len(self.grids) == 1:
             return [samples.u[batch.indices].astype(np.float64)]
         return samples.corrections(batch.indices, batch.levels)
 
     def fit_normalisation(self, train: Samples, kind: Normalisation, max_seconds: float) -> None:
-        """Take statistics over the samples that have all levels, for at most `max_seconds`."""
+        """Set the normalisers and the loss weights from the samples that have all levels.
+
+        If reading the samples takes over `max_seconds`, the samples read so far decide.
+        """
         if kind == "none":
             return
         deadline = time.perf_counter() + max_seconds
-        inputs = {name: FieldSums() for name in self.inputs}
-        outputs = [FieldSums() for _ in self.grids]
-        batches = np.array_split(np.arange(len(train)), -(-len(train) // STATISTICS_BATCH))
+        input_sums = {name: FieldSums() for name in self.inputs}
+        target_sums = [FieldSums() for _ in self.grids]
+        batches = np.array_split(np.arange(len(train)), math.ceil(len(train) / STATISTICS_BATCH))
         for indices in batches:
-            for name, sums in inputs.items():
+            for name, sums in input_sums.items():
                 values = train.fields[name][indices]
                 sums.add(np.log(values) if self.log_kappa and name == "kappa" else values)
-            for sums, target in zip(outputs, self._targets(train, Batch(indices)), strict=True):
+            for sums, target in zip(target_sums, self._targets(train, Batch(indices)), strict=True):
                 sums.add(target)
             if time.perf_counter() > deadline:
                 break
         rule = FieldSums.centred if kind == "centred" else FieldSums.standardised
-        given = {name: rule(sums) for name, sums in inputs.items()}
+        inputs = {name: rule(sums) for name, sums in input_sums.items()}
         if kind == "paper":
-            scaled = [sums.scaled() for sums in outputs[1:]]
-            self._normalise_by(given, [outputs[0].centred(), *scaled])
+            scaled = [sums.scaled() for sums in target_sums[1:]]
+            self._normalise_by(inputs, [target_sums[0].centred(), *scaled])
             if len(self.grids) > 1:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
                 self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
             return
         if kind == "smoothed":
-            self._normalise_by(given, [sums.smoothed() for sums in outputs])
+            self._normalise_by(inputs, [sums.smoothed() for sums in target_sums])
         else:
-            self._normalise_by(given, [sums.centred() for sums in outputs])
+            self._normalise_by(inputs, [sums.centred() for sums in target_sums])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
         spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)
         self.loss_weights = [output.scale**2 / (spread or 1.0) for output in self.outputs]
 
     def _stored_names(self) -> list[object]:
-        """Those of the inputs' normalisers, and then of the outputs'."""
+        """Return the names under which the normalisers are stored, with the inputs' first."""
         inputs = (0 if name == "kappa" else f"of {name}" for name in self.inputs)
         return [*inputs, *range(1, len(self.grids) + 1)]
 
     def normalisation_state(self) -> dict[str, Tensor]:
+        """Return the normalisers and the loss weights as tensors, for a checkpoint."""
         state = {"loss_weights": np.array(self.loss_weights)}
-        every = [*self.inputs.values(), *self.outputs]
-        for key, one in zip(self._stored_names(), every, strict=True):
-            state |= {f"mean.{key}": one.mean, f"scale.{key}": np.array(one.scale)}
+        normalisers = [*self.inputs.values(), *self.outputs]
+        for key, normaliser in zip(self._stored_names(), normalisers, strict=True):
+            state |= {f"mean.{key}": normaliser.mean, f"scale.{key}": np.array(normaliser.scale)}
         return {name: torch.tensor(value) for name, value in state.items()}
 
     def restore_normalisation(self, state: Mapping[str, Tensor]) -> None:
+        """Adopt the normalisers and the loss weights that `normalisation_state` returned."""
         self.loss_weights = state["loss_weights"].tolist()
-        every = [
+        normalisers = [
             Normaliser(state[f"mean.{key}"].numpy(), float(state[f"scale.{key}"]))
             for key in self._stored_names()
         ]
-        self._normalise_by(dict(zip(self.inputs, every, strict=False)), every[len(self.inputs) :])
+        inputs = dict(zip(self.inputs, normalisers, strict=False))
+        self._normalise_by(inputs, normalisers[len(inputs) :])
 
     def on_grid(self, cells: int) -> "FieldModel":
-        """A model of one grid, on another."""
+        """Return this single-level model for another grid, with its mean fields interpolated."""
         from scipy.interpolate import CubicSpline
 
-        def resampled(one: Normaliser) -> Normaliser:
-            if not one.mean.ndim:
-                return one
-            # A spline, since a solution's mean is smooth, and its error in H1 is the model's.
-            old, new = (np.linspace(0, 1, nodes) for nodes in (len(one.mean), cells + 1))
-            return Normaliser(
-                CubicSpline(old, CubicSpline(old, one.mean)(new), axis=1)(new), one.scale
-            )
+        def resampled(normaliser: Normaliser) -> Normaliser:
+            if not (mean := normaliser.mean).ndim:
+                return normaliser
+            # A solution's mean is smooth, and an error of its interpolation counts as the model's.
+            old, new = (np.linspace(0, 1, nodes) for nodes in (len(mean), cells + 1))
+            new_mean = CubicSpline(old, CubicSpline(old, mean)(new), axis=1)(new)
+            return Normaliser(new_mean, normaliser.scale)
 
         model = FieldModel(
             replace(self.call, grids=[cells]), self.device, self.log_kappa, self.boundary
         )
-        inputs = {name: resampled(one) for name, one in self.inputs.items()}
+        inputs = {name: resampled(normaliser) for name, normaliser in self.inputs.items()}
         model._normalise_by(inputs, [*map(resampled, self.outputs)])
         return model
 
     def read(self, samples: Samples, batch: Batch) -> list[Tensor]:
-        """A batch as it is stored, on the host. Any thread may call this."""
+        """Return a stored batch, in the host's memory. Any thread may call this."""
         arrays = self.call.arguments(lambda k: samples.inputs.arrays[k][batch.indices], np.stack)
         arrays += samples.solutions(batch.indices, batch.levels)
         tensors = [torch.from_numpy(array) for array in arrays]
         return [x.pin_memory() for x in tensors] if self.device.type == "cuda" else tensors
 
+    def stored_batch(
+        self, inputs: Mapping[str, Tensor], solutions: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Assemble a stored batch from unscaled inputs by name, and from its solutions."""
+        return [*self.call.arguments(inputs.__getitem__, torch.stack), *solutions]
+
     def exact(self, x: Tensor) -> Tensor:
+        """Return a tensor in float64, on the model's device if that has float64, or on the CPU."""
         # A copy to the host that does not wait could be read before it has arrived.
         return x.to(self.exact_device, non_blocking=x.device.type == "cpu").double()
 
-    def _narrowed(self, x: Tensor) -> Tensor:
+    def _for_network(self, x: Tensor) -> Tensor:
+        """Return a tensor with the type and the device of the network's weights."""
         return x.to(self.call.dtype).to(self.device)
 
-    def _scaled(self, name: str, x: Tensor) -> Tensor:
+    def _scaled_input(self, name: str, x: Tensor) -> Tensor:
         x = x.log() if self.log_kappa and name == "kappa" else x
         return (x - self._input_means[name]) / self.inputs[name].scale
 
-    def _encode_inputs(self, given: Sequence[Tensor]) -> list[Tensor]:
+    def _encode_inputs(self, stored: Sequence[Tensor]) -> list[Tensor]:
+        """Return the network's scaled arguments, from the first tensors of a stored batch."""
         encoded = []
-        for names, x in zip(self.call.inputs, map(self.exact, given), strict=False):
-            channels = [] if names == Y else [*map(self._scaled, names, x.split(1, 1))]
-            x = torch.cat(channels, 1) if channels[1:] else next(iter(channels), x)
-            encoded.append(self._narrowed(x))
+        for names, x in zip(self.call.inputs, map(self.exact, stored), strict=False):
+            if names != Y:
+                channels = [*map(self._scaled_input, names, x.split(1, 1))]
+                x = torch.cat(channels, 1) if len(channels) > 1 else channels[0]
+            encoded.append(self._for_network(x))
         return encoded
 
     def encode(self, stored: Sequence[Tensor]) -> list[Tensor]:
-        """Decompose and scale what `read` gave, on the device."""
+        """Turn a stored batch into an encoded batch on the device, by decomposing and scaling."""
         solutions = [self.exact(u) for u in stored[len(self.call.inputs) :]]
         if len(solutions) == 1:
             cells = solutions[0].shape[-1] - 1
             steps = [cells // grid for grid in self.grids if grid <= cells]
             solutions = [solutions[0][:, ::step, ::step] for step in steps]
         targets = [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
-        terms = zip(targets, self._means, self.outputs, strict=False)
-        scaled = [self._narrowed((target - mean) / output.scale) for target, mean, output in terms]
+        scaled = [
+            self._for_network((target - mean) / output.scale)
+            for target, mean, output in zip(targets, self._output_means, self.outputs, strict=False)
+        ]
         return [*self._encode_inputs(stored), *scaled]
 
-    def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
-        """Per sample, the weighted sum over levels of the squared H1 norm of output - target."""
-        targets = encoded[len(self.call.inputs) :]
-        with ExitStack() as precision:
-            if self.trains_in_bfloat16:
-                precision.enter_context(torch.autocast(self.device.type, torch.bfloat16))
-            outputs = self.call(encoded[: len(self.call.inputs)], levels)
-        errors = (
-            zero_boundary(a - b, self.boundary) for a, b in zip(outputs, targets, strict=False)
-        )
-        terms = zip(errors, self.loss_weights, strict=False)
-        return torch.stack([weight * self._squared(error) for error, weight in terms]).sum(0)
+    def _training_precision(self) -> AbstractContextManager[object]:
+        if self.trains_in_bfloat16:
+            return torch.autocast(self.device.type, torch.bfloat16)
+        return nullcontext()
 
-    def _squared(self, error: Tensor) -> Tensor:
+    def training_pass(
+        self, encoded: Sequence[Tensor], levels: int | None
+    ) -> tuple[list[Tensor], Any]:
+        """Run the network on an encoded batch. Return its field on each level, and its output."""
+        with self._training_precision():
+            return self.call.run(encoded[: len(self.call.inputs)], levels)
+
+    def loss(self, encoded: Sequence[Tensor], levels: int | None = None) -> Tensor:
+        """Run the network on an encoded batch, and return the `squared_errors` of its samples."""
+        with self._training_precision():
+            level_fields = self.call(encoded[: len(self.call.inputs)], levels)
+        return self.squared_errors(level_fields, encoded)
+
+    def squared_errors(self, level_fields: Sequence[Tensor], encoded: Sequence[Tensor]) -> Tensor:
+        """Return for each sample the weighted sum over levels of the squared H1 errors.
+
+        An error is the network's field less the target in the encoded batch.
+        """
+        targets = encoded[len(self.call.inputs) :]
+        terms = [
+            weight * self._squared_norm(zero_boundary(predicted - target, self.boundary))
+            for predicted, target, weight in zip(
+                level_fields, targets, self.loss_weights, strict=False
+            )
+        ]
+        return torch.stack(terms).sum(0)
+
+    def _squared_norm(self, error: Tensor) -> Tensor:
         h1 = squared_h1_norm(error)
         return h1 + self.extra_l2 * error.square().mean((-2, -1)) if self.extra_l2 else h1
 
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:
-        """The solutions, in float64 on `exact_device`."""
-        return self._decoded(self.call.evaluated(self._encode_inputs(stored)))
+        """Return the solutions for a stored batch, in float64 on `exact_device`."""
+        return self.decoded(self.call.evaluated(self._encode_inputs(stored)))
 
     def differentiable(self, stored: Sequence[Tensor]) -> Tensor:
-        """`predict`, with its graph."""
+        """Return the same solutions as `predict`, but so that PyTorch can differentiate them."""
         if not torch.is_grad_enabled():
             return self.predict(stored)
-        return self._decoded(self.call(self._encode_inputs(stored)))
+        return self.decoded(self.call(self._encode_inputs(stored)))
 
-    def _decoded(self, outputs: Sequence[Tensor]) -> Tensor:
-        free = (zero_boundary(x, self.boundary) for x in outputs)
-        terms = zip(free, self._means, self.outputs, strict=True)
+    def decoded(self, level_fields: Sequence[Tensor]) -> Tensor:
+        """Return the solutions on the finest grid, from the network's field on each level."""
         total, *corrections = (
-            x.to(self.exact_device).double() * output.scale + mean for x, mean, output in terms
+            zero_boundary(x, self.boundary).to(self.exact_device).double() * output.scale + mean
+            for x, mean, output in zip(level_fields, self._output_means, self.outputs, strict=False)
         )
         for correction in corrections:
             total = prolong(with_boundary(total, self.boundary)) + correction
-        return with_boundary(total, self.boundary)
+        return self.on_finest_grid(with_boundary(total, self.boundary))
+
+    def on_finest_grid(self, u: Tensor) -> Tensor:
+        """Interpolate solutions from any level to the finest, and set their boundary values."""
+        while u.shape[-1] <= self.grids[-1]:
+            u = with_boundary(prolong(u), self.boundary)
+        return u

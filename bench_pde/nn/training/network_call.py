@@ -1,8 +1,8 @@
-"""Calling a network as its author wrote it: with its inputs, its precision and its sides."""
+"""Calls a network as its author wrote it, with its own inputs, precision, image size and output."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import torch
@@ -12,108 +12,182 @@ from torch.nn.functional import pad
 from bench_pde.errors import UsageError
 from bench_pde.nn.training.memory import is_out_of_memory
 
+# These are the 16-bit floating-point types.
 NARROW = (torch.bfloat16, torch.float16)
+# In `NetworkCall.inputs`, this stands for the argument that holds the parameters y.
 Y = ("y",)
+
+Shape = tuple[int, ...]
+
+
+def _described(output: object) -> str:
+    """Return the shapes of the tensors in a network's output, for an error message."""
+    if isinstance(output, Tensor):
+        return str(tuple(output.shape))
+    if isinstance(output, Mapping):
+        items = (f"{key!r}: {_described(value)}" for key, value in output.items())
+        return f"{{{', '.join(items)}}}"
+    if isinstance(output, list | tuple):
+        return ", ".join(map(_described, output))
+    return "None" if output is None else f"a {type(output).__name__}"
+
+
+def _fitting_tensors(output: Any, shapes: list[list[Shape]]) -> list[Tensor] | None:
+    """Return an output as one tensor for each level, or None if it does not have such shapes.
+
+    `shapes` lists the accepted shapes for each level. A single field may be followed by other
+    results, such as a hidden state, provided that none of those could be the field.
+    """
+    items = list(output) if isinstance(output, list | tuple) else [output]
+
+    def fits(item: object, accepted: list[Shape]) -> bool:
+        return isinstance(item, Tensor) and tuple(item.shape) in accepted
+
+    if len(shapes) == 1 and not any(fits(item, shapes[0]) for item in items[1:]):
+        items = items[:1]
+    return items if len(items) == len(shapes) and all(map(fits, items, shapes)) else None
+
+
+def _solution_tensors(output: Any, shapes: list[list[Shape]]) -> list[Tensor] | None:
+    """Like `_fitting_tensors`, but also look among the entries of an output that names them."""
+    if is_dataclass(output):
+        output = vars(output)
+    elif hasattr(output, "_asdict"):
+        output = output._asdict()
+    if not isinstance(output, Mapping):
+        return _fitting_tensors(output, shapes)
+    if "u" in output:
+        return _fitting_tensors(output["u"], shapes)
+    names = [name for name, value in output.items() if _fitting_tensors(value, shapes)]
+    if len(names) > 1:
+        raise UsageError(
+            f"the network returns the entries {' and '.join(map(repr, names))}, and each could be "
+            'the solution. Name the right entry "u", or return it alone.'
+        )
+    return _fitting_tensors(output[names[0]] if names else [*output.values()], shapes)
 
 
 @dataclass
 class NetworkCall:
+    """A network, together with the conventions by which it is called."""
+
     network: nn.Module
     grids: list[int]
-    """The cells of each field that it returns."""
+    """The number of cells of each field that the network returns, coarsest first."""
     inputs: tuple[tuple[str, ...], ...] = (("kappa",),)
-    """For each argument, the fields that are its channels, or else Y."""
+    """For each argument of the network, the names of the fields that are its channels, or `Y`."""
     side_multiple: int = 1
     narrow: torch.dtype | None = None
-    """The 16-bit type that it computes in. Weights are float32, or small steps would be lost."""
+    """The 16-bit type in which the network computes, if any.
+
+    Its weights are kept in float32, because small steps would otherwise be lost.
+    """
     needs_gradients: bool = False
-    """Whether its forward pass differentiates something, and so fails under `no_grad`."""
+    """Whether the forward pass differentiates something, and so fails under `no_grad`."""
 
     @property
     def dtype(self) -> torch.dtype:
+        """The real floating-point type of the network's weights."""
         first = next(self.network.parameters(), None)
         return torch.float32 if first is None else first.dtype.to_real()
 
-    def __call__(self, given: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
-        """Its fields, as (batch, m+1, m+1)."""
+    @property
+    def _padding(self) -> int:
+        """The number of nodes that make the side of an input divisible by `side_multiple`."""
+        return -(self.grids[-1] + 1) % self.side_multiple
+
+    def __call__(self, inputs: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
+        """Return the network's field on each level, each of shape (batch, m+1, m+1)."""
         try:
-            return self._fields(given, levels)
+            return self.run(inputs, levels)[0]
         except Exception as error:
             # A network that calls squeeze() has never met a batch of one.
-            if len(given[0]) == 1 and not self.network.training and not is_out_of_memory(error):
+            if len(inputs[0]) == 1 and not self.network.training and not is_out_of_memory(error):
                 with suppress(Exception):
-                    return [x[:1] for x in self._fields([torch.cat([x, x]) for x in given], levels)]
+                    fields, _ = self.run([torch.cat([x, x]) for x in inputs], levels)
+                    return [field[:1] for field in fields]
             raise
 
-    def _fields(self, given: Sequence[Tensor], levels: int | None) -> list[Tensor]:
-        count, extra = len(given[0]), -(self.grids[-1] + 1) % self.side_multiple
-        given = [
-            pad(x, (0, extra, 0, extra), "replicate") if extra and x.ndim == 4 else x for x in given
-        ]
-        with torch.autocast(given[0].device.type, self.narrow) if self.narrow else nullcontext():
-            arguments = [x.to(self.narrow) for x in given] if self.narrow else given
-            result = self.network(*arguments, levels) if levels else self.network(*arguments)
-        outputs = [result] if isinstance(result, Tensor) else list(result)
+    def run(self, inputs: Sequence[Tensor], levels: int | None) -> tuple[list[Tensor], Any]:
+        """Call the network once. Return its field on each level, and its unchanged output."""
+        count, extra = len(inputs[0]), self._padding
+        if extra:
+            inputs = [pad(x, (0, extra) * 2, "replicate") if x.ndim == 4 else x for x in inputs]
+        with torch.autocast(inputs[0].device.type, self.narrow) if self.narrow else nullcontext():
+            arguments = [x.to(self.narrow) for x in inputs] if self.narrow else inputs
+            output = self.network(*arguments, levels) if levels else self.network(*arguments)
         sides = [cells + 1 + extra for cells in self.grids[:levels]]
-        found = [tuple(output.shape) for output in outputs]
-        forms = [[(count, 1, n, n), (count, n, n), (count, n, n, 1), (count, n * n)] for n in sides]
-        if len(found) != len(sides) or not all(map(list.__contains__, forms, found)):
+        shapes: list[list[Shape]] = [
+            [(count, 1, n, n), (count, n, n), (count, n, n, 1), (count, n * n)] for n in sides
+        ]
+        if (tensors := _solution_tensors(output, shapes)) is None:
             raise UsageError(
-                f"the network must return shape {', '.join(str(form[0]) for form in forms)} for an "
-                f"input of shape {tuple(given[-1].shape)}, but it returns "
-                f"{', '.join(map(str, found))}"
+                f"the network must return shape {', '.join(str(shape[0]) for shape in shapes)} for "
+                f"an input of shape {tuple(inputs[-1].shape)}, but it returns {_described(output)}"
             )
-        fields = [output.reshape(count, n, n) for output, n in zip(outputs, sides, strict=True)]
+        fields = [tensor.reshape(count, n, n) for tensor, n in zip(tensors, sides, strict=True)]
         fields = [x[:, :-extra, :-extra] for x in fields] if extra else fields
-        return [x.float() if x.dtype in NARROW else x for x in fields]
+        return [x.float() if x.dtype in NARROW else x for x in fields], output
 
-    def evaluated(self, given: Sequence[Tensor]) -> list[Tensor]:
-        """Its fields, with no graph kept."""
+    def evaluated(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return the network's field on each level, without a graph for differentiation."""
         if not self.needs_gradients:
             try:
                 with torch.no_grad():
-                    return self(given)
+                    return self(inputs)
             except RuntimeError as error:  # It may differentiate something in its forward pass.
                 if is_out_of_memory(error):
                     raise
         with torch.enable_grad():
-            fields = [x.detach() for x in self(given)]
+            fields = [x.detach() for x in self(inputs)]
         self.needs_gradients = True
         return fields
 
     def arguments(self, read: Callable[[str], Any], stack: Callable[..., Any]) -> list[Any]:
-        """From arrays by name. Each but y gets an axis of channels."""
-        return [
-            read("y")
-            if names == Y
-            else (stack([*map(read, names)], 1) if names[1:] else read(names[0])[:, None])
-            for names in self.inputs
-        ]
+        """Assemble the network's arguments from the arrays that `read` returns by name.
 
-    def shapes(self, p: int, count: int) -> list[tuple[int, ...]]:
+        Each argument but y gets an axis of channels. `stack` is `np.stack` or `torch.stack`.
+        """
+
+        def argument(names: tuple[str, ...]) -> Any:
+            if names == Y:
+                return read("y")
+            return stack([*map(read, names)], 1) if len(names) > 1 else read(names[0])[:, None]
+
+        return [argument(names) for names in self.inputs]
+
+    def shapes(self, p: int, count: int) -> list[Shape]:
+        """Return the shape of each argument, for `count` samples with `p` parameters each."""
         nodes = (self.grids[-1] + 1,) * 2
         return [(count, p) if names == Y else (count, len(names), *nodes) for names in self.inputs]
 
     def made_up(self, p: int, device: torch.device, count: int = 1) -> list[Tensor]:
-        """Encoded inputs of the right shapes, for `count` samples."""
-        return [torch.ones(one, dtype=self.dtype, device=device) for one in self.shapes(p, count)]
+        """Return arguments of the right shapes for `count` samples, filled with ones."""
+        shapes = self.shapes(p, count)
+        return [torch.ones(shape, dtype=self.dtype, device=device) for shape in shapes]
 
     def try_once(self, p: int, device: torch.device) -> None:
-        """Give lazy layers their sizes. If the grid's side is what fails, say what to declare."""
-        given = self.made_up(p, device)
+        """Run the network on made-up inputs, which gives lazy layers their sizes.
+
+        If the network fails only for the size of the grid, the error says what to declare.
+        """
+        inputs = self.made_up(p, device)
         try:
-            self.evaluated(given)
+            self.evaluated(inputs)
         except (RuntimeError, ValueError, AssertionError) as error:
-            if is_out_of_memory(error):
-                raise
-            for multiple in (2**k for k in range(1, 8) if len(self.grids) == 1):
-                with suppress(RuntimeError, ValueError, AssertionError):
-                    replace(self, side_multiple=multiple).evaluated(given)
-                    break
-            else:
+            if is_out_of_memory(error) or not (multiple := self._working_multiple(inputs)):
                 raise
             raise UsageError(
                 f"the network fails on {self.grids[-1] + 1} nodes a side ({error}), but runs on a "
                 f"side divisible by {multiple}. Give the class a line side_multiple = {multiple}, "
                 "or 2 to the power of its number of poolings, and its input is padded to fit."
             ) from None
+
+    def _working_multiple(self, inputs: Sequence[Tensor]) -> int | None:
+        """Return the least power of two that makes the network run as `side_multiple`, or None."""
+        if len(self.grids) == 1:
+            for multiple in (2, 4, 8, 16, 32, 64, 128):
+                with suppress(RuntimeError, ValueError, AssertionError):
+                    replace(self, side_multiple=multiple).evaluated(inputs)
+                    return multiple
+        return None

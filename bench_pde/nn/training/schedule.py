@@ -1,4 +1,4 @@
-"""What the trainer does when: learning rates, and the batches of an epoch."""
+"""The settings of a training, its learning rates, and the batches of an epoch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -75,6 +75,8 @@ class Batch:
     """The numbers of the samples, counted from 0."""
     levels: int | None = None
     """The number of levels that the step trains, counted from the coarsest. None means all."""
+    progress: float = 0.0
+    """The fraction of the training that is done at this step, from 0 to 1."""
 
 
 def shuffled_batches(
@@ -96,13 +98,23 @@ def shuffled_batches(
     """
     size, counts = whole(size, "size"), [whole(count, "counts", 0) for count in counts]
 
-    def cut(first: int, stop: int, levels: int | None) -> list[Batch]:
+    def shuffled(first: int, stop: int, levels: int | None) -> list[Batch]:
         order = first + generator.permutation(stop - first)
         return [Batch(order[at : at + size], levels) for at in range(0, len(order), size)]
 
-    partial = [b for k in range(1, len(counts)) for b in cut(counts[k], counts[k - 1], k)]
-    complete = cut(0, counts[-1], None)
-    while len(complete) < len(partial):
-        complete = (complete + cut(0, counts[-1], None))[: len(partial)]
-    pairs = zip(generator.permutation(len(partial)), complete, strict=False)
-    return [b for index, full in pairs for b in (partial[index], full)] + complete[len(partial) :]
+    coarse_batches = []
+    for levels in range(1, len(counts)):
+        coarse_batches += shuffled(counts[levels], counts[levels - 1], levels)
+    full_batches = shuffled(0, counts[-1], None)
+    while len(full_batches) < len(coarse_batches):
+        full_batches = (full_batches + shuffled(0, counts[-1], None))[: len(coarse_batches)]
+    alternating = []
+    for index, full in zip(generator.permutation(len(coarse_batches)), full_batches, strict=False):
+        alternating += [coarse_batches[index], full]
+    return alternating + full_batches[len(coarse_batches) :]
+
+
+def count_steps(schedule: Schedule, counts: Sequence[int]) -> int:
+    """Return the number of optimiser steps of a training, given its samples on each level."""
+    epoch = shuffled_batches(counts, schedule.batch_size, np.random.default_rng(0))
+    return schedule.epochs * len(epoch)

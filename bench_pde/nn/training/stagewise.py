@@ -1,5 +1,6 @@
-"""Training a cascade: one stage after another, each on what the stages before it predict."""
+"""Trains a cascade stage by stage. Each stage learns from what the stages before it predict."""
 
+import copy
 import itertools
 import math
 import time
@@ -19,14 +20,16 @@ from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.cascade_stages import FineStage
 from bench_pde.nn.training import trainer
+from bench_pde.nn.training.optimising import Loss, make_optimiser, take_step
+from bench_pde.nn.training.progress import Curve, Progress
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule
 from bench_pde.system.timing import least_seconds, timed
 
-# Samples are read so many at a time, or fewer if they have more than so many nodes together.
+# Samples are read READ_BATCH at a time, or fewer if they would have over READ_NODES nodes together.
 READ_BATCH, READ_NODES = 16, 2**22
-# Under a time limit, reading stops at this share of it, once the finest level has its samples.
+# Reading stops after this share of a time limit, once the finest level has its samples.
 READ_SHARE = 0.2
-# A fine stage is validated so many times.
+# This is the number of times that a fine stage is validated.
 FINE_ROUNDS = 4
 
 
@@ -50,8 +53,9 @@ class CascadeSchedule(SoapSchedule):
     crop: PositiveInt = 20
     """The side length of the crops on which a fine stage trains, in nodes of the level below."""
     lead: NonNegativeInt = 0
-    """The number of levels above a stage's own level on which its Galerkin targets are solved.
+    """The number of levels by which a stage's Galerkin targets are finer than the stage.
 
+    With lead = k, the targets of a stage are solved on a grid k levels finer than its own.
     A finer solution has a smaller smooth error. The first stage still starts by learning from its
     own level, which has the most samples.
     """
@@ -67,90 +71,107 @@ class _Lesson:
 
 
 @dataclass
-class _Levels:
-    """Inputs of each stage, and targets of each lesson. Most have only the first samples."""
+class _LessonData:
+    """The inputs of each stage, and the targets of each lesson, for the samples that each uses."""
 
     inputs: list[Tensor]
     targets: list[Tensor]
 
+    def first(self, count: int) -> "_LessonData":
+        """Return the data of at most the first `count` samples."""
+        return _LessonData([x[:count] for x in self.inputs], [u[:count] for u in self.targets])
 
-def _lessons(schedule: CascadeSchedule, offered: list[int], is_galerkin: bool) -> list[_Lesson]:
-    last, lead = len(offered) - 1, schedule.lead * is_galerkin
+
+def _plan_lessons(
+    schedule: CascadeSchedule, offered: list[int], is_galerkin: bool
+) -> list[_Lesson]:
+    """Return the trainings in their order. `offered` counts the samples on each stage's level."""
+    last, lead = len(offered) - 1, schedule.lead if is_galerkin else 0
     lessons = [_Lesson(0, 0, offered[0])]
+    # With a lead, the first stage has a second lesson, on the finer solutions.
     for stage in range(0 if lead and last else 1, last + 1):
         source = min(stage + lead, last)
-        wanted = schedule.fine_samples << last - stage if stage else offered[0]
+        wanted = schedule.fine_samples * 2 ** (last - stage) if stage else offered[0]
         lessons.append(_Lesson(stage, source, min(wanted, offered[source])))
     return lessons
 
 
 def _fields(samples: Samples, rows: slice) -> dict[str, Field]:
+    """Return the input fields of some samples, by name."""
     return {name: values[rows] for name, values in samples.fields.items()}
 
 
-def _read(cascade: Cascade, samples: Samples, lessons: list[_Lesson], deadline: float) -> _Levels:
-    data = _Levels([], [])
-    for stage, kappa in enumerate(cascade.inputs(**_fields(samples, slice(1)))):
-        counts = [one.count for one in lessons if one.stage == stage]
-        data.inputs.append(kappa.new_empty(counts[0], *kappa.shape[1:]))
-        data.targets += [kappa.new_empty(count, *kappa.shape[-2:]) for count in counts]
-    below, few = len(samples.level_counts) - len(cascade.grids), lessons[-1].count
+def _read_lesson_data(
+    cascade: Cascade, samples: Samples, lessons: list[_Lesson], deadline: float
+) -> _LessonData:
+    """Read the samples that the lessons need. After `deadline`, read only those of the last one."""
+    data = _LessonData([], [])
+    for stage, example in enumerate(cascade.inputs(**_fields(samples, slice(1)))):
+        counts = [lesson.count for lesson in lessons if lesson.stage == stage]
+        data.inputs.append(example.new_empty(counts[0], *example.shape[1:]))
+        data.targets += [example.new_empty(count, *example.shape[-2:]) for count in counts]
+    skipped_levels, finest_count = len(samples.level_counts) - len(cascade.grids), lessons[-1].count
     size = max(min(READ_BATCH, READ_NODES // cascade.mean.numel()), 1)
     for start in range(0, lessons[0].count, size):
         rows = slice(start, start + size)
-        for stored, kappa in zip(
-            data.inputs, cascade.inputs(**_fields(samples, rows)), strict=True
-        ):
-            stored[rows] = kappa[: len(stored[rows])]
+        stage_inputs = cascade.inputs(**_fields(samples, rows))
+        for stored, inputs in zip(data.inputs, stage_inputs, strict=True):
+            stored[rows] = inputs[: len(stored[rows])]
         for stored, lesson in zip(data.targets, lessons, strict=True):
             if indices := range(lesson.count)[rows]:
-                u = samples.on_level(np.array(indices), below + lesson.source + 1)
+                u = samples.on_level(np.array(indices), skipped_levels + lesson.source + 1)
                 stored[rows] = cascade.targets(u)[lesson.stage]
-        if rows.stop >= few and time.perf_counter() > deadline:
-            data = _Levels(*([x[: rows.stop] for x in xs] for xs in (data.inputs, data.targets)))
+        if rows.stop >= finest_count and time.perf_counter() > deadline:
+            data = data.first(rows.stop)
             break
     if samples.galerkin:
         # A coarse solution's error is not local, so no fine stage could take its mean out again.
-        finest = data.targets[-1].mean(0)
+        finest_mean = data.targets[-1].mean(0)
         for lesson, coarse in zip(lessons, data.targets[:-1], strict=False):
-            coarse -= coarse[:few].mean(0) - cascade.on_level(finest, lesson.stage)
+            coarse -= coarse[:finest_count].mean(0) - cascade.on_level(finest_mean, lesson.stage)
     return data
 
 
-def _prepare(
-    cascade: Cascade, schedule: CascadeSchedule, data: _Levels, number: int, stage: int
-) -> tuple[nn.Module, Schedule, int, trainer.Loss]:
-    """The module, schedule, samples in an epoch, and loss of the lesson with this number.
+def _prepare_lesson(
+    cascade: Cascade, schedule: CascadeSchedule, data: _LessonData, number: int, stage: int
+) -> tuple[nn.Module, Schedule, int, Loss]:
+    """Calibrate the stage of lesson `number`. Return its module, schedule, epoch size and loss.
 
-    Statistics come from the samples that every level has, which no time limit changes.
+    The calibration uses the samples that every level has, which no time limit changes.
     """
-    kappa, u, few = data.inputs[stage], data.targets[number], len(data.targets[-1])
+    inputs, u, finest_count = data.inputs[stage], data.targets[number], len(data.targets[-1])
     module, count = [cascade.first, *cascade.fine][stage], len(u)
     if isinstance(module, FineStage):
         coarse = cascade.deviations([x[:count] for x in data.inputs[:stage]])
-        module.calibrate(cascade.on_level(cascade.mean, stage), coarse[:few], u[:few])
-        errors = module.loss(kappa, coarse, u, schedule.crop)
+        mean = cascade.on_level(cascade.mean, stage)
+        module.calibrate(mean, coarse[:finest_count], u[:finest_count])
+        errors = module.loss(inputs, coarse, u, schedule.crop)
         count = math.ceil(schedule.fine_steps / FINE_ROUNDS) * schedule.batch_size
         changes = {"epochs": FINE_ROUNDS, "learning_rate": schedule.fine_learning_rate}
         schedule = schedule.model_copy(update=changes | {"validate_every": 1})
     else:
         if not number:
-            cascade.first.calibrate(u[:few])
-        errors = cascade.first.loss(kappa, u)
+            cascade.first.calibrate(u[:finest_count])
+        errors = cascade.first.loss(inputs, u)
 
     def loss(batch: Batch) -> Tensor:
-        # This is the gradient of the batch's norm, which does not fade as the error falls.
+        # This has the gradient of the batch's norm, which does not fade as the error falls.
         squares = errors(torch.from_numpy(batch.indices))
         return squares / (squares.detach().mean() + 1e-30).sqrt()
 
     return module, schedule, count, loss
 
 
-def _validation_error(cascade: Cascade, data: _Levels, stage: int) -> float:
-    """MRH1 on the stage's own level."""
+def _validation_error(cascade: Cascade, data: _LessonData, stage: int) -> float:
+    """Return the MRH1 of the cascade up to a stage, on that stage's own level."""
     u = data.targets[stage]
     error = squared_h1_norm(cascade.deviations(data.inputs[: stage + 1]) - u).sum()
     return math.sqrt(error / squared_h1_norm(u + cascade.on_level(cascade.mean, stage)).sum())
+
+
+def _shifted(curve: Curve, steps: int) -> Curve:
+    """Return a curve with `steps` added to the step of each point."""
+    return [(steps + step, value) for step, value in curve]
 
 
 def train_cascade(
@@ -163,7 +184,8 @@ def train_cascade(
     scratch: Path | None = None,
     max_seconds: float | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
-) -> trainer.Progress:
+    on_curves: Callable[[Curve, Curve], object] = lambda *_: None,
+) -> Progress:
     """Train all stages of a cascade, one after another.
 
     Parameters
@@ -185,28 +207,36 @@ def train_cascade(
         learning-rate schedule is compressed to fit.
     on_progress
         A function that is called with the fraction of the training that is done.
+    on_curves
+        A function that is called with the validation errors and the training losses of all stages
+        so far, whenever one of them grows.
     """
     started, stages, limit = time.perf_counter(), len(cascade.grids), max_seconds or math.inf
-    lessons = _lessons(schedule, train.level_counts[-stages:], train.galerkin)
-    few = min(schedule.fine_samples, len(train))
-    mean = sum((train.u[index] for index in range(few)), np.zeros(())) / few
-    some = _fields(train, slice(READ_BATCH))
-    cascade.calibrate(some["kappa"], mean, **some)
-    data = _read(cascade, train, lessons, started + READ_SHARE * limit)
-    whole = [_Lesson(stage, stage, len(validation)) for stage in range(stages)]
-    held_out = _read(cascade, validation, whole, math.inf)
+    lessons = _plan_lessons(schedule, train.level_counts[-stages:], train.galerkin)
+    mean_count = min(schedule.fine_samples, len(train))
+    mean = sum((train.u[index] for index in range(mean_count)), np.zeros(())) / mean_count
+    first_fields = _fields(train, slice(READ_BATCH))
+    cascade.calibrate(first_fields["kappa"], mean, **first_fields)
+    data = _read_lesson_data(cascade, train, lessons, started + READ_SHARE * limit)
+    every_stage = [_Lesson(stage, stage, len(validation)) for stage in range(stages)]
+    held_out = _read_lesson_data(cascade, validation, every_stage, math.inf)
+    total = Progress(finished=True)
 
-    total = trainer.Progress(finished=True)
-    # The first stage counts for as much as all others together.
+    def report_curves(earlier: Progress, history: Curve, loss_history: Curve) -> None:
+        total.history[:] = earlier.history + _shifted(history, earlier.step)
+        total.loss_history[:] = earlier.loss_history + _shifted(loss_history, earlier.step)
+        on_curves(total.history, total.loss_history)
+
+    # The first lesson gets half of the time and of the progress bar, and the others share the rest.
     edges = [0.0, *np.linspace(0.5, 1, len(lessons))] if stages > 1 else [0.0, 1.0]
     for number, (begin, end) in enumerate(itertools.pairwise(edges)):
         stage = lessons[number].stage
         if stage > 1:
             # Corrections look alike from level to level, so a stage starts from the one below.
-            below, own = (cascade.get_submodule(f"fine.{stage - k}.network") for k in (2, 1))
-            own.load_state_dict(below.state_dict())
-        module, own_schedule, count, loss = _prepare(cascade, schedule, data, number, stage)
-        left = limit - (time.perf_counter() - started) - total.resumed_seconds
+            below = cascade.get_submodule(f"fine.{stage - 2}.network")
+            cascade.get_submodule(f"fine.{stage - 1}.network").load_state_dict(below.state_dict())
+        module, own_schedule, count, loss = _prepare_lesson(cascade, schedule, data, number, stage)
+        seconds_left = limit - (time.perf_counter() - started) - total.resumed_seconds
         progress = trainer.train(
             module,
             own_schedule,
@@ -215,10 +245,10 @@ def train_cascade(
             validate=partial(_validation_error, cascade, held_out, stage),
             seed=seed,
             checkpoint=scratch and scratch / f"stage-{number}.safetensors",
-            max_seconds=max_seconds and max(left * (end - begin) / (1 - begin), 1e-3),
-            on_progress=partial(_report, on_progress, begin, end),
+            max_seconds=max_seconds and max(seconds_left * (end - begin) / (1 - begin), 1e-3),
+            on_progress=partial(_report_share, on_progress, begin, end),
+            on_curves=partial(report_curves, copy.deepcopy(total)),
         )
-        total.history += [(total.step + step, error) for step, error in progress.history]
         if (steps := progress.history.divergence) and not total.history.divergence:
             total.history.divergence = total.step + steps[0], total.step + steps[1]
         total.step += progress.step
@@ -227,7 +257,10 @@ def train_cascade(
     return total
 
 
-def _report(on_progress: Callable[[float], object], begin: float, end: float, done: float) -> None:
+def _report_share(
+    on_progress: Callable[[float], object], begin: float, end: float, done: float
+) -> None:
+    """Report the progress of a lesson that covers the training from `begin` to `end`."""
     on_progress(begin + done * (end - begin))
 
 
@@ -250,15 +283,18 @@ def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -
     inputs, reading = timed(
         partial(cascade.inputs, field[None], **dict.fromkeys(cascade.further, field[None]))
     )
-    parts = (inputs, cascade.targets(field[None]))
-    data = _Levels(*([torch.cat([x] * size) for x in xs[:2]] for xs in parts))
+    data = _LessonData(
+        [torch.cat([x] * size) for x in inputs[:2]],
+        [torch.cat([u] * size) for u in cascade.targets(field[None])[:2]],
+    )
     seconds = samples * reading
-    samples += samples >> schedule.lead if schedule.lead else 0
+    if schedule.lead:  # The first stage then has a second lesson, on fewer samples.
+        samples += samples // 2**schedule.lead
     # All fine stages take the same steps on crops of one size, so the first stands for them.
     for stage, alike in enumerate([1, len(cascade.fine)][: len(cascade.grids)]):
-        module, own_schedule, count, loss = _prepare(cascade, schedule, data, stage, stage)
-        optimiser, batch = trainer.make_optimiser(module, own_schedule), Batch(np.arange(size))
-        step = partial(trainer.take_step, optimiser, own_schedule, loss, batch, size)
+        module, own_schedule, count, loss = _prepare_lesson(cascade, schedule, data, stage, stage)
+        optimiser, batch = make_optimiser(module, own_schedule), Batch(np.arange(size))
+        step = partial(take_step, optimiser, own_schedule, loss, batch, size)
         steps = alike * own_schedule.epochs * math.ceil((count if stage else samples) / size)
         seconds += steps * least_seconds(step, str(cascade.mean.device))
     return seconds

@@ -1,4 +1,4 @@
-"""Weights as safetensors files, which hold no code."""
+"""Stores weights in safetensors files, which hold no code."""
 
 import hashlib
 import json
@@ -11,6 +11,7 @@ import torch
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from bench_pde.nn.training import plain_state
 from bench_pde.system.files import replacing
 
 FORMAT_VERSION = 1
@@ -31,20 +32,37 @@ def count_parameters(network: nn.Module) -> int:
     return sum(p.numel() * (2 if p.is_complex() else 1) for p in network.parameters())
 
 
+def _is_dense(value: object) -> bool:
+    return isinstance(value, Tensor) and value.layout == torch.strided
+
+
 def weights_of(network: nn.Module) -> dict[str, Tensor]:
-    """A real-valued CPU copy of the state, less entries that are no tensors (neuraloperator's)."""
-    state = {k: v.cpu() for k, v in network.state_dict().items() if isinstance(v, Tensor)}
-    real = {k: torch.view_as_real(v) if v.is_complex() else v for k, v in state.items()}
-    return {k: v.clone(memory_format=torch.contiguous_format) for k, v in real.items()}
+    """Return a copy of a module's state, as dense real tensors on the CPU.
+
+    The copy includes sparse tensors and what `get_extra_state` returns. It leaves out any other
+    entry that is no tensor, such as the arguments that neuraloperator's models were built with.
+    """
+    weights = {}
+    for name, value in network.state_dict().items():
+        if _is_dense(value):
+            weights[name] = plain_state.real_copy(value)
+        elif isinstance(value, Tensor) or name.rpartition(".")[2] == "_extra_state":
+            weights |= plain_state.flatten(value, name)
+    return weights
 
 
 def set_weights(network: nn.Module, weights: Mapping[str, Tensor]) -> None:
+    """Give a module the state that `weights_of` copied."""
     state = network.state_dict()
     for name, value in state.items():
-        if isinstance(value, Tensor):
+        if plain_state.holds(weights, name):
+            state[name] = plain_state.restore(weights, name, value)
+        elif name in weights and not isinstance(value, Tensor):
+            state[name] = weights[name]  # Extra state may be None until training makes it a tensor.
+        elif isinstance(value, Tensor):
             as_stored = weights[name]
             state[name] = torch.view_as_complex(as_stored) if value.is_complex() else as_stored
-    # Not strict: neuraloperator's models add an entry that no enclosing module expects.
+    # This is not strict, since neuraloperator's models add an entry that no outer module expects.
     network.load_state_dict({**weights, **state}, strict=False)
 
 
@@ -57,16 +75,17 @@ def _checksum(tensors: Mapping[str, Tensor], notes: str) -> str:
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> None:
-    """Store tensors and JSON notes under one checksum."""
+    """Write tensors and JSON notes into one file, with a checksum of both."""
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps({"format_version": FORMAT_VERSION, **notes})
-    # One metadata key, because safetensors writes several in an order that varies.
+    # There is only one metadata key, because safetensors writes several in an order that varies.
     content = save(plain, {"bench_pde": f"{_checksum(plain, text)} {text}"})
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Return the tensors and the notes that `write_tensors` wrote, or raise DamagedCheckpoint."""
     try:
         with safetensors.safe_open(path, "pt") as file:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118

@@ -1,180 +1,125 @@
-"""The one training loop: micro-batches, the best validation model, time limits and resuming."""
+"""The training loop, with validation, the choice of the best weights, time limits and resuming."""
 
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.nn.training.memory import shrinking
-from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule, shuffled_batches
-from bench_pde.nn.training.soap import Soap
-from bench_pde.nn.training.tensor_files import (
-    DamagedCheckpoint,
-    read_tensors,
-    set_weights,
-    weights_of,
-    write_tensors,
+from bench_pde.nn.training.optimising import (
+    Loss,
+    advance_scheduler,
+    make_optimiser,
+    micro_batches,
+    take_step,
+    tell_scheduler,
 )
+from bench_pde.nn.training.plain_state import dense_parts
+from bench_pde.nn.training.progress import Curve, Progress
+from bench_pde.nn.training.schedule import Batch, Schedule, count_steps, shuffled_batches
+from bench_pde.nn.training.state import TrainingState
+from bench_pde.nn.training.tensor_files import set_weights, weights_of
 from bench_pde.system.answering import follow_validation
 
-Loss = Callable[[Batch], Tensor]
-
-# A checkpoint is written at the end of an epoch, unless that would take more than this share of
-# the time since the last one, and within an epoch every so many seconds.
+# A checkpoint is written at the end of an epoch, unless writing would take more than this share of
+# the time since the last checkpoint.
 CHECKPOINT_SHARE = 0.02
+# Within an epoch, a checkpoint is written after this many seconds.
 CHECKPOINT_SECONDS = 300.0
-# The steps, the next one included, whose batches are announced for reading.
+# The batches of this many steps, including the next step, are announced for reading.
 STEPS_AHEAD = 3
-# Training has diverged if it ends with a validation error so many times its best.
-DIVERGED = 10
+# The curve of the training loss has at most this many points.
+LOSS_POINTS = 100
+# Under a time limit, the network is also validated after each such share of the limit, unless
+# validating would then take more than that share of the time.
+VALIDATION_SHARE = 0.1
 
 
-class History(list[tuple[int, float]]):
-    """(step, validation error) for each validation that gave a finite one."""
-
-    divergence: tuple[int, int] | None = None
-    """The step at which training diverged, and the one whose weights were kept."""
-
-
-@dataclass
-class Progress:
-    """Where training stands."""
-
-    step: int = 0
-    seconds: float = 0.0
-    resumed_seconds: float = 0.0
-    finished: bool = False
-    history: History = field(default_factory=History)
-    astray_since: int | None = None
-    """The first step since the last sound validation whose loss or validation was not sound."""
+def _validate(state: TrainingState, validation_error: Callable[[], float]) -> float:
+    """Measure and return the validation error, and keep the weights if they are the best so far."""
+    state.network.eval()
+    error = validation_error()
+    follow_validation(lambda: error)
+    state.read_losses()
+    if error < state.progress.best_error:
+        state.best_weights = weights_of(state.network)
+    elif not math.isfinite(error):
+        values = (dense_parts(weights)[-1] for weights in state.network.parameters())
+        # No step leads back from weights that are not finite.
+        state.progress.finished |= not all(tensor.isfinite().all() for tensor in values)
+    state.progress.add_validation(error)
+    state.network.train()
+    return error
 
 
-def make_optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimizer:
-    parameters = [p for p in network.parameters() if p.requires_grad]
-    fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
-    betas = (schedule.beta1, schedule.beta2)
-    if isinstance(schedule, SoapSchedule) and schedule.optimiser == "soap":
-        return Soap(parameters, schedule.learning_rate, betas)
-    # An explicit False would also stop it from stepping all of a GPU's tensors together.
-    return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused or None)
+def _conclude(state: TrainingState, planned_steps: int) -> None:
+    """Give the network its best weights, and note or raise it if the training has diverged."""
+    progress = state.progress
+    if not any(step > 0 or not planned_steps for step, _ in progress.history):
+        raise FloatingPointError(
+            f"training diverged at step {progress.astray_since}: every validation error since the "
+            "start is NaN or infinite"
+        )
+    if progress.astray_since is not None:
+        best_step, _ = min(progress.history, key=lambda point: point[1])
+        progress.history.divergence = progress.astray_since, best_step
+    set_weights(state.network, state.best_weights)
+    state.network.eval()
 
 
-def _micro_batches(batch: Batch, micro: int) -> list[Batch]:
-    parts = np.array_split(batch.indices, math.ceil(len(batch.indices) / micro))
-    return [Batch(indices, batch.levels) for indices in parts]
+class _Clock:
+    """Measures the time of a training, and decides from it what is due."""
 
+    def __init__(self, earlier_seconds: float, max_seconds: float | None) -> None:
+        self._started = time.perf_counter() - earlier_seconds
+        self._limit = max_seconds or math.inf
+        self._validated_at = self._saved_at = earlier_seconds
+        self._validating_seconds = self._saving_seconds = 0.0
 
-def take_step(
-    optimiser: torch.optim.Optimizer, schedule: Schedule, loss: Loss, batch: Batch, micro: int
-) -> Tensor:
-    """One update on the batch's mean loss, accumulated over at most `micro` samples at a time.
+    def elapsed(self) -> float:
+        """Return the seconds that the training has taken, including interrupted attempts."""
+        return time.perf_counter() - self._started
 
-    Returns that loss where it is, since reading it would make a GPU wait.
-    """
-    optimiser.zero_grad()
-    shares = []
-    for part in _micro_batches(batch, micro):
-        share = loss(part).sum() / len(batch.indices)
-        share.backward()
-        shares.append(share.detach())
-    if schedule.max_gradient_norm:
-        parameters = optimiser.param_groups[0]["params"]
-        together = parameters[0].device.type in ("cpu", "cuda")
-        # The norm of a complex tensor takes as long as a tenth of a step, and of its parts no time.
-        gradients = (p.grad for p in parameters if p.grad is not None)
-        real = [torch.view_as_real(g.resolve_conj()) if g.is_complex() else g for g in gradients]
-        norm = nn.utils.get_total_norm(real, foreach=together)
-        nn.utils.clip_grads_with_norm_(parameters, schedule.max_gradient_norm, norm, together)
-    try:
-        optimiser.step()
-    except torch.OutOfMemoryError as error:
-        # Some weights may have moved already, so this step must not be taken again.
-        raise UsageError(f"the device has too little memory for the optimiser: {error}") from None
-    return sum(shares[1:], shares[0])
+    def share_used(self) -> float:
+        """Return the share of the time limit that is used, allowing for one last validation."""
+        return self.elapsed() / max(self._limit - self._validating_seconds, 1e-9)
 
+    def has_time_for(self, step_seconds: float) -> bool:
+        """Return whether one more step and one last validation fit into the time limit."""
+        return self.elapsed() + step_seconds + self._validating_seconds <= self._limit
 
-@dataclass
-class _State:
-    """Everything that a resumed run needs to go on bit for bit."""
+    def is_validation_due(self) -> bool:
+        """Return whether the time limit calls for a validation, wherever the epoch stands."""
+        wait = max(VALIDATION_SHARE * self._limit, self._validating_seconds / VALIDATION_SHARE)
+        return self.elapsed() - self._validated_at >= wait
 
-    network: nn.Module
-    optimiser: torch.optim.Optimizer
-    progress: Progress = field(default_factory=Progress)
-    best: dict[str, Tensor] = field(default_factory=dict)
-    losses: list[Tensor] = field(default_factory=list)
-    """Of the last steps, not yet looked at."""
+    def is_checkpoint_due(self, *, ends_epoch: bool) -> bool:
+        wait = self._saving_seconds / CHECKPOINT_SHARE if ends_epoch else CHECKPOINT_SECONDS
+        return self.elapsed() - self._saved_at >= wait
 
-    @property
-    def device(self) -> torch.device:
-        return next(self.network.parameters()).device
+    def timed_validation(self, validate: Callable[[], float]) -> float:
+        """Call `validate`, note how long it took, and return its result."""
+        began = self.elapsed()
+        error = validate()
+        self._validated_at = self.elapsed()
+        self._validating_seconds = self._validated_at - began
+        return error
 
-    def _read_losses(self) -> None:
-        is_finite = torch.stack(self.losses).isfinite().tolist() if self.losses else []
-        if False in is_finite and self.progress.astray_since is None:
-            self.progress.astray_since = (
-                self.progress.step + 1 - len(is_finite) + is_finite.index(False)
-            )
-        self.losses.clear()
-
-    def save(self, path: Path) -> None:
-        self._read_losses()
-        groups = {"weights": weights_of(self.network), "best": self.best}
-        groups["random"] = {"cpu": torch.get_rng_state()}
-        if (kind := self.device.type) in ("cuda", "mps"):
-            groups["random"][kind] = getattr(torch, kind).get_rng_state(self.device)
-        groups |= {f"adam.{k}": state for k, state in self.optimiser.state_dict()["state"].items()}
-        tensors = {f"{g}/{name}": t for g, group in groups.items() for name, t in group.items()}
-        write_tensors(path, tensors, {"progress": asdict(self.progress)})
-
-    def resume(self, path: Path) -> None:
-        """Take up a checkpoint. Without a sound one, training starts afresh, to the same end."""
-        try:
-            tensors, notes = read_tensors(path)
-        except DamagedCheckpoint:
-            return
-        groups: dict[str, dict[str, Tensor]] = {"best": {}}
-        for key, tensor in tensors.items():
-            group, name = key.split("/", 1)
-            groups.setdefault(group, {})[name] = tensor
-        set_weights(self.network, groups["weights"])
-        adam = {int(g[5:]): state for g, state in groups.items() if g.startswith("adam.")}
-        for index, state in adam.items():
-            # The fused optimiser needs its moments in their parameter's memory layout.
-            parameter = self.optimiser.param_groups[0]["params"][index]
-            for name in state.keys() & {"exp_avg", "exp_avg_sq"}:
-                state[name] = torch.empty_like(parameter).copy_(state[name])
-        self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": adam})
-        torch.set_rng_state(groups["random"]["cpu"])
-        if (kind := self.device.type) != "cpu" and kind in groups["random"]:
-            getattr(torch, kind).set_rng_state(groups["random"][kind], self.device)
-        self.best, self.progress = groups["best"], Progress(**notes["progress"])
-        self.progress.history = History((step, error) for step, error in self.progress.history)
-
-    def validate(self, error_of: Callable[[], float]) -> None:
-        self.network.eval()
-        error, progress = error_of(), self.progress
-        follow_validation(lambda: error)
-        best = min((earlier for _, earlier in progress.history), default=math.inf)
-        self._read_losses()
-        if math.isfinite(error):
-            if error < best:
-                self.best = weights_of(self.network)
-            progress.history.append((progress.step, error))
-        elif not all(weights.isfinite().all() for weights in self.network.parameters()):
-            progress.finished = True  # No step leads back from there.
-        if math.isfinite(error) and error <= DIVERGED * best:
-            progress.astray_since = None
-        elif progress.astray_since is None:
-            progress.astray_since = progress.step
-        self.network.train()
+    def timed_save(self, save: Callable[[], None]) -> None:
+        """Call `save`, and note how long it took."""
+        began = self.elapsed()
+        save()
+        self._saved_at = self.elapsed()
+        self._saving_seconds = self._saved_at - began
 
 
 def train(
@@ -184,11 +129,15 @@ def train(
     counts: Sequence[int],
     loss: Loss,
     validate: Callable[[], float],
+    optimiser: Optimizer | None = None,
+    scheduler: LRScheduler | None = None,
+    scheduler_steps: int | None = None,
     seed: int = 0,
     micro_batch: int | None = None,
     checkpoint: Path | None = None,
     max_seconds: float | None = None,
     on_progress: Callable[[float], object] = lambda _: None,
+    on_curves: Callable[[Curve, Curve], object] = lambda *_: None,
     on_upcoming: Callable[[list[Batch]], object] = lambda _: None,
 ) -> Progress:
     """Train a network, and leave it in evaluation mode with its best validation weights.
@@ -206,6 +155,14 @@ def train(
         A function that takes a `Batch`, and returns the loss of each of its samples.
     validate
         A function that returns the network's current validation error.
+    optimiser
+        Your own PyTorch optimiser, in place of the optimiser and the learning rates of `schedule`.
+    scheduler
+        A PyTorch learning-rate scheduler for your own optimiser. It is stepped after every batch,
+        but a `ReduceLROnPlateau` is stepped with the validation error.
+    scheduler_steps
+        The number of steps that `scheduler` spans. They are spread evenly over the training. The
+        default is the number of steps of the optimiser.
     seed
         The seed that decides the order of the samples.
     micro_batch
@@ -218,6 +175,9 @@ def train(
         learning-rate schedule is compressed to fit.
     on_progress
         A function that is called with the fraction of the training that is done.
+    on_curves
+        A function that is called with the validation errors and the training losses so far,
+        whenever one of them grows. Pass `Baseline.report_curves` to have them stored and shown.
     on_upcoming
         A function that is called before each step with the batches that come next, so that it can
         load them in advance.
@@ -225,70 +185,75 @@ def train(
     seed, micro_batch = whole(seed, "seed", 0), micro_batch and whole(micro_batch, "micro_batch")
     if max_seconds and max_seconds != math.inf:
         max_seconds = positive(max_seconds, "max_seconds")
-    state = _State(network, make_optimiser(network, schedule))
+    if scheduler is not None and optimiser is None:
+        raise UsageError("a scheduler needs its optimiser, so give the argument optimiser too")
+    state = TrainingState(network, optimiser or make_optimiser(network, schedule), scheduler)
     if checkpoint:
         state.resume(checkpoint)
     progress = state.progress
     progress.resumed_seconds = progress.seconds
-    started = time.perf_counter() - progress.seconds
-    saved_at, saving_seconds, validating_seconds = progress.seconds, 0.0, 0.0
-
-    def elapsed() -> float:
-        return time.perf_counter() - started
+    clock, validate_now = _Clock(progress.seconds, max_seconds), partial(_validate, state, validate)
+    report_curves = partial(on_curves, progress.history, progress.loss_history)
 
     def epoch_batches(epoch: int) -> list[Batch]:
         return shuffled_batches(counts, schedule.batch_size, np.random.default_rng([seed, epoch]))
 
+    def fraction_done() -> float:
+        """Return how much of the training is done in the middle of the next step."""
+        return min(max((progress.step + 0.5) / planned_steps, clock.share_used()), 1.0)
+
     if not progress.step and not progress.finished:
-        # The initial weights compete too: a constructed network may be best left alone.
-        state.validate(validate)
-        validating_seconds = elapsed()
-    batches = epoch_batches(0)
-    total = schedule.epochs * len(batches)
-    batches = epoch_batches(progress.step // len(batches))
+        # The initial weights compete too, since a constructed network may be best left alone.
+        clock.timed_validation(validate_now)
+    report_curves()
+    planned_steps, steps_per_epoch = count_steps(schedule, counts), len(epoch_batches(0))
+    scheduler_steps = whole(scheduler_steps or planned_steps, "scheduler_steps", 0)
+    batches = epoch_batches(progress.step // steps_per_epoch)
     network.train()
-    while progress.step < total and not progress.finished:
-        before = elapsed()
-        by_clock = before / max(max_seconds - validating_seconds, 1e-9) if max_seconds else 0.0
-        done = min(max((progress.step + 0.5) / total, by_clock), 1.0)
-        for group in state.optimiser.param_groups:
-            group["lr"] = schedule.rate(done)
-        position, micro = progress.step % len(batches), micro_batch or schedule.batch_size
+    while progress.step < planned_steps and not progress.finished:
+        step_began, done = clock.elapsed(), fraction_done()
+        if optimiser is None:
+            for group in state.optimiser.param_groups:
+                group["lr"] = schedule.rate(done)
+        position, micro_size = progress.step % steps_per_epoch, micro_batch or schedule.batch_size
         upcoming = batches[position : position + STEPS_AHEAD]
-        on_upcoming([part for batch in upcoming for part in _micro_batches(batch, micro)])
-        step = partial(take_step, state.optimiser, schedule, loss, upcoming[0])
+        on_upcoming([part for batch in upcoming for part in micro_batches(batch, micro_size)])
+        batch = replace(upcoming[0], progress=done)
+        step = partial(take_step, state.optimiser, schedule, loss, batch)
         if micro_batch:
-            mean_loss, micro_batch = shrinking(step, micro_batch, len(upcoming[0].indices))
+            mean_loss, micro_batch = shrinking(step, micro_batch, len(batch.indices))
         else:
-            mean_loss = step(micro)
-        state.losses.append(mean_loss)
+            mean_loss = step(micro_size)
+        state.unread_losses.append(mean_loss)
         progress.step += 1
         on_progress(done)
 
-        next_step_ends = 2 * elapsed() - before + validating_seconds
-        progress.finished = progress.step == total or next_step_ends > (max_seconds or math.inf)
-        epoch, position = divmod(progress.step, len(batches))
+        has_time = clock.has_time_for(clock.elapsed() - step_began)
+        progress.finished = progress.step == planned_steps or not has_time
+        next_done = fraction_done()
+        if scheduler is not None:
+            # Without a time limit, this is one step of the scheduler for each batch.
+            due_steps = min(int(next_done * scheduler_steps), scheduler_steps - 1)
+            advance_scheduler(scheduler, due_steps - progress.scheduler_steps)
+            progress.scheduler_steps = max(due_steps, progress.scheduler_steps)
+        if progress.finished or int(next_done * LOSS_POINTS) > int(done * LOSS_POINTS):
+            state.read_losses()
+            progress.add_loss_point()
+            report_curves()
+
+        epoch, position = divmod(progress.step, steps_per_epoch)
         if not position:
             batches = epoch_batches(epoch)
-        if progress.finished or (not position and epoch % schedule.validate_every == 0):
-            before = elapsed()
-            state.validate(validate)
-            validating_seconds = elapsed() - before
-        progress.seconds = elapsed()
-        due = CHECKPOINT_SECONDS if position else saving_seconds / CHECKPOINT_SHARE
-        if checkpoint and (progress.finished or progress.seconds - saved_at >= due):
-            state.save(checkpoint)
-            saved_at, saving_seconds = elapsed(), elapsed() - progress.seconds
+        is_planned_validation = not position and epoch % schedule.validate_every == 0
+        if is_planned_validation or progress.finished or clock.is_validation_due():
+            error = clock.timed_validation(validate_now)
+            if is_planned_validation:
+                tell_scheduler(scheduler, error)
+            report_curves()
+        progress.seconds = clock.elapsed()
+        if checkpoint and (progress.finished or clock.is_checkpoint_due(ends_epoch=not position)):
+            clock.timed_save(partial(state.save, checkpoint))
 
-    if not any(step > 0 or not total for step, _ in progress.history):
-        raise FloatingPointError(
-            f"training diverged at step {progress.astray_since}: every validation error since the "
-            "start is NaN or infinite"
-        )
-    if progress.astray_since is not None:
-        kept, _ = min(progress.history, key=lambda point: point[1])
-        progress.history.divergence = progress.astray_since, kept
-    set_weights(network, state.best)
-    network.eval()
-    progress.seconds = elapsed()
+    _conclude(state, planned_steps)
+    progress.seconds = clock.elapsed()
     return progress
