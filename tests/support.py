@@ -18,7 +18,8 @@ from bench_pde.data.generated import Generated
 from bench_pde.data.source import CaseData, LazyArray, Split
 from bench_pde.data.suites import Protocol, builtin_model_names
 from bench_pde.fem.inputs import Inputs
-from bench_pde.results.record import METRICS, Record, read_record
+from bench_pde.results.record import Record, read_record
+from bench_pde.results.scores import METRICS
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

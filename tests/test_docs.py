@@ -10,7 +10,7 @@ import pytest
 import typer.main
 
 import pins
-from bench_pde.cli.app import app
+from bench_pde.cli.app import create_app
 from support import ROOT
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -50,7 +50,7 @@ def test_commands_that_are_too_long_to_run_have_flags_that_exist():
     ours = [words[1:] for words in lines if words[0].endswith("bench-pde")]
     assert len(ours) > 10
     for name, *arguments in ours:
-        typer.main.get_command(app).commands[name].make_context(name, arguments)
+        typer.main.get_command(create_app()).commands[name].make_context(name, arguments)
 
 
 def test_the_reference_is_that_of_the_code():

@@ -10,34 +10,22 @@ from typing import Annotated, NoReturn
 import typer
 
 import bench_pde
-from bench_pde.cli import board, examples, exchange, listing, running, studies
+from bench_pde.cli import board, examples, exchange, listing, running
 from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
+from bench_pde.study_list import STUDIES
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 COMMANDS: dict[str, Callable[..., None]] = {
     "run": running.run,
     "build": running.build,
     "check": running.check,
     "export": exchange.export,
     "score": exchange.score,
-    "estimate": studies.estimate,
-    "infer": studies.infer,
     "import": exchange.import_data,
     "list": listing.list_builtins,
     "leaderboard": board.leaderboard,
     "verify": board.verify,
     "plot": board.plot,
 }
-for name, command in COMMANDS.items():
-    # The list of commands would otherwise cut each summary off at the end of the line.
-    summary = (command.__doc__ or "").partition("\n")[0]
-    app.command(name, short_help=summary, epilog=examples.help_text(name))(command)
 
 
 def _print_version(wanted: bool) -> None:
@@ -46,7 +34,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -60,6 +47,31 @@ def _options(
     For a first run, try `bench-pde run --suite smoke`. For the options and examples of a command,
     use `bench-pde COMMAND --help`.
     """
+
+
+def create_app(wanted: str | None = None) -> typer.Typer:
+    """Return the application that parses the command line.
+
+    If `wanted` names a command that is no study's, the studies' commands are left out, so that
+    their code is not loaded.
+    """
+    app = typer.Typer(
+        callback=_options,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    commands = dict(COMMANDS)
+    if wanted not in COMMANDS:
+        for study in STUDIES:
+            commands |= {name: getattr(study.module("commands"), name) for name in study.commands}
+    for name, command in commands.items():
+        # The list of commands would otherwise cut each summary off at the end of the line.
+        summary = (command.__doc__ or "").partition("\n")[0]
+        app.command(name, short_help=summary, epilog=examples.help_text(name))(command)
+    return app
 
 
 def _leave(status: int, message: str) -> NoReturn:
@@ -79,7 +91,7 @@ def main() -> None:
             stream.reconfigure(errors="replace", line_buffering=True)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        app(prog_name="bench-pde")
+        create_app(next(iter(sys.argv[1:]), None))(prog_name="bench-pde")
     except (UsageError, ConvergenceError) as error:
         _leave(2, f"Error: {error}")
     except MemoryError as error:

@@ -1,5 +1,7 @@
 """The examples that `--help` and the manual's reference show for each command."""
 
+from bench_pde.study_list import STUDIES
+
 # For each command, what an example does, and the arguments that follow the command's name.
 EXAMPLES = {
     "run": [
@@ -36,18 +38,6 @@ EXAMPLES = {
             "predictions.npy --suite smoke --case uniform-10 --name my-model",
         )
     ],
-    "estimate": [
-        (
-            "Estimate the mean flux with a standard error of 1 %",
-            "--case flow-cell-4096 --quantity flux --cells 40 --tolerance 0.01",
-        )
-    ],
-    "infer": [
-        (
-            "Infer four parameters from the measurements in wells.csv",
-            "--case flow-cell-4 --measurements wells.csv --noise 0.02 --cells 20",
-        )
-    ],
     "import": [
         ("Import a file that has the arrays kappa and u", "mine.npz --name mine"),
         ("Name the arrays yourself", "mine.npz --name mine --kappa conductivity --u head"),
@@ -69,9 +59,11 @@ EXAMPLES = {
 
 def command_lines(command: str) -> dict[str, str]:
     """Return the full command line of each example of a command, by what the example does."""
+    study = next((study for study in STUDIES if command in study.commands), None)
+    examples = study.module("commands").EXAMPLES if study else EXAMPLES
     return {
         purpose: f"bench-pde {command} {arguments}".strip()
-        for purpose, arguments in EXAMPLES[command]
+        for purpose, arguments in examples[command]
     }
 
 

@@ -13,10 +13,9 @@ from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Split
-from bench_pde.data.suites import Sizes, Suite, load_suite
-from bench_pde.errors import UsageError, choose
+from bench_pde.data.suites import Sizes, load_suite
+from bench_pde.errors import choose
 from bench_pde.fem.darcy import SOLVERS
-from bench_pde.limits import MAX_CELLS
 from bench_pde.system.files import data_directory
 
 if TYPE_CHECKING:
@@ -43,24 +42,6 @@ def suite_source(
         root=data_directory(data_dir),
         counts=tuple(getattr(sizes.samples, name) for name in SPLITS),
     ).of_today(recorded)
-
-
-def transfer_sources(suite: Suite, own: CaseData, data_dir: Path | None) -> dict[str, CaseData]:
-    """Those on whose test samples the models of `own` are scored too."""
-    found = {}
-    for name, transfer in suite.transfers.items():
-        start, case = (
-            suite.find_case(one) if one else own.case for one in (transfer.source, transfer.case)
-        )
-        cells = transfer.cells or own.cells * (transfer.factor or 1)
-        if (reference := cells * ((suite.reference_cells or 0) // suite.cells)) > MAX_CELLS:
-            raise UsageError(
-                f"transfer '{name}' needs {reference} reference cells; the limit is {MAX_CELLS}"
-            )
-        if start.name == own.case.name and (case.name, cells) != (own.case.name, own.cells):
-            sizes = Sizes(cells=cells, reference_cells=reference, samples=suite.samples)
-            found[name] = suite_source(sizes, case, data_dir, own.solver)
-    return found
 
 
 def suite_split(

@@ -4,7 +4,7 @@ import functools
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
@@ -14,6 +14,7 @@ from bench_pde.data.imported import imported_case
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
+from bench_pde.study_list import STUDIES, with_study_tables
 from bench_pde.system.files import builtin_suites, check_name, digest, is_python_file, read_text
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import builtin_files
@@ -28,7 +29,16 @@ Name = Annotated[str, AfterValidator(check_name)]
 LowerName = Annotated[Name, AfterValidator(str.lower)]
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
 Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
-FindingKind = Literal["ranking", "accuracy", "speed", "levels", "means", "posteriors"]
+FINDINGS = ("ranking", "accuracy", "speed", *(study.finding for study in STUDIES if study.finding))
+
+if TYPE_CHECKING:
+    FindingKind = str
+
+    class _StudyTables(Strict): ...
+
+else:
+    FindingKind = Literal[FINDINGS]
+    _StudyTables = with_study_tables()
 
 
 class SampleCounts(Strict):
@@ -71,29 +81,6 @@ class Protocol(Sizes):
     solver: Literal["multigrid", "fenics"] | None = "multigrid"
 
 
-class Transfer(Strict):
-    """A transfer is another grid or case on which the trained models are scored too."""
-
-    cells: Cells | None = None
-    """The number of cells of the other grid. Its reference grid is finer by the same ratio as the
-    suite's.
-    """
-    factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
-    """The other grid's number of cells as a multiple of the suite's. Give this or `cells`."""
-    case: str | None = None
-    """The case on which to score. The default is the case on which the model was trained."""
-    source: str | None = Field(default=None, alias="from")
-    """The case whose trained models are scored. By default, the models of every case are scored."""
-
-    @model_validator(mode="after")
-    def _leads_somewhere(self) -> Self:
-        if not (self.cells or self.factor or self.case) or (self.cells and self.factor):
-            raise ValueError(
-                "a transfer needs a case or a grid; set case, or exactly one of cells and factor"
-            )
-        return self
-
-
 class ImportedData(Strict):
     """What `import` has stored. `turn` counts the other data that had its name before."""
 
@@ -102,31 +89,7 @@ class ImportedData(Strict):
     turn: int = Field(default=0, ge=0, lt=2**31)
 
 
-class Estimates(Strict):
-    """The table `[estimates]` measures the cost of estimating the mean of each case's quantity."""
-
-    tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
-        default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
-    )
-    """The standard errors at which the cost is measured, relative to the mean."""
-    max_solves: int = Field(default=10_000, ge=100)
-    """The limit on the work of one estimate, in solves. An estimate that is expected to cost more
-    is not run, and its cost is extrapolated.
-    """
-
-
-class Posteriors(Strict):
-    """The table `[posteriors]` measures what it costs to sample posteriors on each case."""
-
-    tasks: int = Field(default=4, ge=1, le=100)
-    """The number of inverse problems on each case. Task t has noisy values of test sample t."""
-    effective_samples: int = Field(default=1000, ge=1, le=100_000)
-    """The effective sample size that every parameter must reach in each task."""
-    max_solves: int = Field(default=50_000, ge=10_000)
-    """The limit on the work of one task, in solves. A method that reaches it gets no cost."""
-
-
-class Suite(Sizes):
+class Suite(_StudyTables, Sizes):
     """A suite file is a TOML file that sets the cases, grid, sample counts and models."""
 
     reference_cells: Cells | None = None
@@ -151,10 +114,8 @@ class Suite(Sizes):
     """Which finding the leaderboard gives for the suite. It is not inherited through `extends`.
 
     "ranking" names the best models, "accuracy" the models that are as accurate as the solver, and
-    "speed" the models that are faster than it. "levels" compares training with and without
-    decaying sample counts. "means" and "posteriors" compare the costs that `[estimates]` and
-    `[posteriors]` measure. The default is one of these last two if the suite has that table, and
-    else "ranking".
+    "speed" the models that are faster than it. The studies have further findings, which are listed
+    below. The default is the finding of a study whose table the suite has, and else "ranking".
     """
     problems: list[str] = Field(default_factory=list)
     """Problem files to load, relative to the suite file. The key `cases` can name their cases."""
@@ -171,7 +132,9 @@ class Suite(Sizes):
     threads: int | None = Field(default=None, ge=1, le=4096)
     """The number of cores for each job. By default, up to four jobs share all cores equally."""
     training: dict[str, Any] = Field(default_factory=dict)
-    """The options for every PyTorch model. They override an adapter's defaults."""
+    """The options for the PyTorch models, which override an adapter's defaults. A model can opt out
+    with `follows_training = False`, as mlnet-compact does.
+    """
     options: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """The table `[options.NAME]` sets one model's options, and overrides `[training]`. If it has
     `model = "NAME"` or `"FILE.py"`, it defines a variant of that model, which starts from that
@@ -181,17 +144,12 @@ class Suite(Sizes):
     """For each model, the number of tuning trials that were run elsewhere. Trials in the results
     directory are counted automatically.
     """
-    transfers: dict[LowerName, Transfer] = Field(default_factory=dict, max_length=100)
-    """Each table `[transfers.NAME]` gives another grid or case on which to score the models."""
-    estimates: Estimates | None = None
-    """With this table, the run measures the cost of estimating the mean of each case's quantity."""
-    posteriors: Posteriors | None = None
-    """With this table, the run measures the cost of sampling posteriors of y."""
     _own: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
     def _only_imported_data_lacks_a_reference(self) -> Self:
-        for key in ("reference_cells", "transfers", "estimates", "posteriors"):
+        tables = (study.table.name for study in STUDIES if study.table and study.needs_equation)
+        for key in ("reference_cells", *tables):
             if self.imported and getattr(self, key):
                 raise ValueError(f"a suite of imported data cannot have {key}")
         if not (self.imported or self.reference_cells):

@@ -5,7 +5,9 @@ import functools
 from bench_pde.data.suites import builtin_suite
 from bench_pde.models.options import variant_card
 from bench_pde.report.formats import shortened
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import MeasuredRow, Row
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.system.files import one_line
 from bench_pde.system.plugins.built_in import builtin_files, declarations, revision_hash
 
@@ -45,15 +47,14 @@ def base_model(suite: SuiteRows, row: Row) -> str:
     """Return the built-in model of which the row's model is a variant, or else its own name."""
     if row.is_public and suite.builtin:
         return str(suite.builtin.options.get(row.model, {}).get("model", row.model))
-    adapter = row.records[0].hashes.adapter if row.records else None
+    adapter = row.records[0].hashes.adapter if isinstance(row, MeasuredRow) else None
     return _builtin_adapters().get(adapter, row.model) if adapter else row.model
 
 
 def model_card(suite: SuiteRows, row: Row) -> str:
     """Return today's card of a built-in model, and the recorded card of any other."""
-    stored = row.records[0] if row.records else None
     today = _model_cards(suite.name if suite.builtin else "").get(row.model, "")
-    return (today if not stored or stored.builtin else "") or (stored.card if stored else "")
+    return today if row.builtin and today else row.card
 
 
 def summary(card: str) -> str:
@@ -63,7 +64,7 @@ def summary(card: str) -> str:
 
 def _solver_setting(suite: SuiteRows, row: Row) -> str:
     """Say how a variant of a built-in solver is set."""
-    options = row.records[0].options
+    options = row.options
     if row.is_public and suite.builtin:
         options = suite.builtin.options.get(row.model, {})
     if isinstance(halvings := options.get("halvings"), int):
@@ -87,10 +88,9 @@ def what_it_is(suite: SuiteRows, row: Row) -> str:
         remark = "It has the full size, but not the paper's training."
     elif row.decays:
         remark = "Here it has fewer training samples on each finer level."
-    elif suite.finding == "levels":
-        remark = "Here it has a few training samples, all on the finest level."
     else:
-        remark = f"This is {base} with other options."
+        notes = (page.variant_note(row) for page in study_pages(suite).values())
+        remark = next(filter(None, notes), f"This is {base} with other options.")
     return f"{summary(_builtin_cards('baselines')[base])} {remark}"
 
 

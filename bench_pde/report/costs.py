@@ -5,17 +5,18 @@ import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from bench_pde.report import formats, terms
-from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.results.floors import SMALLEST_ERROR
+from bench_pde.report.rows import Row
+from bench_pde.report.seed_costs import FULL_SOLVE, SeedCosts
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.results.record import Record
 
 PREDICTION = "predict_seconds_per_sample"
 TRAINING = "train_seconds"
 # A speed-up within this factor of 1 is a tie.
 TIE = 1.1
-FULL_SOLVE = "a full solve"
 
 
 @dataclass(frozen=True)
@@ -53,30 +54,15 @@ def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
     return Ratio(value, spread, marks)
 
 
-def _ratio(record: Record, value: float, kind: str) -> Ratio:
-    """Return `value` with the spread and the marks of the record's timing of this kind."""
-    place = terms.ON_GPU if record.is_timed_on_gpu else ""
-    if not (record.timing and (quartiles := getattr(record.timing, kind))):
-        shared = terms.SHARED if record.cost.cores_shared else ""
+def _ratio(seed: SeedCosts, value: float, kind: Literal["solves", "speedup"]) -> Ratio:
+    """Return `value` with the spread and the marks of the seed's timing of this kind."""
+    place = terms.ON_GPU if seed.is_on_gpu else ""
+    if not (seed.timing and (quartiles := getattr(seed.timing, kind))):
+        shared = terms.SHARED if seed.cost.cores_shared else ""
         return Ratio(value, marks=terms.TIMED_ONCE + shared + place)
     low, median, high = quartiles
-    unsteady = "" if record.timing.is_steady else terms.UNSTEADY
+    unsteady = "" if seed.timing.is_steady else terms.UNSTEADY
     return Ratio(value, (high - low) / (median or 1), unsteady + place)
-
-
-def timed_record(row: Row) -> Record | None:
-    """Return the seed whose prediction has the median cost. All the row's timings are its own.
-
-    A cost in solves does not depend on the machine, so every seed that was timed in turns with the
-    solver counts, unless some ran on a GPU and others did not.
-    """
-    device = [record.is_timed_on_gpu for record in row.records[:1]]
-    in_turns = [r for r in row.records if r.timing and r.is_timed_on_gpu in device]
-    records = sorted(
-        (r for r in in_turns or row.timed if r.cost.predict_seconds_per_sample),
-        key=lambda r: (r.cost.predict_seconds_per_sample or 0) / (r.cost.solve_seconds or 1),
-    )
-    return records[len(records) // 2] if records else None
 
 
 def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
@@ -99,11 +85,11 @@ def _borrowed_solve(suite: SuiteRows, row: Row) -> float | None:
 
 def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
     """Return the time of a prediction, divided by that of a full solve on the same machine."""
-    if not (record := timed_record(row)):
+    if not (seed := row.shown_costs):
         return None
-    seconds = record.cost.predict_seconds_per_sample
-    unit = record.cost.solve_seconds or _borrowed_solve(suite, row)
-    return _ratio(record, seconds / unit, "solves") if seconds and unit else None
+    seconds = seed.cost.predict_seconds_per_sample
+    unit = seed.cost.solve_seconds or _borrowed_solve(suite, row)
+    return _ratio(seed, seconds / unit, "solves") if seconds and unit else None
 
 
 def cpu_solves(suite: SuiteRows, row: Row) -> Ratio | None:
@@ -113,7 +99,7 @@ def cpu_solves(suite: SuiteRows, row: Row) -> Ratio | None:
 
 
 def training_solves(suite: SuiteRows, row: Row) -> float | None:
-    units = [record.training_solve_seconds or _borrowed_solve(suite, row) for record in row.timed]
+    units = [seed.training_solve_seconds or _borrowed_solve(suite, row) for seed in row.seed_costs]
     seconds = row.cost(TRAINING)
     if seconds is None or not all(units):
         return None
@@ -156,30 +142,15 @@ class Contest:
         return str(self.speedup) if self.is_won or self.is_lost else f"about 1{self.speedup.marks}"
 
 
-def rival_name(record: Record) -> str:
-    """Name the solver's setting. A record that was timed once has only the errors of each."""
-    if record.timing and record.timing.rival:
-        return record.timing.rival
-    l2_errors = record.solver_curve_l2 or [0] * len(record.solver_curve)
-    matching = [
-        (seconds, h1)
-        for (h1, seconds), l2 in zip(record.solver_curve, l2_errors, strict=False)
-        if h1 <= record.scores["mrh1"] and l2 <= record.scores["mrl2"]
-    ]
-    _, error = min(matching, default=(0, 0))
-    return FULL_SOLVE if error <= SMALLEST_ERROR else f"stopped at {formats.scientific(error, 1)}"
-
-
 def contest(suite: SuiteRows, row: Row) -> Contest | None:
     """Return None unless the row is as accurate as the solver in both norms."""
     if row.track == "solver" or not suite.is_as_accurate_as_solver(row):
         return None
-    if not ((cost := in_solves(suite, row)) and (record := timed_record(row))):
+    if not ((cost := in_solves(suite, row)) and (seed := row.shown_costs)):
         return None
-    if speedup := record.cost.speedup:
-        rival = rival_name(record)
-        is_bound = not record.solver_curve_l2 and rival != FULL_SOLVE
-        return Contest(_ratio(record, speedup, "speedup"), cost, rival, is_bound)
+    if speedup := seed.cost.speedup:
+        is_bound = not seed.is_matched_in_l2 and seed.rival != FULL_SOLVE
+        return Contest(_ratio(seed, speedup, "speedup"), cost, seed.rival, is_bound)
     costs = [
         (other_cost.value, other.model)
         for other in _solver_rows(suite, row)
@@ -212,9 +183,7 @@ def describe_break_even(suite: SuiteRows, row: Row) -> str:
 def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
     """Return the cost and MRH1 of each solver setting, as medians over the case's records."""
     curves = defaultdict(list)
-    for record in (
-        r for row in suite.rows_of(case) if not (row.flaw or row.is_public) for r in row.records
-    ):
+    for record in (r for row in suite.measured_on(case) if not row.flaw for r in row.records):
         if (
             record.solver_curve
             and not record.is_timed_on_gpu

@@ -1,16 +1,15 @@
 """Rows as CSV, with plain numbers."""
 
-import math
+import statistics
 from collections.abc import Iterable, Mapping, Sequence
 
 from bench_pde.report import formats
-from bench_pde.report.costs import break_even, contest, in_solves, timed_record
-from bench_pde.report.posteriors import offers
-from bench_pde.report.prices import Market
+from bench_pde.report.costs import break_even, contest, in_solves
 from bench_pde.report.row_details import remark
-from bench_pde.report.rows import QUOTED, Row, SuiteRows
-from bench_pde.report.transfer_tables import transfer_errors
-from bench_pde.results.record import METRICS, STATISTICS
+from bench_pde.report.rows import QUOTED, MeasuredRow, Row
+from bench_pde.report.suite_rows import SuiteRows
+from bench_pde.results.scores import METRICS, STATISTICS
+from bench_pde.results.study_columns import study_columns
 
 CSV_START = "suite,case,model,track,origin,"
 COST_FIELDS = (
@@ -32,8 +31,26 @@ def _written(value: str | float | None) -> str:
     return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"') else text
 
 
+def mean_study_columns(row: MeasuredRow) -> dict[str, float | None]:
+    """Return the mean over the seeds of each figure that studies add to the row's records.
+
+    A figure is None if a seed has no value for it. A row with a flaw has no such figures.
+    """
+    if row.flaw:
+        return {}
+    by_seed = [study_columns(record) for record in row.records]
+    means = {}
+    for name in by_seed[0]:
+        values = [columns[name] for columns in by_seed if name in columns]
+        known = [value for value in values if value is not None]
+        means[name] = statistics.fmean(known) if len(known) == len(values) else None
+    return means
+
+
 def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
     cost, race = in_solves(suite, row), contest(suite, row)
+    measured = row if isinstance(row, MeasuredRow) else None
+    first = measured.records[0] if measured else None
     cells: dict[str, str | float | None] = {
         "suite": suite.name,
         "case": row.case,
@@ -42,7 +59,7 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "origin": row.origin or "measured",
         "status": row.flaw or "ok",
         "hardware": row.hardware or "",
-        "note": remark(row),
+        "note": remark(measured) if measured else "",
         "seeds": row.seeds,
     }
     for metric in METRICS:
@@ -52,7 +69,7 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
             f"{metric}_std": score.std if score else None,
         }
     cells |= {name: row.cost(name) for name in COST_FIELDS}
-    if timed := timed_record(row):
+    if timed := row.shown_costs:
         cells |= timed.cost.model_dump(include={"predict_seconds_per_sample", "solve_seconds"})
     cells |= {
         "speedup": race.speedup.value if race else None,
@@ -62,23 +79,23 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "solves_iqr": cost.spread * cost.value if cost and cost.spread else None,
         "timing": cost.kind if cost else None,
         QUOTED: row.scores[QUOTED].mean if QUOTED in row.scores else None,
-        "validation_mrh1": row.records[0].validation_mrh1 if row.records else None,
+        "validation_mrh1": first.validation_mrh1 if first else None,
         "rival": race.rival if race else None,
         "rival_solves": race.rival_solves.value if race else None,
     }
-    stated = row.records[0].statistics if row.records else None
+    stated = first.statistics if first else None
     cells |= {name: stated.figures.get(name) if stated else None for name in STATISTICS}
     cells |= {
         "peak_device_bytes": row.cost("peak_device_bytes"),
         "on_gpu": cost.is_on_gpu if cost else None,
         "trials": row.trials,
         "cut_down": row.cut_down,
-        "below_obstacle": row.below_obstacle,
+        "below_obstacle": measured.below_obstacle if measured else None,
         "at_l2_floor": None if row.published else suite.reaches_floor(row, "l2"),
         "speedup_is_lower_bound": race.is_lower_bound if race else None,
         "version": row.version,
     }
-    return cells | {f"mrh1_to_{name}": error for name, error in transfer_errors(row).items()}
+    return cells | (mean_study_columns(measured) if measured else {})
 
 
 def render_csv(rows: Mapping[SuiteRows, Sequence[Row]], metrics: Sequence[str] = ()) -> str:
@@ -87,40 +104,11 @@ def render_csv(rows: Mapping[SuiteRows, Sequence[Row]], metrics: Sequence[str] =
     others = set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES)
     every = dict.fromkeys(name for line in lines for name in line)
     names = [name for name in every if name.removesuffix("_std") not in others]
-    text = _lines([names, *(map(line.get, names) for line in lines)])
+    text = csv_text([names, *(map(line.get, names) for line in lines)])
     # Excel reads UTF-8 only behind this mark.
     return text if text.isascii() else f"\ufeff{text}"
 
 
-def render_prices(markets: Iterable[Market]) -> str:
-    """Return the costs of means. `solves` includes `outlay`, a model's data and training."""
-    lines: list[tuple[str | float, ...]] = [
-        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected, p.method)
-        for one in markets
-        for method in one.methods
-        for x, p in method.prices.items()
-    ]
-    names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected", "way")
-    return _lines([names, *lines])
-
-
-def render_posteriors(suite: SuiteRows) -> str:
-    """Return the costs of posteriors, with the efficiencies of the worst task."""
-    lines = []
-    for case in suite.cases:
-        for offer in offers(suite, case):
-            price, total = offer.price, offer.total if math.isfinite(offer.total) else None
-            line: dict[str, str | float | None] = {
-                "case": case,
-                "method": offer.name,
-                "solves": total,
-            }
-            line |= price.model_dump(exclude={"method", "solves", "is_projected"})
-            for name in ("efficiency", "shifted_efficiency"):
-                line[name] = min(getattr(price, name), default=None)
-            lines.append(line)
-    return _lines([*lines[:1], *(line.values() for line in lines)])
-
-
-def _lines(rows: Iterable[Iterable[str | float | None]]) -> str:
+def csv_text(rows: Iterable[Iterable[str | float | None]]) -> str:
+    """Return rows of cells as CSV. None is an empty cell, and text never runs as a formula."""
     return "".join(f"{','.join(map(_written, cells))}\n" for cells in rows)

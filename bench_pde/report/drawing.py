@@ -10,7 +10,8 @@ from typing import Any
 from bench_pde.report import formats
 from bench_pde.report.costs import TIE, cpu_solves, solver_curve
 from bench_pde.report.labels import LINE_HEIGHT, Box, Point, place_labels, text_width
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import Row
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Figure
 from bench_pde.report.templating import render
 from bench_pde.results.floors import SMALLEST_ERROR

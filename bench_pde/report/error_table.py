@@ -7,9 +7,10 @@ from bench_pde.data.suites import TRACKS, builtin_model_names
 from bench_pde.report import formats, terms
 from bench_pde.report.budgets import TRAINING_TIME, budget
 from bench_pde.report.cards import base_model, what_it_is
-from bench_pde.report.data_saving import FINE_DATA, MULTILEVEL_DATA
 from bench_pde.report.ranking import standings, winners
-from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
+from bench_pde.report.rows import OTHER_VERSION, PublishedRow, Row
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Column, Fact, Line, Table
 
 # Each model's label, with its rows by case.
@@ -83,14 +84,11 @@ def _kind(suite: SuiteRows, row: Row) -> str:
 
 def _heading(suite: SuiteRows, row: Row) -> str:
     """Return the model's name, with the lines that say what kind of figures it has."""
-    name = (
-        row.publication.names[row.model] if row.publication else row.label.replace(" (", "\n(", 1)
-    )
+    name = row.name if isinstance(row, PublishedRow) else row.label.replace(" (", "\n(", 1)
     lines = [name, _kind(suite, row)] if suite.publication else [name]
-    if row.records and base_model(suite, row) in suite.paper_networks and not row.cut_down:
+    if not row.published and base_model(suite, row) in suite.paper_networks and not row.cut_down:
         lines.append("full size")
-    if suite.finding == "levels" and row.records and row.track != "solver":
-        lines.append(MULTILEVEL_DATA if row.decays else FINE_DATA)
+    lines += filter(None, (page.heading_note(row) for page in study_pages(suite).values()))
     if row.track != "learned":
         lines.append("uses the equation")
     return "\n".join(lines)
@@ -202,9 +200,10 @@ def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
     if REDUCED in kinds and suite.builtin:
         facts.append(_reduced_training(suite, table, suite.builtin.training["epochs"]))
     if suite.publication:
-        records = (r for row in suite.rows if row.track != "solver" for r in row.records)
+        records = (r for row in suite.measured if row.track != "solver" for r in row.records)
         machines = {(record.environment.device, record.environment.threads) for record in records}
-        where = ", on one CPU core" if machines == {("cpu", 1)} else ""
+        has_public = any(row.is_public for row in suite.rows)
+        where = ", on one CPU core" if machines == {("cpu", 1)} and not has_public else ""
         facts.append(Fact(TRAINING_TIME, f"The median time for one case{where}."))
     if any(line.bold for line in table.lines):
         among = (

@@ -3,12 +3,14 @@
 from collections import Counter
 from collections.abc import Callable
 
-from bench_pde.report import data_saving, formats, posteriors, prices
+from bench_pde.report import formats
 from bench_pde.report.cards import what_it_is
 from bench_pde.report.costs import contest, cpu_solves, describe_break_even
 from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.ranking_table import BREAK_EVEN, COST
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import Row
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
 MOST_NAMED = 3
@@ -124,7 +126,7 @@ def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
     cases = [
         row.case
         for row in _fitted(suite)
-        if row.model == "mean" and row.records[0].builtin and suite.reaches_floor(row, "h1")
+        if row.model == "mean" and row.builtin and suite.reaches_floor(row, "h1")
     ]
     text = (
         f"On {formats.listed(list(dict.fromkeys(cases)))}, even the mean of the training solutions "
@@ -143,12 +145,9 @@ def finding(suite: SuiteRows) -> list[Fact]:
             facts = _accuracy(suite)
         case "speed":
             facts = _speed(suite) + _against_published(suite)
-        case "levels":
-            facts = data_saving.finding(suite)
-        case "means":
-            facts = prices.finding(suite)
-        case "posteriors":
-            facts = posteriors.finding(suite)
+        case _:
+            (study,) = (study for study in suite.studies if study.finding == suite.finding)
+            facts = study_pages(suite)[study.name].finding()
     return facts + _cases_that_test_nothing(suite)
 
 

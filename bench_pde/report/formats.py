@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Sequence
 
-from bench_pde.report.rows import Score
 from bench_pde.results.floors import SMALLEST_ERROR
 
 UNKNOWN = "–"  # noqa: RUF001
@@ -34,10 +33,6 @@ def scientific(value: float, digits: int = 3) -> str:
 
 def error(value: float) -> str:
     return "≤1e-10" if value <= SMALLEST_ERROR * 1.001 else scientific(value)
-
-
-def score(value: Score) -> str:
-    return error(value.mean) + ("" if value.std is None else f" ± {scientific(value.std, 2)}")
 
 
 def _three_digits(value: float) -> str:
@@ -84,6 +79,16 @@ def ratio(value: float | None, spread: float = 0) -> str:
 
 def queries(value: float | None) -> str:
     return count(float(f"{value:.2g}") if value else value)
+
+
+def percent(share: float) -> str:
+    """Return a share as a percentage with up to four digits, such as "1.5 %" for 0.015."""
+    return f"{100 * share:.4g}\N{NO-BREAK SPACE}%"
+
+
+def score(mean: float, std: float | None) -> str:
+    """Return an error as text, followed by its standard deviation if that is known."""
+    return error(mean) + ("" if std is None else f" ± {scientific(std, 2)}")
 
 
 def megabytes(value: float | None) -> str:

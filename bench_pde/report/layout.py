@@ -4,18 +4,17 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from bench_pde.report import budgets, data_saving, formats, literature, posteriors, prices, terms
+from bench_pde.report import budgets, formats, literature, terms
 from bench_pde.report.cards import problem_summaries, what_it_is
 from bench_pde.report.drawing import cost_figure
 from bench_pde.report.error_table import any_row, models_of
 from bench_pde.report.findings import advice, finding
-from bench_pde.report.price_plot import price_figure
 from bench_pde.report.ranking import on_cases_run
 from bench_pde.report.ranking_table import ranking, unranked
 from bench_pde.report.row_details import remark
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import (
-    Block,
     Fact,
     Facts,
     Figure,
@@ -25,15 +24,9 @@ from bench_pde.report.tables import (
     Section,
     Table,
 )
-from bench_pde.report.transfer_tables import TRANSFER_NOTE, transfer_tables
-
-
-def _facts(texts: dict[str, str]) -> Facts:
-    return Facts([Fact(label, text) for label, text in texts.items()])
-
 
 TITLE = "bench_pde leaderboard"
-DEFINITIONS = Section("Definitions", [_facts(terms.DEFINITIONS)])
+DEFINITIONS = Section("Definitions", [Facts.of(terms.DEFINITIONS)])
 # Where cases have equally many rows, the first of these stands for its suite.
 PREFERRED_CASES = ("cookie-variable-32", "threshold-4096", "uniform-100")
 
@@ -44,7 +37,7 @@ class SuitePage:
     def __init__(self, suite: SuiteRows, *, with_pictures: bool) -> None:
         self.suite, self._with_pictures = suite, with_pictures
         self.models = models_of(suite, suite.rows)
-        self.cases = [c for c in suite.cases if any(row.records for row in suite.rows_of(c))]
+        self.cases = [case for case in suite.cases if suite.measured_on(case)]
         self._ranked = on_cases_run(suite)
 
     @property
@@ -101,7 +94,7 @@ class SuitePage:
     @property
     def leading_case(self) -> str:
         def order(case: str) -> tuple[int, int]:
-            timed = sum(bool(row.records) for row in self.suite.rows_of(case))
+            timed = sum(not row.published for row in self.suite.rows_of(case))
             return -timed, (*PREFERRED_CASES, case).index(case)
 
         return min(self.cases, key=order)
@@ -119,24 +112,10 @@ class SuitePage:
 
     @functools.cached_property
     def studies(self) -> list[Section]:
-        """The sections for whatever the suite has measured beside the errors."""
-        suite = self.suite
-        means: list[Block] = []
-        for market in prices.markets(suite):
-            means.append(prices.price_table(market))
-            means += [price_figure(market)] if self._with_pictures else []
-        studies: list[tuple[str, str, Sequence[Block], dict[str, str]]] = [
-            (prices.TITLE, prices.NOTE, means, prices.LEGEND),
-            (posteriors.TITLE, posteriors.NOTE, posteriors.tables(suite), posteriors.LEGEND),
-            (data_saving.TITLE, data_saving.NOTE, data_saving.tables(suite), {}),
-            ("Transfers", TRANSFER_NOTE, transfer_tables(suite, suite.rows), {}),
-        ]
-        # The legend stands below the first table, as it does for the errors.
-        return [
-            Section(title, [note, blocks[0], _facts(legend), *blocks[1:]])
-            for title, note, blocks, legend in studies
-            if blocks
-        ]
+        """The sections of the studies that the suite has results for."""
+        pages = study_pages(self.suite).values()
+        sections = (page.section(with_pictures=self._with_pictures) for page in pages)
+        return [section for section in sections if section.blocks]
 
     def _model_table(self) -> Table:
         lines = [
@@ -145,14 +124,14 @@ class SuitePage:
                 | budgets.budget([*rows.values()])
             )
             for label, rows in self.models.items()
-            if any_row(rows).records
+            if not any_row(rows).published
         ]
         return Table("", lines, budgets.NOTE)
 
     def _notes(self) -> list[Fact]:
         cases = defaultdict(list)
-        for row in self.suite.rows:
-            if not row.is_public and (text := remark(row)):
+        for row in self.suite.measured:
+            if text := remark(row):
                 cases[row.label, text].append(row.case)
         return [
             Fact(

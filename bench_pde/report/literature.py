@@ -1,7 +1,7 @@
 """A table that compares our rows with the figures that papers on neural operators report."""
 
 from bench_pde.report import formats
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Line, Table
 
 # The mean relative L2 error on the Darcy problem of the FNO paper, as tabulated by Wu et al.
@@ -26,7 +26,7 @@ def beside_operator_papers(suite: SuiteRows) -> Table:
     )
     errors = {
         row: spreads["l2"].mean
-        for row in suite.rows_of(OPERATOR_CASE)
+        for row in suite.measured_on(OPERATOR_CASE)
         if row.track == "learned" and row.is_contender and (spreads := row.records[0].sample_errors)
     }
     published = {model: formats.error(error) for model, error in OPERATOR_FIGURES.items()}

@@ -8,7 +8,7 @@ from bench_pde.report import formats
 from bench_pde.report.error_table import PROBLEM, error_table, featured, legend, model_legend
 from bench_pde.report.formats import markdown_text
 from bench_pde.report.layout import DEFINITIONS, TITLE, SuitePage, other_suites
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import (
     Block,
     Fact,

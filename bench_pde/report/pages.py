@@ -7,11 +7,11 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError
 from bench_pde.report.csv_table import CSV_START, render_csv
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.layout import SuitePage
 from bench_pde.report.markdown import page_name, render_front_page, render_suite_page
 from bench_pde.report.public import objection, render_summary, with_public_rows
 from bench_pde.report.row_details import Weights
-from bench_pde.report.rows import group_by_suite
 from bench_pde.report.tables import Figure
 from bench_pde.report.webpage import render_html
 from bench_pde.results.directory import ROWS_FILE, SUITE_PAGES, SUMMARY_FILE, Results
@@ -136,7 +136,7 @@ def _state(results: Results) -> str:
     stats = {str(path.relative_to(root)): path.stat() for path in found}
     files = [(name, stat.st_size, stat.st_ctime_ns) for name, stat in stats.items()]
     weights = [str(path.relative_to(root)) for path in _stored_weights(results)]
-    return digest([files, weights, source_hash("report")])
+    return digest([files, weights, source_hash("report"), source_hash("studies")])
 
 
 def write_pages(results: Results, *, with_pictures: bool = True) -> list[str]:

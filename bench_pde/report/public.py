@@ -13,13 +13,16 @@ from typing import Any
 
 from bench_pde.data.suites import Protocol, builtin_suites, load_suite
 from bench_pde.report.cards import model_card, summary
-from bench_pde.report.costs import timed_record
-from bench_pde.report.rows import Row, Score, SuiteRows
+from bench_pde.report.rows import MeasuredRow, PublicRow, Score
+from bench_pde.report.seed_costs import SeedCosts
+from bench_pde.report.suite_rows import SuiteRows
+from bench_pde.results.costs import Cost, Timing
 from bench_pde.results.directory import SUMMARY_FILE
-from bench_pde.results.record import Cost, Environment, Metrics, Record, Timing
+from bench_pde.results.record import Record
+from bench_pde.results.scores import METRICS
 from bench_pde.system.files import bundled
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # It only shows that an installation works.
 PRIVATE_SUITES = ("smoke",)
 COSTS = (
@@ -60,27 +63,24 @@ def _short(value: Any) -> Any:
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
-def _line(row: Row) -> list[Any]:
-    """Return the scores over all seeds, and the costs of the seed whose timing the row shows."""
-    first = timed_record(row) or row.records[0]
-    timing = first.timing
+def _line(row: MeasuredRow) -> list[Any]:
+    """Return the row as the summary stores it, with the costs of the seed whose timing it shows."""
+    seed = row.shown_costs or SeedCosts.of(row.records[0])
     scores = [[score.mean, *filter(None, [score.std])] for score in row.scores.values()]
-    timed = timing and [getattr(timing, name) for name in Timing.model_fields]
-    costs = [getattr(first.cost, name) for name in COSTS]
-    curve = [[], []] if timing else [first.solver_curve, first.solver_curve_l2]
-    rival = [*curve, bool(first.solver_curve_l2)]
-    gpu = [row.hardware] if first.is_timed_on_gpu else []
-    options = {name: first.options[name] for name in ("epochs", "decay") if name in first.options}
-    made = [row.seeds, first.stochastic, row.trials, row.cut_down, options]
-    facts = [row.model, row.track, first.source, made]
-    return [*facts, *_short([scores, costs, timed, rival]), *gpu]
+    timing = seed.timing and [getattr(seed.timing, name) for name in Timing.model_fields]
+    costs = [getattr(seed.cost, name) for name in COSTS]
+    rival = [seed.rival, seed.is_matched_in_l2]
+    options = {name: row.options[name] for name in ("epochs", "decay") if name in row.options}
+    training = [row.seeds, row.is_stochastic, row.trials, row.cut_down, options]
+    figures = _short([scores, costs, timing])
+    return [row.model, row.track, row.self_reported, training, *figures, rival, seed.is_on_gpu]
 
 
 def render_summary(suites: Sequence[SuiteRows]) -> str:
     """One row to a line, so that a new row is a small change."""
-    rows = [(suite, row) for suite in suites for row in suite.rows if row.is_contender]
+    rows = [(suite, row) for suite in suites for row in suite.measured if row.is_contender]
     lines = [[s.name, r.case, r.records[0].hashes.data, *_line(r)] for s, r in rows]
-    cards = {r.model: summary(model_card(s, r)) for s, r in rows if not r.records[0].builtin}
+    cards = {r.model: summary(model_card(s, r)) for s, r in rows if not r.builtin}
     text = ",\n".join(json.dumps(line, separators=(",", ":")) for line in lines)
     return (
         f'{{"format_version":{FORMAT_VERSION},"cards":{json.dumps(cards)},"rows":[\n{text}\n]}}\n'
@@ -94,9 +94,16 @@ def _summary() -> dict[str, Any]:
 
 
 def public_solves(suite: str, model: str) -> tuple[float, float] | None:
-    """The median solves of a training and of a prediction in the model's public rows."""
-    lines = (line for name, _, _, *line in _summary()["rows"] if (name, line[0]) == (suite, model))
-    costs = [Cost(**dict(zip(COSTS, line[5], strict=True))) for line in lines if not line[8:]]
+    """Return what a model's training and one prediction cost on the public leaderboard, in solves.
+
+    Both figures are medians over the cases of the suite. Return None if no row ran on a CPU.
+    """
+    rows = (
+        _row(case, METRICS, line)
+        for name, case, _, *line in _summary()["rows"]
+        if (name, line[0]) == (suite, model)
+    )
+    costs = [seed.cost for row in rows for seed in row.seed_costs if not seed.is_on_gpu]
     solves = [
         ((cost.train_seconds or 0) / unit, (cost.predict_seconds_per_sample or 0) / unit)
         for cost in costs
@@ -108,30 +115,36 @@ def public_solves(suite: str, model: str) -> tuple[float, float] | None:
     return training, predicting
 
 
-def _row(like: Record, metrics: Iterable[str], line: list[Any]) -> Row:
-    model, track, source, made, scores, costs, timed, rival, *gpu = line
-    seeds, stochastic, trials, cut_down, options = made
-    found = {metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)}
+def _row(case: str, metrics: Iterable[str], line: list[Any]) -> PublicRow:
+    """Return the row that `_line` has stored. `metrics` names its scores in their order."""
+    model, track, self_reported, training, scores, costs, timing, rival, is_on_gpu = line
+    seeds, is_stochastic, trials, cut_down, options = training
+    cost = Cost(**dict(zip(COSTS, costs, strict=True)))
+    seed = SeedCosts(
+        cost=cost,
+        timing=timing and Timing(**dict(zip(Timing.model_fields, timing, strict=True))),
+        is_on_gpu=is_on_gpu,
+        rival=rival[0],
+        is_matched_in_l2=rival[1],
+        training_solve_seconds=cost.solve_seconds,
+    )
     card = _summary()["cards"].get(model)
-    stand_in = Record.model_construct(
-        **{name: getattr(like, name) for name in ("suite", "case", "protocol", "hashes")},
-        **{"model": model, "track": track, "seed": 0, "status": "ok"},
+    return PublicRow(
+        case=case,
+        model=model,
+        track=track,
+        scores={metric: Score(*score) for metric, score in zip(metrics, scores, strict=True)},
+        seeds=seeds,
         builtin=card is None,
         card=card or "",
-        source=source,
         options=options,
-        stochastic=stochastic,
-        trials_stated=trials,
-        cost=Cost(**dict(zip(COSTS, costs, strict=True))),
-        timing=timed and Timing(**dict(zip(Timing.model_fields, timed, strict=True))),
-        solver_curve=rival[0],
-        solver_curve_l2=rival[1] or [0.0] * rival[2],
-        metrics=Metrics(**{name: score.mean for name, score in found.items()}),
-        environment=Environment(
-            bench_pde="", hardware=next(iter(gpu), None), device="cuda" if gpu else "cpu"
-        ),
+        cut_down=cut_down,
+        is_stochastic=is_stochastic,
+        trials=trials,
+        self_reported=self_reported,
+        seed_costs=[seed],
+        shown_costs=seed if cost.predict_seconds_per_sample else None,
     )
-    return Row(like.case, model, track, found, [stand_in], public_seeds=seeds, cut_down=cut_down)
 
 
 def with_public_rows(suite: SuiteRows) -> SuiteRows:
@@ -139,14 +152,14 @@ def with_public_rows(suite: SuiteRows) -> SuiteRows:
 
     A built-in model that the user has run on all those cases is not added a second time.
     """
-    own = [row for row in suite.rows if row.records and not row.flaw]
-    alike = {(suite.name, row.case, row.records[0].hashes.data): row.records[0] for row in own}
+    own = [row for row in suite.measured if not row.flaw]
+    own_data = {(suite.name, row.case, row.records[0].hashes.data) for row in own}
     rows = [
-        _row(alike[name, case, data], suite.metrics, line)
+        _row(case, suite.metrics, line)
         for name, case, data, *line in _summary()["rows"]
-        if (name, case, data) in alike
+        if (name, case, data) in own_data
     ]
-    run = {(row.case, row.model) for row in own if row.is_contender and row.records[0].builtin}
+    run = {(row.case, row.model) for row in own if row.is_contender and row.builtin}
     wanted = {row.model for row in rows if (row.case, row.model) not in run}
     rows = [row for row in rows if row.model in wanted]
-    return replace(suite, rows=suite.rows + rows) if rows else suite
+    return replace(suite, rows=[*suite.rows, *rows]) if rows else suite

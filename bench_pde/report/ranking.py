@@ -10,8 +10,9 @@ import numpy as np
 
 from bench_pde.data.suites import TRACKS
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
+from bench_pde.report.rows import OTHER_VERSION, MeasuredRow, Row
 from bench_pde.report.seeds import DRAWS, generator, seed_noise
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.results.floors import NEAR_FLOOR, SMALLEST_ERROR
 
 # A model beats another if it does in this share of the draws: a two-sided 95 % interval.
@@ -29,7 +30,7 @@ def _resampling(case: str, groups: int) -> Field:
 def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
     """Return draws of the log error, given the test samples and the spread over seeds."""
     errors = np.full(DRAWS, row.scores[metric].mean)
-    if metric in row.records[0].groups:  # A public row has no errors by sample.
+    if isinstance(row, MeasuredRow) and metric in row.records[0].groups:
         sums = [record.groups[metric] for record in row.records]
         weights = _resampling(row.case, len(sums[0].errors))
         errors = np.mean([np.sqrt((weights @ s.errors) / (weights @ s.norms)) for s in sums], 0)
@@ -140,7 +141,7 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
 
 def on_cases_run(suite: SuiteRows) -> SuiteRows:
     """Return the suite, narrowed to the cases that were run while no model has them all."""
-    own = [row for row in suite.rows if row.records and not row.is_public]
+    own = suite.measured
     labels = {row.label for row in own}
     every = (standing for track in TRACKS for standing in standings(suite, track))
     if any(standing.label in labels and not standing.obstacle for standing in every):

@@ -6,7 +6,8 @@ from bench_pde.report.budgets import budget
 from bench_pde.report.cards import what_it_is
 from bench_pde.report.costs import PREDICTION, contest, in_solves, median_ratio
 from bench_pde.report.ranking import Standing, standings
-from bench_pde.report.rows import QUOTED, SuiteRows
+from bench_pde.report.rows import QUOTED, MeasuredRow
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
 COST, ACCURATE = "Cost (solves)", "Cases as accurate as the solver (H¹ and L²)"
@@ -47,7 +48,9 @@ def ranking(suite: SuiteRows, most: int | None = None) -> Table:
     """
     lines = []
     for track in TRACKS:
-        every = [one for one in standings(suite, track) if one.rows[0].records and not one.obstacle]
+        every = [
+            one for one in standings(suite, track) if not (one.rows[0].published or one.obstacle)
+        ]
         shown = sorted(every, key=lambda one: one.rows[0].is_public)[:most]
         lines += [standing_line(suite, one) for one in every if one in shown]
     return Table("", lines)
@@ -58,6 +61,6 @@ def unranked(suite: SuiteRows) -> str:
         f"{standing.label} ({standing.obstacle})"
         for track in TRACKS
         for standing in standings(suite, track)
-        if standing.obstacle and standing.rows[0].records and not standing.rows[0].is_public
+        if standing.obstacle and isinstance(standing.rows[0], MeasuredRow)
     ]
     return f"Not ranked: {formats.listed(reasons, 12)}." if reasons else ""

@@ -15,13 +15,15 @@ from bench_pde.report.costs import (
     describe_break_even,
     describe_cost,
     in_solves,
-    timed_record,
 )
 from bench_pde.report.error_table import error_text
 from bench_pde.report.ranking_table import BREAK_EVEN, COST
-from bench_pde.report.rows import OTHER_VERSION, Row, SuiteRows
+from bench_pde.report.rows import OTHER_VERSION, MeasuredRow, PublishedRow, Row
+from bench_pde.report.seed_costs import median_timed
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
-from bench_pde.results.record import QuantityErrors, Record
+from bench_pde.results.record import Record
+from bench_pde.results.scores import QuantityErrors
 from bench_pde.system.files import one_line
 
 # `verify --retime --untrained` writes this into a record's note. It is about the timing alone.
@@ -61,7 +63,7 @@ def _reduced_sizes(row: Row) -> str:
     return f"It has {formats.listed([*sizes])}."
 
 
-def remark(row: Row) -> str:
+def remark(row: MeasuredRow) -> str:
     """Return the notes and errors of the row's records, with each sentence once."""
     texts = [text for record in row.records for text in (record.note, record.error) if text]
     if row.cut_down:
@@ -104,8 +106,8 @@ def _seed_text(record: Record) -> str:
     return text
 
 
-def _timing_text(row: Row) -> str:
-    if not (record := timed_record(row)):
+def _timing_text(row: MeasuredRow) -> str:
+    if not (record := median_timed(row.records)):
         return ""
     cost = record.cost
     hardware = record.retimed.hardware if record.retimed else record.environment.hardware
@@ -132,18 +134,18 @@ def _statistics(record: Record) -> dict[str, str]:
 
 def _how_it_was_made(suite: SuiteRows, row: Row, weights: Weights) -> dict[str, str | None]:
     about: dict[str, str | None] = {"Model": model_card(suite, row), **budget([row])}
-    if row.publication:
+    if isinstance(row, PublishedRow):
         return about | {"Source": row.publication.source}
     if race := contest(suite, row):
         matched = "H¹ error" if race.is_lower_bound else "accuracy"
         about[f"Solver at equal {matched}"] = (
             f"{race.rival}, which costs {race.rival_solves} solves"
         )
-    if row.is_public:
+    if not isinstance(row, MeasuredRow):
         return about | {"Source": "The project's own leaderboard has the details."}
     first = row.records[0]
     if row.track != "solver":
-        if 0 < len(row.timed) < len(row.records):
+        if 0 < len(row.seed_costs) < len(row.records):
             about[TRAINING_TIME] = f"{about[TRAINING_TIME]}, on the machine of seed {first.seed}"
         stored = [
             f"seed {r.seed}" for r in row.records if (r.hashes.job, r.hashes.checkpoint) in weights

@@ -8,7 +8,8 @@ from collections import defaultdict
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.report.rows import Row, SuiteRows
+from bench_pde.report.rows import Row
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.results.floors import SMALLEST_ERROR
 
 DRAWS = 1000

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError, choose
 from bench_pde.report.csv_table import render_csv
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.latex_table import render_latex
-from bench_pde.report.rows import Row, SuiteRows, group_by_suite
+from bench_pde.report.rows import Row
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.results.record import Record
 from bench_pde.system.files import digest, write_text
 

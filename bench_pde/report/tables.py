@@ -1,7 +1,8 @@
 """The parts of a page as plain text. Markdown, HTML and LaTeX are all written from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 from bench_pde.report import formats, terms
 
@@ -86,6 +87,11 @@ class Paragraph:
 @dataclass(frozen=True)
 class Facts:
     facts: Sequence[Fact]
+
+    @classmethod
+    def of(cls, texts: Mapping[str, str]) -> Self:
+        """Return a list of facts with these labels and texts."""
+        return cls([Fact(label, text) for label, text in texts.items()])
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,11 @@ from typing import Any
 from urllib.parse import quote
 
 from bench_pde.report import formats
-from bench_pde.report.csv_table import render_posteriors, render_prices
 from bench_pde.report.error_table import error_table, featured, legend, model_legend
 from bench_pde.report.layout import DEFINITIONS, TITLE, SuitePage, other_suites
-from bench_pde.report.prices import markets
 from bench_pde.report.row_details import Weights, case_table
-from bench_pde.report.rows import SuiteRows
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.templating import render
 from bench_pde.results.directory import ROWS_FILE
 
@@ -23,7 +22,11 @@ def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:
     suite = page.suite
     errors = {metric: error_table(suite, page.models, metric) for metric in suite.metrics}
     has_columns = errors[suite.metrics[0]].model_columns
-    downloads = {"means": render_prices(markets(suite)), "posteriors": render_posteriors(suite)}
+    downloads = {
+        name: text
+        for study in study_pages(suite).values()
+        for name, text in study.downloads().items()
+    }
     return {
         "page": page,
         "address": _address(suite),

@@ -188,10 +188,10 @@ class Results:
     def test_records(self, suite: str) -> list[Record]:
         """Return the current records of a suite that were scored on the test samples."""
         records = []
-        for path in (self.root / "results").glob(f"{path_name(suite)}/*/*/seed-*.json"):
+        for path in (self.root / "results").glob(f"{path_name(suite)}/*/*/*seed-*.json"):
             with suppress(UsageError):  # The leaderboard leaves a damaged record out, and says so.
                 records.append(_sound_record(path))
-        return records
+        return [record for record in records if record.split == "test"]
 
     def records_of_case(self, suite: str, case: str) -> Iterator[Record]:
         """Yield the current and the superseded records of all models on one case of a suite."""

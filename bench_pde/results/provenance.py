@@ -13,7 +13,8 @@ from typing import Any
 
 import bench_pde
 from bench_pde.errors import UsageError
-from bench_pde.results.record import Environment, Record
+from bench_pde.results.origin import Environment
+from bench_pde.results.record import Record
 from bench_pde.system.devices import device_name, has_tf32, uses_tf32
 from bench_pde.system.files import source_hash
 from bench_pde.system.plugins.plugin import Plugin

@@ -5,134 +5,61 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, FiniteFloat, model_validator
+from pydantic import Field, model_validator
 
-from bench_pde.data.fingerprints import Generation, agree
-from bench_pde.data.source import CaseData
+from bench_pde.data.fingerprints import Generation
 from bench_pde.data.suites import (
-    Cells,
     FindingKind,
     LowerName,
     Name,
-    Posteriors,
     Protocol,
     builtin_model_names,
 )
 from bench_pde.models.options import written
+from bench_pde.results.costs import Cost, Retimed, Timing
+from bench_pde.results.field_types import Amount, Norm, Text, Whole
+from bench_pde.results.origin import Environment, Hashes
+from bench_pde.results.scores import (
+    MAX_GROUPS,
+    METRICS,
+    Floor,
+    GroupSums,
+    Metrics,
+    Spread,
+    Statistics,
+)
+from bench_pde.study_list import with_study_sections
 from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
 from bench_pde.upgrade.records import migrated
 
 FORMAT_VERSION = 8
-METRICS = ("mrh1", "mrl2", "mrh1_ref", "mrl2_ref")
-# Those of `Statistics.figures` that every case has.
-STATISTICS = (
-    *(f"{name}_field_{norm}" for name in ("mean", "variance") for norm in ("h1", "l2")),
-    *(f"integral_{name}" for name in ("mean", "variance", "bias", "error_variance")),
-)
-MAX_GROUPS = 64
 MAX_SOURCES = 1000
+# A record's file leaves out each of these keys if its value is null.
+_RARE_KEYS = (
+    "validation_mrh1",
+    "retimed",
+    "upgraded_from",
+    "stored_case",
+    "changed_options",
+    "disqualified",
+    "below_obstacle",
+    "finding",
+    "study",
+)
 
-Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Whole = Annotated[int, Field(ge=0, lt=2**63)]
-Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
-Norm = Literal["h1", "l2"]
-Text = Annotated[str, Field(max_length=2000)]
-
-
-class Metrics(Strict):
-    mrh1: float
-    mrl2: float
-    mrh1_ref: float | None = None
-    mrl2_ref: float | None = None
-
-    def known(self) -> dict[str, float]:
-        """Data without a reference has no errors against it."""
-        return self.model_dump(exclude_none=True)
-
-
-class Floor(Strict):
-    """The error of the exact solution on the suite's grid, against the reference."""
-
-    mrh1_ref: Amount
-    mrl2_ref: Amount
-
-
-class Spread(Strict):
-    """Of the test samples' own relative errors."""
-
-    mean: Amount
-    median: Amount
-    max: Amount
-
-
-class GroupSums(Strict):
-    """Sums of squared errors and squared norms over consecutive groups of test samples."""
-
-    errors: list[Amount] = Field(min_length=1, max_length=MAX_GROUPS)
-    norms: list[Annotated[Amount, Field(gt=0)]] = Field(min_length=1, max_length=MAX_GROUPS)
-
-
-class Cost(Strict):
-    """The costs of a model's training, predictions and data. An unknown cost is null."""
-
-    train_seconds: Amount | None = None
-    """The wall time of `fit`. It includes validating and reading the data, but not solving it."""
-    predict_seconds_per_sample: Amount | None = None
-    """The time of `predict` on a batch, divided by the batch's size. It is measured after a
-    warm-up, and includes copying the result to the host's memory.
-    """
-    cores_shared: bool = False
-    """Whether other work ran on the job's cores."""
-    parameters: Whole | None = None
-    """The number of real numbers that were fitted."""
-    train_samples: Whole | None = None
-    """The number of training samples. With decaying counts, it is that of the coarsest level."""
-    validation_samples: Whole | None = None
-    """The number of validation samples that the model was given."""
-    full_solve_equivalents: Amount | None = None
-    """The nominal cost of the training data, in solves on the suite's grid. Each sample counts
-    once, at its finest level, in proportion to that level's cells.
-    """
-    full_solves_spent: Amount | None = None
-    """The cost of the solves that really made the training data, in the same unit."""
-    peak_memory_bytes: Whole | None = None
-    """The peak resident size of the job's process."""
-    peak_device_bytes: Whole | None = None
-    """The largest amount of GPU memory that PyTorch held."""
-    solve_seconds: Amount | None = None
-    """The time of one solve on the suite's grid, measured alongside the model."""
-    speedup: Amount | None = None
-    """The time of the cheapest solver setting that is as accurate as the model, divided by the
-    model's time.
-    """
-
-
-class Timing(Strict):
-    """Of a model and the solver, timed in turns. Ratios have their three quartiles."""
-
-    solves: tuple[Amount, Amount, Amount]
-    speedup: tuple[Amount, Amount, Amount] | None = None
-    rival: Text | None = None
-    """The solver's effort that the speed-up is over."""
-    rounds: Whole
-    is_steady: bool
-
-
-class Retimed(Strict):
-    """Where the predictions were timed, if that was not in the job that trained the model."""
-
-    hardware: Text
-    device: Text | None = None
-    commit: Text | None = None
-    first_solve_seconds: Amount | None = None
-    """The solve that was timed beside the training."""
+if TYPE_CHECKING:
+    _StudySections = Strict
+else:
+    _StudySections = with_study_sections()
 
 
 class Divergence(Strict):
+    """The step at which a training diverged."""
+
     step: Whole
     scored_step: Whole | None = None
     """The step whose weights were scored."""
@@ -144,124 +71,7 @@ class Divergence(Strict):
         return f"Training diverged at step {self.step}. {scored}"
 
 
-class QuantityErrors(Strict):
-    """Over the test samples: the true value's mean and variance, and those of the model's error."""
-
-    mean: FiniteFloat
-    variance: Amount
-    bias: FiniteFloat
-    error_variance: Amount
-
-
-class Price(Strict):
-    """What a quantity's mean costs in solves, to a relative standard error of `tolerance`."""
-
-    quantity: Name
-    method: Name
-    """One of "mc", "qmc" or "mlmc", or one of them after "model-"."""
-    tolerance: Amount
-    solves: Amount
-    is_projected: bool
-    outlay: Amount = 0
-    """The model's data and training, which `solves` leaves out."""
-
-
-class PosteriorPrice(Strict):
-    """What the posteriors of all tasks cost by one method."""
-
-    method: Name
-    solves: Amount | None
-    """The cost in solves. It is None with an `r_hat` if the chains did not converge within the
-    limit, and None without an `r_hat` if the model is too poor for any chains."""
-    is_projected: bool = False
-    """Whether `solves` was extrapolated from unfinished chains. Only release 0.8 set this."""
-    r_hat: Amount | None
-    """The worst R-hat of the chains that were run."""
-    outlay: Amount = 0
-    """The model's data and training, which `solves` leaves out."""
-    step: Amount | None = None
-    """The solves for one evaluation of the model or the coarser grid."""
-    efficiency: tuple[Amount, ...] = ()
-    shifted_efficiency: tuple[Amount, ...] = ()
-    """Both are for each task."""
-    jacobian_error: Amount | None = None
-
-
-class PosteriorPrices(Strict):
-    plan: Posteriors
-    sampler: Whole = 1
-    """The sampler's revision. Only costs that were measured with one revision are compared."""
-    prices: tuple[PosteriorPrice, ...] = Field(max_length=16)
-
-
-class Statistics(Strict):
-    """The relative errors of the mean field and of the variance field, and of each quantity."""
-
-    mean_field: dict[Norm, Amount]
-    variance_field: dict[Norm, Amount]
-    quantities: dict[Name, QuantityErrors]
-    estimates: tuple[Price, ...] = ()
-
-    @property
-    def figures(self) -> dict[str, float]:
-        """By the names that tables have for them."""
-        fields = {"mean_field": self.mean_field, "variance_field": self.variance_field}
-        return {f"{k}_{norm}": x for k, one in fields.items() for norm, x in one.items()} | {
-            f"{name}_{k}": x for name, one in self.quantities.items() for k, x in one
-        }
-
-
-class TransferScore(Strict):
-    """Without metrics, the model cannot take this case or grid, and `note` says why."""
-
-    case: LowerName
-    problem: Hash
-    cells: Cells
-    reference_cells: Cells | None
-    generation: Generation = Generation()
-    metrics: Metrics | None = None
-    floor: Floor | None = None
-    note: Text = ""
-
-    @classmethod
-    def of(cls, data: CaseData) -> Self:
-        return cls(
-            case=data.case.name,
-            problem=data.case.digest,
-            cells=data.cells,
-            reference_cells=data.reference_cells,
-            generation=data.generation,
-        )
-
-    def is_on(self, data: CaseData) -> bool:
-        grids = (self.case, self.problem, self.cells, self.reference_cells, self.generation.name)
-        case, generation = data.case, data.generation
-        others = (case.name, case.digest, data.cells, data.reference_cells, generation.name)
-        return grids == others and agree(self.generation.kappa, generation.kappa)
-
-
-class Hashes(Strict):
-    data: Hash
-    problem: Hash
-    job: Hash
-    adapter: Hash | None = None
-    sources: Hash | None = None
-    checkpoint: Hash | None = None
-
-
-class Environment(Strict):
-    bench_pde: Text
-    commit: Text | None = None
-    libraries: dict[str, Text] = Field(default_factory=dict)
-    computed_by: dict[str, Text] = Field(default_factory=dict)
-    """The hash of each part of bench_pde, and the version of each library, that the job used."""
-    hardware: Text | None = None
-    device: Text | None = None
-    threads: Whole | None = None
-    tf32: bool | None = None
-
-
-class Record(Strict):
+class Record(_StudySections):
     """The stored result of one job, which is one model on one case with one seed."""
 
     format_version: Literal[8]
@@ -292,6 +102,8 @@ class Record(Strict):
     """
     split: Literal["test", "validation"] = "test"
     """The split that was scored, "test" or "validation". Only test scores reach a leaderboard."""
+    study: LowerName | None = None
+    """The name of a study, if the job ran for that study alone. Such a record gets no rank."""
     source: Literal["run", "predictions"] = "run"
     """The origin of the scores, which is "run" for a job and "predictions" for `score`."""
     array: Text | None = None
@@ -321,15 +133,7 @@ class Record(Strict):
     against the reference solution.
     """
     statistics: Statistics | None = None
-    """The errors of the mean field, the variance field and each quantity, and the cost of
-    estimating each quantity's mean with this model.
-    """
-    posteriors: PosteriorPrices | None = None
-    """The cost of sampling posteriors with this model, its sampling efficiency, and the error of
-    its Jacobian. Only a suite with `[posteriors]` measures these.
-    """
-    transfers: dict[LowerName, TransferScore] = Field(default_factory=dict)
-    """The case, the grids and the scores of each transfer. A transfer without scores has a note."""
+    """The errors of the mean field, the variance field and each quantity."""
     cost: Cost = Cost()
     """The costs of training, predicting, memory and data."""
     timing: Timing | None = None
@@ -405,6 +209,7 @@ class Record(Strict):
 
     @model_validator(mode="after")
     def _scores_are_complete(self) -> Self:
+        """Refuse a successful record that lacks a score, or whose groups have the wrong length."""
         # Validation samples are not solved on the reference grid.
         has_reference = bool(self.protocol.reference_cells if self.split == "test" else self.floor)
         wanted = set(METRICS if has_reference else METRICS[:2])
@@ -418,44 +223,54 @@ class Record(Strict):
 
     @property
     def label(self) -> str:
+        """The model's name on the leaderboard, with the options that the command set."""
         return model_label(self.model, self.builtin, written(self.options, self.varied))
 
     @property
     def trials(self) -> int | None:
-        """None if nothing is known of its tuning."""
+        """The number of tuning trials, whether run here or stated, or None if it is not known."""
         return self.trials_run + (self.trials_stated or 0) or self.trials_stated
 
     @property
     def cut_down(self) -> str:
+        """A list, as text, of the sizes in which a built-in model is below its defaults."""
         return cut_down(self.hashes.adapter, self.options)
 
     @property
     def location(self) -> Path:
-        return location(self.suite, self.case, self.label, self.seed, self.split)
+        """The path of the record's file below results/, without the file's extension."""
+        return location(self.suite, self.case, self.label, self.seed, self.study or self.split)
 
     @property
     def stored_location(self) -> Path:
-        """Where its checkpoint is. It stays there when a new built-in takes one of its names."""
+        """The path below checkpoints/ at which the name of the job's folder starts.
+
+        The path stays the same if a new built-in takes the name of the record's model or case.
+        """
         return location(self.suite, self.stored_case or self.case, self.model, self.seed)
 
     @property
     def scores(self) -> dict[str, float]:
-        """By name, with the one that its board leads with first."""
+        """The errors by name, starting with the error that the leaderboard shows first."""
         quoted = {} if self.relative_l2 is None else {"relative_l2": self.relative_l2}
         return quoted | self.metrics.known() if self.metrics else {}
 
     @property
     def is_timed_on_gpu(self) -> bool:
+        """Whether the benchmark timed the model's predictions on a GPU."""
         device = self.retimed.device if self.retimed else self.environment.device
         return device not in (None, "cpu") and self.source == "run"
 
     @property
     def training_solve_seconds(self) -> float | None:
-        """One full solve on the machine that trained it."""
+        """The time of one full solve on the machine that trained the model."""
         return self.retimed.first_solve_seconds if self.retimed else self.cost.solve_seconds
 
     def inconsistency(self) -> str | None:
-        """How the record contradicts itself, if it does. A NaN is for the board to show."""
+        """Return a description of how the record contradicts itself, or None if it does not.
+
+        An error of NaN is no contradiction, since the leaderboard shows it as a failure.
+        """
         case = self.stored_case or self.case
         expected = self.protocol.data_hash(case, self.hashes.problem, self.generation.name)
         if self.hashes.data != expected:
@@ -470,36 +285,37 @@ class Record(Strict):
         return None
 
     def to_json(self) -> str:
-        """Indented, but with each list of numbers on one line."""
-        rare = (
-            "validation_mrh1",
-            "retimed",
-            "upgraded_from",
-            "stored_case",
-            "changed_options",
-            "disqualified",
-            "below_obstacle",
-            "posteriors",
-            "finding",
-        )
-        table = self.model_dump(exclude={key for key in rare if getattr(self, key) is None})
+        """Return the text of the record's file: indented JSON, with lists of numbers unwrapped."""
+        sections = _StudySections.model_fields
+        unset = {key for key in (*_RARE_KEYS, *sections) if getattr(self, key) is None}
+        table = self.model_dump(exclude=unset)
+        # The studies' sections come last, so that a file starts with its version and its names.
+        table = dict(sorted(table.items(), key=lambda item: item[0] in sections))
         text = json.dumps(table, indent=1, ensure_ascii=False)
-        flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda m: "".join(m[0].split()), text)
+        flat = re.sub(r"\[\n[-+\d.e,\s\[\]]+\]", lambda match: "".join(match[0].split()), text)
         return flat + "\n"
 
 
 def model_label(name: str, builtin: bool, options: Sequence[str] = ()) -> str:
-    """With the options that a command set. A user's is marked if a built-in has its name."""
+    """Return a model's name on the leaderboard, followed by `options` in parentheses.
+
+    A user's model that has the name of a built-in model is also marked as "own".
+    """
     is_namesake = not builtin and name.lower() in builtin_model_names()
     marks = ["own", *options] if is_namesake else options
     return f"{name} ({', '.join(marks)})" if marks else name
 
 
-def location(suite: str, case: str, model: str, seed: int, split: str = "test") -> Path:
-    """SUITE/CASE/MODEL/seed-N, or validation-seed-N there, safe for any names."""
-    name = f"seed-{seed}" if split == "test" else f"{split}-seed-{seed}"
+def location(suite: str, case: str, model: str, seed: int, kind: str = "test") -> Path:
+    """Return the relative path SUITE/CASE/MODEL/seed-N of a record, made safe for any names.
+
+    `kind` is the split that was scored, or the name of the study for which alone the job ran. Any
+    kind but "test" goes before the file's name, as in validation-seed-N.
+    """
+    name = f"seed-{seed}" if kind == "test" else f"{path_name(kind)}-seed-{seed}"
     return Path(*map(path_name, (suite, case, model)), name)
 
 
 def read_record(path: Path) -> Record:
+    """Read a record from a JSON file of any released format. Raise UsageError if it is invalid."""
     return validated(Record, read_table(path, json.loads, FORMAT_VERSION), path)

@@ -8,9 +8,12 @@ from typing import Any
 import pandas as pd
 
 from bench_pde.models.options import label_order
+from bench_pde.results.costs import Cost
 from bench_pde.results.directory import Results
 from bench_pde.results.floors import is_as_accurate_as_solver
-from bench_pde.results.record import METRICS, STATISTICS, Cost, Record, model_label
+from bench_pde.results.record import Record, model_label
+from bench_pde.results.scores import METRICS, STATISTICS
+from bench_pde.results.study_columns import study_columns
 from bench_pde.results.versions import data_flaws
 
 _FACTS = ("suite", "case", "model", "track", "seed", "status")
@@ -41,6 +44,7 @@ _MARKS = (
     "split",
     "disqualified",
     "cut_down",
+    "study",
 )
 
 
@@ -59,9 +63,7 @@ def _line(record: Record, options: dict[str, str], data_flaw: str | None) -> dic
         line |= {"floor_h1": record.floor.mrh1_ref, "floor_l2": record.floor.mrl2_ref}
     for norm, spread in (record.sample_errors or {}).items():
         line |= {f"sample_{norm}_{name}": value for name, value in spread}
-    line |= {
-        f"mrh1_to_{name}": one.metrics.mrh1 for name, one in record.transfers.items() if one.metrics
-    }
+    line |= study_columns(record)
     line |= {column: record.options.get(name) for name, column in options.items()}
     line |= record.statistics.figures if record.statistics else {}
     model = model_label(record.model, record.builtin)
@@ -79,7 +81,7 @@ def results_table(records: Iterable[Record], others: Sequence[Record] = ()) -> p
     `others` are further records of the results directory, which may be on later data.
     """
     ordered = sorted(records, key=_order)
-    more = {f"mrh1_to_{name}" for r in ordered for name in r.transfers}
+    more = {name for r in ordered for name in study_columns(r)}
     more |= {name for r in ordered if r.statistics for name in r.statistics.figures}
     numbers = [*_NUMBERS, *sorted(more - set(_NUMBERS))]
     taken = [*_FACTS, *numbers, *_MARKS]

@@ -13,7 +13,7 @@ from bench_pde.models.entries import Model
 from bench_pde.report.pages import are_current, require_board_directory, write_pages
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
-from bench_pde.runner.dispatch import build_data, local_slots, open_pool, run_jobs
+from bench_pde.runner.dispatch import build_data, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import finished
@@ -27,7 +27,7 @@ from bench_pde.runner.plan.printing import (
 )
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import left_out, select_jobs, select_shards
-from bench_pde.runner.pricing import add_prices
+from bench_pde.runner.plan.study_work import study_work
 from bench_pde.runner.summary import print_summary
 from bench_pde.system.devices import check_device, has_cuda_driver
 from bench_pde.system.files import data_directory
@@ -99,7 +99,9 @@ def run_request(request: Request) -> list[Record]:
         jobs[0].results.save(record)
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
         records += run_jobs(pending, pool, room, display)
-    add_prices(jobs, records, suite, local_slots(request, jobs))
+    if request.split == "test":
+        for work in study_work(suite, request):
+            work.after_jobs(jobs, records)
     if request.split == "test" and not are_current(jobs[0].results):
         for problem in write_pages(jobs[0].results):
             print(f"Left off the leaderboard: {problem}")

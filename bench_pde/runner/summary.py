@@ -10,12 +10,14 @@ from tabulate import tabulate
 from bench_pde.data.suites import TRACKS
 from bench_pde.models.options import label_order
 from bench_pde.report import formats
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.public import with_public_rows
 from bench_pde.report.ranking import Standing, standings
 from bench_pde.report.ranking_table import ACCURATE, COST, standing_line
-from bench_pde.report.rows import SuiteRows, distinct_seeds, group_by_suite
+from bench_pde.report.rows import distinct_seeds
+from bench_pde.report.study_page import study_pages
+from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Line, Table
-from bench_pde.report.transfer_tables import transfer_errors
 from bench_pde.results.directory import Results
 from bench_pde.results.floors import SMALLEST_ERROR
 from bench_pde.results.record import Record
@@ -79,12 +81,6 @@ def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]
             print(request.for_the_test(entries[best]))
 
 
-def _mean_transfer_error(standing: Standing, name: str) -> str:
-    errors = (transfer_errors(row).get(name) for row in standing.rows)
-    known = [max(error, SMALLEST_ERROR) for error in errors if error is not None]
-    return formats.error(statistics.geometric_mean(known)) if known else "n/a"
-
-
 def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
     """Return the model's mean errors, and its rank among the ranked models of its track."""
     rows = standing.rows
@@ -94,8 +90,8 @@ def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
             cells[metric] = formats.error(standing.overall(metric))
     if standing.obstacle:
         return Line(cells)
-    for name in dict.fromkeys(name for row in rows for name in transfer_errors(row)):
-        cells[f"mrh1 on\n{name}"] = _mean_transfer_error(standing, name)
+    for page in study_pages(suite).values():
+        cells |= page.printed_cells(rows)
     ranked = standing_line(suite, standing).cells
     cells["as accurate\nas the solver"] = ranked.get(ACCURATE, "")
     cells["cost\n(solves)"] = ranked.get(COST, "")
@@ -105,15 +101,20 @@ def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
     return Line(cells)
 
 
+def _print_table(table: Table) -> None:
+    cells = [[line.cells.get(name, "") for name in table.columns] for line in table.lines]
+    print(tabulate(cells, table.columns, disable_numparse=True))
+
+
 def print_standing(results: Results, records: Sequence[Record]) -> None:
     """Print a line for each model of a run, ranked among all rows that are on the same cases."""
     (suite,) = group_by_suite(results.test_records(records[0].suite))
     cases = list(dict.fromkeys(record.case for record in records))
     suite = (suite if results.is_public else with_public_rows(suite)).on_cases(cases)
-    names = {record.label.casefold() for record in records}
+    names = {record.label.casefold() for record in records if not record.study}
     lines, remarks = [], []
     for track in TRACKS:
-        measured = [one for one in standings(suite, track) if one.rows[0].records]
+        measured = [one for one in standings(suite, track) if not one.rows[0].published]
         ranked = [standing for standing in measured if standing.rank]
         own = [
             standing
@@ -138,10 +139,14 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
     has_public = any(row.is_public for row in suite.rows)
     among = " The ranks include the public leaderboard's models." if has_public else ""
     print(f"\nTest errors on {where}.{among}")
-    cells = [[line.cells.get(name, "") for name in table.columns] for line in lines]
-    print(tabulate(cells, table.columns, disable_numparse=True))
+    _print_table(table)
     for remark in remarks + table.footnotes:
         print(remark)
+    rows = [row for row in suite.measured if row.case in cases and row.model.casefold() in names]
+    for page in study_pages(suite).values():
+        for study_table in page.printed_tables(rows):
+            print(f"\n{study_table.title}")
+            _print_table(study_table)
 
 
 def print_summary(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:

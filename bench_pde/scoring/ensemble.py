@@ -11,7 +11,8 @@ from bench_pde.data.source import Split
 from bench_pde.fem.equation import integral, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
-from bench_pde.results.record import Norm, QuantityErrors, Statistics
+from bench_pde.results.field_types import Norm
+from bench_pde.results.scores import QuantityErrors, Statistics
 
 # The fields' moments are updated for so many samples at a time, which then stay in the cache.
 TOGETHER = 8

@@ -11,7 +11,7 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
 from bench_pde.fem.reference import squared_reference_errors
-from bench_pde.results.record import MAX_GROUPS, METRICS, Floor, GroupSums, Metrics, Spread
+from bench_pde.results.scores import MAX_GROUPS, METRICS, Floor, GroupSums, Metrics, Spread
 from bench_pde.scoring.ensemble import Ensemble
 from bench_pde.scoring.likely_mistakes import MATCHED_SAMPLES, likely_mistakes, sketch
 

@@ -15,7 +15,8 @@ import numpy as np
 from bench_pde.data.source import Split
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction
-from bench_pde.results.record import Cost, Metrics, Timing
+from bench_pde.results.costs import Cost, Timing
+from bench_pde.results.scores import Metrics
 from bench_pde.scoring.efforts import FULL_SOLVE, cheapest, solver_efforts
 from bench_pde.system.timing import rounded, timed
 from bench_pde.system.turns import Stopwatch, in_turns

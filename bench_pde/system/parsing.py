@@ -1,12 +1,16 @@
 """Checks parsed files against pydantic models, with messages that name the key and the remedy."""
 
+import copy
 import re
 import typing
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pydantic
+from pydantic_core import core_schema, to_jsonable_python
 
 from bench_pde.errors import UsageError, unknown_name
 from bench_pde.limits import MAX_NESTING
@@ -21,13 +25,40 @@ class Strict(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True)
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """An annotation for a field whose type is imported only when a file gives the field a value."""
+
+    load_type: Callable[[], Any]
+    empty: object
+    """The field's default, which is accepted without loading the type."""
+
+    @cached_property
+    def _adapter(self) -> pydantic.TypeAdapter[Any]:
+        return pydantic.TypeAdapter(self.load_type())
+
+    def _validate(self, value: object) -> object:
+        if value in (self.empty, to_jsonable_python(self.empty)):
+            return copy.copy(self.empty)
+        return self._adapter.validate_python(value)
+
+    def __get_pydantic_core_schema__(self, *_: object) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(self._validate)
+
+
+def model_within(annotation: Any) -> Any:
+    """Return the first pydantic model in a type such as `dict[str, Model] | None`, if any."""
+    if hasattr(annotation, "model_fields") and not typing.get_args(annotation):
+        return annotation
+    return next(filter(None, map(model_within, typing.get_args(annotation))), None)
+
+
 def _keys_at(model: Any, location: tuple[int | str, ...]) -> list[str]:
-    """Return the valid keys of the table at `location` within a pydantic model."""
+    """Return the keys that are allowed in the table to which `location` leads inside `model`."""
     for key in location:
-        if key in model.model_fields:
-            annotation = model.model_fields[key].annotation
-            choices = (annotation, *typing.get_args(annotation))
-            model = next(choice for choice in choices if hasattr(choice, "model_fields"))
+        if field := model.model_fields.get(key):
+            deferred = (note.load_type() for note in field.metadata if isinstance(note, Deferred))
+            model = model_within(next(deferred, field.annotation))
     return [field.alias or name for name, field in model.model_fields.items()]
 
 

@@ -15,12 +15,16 @@ from typing import Any
 
 import typer.main
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 import bench_pde
-from bench_pde.cli.app import app
+from bench_pde.cli.app import create_app
 from bench_pde.cli.examples import command_lines
-from bench_pde.data.suites import TRACKS, Estimates, Posteriors, Suite, Transfer
-from bench_pde.results.record import Cost, Record
+from bench_pde.data.suites import TRACKS, Suite
+from bench_pde.results.costs import Cost
+from bench_pde.results.record import Record
+from bench_pde.study_list import STUDIES, Key, Study
+from bench_pde.system.parsing import Deferred, model_within
 from bench_pde.system.plugins.built_in import builtin_files, declarations
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
@@ -66,11 +70,13 @@ def field_table(
     """
     texts: dict[str, str] = {}
     for base in reversed(cls.__mro__):
-        if base.__module__.startswith("bench_pde."):
+        if base.__module__.startswith("bench_pde.") and not base.__name__.startswith("Study"):
             texts |= descriptions(inspect.getsource(base))
     texts |= descriptions(adapter)
     rows = []
     for name, field in cls.model_fields.items():
+        if any(isinstance(note, Deferred) for note in field.metadata):
+            continue  # The section on studies lists this key.
         default = None if field.is_required() else field.get_default(call_default_factory=True)
         if known and name in known.model_fields and known.model_fields[name].default == default:
             continue
@@ -88,7 +94,7 @@ def commands() -> Iterator[str]:
         "same program. `bench-pde COMMAND --help` prints the examples and options that this page "
         "lists. The [glossary](../glossary.md) defines suite, case, job and record."
     )
-    group: Any = typer.main.get_command(app)
+    group: Any = typer.main.get_command(create_app())
     for name, command in group.commands.items():
         rows = []
         for one in command.params:
@@ -140,18 +146,36 @@ def models() -> Iterator[str]:
             yield field_table(cls.Options, "Option", torch if is_torch else plain, source)
 
 
+def _study_key(study: Study, key: Key, type_name: str) -> str:
+    """Return a study's key in a file, with the description from its type in the module `stored`."""
+    meaning = FieldInfo.from_annotation(getattr(study.module("stored"), type_name)).description
+    return f"`{'.'.join(filter(None, [key.parent, key.name]))}`: {prose(meaning)}"
+
+
+def _study(study: Study) -> Iterator[str]:
+    """Yield the paragraphs that list a study's keys in suite files and in records."""
+    yield f"## The study of {study.name.replace('_', ' ')}"
+    yield prose(study.module("page").Page.__doc__)
+    if study.finding:
+        yield f'A suite file chooses this finding with `finding = "{study.finding}"`.'
+    if study.table:
+        yield f"A suite file may have the key {_study_key(study, study.table, 'Table')}"
+        yield field_table(model_within(study.module("stored").Table), "Key")
+    if study.section:
+        yield f"A record has the key {_study_key(study, study.section, 'Section')}"
+
+
 def files() -> Iterator[str]:
     yield "# Keys of suite files and records"
     kinds: dict[str, type[BaseModel]] = {
         "A suite file": Suite,
-        "A suite's transfers": Transfer,
-        "A suite's estimates": Estimates,
-        "A suite's posteriors": Posteriors,
         "A record": Record,
         "A record's cost": Cost,
     }
     for title, cls in kinds.items():
         yield from (f"## {title}", prose(cls.__doc__), field_table(cls, "Key"))
+    for study in STUDIES:
+        yield from _study(study)
 
 
 def pages() -> dict[Path, str]:

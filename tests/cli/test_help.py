@@ -6,9 +6,9 @@ import shlex
 import pytest
 import typer.main
 
-from bench_pde.cli.app import app
+from bench_pde.cli.app import create_app
 
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(create_app()).commands
 
 
 def says_what_it_does(help_text):

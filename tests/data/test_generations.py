@@ -12,7 +12,7 @@ from hypothesis import given, strategies as st
 import bench_pde
 from bench_pde.data.generated import Generated
 from bench_pde.fem.residual import solves
-from bench_pde.report.rows import group_by_suite
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.results.directory import Results
 from support import chunks, made_up, nodes, records, skfem_solve, write
 

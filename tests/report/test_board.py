@@ -13,13 +13,13 @@ from bench_pde.data.suites import load_suite
 from bench_pde.report.costs import in_solves, solver_curve
 from bench_pde.report.drawing import pareto_front
 from bench_pde.report.formats import markdown_text
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.labels import place_labels
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking import standings
 from bench_pde.report.ranking_table import ranking
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
-from bench_pde.results.record import METRICS
+from bench_pde.results.scores import METRICS
 from support import ROOT, beside, made_up, records
 
 BOTH = ("a-1", "b-1")

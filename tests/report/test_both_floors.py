@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from bench_pde.report.costs import break_even, contest
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.ranking import standings
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
 from bench_pde.results.table import results_table
 from support import ROOT, beside

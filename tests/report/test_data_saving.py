@@ -1,9 +1,9 @@
 import pytest
 
-from bench_pde.report.data_saving import TITLE, tables
 from bench_pde.report.findings import finding
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.pages import render_pages
-from bench_pde.report.rows import group_by_suite
+from bench_pde.studies.data_saving.page import TITLE, tables
 from support import made_up
 
 

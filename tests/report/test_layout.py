@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from bench_pde.report.costs import in_solves
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.pages import render_pages
 from bench_pde.report.row_details import case_table
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
 from bench_pde.system.plugins.built_in import revision_hash
 from support import ROOT, beside, made_up, records, tiny_suite

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from bench_pde.report.costs import contest, in_solves
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.public import with_public_rows
 from bench_pde.report.ranking_table import ranking
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import SUMMARY_FILE, Results
 from bench_pde.results.record import read_record
 from bench_pde.runner.summary import print_standing

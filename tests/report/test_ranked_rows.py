@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.ranking import standings
-from bench_pde.report.rows import UNCLEAR_DATA, group_by_suite
 from bench_pde.results.directory import Results
+from bench_pde.results.versions import UNCLEAR_DATA
 from support import made_up, write
 
 BOTH = ("a-1", "b-1")

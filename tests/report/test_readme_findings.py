@@ -11,7 +11,7 @@ import re
 import pytest
 
 from bench_pde.report.costs import contest
-from bench_pde.report.rows import group_by_suite
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.results.directory import Results
 from support import ROOT
 

@@ -4,15 +4,16 @@ import re
 import pytest
 from hypothesis import given, strategies as st
 
-from bench_pde.report import prices
 from bench_pde.report.costs import break_even, contest
 from bench_pde.report.findings import advice, finding
 from bench_pde.report.formats import UNKNOWN, ratio
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.pages import render_pages
 from bench_pde.report.ranking_table import ranking
 from bench_pde.report.row_details import case_table
-from bench_pde.report.rows import group_by_suite
 from bench_pde.report.terms import TIMED_ONCE, UNSTEADY
+from bench_pde.studies.means.comparison import markets
+from bench_pde.studies.means.page import price_table
 from support import beside, made_up
 
 
@@ -151,9 +152,9 @@ def test_a_model_pays_only_where_no_classical_method_ties_with_it():
 
     rows = [priced("exact", "mc", (1e2, 1e4, 1e6)), priced("net", "model", (40, 500, 5e4), 9e3)]
     (suite,) = group_by_suite(rows)
-    (market,), (fact,) = prices.markets(suite), finding(suite)
+    (market,), (fact,) = markets(suite), finding(suite)
     assert fact.text.startswith("1 of 1.") and "On a-1, net is cheapest at 0.01" in fact.text
     assert [method.name for method in market.winners(1e-3)] == ["net", "plain Monte Carlo"]
-    assert [*prices.price_table(market).lines[1].cells.values()][:5] == (
+    assert [*price_table(market).lines[1].cells.values()][:5] == (
         ["net", "9,000", "9,500", "≈59,000", "9,000"]
     )

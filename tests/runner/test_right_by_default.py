@@ -12,9 +12,9 @@ import pytest
 
 import bench_pde
 from bench_pde import UsageError
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.latex_table import latex_text
 from bench_pde.report.ranking import standings, winners
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.record import Record
 from bench_pde.system import files
 from support import adapter, made_up, records, tiny_suite, write

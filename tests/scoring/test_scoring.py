@@ -56,8 +56,8 @@ def test_each_samples_own_error_is_summarised(test_split):
 def test_importing_and_listing_load_nothing_heavy():
     script = """
 import sys, bench_pde
-from bench_pde.cli.app import app
-app(["list"], standalone_mode=False)
+from bench_pde.cli.app import create_app
+create_app()(["list"], standalone_mode=False)
 assert not {"torch", "numba", "xarray", "pandas", "scipy"} & set(sys.modules)
 """
     output = subprocess.run(

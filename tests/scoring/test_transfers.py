@@ -10,7 +10,7 @@ from torch import nn
 import bench_pde
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
-from bench_pde.scoring.transfers import score_transfer
+from bench_pde.studies.transfers.scoring import score_transfer
 from support import adapter, records, tiny_suite
 
 TRANSFERS = """
@@ -66,7 +66,7 @@ def test_a_pointwise_network_scores_about_the_same_on_a_finer_grid():
     model.fit(*job.samples())
     finer, own = (
         score_transfer(model, data, Path()).metrics.mrh1
-        for data in (job.transfers["finer"], job.data)
+        for data in (job.study_parts[0].data["finer"], job.data)
     )
     assert finer == pytest.approx(own, rel=0.15)
 
@@ -87,8 +87,9 @@ def test_a_bad_transfer_is_explained(cli, text, message):
 def test_hard_has_a_finer_grid_for_every_case_and_a_rougher_field_for_one():
     jobs = select_jobs(Request.of("hard", "mean"))
     found = [
-        {name: (s.case.name, s.cells, s.reference_cells) for name, s in job.transfers.items()}
+        {name: (s.case.name, s.cells, s.reference_cells) for name, s in targets.data.items()}
         for job in jobs
+        for targets in job.study_parts
     ]
     assert found[0].pop("rougher") == ("threshold-rough-4096", 80, 320)
     assert found == [{"finer": (job.case.name, 160, 640)} for job in jobs]

@@ -11,11 +11,11 @@ from hypothesis import given, strategies as st
 import bench_pde
 from bench_pde import ConvergenceError, UsageError, infer
 from bench_pde.fem.points import Points
-from bench_pde.studies import workers
-from bench_pde.studies.approximations import level
 from bench_pde.studies.posteriors import evaluator, request
 from bench_pde.studies.posteriors.likelihood import Block, Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
+from bench_pde.studies.shared import workers
+from bench_pde.studies.shared.approximations import level
 from support import ROOT, skfem_basis, write
 
 QUADRATURE = runpy.run_path(str(ROOT / "profiling/posterior_errors.py"))

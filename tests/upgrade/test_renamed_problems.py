@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bench_pde
+from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.ranking import standings
-from bench_pde.report.rows import group_by_suite
 from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from support import FIXTURES, skfem_solve

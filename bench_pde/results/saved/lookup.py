@@ -86,7 +86,7 @@ def _record(
         found = [record for record in found if not lacks_checkpoint(record, results)] or found[:1]
     found = _narrowed(found, "seed", lambda r: r.seed, seed)
     found = _narrowed(found, "model", lambda r: r.model, None)
-    record = min(found, key=lambda r: (r.status != "ok", r.split != "test"))
+    record = min(found, key=lambda r: (r.status != "ok", r.split != "test", bool(r.study)))
     row = f"{record.label} on {record.case}"
     if record.source != "run":
         raise UsageError(f"{row} was scored from predictions, so there is no model here to load")
@@ -126,7 +126,7 @@ def looked_up(
     root = data_directory(data_dir)
     with borrowed():
         found = saved_model(
-            record.model_copy(update={"transfers": {}}),
+            record,
             results,
             [given] if isinstance(given, Plugin) or is_python_file(given) else [],
             files,

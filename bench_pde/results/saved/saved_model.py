@@ -14,7 +14,7 @@ from pathlib import Path
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import recorded_case, with_recorded_inputs
 from bench_pde.data.datasets import suite_source
-from bench_pde.data.fingerprints import agree
+from bench_pde.data.fingerprints import Generation, agree
 from bench_pde.data.imported import folder_of, imported_case
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, builtin_suite
@@ -23,7 +23,7 @@ from bench_pde.models.baseline import Baseline, Task
 from bench_pde.models.entries import Entry
 from bench_pde.results.directory import Results, directory_hash
 from bench_pde.results.own_code import carried
-from bench_pde.results.record import Record, TransferScore
+from bench_pde.results.record import Record
 from bench_pde.system.files import data_directory, is_python_file
 from bench_pde.system.parsing import validated
 from bench_pde.system.plugins import copies
@@ -46,7 +46,6 @@ class SavedModel:
     adapter: Plugin
     data: CaseData
     checkpoint: Path | None
-    transfers: dict[str, CaseData]
     count: int | None = None
     """How many of the test samples to take, if not all."""
     data_flaw: str | None = None
@@ -201,6 +200,35 @@ def _find_case(
     raise UsageError("its problem has changed; give the original file with --problem")
 
 
+@dataclass(frozen=True)
+class DataFinder:
+    """Finds the data that a record names, with its problem's code as it was at that time."""
+
+    record: Record
+    results: Results
+    problems: Sequence[str]
+    """The problem files that the user has named."""
+    data_dir: Path
+    only_predicts: bool = False
+
+    def find(self, name: str, problem_hash: str, generation: Generation, sizes: Sizes) -> CaseData:
+        """Return the data of the case `name`. Raise UsageError if its problem has changed."""
+        record, results, home = self.record, self.results, self.data_dir
+        if record.protocol.solver:
+            shipped = partial(carried, results.root)
+            case = _find_case(name, problem_hash, self.problems, home, shipped, self.only_predicts)
+            case = replace(case, plugin=_as_recorded(case.formulas.plugin, record))
+            case = with_recorded_inputs(case, generation)
+        else:
+            case = imported_case(name, problem_hash)
+            if self.only_predicts and folder_of(results.checkpoints, problem_hash).exists():
+                home = results.checkpoints
+        data = suite_source(sizes, case, home, record.protocol.solver, [generation])
+        if not agree(data.generation.kappa, generation.kappa):
+            raise UsageError(f"kappa of {case.name} has changed since it was scored")
+        return data
+
+
 def lacks_checkpoint(record: Record, results: Results) -> bool:
     is_kept = record.hashes.checkpoint and results.checkpoint(record).is_dir()
     return record.track != "solver" and not is_kept
@@ -232,25 +260,7 @@ def saved_model(
         if directory_hash(checkpoint) != record.hashes.checkpoint:
             raise UsageError("its checkpoint is not the one that it was scored with")
 
-    def source(scored: Record | TransferScore, problem: str, sizes: Sizes) -> CaseData:
-        home = root
-        if record.protocol.solver:
-            case = _find_case(scored.case, problem, problems, root, shipped, only_predicts)
-            case = replace(case, plugin=_as_recorded(case.formulas.plugin, record))
-            case = with_recorded_inputs(case, scored.generation)
-        else:
-            case = imported_case(scored.case, problem)
-            if only_predicts and folder_of(results.checkpoints, problem).exists():
-                home = results.checkpoints
-        found = suite_source(sizes, case, home, record.protocol.solver, [scored.generation])
-        if not agree(found.generation.kappa, scored.generation.kappa):
-            raise UsageError(f"kappa of {case.name} has changed since it was scored")
-        return found
-
-    data, transfers = source(record, record.hashes.problem, record.protocol), {}
-    for name, one in record.transfers.items():
-        if one.metrics:
-            grids = one.model_dump(include={"cells", "reference_cells"})
-            transfers[name] = source(one, one.problem, record.protocol.model_copy(update=grids))
+    finder = DataFinder(record, results, problems, root, only_predicts)
+    data = finder.find(record.case, record.hashes.problem, record.generation, record.protocol)
     adapter = _as_recorded(_find_adapter(record, models, root, shipped), record)
-    return SavedModel(record, adapter, data, checkpoint, transfers)
+    return SavedModel(record, adapter, data, checkpoint)

@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,17 @@ import numpy as np
 from bench_pde.fem.grid import offset_of
 from bench_pde.models.baseline import Baseline
 from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
-from bench_pde.results.record import Record, Statistics, TransferScore
+from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel, slack
+from bench_pde.results.scores import Statistics
+from bench_pde.runner.checks.figures import (
+    L2_FACTOR,
+    VOLATILE_FACTOR,
+    Figure,
+    refit_factor_of,
+    score_figures,
+)
+from bench_pde.runner.checks.study_check import StudyCheck
 from bench_pde.runner.job.definition import data_cost
 
 # The data's own accuracy: below it, scores are rounding.
@@ -24,32 +32,8 @@ FLOAT64_NOISE = 1e-15
 VARIANCE_SLACK = 100
 STATISTICS_TOLERANCE = 1e-5
 
-# Other rounding sends a training down another path, much as another seed does. A figure may then
-# differ by one of these factors, which cover nearly all pairs of seeds on the public leaderboard.
-H1_FACTOR = 1.3
-L2_FACTOR = 2.0
-TRANSFER_FACTOR = 3.0
-# For figures that rest on a few samples, or on a small difference of large numbers.
-VOLATILE_FACTOR = 10.0
 
-
-@dataclass(frozen=True)
-class _Figure:
-    name: str
-    stated: float
-    recomputed: float
-    refit_factor: float | None
-    """By what factor another training may move it. None if it depends on the data alone."""
-    cells: int = 0
-    refit_margin: float = 0.0
-    """What another training may add to it besides, for a figure that may be exactly zero."""
-
-    def __str__(self) -> str:
-        stated, recomputed = f"{self.stated:.6g}", f"{self.recomputed:.6g}"
-        return f"it states {self.name} = {stated}, but recomputing gives {recomputed}"
-
-
-def _float32_noise(figure: _Figure) -> float:
+def _float32_noise(figure: Figure) -> float:
     """Return how far another processor's float32 arithmetic may move an error.
 
     Rounding has a smooth part of a few units in the last place, which may line up with the model's
@@ -62,29 +46,10 @@ def _float32_noise(figure: _Figure) -> float:
     return math.hypot(1.02 * rough, math.sqrt(error**2 - rough**2) + 4 * FLOAT32_EPSILON) - error
 
 
-def _factor_for(name: str) -> float:
-    return H1_FACTOR if "h1" in name else L2_FACTOR
-
-
-def _scores(
-    prefix: str, stated: Record | TransferScore, found: Mapping[str, Any], cells: int
-) -> Iterator[_Figure]:
-    for name, error in found["metrics"].known().items():
-        claimed = getattr(stated.metrics, name, None)
-        factor = TRANSFER_FACTOR if isinstance(stated, TransferScore) else _factor_for(name)
-        claimed = math.nan if claimed is None else claimed
-        yield _Figure(f"{prefix}metrics.{name}", claimed, error, factor, cells)
-    for name, error in found["floor"] or ():
-        yield _Figure(f"{prefix}floor.{name}", getattr(stated.floor, name, math.nan), error, None)
-
-
-def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[_Figure]:
+def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[Figure]:
     """Yield each relative error that the record states."""
     record, cells = found.record, found.data.cells
-    yield from _scores("", record, fields, cells)
-    for name, data in found.transfers.items():
-        recomputed = dict(fields["transfers"][name])
-        yield from _scores(f"transfers.{name}.", record.transfers[name], recomputed, data.cells)
+    yield from score_figures(record, fields["metrics"], fields["floor"], cells)
     for name, factor, margin in (
         ("relative_l2", L2_FACTOR, 0),
         ("validation_mrh1", L2_FACTOR, 0),  # It may rest on far fewer samples than mrh1 does.
@@ -92,31 +57,31 @@ def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[_Figure]:
     ):
         if (stated := getattr(record, name)) is not None:
             value = math.nan if fields.get(name) is None else fields[name]
-            yield _Figure(name, stated, value, factor, cells, margin)
+            yield Figure(name, stated, value, factor, cells, margin)
     for norm, spread in (record.sample_errors or {}).items():
         for name, error in fields["sample_errors"][norm]:
-            factor = VOLATILE_FACTOR if name == "max" else _factor_for(norm)
-            yield _Figure(
+            factor = VOLATILE_FACTOR if name == "max" else refit_factor_of(norm)
+            yield Figure(
                 f"sample_errors.{norm}.{name}", getattr(spread, name), error, factor, cells
             )
     for metric, sums in record.groups.items():
         new_sums = fields["groups"][metric]
         for k in range(len(sums.errors)):
             stated, error = (math.sqrt(x.errors[k] / x.norms[k]) for x in (sums, new_sums))
-            yield _Figure(f"groups.{metric}[{k}]", stated, error, VOLATILE_FACTOR, cells)
+            yield Figure(f"groups.{metric}[{k}]", stated, error, VOLATILE_FACTOR, cells)
 
 
-def _statistics_of_another_training(stated: Statistics, found: Statistics) -> Iterator[_Figure]:
+def _statistics_of_another_training(stated: Statistics, found: Statistics) -> Iterator[Figure]:
     """A bias may have either sign, so it is bounded through the root mean square of the error."""
     for name, value in stated.figures.items():
         if name.startswith(("mean_field_", "variance_field_")):
-            yield _Figure(name, value, found.figures.get(name, math.nan), VOLATILE_FACTOR)
+            yield Figure(name, value, found.figures.get(name, math.nan), VOLATILE_FACTOR)
     for name in stated.quantities.keys() & found.quantities.keys():
         old, new = stated.quantities[name], found.quantities[name]
         deviations = math.sqrt(old.error_variance), math.sqrt(new.error_variance)
         sizes = math.hypot(old.bias, deviations[0]), math.hypot(new.bias, deviations[1])
-        yield _Figure(f"the standard deviation of {name}'s error", *deviations, VOLATILE_FACTOR)
-        yield _Figure(f"the root mean square of {name}'s error", *sizes, VOLATILE_FACTOR)
+        yield Figure(f"the standard deviation of {name}'s error", *deviations, VOLATILE_FACTOR)
+        yield Figure(f"the root mean square of {name}'s error", *sizes, VOLATILE_FACTOR)
 
 
 def _unmatched_statistic(
@@ -129,7 +94,7 @@ def _unmatched_statistic(
         sizes |= {f"{name}_{key}": size**2 if "variance" in key else size for key, _ in quantity}
     of_data = [f"{name}_{key}" for name in stated.quantities for key in ("mean", "variance")]
     for name in of_data if only_of_data else stated.figures:
-        figure = _Figure(name, stated.figures[name], found.figures.get(name, math.nan), None)
+        figure = Figure(name, stated.figures[name], found.figures.get(name, math.nan), None)
         allowed = tolerance * (abs(figure.recomputed) + sizes.get(name, 1))
         if name.startswith("variance_field"):
             allowed *= VARIANCE_SLACK
@@ -144,7 +109,7 @@ def _varying_share(found: SavedModel) -> float:
     return float(np.abs(u - offset_of(u)).max() / np.abs(u).max()) if u.any() else 1.0
 
 
-def _is_within_factor(figure: _Figure, factor: float, rounding: float) -> bool:
+def _is_within_factor(figure: Figure, factor: float, rounding: float) -> bool:
     margin = rounding + figure.refit_margin
     return (
         figure.stated <= factor * figure.recomputed + margin
@@ -192,23 +157,26 @@ def _other_fact(found: SavedModel, model: Baseline, fields: Mapping[str, Any]) -
     for name, (stated, actual) in facts.items():
         if stated != actual:
             return f"it states {name} {stated}, but the model has {actual}"
-    for name, score in fields["transfers"].items():
-        if not score.metrics:
-            return (
-                f"it states a score for the transfer {name}, but the model gives none: {score.note}"
-            )
     return None
 
 
 def first_difference(
-    found: SavedModel, model: Baseline, fields: Mapping[str, Any], tolerance: float
+    found: SavedModel,
+    model: Baseline,
+    fields: Mapping[str, Any],
+    checks: Sequence[StudyCheck],
+    tolerance: float,
 ) -> str | None:
     """Return the first thing that the record states otherwise than the recomputed `fields` do."""
     if difference := _other_fact(found, model, fields):
         return difference
+    for check in checks:
+        if difference := check.contradiction(fields):
+            return difference
     record, has_other_rounding = found.record, _has_other_rounding(found, fields)
     is_other_training = has_other_rounding and found.needs_fitting
     figures = list(_errors(found, fields))
+    figures += [figure for check in checks for figure in check.figures(fields)]
     if record.statistics and is_other_training:
         figures += _statistics_of_another_training(record.statistics, fields["statistics"])
     share = _varying_share(found)

@@ -9,8 +9,9 @@ from typing import Any
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
+from bench_pde.results.costs import Cost, Retimed
 from bench_pde.results.directory import Results, directory_hash
-from bench_pde.results.record import Cost, Divergence, Record, Retimed
+from bench_pde.results.record import Divergence, Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.runner.job.definition import data_cost
 from bench_pde.runner.job.fitting import divergence, learning_curve, timed_training
@@ -25,7 +26,7 @@ _DEFINITION = {
     *("format_version", "upgraded_from", "suite", "finding", "protocol", "case", "stored_case"),
     *("generation", "model", "builtin", "track", "card", "sources", "seed", "stochastic"),
     *("options", "changed_options", "varied", "trials_run", "trials_stated", "command"),
-    *("status", "split", "source", "disqualified"),
+    *("status", "split", "study", "source", "disqualified"),
 }
 
 
@@ -100,7 +101,6 @@ def with_new_training(
         **scores,
         **timed_cost(predictions, scores["metrics"], cost, record.split),
         "hashes": record.hashes.model_copy(update={"checkpoint": checkpoint_hash}),
-        "transfers": record.transfers | scores["transfers"],
         "history": learning_curve(model),
         "divergence": diverged,
         "environment": provenance.environment(**machine),

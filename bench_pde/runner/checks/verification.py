@@ -16,18 +16,20 @@ from bench_pde.models.predictions import Predictions
 from bench_pde.report.costs import describe_cost
 from bench_pde.report.pages import require_board_directory, write_pages
 from bench_pde.results.directory import Results
-from bench_pde.results.record import MAX_GROUPS, Metrics, Record
+from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import (
+    DataFinder,
     SavedModel,
     chosen_records,
     lacks_checkpoint,
     saved_model,
     slack,
 )
+from bench_pde.results.scores import MAX_GROUPS, Metrics
 from bench_pde.runner.checks.agreement import first_difference
 from bench_pde.runner.checks.renewing import refit, retimed, with_new_training
+from bench_pde.runner.checks.study_check import StudyCheck, study_checks
 from bench_pde.scoring.scorer import Scorer
-from bench_pde.scoring.transfers import score_transfer
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.allowance import core_count
 from bench_pde.system.devices import confined, devices_meant
@@ -69,12 +71,12 @@ class Verdict:
 
 
 def _beginning(found: SavedModel) -> SavedModel:
-    """As if the record had scored only its first groups of test samples, and no transfer."""
+    """As if the record had scored only its first groups of test samples."""
     record, count = found.record, len(found.test)
     ends = np.cumsum([len(part) for part in np.array_split(range(count), min(count, MAX_GROUPS))])
     groups = int(np.searchsorted(ends, min(RETIMED_SAMPLES, count))) + 1
     if ends[groups - 1] == count:
-        return replace(found, transfers={})
+        return found
     metrics = {
         name: math.sqrt(sum(sums.errors[:groups]) / sum(sums.norms[:groups]))
         for name, sums in record.groups.items()
@@ -88,9 +90,7 @@ def _beginning(found: SavedModel) -> SavedModel:
         "validation_mrh1": None,
         "groups": {},
     }
-    return replace(
-        found, record=record.model_copy(update=stated), transfers={}, count=int(ends[groups - 1])
-    )
+    return replace(found, record=record.model_copy(update=stated), count=int(ends[groups - 1]))
 
 
 def _timed_untrained(record: Record, found: SavedModel, audit: Audit, threads: int) -> Verdict:
@@ -111,7 +111,12 @@ def _needs_validation(found: SavedModel, audit: Audit) -> bool:
 
 
 def _compare(
-    record: Record, found: SavedModel, results: Results, audit: Audit, threads: int
+    record: Record,
+    found: SavedModel,
+    checks: Sequence[StudyCheck],
+    results: Results,
+    audit: Audit,
+    threads: int,
 ) -> Verdict:
     try:
         found.data.require_paired([found.test])
@@ -124,13 +129,13 @@ def _compare(
         fields = Scorer(found.test, predictions).record_fields()
         model.task = replace(model.task, device=watch.device_used(model))
         fields |= {"floor": None} if found.count else {}
-        transfers = {k: score_transfer(model, data, path) for k, data in found.transfers.items()}
-        fields |= {"transfers": transfers}
+        for check in checks:
+            fields |= check.recompute(model, path)
         if record.split == "validation":
             fields["validation_mrh1"] = fields["metrics"].mrh1
         elif _needs_validation(found, audit):
             fields["validation_mrh1"] = validation_mrh1(model, found.validation)
-        if difference := first_difference(found, model, fields, audit.tolerance):
+        if difference := first_difference(found, model, fields, checks, audit.tolerance):
             return Verdict("failed", difference)
         kept = None
         if audit.keep and train_seconds is not None:
@@ -174,7 +179,9 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
         found = _beginning(found) if audit.retime else found
         given = found.entry.samples(found.data) if found.needs_fitting and audit.refit else ()
         stored = [split for samples in given for split in samples.stored_splits()]
-        stored += [found.test, *(data.split("test") for data in found.transfers.values())]
+        finder = DataFinder(record, results, audit.problems, room.root)
+        checks = [] if audit.retime else study_checks(finder)
+        stored += [found.test, *(split for check in checks for split in check.splits())]
         stored += [found.validation] if _needs_validation(found, audit) else []
         shards = [shard for split in stored for shard in split.shards]
         there = replace(audit, device=confined(audit.device))
@@ -183,7 +190,7 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
             return call_apart(
                 found.adapter,
                 room.root,
-                partial(_compare, record, found, results, there, threads),
+                partial(_compare, record, found, checks, results, there, threads),
                 threads,
                 Listener(),
                 seed=record.seed,
@@ -216,6 +223,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         label += " (validation)" if record.split == "validation" else ""
+        label += f" ({record.study})" if record.study else ""
         verdict = _verdict(record, results, room, audit)
         if verdict.record:
             results.save(verdict.record)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from bench_pde.results import provenance
-from bench_pde.results.record import Record, Retimed
+from bench_pde.results.costs import Retimed
+from bench_pde.results.record import Record
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.workspace import Fit
 

@@ -17,16 +17,11 @@ from bench_pde.models.entries import Entry
 from bench_pde.models.options import written
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
+from bench_pde.results.origin import Hashes
 from bench_pde.results.own_code import OwnCode, is_own, place
-from bench_pde.results.record import (
-    FORMAT_VERSION,
-    MAX_SOURCES,
-    Hashes,
-    Record,
-    location,
-    model_label,
-)
+from bench_pde.results.record import FORMAT_VERSION, MAX_SOURCES, Record, location, model_label
 from bench_pde.results.scrubbing import scrubbed, without_paths
+from bench_pde.runner.job.study_part import StudyPart
 from bench_pde.system.files import digest
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import describe_failure
@@ -65,8 +60,12 @@ class Job:
     force: bool = False
     own_code: OwnCode | None = field(default=None, compare=False)
     """For the record's command, and for whoever gets the results directory."""
-    transfers: dict[str, CaseData] = field(default_factory=dict)
-    """Other data to score on. It is no part of the hash, so adding some needs no new training."""
+    study_parts: tuple[StudyPart, ...] = ()
+    """What the suite's studies add to this job."""
+    study: str | None = None
+    """The name of a study, if the job runs for that study alone and gets no rank."""
+    set_by_study: tuple[str, ...] = ()
+    """The options in the job's label that the study has set, and that its command leaves out."""
     split: str = "test"
     """The one that is scored. It is no part of the hash, so the other takes the training over."""
     is_variant: bool = False
@@ -101,7 +100,7 @@ class Job:
 
     @property
     def location(self) -> Path:
-        return location(self.suite, self.case.name, self.model, self.seed, self.split)
+        return location(self.suite, self.case.name, self.model, self.seed, self.study or self.split)
 
     @property
     def stored_location(self) -> Path:
@@ -111,7 +110,7 @@ class Job:
     def places(self) -> list[Path]:
         """Where its record may lie, if a built-in has since taken the name of its model or case."""
         unmarked = model_label(self.entry.name, True, self.settings)
-        plain = location(self.suite, self.case.name, unmarked, self.seed, self.split)
+        plain = location(self.suite, self.case.name, unmarked, self.seed, self.study or self.split)
         return [self.location, plain, self.stored_location]
 
     @property
@@ -143,12 +142,11 @@ class Job:
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""
         plugin = copies.located(self.entry.plugin, self.data_dir, same_files=False)
-        transfers = {name: data.located() for name, data in self.transfers.items()}
         return replace(
             self,
             data=self.data.located(),
             entry=replace(self.entry, plugin=plugin),
-            transfers=transfers,
+            study_parts=tuple(part.located() for part in self.study_parts),
         )
 
     @property
@@ -166,7 +164,8 @@ class Job:
     def shards(self) -> list[Shard]:
         """All that must be built before it starts."""
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
-        splits += [data.split(self.split) for data in (self.data, *self.transfers.values())]
+        splits.append(self.data.split(self.split))
+        splits += [split for part in self.study_parts for split in part.splits()]
         return [shard for split in splits for shard in split.shards]
 
     def command(self) -> str | None:
@@ -177,7 +176,9 @@ class Job:
         words: list[object] = ["--problem", place(problem)] if problem and is_own(problem) else []
         words += ["--case", self.case.name, "--model", model]
         words += ["--seeds", self.seed + 1, "--threads", self.threads]
-        words += [word for setting in self.settings for word in ("--option", setting)]
+        varied = [name for name in self.entry.varied if name not in self.set_by_study]
+        for setting in written(self.public_options, varied):
+            words += ["--option", setting]
         words += ["--split", self.split] if self.split != "test" else []
         words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []
         words += ["--solver", "fenics"] if self.protocol.solver == "fenics" else []
@@ -214,6 +215,7 @@ class Job:
             "varied": self.entry.varied,
             "stored_case": self.case.former_name,
             "split": self.split,
+            "study": self.study,
             "card": without_paths(self.entry.card)[:2000],
             "protocol": self.protocol,
             "finding": self.finding,
@@ -222,7 +224,13 @@ class Job:
             "sources": dict(list(sources.items())[:MAX_SOURCES]),
             "environment": provenance.environment(**{"threads": self.threads} | machine),
         }
-        return Record.model_validate(identity | fields | outcome)
+        return self.annotate(Record.model_validate(identity | fields | outcome))
+
+    def annotate(self, record: Record) -> Record:
+        """Return a record of this job, with the facts that the job's studies add to it."""
+        for part in self.study_parts:
+            record = part.annotate(record)
+        return record
 
     def reason(self, error: BaseException) -> str:
         """Why the model failed. A full disk is not its fault, and is raised."""

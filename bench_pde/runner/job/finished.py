@@ -27,13 +27,7 @@ def _lacks(job: Job, record: Record) -> str | None:
     """What keeps a record with the job's hash from standing for it."""
     if changed := _changed_files(job, record):
         return changed
-    known = record.transfers
-    new = [
-        name
-        for name, data in job.transfers.items()
-        if not (name in known and known[name].is_on(data))
-    ]
-    return f"it has no score for the transfer {listed(new)}" if new else None
+    return next(filter(None, (part.shortfall(record) for part in job.study_parts)), None)
 
 
 def with_stored_work(job: Job) -> Job:
@@ -55,15 +49,14 @@ def with_stored_work(job: Job) -> Job:
 def finished(job: Job) -> Record | None:
     """The job's successful record, current or superseded, if nothing that it read has changed."""
     found = () if job.force else job.results.successes(job.places, job.hash)
-    ours = (
-        record for record in found if (record.split, record.varied) == (job.split, job.entry.varied)
-    )
+    kind = (job.split, job.study, job.entry.varied)
+    ours = (record for record in found if (record.split, record.study, record.varied) == kind)
     record = next((record for record in ours if not _lacks(job, record)), None)
     if record and record.generation.turn != job.data.generation.turn:
         # Its data is back, so the board is to follow it again.
         record = record.model_copy(update={"generation": job.data.generation})
     declared = {"trials_stated": job.trials_stated, "finding": job.finding}
-    return record and record.model_copy(update=declared)
+    return record and job.annotate(record.model_copy(update=declared))
 
 
 def why_again(job: Job) -> str | None:

@@ -1,4 +1,4 @@
-"""What a record states beside the scores: costs, transfers, notes, and where it came from."""
+"""What a record states beside the scores: costs, studies, notes, and where it came from."""
 
 import json
 from dataclasses import replace
@@ -9,7 +9,9 @@ from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction, prediction_gap
 from bench_pde.results import provenance
-from bench_pde.results.record import Cost, Divergence, Metrics, Record
+from bench_pde.results.costs import Cost
+from bench_pde.results.record import Divergence, Record
+from bench_pde.results.scores import Metrics
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
 from bench_pde.runner.job.attribution import attribution
@@ -19,7 +21,6 @@ from bench_pde.scoring.efforts import NoRoomForSolver
 from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_beside
-from bench_pde.scoring.transfers import score_transfer
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
@@ -128,9 +129,7 @@ def outcome(
         **timed,
         "cost": timed["cost"].model_copy(update={"parameters": _parameters(job, reloaded)}),
         "validation_mrh1": _validation_error(job, model, scores),
-        "transfers": {
-            name: score_transfer(model, one, path) for name, one in job.transfers.items()
-        },
+        **{key: x for part in job.study_parts for key, x in part.measure(model, path).items()},
         "checkpoint": fit.checkpoint,
         "note": without_paths(note)[:2000],
         "divergence": divergence,

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bench_pde.data.cases import Case
-from bench_pde.data.datasets import suite_source, transfer_sources
+from bench_pde.data.datasets import suite_source
 from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData
@@ -19,6 +19,7 @@ from bench_pde.results.turns import as_latest
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import with_stored_work
 from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.study_work import study_work, with_studies
 from bench_pde.system.devices import check_device, devices_meant
 from bench_pde.system.files import builtin_suites, data_directory
 from bench_pde.system.parsing import validated
@@ -42,10 +43,8 @@ def select_protocol(request: Request, suite: Suite) -> Protocol:
     return suite.protocol(installed_solver(request.solver))
 
 
-def _sources(
-    request: Request, suite: Suite, cases: list[Case]
-) -> list[tuple[CaseData, dict[str, CaseData]]]:
-    """Each case's own, and those of its transfers. Its kappa is the one that a job will get."""
+def _sources(request: Request, suite: Suite, cases: list[Case]) -> list[CaseData]:
+    """Return the data of each case, with the kappa that a job will get."""
     results, sources = Results(request.out), []
     for case in cases:
         require_sound_on(case, suite.cells)
@@ -53,8 +52,7 @@ def _sources(
         sources.append(
             suite_source(suite, case.reloaded(), request.data_dir, request.solver, recorded)
         )
-    latest = as_latest(results, suite, sources)
-    return [(own, transfer_sources(suite, own, request.data_dir)) for own in latest]
+    return as_latest(results, suite, sources)
 
 
 def _default_threads(request: Request, device: str, entries: list[Entry]) -> int:
@@ -87,7 +85,7 @@ def select_jobs(request: Request) -> list[Job]:
     if suite.imported and any(entry.galerkin for entry in entries):
         raise UsageError("galerkin targets need the equation, which imported data does not have")
     sources, results = _sources(request, suite, cases), Results(request.out.absolute())
-    used = [*suite.find_cases(suite.cases), *(data.case for data, _ in sources)]
+    used = [*suite.find_cases(suite.cases), *(data.case for data in sources)]
     plugins = [*(case.plugin for case in used if case.plugin), *(entry.plugin for entry in entries)]
     own_code = OwnCode.of(request.suite, suite, plugins)
     trials = results.trials(suite.name)
@@ -105,7 +103,6 @@ def select_jobs(request: Request) -> list[Job]:
             request.max_train_seconds if entry.obeys_time_limit else None,
             request.force,
             own_code,
-            transfers if request.split == "test" else {},
             split=request.split,
             is_variant="model" in suite.options.get(entry.name, {}),
             finding=None if request.suite.lower() in builtin_suites() else suite.finding,
@@ -114,7 +111,7 @@ def select_jobs(request: Request) -> list[Job]:
         )
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
-        for data, transfers in sources
+        for data in sources
     ]
     first: dict[Path, Entry] = {}
     for job in jobs:
@@ -124,7 +121,8 @@ def select_jobs(request: Request) -> list[Job]:
                 f"{one} and {two} would both be the row '{job.model}', since a row's name has no "
                 "absolute path and no letter case. Give relative paths, or other names."
             )
-    return [*map(with_stored_work, jobs)]
+    jobs = [*map(with_stored_work, jobs)]
+    return with_studies(jobs, study_work(suite, request)) if request.split == "test" else jobs
 
 
 def select_shards(request: Request, names: list[str]) -> list[Shard]:
@@ -135,10 +133,9 @@ def select_shards(request: Request, names: list[str]) -> list[Shard]:
     else:
         suite = select_suite(request)
         select_protocol(request, suite)
-        splits = []
-        for own, transfers in _sources(
-            request, suite, suite.find_cases(request.cases or suite.cases)
-        ):
-            splits += [*map(own.split, SPLITS), *(one.split("test") for one in transfers.values())]
+        splits, works = [], study_work(suite, request)
+        for data in _sources(request, suite, suite.find_cases(request.cases or suite.cases)):
+            splits += [*map(data.split, SPLITS)]
+            splits += [split for work in works for split in work.splits(data)]
         shards = [shard for split in splits for shard in split.shards]
     return [shard for shard in shards if shard.recipe.split in wanted]

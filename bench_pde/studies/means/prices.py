@@ -5,14 +5,14 @@ import statistics
 from collections.abc import Iterator
 from functools import partial
 
-from bench_pde.data.suites import Estimates
-from bench_pde.results.record import Price, Record
+from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel
-from bench_pde.studies.charges import model_of, outlay
 from bench_pde.studies.means.estimator import Estimator, Goal
 from bench_pde.studies.means.request import METHODS, make_sampler
 from bench_pde.studies.means.sampler import Sampler
-from bench_pde.studies.workers import Workers
+from bench_pde.studies.means.stored import Estimates, Price
+from bench_pde.studies.shared.charges import model_of, outlay
+from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.timing import rounded
 
 # Before a projection, so many solves are spent on knowing the variances, if the budget has them.

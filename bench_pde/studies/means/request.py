@@ -13,11 +13,11 @@ from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.equation import Quantity
 from bench_pde.report import formats
-from bench_pde.studies.approximations import as_linear, coarser_levels, level, surrogate
 from bench_pde.studies.means.estimator import Estimate, Estimator, Goal
 from bench_pde.studies.means.sampler import SOBOL_DIMENSIONS, Sampler
-from bench_pde.studies.subject import subject
-from bench_pde.studies.workers import Workers
+from bench_pde.studies.shared.approximations import as_linear, coarser_levels, level, surrogate
+from bench_pde.studies.shared.subject import subject
+from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 METHODS = ("mc", "qmc", "mlmc")

@@ -17,8 +17,8 @@ from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.operator import energy_by_kappa
 from bench_pde.limits import MAX_CELLS
-from bench_pde.studies.approximations import Approximation, ModelFailed, level
 from bench_pde.studies.posteriors.measurements import Measurements
+from bench_pde.studies.shared.approximations import Approximation, ModelFailed, level
 
 # The positions in `Likelihood.approximations`.
 SOLVER, MODEL = 0, 1

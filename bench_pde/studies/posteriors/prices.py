@@ -16,19 +16,10 @@ import numpy as np
 
 from bench_pde.data.generated import Generated
 from bench_pde.data.sampling import draw
-from bench_pde.data.suites import Posteriors
 from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
-from bench_pde.results.record import PosteriorPrice, PosteriorPrices, Record
+from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel
-from bench_pde.studies.approximations import (
-    Approximation,
-    ModelFailed,
-    coarser_levels,
-    level,
-    surrogate,
-)
-from bench_pde.studies.charges import model_of, outlay
 from bench_pde.studies.posteriors import SAMPLER_REVISION
 from bench_pde.studies.posteriors.chains import CHAINS, Chains
 from bench_pde.studies.posteriors.evaluator import Evaluator, OutOfWork
@@ -36,13 +27,23 @@ from bench_pde.studies.posteriors.fitness import efficiency, jacobian_error
 from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
-from bench_pde.studies.workers import Workers
+from bench_pde.studies.posteriors.stored import PosteriorPrice, PosteriorPrices, Posteriors
+from bench_pde.studies.shared.approximations import (
+    Approximation,
+    ModelFailed,
+    coarser_levels,
+    level,
+    surrogate,
+)
+from bench_pde.studies.shared.charges import model_of, outlay
+from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.files import digest, file_lock, write_text
 from bench_pde.system.timing import rounded
+from bench_pde.system.turns import in_turns
 
 POINTS = Points(np.array([*np.ndindex(9, 9)]) / 10 + 0.1)
 NOISE = 0.01
-KEPT_DRAWS, COARSE_GRIDS, TIMED_ROUNDS = 256, 2, 9
+KEPT_DRAWS, COARSE_GRIDS = 256, 2
 # A record stores this R-hat for chains that are too short to have one, and none that is larger.
 LARGEST_R_HAT = 100
 
@@ -134,8 +135,8 @@ def _seconds(task: _Task, *models: Approximation) -> Field:
     y = np.array([case.sample("test", index) for index in range(CHAINS)])
     calls = [partial(solver.solutions, case, case.inputs(y, solver.cells))]
     calls += [partial(model.outputs, case, POINTS, y) for model in models]
-    seconds = [[timeit(call, number=1) for call in calls] for _ in range(TIMED_ROUNDS)]
-    return np.asarray(np.median(seconds, 0) / CHAINS)
+    turns = in_turns([partial(timeit, call, number=1) for call in calls])
+    return np.asarray(np.median(turns.seconds, 0) / CHAINS)
 
 
 def _fitness(model: Approximation, tasks: list[_Task]) -> dict[str, Any]:

@@ -14,15 +14,15 @@ from bench_pde.arguments import positive, whole
 from bench_pde.data.cases import Case
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.limits import MAX_DRAWN_NUMBERS
-from bench_pde.studies.approximations import level, surrogate
 from bench_pde.studies.posteriors.chains import MOST_R_HAT, Chains
 from bench_pde.studies.posteriors.evaluator import Evaluator, OutOfWork
 from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.posteriors.posterior import Posterior
-from bench_pde.studies.subject import subject
-from bench_pde.studies.workers import Workers
+from bench_pde.studies.shared.approximations import level, surrogate
+from bench_pde.studies.shared.subject import subject
+from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 # With fewer parameters, chains do as well without the gradient.

@@ -1,24 +1,19 @@
-"""What the mean of a case's quantity costs by each method, with and without a surrogate."""
-
-from dataclasses import dataclass
+"""The tables of what a mean costs by each method, and the finding that follows from them."""
 
 from bench_pde.report import formats
 from bench_pde.report.cards import quantity_meaning
-from bench_pde.report.costs import TIE
+from bench_pde.report.csv_table import csv_text
+from bench_pde.report.formats import percent
 from bench_pde.report.row_details import relative_bias
-from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Fact, Line, Table
-from bench_pde.results.record import Price
-from bench_pde.system.files import path_name
+from bench_pde.report.study_page import StudyPage, study_section
+from bench_pde.report.suite_rows import SuiteRows
+from bench_pde.report.tables import Block, Fact, Line, Section, Table
+from bench_pde.studies.means.comparison import Market, Method, markets
+from bench_pde.studies.means.plot import price_figure
 
 TITLE = "The cost of estimating a mean"
 PROJECTED = "≈"
 OUTLAY = "Included cost of data and training"
-CLASSICAL = {
-    "mc": "plain Monte Carlo",
-    "qmc": "quasi-Monte Carlo",
-    "mlmc": "multilevel Monte Carlo",
-}
 NOTE = (
     "Each table gives the cost of estimating the mean of one quantity, to a relative standard "
     "error. The first methods use the solver alone. In the others, a model predicts most samples, "
@@ -36,69 +31,6 @@ LEGEND = {
     "Bias": "How far the model alone would move the mean.",
     "Variance left": "The variance of the model's error, divided by the variance of the quantity.",
 }
-
-
-@dataclass(frozen=True)
-class Method:
-    name: str
-    row: Row
-    prices: dict[float, Price]
-    """The cost for each tolerance, from the largest tolerance to the smallest."""
-
-    @property
-    def is_model(self) -> bool:
-        return self.name not in CLASSICAL.values()
-
-    def total(self, tolerance: float) -> float:
-        return self.prices[tolerance].solves + self.prices[tolerance].outlay
-
-
-@dataclass(frozen=True)
-class Market:
-    """The methods whose costs were measured on one case."""
-
-    suite: SuiteRows
-    case: str
-    methods: list[Method]
-
-    @property
-    def quantity(self) -> str:
-        return next(iter(self.methods[0].prices.values())).quantity
-
-    @property
-    def tolerances(self) -> list[float]:
-        return sorted({x for method in self.methods for x in method.prices}, reverse=True)
-
-    @property
-    def path(self) -> str:
-        return f"plots/{path_name(self.suite.name)}/{path_name(self.case)}+prices.svg"
-
-    def winners(self, tolerance: float) -> list[Method]:
-        """Return the cheapest method, and then the methods that tie with it."""
-        known = (one for one in self.methods if tolerance in one.prices)
-        ordered = sorted(known, key=lambda one: one.total(tolerance))
-        return [one for one in ordered if one.total(tolerance) <= TIE * ordered[0].total(tolerance)]
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.4g}\N{NO-BREAK SPACE}%"
-
-
-def markets(suite: SuiteRows) -> list[Market]:
-    found = []
-    for case in suite.cases:
-        methods: dict[str, Method] = {}
-        for row in (row for row in suite.rows_of(case) if row.records and not row.flaw):
-            stated = row.records[0].statistics
-            # Of a model's ways to one tolerance, the cheapest comes last and stays.
-            prices = stated.estimates if stated else ()
-            for price in sorted(prices, key=lambda x: (-x.tolerance, -x.solves)):
-                name = CLASSICAL.get(price.method, row.label)
-                methods.setdefault(name, Method(name, row, {})).prices[price.tolerance] = price
-        names = [*CLASSICAL.values(), *sorted(methods.keys() - CLASSICAL.values())]
-        ordered = [methods[name] for name in names if name in methods]
-        found += [Market(suite, case, ordered)] if methods else []
-    return found
 
 
 def _line(market: Market, method: Method) -> Line:
@@ -125,7 +57,7 @@ def price_table(market: Market) -> Table:
     return Table(market.case, lines, quantity_meaning(market.case, market.quantity))
 
 
-def finding(suite: SuiteRows) -> list[Fact]:
+def _finding(suite: SuiteRows) -> list[Fact]:
     """Count the cases on which a model is cheapest, and no classical method ties with it."""
     compared = [m for m in markets(suite) if len({method.is_model for method in m.methods}) == 2]
     if not compared:
@@ -140,3 +72,35 @@ def finding(suite: SuiteRows) -> list[Fact]:
     limits = f"This counts its data and training, and covers standard errors down to {finest}."
     text = " ".join([f"{len(cheaper)} of {len(compared)}.", limits, *cheaper.values()])
     return [Fact("Cases on which a surrogate makes a Monte Carlo estimate cheaper", text)]
+
+
+def _csv(suite: SuiteRows) -> str:
+    """Return the costs of means. `solves` includes `outlay`, a model's data and training."""
+    lines: list[tuple[str | float, ...]] = [
+        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected, p.method)
+        for one in markets(suite)
+        for method in one.methods
+        for x, p in method.prices.items()
+    ]
+    names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected", "way")
+    return csv_text([names, *lines])
+
+
+class Page(StudyPage):
+    """The page compares the cost of estimating a mean with and without a surrogate. The finding
+    counts the cases on which a surrogate is cheaper.
+    """
+
+    def section(self, *, with_pictures: bool) -> Section:
+        blocks: list[Block] = []
+        for market in markets(self.suite):
+            blocks.append(price_table(market))
+            if with_pictures:
+                blocks.append(price_figure(market))
+        return study_section(TITLE, NOTE, blocks, LEGEND)
+
+    def finding(self) -> list[Fact]:
+        return _finding(self.suite)
+
+    def downloads(self) -> dict[str, str]:
+        return {"the costs of means": _csv(self.suite)}

@@ -1,11 +1,11 @@
 """The plot of cost against accuracy: one line for each method, named at its end."""
 
 from bench_pde.report.drawing import BOTTOM, COLOURS, FRAME, HEIGHT, LEFT, RIGHT, TOP, WIDTH, Axis
-from bench_pde.report.formats import scientific, shortened
+from bench_pde.report.formats import percent, scientific, shortened
 from bench_pde.report.labels import LINE_HEIGHT, text_width
-from bench_pde.report.prices import Market, percent
 from bench_pde.report.tables import Figure
 from bench_pde.report.templating import render
+from bench_pde.studies.means.comparison import Market
 
 NAME_LENGTH, MOST_LINES = 40, 20
 DASHES = {"plain Monte Carlo": "2 3", "quasi-Monte Carlo": "7 3"}

@@ -8,14 +8,17 @@ from bench_pde.errors import is_full_disk
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.declared_inputs import require_enough
 from bench_pde.models.predictions import Predictions
-from bench_pde.results.record import TransferScore
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.scoring.scorer import Scorer
+from bench_pde.studies.transfers.stored import TransferScore
 from bench_pde.system.plugins.loading import describe_failure
 
 
 def score_transfer(model: Baseline, data: CaseData, adapter_path: Path) -> TransferScore:
-    """A model that cannot take this split has no metrics, and a note that says why."""
+    """Score a trained model on the test samples of other data.
+
+    If the model cannot take that data, the score has no metrics, and its note says why.
+    """
     target, test = TransferScore.of(data), data.split("test")
     data.require_paired([test])
     try:

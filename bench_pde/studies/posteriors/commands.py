@@ -1,145 +1,35 @@
-"""`estimate` and `infer`."""
+"""The command `infer`."""
 
 import math
-import signal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
 import bench_pde
 from bench_pde.cli import options
 from bench_pde.errors import UsageError
+from bench_pde.studies.shared.options import (
+    Case,
+    Cells,
+    Model,
+    ModelSeed,
+    Seed,
+    Suite,
+    shared_arguments,
+)
 from bench_pde.system.files import new_folder
 
-Case = Annotated[
-    str,
-    Option(
-        metavar="NAME|FILE.py",
-        help="Use this case. Give a name such as uniform-100, or a problem file that has one case.",
-    ),
-]
-Cells = Annotated[
-    int | None,
-    Option(
-        metavar="N",
-        help="Solve on a grid of N by N cells. The default is the grid of --model, or 320 without "
-        "a model.",
-    ),
-]
-Model = Annotated[
-    str | None,
-    Option(
-        metavar="NAME|FILE.py",
-        help="Use this trained model as a surrogate, to save solves. The solver corrects the "
-        "model, so the model's errors do not bias the result. By default, only the solver is used.",
-    ),
-]
-Suite = Annotated[
-    str | None,
-    Option(
-        metavar="NAME",
-        help="Use the model that was trained in this suite. This is needed only if the model has "
-        "records in several suites.",
-    ),
-]
-ModelSeed = Annotated[
-    int | None,
-    Option(
-        metavar="N",
-        help="Use the model that was trained with this seed. This is needed only if the model has "
-        "records for several seeds.",
-    ),
-]
-Seed = Annotated[int, Option(metavar="N", help="Seed the random sampling with this number.")]
 SHOWN_PARAMETERS = 20
-
-
-def _shared(flags: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that both studies take, with the model loaded. Ctrl-C reaches them."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    problems, model = flags["problem"] or [], flags["model"] or None
-    if model:
-        where = {name: flags[name] for name in ("case", "suite", "device", "data_dir", "trust")}
-        seed = flags["model_seed"]
-        model = bench_pde.load_model(flags["out"], model, seed=seed, problems=problems, **where)
-    same = {name: flags[name] for name in ("case", "cells", "seed", "workers")}
-    return same | {"model": model, "problems": problems}
-
-
-def estimate(
-    case: Case,
-    quantity: Annotated[
-        str,
-        Option(
-            metavar="NAME",
-            help="Estimate the mean of this quantity. Every case has 'integral', the integral of "
-            "u, and a problem may define more.",
-        ),
-    ] = "integral",
-    cells: Cells = None,
-    tolerance: Annotated[
-        float,
-        Option(
-            metavar="X",
-            help="Stop when the standard error is at most X times the absolute value of the mean.",
-        ),
-    ] = 1e-3,
-    absolute_tolerance: Annotated[
-        float | None,
-        Option(
-            metavar="X",
-            help="Also stop when the standard error is at most X. Use this if the mean may be "
-            "close to zero.",
-        ),
-    ] = None,
-    method: Annotated[
-        str | None,
-        Option(
-            metavar="mc|qmc|mlmc",
-            help="Sample by Monte Carlo (mc), quasi-Monte Carlo (qmc) or multilevel Monte Carlo "
-            "(mlmc). The default is mlmc, or mc if --model is given.",
-        ),
-    ] = None,
-    model: Model = None,
-    out: options.TrainedIn = Path("runs"),
-    suite: Suite = None,
-    model_seed: ModelSeed = None,
-    seed: Seed = 0,
-    workers: options.Workers = None,
-    device: options.Device = "cpu",
-    problem: options.Problems = None,
-    data_dir: options.DataDir = None,
-    trust: options.Trust = False,
-) -> None:
-    """Estimate the mean of a quantity over the random parameters.
-
-    Sampling goes on until the standard error meets the tolerance. The command prints the mean, its
-    standard error and the cost.
-    """
-    from bench_pde.report.formats import seconds
-
-    result = bench_pde.estimate(
-        quantity=quantity,
-        tolerance=tolerance,
-        absolute_tolerance=absolute_tolerance,
-        method=method,
-        **_shared(locals()),
-    )
-    # Two digits beyond the first that is uncertain.
-    known = abs(result.mean) / result.standard_error
-    digits = 3 + int(math.log10(max(known, 1)))
-    print(f"The mean of {quantity} is {result.mean:#.{digits}g}", end=", ")
-    print(f"with a standard error of {result.standard_error:.2g}.")
-    if result.grid_error is not None:
-        print(f"The grid adds an error of up to about {result.grid_error:.2g}.")
-    print(f"The variance of {quantity} itself is {result.variance:.3g}.")
-    print(f"That cost {result.solves:,.0f} solves, or {seconds(result.seconds)} of one core:")
-    for term, count in result.samples.items():
-        print(f"{count:>12,} samples with {term}")
-    if result.is_interrupted:
-        raise Exit(130)
+# What each example does, and the arguments that follow the command's name.
+EXAMPLES = {
+    "infer": [
+        (
+            "Infer four parameters from the measurements in wells.csv",
+            "--case flow-cell-4 --measurements wells.csv --noise 0.02 --cells 20",
+        )
+    ],
+}
 
 
 def infer(
@@ -215,7 +105,7 @@ def infer(
     The command samples the Bayesian posterior with Markov chains. It writes the draws to draws.nc,
     and a picture of the inferred fields to posterior.png.
     """
-    shared = _shared(locals())
+    shared = shared_arguments(locals())
     from bench_pde.report.formats import seconds
     from bench_pde.studies.posteriors.measurements import read_measurements
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 from bench_pde.report import formats
 from bench_pde.report.costs import TIE
-from bench_pde.report.prices import percent
-from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Fact, Line, Table
-from bench_pde.results.record import PosteriorPrice
+from bench_pde.report.csv_table import csv_text
+from bench_pde.report.formats import percent
+from bench_pde.report.rows import Row
+from bench_pde.report.study_page import StudyPage, study_section
+from bench_pde.report.suite_rows import SuiteRows
+from bench_pde.report.tables import Fact, Line, Section, Table
+from bench_pde.studies.posteriors.stored import PosteriorPrice, prices_of
 
 TITLE = "The cost of sampling a posterior"
 COST = "Cost (solves)"
@@ -74,8 +77,8 @@ def offers(suite: SuiteRows, case: str) -> list[Offer]:
 
     Costs are comparable if they are for the same tasks and from the same revision of the sampler.
     """
-    rows = (row for row in suite.rows_of(case) if row.records and not row.flaw)
-    studies = [(row, study) for row in rows if (study := row.records[0].posteriors)]
+    rows = (row for row in suite.measured_on(case) if not row.flaw)
+    studies = [(row, study) for row in rows if (study := prices_of(row.records[0]))]
     newest = max((study.sampler for _, study in studies), default=None)
     studies = [(row, study) for row, study in studies if study.sampler == newest]
     sizes = [(study.plan.tasks, study.plan.effective_samples) for _, study in studies]
@@ -123,7 +126,7 @@ def _line(offer: Offer, methods: list[Offer]) -> Line:
     return Line(cells, bold=(COST,) if is_cheapest else ())
 
 
-def tables(suite: SuiteRows) -> list[Table]:
+def _tables(suite: SuiteRows) -> list[Table]:
     by_case = {case: methods for case in suite.cases if (methods := offers(suite, case))}
     return [
         Table(
@@ -135,7 +138,7 @@ def tables(suite: SuiteRows) -> list[Table]:
     ]
 
 
-def finding(suite: SuiteRows) -> list[Fact]:
+def _finding(suite: SuiteRows) -> list[Fact]:
     """Say where a model is clearly cheaper than every method without one that converged."""
     gains, none_cheaper, undecided = [], [], []
     for case in suite.cases:
@@ -155,3 +158,36 @@ def finding(suite: SuiteRows) -> list[Fact]:
         "Undecided, as no method without a model converged": formats.listed(undecided),
     }
     return [Fact(label, f"{text}.") for label, text in texts.items() if text]
+
+
+def _csv(suite: SuiteRows) -> str:
+    """Return the costs of posteriors, with the efficiencies of the worst task."""
+    lines = []
+    for case in suite.cases:
+        for offer in offers(suite, case):
+            price, total = offer.price, offer.total if math.isfinite(offer.total) else None
+            line: dict[str, str | float | None] = {
+                "case": case,
+                "method": offer.name,
+                "solves": total,
+            }
+            line |= price.model_dump(exclude={"method", "solves", "is_projected"})
+            for name in ("efficiency", "shifted_efficiency"):
+                line[name] = min(getattr(price, name), default=None)
+            lines.append(line)
+    return csv_text([*lines[:1], *(line.values() for line in lines)])
+
+
+class Page(StudyPage):
+    """The page compares the cost of sampling posteriors with and without a surrogate. The finding
+    names the cases on which a surrogate is cheaper.
+    """
+
+    def section(self, *, with_pictures: bool) -> Section:
+        return study_section(TITLE, NOTE, _tables(self.suite), LEGEND)
+
+    def finding(self) -> list[Fact]:
+        return _finding(self.suite)
+
+    def downloads(self) -> dict[str, str]:
+        return {"the costs of posteriors": _csv(self.suite)}

@@ -2,13 +2,15 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 from bench_pde.report import formats
 from bench_pde.report.cards import base_model
 from bench_pde.report.ranking import ranks
-from bench_pde.report.rows import Row, SuiteRows
-from bench_pde.report.tables import Fact, Line, Table
+from bench_pde.report.rows import Row
+from bench_pde.report.study_page import StudyPage, study_section
+from bench_pde.report.suite_rows import SuiteRows
+from bench_pde.report.tables import Fact, Line, Section, Table
 
 TITLE = "Do levels save data?"
 MULTILEVEL_DATA, FINE_DATA = "coarse and fine samples", "fine samples alone"
@@ -45,7 +47,7 @@ def _pair(suite: SuiteRows, multilevel: Row, control: Row) -> Pair:
 
 
 def _pairs(suite: SuiteRows) -> list[Pair]:
-    rows = [row for row in suite.rows if row.is_contender and not row.is_public]
+    rows = [row for row in suite.measured if row.is_contender]
     return [
         _pair(suite, row, control)
         for row in rows
@@ -63,8 +65,8 @@ def tables(suite: SuiteRows) -> list[Table]:
         cells = {
             "Case": pair.control.case,
             "Cost of the data (solves)": formats.count(_spent(pair.multilevel)),
-            "MRH¹, multilevel": formats.score(pair.multilevel.scores["mrh1"]),
-            "MRH¹, control": formats.score(pair.control.scores["mrh1"]),
+            "MRH¹, multilevel": formats.score(*astuple(pair.multilevel.scores["mrh1"])),
+            "MRH¹, control": formats.score(*astuple(pair.control.scores["mrh1"])),
             "Ratio": f"{pair.ratio:.2f}",
             "Multilevel training is": pair.verdict,
         }
@@ -76,7 +78,7 @@ def tables(suite: SuiteRows) -> list[Table]:
     return [Table(title, some) for title, some in lines.items()]
 
 
-def finding(suite: SuiteRows) -> list[Fact]:
+def _finding(suite: SuiteRows) -> list[Fact]:
     """Return a fact for each network, since the finding holds for that network alone."""
     by_network = defaultdict(list)
     for pair in _pairs(suite):
@@ -93,3 +95,25 @@ def finding(suite: SuiteRows) -> list[Fact]:
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))
     return facts or [Fact("Not known", "No network has a control of equal data cost yet.")]
+
+
+class Page(StudyPage):
+    """The page compares each network that has the option `decay` with the same network on fine
+    samples of equal cost. The finding counts the cases on which `decay` is better.
+    """
+
+    def section(self, *, with_pictures: bool) -> Section:
+        return study_section(TITLE, NOTE, tables(self.suite))
+
+    def finding(self) -> list[Fact]:
+        return _finding(self.suite)
+
+    def heading_note(self, row: Row) -> str:
+        if self.suite.finding != "levels" or row.published or row.track == "solver":
+            return ""
+        return MULTILEVEL_DATA if row.decays else FINE_DATA
+
+    def variant_note(self, row: Row) -> str:
+        if self.suite.finding != "levels":
+            return ""
+        return "Here it has a few training samples, all on the finest level."

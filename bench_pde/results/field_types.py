@@ -1,0 +1,11 @@
+"""The constrained numbers and strings of which a record is made."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Whole = Annotated[int, Field(ge=0, lt=2**63)]
+Hash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Norm = Literal["h1", "l2"]
+Text = Annotated[str, Field(max_length=2000)]

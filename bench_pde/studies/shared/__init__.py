@@ -1,0 +1,1 @@
+"""The code that the studies of means and of posteriors have in common."""

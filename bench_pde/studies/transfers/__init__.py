@@ -1,0 +1,1 @@
+"""Transfers: scoring trained models on another grid or case, with no further training."""
