@@ -176,8 +176,14 @@ def plot(
         ),
     ] = None,
     sample: Annotated[
-        int, Option(metavar="N", help="Draw the test sample with this number, counted from 0.")
-    ] = 0,
+        str,
+        Option(
+            metavar="N|worst|median",
+            help="Draw the test sample with this number, counted from 0. 'worst' and 'median' "
+            "choose the sample by the relative H1 error of the first model that you name, which "
+            "then predicts all test samples.",
+        ),
+    ] = "0",
     seed: Annotated[
         int, Option(metavar="N", help="Use the models that were trained with this seed.")
     ] = 0,
@@ -205,10 +211,10 @@ def plot(
 ) -> None:
     """Draw a test sample, and the predictions of trained models for it.
 
-    The figures show the sample's fields and level corrections, and each model's error and learning
-    curve.
+    The figures show the sample's fields and level corrections, and each model's error on them. Two
+    more show each model's error by spatial frequency, and its validation error and training loss.
     """
-    from bench_pde.results.saved.pictures import plot_sample
+    from bench_pde.results.saved.plotting import plot_sample
 
     chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}
     places = {"out": out, "to": to, "data_dir": data_dir}

@@ -89,6 +89,15 @@ def run(
             "directory already holds.",
         ),
     ] = None,
+    tensorboard: Annotated[
+        bool,
+        Option(
+            "--tensorboard",
+            help="Write each training's loss and validation error as TensorBoard events while it "
+            "runs, into the folder tensorboard/ of the results directory. This needs the package "
+            "tensorboard.",
+        ),
+    ] = False,
     trust: options.Trust = False,
 ) -> None:
     """Train and score models, and write a leaderboard.

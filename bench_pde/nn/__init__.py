@@ -1,7 +1,7 @@
 """Networks, losses and the trainer. The names here are public; importing them loads torch."""
 
 from bench_pde.nn.batched_solver import solve_batch
-from bench_pde.nn.discrete_equation import energy, residual
+from bench_pde.nn.discrete_equation import residual, ritz_energy
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
@@ -34,12 +34,12 @@ __all__ = [
     "VCycleNet",
     "cascade_seconds",
     "count_parameters",
-    "energy",
     "load_weights",
     "mend_spectral_layers",
     "padded",
     "patch_stride",
     "residual",
+    "ritz_energy",
     "save_weights",
     "shuffled_batches",
     "solve_batch",

@@ -109,7 +109,7 @@ def residual(
     return torch.where(is_fixed, diagonal * (fixed_values - u), imbalance)
 
 
-def energy(
+def ritz_energy(
     u: Tensor,
     kappa: Tensor,
     *,

@@ -58,6 +58,10 @@ class Results:
     def checkpoints(self) -> Path:
         return self.root / "checkpoints"
 
+    @property
+    def tensorboard(self) -> Path:
+        return self.root / "tensorboard"
+
     def job_directory(self, location: Path, job_hash: str) -> Path:
         """Keyed by the job's hash, so a changed job never touches an earlier one's weights."""
         return self.checkpoints / f"{location}-{job_hash}"
@@ -111,6 +115,7 @@ class Results:
         names = (
             "results",
             "checkpoints",
+            "tensorboard",
             "superseded",
             CARRIED_FOLDER,
             "plots",

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.suites import (
@@ -201,6 +201,8 @@ class Record(_StudySections):
     """
     history: list[tuple[Whole, Amount]] = Field(default_factory=list)
     """The learning curve, as up to 200 pairs of a step and a validation error."""
+    loss_history: list[tuple[Whole, FiniteFloat]] = Field(default_factory=list)
+    """The training loss, as up to 200 pairs of a step and the mean loss since the pair before."""
 
     @model_validator(mode="before")
     @classmethod
@@ -288,6 +290,8 @@ class Record(_StudySections):
         """Return the text of the record's file: indented JSON, with lists of numbers unwrapped."""
         sections = _StudySections.model_fields
         unset = {key for key in (*_RARE_KEYS, *sections) if getattr(self, key) is None}
+        if not self.loss_history:
+            unset.add("loss_history")
         table = self.model_dump(exclude=unset)
         # The studies' sections come last, so that a file starts with its version and its names.
         table = dict(sorted(table.items(), key=lambda item: item[0] in sections))

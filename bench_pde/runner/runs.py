@@ -1,5 +1,6 @@
 """A run or a build from start to end: the plan, the work and the board."""
 
+import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.runner.dispatch import build_data, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
+from bench_pde.runner.job.curves import require_tensorboard, written_for_tensorboard
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import finished
 from bench_pde.runner.plan.durations import plan_models
@@ -26,7 +28,12 @@ from bench_pde.runner.plan.printing import (
     require_room,
 )
 from bench_pde.runner.plan.request import Request
-from bench_pde.runner.plan.selection import left_out, select_jobs, select_shards
+from bench_pde.runner.plan.selection import (
+    left_out,
+    select_jobs,
+    select_shards,
+    with_tuples_resolved,
+)
 from bench_pde.runner.plan.study_work import study_work
 from bench_pde.runner.summary import print_summary
 from bench_pde.system.devices import check_device, has_cuda_driver
@@ -74,9 +81,21 @@ def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
     return [job for plan in plans for job in plan.jobs]
 
 
+def _write_earlier_curves(jobs: list[Job], records: list[Record]) -> None:
+    """Write TensorBoard events from the records of the jobs that trained without writing any."""
+    folders = {job.location: job.tensorboard_folder for job in jobs}
+    for record in records:
+        folder = folders.get(record.location)
+        if folder and (record.history or record.loss_history) and not folder.exists():
+            with written_for_tensorboard(record, folder):
+                pass
+
+
 def run_request(request: Request) -> list[Record]:
     """The records of all that was asked for. After a dry run, of what was finished already."""
     require_board_directory(request.out)
+    if request.tensorboard:
+        require_tensorboard()
     suite = load_suite(request.suite)
     announce_suite(suite, request.split)
     request = _with_device(request)
@@ -97,8 +116,13 @@ def run_request(request: Request) -> list[Record]:
         own_code.copy_to(jobs[0].results.root)
     for record in records:
         jobs[0].results.save(record)
+    if request.tensorboard:
+        folder = shlex.quote(str(Results(request.out).tensorboard))
+        print(f"To watch the training, run: tensorboard --logdir {folder}")
     with open_pool(request, pending) as pool, RunDisplay(len(pending)) as display:
         records += run_jobs(pending, pool, room, display)
+    if request.tensorboard:
+        _write_earlier_curves(jobs, records)
     if request.split == "test":
         for work in study_work(suite, request):
             work.after_jobs(jobs, records)
@@ -139,6 +163,7 @@ def run(
     split: str | None = None,
     options: Mapping[str, Any] | None = None,
     disk_gb: float | None = None,
+    tensorboard: bool = False,
     trust: bool = False,
 ) -> "pandas.DataFrame":
     """Train and score models, write a leaderboard, and return the results as a pandas table.
@@ -192,19 +217,25 @@ def run(
         several combinations, and otherwise "test".
     options
         The values of hyperparameters and other model options, such as `{"learning_rate": [1e-3,
-        3e-3]}`. Each combination of values is trained and scored separately.
+        3e-3]}`. Each combination of values is trained and scored separately. If an option is
+        declared as a tuple or a list, a tuple such as `(1, 3)` is one value of it.
     disk_gb
         The disk limit for generated data and checkpoints, in gigabytes. To stay within it, the run
         deletes the generated data that was used longest ago, and solves it again when it is needed.
         The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is the largest of 20, what
         one case needs, and what the data directory already holds.
+    tensorboard
+        Whether to write each training's loss and validation error as TensorBoard events while it
+        runs, into the folder `tensorboard/` of the results directory. This needs the package
+        tensorboard.
     trust
         Whether to use the suite, adapter and problem files that came with a results directory, in
         its folder `own-code/`. Read these files first.
     """
     arguments = {name: value for name, value in locals().items() if name != "trust"}
     with trusting(trust):
-        request = Request.of(**arguments)
+        options = with_tuples_resolved(Request.of(**arguments | {"options": None}), options)
+        request = Request.of(**arguments | {"options": options})
         records = run_request(request)
     from bench_pde.results.table import results_table  # pandas is slow to load.
 

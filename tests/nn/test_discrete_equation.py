@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 import bench_pde
-from bench_pde.nn import energy, residual
+from bench_pde.nn import residual, ritz_energy
 from support import interior, skfem_mass, skfem_solve, skfem_stiffness
 
 CELLS = 5
@@ -22,7 +22,7 @@ def test_they_are_those_of_the_assembled_matrices():
         load, expected = skfem_mass(CELLS) @ source[k].ravel(), np.zeros(values.size)
         expected[interior(CELLS)] = (load - matrix @ values)[interior(CELLS)]
         assert np.allclose(residual(**arguments)[k].flatten(), expected)
-        assert energy(**arguments)[k] == pytest.approx(values @ (matrix @ values / 2 - load))
+        assert ritz_energy(**arguments)[k] == pytest.approx(values @ (matrix @ values / 2 - load))
 
 
 @settings(max_examples=12)
@@ -44,11 +44,11 @@ def test_only_the_solution_has_no_residual_and_the_least_energy(seed, boundary, 
     changes = 1e-3 * torch.eye(u.numel()).reshape(-1, *SHAPE[1:])
     others = u + torch.cat([changes, -changes])
     assert (residual(others, kappa, **posed).abs().amax((1, 2)) > 1e-4).all()
-    assert (energy(others, kappa, **posed) > energy(u, kappa, **posed) + 1e-8).all()
+    assert (ritz_energy(others, kappa, **posed) > ritz_energy(u, kappa, **posed) + 1e-8).all()
     assert torch.autograd.grad(residual(others, kappa, **posed).sum(), kappa)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("function", [residual, energy])
+@pytest.mark.parametrize("function", [residual, ritz_energy])
 def test_derivatives_by_every_field_are_right(function):
     torch.manual_seed(0)
     fields = [(0.5 + torch.rand(1, 4, 4).double()).requires_grad_() for _ in range(5)]
@@ -72,6 +72,6 @@ def test_wrong_shapes_are_named():
     with pytest.raises(bench_pde.UsageError, match=r"u must have shape \(batch"):
         residual(u[:, None], u)
     with pytest.raises(bench_pde.UsageError, match=r"kappa has shape \(2, 1, 6, 6\)"):
-        energy(u, u[:, None])
+        ritz_energy(u, u[:, None])
     with pytest.raises(bench_pde.UsageError, match="u must be a PyTorch tensor"):
         residual(u.numpy(), u)

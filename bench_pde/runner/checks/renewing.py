@@ -13,8 +13,9 @@ from bench_pde.results.costs import Cost, Retimed
 from bench_pde.results.directory import Results, directory_hash
 from bench_pde.results.record import Divergence, Record
 from bench_pde.results.saved.saved_model import SavedModel
+from bench_pde.runner.job.curves import stored_curves
 from bench_pde.runner.job.definition import data_cost
-from bench_pde.runner.job.fitting import divergence, learning_curve, timed_training
+from bench_pde.runner.job.fitting import divergence, timed_training
 from bench_pde.runner.job.outcome import timed_cost
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
@@ -101,7 +102,7 @@ def with_new_training(
         **scores,
         **timed_cost(predictions, scores["metrics"], cost, record.split),
         "hashes": record.hashes.model_copy(update={"checkpoint": checkpoint_hash}),
-        "history": learning_curve(model),
+        **stored_curves(model),
         "divergence": diverged,
         "environment": provenance.environment(**machine),
         "note": " ".join([*notes, REFITTED]),

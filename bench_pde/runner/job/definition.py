@@ -72,6 +72,8 @@ class Job:
     trials_run: int = 0
     trials_stated: int | None = None
     finding: FindingKind | None = None
+    tensorboard: bool = False
+    """Whether the learning curves are written as TensorBoard events while the model trains."""
     stored_hash: str | None = None
     """The hash under which an earlier release has stored work on this very job."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
@@ -138,6 +140,12 @@ class Job:
     @property
     def checkpoint(self) -> Path:
         return self.directory / "model"
+
+    @property
+    def tensorboard_folder(self) -> Path:
+        """The folder for the job's TensorBoard events. A changed job gets another folder."""
+        place = location(self.suite, self.case.name, self.model, self.seed)
+        return self.results.tensorboard / f"{place}-{self.hash[:8]}"
 
     def located(self) -> "Job":
         """This job, with its problem's and adapter's code as this machine has them."""

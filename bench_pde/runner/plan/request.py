@@ -78,6 +78,7 @@ class Request:
     split: str = "test"
     options: Grid = field(default_factory=dict)
     disk_gb: float | None = None
+    tensorboard: bool = False
 
     @classmethod
     def of(

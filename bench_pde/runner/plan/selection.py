@@ -1,6 +1,8 @@
 """From a request to its jobs or its data, refusing mistakes before any work starts."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from bench_pde.data.cases import Case
 from bench_pde.data.datasets import suite_source
@@ -12,7 +14,7 @@ from bench_pde.data.suites import Protocol, Suite, builtin_suite, load_suite
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.darcy import installed_solver
 from bench_pde.models.entries import Entry, find_entries
-from bench_pde.models.options import written
+from bench_pde.models.options import as_grid, value_text, written
 from bench_pde.results.directory import Results
 from bench_pde.results.own_code import OwnCode
 from bench_pde.results.turns import as_latest
@@ -71,6 +73,25 @@ def left_out(request: Request, suite: Suite) -> list[str]:
     return [name for name in suite.needs_gpu if is_open and name not in named]
 
 
+def with_tuples_resolved(request: Request, options: Any) -> Any:
+    """Return the options of `bench_pde.run`, with each tuple that is one value put into a list.
+
+    A tuple may be one value or several values to try, and only the chosen models can tell which.
+    """
+    items = options.items() if isinstance(options, Mapping) else ()
+    if not (tuples := {name: value for name, value in items if isinstance(value, tuple)}):
+        return options
+    grid = {**as_grid({**options, **dict.fromkeys(tuples)}), **tuples}
+    suite = select_suite(request)
+    entries = find_entries(suite, request.models or suite.models, request.data_dir, grid)
+    resolved = dict(options)
+    for name in tuples:
+        values = [entry.options[name] for entry in entries if name in entry.varied]
+        if len(set(map(value_text, values))) == 1:
+            resolved[name] = values[:1]
+    return resolved
+
+
 def select_jobs(request: Request) -> list[Job]:
     suite = select_suite(request)
     protocol = select_protocol(request, suite)
@@ -104,6 +125,7 @@ def select_jobs(request: Request) -> list[Job]:
             request.force,
             own_code,
             split=request.split,
+            tensorboard=request.tensorboard,
             is_variant="model" in suite.options.get(entry.name, {}),
             finding=None if request.suite.lower() in builtin_suites() else suite.finding,
             trials_run=trials[entry.name.casefold(), entry.builtin],

@@ -1,0 +1,25 @@
+"""Splits the L2 norm of fields by spatial frequency."""
+
+import numpy as np
+from scipy.fft import dctn
+
+from bench_pde.fem.grid import Field
+
+
+def spectrum(fields: Field) -> Field:
+    """Return the L2 norm at each frequency, as a root mean square over a batch of fields.
+
+    Entry f belongs to the cosine modes that have about f waves across the square, in any direction.
+    Cosines are used because the fields are not periodic, and a Fourier series would mistake the
+    jump between opposite sides for fine detail. The squares of all entries add up to the squared
+    L2 norm by the trapezoidal rule.
+    """
+    nodes = fields.shape[-1]
+    coefficients = dctn(np.asarray(fields, np.float64), 1, axes=(1, 2), norm="forward")
+    weights = np.r_[1.0, np.full(nodes - 2, 2.0), 1.0]
+    squares = np.square(coefficients).mean(0) * np.outer(weights, weights)
+    half_waves = np.arange(nodes)
+    frequencies = np.floor(np.hypot(half_waves[:, None], half_waves) / 2 + 0.5).astype(int)
+    # Only diagonal modes lie above the highest frequency along an axis, so they count with it.
+    frequencies = np.minimum(frequencies, (nodes - 1) // 2)
+    return np.sqrt(np.bincount(frequencies.ravel(), squares.ravel()))
