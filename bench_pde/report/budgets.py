@@ -1,7 +1,7 @@
 """What stands behind a model's figures: its size, seeds, data, training and tuning."""
 
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from bench_pde.report import formats
 from bench_pde.report.rows import Row
@@ -21,13 +21,6 @@ def _median(rows: Sequence[Row], cost: str) -> float | None:
     return statistics.median(known) if known else None
 
 
-def _span(numbers: Iterable[int | None]) -> str:
-    known = sorted({number for number in numbers if number is not None})
-    if len(known) > 1:
-        return f"{known[0]:,} to {known[-1]:,}"
-    return f"{known[0]:,}" if known else ""
-
-
 def budget(rows: Sequence[Row]) -> dict[str, str]:
     """Return the text of each column, for the rows of one model on one case or on several."""
     first = rows[0]
@@ -36,9 +29,9 @@ def budget(rows: Sequence[Row]) -> dict[str, str]:
     samples = formats.count(_median(rows, "train_samples"))
     cells = (
         formats.count(_median(rows, "parameters")),
-        _span(row.seeds for row in rows) if first.is_stochastic else "not random",
+        formats.span(row.seeds for row in rows) if first.is_stochastic else "not random",
         f"{samples} on the coarsest level" if first.decays else samples,
         formats.seconds(_median(rows, "train_seconds")),
-        _span(row.trials for row in rows) or "not stated",
+        formats.span(row.trials for row in rows) or "not stated",
     )
     return dict(zip(COLUMNS, cells, strict=True))

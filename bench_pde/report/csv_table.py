@@ -47,6 +47,12 @@ def mean_study_columns(row: MeasuredRow) -> dict[str, float | None]:
     return means
 
 
+def _origin(row: Row) -> str:
+    """Return where a row's figures come from, including a study for which alone it was run."""
+    study = row.records[0].study if isinstance(row, MeasuredRow) else None
+    return ", ".join(filter(None, [row.origin, study and f"{study} study"])) or "measured"
+
+
 def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
     cost, race = in_solves(suite, row), contest(suite, row)
     measured = row if isinstance(row, MeasuredRow) else None
@@ -56,7 +62,7 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "case": row.case,
         "model": row.model,
         "track": row.track,
-        "origin": row.origin or "measured",
+        "origin": _origin(row),
         "status": row.flaw or "ok",
         "hardware": row.hardware or "",
         "note": remark(measured) if measured else "",

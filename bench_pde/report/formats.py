@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bench_pde.results.floors import SMALLEST_ERROR
 
@@ -53,6 +53,14 @@ def count(value: float | None) -> str:
     if value is None:
         return UNKNOWN
     return "never" if value == math.inf else f"{math.floor(value):,}"
+
+
+def span(numbers: Iterable[int | None]) -> str:
+    """Return the range of the known numbers, such as "2 to 5", or "" if none is known."""
+    known = sorted({number for number in numbers if number is not None})
+    if len(known) > 1:
+        return f"{known[0]:,} to {known[-1]:,}"
+    return f"{known[0]:,}" if known else ""
 
 
 def counted(number: int, noun: str) -> str:

@@ -70,7 +70,7 @@ def render_pages(
     files["README.md"] = MARK + render_front_page(pages)
     files |= {page_name(page.suite): MARK + render_suite_page(page) for page in pages}
     files = {name: text + _seal(name, text) for name, text in files.items()}
-    rows = {suite: suite.ordered_rows for suite in suites}
+    rows = {suite: [*suite.ordered_rows, *suite.study_rows] for suite in suites}
     files[ROWS_FILE] = render_csv(rows) if rows else ""
     return files | ({SUMMARY_FILE: render_summary(suites)} if is_public else {})
 

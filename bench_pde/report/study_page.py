@@ -30,8 +30,8 @@ class StudyPage:
         """
         return {}
 
-    def paper_tables(self, rows: Sequence[Row]) -> list[tuple[Table, str]]:
-        """Return the study's tables for a paper with their captions, limited to these rows."""
+    def paper_tables(self, rows: Sequence[Row], metrics: Sequence[str]) -> list[tuple[Table, str]]:
+        """Return the study's tables for a paper with their captions, for these rows and metrics."""
         return []
 
     def printed_tables(self, rows: Sequence[Row]) -> list[Table]:

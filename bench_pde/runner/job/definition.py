@@ -64,8 +64,8 @@ class Job:
     """What the suite's studies add to this job."""
     study: str | None = None
     """The name of a study, if the job runs for that study alone and gets no rank."""
-    set_by_study: tuple[str, ...] = ()
-    """The options in the job's label that the study has set, and that its command leaves out."""
+    ordinary_settings: tuple[str, ...] = ()
+    """For a study's job, the `settings` of the ordinary job. Its command runs both jobs."""
     split: str = "test"
     """The one that is scored. It is no part of the hash, so the other takes the training over."""
     is_variant: bool = False
@@ -184,8 +184,7 @@ class Job:
         words: list[object] = ["--problem", place(problem)] if problem and is_own(problem) else []
         words += ["--case", self.case.name, "--model", model]
         words += ["--seeds", self.seed + 1, "--threads", self.threads]
-        varied = [name for name in self.entry.varied if name not in self.set_by_study]
-        for setting in written(self.public_options, varied):
+        for setting in self.ordinary_settings if self.study else self.settings:
             words += ["--option", setting]
         words += ["--split", self.split] if self.split != "test" else []
         words += ["--device", self.device.partition(":")[0]] if self.device != "cpu" else []

@@ -1,56 +1,38 @@
-"""The plot of cost against accuracy: one line for each method, named at its end."""
+"""The plot of what a mean costs at each accuracy, with one line for each method."""
 
-from bench_pde.report.drawing import BOTTOM, COLOURS, FRAME, HEIGHT, LEFT, RIGHT, TOP, WIDTH, Axis
-from bench_pde.report.formats import percent, scientific, shortened
-from bench_pde.report.labels import LINE_HEIGHT, text_width
+from bench_pde.report.drawing import COLOURS
+from bench_pde.report.formats import percent
+from bench_pde.report.line_plot import MOST_LINES, Series, line_plot
 from bench_pde.report.tables import Figure
-from bench_pde.report.templating import render
-from bench_pde.studies.means.comparison import Market
+from bench_pde.studies.means.comparison import Market, Method
 
-NAME_LENGTH, MOST_LINES = 40, 20
 DASHES = {"plain Monte Carlo": "2 3", "quasi-Monte Carlo": "7 3"}
 
 
-def _apart(heights: list[float]) -> list[float]:
-    """Move rising heights in pixels, so that names do not touch and stay in the frame."""
-    moved: list[float] = []
-    for rank, height in enumerate(heights):
-        lowest = BOTTOM - LINE_HEIGHT * (len(heights) - rank)
-        moved.append(max(min(height, lowest), moved[-1] + LINE_HEIGHT if moved else TOP))
-    return moved
+def _series(market: Market, method: Method) -> Series:
+    """Return a method's line. A point is filled unless its cost is extrapolated."""
+    models = [other.name for other in market.methods if other.is_model]
+    markers = {
+        (tolerance, method.total(tolerance)): not price.is_projected
+        for tolerance, price in method.prices.items()
+    }
+    colour = models.index(method.name) % COLOURS if method.is_model else "s"
+    return Series(method.name, colour, list(markers), markers, DASHES.get(method.name))
 
 
 def price_figure(market: Market) -> Figure:
+    """Draw the cost of each method on one case against the standard error that it reaches."""
     tolerances = market.tolerances
-    methods = sorted(market.methods, key=lambda one: one.total(min(one.prices)))[:MOST_LINES][::-1]
-    names_width = max(text_width(shortened(one.name, NAME_LENGTH)) for one in methods)
-    right = round(RIGHT - names_width - 8)
-    totals = [max(one.total(tolerance), 1) for one in methods for tolerance in one.prices]
-    x = Axis(tolerances[-1] / 1.3, tolerances[0] * 1.3, right, LEFT)
-    y = Axis(min(totals) / 2, max(totals) * 2, BOTTOM, TOP)
-    heights = _apart([y(one.total(min(one.prices))) for one in methods])
-    models = [one.name for one in market.methods if one.is_model]
-    lines = [
-        {
-            "name": shortened(one.name, NAME_LENGTH),
-            "colour": models.index(one.name) % COLOURS if one.is_model else "s",
-            "dashes": DASHES.get(one.name),
-            "points": [(x(k), y(one.total(k)), p.is_projected) for k, p in one.prices.items()],
-            "height": round(height, 1),
-        }
-        for one, height in zip(methods, heights, strict=True)
-    ]
-    svg = render(
-        "prices.svg",
-        title=shortened(f"What the mean of {market.quantity} costs", 50),
-        where=shortened(f"{market.case} at {market.suite.protocol.cells} cells", 60),
-        axes=("standard error, relative to the mean", "cost, with data and training"),
-        shaded=None,
-        band=None,
-        size=(WIDTH, HEIGHT - 20),
-        frame=(*FRAME[:2], right, BOTTOM),
-        x_ticks=[(x(value), percent(value)) for value in tolerances],
-        y_ticks=[(y(value), scientific(value, 1)) for value in y.ticks],
-        lines=lines,
+    methods = sorted(market.methods, key=lambda m: m.total(min(m.prices)))[:MOST_LINES]
+    totals = [max(method.total(tolerance), 1) for method in methods for tolerance in method.prices]
+    svg = line_plot(
+        [_series(market, method) for method in methods],
+        title=f"What the mean of {market.quantity} costs",
+        subtitle=f"{market.case} at {market.suite.protocol.cells} cells",
+        axis_names=("standard error, relative to the mean", "cost, with data and training"),
+        x_range=(tolerances[0] * 1.3, tolerances[-1] / 1.3),
+        y_range=(min(totals) / 2, max(totals) * 2),
+        x_ticks={tolerance: percent(tolerance) for tolerance in tolerances},
+        footnote="Lower is cheaper. Filled points were run, and open points are extrapolated.",
     )
     return Figure(market.path, f"The cost of the mean on {market.case}", svg)

@@ -57,7 +57,7 @@ class Page(StudyPage):
     def section(self, *, with_pictures: bool) -> Section:
         return study_section("Transfers", NOTE, _tables(self.suite, self.suite.rows))
 
-    def paper_tables(self, rows: Sequence[Row]) -> list[tuple[Table, str]]:
+    def paper_tables(self, rows: Sequence[Row], metrics: Sequence[str]) -> list[tuple[Table, str]]:
         caption = "MRH¹ with no further training, by the case of the training."
         return [(table, f"{table.title}. {caption}") for table in _tables(self.suite, rows)]
 
