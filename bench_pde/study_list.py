@@ -88,6 +88,14 @@ STUDIES = (
         has_check=True,
         needs_equation=True,
     ),
+    Study(
+        "scaling",
+        table=Key("scaling"),
+        section=Key("scaling"),
+        finding="scaling",
+        has_columns=True,
+        has_check=True,
+    ),
 )
 
 

@@ -1,0 +1,1 @@
+"""Scaling: how the error of a model falls as it gets more training samples."""
