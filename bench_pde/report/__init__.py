@@ -1,1 +1,1 @@
-"""The board: tables, plots and pages, all of them functions of the records."""
+"""The leaderboard's tables, plots and pages, which are all computed from the records alone."""

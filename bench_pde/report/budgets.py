@@ -1,4 +1,4 @@
-"""What stands behind a model's figures: its size, seeds, data, training and tuning."""
+"""The facts behind a model's errors: its size, seeds, data, training time and tuning."""
 
 import statistics
 from collections.abc import Sequence
@@ -17,12 +17,13 @@ NOTE = (
 
 
 def _median(rows: Sequence[Row], cost: str) -> float | None:
+    """Return the median of one field of `Cost` over the rows that have it, or None if none has."""
     known = [value for row in rows if (value := row.cost(cost)) is not None]
     return statistics.median(known) if known else None
 
 
 def budget(rows: Sequence[Row]) -> dict[str, str]:
-    """Return the text of each column, for the rows of one model on one case or on several."""
+    """Return the text for each of `COLUMNS`, from the rows of one model on one or more cases."""
     first = rows[0]
     if first.track == "solver" or first.published:
         return dict.fromkeys(COLUMNS, formats.UNKNOWN)

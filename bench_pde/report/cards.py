@@ -1,4 +1,7 @@
-"""What models and problems say of themselves. No code is run to find it."""
+"""Descriptions of models and problems, which are read from their docstrings without running them.
+
+Such a docstring is called a card.
+"""
 
 import functools
 
@@ -23,12 +26,13 @@ QUANTITIES = {
 
 @functools.cache
 def _builtin_cards(folder: str) -> dict[str, str]:
+    """Return the card of each built-in in the folder "baselines" or "datasets", by its name."""
     return {name: str(declarations(path)["card"]) for name, path in builtin_files(folder).items()}
 
 
 @functools.cache
 def _model_cards(name: str) -> dict[str, str]:
-    """Return the cards of the built-in models, and of the variants in this built-in suite."""
+    """Return the cards of the built-in models, and of the variants in the built-in suite `name`."""
     cards = dict(_builtin_cards("baselines"))
     if suite := builtin_suite(name):
         for model, table in suite.options.items():
@@ -40,6 +44,7 @@ def _model_cards(name: str) -> dict[str, str]:
 
 @functools.cache
 def _builtin_adapters() -> dict[str | None, str]:
+    """Return the name of each built-in model, by the hash of its current revision."""
     return {revision_hash(path): name for name, path in builtin_files("baselines").items()}
 
 
@@ -52,18 +57,18 @@ def base_model(suite: SuiteRows, row: Row) -> str:
 
 
 def model_card(suite: SuiteRows, row: Row) -> str:
-    """Return today's card of a built-in model, and the recorded card of any other."""
+    """Return a row's full description, which for a built-in model is its current docstring."""
     today = _model_cards(suite.name if suite.builtin else "").get(row.model, "")
     return today if row.builtin and today else row.card
 
 
 def summary(card: str) -> str:
-    """Return the first paragraph, shortened to fit a table."""
+    """Return the first paragraph of a card, shortened to fit into a table."""
     return shortened(one_line(card.partition("\n\n")[0]).replace("`", ""), SUMMARY_LENGTH)
 
 
 def _solver_setting(suite: SuiteRows, row: Row) -> str:
-    """Say how a variant of a built-in solver is set."""
+    """Return a sentence on the grid or the tolerance of a solver's variant, or "" for neither."""
     options = row.options
     if row.is_public and suite.builtin:
         options = suite.builtin.options.get(row.model, {})
@@ -78,7 +83,7 @@ def _solver_setting(suite: SuiteRows, row: Row) -> str:
 
 
 def what_it_is(suite: SuiteRows, row: Row) -> str:
-    """Describe the model in a sentence or two."""
+    """Return one or two sentences that describe the row's model."""
     base = base_model(suite, row)
     if base == row.model or base not in _builtin_cards("baselines"):
         return summary(model_card(suite, row))
@@ -95,13 +100,14 @@ def what_it_is(suite: SuiteRows, row: Row) -> str:
 
 
 def quantity_meaning(case: str, quantity: str) -> str:
+    """Return a sentence that defines one of a case's quantities, such as its integral."""
     card = _builtin_cards("datasets").get(case.rpartition("-")[0], "")
     meaning = QUANTITIES.get(quantity) or card.partition(f"quantity `{quantity}` is ")[2]
     return one_line(f"The quantity {quantity} is {meaning or 'defined in the problem file.'}")
 
 
 def problem_summaries(suite: SuiteRows) -> dict[str, str]:
-    """Describe the built-in problems that the suite's cases belong to."""
+    """Return a short description of each built-in problem in the suite, by the problem's name."""
     names = dict.fromkeys(case.rpartition("-")[0] for case in suite.cases)
     cards = _builtin_cards("datasets")
     return {name: summary(cards[name]) for name in names if name in cards and suite.floors}

@@ -21,19 +21,22 @@ TIE = 1.1
 
 @dataclass(frozen=True)
 class Ratio:
-    """A ratio of times. One that was timed once has no known spread."""
+    """A ratio of two times, such as a cost in solves or a speed-up."""
 
     value: float
     spread: float = 0.0
     """The interquartile range, as a share of the value."""
     marks: str = ""
+    """The symbols from `terms.COST_MARKS` that follow the value in a table."""
 
     @property
     def digits(self) -> str:
+        """The value as text, with no more digits than its spread supports."""
         return formats.ratio(self.value, self.spread * self.value)
 
     @property
     def kind(self) -> str:
+        """How reliably the ratio was timed, which is "once", "unsteady" or "steady"."""
         kinds = {terms.TIMED_ONCE: "once", terms.UNSTEADY: "unsteady", "": "steady"}
         return next(kind for mark, kind in kinds.items() if mark in self.marks)
 
@@ -46,12 +49,16 @@ class Ratio:
 
 
 def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
-    known = [one for one in ratios if one]
-    if len(known) < len(ratios) or len({one.is_on_gpu for one in known}) != 1:
+    """Return the median of the ratios, with all their marks.
+
+    Return None if a ratio is missing, or if only some of them were timed on a GPU.
+    """
+    known = [ratio for ratio in ratios if ratio]
+    if len(known) < len(ratios) or len({ratio.is_on_gpu for ratio in known}) != 1:
         return None
-    marks = "".join(mark for mark in terms.COST_MARKS if any(mark in one.marks for one in known))
-    value, spread = (statistics.median(getattr(x, k) for x in known) for k in ("value", "spread"))
-    return Ratio(value, spread, marks)
+    marks = (mark for mark in terms.COST_MARKS if any(mark in ratio.marks for ratio in known))
+    value = statistics.median(ratio.value for ratio in known)
+    return Ratio(value, statistics.median(ratio.spread for ratio in known), "".join(marks))
 
 
 def _ratio(seed: SeedCosts, value: float, kind: Literal["solves", "speedup"]) -> Ratio:
@@ -66,7 +73,7 @@ def _ratio(seed: SeedCosts, value: float, kind: Literal["solves", "speedup"]) ->
 
 
 def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
-    """Return the rows of classical solvers on the same case and machine."""
+    """Return the ranked rows of classical solvers that have the case and the machine of `row`."""
     return [
         other
         for other in suite.rows_of(row.case)
@@ -78,9 +85,13 @@ def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
 
 
 def _borrowed_solve(suite: SuiteRows, row: Row) -> float | None:
-    """Return the time of `multigrid` on the same machine, for a row that timed no solver."""
-    exact = (one.cost(PREDICTION) for one in _solver_rows(suite, row) if one.model == "multigrid")
-    return next(exact, None)
+    """Return the seconds of one solve from the row of `multigrid` on the same case and machine."""
+    seconds = (
+        solver.cost(PREDICTION)
+        for solver in _solver_rows(suite, row)
+        if solver.model == "multigrid"
+    )
+    return next(seconds, None)
 
 
 def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
@@ -93,12 +104,13 @@ def in_solves(suite: SuiteRows, row: Row) -> Ratio | None:
 
 
 def cpu_solves(suite: SuiteRows, row: Row) -> Ratio | None:
-    """Return the cost by which rows are compared. A solve on a GPU is another unit."""
+    """Return the cost of a prediction in solves, or None unless it was timed on a CPU."""
     cost = in_solves(suite, row)
     return None if cost and cost.is_on_gpu else cost
 
 
 def training_solves(suite: SuiteRows, row: Row) -> float | None:
+    """Return the row's training time as a number of solves, or None if it is not known."""
     units = [seed.training_solve_seconds or _borrowed_solve(suite, row) for seed in row.seed_costs]
     seconds = row.cost(TRAINING)
     if seconds is None or not all(units):
@@ -108,13 +120,13 @@ def training_solves(suite: SuiteRows, row: Row) -> float | None:
 
 @dataclass(frozen=True)
 class Contest:
-    """A model against the cheapest setting of the solver that is as accurate in both norms."""
+    """A model's speed against the cheapest solver setting that is as accurate in both norms."""
 
     speedup: Ratio
     cost: Ratio
     """The model's cost in solves."""
     rival: str
-    """The name of that setting."""
+    """The name of the solver setting."""
     is_lower_bound: bool = False
     """Whether the setting was matched in the H1 norm alone, as releases before 0.9 did.
 
@@ -123,14 +135,17 @@ class Contest:
 
     @property
     def rival_solves(self) -> Ratio:
+        """The cost of the solver setting, in full solves."""
         return Ratio(self.speedup.value * self.cost.value, self.speedup.spread)
 
     @property
     def is_won(self) -> bool:
+        """Whether the model is clearly faster than the solver setting."""
         return self.speedup.value > TIE
 
     @property
     def is_lost(self) -> bool:
+        """Whether the model is clearly slower, even if its speed-up is only a lower bound."""
         highest = 1 / self.cost.value if self.is_lower_bound else self.speedup.value
         return highest < 1 / TIE
 
@@ -143,7 +158,11 @@ class Contest:
 
 
 def contest(suite: SuiteRows, row: Row) -> Contest | None:
-    """Return None unless the row is as accurate as the solver in both norms."""
+    """Compare the row's speed with the solver's at equal accuracy.
+
+    Return None for a solver, for an untimed row, and for a row that is less accurate than the
+    solver in either norm.
+    """
     if row.track == "solver" or not suite.is_as_accurate_as_solver(row):
         return None
     if not ((cost := in_solves(suite, row)) and (seed := row.shown_costs)):
@@ -162,7 +181,10 @@ def contest(suite: SuiteRows, row: Row) -> Contest | None:
 
 
 def break_even(suite: SuiteRows, row: Row) -> float | None:
-    """Return the number of predictions that make up for data and training. inf means never."""
+    """Return the number of predictions after which a model has saved its data and training time.
+
+    The result is infinite if the model never does so, and None if that is not known.
+    """
     race = contest(suite, row)
     outlay = [
         training_solves(suite, row),
@@ -176,12 +198,16 @@ def break_even(suite: SuiteRows, row: Row) -> float | None:
 
 
 def describe_break_even(suite: SuiteRows, row: Row) -> str:
+    """Return the row's break-even as text, with "at most" if it is an upper bound."""
     race, text = contest(suite, row), formats.queries(break_even(suite, row))
     return f"at most {text}" if race and race.is_won and race.is_lower_bound else text
 
 
 def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
-    """Return the cost and MRH1 of each solver setting, as medians over the case's records."""
+    """Return the cost in solves and the MRH1 of each solver setting on a case.
+
+    Both are medians over the records that timed these settings on a CPU.
+    """
     curves = defaultdict(list)
     for record in (r for row in suite.measured_on(case) if not row.flaw for r in row.records):
         if (
@@ -190,15 +216,19 @@ def solver_curve(suite: SuiteRows, case: str) -> list[tuple[float, float]]:
             and (unit := record.cost.solve_seconds)
         ):
             points = sorted(record.solver_curve, reverse=True)
-            # Jobs with as many threads have the same samples, and so the same efforts.
+            # Jobs with equal thread counts time the same samples, and so the same settings.
             kind = (record.environment.threads, len(points))
             curves[kind].append([(seconds / unit, error) for error, seconds in points])
-    efforts = zip(*max(curves.values(), key=len, default=[]), strict=True)
-    medians = ([*map(statistics.median, zip(*same, strict=True))] for same in efforts)
+    by_setting = zip(*max(curves.values(), key=len, default=[]), strict=True)
+    medians = (
+        [*map(statistics.median, zip(*points_of_setting, strict=True))]
+        for points_of_setting in by_setting
+    )
     return [(cost, error) for cost, error in medians]
 
 
 def describe_cost(record: Record) -> str:
+    """Return a phrase with a record's cost in solves, and with the spread of its timing."""
     if not (timing := record.timing):
         return "timed once"
     low, median, high = timing.solves

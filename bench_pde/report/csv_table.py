@@ -1,4 +1,4 @@
-"""Rows as CSV, with plain numbers."""
+"""The leaderboard's rows as CSV, with plain numbers for other programs to read."""
 
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,6 +25,7 @@ COST_FIELDS = (
 
 
 def _written(value: str | float | None) -> str:
+    """Return a value as one CSV cell, in quotes if it needs them."""
     if not isinstance(value, str):
         return "" if value is None else f"{value:.9g}"
     text = formats.spreadsheet_text(value)
@@ -54,6 +55,7 @@ def _origin(row: Row) -> str:
 
 
 def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
+    """Return all the figures of one row, by the name of their CSV column."""
     cost, race = in_solves(suite, row), contest(suite, row)
     measured = row if isinstance(row, MeasuredRow) else None
     first = measured.records[0] if measured else None
@@ -89,8 +91,8 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "rival": race.rival if race else None,
         "rival_solves": race.rival_solves.value if race else None,
     }
-    stated = first.statistics if first else None
-    cells |= {name: stated.figures.get(name) if stated else None for name in STATISTICS}
+    ensemble = first.statistics if first else None
+    cells |= {name: ensemble.figures.get(name) if ensemble else None for name in STATISTICS}
     cells |= {
         "peak_device_bytes": row.cost("peak_device_bytes"),
         "on_gpu": cost.is_on_gpu if cost else None,
@@ -105,11 +107,11 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
 
 
 def render_csv(rows: Mapping[SuiteRows, Sequence[Row]], metrics: Sequence[str] = ()) -> str:
-    """Return the text of the file. With `metrics`, the other metrics have no column."""
-    lines = [_cells(suite, row) for suite, some in rows.items() for row in some]
-    others = set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES)
-    every = dict.fromkeys(name for line in lines for name in line)
-    names = [name for name in every if name.removesuffix("_std") not in others]
+    """Return the text of a CSV file with these rows. If `metrics` names any, it has no others."""
+    lines = [_cells(suite, row) for suite, suite_rows in rows.items() for row in suite_rows]
+    left_out = set(formats.METRIC_NAMES) - set(metrics or formats.METRIC_NAMES)
+    all_names = dict.fromkeys(name for line in lines for name in line)
+    names = [name for name in all_names if name.removesuffix("_std") not in left_out]
     text = csv_text([names, *(map(line.get, names) for line in lines)])
     # Excel reads UTF-8 only behind this mark.
     return text if text.isascii() else f"\ufeff{text}"

@@ -19,23 +19,24 @@ from bench_pde.system.files import path_name
 
 WIDTH, HEIGHT = 480, 500
 FRAME = LEFT, TOP, RIGHT, BOTTOM = 74, 44, 472, 410
-# The axes end so far inside the frame, which leaves room for names.
+# The axes end this number of pixels inside the frame, which leaves room for names.
 INSET = 22
 LABEL_LENGTH = 40
 # The axis ends this factor below the best learned model, although solvers go on to 1e-10.
 DEPTH = 3
-# No more names fit. The Pareto front is named first, and then the most accurate models.
+# The plot has room for this number of names. The Pareto front is named first, and then the most
+# accurate models.
 NAMED_MODELS = 36
 COLOURS = 7
-# Points below the axis stand in a band of their own, in up to so many lanes of this height.
+# Points below the axis stand in a band of their own, which has up to LANES lanes.
 LANES, LANE_HEIGHT = 12, 15
-# A point that would cover another moves sideways, by the first of these that frees it.
+# A point that would cover another moves sideways, by the first nudge that frees it.
 NUDGES, MARKER_WIDTH = (0, 4, -4, 8, -8, 12, -12), 7.5
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Logarithmic, from values to pixels."""
+    """A logarithmic axis, on which the values `low` to `high` span the pixels `start` to `end`."""
 
     low: float
     high: float
@@ -43,11 +44,13 @@ class Axis:
     end: float
 
     def __call__(self, value: float) -> float:
+        """Return the position of a value in pixels. A value below the axis is put at its start."""
         share = math.log(max(value, self.low) / self.low) / math.log(self.high / self.low)
         return round(self.start + share * (self.end - self.start), 1)
 
     @property
     def ticks(self) -> list[float]:
+        """The round values at which the axis gets a label."""
         first, last = math.floor(math.log10(self.low)), math.ceil(math.log10(self.high))
         digits = (1, 2, 5) if self.high < 40 * self.low else (1,)
         powers = range(first, last + 1, 1 + (last - first) // 12)
@@ -56,7 +59,7 @@ class Axis:
 
 
 def pareto_front(points: Iterable[Point]) -> list[Point]:
-    """Return the points that no other beats in both cost and error, by rising cost."""
+    """Return the (cost, error) points that no other point beats in both, by rising cost."""
     front: list[Point] = []
     for point in sorted(points):
         if not front or point[1] < front[-1][1]:
@@ -67,14 +70,15 @@ def pareto_front(points: Iterable[Point]) -> list[Point]:
 def _axes(
     points: dict[Row, Point], published: dict[str, float], curve: list[Point]
 ) -> tuple[Axis, Axis, dict[Row, float]]:
-    """Return both axes, and the height in pixels of each point that is too low for them."""
+    """Return the cost axis, the error axis, and a height in pixels for each row too low for it."""
     costs = [1, *(cost for cost, _ in (*points.values(), *curve[:1]))]
     heights = [*(error for _, error in points.values()), *published.values()]
     learned = [error for row, (_, error) in points.items() if row.track == "learned"]
     least = max(min([*published.values(), *learned], default=0) / DEPTH, SMALLEST_ERROR)
     step = (1, 10) if max(heights) > 40 * least else (1, 2, 5)
     power = math.floor(math.log10(least) + 1e-9)
-    low = max(v for digit in step if (v := float(f"{digit}e{power}")) <= least * 1.001)
+    round_values = (float(f"{digit}e{power}") for digit in step)
+    low = max(value for value in round_values if value <= least * 1.001)
     below = [row for row, (_, y) in points.items() if y < low]
     below.sort(key=lambda row: (-max(row.mrh1, SMALLEST_ERROR), points[row]))
     end = BOTTOM - LANE_HEIGHT * (min(len(below), LANES) + 1)
@@ -86,6 +90,7 @@ def _axes(
 
 
 def _spread_out(points: list[Point]) -> list[Point]:
+    """Return the points in pixels, each moved sideways if it would cover an earlier point."""
     placed: list[Point] = []
     for x, y in points:
         tried = ((round(x + nudge, 1), y) for nudge in NUDGES)
@@ -95,7 +100,10 @@ def _spread_out(points: list[Point]) -> list[Point]:
 
 
 def _solver_line(curve: list[Point], x: Axis, y: Axis, lead: float = 1) -> list[Point]:
-    """Return the corners of a line with one step for each setting of the solver."""
+    """Return the corners in pixels of a stepped line, with one step for each solver setting.
+
+    Each setting's cost is divided by `lead`.
+    """
     corners, above = [], float(TOP)
     for cost, error in curve:
         below = BOTTOM if error <= y.low or (cost, error) == curve[-1] else max(y(error), TOP)
@@ -106,6 +114,7 @@ def _solver_line(curve: list[Point], x: Axis, y: Axis, lead: float = 1) -> list[
 
 
 def _segments(line: list[Point]) -> list[Box]:
+    """Return a thin box around each horizontal or vertical segment of a line."""
     pairs = itertools.pairwise(line)
     return [
         (min(a, c) - 1, min(b, d) - 1, max(a, c) + 1, max(b, d) + 1) for (a, b), (c, d) in pairs
@@ -113,14 +122,14 @@ def _segments(line: list[Point]) -> list[Box]:
 
 
 def _colour(row: Row) -> int | str:
-    """Choose by the first word of the name, so that related models share a colour."""
+    """Return the colour of a row's marker, which depends on the first word of its model's name."""
     family = row.model.casefold().partition("-")[0]
     return "s" if row.track == "solver" else zlib.crc32(family.encode()) % COLOURS
 
 
 def _levels(published: dict[str, float], y: Axis, points: list[Point]) -> list[dict[str, Any]]:
-    """Return a line for each published error, with its name as far left as there is room."""
-    found: list[dict[str, Any]] = []
+    """Return a horizontal line for each published error, with a free place for its name."""
+    levels: list[dict[str, Any]] = []
     for name, value in sorted(published.items(), key=lambda item: -item[1]):
         height, width = y(value), text_width(name)
         boxes = [
@@ -128,7 +137,9 @@ def _levels(published: dict[str, float], y: Axis, points: list[Point]) -> list[d
             for left in range(LEFT + 3, int(RIGHT - width), 20)
             for top in (height - LINE_HEIGHT - 1, height + 1)
         ]
-        taken = [one["box"] for one in found] + [(a - 6, b - 6, a + 6, b + 6) for a, b in points]
+        taken = [level["box"] for level in levels] + [
+            (a - 6, b - 6, a + 6, b + 6) for a, b in points
+        ]
         free = (
             box
             for box in boxes
@@ -136,17 +147,18 @@ def _levels(published: dict[str, float], y: Axis, points: list[Point]) -> list[d
                 box[0] < c and a < box[2] and box[1] < d and b < box[3] for a, b, c, d in taken
             )
         )
-        found.append({"name": name, "y": height, "box": next(free, boxes[0])})
-    return found
+        levels.append({"name": name, "y": height, "box": next(free, boxes[0])})
+    return levels
 
 
 def _short_name(row: Row) -> str:
+    """Return the name of a row in the plot, with an asterisk if its model has a reduced size."""
     name = formats.shortened(replace(row, cut_down="").label, LABEL_LENGTH)
     return f"{name}*" if row.cut_down else name
 
 
 def cost_figure(suite: SuiteRows, case: str) -> Figure | None:
-    """Draw MRH1 against cost. Return None if no row of the case has a cost in solves."""
+    """Draw MRH1 against cost for one case. Return None if no row has a cost in solves."""
     rows = sorted((row for row in suite.rows_of(case) if not row.flaw), key=lambda row: row.label)
     costs = {row: cost for row in rows if (cost := cpu_solves(suite, row))}
     if not costs:

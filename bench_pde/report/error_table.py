@@ -1,4 +1,4 @@
-"""The main table of a suite, in the form of the paper's: the error of each model on each case."""
+"""The main table of a suite, which gives the error of each model on each case."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -18,19 +18,23 @@ Models = dict[str, dict[str, Row]]
 
 # A page is wide enough for this number of models side by side.
 MOST_COLUMNS = 9
-# Beside the published figures and the paper's own networks stand at least this number of models.
+# At least this number of other models stand beside the published figures and the paper's networks.
 BEST_OTHERS = 4
 PROBLEM, MODEL, FLOOR = "Problem", "Model", "Floor"
 PUBLISHED, MEASURED, REDUCED = "published", "measured", "measured\nreduced training"
 
 
 def any_row(rows: dict[str, Row]) -> Row:
+    """Return one of a model's rows, for the facts that are the same on all its cases."""
     return next(iter(rows.values()))
 
 
 def models_of(suite: SuiteRows, rows: Iterable[Row]) -> Models:
-    """Group rows by model: published models first, then the paper's networks, then by rank."""
-    ranked = [one.label for track in TRACKS for one in standings(suite, track)]
+    """Group rows by model. In each track, published models and the paper's networks come first.
+
+    The other models follow in the order of their ranks.
+    """
+    ranked = [standing.label for track in TRACKS for standing in standings(suite, track)]
     places = {label: place for place, label in enumerate(ranked)}
 
     def order(row: Row) -> tuple[object, ...]:
@@ -48,7 +52,7 @@ def models_of(suite: SuiteRows, rows: Iterable[Row]) -> Models:
 
 
 def has_cases_as_rows(suite: SuiteRows, models: Models) -> bool:
-    """Return False if a table of many models on a few cases is better turned on its side."""
+    """Return whether the table has a line for each case, rather than a line for each model."""
     cases = {case for rows in models.values() for case in rows}
     return bool(suite.publication) or len(models) <= MOST_COLUMNS or len(cases) > MOST_COLUMNS
 
@@ -77,13 +81,14 @@ def featured(suite: SuiteRows, models: Models) -> Models:
 
 
 def _kind(suite: SuiteRows, row: Row) -> str:
+    """Return whether the row is published, measured, or measured with reduced training, as text."""
     if row.published:
         return PUBLISHED
     return REDUCED if suite.has_reduced_training(row) else MEASURED
 
 
 def _heading(suite: SuiteRows, row: Row) -> str:
-    """Return the model's name, with the lines that say what kind of figures it has."""
+    """Return a column's heading: the model's name, and lines on what kind of figures it has."""
     name = row.name if isinstance(row, PublishedRow) else row.label.replace(" (", "\n(", 1)
     lines = [name, _kind(suite, row)] if suite.publication else [name]
     if not row.published and base_model(suite, row) in suite.paper_networks and not row.cut_down:
@@ -95,6 +100,7 @@ def _heading(suite: SuiteRows, row: Row) -> str:
 
 
 def error_text(row: Row, metric: str) -> str:
+    """Return the table cell for a row's error, with any flaw or divergence named in it."""
     if metric not in row.scores:
         return row.flaw or formats.UNKNOWN
     mark = row.flaw or ("diverged" if row.diverged else "")
@@ -104,7 +110,7 @@ def error_text(row: Row, metric: str) -> str:
 def _figures(
     suite: SuiteRows, rows: dict[str, Row], metric: str
 ) -> tuple[dict[str, str], dict[str, str]]:
-    """Return the errors and the standard deviations of the rows, which are given by column."""
+    """Return the texts of the errors and of their standard deviations, with the keys of `rows`."""
     errors, spreads = {}, {}
     for column, row in rows.items():
         errors[column] = error_text(row, metric)
@@ -116,21 +122,21 @@ def _figures(
 
 
 def _best(suite: SuiteRows, rows: list[Row], metric: str) -> set[Row]:
-    """Return the winners of each case and track, and the rows whose error is printed the same."""
+    """Return the rows to print in bold: the winners, and any row whose error reads the same."""
     printed = {row: (row.case, row.track, error_text(row, metric)) for row in rows}
     lowest = {printed[row] for row in winners(suite, rows, metric)}
     return {row for row in rows if row.is_contender and printed[row] in lowest}
 
 
 def error_table(suite: SuiteRows, models: Models, metric: str) -> Table:
-    """Return the errors in one metric. A metric against the reference also shows its floor."""
-    every = [row for rows in models.values() for row in rows.values()]
-    measured = {row.case for row in every if not row.published} or {row.case for row in every}
+    """Return the table of all models' errors in one metric, with that metric's floor if any."""
+    all_rows = [row for rows in models.values() for row in rows.values()]
+    measured = {row.case for row in all_rows if not row.published} or {row.case for row in all_rows}
     cases = [case for case in suite.cases if case in measured]
     is_grouped = not has_cases_as_rows(suite, models)
     # Side by side, only the learned models compete, so that bold has one meaning in a line.
     tracks = ("learned", "hybrid") if is_grouped else ("learned",)
-    best = _best(suite, [row for row in every if row.track in tracks], metric)
+    best = _best(suite, [row for row in all_rows if row.track in tracks], metric)
     floors = {
         case: formats.error(suite.floors[case][metric])
         for case in cases
@@ -148,21 +154,29 @@ def error_table(suite: SuiteRows, models: Models, metric: str) -> Table:
     # The trailing space keeps a model that is called "p" or "Floor" apart from those columns.
     headings = {label: f"{_heading(suite, any_row(rows))} " for label, rows in models.items()}
     for case in cases:
-        rows = {headings[label]: some[case] for label, some in models.items() if case in some}
+        rows = {
+            headings[label]: by_case[case] for label, by_case in models.items() if case in by_case
+        }
         errors, spreads = _figures(suite, rows, metric)
         problem, _, p = case.rpartition("-")
         names = {PROBLEM: problem, "p": p} if problem and p.isdecimal() else {PROBLEM: case}
         cells = names | {FLOOR: floors.get(case, "")} | errors
         bold = tuple(heading for heading, row in rows.items() if row in best)
         lines.append(Line(cells, bold=bold, spreads=spreads))
-    times = {headings[k]: budget([*rows.values()])[TRAINING_TIME] for k, rows in models.items()}
+    times = {
+        headings[label]: budget([*rows.values()])[TRAINING_TIME] for label, rows in models.items()
+    }
     if suite.publication:
         lines.append(Line({PROBLEM: TRAINING_TIME, "p": "", FLOOR: ""} | times))
-    columns = {headings[k]: Column(k, _kind(suite, any_row(rows))) for k, rows in models.items()}
+    columns = {
+        headings[label]: Column(label, _kind(suite, any_row(rows)))
+        for label, rows in models.items()
+    }
     return Table("", lines, order=(PROBLEM, "p", FLOOR, *columns), model_columns=columns)
 
 
 def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
+    """Return the legend's entry on how much of the paper's training each network got."""
     samples = suite.protocol.samples.train
     text = (
         f"The network got less than the ML-Net paper's training of {epochs} epochs on {samples:,} "
@@ -176,6 +190,11 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
         seen[row.label] = max(seen[row.label], row.samples_seen or 0)
     if shares := [f"{name} got {100 * seen[name] / (epochs * samples):.3g} %" for name in seen]:
         text += f" Counted as epochs times samples, {formats.listed(shares, len(shares))} of it."
+    if any(row.decays for row in rows):
+        text += (
+            " With fewer samples on finer levels, this counts the samples of the coarsest level, "
+            "so a larger share need not mean more training steps."
+        )
     if any(base_model(suite, row) == "mlnet-compact" for row in rows):
         text += (
             " mlnet-compact also trains on small crops of the finest grids, which is not counted."
@@ -184,7 +203,7 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
 
 
 def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
-    """Explain the headings and the marks of an error table."""
+    """Return the facts that explain the headings and the marks of a table of errors."""
     kinds = {column.kind for column in table.model_columns.values()}
     facts = []
     if "p" in table.columns:
@@ -227,7 +246,7 @@ def legend(suite: SuiteRows, table: Table, *, with_spreads: bool) -> list[Fact]:
 
 
 def model_legend(suite: SuiteRows, models: Models) -> list[Fact]:
-    """Say what each measured model is."""
+    """Return a short description of each model that is not a published row."""
     described = {label: what_it_is(suite, any_row(rows)) for label, rows in models.items()}
     return [
         Fact(label, text, model=label)

@@ -21,11 +21,12 @@ BEST_LABELS = {
 
 
 def _fitted(suite: SuiteRows) -> list[Row]:
+    """Return the rows of the trained models that may get a rank."""
     return [row for row in suite.rows if row.is_contender and row.track != "solver"]
 
 
 def _in_prose(label: str) -> str:
-    """Keep the model called "mean" from being read as a statistic."""
+    """Return a model's label for use in a sentence, where "mean" must not read as a statistic."""
     return (
         "the baseline that predicts the mean solution"
         if label.partition(" ")[0] == "mean"
@@ -34,12 +35,15 @@ def _in_prose(label: str) -> str:
 
 
 def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
-    """Name the models for which something holds on the most cases, with their counts."""
-    run = Counter(row.label for row in _fitted(suite))
+    """Return a sentence that names the trained models for which `holds` is most often true.
+
+    Each model is followed by its number of such cases.
+    """
+    cases_run = Counter(row.label for row in _fitted(suite))
     counts = Counter(row.label for row in _fitted(suite) if holds(row))
     ordered = sorted(counts, key=lambda label: (-counts[label], label))
     named = [
-        f"{_in_prose(name)} on {counts[name]} of {formats.counted(run[name], 'case')}"
+        f"{_in_prose(name)} on {counts[name]} of {formats.counted(cases_run[name], 'case')}"
         for name in ordered
     ]
     if len(named) > MOST_NAMED + 1:
@@ -49,11 +53,13 @@ def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
 
 
 def _is_faster(suite: SuiteRows, row: Row) -> bool:
+    """Return whether the benchmark timed the row on a CPU as clearly faster than the solver."""
     race = contest(suite, row)
     return bool(race and race.is_won and not race.cost.is_on_gpu and not row.self_reported)
 
 
 def _speed(suite: SuiteRows) -> list[Fact]:
+    """Return the fact that says which models are faster than the solver at equal accuracy."""
     if not (suite.floors and _fitted(suite)):
         return []
     text = _case_counts(suite, lambda row: _is_faster(suite, row))
@@ -65,6 +71,7 @@ def _speed(suite: SuiteRows) -> list[Fact]:
 
 
 def _accuracy(suite: SuiteRows) -> list[Fact]:
+    """Return the facts that say which models reach the floors, and on how many cases."""
     in_h1 = _case_counts(suite, lambda row: suite.reaches_floor(row, "h1"))
     in_both = _case_counts(suite, suite.is_as_accurate_as_solver)
     return [
@@ -74,7 +81,7 @@ def _accuracy(suite: SuiteRows) -> list[Fact]:
 
 
 def _why_first(suite: SuiteRows, best: Standing) -> str:
-    """Explain the first rank if another model has the lowest error on more cases."""
+    """Explain why `best` ranks first, or return "" if it also most often has the lowest error."""
     ranked = {other.label: other for other in standings(suite, best.rows[0].track) if other.rank}
     rows = [row for standing in ranked.values() for row in standing.rows]
     lowest = Counter(
@@ -87,9 +94,9 @@ def _why_first(suite: SuiteRows, best: Standing) -> str:
     reason = "its mean MRH¹ is lower"
     if best.at_floor > ranked[label].at_floor:
         reason = (
-            "ranks go by the H¹ error against a finer grid. That error is at most 5 % above the "
-            f"solver's own on {formats.counted(best.at_floor, 'case')} for {best.label}, and on "
-            f"{ranked[label].at_floor} for {label}"
+            f"ranks go by the H¹ error against a finer grid. There, {best.label} comes within 5 % "
+            f"of the solver's error on {formats.counted(best.at_floor, 'case')}, and {label} on "
+            f"only {ranked[label].at_floor}"
         )
     return (
         f"The model {label} has the lowest MRH¹ most often, on {count} of {len(best.rows)} cases. "
@@ -98,18 +105,21 @@ def _why_first(suite: SuiteRows, best: Standing) -> str:
 
 
 def _best(suite: SuiteRows, track: str) -> list[Fact]:
-    first = [one for one in standings(suite, track) if one.rank in ("1", "1=")]
-    if len(first) > 1:
-        names = formats.listed([one.label for one in first], MOST_NAMED, "other models")
+    """Return the fact that names the first-ranked models of a track, if it has any."""
+    leaders = [standing for standing in standings(suite, track) if standing.rank in ("1", "1=")]
+    if len(leaders) > 1:
+        names = formats.listed([standing.label for standing in leaders], MOST_NAMED, "other models")
         return [Fact(BEST_LABELS[track], f"A tie between {names}.")]
-    if not first:
+    if not leaders:
         return []
-    (best,) = first
+    (best,) = leaders
     sentences = (f"{best.label}.", what_it_is(suite, best.rows[0]), _why_first(suite, best))
     return [Fact(BEST_LABELS[track], " ".join(filter(None, sentences)))]
 
 
 def _against_published(suite: SuiteRows) -> list[Fact]:
+    """Return the fact that says which learned models beat the best published MRH1."""
+
     def is_lower(row: Row) -> bool:
         published = [other.mrh1 for other in suite.rows_of(row.case) if other.published]
         # The published figures have three digits.
@@ -123,6 +133,7 @@ def _against_published(suite: SuiteRows) -> list[Fact]:
 
 
 def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
+    """Return a warning about the cases on which even the mean solution reaches the H1 floor."""
     cases = [
         row.case
         for row in _fitted(suite)
@@ -136,7 +147,7 @@ def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
 
 
 def finding(suite: SuiteRows) -> list[Fact]:
-    """Return the facts of the finding that the suite declares, with the main two first."""
+    """Return the facts of the suite's finding, with the two most important facts first."""
     match suite.finding:
         case "ranking":
             facts = _best(suite, "learned") + _speed(suite) + _against_published(suite)
@@ -152,6 +163,7 @@ def finding(suite: SuiteRows) -> list[Fact]:
 
 
 def _advice_line(suite: SuiteRows, case: str) -> Line:
+    """Return the table line with the fastest method that is as accurate as the solver on a case."""
     costs = {
         row: cost
         for row in suite.rows_of(case)
@@ -168,6 +180,7 @@ def _advice_line(suite: SuiteRows, case: str) -> Line:
 
 
 def advice(suite: SuiteRows) -> Table:
+    """Return a table of the fastest method on each case that is as accurate as the solver."""
     note = (
         "For each case, this is the fastest method that is as accurate as the solver in both H¹ "
         "and L². A trained model saves time only after its break-even, which is the number of "

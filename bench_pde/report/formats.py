@@ -1,4 +1,4 @@
-"""How numbers are written, and how users' text is kept as text."""
+"""Writing numbers as text, and escaping users' text so that it stays plain text."""
 
 import math
 import re
@@ -24,22 +24,27 @@ METRIC_TITLES = {
 
 
 def norm_of(metric: str) -> str:
+    """Return the norm in which a metric is measured, which is "h1" or "l2"."""
     return "h1" if "h1" in metric else "l2"
 
 
 def scientific(value: float, digits: int = 3) -> str:
+    """Return a number with this many significant digits and a short exponent, such as "2.24e-4"."""
     return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits - 1}e}")
 
 
 def error(value: float) -> str:
+    """Return an error in scientific notation, or "≤1e-10" if it is below the data's accuracy."""
     return "≤1e-10" if value <= SMALLEST_ERROR * 1.001 else scientific(value)
 
 
 def _three_digits(value: float) -> str:
+    """Return a number with three significant digits, or as a whole number from 100 on."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def seconds(value: float | None) -> str:
+    """Return a duration in a suitable unit, such as "1.5 ms" or "3 h", or a dash for None."""
     if not value:
         return UNKNOWN if value is None else "0"
     units = [(172_800, 86_400, "days"), (7200, 3600, "h"), (120, 60, "min"), (1, 1, "s")]
@@ -50,6 +55,7 @@ def seconds(value: float | None) -> str:
 
 
 def count(value: float | None) -> str:
+    """Return a number rounded down, with commas. Infinity gives "never", and None gives a dash."""
     if value is None:
         return UNKNOWN
     return "never" if value == math.inf else f"{math.floor(value):,}"
@@ -64,20 +70,23 @@ def span(numbers: Iterable[int | None]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number followed by the noun in the singular or the plural, such as "2 cases"."""
     return f"{number} {noun}{'s' if number != 1 else ''}"
 
 
 def shortened(text: str, length: int) -> str:
+    """Return the text, cut to `length` characters with an ellipsis if it is longer."""
     return text if len(text) <= length else f"{text[: length - 1]}…"
 
 
 def listed(names: Sequence[str], most: int = 5, rest: str = "more") -> str:
+    """Join names as in "a, b and c". A long list has `most` names, and then a count of the rest."""
     shown = [*names[:most], f"{len(names) - most} {rest}"] if len(names) > most + 1 else names
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def ratio(value: float | None, spread: float = 0) -> str:
-    """Two digits, which is all that timings support, or one if `spread` reaches into the first."""
+    """Return a ratio of times with two digits, or with one if `spread` reaches the first digit."""
     if not value:
         return UNKNOWN if value is None else "0"
     digits = 1 if spread >= 10 ** math.floor(math.log10(value)) else 2
@@ -86,6 +95,7 @@ def ratio(value: float | None, spread: float = 0) -> str:
 
 
 def queries(value: float | None) -> str:
+    """Return a number of predictions as text, rounded to two significant digits."""
     return count(float(f"{value:.2g}") if value else value)
 
 
@@ -100,15 +110,16 @@ def score(mean: float, std: float | None) -> str:
 
 
 def megabytes(value: float | None) -> str:
+    """Return a number of bytes as text in megabytes, or a dash for None."""
     return UNKNOWN if value is None else f"{value / 1e6:,.0f} MB"
 
 
 def markdown_text(text: str) -> str:
-    """A backslash before all that Markdown, HTML or a code host would act on."""
+    """Return text on one line, with every character escaped that Markdown or HTML would act on."""
     active = r"[\\`*\[\]<>&|~#$@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=[wW]{3})\."
     return re.sub(active, r"\\\g<0>", " ".join(text.split()))
 
 
 def spreadsheet_text(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    """Return text with a leading apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

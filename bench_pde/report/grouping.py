@@ -49,7 +49,7 @@ def _published_rows(suite: str) -> list[PublishedRow]:
 def _grouped(
     records: Iterable[Record], belong_together: Callable[[list[Record]], bool]
 ) -> list[list[Record]]:
-    """Put each record into the first group to which it belongs, or else into a new group."""
+    """Put each record into the first group for which `belong_together` holds, or a new group."""
     groups: list[list[Record]] = []
     for record in records:
         group = next((group for group in groups if belong_together([*group, record])), None)

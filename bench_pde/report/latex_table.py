@@ -30,7 +30,7 @@ _SYMBOLS = {
     terms.UNSTEADY: r"$^\ddagger$",
     terms.SHARED: r"$^\dagger$",
 }
-# The first eleven have a capital of their own.
+# LaTeX has a capital for only the first eleven of these letters.
 _GREEK = (
     "gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi", "psi", "omega",
     "alpha", "beta", "epsilon", "zeta", "eta", "iota", "kappa", "mu", "nu", "rho", "tau", "chi",
@@ -52,7 +52,11 @@ _LATEX_NAMES = {
 
 
 def _beyond_ascii(letter: str) -> str:
-    """What pdfLaTeX sets with no package. Other letters are numbers there, but not in XeLaTeX."""
+    """Return LaTeX for a character that is not ASCII.
+
+    A character that pdfLaTeX cannot set without a package appears there as its Unicode number.
+    XeLaTeX and LuaLaTeX set the character itself.
+    """
     name = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").replace("MICRO SIGN", "GREEK MU")
     word = name.rpartition(" ")[2].lower()
     if re.fullmatch(r"GREEK (SMALL LETTER )?\w+", name) and word in _GREEK:
@@ -64,10 +68,11 @@ def _beyond_ascii(letter: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    """Braces keep a leading [ or * from the line break before it, and hyphens from joining."""
+    """Return text escaped for LaTeX, so that it prints exactly as it is written."""
     escaped = re.sub(
         r"""[\\~^<>|"`'&%$#_{}]""", lambda m: _LATEX_NAMES.get(m[0], f"\\{m[0]}"), text
     )
+    # Braces keep hyphens from joining, and keep a leading [ or * from the line break before it.
     escaped = unicodedata.normalize("NFC", re.sub("-(?=-)", "-{}", escaped))
     escaped = re.sub(r"[^ -~]", lambda match: _beyond_ascii(match[0]), escaped)
     return f"{{}}{escaped}" if escaped.startswith(("[", "*")) else escaped
@@ -80,7 +85,7 @@ def _text(text: str) -> str:
 
 
 def _stacked(text: str, *, is_narrow: bool) -> str:
-    """Return a heading. In a narrow column, it breaks at spaces and after hyphens."""
+    """Return a heading in LaTeX. In a narrow column, it breaks at spaces and after hyphens."""
     parts = re.split(r"\n| +|(?<=[a-z]{3}-)(?=[a-z]{3})" if is_narrow else "\n", text.strip())
     if len(parts) == 1:
         return _text(text)
@@ -88,6 +93,7 @@ def _stacked(text: str, *, is_narrow: bool) -> str:
 
 
 def _tabular(table: Table) -> list[str]:
+    """Return the lines of a LaTeX `tabular` environment that holds the table."""
     columns = table.columns
 
     def row(cells: Iterable[str]) -> str:
@@ -109,7 +115,11 @@ def _tabular(table: Table) -> list[str]:
         elif problem:
             rows.append(r"\midrule")
         problem = line.cells.get(PROBLEM)
-        rows.append(row(rf"\textbf{{{v}}}" if k in line.bold else v for k, v in texts.items()))
+        rows.append(
+            row(
+                rf"\textbf{{{text}}}" if name in line.bold else text for name, text in texts.items()
+            )
+        )
         if line.spreads:
             spreads = (_text(line.spreads.get(name, "")) for name in columns)
             rows[-1] += "[-2pt]"
@@ -119,7 +129,7 @@ def _tabular(table: Table) -> list[str]:
 
 
 def _float(table: Table, caption: str) -> str:
-    """Return the table with its caption. It shrinks if it is wider than the text."""
+    """Return a LaTeX `table` with a caption. The table shrinks if it is wider than the text."""
     return "\n".join(
         [
             r"\begin{table}[htbp]",
@@ -135,6 +145,7 @@ def _float(table: Table, caption: str) -> str:
 
 
 def _errors(suite: SuiteRows, models: Models, metric: str) -> str:
+    """Return the LaTeX table of the models' errors in one metric, with its caption."""
     table = error_table(suite, models, metric)
     cases = [line for line in table.lines if line.cells.get(PROBLEM) != TRAINING_TIME]
     table = replace(table, lines=cases)
@@ -155,6 +166,7 @@ def _errors(suite: SuiteRows, models: Models, metric: str) -> str:
 
 
 def _sizes(suite: SuiteRows, models: Models) -> list[str]:
+    """Return the LaTeX table of sizes, training and costs in a list, unless it has no model."""
     lines = []
     for label, rows in models.items():
         if not any_row(rows).published:
@@ -173,9 +185,10 @@ def _sizes(suite: SuiteRows, models: Models) -> list[str]:
 def render_latex(
     chosen: Mapping[SuiteRows, Sequence[Row]], metrics: Sequence[str], *, has_all_models: bool
 ) -> str:
-    """Return the tables of each suite. Without `metrics`, there is one for every metric.
+    """Return the LaTeX tables of each suite, for the given metrics or else for every metric.
 
-    If no models were chosen, the tables have those of the leaderboard's first table.
+    With `has_all_models`, the user chose no models, and the tables have the models of the
+    leaderboard's first table.
     """
     tables = []
     for suite, rows in chosen.items():

@@ -1,4 +1,4 @@
-"""What a suite's page says, section by section. Markdown and HTML show the same sections."""
+"""The content of a suite's page, section by section. Markdown and HTML show the same sections."""
 
 import functools
 from collections import defaultdict
@@ -64,6 +64,7 @@ class SuitePage:
 
     @property
     def setting(self) -> str:
+        """A paragraph on the suite's grids and its numbers of samples."""
         protocol, finer = self.suite.protocol, self.suite.protocol.reference_cells
         samples = protocol.samples
         grids = f"The grid has {protocol.cells} cells a side, with no reference on a finer grid."
@@ -83,6 +84,7 @@ class SuitePage:
 
     @functools.cached_property
     def finding(self) -> list[Fact]:
+        """The facts of the suite's finding, for the cases that have been run."""
         return finding(self._ranked)
 
     @functools.cached_property
@@ -93,6 +95,8 @@ class SuitePage:
 
     @property
     def leading_case(self) -> str:
+        """The case whose plot stands for the suite, which is one with the most rows."""
+
         def order(case: str) -> tuple[int, int]:
             timed = sum(not row.published for row in self.suite.rows_of(case))
             return -timed, (*PREFERRED_CASES, case).index(case)
@@ -100,6 +104,7 @@ class SuitePage:
         return min(self.cases, key=order)
 
     def ranking(self, most: int | None = None) -> Section:
+        """Return the section with the ranks, limited to `most` models in each track."""
         rule = terms.RANKING
         if not self.suite.floors:
             rule = "This data has no reference solution, so models rank by their mean MRH¹ alone."
@@ -118,6 +123,7 @@ class SuitePage:
         return [section for section in sections if section.blocks]
 
     def _model_table(self) -> Table:
+        """Return the table that describes each model, with its size, training and tuning."""
         lines = [
             Line(
                 {"Model": label, "What it is": what_it_is(self.suite, any_row(rows))}
@@ -129,19 +135,24 @@ class SuitePage:
         return Table("", lines, budgets.NOTE)
 
     def _notes(self) -> list[Fact]:
+        """Return each remark on a measured row, once for all the cases to which it applies."""
         cases = defaultdict(list)
         for row in self.suite.measured:
             if text := remark(row):
                 cases[row.label, text].append(row.case)
         return [
             Fact(
-                label if some == sorted(self.cases) else f"{label} on {formats.listed(some)}", text
+                label
+                if its_cases == sorted(self.cases)
+                else f"{label} on {formats.listed(its_cases)}",
+                text,
             )
-            for (label, text), some in sorted(cases.items())
+            for (label, text), its_cases in sorted(cases.items())
         ]
 
     @functools.cached_property
     def appendix(self) -> list[Section]:
+        """The sections at the end of the page, which the interactive page folds away."""
         problems = [Fact(*pair) for pair in problem_summaries(self.suite).items()]
         tables = {
             "Which method to use": advice(self.suite),
@@ -156,7 +167,10 @@ class SuitePage:
 
 
 def other_suites(pages: Sequence[SuitePage], address: Callable[[SuiteRows], str]) -> Section:
-    """Return an entry for each suite, with its question and the main facts of its finding."""
+    """Return a section that lists each suite with its question and its main findings.
+
+    `address` gives the target of the link to a suite's page.
+    """
     facts = [
         Fact(
             Link(page.suite.name, address(page.suite)),

@@ -1,4 +1,4 @@
-"""What `leaderboard` does with a results directory: merge, check, and write pages or a table."""
+"""The work of the command `leaderboard`: merging results, and writing pages or a table."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +18,10 @@ from bench_pde.results.record import Record
 
 
 def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
+    """Return all records of a results directory, or raise UsageError if any is invalid.
+
+    With `required`, a directory without records is an error too.
+    """
     if required:
         Results(directory).require_records()
     records, problems = read_board(Results(directory))
@@ -26,15 +30,16 @@ def _valid_records(directory: Path, *, required: bool = True) -> list[Record]:
 
 
 def _refuse(problems: list[str]) -> None:
+    """Raise UsageError with the problems as its message, if there are any."""
     if problems:
         raise UsageError("\n".join([*problems[:20], "Fix or remove these; nothing was written."]))
 
 
 def _incoming(directory: Path, add: Sequence[Path]) -> list[Record]:
-    """Scores on validation samples stay where they were made."""
-    every = (record for other in add for record in _valid_records(other))
+    """Return the test records in the directories `add`, after checking that they may be merged."""
+    offered = (record for other in add for record in _valid_records(other))
     problems: list[str] = []
-    records = admitted(Results(directory), [r for r in every if r.split == "test"], problems)
+    records = admitted(Results(directory), [r for r in offered if r.split == "test"], problems)
     _refuse(problems)
     return records
 
@@ -48,7 +53,7 @@ def update_board(
     check: bool,
     choice: Choice | None = None,
 ) -> tuple[bool, list[str]]:
-    """Do what the command asks. Return whether all is well, and what to tell the user."""
+    """Carry out the command `leaderboard`. Return whether it succeeded, and the lines to print."""
     if choice and not to:
         raise UsageError("--suite, --case, --model and --metric choose the rows of --to FILE")
     records = _valid_records(directory, required=not add)
@@ -63,19 +68,19 @@ def update_board(
                 f"Out of date: {', '.join(map(str, stale))}. Run 'leaderboard {directory}'."
             ]
         return True, [f"The pages match the {len(records)} records."]
-    said = []
+    messages = []
     if to:
         require_table_file(to, replace=replace)
     if add or not to:
         require_board_directory(directory)
         if incoming := _incoming(directory, add):
-            said.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
+            messages.append(f"Added {Results(directory).add(incoming, replace=replace)} records.")
         for other in add:
             own_code.take_over(other, directory)
         write_pages(Results(directory))
-        said.append(f"Leaderboard: {directory / 'README.md'} and {directory / 'index.html'}")
+        messages.append(f"Leaderboard: {directory / 'README.md'} and {directory / 'index.html'}")
     if to:
         records = _valid_records(directory) if add else records
         write_table(to, records, choice or Choice(), replace=replace)
-        said.append(f"Wrote {to}")
-    return True, said
+        messages.append(f"Wrote {to}")
+    return True, messages

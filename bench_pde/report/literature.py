@@ -16,6 +16,11 @@ OPERATOR_FIGURES = {
 
 
 def beside_operator_papers(suite: SuiteRows) -> Table:
+    """Return a table of the L2 errors on threshold-4096, beside those in papers on neural
+    operators.
+
+    The table is empty unless the suite has one of the papers' models on that case.
+    """
     note = (
         f"{OPERATOR_CASE} is the problem on which neural operators are usually reported, by the "
         "mean over samples of the relative L² error. The published figures are as tabulated by Wu "

@@ -30,10 +30,12 @@ EVERY_ROW = ("Every row is in ", INTERACTIVE, " and in ", Link(ROWS_FILE, ROWS_F
 
 
 def page_name(suite: SuiteRows) -> str:
+    """Return the name of the Markdown file that holds the suite's page."""
     return f"suite-{path_name(suite.name)}.md"
 
 
 def _inline(part: str | Link) -> str:
+    """Return a link or a piece of text as Markdown, keeping a space at either end of the text."""
     if isinstance(part, Link):
         return f"[{markdown_text(part.text)}]({part.address})"
     before, after = (" " if end.isspace() else "" for end in (part[:1], part[-1:]))
@@ -41,17 +43,20 @@ def _inline(part: str | Link) -> str:
 
 
 def _heading(text: str) -> str:
+    """Return a column's heading as Markdown, with any further lines of it in small type."""
     name, *kinds = map(markdown_text, text.splitlines())
     return f"{name}<br><sub>{', '.join(kinds)}</sub>" if kinds else name
 
 
 def _cell(line: Line, column: str, with_spreads: bool) -> str:
+    """Return one cell as Markdown, in bold or with its standard deviation if the line says so."""
     text = markdown_text(line.cells.get(column, formats.UNKNOWN))
     text = f"**{text}**" if column in line.bold else text
     return f"{text} {line.spreads[column]}" if with_spreads and column in line.spreads else text
 
 
 def _table(table: Table, *, with_spreads: bool = True) -> str:
+    """Return a table as Markdown with its title and notes, or "" if it has no lines."""
     columns = table.columns
     headings = [*map(_heading, columns)]
     rows, problem = [headings, ["---"] * len(columns)], None
@@ -70,11 +75,13 @@ def _table(table: Table, *, with_spreads: bool = True) -> str:
 
 
 def _fact(fact: Fact) -> str:
+    """Return a fact as an item of a Markdown list, with its details nested below it."""
     details = (f"\n  - {_inline(part.label)}: {_inline(part.text)}" for part in fact.details)
     return f"- **{_inline(fact.label)}**: {_inline(fact.text)}{''.join(details)}"
 
 
 def _block(block: Block) -> str:
+    """Return a paragraph, a list of facts, a table or a figure as Markdown."""
     match block:
         case str():
             return markdown_text(block)
@@ -90,19 +97,23 @@ def _block(block: Block) -> str:
 
 
 def _section(section: Section) -> list[str]:
+    """Return the heading and the blocks of a section as Markdown, or nothing if it is empty."""
     return [f"## {section.title}", *map(_block, section.blocks)] if section.blocks else []
 
 
 def _page(parts: Sequence[str]) -> str:
+    """Join the parts that are not empty into the text of a Markdown file."""
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def _cost_plot(page: SuitePage) -> list[str]:
+    """Return the section with the plot of error against cost on the suite's leading case."""
     figure = page.figures.get(page.leading_case)
     return _section(Section("Error against cost", [figure] if figure else []))
 
 
 def render_front_page(pages: Sequence[SuitePage]) -> str:
+    """Return the leaderboard's README, which shows the first suite and links to the others."""
     if not pages:
         return _page([f"# {TITLE}", "There is no row on test samples yet."])
     page, suite = pages[0], pages[0].suite
@@ -132,6 +143,7 @@ def render_front_page(pages: Sequence[SuitePage]) -> str:
 
 
 def render_suite_page(page: SuitePage) -> str:
+    """Return the full Markdown page of one suite."""
     suite, models = page.suite, featured(page.suite, page.models)
     tables = {metric: error_table(suite, models, metric) for metric in suite.metrics}
     first, *others = suite.metrics

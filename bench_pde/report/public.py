@@ -1,7 +1,7 @@
-"""The public board: what belongs on it, and the summary of it that the package carries.
+"""The public leaderboard: which records belong on it, and the summary that the package carries.
 
-A user's own board shows the summary's rows among theirs. They are no records, so nothing counts
-them as finished jobs or merges them.
+A user's own leaderboard shows the summary's rows among the user's rows. The summary holds no
+records, so its rows are never counted as finished jobs, and are never merged.
 """
 
 import functools
@@ -23,7 +23,7 @@ from bench_pde.results.scores import METRICS
 from bench_pde.system.files import bundled
 
 FORMAT_VERSION = 4
-# It only shows that an installation works.
+# The suite smoke only shows that an installation works.
 PRIVATE_SUITES = ("smoke",)
 COSTS = (
     "predict_seconds_per_sample",
@@ -40,12 +40,13 @@ COSTS = (
 
 @functools.cache
 def _public_protocols() -> dict[str, Protocol]:
+    """Return the protocol of each built-in suite that the public leaderboard accepts, by name."""
     names = (name for name in builtin_suites() if name not in PRIVATE_SUITES)
     return {name: load_suite(name).protocol() for name in names}
 
 
 def objection(record: Record) -> str | None:
-    """Why a record may not stand on the public board."""
+    """Return the reason why a record may not stand on the public leaderboard, or None if it may."""
     if not (protocol := _public_protocols().get(record.suite)):
         return f"'{record.suite}' is no public suite; those are {', '.join(_public_protocols())}"
     if record.split != "test":
@@ -58,6 +59,7 @@ def objection(record: Record) -> str | None:
 
 
 def _short(value: Any) -> Any:
+    """Return a value with every float in it, also in nested lists, rounded to six digits."""
     if isinstance(value, list | tuple):
         return [*map(_short, value)]
     return float(f"{value:.6g}") if isinstance(value, float) else value
@@ -77,10 +79,16 @@ def _line(row: MeasuredRow) -> list[Any]:
 
 
 def render_summary(suites: Sequence[SuiteRows]) -> str:
-    """One row to a line, so that a new row is a small change."""
-    rows = [(suite, row) for suite in suites for row in suite.measured if row.is_contender]
-    lines = [[s.name, r.case, r.records[0].hashes.data, *_line(r)] for s, r in rows]
-    cards = {r.model: summary(model_card(s, r)) for s, r in rows if not r.builtin}
+    """Return the JSON text of the summary of these suites' ranked rows.
+
+    Each row has its own line, so that a new row is a small change in git.
+    """
+    lines, cards = [], {}
+    for suite in suites:
+        for row in (row for row in suite.measured if row.is_contender):
+            lines.append([suite.name, row.case, row.records[0].hashes.data, *_line(row)])
+            if not row.builtin:
+                cards[row.model] = summary(model_card(suite, row))
     text = ",\n".join(json.dumps(line, separators=(",", ":")) for line in lines)
     return (
         f'{{"format_version":{FORMAT_VERSION},"cards":{json.dumps(cards)},"rows":[\n{text}\n]}}\n'
@@ -89,6 +97,7 @@ def render_summary(suites: Sequence[SuiteRows]) -> str:
 
 @functools.cache
 def _summary() -> dict[str, Any]:
+    """Return the parsed summary that the package carries, or an empty summary if it has none."""
     path = bundled("leaderboard") / SUMMARY_FILE
     return dict(json.loads(path.read_bytes())) if path.exists() else {"cards": {}, "rows": []}
 
@@ -148,7 +157,7 @@ def _row(case: str, metrics: Iterable[str], line: list[Any]) -> PublicRow:
 
 
 def with_public_rows(suite: SuiteRows) -> SuiteRows:
-    """Add the public rows that are on the very same data as some of the suite's own rows.
+    """Return the suite, with the public rows that are on the same data as any of its own rows.
 
     A built-in model that the user has run on all those cases is not added a second time.
     """

@@ -15,6 +15,7 @@ FASTER, BREAK_EVEN = "Cases both as accurate and faster", "Break-even (predictio
 
 
 def standing_line(suite: SuiteRows, standing: Standing) -> Line:
+    """Return a model's line in the ranking, with the facts that the interactive page can open."""
     rows, first = standing.rows, standing.rows[0]
     cells = {
         "Rank": standing.rank.replace("=", " (tie)") or formats.UNKNOWN,
@@ -42,21 +43,24 @@ def standing_line(suite: SuiteRows, standing: Standing) -> Line:
 
 
 def ranking(suite: SuiteRows, most: int | None = None) -> Table:
-    """Return the measured models that have every case, with at most `most` of each track.
+    """Return the table of the models that were run on every case, with `most` of each track.
 
-    Public rows make way for a user's own rows.
+    If some models must be left out, the public rows are left out first.
     """
     lines = []
     for track in TRACKS:
-        every = [
-            one for one in standings(suite, track) if not (one.rows[0].published or one.obstacle)
+        complete = [
+            standing
+            for standing in standings(suite, track)
+            if not (standing.rows[0].published or standing.obstacle)
         ]
-        shown = sorted(every, key=lambda one: one.rows[0].is_public)[:most]
-        lines += [standing_line(suite, one) for one in every if one in shown]
+        shown = sorted(complete, key=lambda standing: standing.rows[0].is_public)[:most]
+        lines += [standing_line(suite, standing) for standing in complete if standing in shown]
     return Table("", lines)
 
 
 def unranked(suite: SuiteRows) -> str:
+    """Return a sentence that lists the measured models without a rank and why, or "" for none."""
     reasons = [
         f"{standing.label} ({standing.obstacle})"
         for track in TRACKS

@@ -1,4 +1,4 @@
-"""Every row of one case, with its costs and with how it was made."""
+"""The table of all rows on one case, with their costs and with how each row was made."""
 
 import json
 import math
@@ -39,7 +39,7 @@ REWORDED = {
         "repeat."
     ),
 }
-# What an option counts, where its name does not say so.
+# This gives the noun for what an option counts, if the option's name does not say so.
 SIZE_NOUNS = {
     "max_channels": "channels in its widest layers",
     "fine_channels": "channels in a fine stage",
@@ -56,6 +56,7 @@ Weights = Collection[tuple[str, str | None]]
 
 
 def _reduced_sizes(row: Row) -> str:
+    """Return a sentence that gives each size in which the row's model is below its default."""
     sizes = (
         f"{size} {SIZE_NOUNS.get(option, option)} instead of {default}"
         for option, size, _, default in map(str.split, row.cut_down.split(", "))
@@ -64,7 +65,7 @@ def _reduced_sizes(row: Row) -> str:
 
 
 def remark(row: MeasuredRow) -> str:
-    """Return the notes and errors of the row's records, with each sentence once."""
+    """Return the notes and error messages of a row's records as one text, with no repeats."""
     texts = [text for record in row.records for text in (record.note, record.error) if text]
     if row.cut_down:
         texts.append(_reduced_sizes(row))
@@ -80,17 +81,20 @@ def remark(row: MeasuredRow) -> str:
 
 
 def relative_bias(quantity: QuantityErrors) -> str:
+    """Return a model's bias in a quantity as a signed percentage of the quantity's mean."""
     if not quantity.mean:
         return formats.UNKNOWN
     return f"{100 * quantity.bias / abs(quantity.mean):+.2g}\N{NO-BREAK SPACE}%"
 
 
 def _hardware(record: Record, hardware: str | None) -> str:
+    """Return a machine's name on one line, marked as self-reported if the record's costs are."""
     stated = one_line(hardware or "not stated")
     return f"self-reported: {stated}" if record.source == "predictions" else stated
 
 
 def _seed_text(record: Record) -> str:
+    """Return a summary of one seed's errors, training time and machine, or else its status."""
     if not record.metrics:
         return record.status
     parts = [f"MRH¹ {formats.error(record.metrics.mrh1)}"]
@@ -107,6 +111,7 @@ def _seed_text(record: Record) -> str:
 
 
 def _timing_text(row: MeasuredRow) -> str:
+    """Return a paragraph on how long a prediction and a solve take, or "" if none was timed."""
     if not (record := median_timed(row.records)):
         return ""
     cost = record.cost
@@ -122,6 +127,7 @@ def _timing_text(row: MeasuredRow) -> str:
 
 
 def _statistics(record: Record) -> dict[str, str]:
+    """Return the errors of the record's mean and variance fields, and its biases, by label."""
     if not (stated := record.statistics):
         return {}
     fields = {"mean": stated.mean_field, "variance": stated.variance_field}
@@ -133,6 +139,7 @@ def _statistics(record: Record) -> dict[str, str]:
 
 
 def _how_it_was_made(suite: SuiteRows, row: Row, weights: Weights) -> dict[str, str | None]:
+    """Return the details that the interactive page shows when a row is opened, by their labels."""
     about: dict[str, str | None] = {"Model": model_card(suite, row), **budget([row])}
     if isinstance(row, PublishedRow):
         return about | {"Source": row.publication.source}
@@ -165,13 +172,16 @@ def _how_it_was_made(suite: SuiteRows, row: Row, weights: Weights) -> dict[str, 
         "GPU memory": formats.megabytes(row.cost("peak_device_bytes")),
         **_statistics(first),
         "Note": remark(row),
-        "Options": ", ".join(f"{k} = {json.dumps(v)}" for k, v in first.options.items()),
+        "Options": ", ".join(
+            f"{name} = {json.dumps(value)}" for name, value in first.options.items()
+        ),
         "Command": row.records[-1].command,
         "Commit": ", ".join(filter(None, commits)) or f"release {first.environment.bench_pde}",
     }
 
 
 def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
+    """Return a row's line in the table of one case, with its sort keys and its details."""
     cells: dict[str, str] = {"Model": row.label}
     keys: dict[str, float | None] = {}
     for metric in suite.metrics:
@@ -203,6 +213,8 @@ def _line(suite: SuiteRows, row: Row, weights: Weights) -> Line:
 
 
 def case_table(suite: SuiteRows, case: str, weights: Weights) -> Table:
+    """Return the sortable table of all rows on one case, by track and then by error."""
+
     def order(row: Row) -> tuple[int, float, str]:
         return TRACKS.index(row.track), math.inf if row.flaw else row.mrh1, row.label
 

@@ -74,7 +74,9 @@ class Row:
 
     @property
     def origin(self) -> str:
-        """Where the figures come from. It is empty for a complete run in this directory."""
+        """The marks that say where the figures come from, or "" for a complete run in this
+        directory.
+        """
         marks = {
             "published": self.published,
             "public": self.is_public,

@@ -1,4 +1,4 @@
-"""How far a row's error may be from the mean error of its model over all training seeds."""
+"""Estimating how far a row's error may be from its model's mean error over all training seeds."""
 
 import functools
 import math
@@ -19,26 +19,33 @@ ASSUMED_SPREAD = 0.3
 
 
 def generator(*names: str) -> np.random.RandomState:
-    """Return numpy's legacy generator, whose streams are fixed, so that pages stay the same."""
+    """Return a random generator that is seeded by these names, and is the same in every NumPy."""
     return np.random.RandomState(zlib.crc32("/".join(names).encode()))
 
 
 def _relative_spread(row: Row, metric: str) -> float:
+    """Return the standard deviation of a row's error over its seeds, divided by the mean."""
     return (row.scores[metric].std or 0) / max(row.scores[metric].mean, SMALLEST_ERROR)
 
 
 @functools.lru_cache(maxsize=64)
 def _pooled(suite: SuiteRows, metric: str) -> dict[str, tuple[float, int]]:
-    """Return each model's relative spread over all its cases, with the degrees of freedom."""
+    """Return each model's relative spread over seeds, pooled over its cases, by the model's label.
+
+    Each spread comes with its degrees of freedom.
+    """
     squares: dict[str, list[float]] = defaultdict(list)
     for row in suite.rows:
         if row.is_contender and row.seeds > 1 and metric in row.scores:
             squares[row.label] += [_relative_spread(row, metric) ** 2] * (row.seeds - 1)
-    return {name: (math.sqrt(sum(some) / len(some)), len(some)) for name, some in squares.items()}
+    return {
+        name: (math.sqrt(sum(values) / len(values)), len(values))
+        for name, values in squares.items()
+    }
 
 
 def _luck(row: Row, freedom: int | None) -> Field:
-    """Return draws from Student's t, or from the normal distribution if `freedom` is None.
+    """Return draws from Student's t distribution, or from the normal if `freedom` is None.
 
     A seed that is lucky on one case may be lucky on all, so a model's cases share their draws.
     """
@@ -50,7 +57,7 @@ def _luck(row: Row, freedom: int | None) -> Field:
 
 
 def seed_noise(suite: SuiteRows, row: Row, metric: str) -> Field:
-    """Return draws to add to the logarithm of the row's error."""
+    """Return random draws of the noise that training seeds add to the log of a row's error."""
     if not row.is_stochastic:
         return np.zeros(DRAWS)
     if row.seeds > 1:

@@ -37,6 +37,7 @@ class SuiteRows:
 
     @property
     def question(self) -> str:
+        """The question that a built-in suite answers, or "" for a user's suite."""
         return self.builtin.question if self.builtin else ""
 
     @cached_property
@@ -98,7 +99,7 @@ class SuiteRows:
         return [row for row in self.rows if isinstance(row, MeasuredRow)]
 
     def on_cases(self, cases: list[str]) -> "SuiteRows":
-        """Return the suite as if it had only these cases."""
+        """Return a copy of the suite whose protocol has only these cases, for ranking on them."""
         return replace(self, protocol=self.protocol.model_copy(update={"cases": cases}))
 
     @property

@@ -1,4 +1,4 @@
-"""A choice of the board's rows as one file for other programs: CSV, or LaTeX for a paper."""
+"""Writing chosen rows of the leaderboard into one file, as CSV or as LaTeX for a paper."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from bench_pde.system.files import digest, write_text
 
 @dataclass(frozen=True)
 class Choice:
-    """An empty list means all."""
+    """The suites, cases, models and metrics to write. An empty list means all of them."""
 
     suites: Sequence[str] = ()
     cases: Sequence[str] = ()
@@ -25,23 +25,30 @@ class Choice:
 
 
 def _named(kind: str, wanted: Sequence[str], valid: Iterable[str]) -> list[str]:
+    """Return the `valid` names that `wanted` chooses, or all of them if it is empty.
+
+    An unknown name raises UsageError, which calls it a `kind`, such as a case.
+    """
     names = list(dict.fromkeys(valid))
     return list(dict.fromkeys(choose(kind, name, names) for name in wanted)) or names
 
 
-def _chosen(every: list[SuiteRows], choice: Choice) -> dict[SuiteRows, list[Row]]:
-    """By case, and then by track. Floors and costs stay those of the whole board."""
-    names = _named("suite", choice.suites, (suite.name for suite in every))
-    suites = [suite for suite in every if suite.name in names]
+def _chosen(all_suites: list[SuiteRows], choice: Choice) -> dict[SuiteRows, list[Row]]:
+    """Return the chosen rows of each suite that has any, ordered by case and then by track."""
+    names = _named("suite", choice.suites, (suite.name for suite in all_suites))
+    suites = [suite for suite in all_suites if suite.name in names]
     cases = _named("case", choice.cases, (row.case for suite in suites for row in suite.rows))
     rows = {suite: [row for row in suite.ordered_rows if row.case in cases] for suite in suites}
-    models = _named("model", choice.models, (row.model for some in rows.values() for row in some))
-    rows = {suite: [row for row in some if row.model in models] for suite, some in rows.items()}
-    return {suite: some for suite, some in rows.items() if some}
+    models = _named("model", choice.models, (row.model for kept in rows.values() for row in kept))
+    rows = {suite: [row for row in kept if row.model in models] for suite, kept in rows.items()}
+    return {suite: kept for suite, kept in rows.items() if kept}
 
 
 def _with_checksum(path: Path, text: str) -> str:
-    """Return a table with the proof that we wrote it under this name. CSV has no comments."""
+    """Return a table's text with a checksum, which shows that we wrote it under this file name.
+
+    The checksum is a comment in LaTeX, and a last column in CSV.
+    """
     checksum = digest([path.name, text])
     if path.suffix.lower() == ".tex":
         return f"{text}% Checksum: {checksum}\n"
@@ -50,6 +57,7 @@ def _with_checksum(path: Path, text: str) -> str:
 
 
 def _is_unedited(path: Path) -> bool:
+    """Return whether the file is a table that we wrote, and whose checksum still matches."""
     text = path.read_text("utf-8", "replace")
     if path.suffix.lower() == ".tex":
         table = text.rpartition("% Checksum: ")[0]
@@ -59,7 +67,10 @@ def _is_unedited(path: Path) -> bool:
 
 
 def require_table_file(path: Path, *, replace: bool) -> str:
-    """Return the file's type. Refuse to overwrite anything but an unedited table of ours."""
+    """Return the file's extension, or raise UsageError if the table may not be written there.
+
+    Unless `replace` is set, only an unedited table of this command may be overwritten.
+    """
     kind = choose("file type", path.suffix, (".csv", ".tex"))
     if not replace and path.exists() and path.stat().st_size and not _is_unedited(path):
         raise UsageError(
@@ -70,6 +81,7 @@ def require_table_file(path: Path, *, replace: bool) -> str:
 
 
 def write_table(path: Path, records: Sequence[Record], choice: Choice, *, replace: bool) -> None:
+    """Write the chosen rows of the records into a .csv or a .tex file."""
     if not (rows := _chosen(group_by_suite(records), choice)):
         raise UsageError("there is no row on test samples to write")
     known = (metric for suite in rows for metric in suite.metrics)

@@ -1,4 +1,4 @@
-"""The parts of a page as plain text. Markdown, HTML and LaTeX are all written from them."""
+"""The parts of a page, as plain text from which Markdown, HTML and LaTeX are all written."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ class Fact:
     text: str
     details: Sequence["Fact"] = ()
     model: str = ""
-    """The model that it describes. The interactive page hides it together with that model."""
+    """The model that the fact describes. The interactive page hides the fact with that model."""
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,18 @@ class Line:
     group: str = ""
     """The heading that stands above consecutive lines of this group."""
     bold: tuple[str, ...] = ()
+    """The columns whose cells are bold."""
     spreads: dict[str, str] = field(default_factory=dict)
     """The standard deviations that go with some of the cells."""
     sort_keys: dict[str, float | None] = field(default_factory=dict)
+    """The numbers by which the interactive page sorts the line, by column."""
     facts: Sequence[Fact] = ()
     """What the interactive page shows when the reader opens the line."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column that has the figures of one model."""
+    """The model whose figures a column has, and whether they are published or measured."""
 
     model: str
     kind: str
@@ -50,19 +52,25 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """A table, with a title and a note that both stand above it."""
+
     title: str
     lines: list[Line]
     note: str = ""
     order: tuple[str, ...] = ()
-    """The headings, if not every line has them all. A heading may have several lines of text."""
+    """All headings in order, if some lines lack some. A heading may have several lines."""
     model_columns: dict[str, Column] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
-        """The headings of the columns in which something is known."""
-        every = self.order or dict.fromkeys(name for line in self.lines for name in line.cells)
+        """The headings of the columns that have at least one known value."""
+        headings = self.order or dict.fromkeys(name for line in self.lines for name in line.cells)
         blank = (None, "", formats.UNKNOWN)
-        return [k for k in every if any(line.cells.get(k) not in blank for line in self.lines)]
+        return [
+            name
+            for name in headings
+            if any(line.cells.get(name) not in blank for line in self.lines)
+        ]
 
     @property
     def footnotes(self) -> list[str]:
@@ -81,11 +89,15 @@ class Table:
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A paragraph that is made of pieces of text and links."""
+
     parts: Sequence[str | Link]
 
 
 @dataclass(frozen=True)
 class Facts:
+    """A bulleted list of facts."""
+
     facts: Sequence[Fact]
 
     @classmethod
@@ -96,6 +108,8 @@ class Facts:
 
 @dataclass(frozen=True)
 class Figure:
+    """A plot, with the path of its SVG file below the results directory."""
+
     path: str
     description: str
     svg: str
@@ -107,5 +121,7 @@ Block = str | Paragraph | Facts | Table | Figure
 
 @dataclass(frozen=True)
 class Section:
+    """A heading and the blocks below it. A section without blocks is not shown."""
+
     title: str
     blocks: Sequence[Block]

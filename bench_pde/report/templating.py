@@ -1,4 +1,4 @@
-"""The templates of the web page and the plots. Whatever goes into one is escaped."""
+"""Filling in the templates of the web page and the plots."""
 
 import functools
 from pathlib import Path
@@ -18,4 +18,5 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, **values: object) -> str:
+    """Fill in a file from the folder templates/, with all values escaped for HTML and SVG."""
     return _environment().get_template(template).render(values)

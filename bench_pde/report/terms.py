@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 
 class Publication(NamedTuple):
+    """A paper from which the leaderboard copies figures."""
+
     title: str
     address: str
     runs: int
-    """The number of trainings over which its figures are means."""
+    """The number of trainings over which the paper's figures are averaged."""
     source: str
-    """A sentence that says where its figures were copied from."""
+    """A sentence that says where the paper's figures were copied from."""
     names: dict[str, str]
-    """What it calls each of its models."""
+    """The paper's own name for each model, by the model's name in bench_pde."""
 
 
 PAPER = Publication(
@@ -49,18 +51,18 @@ TIMED_ONCE, UNSTEADY, SHARED, ON_GPU = "\N{ASTERISK OPERATOR}", "‡", "†", " 
 COST_MARKS = (TIMED_ONCE, UNSTEADY, SHARED, ON_GPU)
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
-    "(tie)": "A rank is 1 plus the number of clearly better models. A tie means that training "
-    "seeds and test samples could explain the difference from another model, whose rank may "
-    "differ.",
+    "(tie)": "A rank is 1 plus the number of clearly better models. (tie) means that the gap to "
+    "at least one other model could be chance. Two such models can still have different ranks.",
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",
     ON_GPU: "A cost marked GPU is relative to the fastest solve on that machine, and cannot be "
     "compared with a cost on a CPU.",
-    "at least ": "A speed-up with 'at least' is a lower bound, as the solver was matched in H¹ "
-    "alone.",
-    "at most ": "A break-even with 'at most' is an upper bound. The solver was matched in H¹ "
-    "alone, and matching it in L² too could only increase the time that the model saves.",
+    "at least ": "A speed-up with 'at least' is a lower bound. We timed the cheapest solver "
+    "setting that reaches the model's H¹ error, and reaching its L² error too may take longer.",
+    "at most ": "A break-even with 'at most' is an upper bound. We timed the cheapest solver "
+    "setting that reaches the model's H¹ error. Reaching its L² error too may take longer, so the "
+    "model may pay off sooner.",
     "reduced size": "Reduced size means that this suite makes the model smaller than its default.",
     "(public": "Public rows were not run here. They come from the project's own leaderboard.",
     "shortened": "A shortened row had a limit on its training time, and is not ranked.",
@@ -116,7 +118,7 @@ DEFINITIONS = {
         "Learned models, hybrid models and solvers are ranked separately. Two models tie unless "
         "one is better with 95 % confidence, given the test samples and the training seeds. A "
         "rank is 1 plus the number of clearly better models, and no model outranks one that "
-        "stands above it. To decide ties for a model with only one seed, we assume that another "
-        "training would change its error by at least 30 %."
+        "stands above it. To decide ties for a model with only one seed, we assume that its "
+        "error varies between trainings with a standard deviation of at least 30 %."
     ),
 }

@@ -15,10 +15,12 @@ from bench_pde.results.directory import ROWS_FILE
 
 
 def _address(suite: SuiteRows) -> str:
+    """Return the fragment of a URL that makes the interactive page show this suite."""
     return f"#suite={quote(suite.name, safe='')}"
 
 
 def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:
+    """Return the values from which the HTML template draws one suite."""
     suite = page.suite
     errors = {metric: error_table(suite, page.models, metric) for metric in suite.metrics}
     has_columns = errors[suite.metrics[0]].model_columns
@@ -31,7 +33,9 @@ def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:
         "page": page,
         "address": _address(suite),
         "errors": errors,
-        "legends": {k: legend(suite, table, with_spreads=True) for k, table in errors.items()},
+        "legends": {
+            metric: legend(suite, table, with_spreads=True) for metric, table in errors.items()
+        },
         "model_legend": model_legend(suite, page.models) if has_columns else [],
         "featured": featured(suite, page.models),
         "cases": {case: case_table(suite, case, weights) for case in page.cases},
@@ -43,6 +47,7 @@ def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:
 
 
 def render_html(pages: Sequence[SuitePage], weights: Weights) -> str:
+    """Return the text of index.html, which holds the pages of all suites."""
     return render(
         "index.html",
         title=TITLE,

@@ -77,7 +77,7 @@ def test_the_spread_over_seeds_makes_ties(spread, ranks):
     seeds = [made_up("b", 0.12 + spread * (seed - 1), seed=seed) for seed in range(3)]
     assert list(table(made_up("a", 0.1), *seeds).values()) == ranks
     (suite,) = group_by_suite([made_up("a", 0.1), *seeds])
-    assert ("A tie means" in "".join(ranking(suite).footnotes)) == ("1=" in ranks)
+    assert ("(tie) means" in "".join(ranking(suite).footnotes)) == ("1=" in ranks)
 
 
 def trained(name, *errors, case="a-1"):

@@ -1,4 +1,4 @@
-"""Whether levels save data: a network with fewer samples on finer levels, against a control."""
+"""The comparison of a network that has fewer samples on finer levels with a control."""
 
 import math
 from collections import defaultdict
@@ -18,8 +18,8 @@ NOTE = (
     "A level is one of the nested grids. In multilevel training, each finer level has half the "
     "samples of the level below. The control is the same network, with all its samples solved on "
     "the finest grid, and with as many samples as the same solver time buys. A solve is charged in "
-    "proportion to its cells. The two differ in their number of epochs too. A ratio above 1 means "
-    "that multilevel training is worse."
+    "proportion to its cells. The multilevel network and the control also differ in their number "
+    "of epochs. A ratio above 1 means that multilevel training is worse."
 )
 # Sample counts are whole numbers, so costs within this share of each other count as equal.
 EQUAL_COST = 0.05
@@ -27,26 +27,32 @@ EQUAL_COST = 0.05
 
 @dataclass(frozen=True)
 class Pair:
+    """A network on multilevel data, and the same network on fine samples of equal cost."""
+
     multilevel: Row
     control: Row
     verdict: str
 
     @property
     def ratio(self) -> float:
+        """The error with multilevel data, divided by the error of the control."""
         return self.multilevel.mrh1 / self.control.mrh1
 
 
 def _spent(row: Row) -> float:
+    """Return what the row's training data really cost, in full solves."""
     return row.cost("full_solves_spent") or 0
 
 
 def _pair(suite: SuiteRows, multilevel: Row, control: Row) -> Pair:
+    """Pair two rows, with a verdict on whether the first is better, worse or within the noise."""
     own, other = ranks(suite, [multilevel, control], "mrh1")
     verdict = "within the noise" if own == other else "better" if own < other else "worse"
     return Pair(multilevel, control, verdict)
 
 
 def _pairs(suite: SuiteRows) -> list[Pair]:
+    """Pair each row that has `decay` with every row of its network that has data of equal cost."""
     rows = [row for row in suite.measured if row.is_contender]
     return [
         _pair(suite, row, control)
@@ -60,6 +66,7 @@ def _pairs(suite: SuiteRows) -> list[Pair]:
 
 
 def tables(suite: SuiteRows) -> list[Table]:
+    """Return a table for each pair of models, with a line for each case."""
     lines: dict[str, list[Line]] = defaultdict(list)
     for pair in _pairs(suite):
         cells = {
@@ -75,11 +82,11 @@ def tables(suite: SuiteRows) -> list[Table]:
             f"{pair.control.label} on {FINE_DATA}"
         )
         lines[title].append(Line(cells))
-    return [Table(title, some) for title, some in lines.items()]
+    return [Table(title, by_case) for title, by_case in lines.items()]
 
 
 def _finding(suite: SuiteRows) -> list[Fact]:
-    """Return a fact for each network, since the finding holds for that network alone."""
+    """Return a fact for each network, on how often and by how much multilevel data helps it."""
     by_network = defaultdict(list)
     for pair in _pairs(suite):
         by_network[base_model(suite, pair.multilevel)].append(pair)
@@ -89,8 +96,8 @@ def _finding(suite: SuiteRows) -> list[Fact]:
         span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios[0], ratios[-1])))
         better = sum(pair.verdict == "better" for pair in pairs)
         text = (
-            f"{better} of {len(pairs)}. For the same cost of data, many coarse and few fine "
-            f"samples give {span} times the error of {FINE_DATA} (MRH¹ at "
+            f"{better} of {len(pairs)}. At equal data cost, training on mostly coarse samples "
+            f"gives an MRH¹ that is {span} times that of training on fine samples only (at "
             f"{suite.protocol.cells} cells)."
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))

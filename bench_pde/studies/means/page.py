@@ -34,6 +34,7 @@ LEGEND = {
 
 
 def _line(market: Market, method: Method) -> Line:
+    """Return a method's line: its cost at each tolerance, and for a model its bias and variance."""
     cells, bold = {"Method": method.name}, []
     for tolerance, price in method.prices.items():
         column = f"Cost for an error of {percent(tolerance)}"
@@ -53,34 +54,51 @@ def _line(market: Market, method: Method) -> Line:
 
 
 def price_table(market: Market) -> Table:
+    """Return the table of what a mean costs on one case, with a line for each method."""
     lines = [_line(market, method) for method in market.methods]
     return Table(market.case, lines, quantity_meaning(market.case, market.quantity))
 
 
 def _finding(suite: SuiteRows) -> list[Fact]:
-    """Count the cases on which a model is cheapest, and no classical method ties with it."""
-    compared = [m for m in markets(suite) if len({method.is_model for method in m.methods}) == 2]
+    """Return the fact that counts the cases on which a model is clearly the cheapest method."""
+    compared = [
+        market
+        for market in markets(suite)
+        if {method.is_model for method in market.methods} == {False, True}
+    ]
     if not compared:
         return []
-    cheaper = {
-        market.case: f"On {market.case}, {market.winners(x)[0].name} is cheapest at {percent(x)}."
-        for market in compared
-        for x in reversed(market.tolerances)
-        if all(method.is_model for method in market.winners(x))
-    }
+    gains = {}
+    for market in compared:
+        # The largest tolerance at which a model wins comes last, and its sentence is kept.
+        for tolerance in reversed(market.tolerances):
+            winners = market.winners(tolerance)
+            if all(method.is_model for method in winners):
+                gains[market.case] = (
+                    f"On {market.case}, {winners[0].name} is cheapest at {percent(tolerance)}."
+                )
     finest = percent(min(market.tolerances[-1] for market in compared))
     limits = f"This counts its data and training, and covers standard errors down to {finest}."
-    text = " ".join([f"{len(cheaper)} of {len(compared)}.", limits, *cheaper.values()])
+    text = " ".join([f"{len(gains)} of {len(compared)}.", limits, *gains.values()])
     return [Fact("Cases on which a surrogate makes a Monte Carlo estimate cheaper", text)]
 
 
 def _csv(suite: SuiteRows) -> str:
-    """Return the costs of means. `solves` includes `outlay`, a model's data and training."""
+    """Return the costs of means as CSV. `solves` includes `outlay`, a model's data and training."""
     lines: list[tuple[str | float, ...]] = [
-        (one.case, p.quantity, method.name, x, method.total(x), p.outlay, p.is_projected, p.method)
-        for one in markets(suite)
-        for method in one.methods
-        for x, p in method.prices.items()
+        (
+            market.case,
+            price.quantity,
+            method.name,
+            tolerance,
+            method.total(tolerance),
+            price.outlay,
+            price.is_projected,
+            price.method,
+        )
+        for market in markets(suite)
+        for method in market.methods
+        for tolerance, price in method.prices.items()
     ]
     names = ("case", "quantity", "method", "tolerance", "solves", "outlay", "projected", "way")
     return csv_text([names, *lines])

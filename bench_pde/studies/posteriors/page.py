@@ -31,9 +31,9 @@ LEGEND = {
     TOO_POOR.capitalize(): "The proposals were so poor that the sampler gave them up.",
     "Break-even": "The number of posteriors after which a model has saved the cost of its data and "
     "training.",
-    "Efficiency": "The share of a model's own draws that would still count after the solver's "
-    "correction, from the worst task to the best.",
-    "Shifted efficiency": "The same share, after the model's mean error is subtracted. The sampler "
+    "Efficiency": "How well the model's posterior matches the solver's, where 1 is exact. The "
+    "range runs from the worst task to the best.",
+    "Shifted efficiency": "The efficiency after the model's mean error is subtracted. The sampler "
     "does that, so this figure is the one that matters here.",
     "Jacobian error": "The relative error in the derivative of the 81 values with respect to y.",
 }
@@ -41,7 +41,7 @@ LEGEND = {
 
 @dataclass(frozen=True)
 class Offer:
-    """One method's result on the tasks of one case."""
+    """The cost of sampling one case's posteriors by one method."""
 
     row: Row
     price: PosteriorPrice
@@ -62,6 +62,7 @@ class Offer:
 
     @property
     def total(self) -> float:
+        """The cost in solves, with a model's data and training."""
         return self.sampling + self.price.outlay
 
     @property
@@ -73,7 +74,7 @@ class Offer:
 
 
 def offers(suite: SuiteRows, case: str) -> list[Offer]:
-    """Return the comparable methods: first those without a model, and the cheapest first.
+    """Return the comparable methods on a case: first those without a model, each kind by cost.
 
     Costs are comparable if they are for the same tasks and from the same revision of the sampler.
     """
@@ -92,15 +93,21 @@ def offers(suite: SuiteRows, case: str) -> list[Offer]:
 
 
 def _span(shares: tuple[float, ...]) -> str:
+    """Return the range of the shares, such as "0.12 to 0.80", or a dash if there are none."""
     ends = (min(shares), max(shares)) if shares else ()
     return " to ".join(dict.fromkeys(f"{share:.2f}" for share in ends)) or formats.UNKNOWN
 
 
 def _is_comparable(model: Offer, without_model: Offer) -> bool:
+    """Return whether the first method uses a model, and the second has a cost without a model."""
     return model.is_model and not without_model.is_model and math.isfinite(without_model.total)
 
 
 def _break_even(model: Offer, without_model: Offer) -> float | None:
+    """Return the number of posteriors after which a model has saved its data and training.
+
+    The result is infinite if the model saves nothing, and None if either cost is unknown.
+    """
     if not (_is_comparable(model, without_model) and math.isfinite(model.total)):
         return None
     saved = (without_model.total - model.sampling) / model.tasks
@@ -108,6 +115,7 @@ def _break_even(model: Offer, without_model: Offer) -> float | None:
 
 
 def _line(offer: Offer, methods: list[Offer]) -> Line:
+    """Return the table line of one method. `methods` has all of the case's methods, in order."""
     price, error = offer.price, offer.price.jacobian_error
     # Release 0.8 took efficiencies from the solver's chains even if those had not converged.
     is_unfounded = any(other.price.is_projected for other in methods if not other.price.step)
@@ -127,6 +135,7 @@ def _line(offer: Offer, methods: list[Offer]) -> Line:
 
 
 def _tables(suite: SuiteRows) -> list[Table]:
+    """Return a table of the methods' costs for each case that has any."""
     by_case = {case: methods for case in suite.cases if (methods := offers(suite, case))}
     return [
         Table(
@@ -139,7 +148,7 @@ def _tables(suite: SuiteRows) -> list[Table]:
 
 
 def _finding(suite: SuiteRows) -> list[Fact]:
-    """Say where a model is clearly cheaper than every method without one that converged."""
+    """Return the facts on where a model is clearly cheaper than every method without a model."""
     gains, none_cheaper, undecided = [], [], []
     for case in suite.cases:
         methods = offers(suite, case)
@@ -161,7 +170,7 @@ def _finding(suite: SuiteRows) -> list[Fact]:
 
 
 def _csv(suite: SuiteRows) -> str:
-    """Return the costs of posteriors, with the efficiencies of the worst task."""
+    """Return the costs of posteriors as CSV, with the efficiencies of the worst task."""
     lines = []
     for case in suite.cases:
         for offer in offers(suite, case):
