@@ -1,1 +1,1 @@
-"""The commands. Each imports what it needs when it runs, so that help comes at once."""
+"""The commands. Each imports what it needs only when it runs, so that `--help` is fast."""

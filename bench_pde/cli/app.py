@@ -29,6 +29,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
 
 
 def _print_version(wanted: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if wanted:
         print(f"bench_pde {bench_pde.__version__}")
         raise typer.Exit
@@ -75,15 +76,18 @@ def create_app(wanted: str | None = None) -> typer.Typer:
 
 
 def _leave(status: int, message: str) -> NoReturn:
+    """Print the message to standard error, and exit with this status."""
     print(message, file=sys.stderr)
     sys.exit(status)
 
 
 def _stop(number: int, frame: object) -> None:
+    """Exit with a note on resuming. This handles Ctrl-C and SIGTERM."""
     _leave(128 + number, "Stopped. Finished work is kept, and the same command resumes the run.")
 
 
 def main() -> None:
+    """Run the command in `sys.argv`. An expected error gives a message and the exit status 2."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):

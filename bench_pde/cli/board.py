@@ -1,4 +1,4 @@
-"""`leaderboard`, `verify` and `plot`: the commands that read a results directory."""
+"""The commands `leaderboard`, `verify` and `plot`, which read a results directory."""
 
 from collections import Counter
 from pathlib import Path
@@ -10,6 +10,7 @@ from bench_pde.cli import options
 
 
 def _only(flag: str) -> Any:
+    """Return an option of `leaderboard`, such as --case, that limits what --to writes."""
     noun = flag.removeprefix("--")
     meaning = f"With --to, write only the results for this {noun}. Repeat the option for several."
     return Option(flag, metavar="NAME", help=meaning)
@@ -64,11 +65,11 @@ def leaderboard(
 
     lists = [names or [] for names in (suite, case, model, metric)]
     choice = Choice(*lists) if any(lists) else None
-    is_well, lines = update_board(
+    has_succeeded, lines = update_board(
         directory, add=add or [], to=to, replace=replace, check=check, choice=choice
     )
     print("\n".join(lines))
-    if not is_well:
+    if not has_succeeded:
         raise Exit(1)
 
 
@@ -151,13 +152,25 @@ def verify(
     """
     from bench_pde.runner.checks.verification import Audit, verdicts
 
-    chosen = (model or [], case or [], problem or [])
-    modes = (retime, untrained, keep, trust)
-    audit = Audit(*chosen, tolerance, device, data_dir, refit, suite or [], *modes)
+    audit = Audit(
+        models=model or [],
+        cases=case or [],
+        problems=problem or [],
+        suites=suite or [],
+        tolerance=tolerance,
+        device=device,
+        data_dir=data_dir,
+        refit=refit,
+        retime=retime,
+        untrained=untrained,
+        keep=keep,
+        trust=trust,
+    )
     counts = Counter({"retimed" if retime else "verified": 0, "failed": 0, "skipped": 0})
     for verdict, text in verdicts(directory, audit):
         counts[verdict] += 1
-        print(f"{({'verified': 'ok', 'failed': 'FAILED'}).get(verdict, verdict):<9}{text}")
+        word = {"verified": "ok", "failed": "FAILED"}.get(verdict, verdict)
+        print(f"{word:<9}{text}")
     print("Records: " + ", ".join(f"{count} {name}" for name, count in counts.items()))
     if counts["failed"]:
         raise Exit(1)
@@ -216,7 +229,18 @@ def plot(
     """
     from bench_pde.results.saved.plotting import plot_sample
 
-    chosen = {"models": model or [], "problems": problem or [], "kinds": kinds or []}
-    places = {"out": out, "to": to, "data_dir": data_dir}
-    for path in plot_sample(suite, case, **chosen, **places, sample=sample, seed=seed, trust=trust):  # type: ignore[arg-type]
+    paths = plot_sample(
+        suite,
+        case,
+        models=model or [],
+        problems=problem or [],
+        kinds=kinds or [],
+        out=out,
+        to=to,
+        data_dir=data_dir,
+        sample=sample,
+        seed=seed,
+        trust=trust,
+    )
+    for path in paths:
         print(f"Wrote {path}")

@@ -1,4 +1,4 @@
-"""`import`, `export` and `score`."""
+"""The commands `import`, `export` and `score`, which exchange data with other programs."""
 
 import shlex
 from pathlib import Path
@@ -11,16 +11,19 @@ from bench_pde.cli import options
 
 
 def _self_reported(metavar: str, fact: str) -> Any:
+    """Return an option of `score` with which the user states a fact about their model."""
     return Option(
         metavar=metavar, help=f"State {fact}. The leaderboard marks this as self-reported."
     )
 
 
 def _case(name: str, problems: list[str] | None) -> "str | bench_pde.Case":
+    """Return the named case from the user's problem files, or just its name without any files."""
     return bench_pde.get_case(name, problems) if problems else name
 
 
 def _array(role: str, meaning: str) -> Any:
+    """Return an option of `import` that names the array with this role, such as kappa."""
     return Option(
         f"--{role}",
         metavar="NAME",
@@ -118,8 +121,8 @@ def import_data(
 
     The command stores a copy of the samples, and writes the suite file NAME.toml for `run`.
     """
-    same = options.others(locals(), "file", "field", "ignore")
-    path = bench_pde.import_data(file, fields=field or (), ignore=ignore or (), **same)
+    passed_on = options.others(locals(), "file", "field", "ignore")
+    path = bench_pde.import_data(file, fields=field or (), ignore=ignore or (), **passed_on)
     words = ["--suite", path.name, *(["--data-dir", str(data_dir)] if data_dir else [])]
     print(f"Wrote {path.name}, which lists the models to train. Run them with:")
     print(f"python -m bench_pde run {shlex.join(words)}")
@@ -145,9 +148,9 @@ def export(
     replace: Annotated[bool, Option("--replace", help="Overwrite the file if it exists.")] = False,
 ) -> None:
     """Write the inputs and solutions of one split to a file, for use in other programs."""
-    found = _case(case, problem)
+    chosen_case = _case(case, problem)
     path = bench_pde.export(
-        to, suite=suite, case=found, split=split, data_dir=data_dir, replace=replace
+        to, suite=suite, case=chosen_case, split=split, data_dir=data_dir, replace=replace
     )
     print(f"Wrote the inputs and u to {path}")
 
@@ -232,8 +235,8 @@ def score(
     ] = False,
 ) -> None:
     """Score predictions that another program made, and add them to a leaderboard."""
-    same = options.others(locals(), "file", "case", "problem", "trust")
-    record = bench_pde.score(file, case=_case(case, problem), **same)
+    passed_on = options.others(locals(), "file", "case", "problem", "trust")
+    record = bench_pde.score(file, case=_case(case, problem), **passed_on)
     print(f"Scored {record.array}")
     for metric, value in record.scores.items():
         print(f"{metric:<8} {value:.6e}")

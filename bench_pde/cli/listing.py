@@ -1,4 +1,4 @@
-"""`list`: the built-in suites, cases and models, read from their files without running them."""
+"""The command `list`, which reads the built-ins' files without running them."""
 
 import tomllib
 from typing import Any
@@ -24,5 +24,7 @@ def list_builtins() -> None:
         print(f"  {name:<17}{model.get('track', 'learned')!s:<9}{model['summary']}")
     print("\nVariants (built-in models to which a suite gives other options)")
     for name, suite in suites.items():
-        if variants := [k for k, table in suite.get("options", {}).items() if "model" in table]:
+        if variants := [
+            variant for variant, table in suite.get("options", {}).items() if "model" in table
+        ]:
             print(f"  {name:<17}{', '.join(variants)}")

@@ -103,6 +103,7 @@ Device = Annotated[str, Option(metavar=DEVICES, help="Run the models on this dev
 
 
 def _trust_during_command(context: Context, trust: bool) -> bool:
+    """Apply `--trust` until the command ends, and return its value."""
     context.with_resource(trusting(trust))
     return trust
 
@@ -119,5 +120,5 @@ Trust = Annotated[
 
 
 def others(flags: dict[str, Any], *names: str) -> dict[str, Any]:
-    """All but these of a command's flags, for a function whose arguments have the same names."""
+    """Return a command's arguments without those in `names`, to pass them on by keyword."""
     return {name: value for name, value in flags.items() if name not in names}

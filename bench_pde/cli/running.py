@@ -1,4 +1,4 @@
-"""`run`, `build` and `check`."""
+"""The commands `run`, `build` and `check`."""
 
 from itertools import chain
 from pathlib import Path
@@ -105,12 +105,14 @@ def run(
     Missing data is solved first. A job is one model on one case with one seed. Finished jobs do not
     run again, so the same command resumes an interrupted run.
     """
-    same = options.others(locals(), "suite", "model", "case", "problem", "option", "trust")
+    passed_on = options.others(locals(), "suite", "model", "case", "problem", "option", "trust")
     from bench_pde.models.options import parse_options
     from bench_pde.runner.plan.request import Request
     from bench_pde.runner.runs import run_request
 
-    request = Request.of(suite, model, case, problem, options=parse_options(option or []), **same)
+    request = Request.of(
+        suite, model, case, problem, options=parse_options(option or []), **passed_on
+    )
     if any(record.status == "failed" for record in run_request(request)):
         raise Exit(1)
 

@@ -1,1 +1,1 @@
-"""A record, its origin, and a directory of them."""
+"""Records, and the results directory that holds them with their checkpoints and code."""

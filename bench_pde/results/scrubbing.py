@@ -1,14 +1,14 @@
-"""Text without the user's paths, for whatever may be published."""
+"""Removing the user's paths from text that may be published."""
 
 import re
 from pathlib import Path
 
 
 def without_paths(text: str) -> str:
-    """Cut absolute paths down to their last component."""
+    """Return the text with each absolute path cut down to its last component."""
     text = text.encode(errors="replace").decode()
-    # A folder's name may hold spaces. Where it ends shows if the folder is known, if the path is
-    # in quotes, or from Windows' separators.
+    # A folder's name may hold spaces. Its end can be found only if the folder is known, if the
+    # path is in quotes, or if the path has Windows' separators.
     for folder in sorted({Path.home(), Path.cwd()}, key=lambda path: -len(path.parts)):
         if folder.name:
             known = r"[/\\]+".join(map(re.escape, re.split(r"[/\\]", str(folder))))
@@ -19,7 +19,7 @@ def without_paths(text: str) -> str:
 
 
 def scrubbed(value: object) -> object:
-    """A JSON value in which every string is free of absolute paths."""
+    """Return a copy of a JSON value, with the absolute paths in all its strings cut down."""
     if isinstance(value, dict):
         return {key: scrubbed(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Records as a pandas table, one row each."""
+"""Records as a pandas table, with one row for each record."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -49,6 +49,10 @@ _MARKS = (
 
 
 def _line(record: Record, options: dict[str, str], data_flaw: str | None) -> dict[str, Any]:
+    """Return a record's values by column. `options` gives the column of each option to show.
+
+    A `data_flaw` takes the place of the status "ok".
+    """
     line = dict(record) | dict(record.cost) | record.scores
     if data_flaw and record.status == "ok":
         line["status"] = data_flaw
@@ -72,18 +76,20 @@ def _line(record: Record, options: dict[str, str], data_flaw: str | None) -> dic
 
 
 def _order(record: Record) -> tuple[object, ...]:
+    """Return the key by which records are sorted in the table."""
     return record.suite, record.case, record.split, label_order(record.label), record.seed
 
 
 def results_table(records: Iterable[Record], others: Sequence[Record] = ()) -> pd.DataFrame:
-    """A figure that is not known is NaN. Each option that a command has set is a column.
+    """Return the records as a pandas table, in which an unknown figure is NaN.
 
-    `others` are further records of the results directory, which may be on later data.
+    Each option that a command has set gets a column. `others` are further records of the results
+    directory, which may show that the data of some `records` is outdated.
     """
     ordered = sorted(records, key=_order)
-    more = {name for r in ordered for name in study_columns(r)}
-    more |= {name for r in ordered if r.statistics for name in r.statistics.figures}
-    numbers = [*_NUMBERS, *sorted(more - set(_NUMBERS))]
+    further = {name for r in ordered for name in study_columns(r)}
+    further |= {name for r in ordered if r.statistics for name in r.statistics.figures}
+    numbers = [*_NUMBERS, *sorted(further - set(_NUMBERS))]
     taken = [*_FACTS, *numbers, *_MARKS]
     varied = sorted({name for r in ordered for name in r.varied})
     options = {name: f"option_{name}" if name in taken else name for name in varied}

@@ -21,7 +21,7 @@ def _last_turn(records: Sequence[Record]) -> tuple[int, list[Record]]:
 
 
 def as_latest(results: Results, suite: Suite, sources: Sequence[CaseData]) -> list[CaseData]:
-    """Return the data of each case with a turn that makes it the latest data of that case."""
+    """Return the data of each case, with a `generation.turn` that marks it as the latest."""
     records = results.test_records(suite.name)
     suite_turn, latest = _last_turn(records)
     sizes = suite.data_hash("", "")

@@ -1,4 +1,4 @@
-"""Which records may be compared: those on the latest data, and of one version of a model."""
+"""Deciding which records are on the latest data, and which are of one version of a model."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,15 +11,17 @@ OTHER_DATA, UNCLEAR_DATA = "other data", "unclear data"
 
 
 def _release(record: Record) -> list[int]:
+    """Return the version of bench_pde that made the record, as a list of numbers."""
     return [int(number) for number in re.findall(r"\d{1,9}", record.environment.bench_pde)]
 
 
 def _sizes(record: Record) -> str:
+    """Return a hash of the record's grids and sample counts."""
     return record.protocol.data_hash("", "")
 
 
 def _latest(records: Sequence[Record]) -> list[Record]:
-    """Return the records of the highest turn, which `results/turns.py` explains."""
+    """Return the records with the highest `generation.turn`, and among them the newest release."""
     ages = [(record.generation.turn, _release(record)) for record in records]
     latest = max(ages, default=None)
     return [record for record, age in zip(records, ages, strict=True) if age == latest]
@@ -52,10 +54,11 @@ def latest_data(
         if _sizes(record) in sizes and problems.get(record.case, problem) == problem:
             candidates[record.case].append(record)
     if len(sizes) > 1:
-        every_hash = {record.hashes.data for some in candidates.values() for record in some}
+        every_hash = {record.hashes.data for of_case in candidates.values() for record in of_case}
         return protocol, dict.fromkeys(candidates, every_hash)
     return protocol, {
-        case: {record.hashes.data for record in _latest(some)} for case, some in candidates.items()
+        case: {record.hashes.data for record in _latest(of_case)}
+        for case, of_case in candidates.items()
     }
 
 
@@ -76,10 +79,10 @@ def data_flaws(records: Sequence[Record], others: Sequence[Record] = ()) -> list
     by_all: dict[str, dict[str, set[str]]] = {}
     for name in {record.suite for record in records}:
         builtin = builtin_suite(name)
-        every = [record for record in (*records, *others) if record.suite == name]
-        tested = [record for record in every if record.split == "test"]
+        of_suite = [record for record in (*records, *others) if record.suite == name]
+        tested = [record for record in of_suite if record.split == "test"]
         by_tests[name] = latest_data(builtin, tested)[1] if tested else {}
-        by_all[name] = latest_data(builtin, every)[1] if len(tested) < len(every) else {}
+        by_all[name] = latest_data(builtin, of_suite)[1] if len(tested) < len(of_suite) else {}
     flaws = []
     for record in records:
         hashes = by_tests[record.suite].get(record.case, set())
@@ -90,8 +93,11 @@ def data_flaws(records: Sequence[Record], others: Sequence[Record] = ()) -> list
 
 
 def _disagree(tables: Iterable[Mapping[str, str]]) -> bool:
+    """Return whether any two of the tables have different values for the same key."""
     seen: dict[str, str] = {}
-    return any(seen.setdefault(k, v) != v for table in tables for k, v in table.items())
+    return any(
+        seen.setdefault(key, value) != value for table in tables for key, value in table.items()
+    )
 
 
 def _libraries(record: Record) -> dict[str, str]:
@@ -132,7 +138,10 @@ def is_one_experiment(records: Sequence[Record]) -> bool:
 
 
 def version_names(records: Sequence[Record]) -> list[str]:
-    """Return a name for each record, where each stands for another version of one model."""
+    """Return a distinct name for each record, where each is another version of one model.
+
+    The names list the options that differ, or are numbered if the options do not tell them apart.
+    """
     options = _differing_options(records)
     names = [", ".join(written(record.options, options)) for record in records]
     if len(set(names)) == len(names):

@@ -1,1 +1,1 @@
-"""A record's model, brought back from its checkpoint."""
+"""Loading a record's trained model from its checkpoint, and drawing its predictions."""

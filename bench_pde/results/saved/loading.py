@@ -1,4 +1,7 @@
-"""`load_model`. It imports what it needs late, since some libraries change a process on import."""
+"""The public function `load_model`.
+
+It imports what it needs only when it is called, since some libraries change a process on import.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

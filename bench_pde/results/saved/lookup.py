@@ -1,4 +1,4 @@
-"""Finding a record by what a user knows of it, and making its model in their process."""
+"""Finding the record that a user's arguments name, and loading its model into their process."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -27,27 +27,37 @@ from bench_pde.system.processes import SILENT, call_isolated
 
 
 def _of_model(records: list[Record], model: str | Plugin) -> list[Record]:
+    """Return the records of a model, which is given by its name, label, file or class."""
     if isinstance(model, str):
         # A row's whole label names it too, with its options.
         labelled = [r for r in records if r.varied and r.label.casefold() == model.casefold()]
         return labelled or chosen_records(records, [model], [])
-    if not (found := [record for record in records if record.hashes.adapter == model.digest]):
+    if not (matching := [record for record in records if record.hashes.adapter == model.digest]):
         raise UsageError(f"no record was made with the class {model.path.stem} as it is now")
-    return found
+    return matching
 
 
 def _narrowed(records: list[Record], argument: str, key: Any, wanted: Any) -> list[Record]:
-    """Those whose key is wanted. With no wish, all must agree."""
+    """Return the records whose `key` equals `wanted`. With None, all must have the same key.
+
+    Otherwise raise UsageError, which tells the user to choose a record with `argument`.
+    """
     known = list(dict.fromkeys(repr(key(record)) for record in records))
-    found = [record for record in records if wanted is None or key(record) == wanted]
-    if not found or (wanted is None and len(known) > 1):
-        has = f"{records[0].model} on {records[0].case} has records with {' and '.join(known[:20])}"
-        raise UsageError(f"{has}; choose one with {argument}=")
-    return found
+    matching = [record for record in records if wanted is None or key(record) == wanted]
+    if not matching or (wanted is None and len(known) > 1):
+        choices = (
+            f"{records[0].model} on {records[0].case} has records with {' and '.join(known[:20])}"
+        )
+        raise UsageError(f"{choices}; choose one with {argument}=")
+    return matching
 
 
 def _with_options(records: list[Record], options: Mapping[str, Any] | None) -> list[Record]:
-    """With no wish, those scored on test samples, and of them the suite's own options, if any."""
+    """Return the records that have these option values. Raise UsageError if that is ambiguous.
+
+    Without `options`, test records are preferred, and among them the records whose options no
+    command has set.
+    """
     if not options:
         records = [record for record in records if record.split == "test"] or records
     names = sorted(options or {name for record in records for name in record.varied})
@@ -55,38 +65,47 @@ def _with_options(records: list[Record], options: Mapping[str, Any] | None) -> l
     if plain and not options:
         return plain
     wanted = options and scrubbed(to_jsonable_python({**options}, fallback=lambda x: x.tolist()))
-    found = _narrowed(
+    matching = _narrowed(
         records, "options", lambda r: {k: r.options.get(k) for k in names}, wanted or None
     )
-    return _with_options(found, None) if options else found
+    return _with_options(matching, None) if options else matching
 
 
 def _sound_records(results: Results) -> list[Record]:
+    """Return the valid records of a results directory. Raise UsageError if it has none."""
     results.require_records()
-    every, problems = results.read_all()
-    if not every:
+    records, problems = results.read_all()
+    if not records:
         raise UsageError(problems[0])
-    return every
+    return records
 
 
 def _record(
     results: Results,
-    every: list[Record],
+    records: list[Record],
     model: str | Plugin,
     case: str,
     suite: str | None,
     seed: int | None,
     options: Mapping[str, Any] | None,
 ) -> Record:
-    found = chosen_records(_of_model(every, model), [], [case])
-    names = dict.fromkeys(record.suite for record in found)
-    found = _narrowed(found, "suite", lambda r: r.suite, suite and choose("suite", suite, names))
-    found = _with_options(found, options)
+    """Return the one record that the arguments choose among `records`.
+
+    Raise UsageError if none or several match, or if the record has no trained model to load.
+    """
+    matching = chosen_records(_of_model(records, model), [], [case])
+    names = dict.fromkeys(record.suite for record in matching)
+    matching = _narrowed(
+        matching, "suite", lambda r: r.suite, suite and choose("suite", suite, names)
+    )
+    matching = _with_options(matching, options)
     if seed is None and results.is_public:  # It has the weights of one seed at most.
-        found = [record for record in found if not lacks_checkpoint(record, results)] or found[:1]
-    found = _narrowed(found, "seed", lambda r: r.seed, seed)
-    found = _narrowed(found, "model", lambda r: r.model, None)
-    record = min(found, key=lambda r: (r.status != "ok", r.split != "test", bool(r.study)))
+        matching = [
+            record for record in matching if not lacks_checkpoint(record, results)
+        ] or matching[:1]
+    matching = _narrowed(matching, "seed", lambda r: r.seed, seed)
+    matching = _narrowed(matching, "model", lambda r: r.model, None)
+    record = min(matching, key=lambda r: (r.status != "ok", r.split != "test", bool(r.study)))
     row = f"{record.label} on {record.case}"
     if record.source != "run":
         raise UsageError(f"{row} was scored from predictions, so there is no model here to load")
@@ -112,26 +131,31 @@ def looked_up(
     device: str,
     data_dir: str | Path | None,
 ) -> LoadedModel:
+    """Find and load a trained model. The arguments are those of `load_model`."""
     results = Results(Path(directory).expanduser().absolute())
-    given = class_plugin(model) if isinstance(model, type) else str(model)
+    model_or_class = class_plugin(model) if isinstance(model, type) else str(model)
     if isinstance(case, str | Path) and is_python_file(str(case)):
         case = call_isolated(one_case, str(case), threads=1, listener=SILENT)
     name = case.name if isinstance(case, Case) else str(case)
     suite = Path(suite).name.removesuffix(".toml") if suite else None
-    every = _sound_records(results)
-    record = _record(results, every, given, name, suite, seed and whole(seed, "seed", 0), options)
+    records = _sound_records(results)
+    record = _record(
+        results, records, model_or_class, name, suite, seed and whole(seed, "seed", 0), options
+    )
     files = [*map(str, several(problems))]
     if isinstance(case, Case) and case.plugin and case.plugin.is_file:
         files.append(str(case.plugin.path))
     root = data_directory(data_dir)
     with borrowed():
-        found = saved_model(
+        saved = saved_model(
             record,
             results,
-            [given] if isinstance(given, Plugin) or is_python_file(given) else [],
+            [model_or_class]
+            if isinstance(model_or_class, Plugin) or is_python_file(model_or_class)
+            else [],
             files,
             root,
             only_predicts=True,
         )
-    found = replace(found, data_flaw=data_flaws([record], every)[0])
-    return loaded(found, device, ScoredFiles.of(found, root))
+    saved = replace(saved, data_flaw=data_flaws([record], records)[0])
+    return loaded(saved, device, ScoredFiles.of(saved, root))

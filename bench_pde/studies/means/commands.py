@@ -88,9 +88,9 @@ def estimate(
         method=method,
         **shared_arguments(locals()),
     )
-    # Two digits beyond the first that is uncertain.
-    known = abs(result.mean) / result.standard_error
-    digits = 3 + int(math.log10(max(known, 1)))
+    # The mean is printed with two digits beyond its first uncertain digit.
+    signal_to_noise = abs(result.mean) / result.standard_error
+    digits = 3 + int(math.log10(max(signal_to_noise, 1)))
     print(f"The mean of {quantity} is {result.mean:#.{digits}g}", end=", ")
     print(f"with a standard error of {result.standard_error:.2g}.")
     if result.grid_error is not None:

@@ -60,12 +60,15 @@ class Run:
 
 @dataclass(frozen=True)
 class _Task:
+    """One inverse problem, whose measurements are noisy values of the test sample `number`."""
+
     saved: SavedModel
     plan: Posteriors
     number: int
 
     @cached_property
     def likelihood(self) -> Likelihood:
+        """The likelihood of the task's measurements, evaluated by the solver alone."""
         case = self.saved.data.case
         solver = level(case, self.saved.data.cells)
         values = solver.outputs(case, POINTS, case.sample("test", self.number)[None])[0]
@@ -74,7 +77,7 @@ class _Task:
         return Likelihood(case, Measurements(POINTS, values, size), (solver,))
 
     def run(self, model: Approximation | None = None, *, with_gradient: bool = False) -> Run:
-        """Sample as `infer` does, on one core."""
+        """Sample the posterior on one core as `infer` does, with `model` proposing the steps."""
         likelihood, random = self.likelihood, np.random.default_rng(self.number)
         if model:
             likelihood = replace(likelihood, approximations=(*likelihood.approximations, model))
@@ -95,7 +98,7 @@ class _Task:
         return Run(evaluator.solves, draws.r_hat, kept.tolist())
 
     def solver_run(self, *, with_gradient: bool) -> Run:
-        """Run chains on the solver alone. The outcome is stored, since every row needs it."""
+        """Return the outcome of chains on the solver alone. It is cached on disk for all rows."""
         plan = self.plan.model_dump(exclude={"tasks"})
         key = [self.saved.record.hashes.data, self.number, plan, with_gradient, SAMPLER_REVISION]
         path = cast("Generated", self.saved.data).root / "posteriors" / f"{digest(key)}.json"
@@ -106,6 +109,7 @@ class _Task:
 
     @property
     def gradient_choices(self) -> tuple[bool, ...]:
+        """The values of `with_gradient` that are possible for this case."""
         return (False,) if self.likelihood.slopes is None else (False, True)
 
     def true_draws(self) -> Field | None:
@@ -113,14 +117,20 @@ class _Task:
         runs = (self.solver_run(with_gradient=choice) for choice in self.gradient_choices)
         return next((np.array(run.y) for run in runs if run.y), None)
 
-    def residuals(self, way: Approximation, y: Field) -> Field:
+    def residuals(self, approximation: Approximation, y: Field) -> Field:
+        """Return how far the values that `approximation` gives for y are from the measurements."""
         likelihood, batches = self.likelihood, y.reshape(-1, CHAINS, y.shape[1])
-        values = np.concatenate([way.outputs(likelihood.case, POINTS, batch) for batch in batches])
+        values = np.concatenate(
+            [approximation.outputs(likelihood.case, POINTS, batch) for batch in batches]
+        )
         return likelihood.measurements.residuals(values)
 
 
 def _total(runs: Iterable[Run]) -> dict[str, float | None]:
-    """Add up the tasks. The first one without a cost decides, and the later ones are not run."""
+    """Return the total `solves` and the worst `r_hat` of the runs.
+
+    The first run without a cost ends the sum, and makes `solves` None.
+    """
     solves = r_hat = 0.0
     for run in runs:
         if run.solves is None or run.r_hat is None:
@@ -140,7 +150,7 @@ def _seconds(task: _Task, *models: Approximation) -> Field:
 
 
 def _fitness(model: Approximation, tasks: list[_Task]) -> dict[str, Any]:
-    """Return the figures of a model that need no chains of its own."""
+    """Return a model's cost of one evaluation, its Jacobian error and its efficiencies."""
     case, (solver,) = tasks[0].likelihood.case, tasks[0].likelihood.approximations
     error = jacobian_error(case, solver, model, POINTS)
     solve_seconds, model_seconds = _seconds(tasks[0], model)
@@ -159,6 +169,7 @@ def _fitness(model: Approximation, tasks: list[_Task]) -> dict[str, Any]:
 
 
 def _corrected(method: str, model: Approximation, tasks: list[_Task]) -> PosteriorPrice:
+    """Return the cost of all tasks if `model` proposes the steps and the solver corrects them."""
     figures: dict[str, Any] = {"method": method, **_total(task.run(model) for task in tasks)}
     with suppress(ModelFailed):  # A model that raises has no such figures.
         figures |= _fitness(model, tasks)
@@ -169,7 +180,10 @@ def _corrected(method: str, model: Approximation, tasks: list[_Task]) -> Posteri
 
 
 def priced(saved: SavedModel, plan: Posteriors, device: str) -> Record:
-    """Return the record with its costs. That of the solver gets all methods that use no model."""
+    """Return the saved model's record, with the cost of sampling the plan's posteriors.
+
+    The record of the solver gets the costs of all methods that use no trained model.
+    """
     tasks, cells = [_Task(saved, plan, number) for number in range(plan.tasks)], saved.data.cells
     if model := model_of(saved, device):
         prices = [_corrected("model", surrogate(saved.data.case, model, cells, POINTS), tasks)]

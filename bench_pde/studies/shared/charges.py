@@ -1,4 +1,4 @@
-"""What both studies need to price a record: its model, and the cost of its data and training."""
+"""The model of a record whose costs are measured, and the cost of its data and training."""
 
 from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel
@@ -6,19 +6,19 @@ from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.system.process_state import ProcessState
 from bench_pde.system.timing import rounded
 
-# Its record holds the prices of the methods that use no model.
+# The record of this model holds the costs of the methods that use no surrogate.
 SOLVER = "multigrid"
 
 
-def model_of(found: SavedModel, device: str) -> LoadedModel | None:
-    """In the adapter's own process."""
-    if found.record.builtin and found.record.label == SOLVER:
+def model_of(saved: SavedModel, device: str) -> LoadedModel | None:
+    """Load the saved model in the adapter's own process, or return None if it is the solver."""
+    if saved.record.builtin and saved.record.label == SOLVER:
         return None
-    return LoadedModel(found, found.model(device), ProcessState({}))
+    return LoadedModel(saved, saved.model(device), ProcessState({}))
 
 
 def outlay(record: Record, solve_seconds: float) -> float:
-    """Data and training, in solves."""
+    """Return the cost of a model's data and training in solves, where one takes `solve_seconds`."""
     cost = record.cost
     data = (cost.full_solves_spent or 0) + (cost.validation_samples or 0)
     threads = (record.environment.threads or 1) if record.environment.device == "cpu" else 1

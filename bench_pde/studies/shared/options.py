@@ -59,8 +59,8 @@ def shared_arguments(flags: dict[str, Any]) -> dict[str, Any]:
         signal.signal(number, signal.default_int_handler)
     problems, model = flags["problem"] or [], flags["model"] or None
     if model:
-        where = {name: flags[name] for name in ("case", "suite", "device", "data_dir", "trust")}
+        choice = {name: flags[name] for name in ("case", "suite", "device", "data_dir", "trust")}
         seed = flags["model_seed"]
-        model = bench_pde.load_model(flags["out"], model, seed=seed, problems=problems, **where)
-    same = {name: flags[name] for name in ("case", "cells", "seed", "workers")}
-    return same | {"model": model, "problems": problems}
+        model = bench_pde.load_model(flags["out"], model, seed=seed, problems=problems, **choice)
+    passed_on = {name: flags[name] for name in ("case", "cells", "seed", "workers")}
+    return passed_on | {"model": model, "problems": problems}

@@ -1,4 +1,4 @@
-"""What a study is about: the case and the grid that its arguments and its model name."""
+"""Choosing the case and the grid for `estimate` and `infer`, from their arguments and model."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,17 +14,20 @@ CELLS = 320
 
 
 def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
-    """A file that the user gives decides. Without one, a model on the latest data does."""
-    own: Case | None = getattr(model, "case", None)
-    if own and own.name == name.strip().lower() and not files:
+    """Return the named case, from the problem files or else as the model was trained on it.
+
+    Raise UsageError if the model's version of the case may be outdated.
+    """
+    trained_on: Case | None = getattr(model, "case", None)
+    if trained_on and trained_on.name == name.strip().lower() and not files:
         if flaw := getattr(model, "data_flaw", None):
             raise UsageError(
                 f"the model's row is marked '{flaw}' in its results directory, so the model's "
-                f"{own.name} may not be the one that you mean. Run the model again, or give the "
+                f"{trained_on.name} may not be the one that you mean. Run the model again, or give the "
                 "problem's file with --problem, or as problems=[...]. In Python, pass model.case "
                 "to solve the case on which the model was trained."
             )
-        return own
+        return trained_on
     return one_case(name, files)
 
 
@@ -34,6 +37,7 @@ def subject(
     model: Any,
     cells: int | None,
 ) -> tuple[Case, int]:
+    """Return the case and the number of cells. Raise UsageError if they do not suit the model."""
     case = case if isinstance(case, Case) else _named_case(str(case), several(problems), model)
     if case.is_imported:
         raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
@@ -41,9 +45,11 @@ def subject(
         raise UsageError(
             f"model must come from load_model, or be a function of kappa and y, not {model!r:.80}"
         )
-    own = getattr(model, "cells", None)
+    trained_cells = getattr(model, "cells", None)
     if (trained := getattr(model, "case", case)).name != case.name:
         raise UsageError(f"the model was trained on {trained.name}, not on {case.name}")
-    if own and cells not in (None, own):
-        raise UsageError(f"the model was trained on {own} cells, not on {cells}; leave cells out")
-    return case, whole(own or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
+    if trained_cells and cells not in (None, trained_cells):
+        raise UsageError(
+            f"the model was trained on {trained_cells} cells, not on {cells}; leave cells out"
+        )
+    return case, whole(trained_cells or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
