@@ -23,9 +23,9 @@ def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
         if flaw := getattr(model, "data_flaw", None):
             raise UsageError(
                 f"the model's row is marked '{flaw}' in its results directory, so the model's "
-                f"{trained_on.name} may not be the one that you mean. Run the model again, or give the "
-                "problem's file with --problem, or as problems=[...]. In Python, pass model.case "
-                "to solve the case on which the model was trained."
+                f"{trained_on.name} may not be the one that you mean. Run the model again, or give "
+                "the problem's file with --problem, or as problems=[...]. In Python, pass "
+                "model.case to solve the case on which the model was trained."
             )
         return trained_on
     return one_case(name, files)
