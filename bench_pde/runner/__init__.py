@@ -1,1 +1,1 @@
-"""From a request to records, here or on a cluster. `runs.py` is the way through it."""
+"""Turns a request into records, on this machine or on a cluster. Start reading at `runs.py`."""

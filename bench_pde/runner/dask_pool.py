@@ -1,4 +1,4 @@
-"""Running data shards and jobs on the workers of a Dask scheduler."""
+"""Builds data and runs jobs on the workers of a Dask scheduler."""
 
 import tempfile
 import time
@@ -25,7 +25,8 @@ from bench_pde.system.processes import Listener
 
 CONNECT_SECONDS = 10
 POLL_SECONDS = 2
-# Work is given up once it has been cut off so often in a row without saving anything new.
+# A task is given up after it has been cut off this number of times in a row without saving anything
+# new.
 FRUITLESS_TRIES = 3
 GIVEN_UP = (
     "its worker was lost again and again before it saved anything new. It may run out of memory, "
@@ -34,6 +35,7 @@ GIVEN_UP = (
 
 
 def _require_shared(markers: Sequence[Path]) -> None:
+    """Raise UsageError unless this worker sees the marker files in the shared folders."""
     for marker in markers:
         if not marker.exists():
             raise UsageError(
@@ -43,6 +45,7 @@ def _require_shared(markers: Sequence[Path]) -> None:
 
 
 def _build(shard: Shard, markers: Sequence[Path]) -> None:
+    """Build one shard of data on a worker, with one thread."""
     _require_shared(markers)
     with threadpool_limits(1):
         recipe = shard.recipe
@@ -50,19 +53,23 @@ def _build(shard: Shard, markers: Sequence[Path]) -> None:
 
 
 def _execute(job: Job, markers: Sequence[Path]) -> Record:
+    """Run one job on a worker, and return its record."""
     _require_shared(markers)
     return execute(job, Listener(), can_move=True)
 
 
-def _saved(job: Job) -> object:
-    """Changes whenever the job saves more of its training."""
+def _saved_progress(job: Job) -> object:
+    """Return a value that changes whenever the job saves more of its training."""
     with suppress(OSError):
         return directory_hash(job.directory / "scratch")
     return None
 
 
 class ClusterPool:
-    """A lost worker's tasks run again elsewhere, and resume from the shared files."""
+    """A pool that builds data and runs jobs on a Dask cluster.
+
+    The tasks of a lost worker run again elsewhere, and resume from the shared files.
+    """
 
     def __init__(self, address: str, shared: Sequence[Path]) -> None:
         try:
@@ -92,12 +99,16 @@ class ClusterPool:
         saved: Callable[[Any], object],
         display: RunDisplay,
     ) -> Iterator[tuple[Any, Any]]:
-        """Yield (item, result) as they end, or (item, GIVEN_UP). Earlier items start first."""
+        """Call `function` on the cluster for each item, and yield (item, result) as calls end.
+
+        Earlier items start first. `saved` returns a value that changes when an item makes progress.
+        The result is GIVEN_UP if an item's worker is lost repeatedly without progress.
+        """
         running: dict[Any, tuple[int, object]] = {}
         fruitless: Counter[int] = Counter()
 
         def submit(rank: int) -> None:
-            # partial keeps Dask from looking for futures inside the dataclasses.
+            # `partial` keeps Dask from looking for futures inside the dataclasses.
             call = partial(function, items[rank], self._markers)
             running[self._client.submit(call, pure=False, priority=-rank)] = (
                 rank,
@@ -118,7 +129,7 @@ class ClusterPool:
                         submit(rank)
                     else:
                         yield items[rank], GIVEN_UP
-                # A result that is still wanted would be computed again if its worker is lost.
+                # Dask would compute an unreleased result again if its worker were lost.
                 future.release()
             time.sleep(0.05)
             if running and time.monotonic() - asked_at > POLL_SECONDS:
@@ -132,6 +143,7 @@ class ClusterPool:
                 had_workers = has_workers
 
     def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
+        """Build the shards on the cluster."""
         require_space(shards)
         for shard, result in self._results(_build, shards, lambda _: None, display):
             if result == GIVEN_UP:
@@ -139,8 +151,9 @@ class ClusterPool:
             display.built(shard)
 
     def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
+        """Run the jobs on the cluster, save their records, and return the records."""
         records = []
-        for job, result in self._results(_execute, jobs, _saved, display):
+        for job, result in self._results(_execute, jobs, _saved_progress, display):
             records.append(job.failure(GIVEN_UP) if result == GIVEN_UP else result)
             job.results.save(records[-1])
             display.recorded(job, records[-1])

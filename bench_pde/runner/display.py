@@ -1,4 +1,4 @@
-"""What a run shows while it works, and when it is done."""
+"""Shows the progress of a run, and the outcome of each job."""
 
 import threading
 import time
@@ -12,20 +12,22 @@ from bench_pde.results.record import Record
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.bars import Bar, open_bars
 
-# A board that takes longer to write gets only this share of a run's time.
+# If writing the leaderboard takes longer than QUICK_BOARD_SECONDS, it may take only the share
+# BOARD_SHARE of a run's time.
 QUICK_BOARD_SECONDS = 2
 BOARD_SHARE = 0.05
 
 
 def _work(shard: Shard) -> int:
+    """Return the number of cells that are solved for a shard, as a measure of its cost."""
     recipe = shard.recipe
     return len(shard) * (recipe.reference_cells or recipe.level_cells or recipe.cells) ** 2
 
 
 class RunDisplay:
-    """Progress on a terminal, in a notebook or in a log, and the board after each record.
+    """The progress of a run, as shown on a terminal, in a notebook or in a log.
 
-    Any thread may tell it what the run does.
+    It also rewrites the leaderboard after each record. Any thread may call its methods.
     """
 
     def __init__(self, jobs: int) -> None:
@@ -56,9 +58,11 @@ class RunDisplay:
         self._bars.show(self._shown)
 
     def waiting(self, reason: str) -> None:
+        """Show why the run is waiting."""
         self._say(reason)
 
     def building(self, shards: Sequence[Shard]) -> None:
+        """Announce that these shards are about to be built."""
         with self._lock:
             if self._built == self._to_build:  # Otherwise another job is building too.
                 self._built = self._to_build = 0
@@ -67,6 +71,7 @@ class RunDisplay:
             self._advance("Data", self._built / self._to_build)
 
     def built(self, shard: Shard) -> None:
+        """Advance the progress bar of the data by one finished shard."""
         with self._lock:
             self._built += _work(shard)
             self._advance("Data", self._built / self._to_build)
@@ -74,17 +79,21 @@ class RunDisplay:
                 self._finish("Data")
 
     def progressed(self, job: Job, fraction: float) -> None:
+        """Show the fraction of a job that is done."""
         self._advance(job.label, fraction)
 
     def validated(self, job: Job, error: float) -> None:
+        """Show a job's newest validation error beside its progress bar."""
         with self._lock:
             remark = f"validation error {formats.error(error)}"
             self._shown.setdefault(job.label, Bar()).remark = remark
 
     def printed(self, job: Job, line: str) -> None:
+        """Show a line that a job has printed."""
         self._say(f"{job.label}: {line}")
 
     def recorded(self, job: Job, record: Record) -> None:
+        """Show the outcome of a finished job, and rewrite the leaderboard if that is due."""
         outcome = f"FAILED: {record.error}"
         if record.metrics:
             training = formats.seconds(record.cost.train_seconds)
@@ -99,7 +108,8 @@ class RunDisplay:
             self._finish(job.label)
             self._recorded += 1
             self._say(f"[{self._recorded}/{self._jobs}] {job.label}: {outcome}")
-        # Pictures wait for the end. A large board waits longer too.
+        # The plots are drawn only at the end of the run, and a large leaderboard is written less
+        # often.
         if record.split == "test" and (started := time.monotonic()) >= self._board_due:
             write_pages(job.results, with_pictures=False)
             if (seconds := time.monotonic() - started) > QUICK_BOARD_SECONDS:

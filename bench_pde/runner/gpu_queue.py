@@ -1,7 +1,8 @@
-"""Keeping every GPU of this machine busy within the disk limit, with the CPU's jobs beside them.
+"""Keeps every GPU of this machine busy within the disk limit, with CPU jobs running alongside.
 
-A job starts as soon as a device is free and its data fits beside that of the running jobs. So no
-job waits for a whole group to end, and later seeds of the stored cases fill GPUs that would idle.
+A job starts as soon as a device is free and its data fits beside the data of the running jobs. No
+job therefore waits for a whole group to end, and later seeds of the stored cases fill GPUs that
+would otherwise be idle.
 """
 
 import threading
@@ -19,12 +20,12 @@ def _count_on_gpu(jobs: Sequence[Job]) -> int:
 
 @dataclass
 class GpuQueue:
-    """Hands out jobs to threads, in their order as far as devices and the disk allow."""
+    """A queue that hands out jobs to threads, in order as far as devices and the disk allow."""
 
     waiting: list[Job]
     gpus: int
     slots: int
-    """How many jobs the cores and the memory allow at a time."""
+    """The number of jobs that the cores and the memory allow at a time."""
     room: Room
     _running: list[Job] = field(default_factory=list)
     _changed: threading.Condition = field(default_factory=threading.Condition)
@@ -33,10 +34,13 @@ class GpuQueue:
         return [shard for job in self._running for shard in job.shards]
 
     def _startable(self) -> Job | None:
+        """Return the first waiting job for which a device, a slot and disk space are
+        free, or None.
+        """
         if len(self._running) >= self.slots:
             return None
         on_gpu = _count_on_gpu(self._running)
-        # Jobs on the CPU leave a slot for each GPU that has work to come.
+        # Jobs on the CPU leave a slot free for each GPU that still has work to do.
         reserved = min(self.gpus, on_gpu + _count_on_gpu(self.waiting))
         candidates = []
         if on_gpu < self.gpus:
@@ -61,7 +65,7 @@ class GpuQueue:
             while self.waiting and not cancelled.is_set():
                 if job := self._startable():
                     self.waiting = [other for other in self.waiting if other is not job]
-                    # This makes room, also for the data that other jobs have yet to build.
+                    # This frees disk space, also for the data that running jobs have yet to build.
                     with self.room.holding([*self._shards_in_use(), *job.shards]):
                         self._running.append(job)
                     return job
@@ -70,7 +74,7 @@ class GpuQueue:
             return None
 
     def finish(self, job: Job) -> None:
-        """Free the device and the data of a job that `take` gave."""
+        """Release the device and the data of a job that `take` has returned."""
         with self._changed:
             self._running = [other for other in self._running if other is not job]
             self._changed.notify_all()

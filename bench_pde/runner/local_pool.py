@@ -1,4 +1,4 @@
-"""Running one job under its locks, and the pool that runs many on this machine."""
+"""Runs one job under its locks, and many jobs in a pool on this machine."""
 
 import itertools
 import threading
@@ -27,6 +27,7 @@ from bench_pde.system.threads import map_in_threads
 
 
 def _locked(lock: BaseFileLock, listener: Listener) -> AbstractContextManager[object]:
+    """Wait for a lock and acquire it, or raise CancelledError if the listener cancels the wait."""
     for attempt in itertools.count():
         with suppress(Timeout):
             return lock.acquire(timeout=1)
@@ -45,10 +46,11 @@ def execute(
     can_move: bool = False,
     prepare: Callable[[], object] = lambda: None,
 ) -> Record:
-    """Run a job unless it is finished, as it is if another run got there first.
+    """Run a job in its own process unless it is already finished, and save and return its record.
 
-    `prepare` and `on_record` run while the job holds its cores, so they disturb no other's timing.
-    With `can_move`, a job that is told to end raises Terminated, to go on elsewhere.
+    Another run may have finished the job in the meantime. `prepare` and `on_record` are called
+    while the job holds its cores, so that they disturb no other job's timing. With `can_move`, a
+    job that is told to end raises Terminated, so that it can continue elsewhere.
     """
     with ExitStack() as stack:
         # Rows with other labels, or of another split, may share a training.
@@ -95,12 +97,12 @@ def run_one(
 
 @dataclass(frozen=True)
 class LocalPool:
-    """Builds data on `cores` threads, and runs `slots` jobs at a time."""
+    """A pool that builds data on `cores` threads, and runs `slots` jobs at a time."""
 
     cores: int
     slots: int
     cancelled: threading.Event = field(default_factory=threading.Event)
-    """Ends a build that runs outside the main thread, where no interrupt reaches it."""
+    """An event that ends a build outside the main thread, where Ctrl-C does not reach it."""
 
     def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
         def on_built(shard: Shard) -> None:

@@ -1,4 +1,4 @@
-"""What a run says when it is done: its scores, the best options, and where its rows stand."""
+"""Prints the summary at the end of a run: its scores, the best options, and its ranks."""
 
 import math
 import statistics
@@ -39,6 +39,7 @@ def _print_validation_scores(records: Sequence[Record]) -> None:
 
 
 def _print_warnings(records: Sequence[Record]) -> None:
+    """Print a warning for each record that has no rank, diverged, or repeats another seed."""
     seeds = defaultdict(list)
     for record in records:
         seeds[f"{record.case} {record.label}"].append(record)
@@ -46,8 +47,8 @@ def _print_warnings(records: Sequence[Record]) -> None:
             print(f"{record.case} {record.label} seed {record.seed} has no rank. {record.note}")
         elif record.divergence:
             print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
-    for row, found in seeds.items():
-        if repeats := len(found) - len(distinct_seeds(found)):
+    for row, row_records in seeds.items():
+        if repeats := len(row_records) - len(distinct_seeds(row_records)):
             print(
                 f"Warning: on {row}, {formats.counted(repeats, 'seed')} gave exactly the scores of "
                 "another seed, and equal seeds count as one. Training may never have improved on "
@@ -57,7 +58,10 @@ def _print_warnings(records: Sequence[Record]) -> None:
 
 
 def _mean_error(records: Sequence[Record]) -> float:
-    """Average over seeds, and then geometrically over cases. A failure loses to any score."""
+    """Return the records' MRH1, averaged over seeds and then geometrically over cases.
+
+    A failed or disqualified record counts as an infinite error.
+    """
     by_case = defaultdict(list)
     for record in records:
         by_case[record.case].append(
@@ -68,21 +72,23 @@ def _mean_error(records: Sequence[Record]) -> float:
 
 
 def _print_best(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:
-    """Print the best options of each model that has several, or else the best model."""
+    """Print the best options of each model that ran with several, or else the best model."""
     entries = {job.model: job.entry for job in jobs}
     errors = {name: _mean_error([r for r in records if r.label == name]) for name in entries}
-    rivals = defaultdict(list)
+    by_model = defaultdict(list)
     for name, entry in entries.items():
-        rivals[entry.name].append(name)
-    for names in [names for names in rivals.values() if len(names) > 1] or [list(entries)]:
-        if errors[best := min(names, key=errors.__getitem__)] < math.inf:
+        by_model[entry.name].append(name)
+    tuned = [names for names in by_model.values() if len(names) > 1]
+    for names in tuned or [list(entries)]:
+        best = min(names, key=errors.__getitem__)
+        if errors[best] < math.inf:
             print(f"\nBest on validation: {best}, with mrh1 {formats.error(errors[best])}.")
             print("This command scores it on the test samples, with no second training:")
             print(request.for_the_test(entries[best]))
 
 
 def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
-    """Return the model's mean errors, and its rank among the ranked models of its track."""
+    """Return a table line with a model's mean errors, and its rank within its track."""
     rows = standing.rows
     cells = {"model": standing.label, "rank": "none"}
     for metric in suite.metrics:
@@ -150,7 +156,7 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
 
 
 def print_summary(request: Request, jobs: Sequence[Job], records: Sequence[Record]) -> None:
-    """Print the best options after a run on validation samples, and else where the rows stand."""
+    """Print the ranks after a run on test samples, or the best options after a validation run."""
     records = sorted(
         records, key=lambda record: (record.case, label_order(record.label), record.seed)
     )

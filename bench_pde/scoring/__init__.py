@@ -1,1 +1,1 @@
-"""A fitted model's predictions, their errors, and the solver timed beside it."""
+"""Measures the errors of a model's predictions, and times the solver beside the model."""

@@ -1,4 +1,4 @@
-"""The four metrics, streamed over a split in float64."""
+"""Computes the four error metrics in float64, from predictions that arrive in batches."""
 
 import statistics
 from collections.abc import Iterable
@@ -17,7 +17,10 @@ from bench_pde.scoring.likely_mistakes import MATCHED_SAMPLES, likely_mistakes, 
 
 
 class Scorer:
-    """Takes predictions of a split in order, in batches of any size."""
+    """An accumulator of the errors of predictions for one split.
+
+    It takes the predictions in the order of the samples, in batches of any size.
+    """
 
     def __init__(self, truth: Split, batches: Iterable[Field] = ()) -> None:
         self._truth, self._names = truth, METRICS if truth.reference else METRICS[:2]
@@ -30,7 +33,7 @@ class Scorer:
             self.add(batch)
 
     def add(self, predicted: Field) -> None:
-        """Score the next samples: (batch, n+1, n+1)."""
+        """Score the predictions for the next samples, of shape (batch, n+1, n+1)."""
         rows = slice(self.count, self.count + len(predicted))
         u = self._truth.u[rows]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -43,7 +46,9 @@ class Scorer:
                 coupling, gap, size = (terms[name][rows] for name in ("coupling", "gap", "size"))
                 self._errors[rows, 2:] = squared_reference_errors(difference, coupling, gap)
                 self._norms[rows, 2:] = size
-        for index in np.flatnonzero(~(self._errors[rows] < 1e250).all(1)):
+        is_scorable = (self._errors[rows] < 1e250).all(1)
+        if not is_scorable.all():
+            index = int(is_scorable.argmin())
             sample = predicted[index]
             cause = (
                 "values too large to score"
@@ -62,20 +67,25 @@ class Scorer:
         self.count = rows.stop
 
     def likely_mistakes(self) -> dict[str, str]:
+        """Return the likely mistakes in the predictions, as short labels with their messages."""
         return likely_mistakes(*np.concatenate(self._sketches, axis=1))
 
     def metrics(self) -> Metrics:
+        """Return the relative errors, or raise UsageError if some samples have no prediction."""
         if self.count != len(self._errors):
             raise UsageError(f"{self.count} samples were predicted, not {len(self._errors)}")
         ratios = np.sqrt(self._errors.sum(0) / self._norms.sum(0))
         return Metrics(**dict(zip(self._names, ratios.tolist(), strict=True)))
 
     def relative_l2(self) -> dict[str, float]:
-        """For imported data: what papers on neural operators quote."""
+        """Return {"relative_l2": error} for imported data, and an empty dictionary otherwise.
+
+        This is the mean relative Euclidean error, which papers on neural operators quote.
+        """
         return {"relative_l2": statistics.fmean(self._euclidean)} if self._euclidean else {}
 
     def record_fields(self) -> dict[str, Any]:
-        """Those of a record that the predictions decide."""
+        """Return the fields of a record that are computed from the predictions."""
 
         def grouped(values: Field) -> list[float]:
             groups = np.array_split(values, min(len(values), MAX_GROUPS))
@@ -86,15 +96,19 @@ class Scorer:
             h1, l2 = np.sqrt(terms["gap"][:].sum(0) / self._norms[:, 2:].sum(0))
             floor = Floor(mrh1_ref=h1, mrl2_ref=l2)
         columns = zip(self._names, self._errors.T, self._norms.T, strict=True)
-        own = zip(("h1", "l2"), np.sqrt(self._errors[:, :2] / self._norms[:, :2]).T, strict=True)
+        by_sample = np.sqrt(self._errors[:, :2] / self._norms[:, :2]).T
         return {
             "metrics": self.metrics(),
             "sample_errors": {
-                k: Spread(mean=e.mean(), median=np.median(e), max=e.max()) for k, e in own
+                norm: Spread(mean=errors.mean(), median=np.median(errors), max=errors.max())
+                for norm, errors in zip(("h1", "l2"), by_sample, strict=True)
             },
             **self.relative_l2(),
             "below_obstacle": self._below if self._truth.source.case.has_obstacle else None,
             "floor": floor,
             "statistics": self._ensemble.statistics(),
-            "groups": {m: GroupSums(errors=grouped(e), norms=grouped(n)) for m, e, n in columns},
+            "groups": {
+                metric: GroupSums(errors=grouped(errors), norms=grouped(norms))
+                for metric, errors, norms in columns
+            },
         }

@@ -1,4 +1,4 @@
-"""The validation error of a fitted model, measured by the benchmark and not by the model."""
+"""Measures the validation error of a fitted model, rather than trusting the model's own figure."""
 
 import math
 

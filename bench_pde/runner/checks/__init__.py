@@ -1,1 +1,1 @@
-"""Trying a user's files and a device before a run, and verifying records after it."""
+"""Checks a user's files and a device before a run, and verifies records after a run."""

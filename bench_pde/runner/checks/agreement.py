@@ -1,4 +1,4 @@
-"""Whether a record's figures agree with those that `verify` has recomputed."""
+"""Decides whether a record's figures agree with the figures that `verify` has recomputed."""
 
 import math
 import sys
@@ -23,12 +23,12 @@ from bench_pde.runner.checks.figures import (
 from bench_pde.runner.checks.study_check import StudyCheck
 from bench_pde.runner.job.definition import data_cost
 
-# The data's own accuracy: below it, scores are rounding.
+# This is the accuracy of the data. Any smaller difference between scores is rounding.
 ABSOLUTE_TOLERANCE = 1e-10
 FLOAT32_EPSILON = 2.0**-23
-# What rounding u to float64 does to an H1 error, for each cell along a side.
+# Rounding u to float64 changes an H1 error by this much for each cell along a side.
 FLOAT64_NOISE = 1e-15
-# A variance field is far smaller than u, so rounding moves its error by this factor more.
+# A variance field is far smaller than u, so rounding changes its error by this factor more.
 VARIANCE_SLACK = 100
 STATISTICS_TOLERANCE = 1e-5
 
@@ -46,9 +46,9 @@ def _float32_noise(figure: Figure) -> float:
     return math.hypot(1.02 * rough, math.sqrt(error**2 - rough**2) + 4 * FLOAT32_EPSILON) - error
 
 
-def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[Figure]:
-    """Yield each relative error that the record states."""
-    record, cells = found.record, found.data.cells
+def _error_figures(saved: SavedModel, fields: Mapping[str, Any]) -> Iterator[Figure]:
+    """Yield each relative error that the record states, with its value in the new `fields`."""
+    record, cells = saved.record, saved.data.cells
     yield from score_figures(record, fields["metrics"], fields["floor"], cells)
     for name, factor, margin in (
         ("relative_l2", L2_FACTOR, 0),
@@ -71,13 +71,16 @@ def _errors(found: SavedModel, fields: Mapping[str, Any]) -> Iterator[Figure]:
             yield Figure(f"groups.{metric}[{k}]", stated, error, VOLATILE_FACTOR, cells)
 
 
-def _statistics_of_another_training(stated: Statistics, found: Statistics) -> Iterator[Figure]:
-    """A bias may have either sign, so it is bounded through the root mean square of the error."""
+def _statistics_of_another_training(stated: Statistics, recomputed: Statistics) -> Iterator[Figure]:
+    """Yield the statistics that can be compared between two different trainings.
+
+    A bias may have either sign, so it is compared through the root mean square of the error.
+    """
     for name, value in stated.figures.items():
         if name.startswith(("mean_field_", "variance_field_")):
-            yield Figure(name, value, found.figures.get(name, math.nan), VOLATILE_FACTOR)
-    for name in stated.quantities.keys() & found.quantities.keys():
-        old, new = stated.quantities[name], found.quantities[name]
+            yield Figure(name, value, recomputed.figures.get(name, math.nan), VOLATILE_FACTOR)
+    for name in stated.quantities.keys() & recomputed.quantities.keys():
+        old, new = stated.quantities[name], recomputed.quantities[name]
         deviations = math.sqrt(old.error_variance), math.sqrt(new.error_variance)
         sizes = math.hypot(old.bias, deviations[0]), math.hypot(new.bias, deviations[1])
         yield Figure(f"the standard deviation of {name}'s error", *deviations, VOLATILE_FACTOR)
@@ -85,16 +88,20 @@ def _statistics_of_another_training(stated: Statistics, found: Statistics) -> It
 
 
 def _unmatched_statistic(
-    stated: Statistics, found: Statistics, tolerance: float, *, only_of_data: bool
+    stated: Statistics, recomputed: Statistics, tolerance: float, *, only_of_data: bool
 ) -> str | None:
-    """Statistics are small differences, so the tolerance is relative to what they are errors of."""
+    """Describe the first statistic that differs by more than the tolerance, or return None.
+
+    Statistics are small differences, so the tolerance is relative to the quantity whose error they
+    are. With `only_of_data`, only the statistics that do not depend on the model are compared.
+    """
     sizes: dict[str, float] = {}
-    for name, quantity in found.quantities.items():
+    for name, quantity in recomputed.quantities.items():
         size = abs(quantity.mean) + math.sqrt(quantity.variance)
         sizes |= {f"{name}_{key}": size**2 if "variance" in key else size for key, _ in quantity}
     of_data = [f"{name}_{key}" for name in stated.quantities for key in ("mean", "variance")]
     for name in of_data if only_of_data else stated.figures:
-        figure = Figure(name, stated.figures[name], found.figures.get(name, math.nan), None)
+        figure = Figure(name, stated.figures[name], recomputed.figures.get(name, math.nan), None)
         allowed = tolerance * (abs(figure.recomputed) + sizes.get(name, 1))
         if name.startswith("variance_field"):
             allowed *= VARIANCE_SLACK
@@ -103,9 +110,9 @@ def _unmatched_statistic(
     return None
 
 
-def _varying_share(found: SavedModel) -> float:
-    """Return the share of u that is not a constant offset. Relative errors shrink with it."""
-    u = found.test.u[0]
+def _varying_share(saved: SavedModel) -> float:
+    """Return the share of u that is not a constant offset. Relative errors scale with it."""
+    u = saved.test.u[0]
     return float(np.abs(u - offset_of(u)).max() / np.abs(u).max()) if u.any() else 1.0
 
 
@@ -117,9 +124,14 @@ def _is_within_factor(figure: Figure, factor: float, rounding: float) -> bool:
     )
 
 
-def _other_verdict_on_floor(record: Record, fields: Mapping[str, Any]) -> str | None:
-    """Say in which norm, if any, only one of the stated and the new error reaches the floor."""
-    for metric in REFERENCE_METRICS.values() if record.floor and fields["floor"] else ():
+def _differing_verdict_on_floor(record: Record, fields: Mapping[str, Any]) -> str | None:
+    """Describe a norm in which only one of the stated and the new error reaches the floor.
+
+    Returns None if both errors give the same verdict in every norm.
+    """
+    if not (record.floor and fields["floor"]):
+        return None
+    for metric in REFERENCE_METRICS.values():
         stated, recomputed = (
             times_the_floor(getattr(metrics, metric), getattr(fields["floor"], metric))
             for metrics in (record.metrics, fields["metrics"])
@@ -132,11 +144,11 @@ def _other_verdict_on_floor(record: Record, fields: Mapping[str, Any]) -> str | 
     return None
 
 
-def _has_other_rounding(found: SavedModel, fields: Mapping[str, Any]) -> bool:
-    """Tell whether the model may compute in float32, and has rounded otherwise than it did."""
-    record = found.record
-    # Built-ins without torch compute in float64, where other arithmetic changes nothing.
-    if record.track == "solver" or (found.adapter.is_builtin and "torch" not in sys.modules):
+def _has_other_rounding(saved: SavedModel, fields: Mapping[str, Any]) -> bool:
+    """Return whether the model may compute in float32, and now rounds differently than before."""
+    record = saved.record
+    # Built-ins without PyTorch compute in float64, where different arithmetic changes nothing.
+    if record.track == "solver" or (saved.adapter.is_builtin and "torch" not in sys.modules):
         return False
     # If one score repeats to the last digits, the arithmetic is the same, and all must repeat.
     return not any(
@@ -145,13 +157,14 @@ def _has_other_rounding(found: SavedModel, fields: Mapping[str, Any]) -> bool:
     )
 
 
-def _other_fact(found: SavedModel, model: Baseline, fields: Mapping[str, Any]) -> str | None:
-    record = found.record
+def _differing_fact(saved: SavedModel, model: Baseline, fields: Mapping[str, Any]) -> str | None:
+    """Describe a stated fact, such as the track or a count, that is wrong, or return None."""
+    record = saved.record
     facts: dict[str, tuple[Any, Any]] = {
         "track": (record.track, model.track.lower()),
-        "parameters": (record.cost.parameters, found.parameters(model)),
+        "parameters": (record.cost.parameters, saved.parameters(model)),
     }
-    for name, count in data_cost(found.entry, record.protocol).items():
+    for name, count in data_cost(saved.entry, record.protocol).items():
         if (stated := getattr(record.cost, name)) is not None:
             facts[name] = stated, count
     for name, (stated, actual) in facts.items():
@@ -161,26 +174,28 @@ def _other_fact(found: SavedModel, model: Baseline, fields: Mapping[str, Any]) -
 
 
 def first_difference(
-    found: SavedModel,
+    saved: SavedModel,
     model: Baseline,
     fields: Mapping[str, Any],
     checks: Sequence[StudyCheck],
     tolerance: float,
 ) -> str | None:
-    """Return the first thing that the record states otherwise than the recomputed `fields` do."""
-    if difference := _other_fact(found, model, fields):
+    """Describe the first difference between a record and its recomputed `fields`, or
+    return None.
+    """
+    if difference := _differing_fact(saved, model, fields):
         return difference
     for check in checks:
         if difference := check.contradiction(fields):
             return difference
-    record, has_other_rounding = found.record, _has_other_rounding(found, fields)
-    is_other_training = has_other_rounding and found.needs_fitting
-    figures = list(_errors(found, fields))
+    record, has_other_rounding = saved.record, _has_other_rounding(saved, fields)
+    is_other_training = has_other_rounding and saved.needs_fitting
+    figures = list(_error_figures(saved, fields))
     figures += [figure for check in checks for figure in check.figures(fields)]
     if record.statistics and is_other_training:
         figures += _statistics_of_another_training(record.statistics, fields["statistics"])
-    share = _varying_share(found)
-    rounding = max(share * ABSOLUTE_TOLERANCE, FLOAT64_NOISE * found.data.cells)
+    share = _varying_share(saved)
+    rounding = max(share * ABSOLUTE_TOLERANCE, FLOAT64_NOISE * saved.data.cells)
     for figure in figures:
         allowed = tolerance * figure.recomputed + rounding
         if figure.refit_factor and is_other_training:
@@ -193,7 +208,7 @@ def first_difference(
             agrees = abs(figure.stated - figure.recomputed) <= allowed
         if not agrees:
             return str(figure)
-    if is_other_training and (difference := _other_verdict_on_floor(record, fields)):
+    if is_other_training and (difference := _differing_verdict_on_floor(record, fields)):
         return difference
     if not record.statistics:
         return None

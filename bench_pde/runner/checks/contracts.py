@@ -1,4 +1,4 @@
-"""Trying an adapter, a problem or a suite against its contract, in seconds."""
+"""Checks within seconds that an adapter, a problem or a suite meets its contract."""
 
 import tempfile
 from collections.abc import Callable
@@ -29,13 +29,14 @@ from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 from bench_pde.system.repeatable import repeat_tolerance
 
-# Room for float32 sums whose order depends on the batch size.
+# This tolerance allows for float32 sums whose order depends on the batch size.
 BATCH_TOLERANCE = 1e-5
 SAME_TOLERANCE = 1e-7
 SAMPLES = 6
 
 
 def _fitted(job: Job) -> Baseline:
+    """Create the job's model, and fit it unless it is a solver."""
     model = create_model(job)
     try_before_training(model, job.data)
     if job.entry.track != "solver":
@@ -44,13 +45,14 @@ def _fitted(job: Job) -> Baseline:
 
 
 def _predict(job: Job, model: Baseline, batch: int = SAMPLES) -> Field:
+    """Return the model's predictions for a few trial samples, made `batch` samples at a time."""
     inputs = job.data.trial_inputs(SAMPLES)
-    rows = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
-    return np.concatenate([checked_prediction(model, inputs[r]).copy() for r in rows])
+    batches = [slice(start, start + batch) for start in range(0, SAMPLES, batch)]
+    return np.concatenate([checked_prediction(model, inputs[rows]).copy() for rows in batches])
 
 
 def _check_other_seed(job: Job, first: Field) -> list[Finding]:
-    """Return a finding only if the next seed fails, or gives the predictions of the first."""
+    """Train with the next seed, and return a finding if that fails or predicts `first` again."""
     check = "trains differently with another seed"
     try:
         second = _predict(job, _fitted(replace(job, seed=job.seed + 1)))
@@ -63,7 +65,11 @@ def _check_other_seed(job: Job, first: Field) -> list[Finding]:
 
 
 def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | None]:
-    """The findings, and the predictions that the model saved in `directory` must reproduce."""
+    """Fit the job's model, check its predictions, and save it in `directory`.
+
+    Returns the findings, and the predictions that the saved model must reproduce. The predictions
+    are None if the model could not be fitted or saved.
+    """
     path, step = job.entry.plugin.path, "fits"
     try:
         model = _fitted(job)
@@ -79,7 +85,7 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
     def compare(predict: Callable[[], Field], tolerance: float, advice: str) -> Callable[[], None]:
         return lambda: require_close(predict(), first, repeat_tolerance(tolerance), advice)
 
-    # A network of 16-bit numbers has two or three digits.
+    # A network that computes in 16 bits has only two or three significant digits.
     is_narrow = getattr(getattr(vars(model).get("_model"), "call", None), "narrow", None)
     batch_tolerance = 1e-2 if is_narrow else BATCH_TOLERANCE
     tests = {
@@ -110,6 +116,8 @@ def _check_fitted(job: Job, directory: Path) -> tuple[list[Finding], Field | Non
 
 
 def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
+    """Check that the model saved in `directory` loads, and makes the `expected` predictions."""
+
     def test() -> None:
         model = create_model(job)
         if job.entry.track != "solver":
@@ -123,7 +131,7 @@ def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
 def check_model(
     model: str, data_dir: Path | None = None, case: str = "uniform-10"
 ) -> list[Finding]:
-    """Try an adapter file, or a built-in by name, on one case of the smoke suite."""
+    """Check an adapter file, or a built-in model by its name, on one case of the smoke suite."""
     job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
     ensure_built(job.shards)
     apart = partial(call_apart, job.entry.plugin, job.data_dir, listener=Listener())
@@ -138,10 +146,12 @@ def check_model(
 
 
 def _has_problem(plugin: Plugin) -> bool:
+    """Import a file into this process, and return whether it defines a Problem."""
     return bool(subclasses(plugin, Problem))
 
 
 def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
+    """Return whether a file defines a Problem. The file is imported in a separate process."""
     try:
         return call_apart(plugin, data_directory(data_dir), partial(_has_problem, plugin))[0]
     except Crashed as crash:
@@ -149,7 +159,7 @@ def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
 
 
 def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
-    """Check whatever `name` is: a suite file, a problem file, or a model."""
+    """Check the suite file, problem file or model called `name`, and return the findings."""
     if name.lower().endswith(".toml"):
         request = Request.of(name, data_dir=data_dir)
         suite = select_suite(request)
@@ -159,5 +169,5 @@ def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10"
     if is_python_file(name) and _defines_a_problem(Plugin.at(name), data_dir):
         if not (cases := standard_cases(Plugin.at(name), is_checked=False)):
             return [Finding("lists its cases", "give the class standard_p = (...)")]
-        return [finding for one in cases for finding in check_case(one)]
+        return [finding for standard_case in cases for finding in check_case(standard_case)]
     return check_model(name, data_dir, case)

@@ -1,4 +1,4 @@
-"""Trying networks on a device before GPU-days are spent: for their results and their cost."""
+"""Checks networks on a device before a long run, for their results and for their cost."""
 
 import tempfile
 from collections.abc import Iterator
@@ -25,22 +25,28 @@ from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 from bench_pde.system.working_gpus import usable
 
-# The same weights on two devices differ by float32's rounding.
+# With the same weights, the predictions on two devices differ by the rounding of float32.
 SAME_WEIGHTS = 1e-4
-# Of a model that uses no torch optimiser, only the errors of two trainings can be compared.
+# If a model uses no PyTorch optimiser, only the errors of two trainings can be compared. They may
+# differ by this share.
 SAME_TRAINING = 0.25
 
 
 @dataclass(frozen=True)
 class Trial:
+    """The two jobs with which one model is checked on a device."""
+
     small: Job
-    """In `smoke`, to be fitted on both devices."""
+    """The job in the suite `smoke`, which is fitted on the device and on the CPU."""
     large: Job
-    """At the size whose cost is wanted."""
+    """The job at the size whose cost is estimated."""
 
 
-def _has_drawn_on(device: str, seed: int) -> bool:
-    """Tell whether the device's own generator was used, as dropout does. The CPU's differs."""
+def _has_used_generator(device: str, seed: int) -> bool:
+    """Return whether a GPU's random generator was used since it was seeded, as by dropout.
+
+    The CPU's generator gives different numbers, so the two trainings then differ.
+    """
     import torch
 
     if (kind := torch.device(device).type) not in ("cuda", "mps"):
@@ -62,7 +68,7 @@ def compare_with_cpu(job: Job) -> None:
     on_device = create_model(job)
     comparison.follow(partial(on_device.fit, *job.samples()))
     if comparison.reference:
-        comparison.require_agreement(has_own_randomness=_has_drawn_on(job.device, job.seed))
+        comparison.require_agreement(has_own_randomness=_has_used_generator(job.device, job.seed))
     elif isinstance(on_cpu.options, Schedule) and on_cpu.options.epochs:
         raise UsageError("its training takes no step of an optimiser")
     train, validation = job.samples()
@@ -72,20 +78,26 @@ def compare_with_cpu(job: Job) -> None:
     with tempfile.TemporaryDirectory() as directory:
         on_device.save(Path(directory))
         moved.load(Path(directory))
-    there = checked_prediction(on_device, inputs)
-    if (gap := prediction_gap(there, checked_prediction(moved, inputs))) > SAME_WEIGHTS:
+    device_predictions = checked_prediction(on_device, inputs)
+    if (
+        gap := prediction_gap(device_predictions, checked_prediction(moved, inputs))
+    ) > SAME_WEIGHTS:
         raise UsageError(
             f"with the same weights, its predictions differ from the CPU's by {gap:.1e}"
         )
     if not comparison.reference:
-        errors = [mean_relative_error(x, u) for x in (there, checked_prediction(on_cpu, inputs))]
+        errors = [
+            mean_relative_error(x, u)
+            for x in (device_predictions, checked_prediction(on_cpu, inputs))
+        ]
         if not abs(errors[0] - errors[1]) <= SAME_TRAINING * errors[1] + SAME_WEIGHTS:
             raise UsageError(
                 f"it trains to an error of {errors[0]:.2e}, and the CPU to {errors[1]:.2e}"
             )
 
 
-def _cost(job: Job) -> str:
+def _describe_cost(job: Job) -> str:
+    """Return a clause with the job's estimated time and memory, or "" if there is no estimate."""
     if not job.entry.can_estimate:
         return ""
     model = create_model(job)
@@ -98,12 +110,13 @@ def _cost(job: Job) -> str:
     )
 
 
-def _try(trial: Trial) -> Finding:
+def _run_trial(trial: Trial) -> Finding:
+    """Compare a model on its device with the CPU, and return the finding with its cost."""
     entry, device = trial.small.entry, trial.small.device
     check = f"{entry.name} on {device} agrees with the CPU"
     try:
         compare_with_cpu(trial.small)
-        return Finding(check + _cost(trial.large))
+        return Finding(check + _describe_cost(trial.large))
     except Exception as error:
         return Finding(check, describe_failure(error, entry.plugin.path))
 
@@ -111,7 +124,10 @@ def _try(trial: Trial) -> Finding:
 def check_networks(
     device: str, model: str | None, case: str, suite: str, data_dir: Path | None
 ) -> Iterator[Finding]:
-    """One model, or every built-in network, each in a process of its own."""
+    """Check that a device works, and that networks give the same results on it as on the CPU.
+
+    This checks `model`, or else every built-in network, each in its own process.
+    """
     device = check_device(device)
     try:
         working = usable(device)
@@ -122,13 +138,13 @@ def check_networks(
     for fault in working.skipped:
         yield Finding("every GPU computes", fault, is_warning=True)
     gpu = devices_meant(working.device)[0]
-    # Networks are the models that train in steps.
-    builtins = () if model else find_entries(load_suite("smoke"), ["all"])
-    for name in (
-        [model]
-        if model
-        else [entry.name for entry in builtins if entry.obeys_time_limit and entry.uses_device]
-    ):
+    if model:
+        names = [model]
+    else:
+        # The networks are the models that train in steps, and so can obey a time limit.
+        builtins = find_entries(load_suite("smoke"), ["all"])
+        names = [entry.name for entry in builtins if entry.obeys_time_limit and entry.uses_device]
+    for name in names:
         requests = (
             Request.of(s, name, case, device=gpu, data_dir=data_dir) for s in ("smoke", suite)
         )
@@ -141,7 +157,7 @@ def check_networks(
             yield call_apart(
                 job.entry.plugin,
                 job.data_dir,
-                partial(_try, trial),
+                partial(_run_trial, trial),
                 job.threads,
                 device=gpu,
                 allows_tf32=job.entry.trains_in_tf32,

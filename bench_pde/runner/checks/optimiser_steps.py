@@ -1,7 +1,8 @@
-"""Comparing two trainings of one model step by step: their gradients, and what each step changes.
+"""Compares two trainings of one model step by step, by their gradients and their updates.
 
-Two trainings drift apart from the first rounding on. So the second is put back onto the first's
-weights after each step, and every gradient is then taken at the same weights in both.
+Two trainings drift apart from the first rounding error on. The second training is therefore reset
+to the weights of the first after each step, so that both compute every gradient at the same
+weights.
 """
 
 import math
@@ -24,9 +25,11 @@ RECORDED_BYTES = 2**29
 # The gradients may differ by this share of their norm.
 GRADIENT_TOLERANCE = 1e-2
 # Adam and SOAP scale up the parts of a gradient that are mere rounding, and SOAP's eigenvectors are
-# not unique. So steps are compared by their length, and by the fall in the loss that they promise.
+# not unique. Steps are therefore compared only by their length, and by the first-order decrease of
+# the loss.
 STEP_TOLERANCE = 0.1
-# With dropout, a device draws other random numbers, and only the sizes of things are comparable.
+# With dropout, a device draws different random numbers, so only sizes can be compared, up to this
+# factor.
 RANDOM_FACTOR = 2.0
 
 
@@ -45,13 +48,14 @@ def _parameters(optimiser: Optimizer) -> list[Tensor]:
 
 
 def _vector(tensors: list[Tensor]) -> Tensor:
+    """Concatenate tensors into one real vector on the CPU."""
     copies = (tensor.detach().cpu().resolve_conj() for tensor in tensors)
     return torch.cat([(torch.view_as_real(x) if x.is_complex() else x).flatten() for x in copies])
 
 
 @contextmanager
 def _observing(on_step: Callable[[Step, list[Tensor]], None]) -> Iterator[None]:
-    """Call `on_step` after each step of any torch optimiser, with that step and its parameters."""
+    """Call `on_step` after each step of any PyTorch optimiser, with the step and its parameters."""
     before: list[Tensor] = []
 
     def note_start(optimiser: Optimizer, *_: object) -> None:
@@ -92,7 +96,7 @@ class _Totals:
     gradient_squares: float = 0.0
     change_squares: float = 0.0
     descent: float = 0.0
-    """By how much the steps lower the loss, to first order."""
+    """The decrease of the loss that the steps cause, to first order."""
 
     def add(self, step: Step) -> None:
         gradient, change = step.gradient.double(), step.change.double()
@@ -104,14 +108,14 @@ class _Totals:
 
 @dataclass
 class Comparison:
-    """A training on a device, beside the recorded steps of the same training on the CPU."""
+    """A comparison of a training on a device with the recorded steps of the same one on the CPU."""
 
     reference: list[Step]
     _on_device: _Totals = field(default_factory=_Totals)
     _gradient_gap_squares: float = 0.0
 
     def follow(self, train: Callable[[], object]) -> None:
-        """Run the training on the device, and keep it on the weights of the CPU's."""
+        """Run the training on the device, resetting its weights to the CPU's after each step."""
 
         @torch.no_grad()
         def compare(step: Step, parameters: list[Tensor]) -> None:
@@ -127,7 +131,7 @@ class Comparison:
             train()
 
     def require_agreement(self, *, has_own_randomness: bool) -> None:
-        """Raise UsageError with the first thing in which the device differs from the CPU."""
+        """Raise a UsageError that names the first way in which the device differs from the CPU."""
         device, cpu = self._on_device, _Totals()
         for step in self.reference:
             cpu.add(step)
@@ -146,6 +150,7 @@ class Comparison:
             "the length of its steps": (device.change_squares**0.5, cpu.change_squares**0.5),
             "the descent of its steps": (device.descent, cpu.descent),
         }
-        for name, (there, here) in sizes.items():
-            if not min(here * factor, here / factor) <= there <= max(here * factor, here / factor):
-                raise UsageError(f"{name} is {there:.2e}, and on the CPU it is {here:.2e}")
+        for name, (on_device, on_cpu) in sizes.items():
+            low, high = sorted((on_cpu / factor, on_cpu * factor))
+            if not low <= on_device <= high:
+                raise UsageError(f"{name} is {on_device:.2e}, and on the CPU it is {on_cpu:.2e}")

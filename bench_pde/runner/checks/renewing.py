@@ -1,4 +1,4 @@
-"""What `verify` may renew in a record: the cost of its predictions, or its weights."""
+"""Updates a record for `verify`, with newly timed predictions or with newly trained weights."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
 UNTRAINED = "Its cost was timed with untrained weights."
 REFITTED = "Its weights, scores and times are from a new fit by verify."
-# The fields of a record that say what was run, and that no new training changes.
+# These fields of a record say what was run, so a new training does not change them.
 _DEFINITION = {
     *("format_version", "upgraded_from", "suite", "finding", "protocol", "case", "stored_case"),
     *("generation", "model", "builtin", "track", "card", "sources", "seed", "stochastic"),
@@ -32,31 +32,31 @@ _DEFINITION = {
 
 
 def retimed(record: Record, predictions: Predictions, threads: int, is_trained: bool) -> Record:
-    """The record with new costs of a prediction. Its scores and its training stay as they were."""
+    """Return the record with newly measured costs of prediction, and all else unchanged."""
     model, cost = predictions.model, record.cost
     assert record.metrics
     changes = {"cores_shared": predictions.cores_shared}
     fields = time_beside(predictions, record.metrics).record_fields(cost.model_copy(update=changes))
-    again = Retimed(
+    retiming = Retimed(
         hardware=provenance.hardware(model.task.device, threads),
         device=model.task.device,
         commit=provenance.commit(),
         first_solve_seconds=record.training_solve_seconds,
     )
     notes = (record.note.replace(UNTRAINED, "").strip(), "" if is_trained else UNTRAINED)
-    fields |= {"retimed": again, "note": " ".join(notes).strip()}
+    fields |= {"retimed": retiming, "note": " ".join(notes).strip()}
     return Record.model_validate(dict(record) | fields)
 
 
-def refit(found: SavedModel, model: Baseline) -> float:
+def refit(saved: SavedModel, model: Baseline) -> float:
     """Train the record's untrained model, and return the seconds that this took."""
     with TemporaryDirectory() as scratch:
         model.task = replace(model.task, scratch=Path(scratch))
-        return timed_training(model, *found.entry.samples(found.data))
+        return timed_training(model, *saved.entry.samples(saved.data))
 
 
 def _stored_weights(record: Record, model: Baseline, results: Results) -> str | None:
-    """Save the model where a record with the returned hash of its weights finds it."""
+    """Save the model's weights in the record's job directory, and return their hash."""
     directory = results.job_directory(record.stored_location, record.hashes.job)
     directory.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=directory.parent, prefix=".refit-") as scratch:
@@ -69,14 +69,17 @@ def _stored_weights(record: Record, model: Baseline, results: Results) -> str | 
 
 
 def with_new_training(
-    found: SavedModel,
+    saved: SavedModel,
     predictions: Predictions,
     scores: Mapping[str, Any],
     train_seconds: float,
     results: Results,
 ) -> Record:
-    """Store the new weights, and return their record. It has no figure of any other weights."""
-    record, model, task = found.record, predictions.model, predictions.model.task
+    """Store newly trained weights, and return their record.
+
+    The record keeps no figure that was measured with other weights.
+    """
+    record, model, task = saved.record, predictions.model, predictions.model.task
     checkpoint_hash = _stored_weights(record, model, results)
     if checkpoint_hash == record.hashes.checkpoint:
         return record
@@ -87,14 +90,15 @@ def with_new_training(
         parameters=record.cost.parameters,
         peak_memory_bytes=peak_memory_bytes(),
         peak_device_bytes=peak_device_bytes(task.device),
-        **data_cost(found.entry, record.protocol),
+        **data_cost(saved.entry, record.protocol),
     )
     diverged = divergence(model)
     machine = provenance.machine(
-        task.device, task.threads, trained_in_tf32=found.entry.trains_in_tf32
+        task.device, task.threads, trained_in_tf32=saved.entry.trains_in_tf32
     )
-    machine["computed_by"] = provenance.computed_by(found.adapter)
-    # Only what names the job is carried over, so that a later field cannot go stale unnoticed.
+    machine["computed_by"] = provenance.computed_by(saved.adapter)
+    # Only the fields that define the job are carried over, so that a field which is added later
+    # cannot go stale unnoticed.
     definition = {name: value for name, value in record if name in _DEFINITION}
     notes = [str(Divergence.model_validate(diverged))] if diverged else []
     notes += [record.note.replace(REFITTED, "").strip()] if record.disqualified else []

@@ -1,4 +1,6 @@
-"""Recomputing a record's figures from its checkpoint or from a new training."""
+"""Implements `verify`, which recomputes a record's figures from its checkpoint or a new
+training.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -39,7 +41,8 @@ from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 from bench_pde.system.working_gpus import usable
 
-# Before a model is timed again, it must repeat its errors on at least so many test samples.
+# Before a model is timed again, it must reproduce its errors on at least this number of test
+# samples.
 RETIMED_SAMPLES = 64
 
 
@@ -63,20 +66,22 @@ class Audit:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The outcome of verifying one record."""
+
     kind: str
-    """"verified", "retimed", "failed" or "skipped"."""
+    """The kind of outcome, which is "verified", "retimed", "failed" or "skipped"."""
     detail: str = ""
     record: Record | None = None
-    """With its new times, or its new weights."""
+    """The record with its new times or its new weights, if it is to be saved."""
 
 
-def _beginning(found: SavedModel) -> SavedModel:
+def _first_samples_only(saved: SavedModel) -> SavedModel:
     """As if the record had scored only its first groups of test samples."""
-    record, count = found.record, len(found.test)
+    record, count = saved.record, len(saved.test)
     ends = np.cumsum([len(part) for part in np.array_split(range(count), min(count, MAX_GROUPS))])
     groups = int(np.searchsorted(ends, min(RETIMED_SAMPLES, count))) + 1
     if ends[groups - 1] == count:
-        return found
+        return saved
     metrics = {
         name: math.sqrt(sum(sums.errors[:groups]) / sum(sums.norms[:groups]))
         for name, sums in record.groups.items()
@@ -90,62 +95,67 @@ def _beginning(found: SavedModel) -> SavedModel:
         "validation_mrh1": None,
         "groups": {},
     }
-    return replace(found, record=record.model_copy(update=stated), count=int(ends[groups - 1]))
+    return replace(saved, record=record.model_copy(update=stated), count=int(ends[groups - 1]))
 
 
-def _timed_untrained(record: Record, found: SavedModel, audit: Audit, threads: int) -> Verdict:
-    """A network of fixed size does the same work, whatever its weights. No score is checked."""
-    model = found.model(audit.device, threads)
-    if not hasattr(model, "multilevel") or found.parameters(model) != record.cost.parameters:
+def _timed_untrained(record: Record, saved: SavedModel, audit: Audit, threads: int) -> Verdict:
+    """Time the predictions of an untrained network, without checking any score.
+
+    A network of fixed size does the same work whatever its weights are.
+    """
+    model = saved.model(audit.device, threads)
+    if not hasattr(model, "multilevel") or saved.parameters(model) != record.cost.parameters:
         return Verdict(
             "skipped", "the model is not a network, or has another size before it is trained"
         )
-    list(predictions := Predictions(model, found.test))
-    again = retimed(record, predictions, threads, is_trained=False)
-    return Verdict("retimed", f"untrained, {describe_cost(again)}", again)
+    predictions = Predictions(model, saved.test)
+    list(predictions)  # Iterating makes and times the predictions.
+    retimed_record = retimed(record, predictions, threads, is_trained=False)
+    return Verdict("retimed", f"untrained, {describe_cost(retimed_record)}", retimed_record)
 
 
-def _needs_validation(found: SavedModel, audit: Audit) -> bool:
-    """Tell whether there is a validation error to check, or a new one to store."""
-    return found.record.validation_mrh1 is not None or (audit.keep and found.needs_fitting)
+def _needs_validation(saved: SavedModel, audit: Audit) -> bool:
+    """Return whether there is a validation error to check, or a new one to store."""
+    return saved.record.validation_mrh1 is not None or (audit.keep and saved.needs_fitting)
 
 
 def _compare(
     record: Record,
-    found: SavedModel,
+    saved: SavedModel,
     checks: Sequence[StudyCheck],
     results: Results,
     audit: Audit,
     threads: int,
 ) -> Verdict:
+    """Load or refit a record's model in this process, score it, and compare it with the record."""
     try:
-        found.data.require_paired([found.test])
-        if audit.untrained and found.needs_fitting:
-            return _timed_untrained(record, found, audit, threads)
-        watch = DeviceWatch(audit.device, found.adapter)
-        model, path = found.model(audit.device, threads), found.adapter.path
-        train_seconds = refit(found, model) if found.needs_fitting else None
-        predictions = Predictions(model, found.test)
-        fields = Scorer(found.test, predictions).record_fields()
+        saved.data.require_paired([saved.test])
+        if audit.untrained and saved.needs_fitting:
+            return _timed_untrained(record, saved, audit, threads)
+        watch = DeviceWatch(audit.device, saved.adapter)
+        model, path = saved.model(audit.device, threads), saved.adapter.path
+        train_seconds = refit(saved, model) if saved.needs_fitting else None
+        predictions = Predictions(model, saved.test)
+        fields = Scorer(saved.test, predictions).record_fields()
         model.task = replace(model.task, device=watch.device_used(model))
-        fields |= {"floor": None} if found.count else {}
+        fields |= {"floor": None} if saved.count else {}
         for check in checks:
             fields |= check.recompute(model, path)
         if record.split == "validation":
             fields["validation_mrh1"] = fields["metrics"].mrh1
-        elif _needs_validation(found, audit):
-            fields["validation_mrh1"] = validation_mrh1(model, found.validation)
-        if difference := first_difference(found, model, fields, checks, audit.tolerance):
+        elif _needs_validation(saved, audit):
+            fields["validation_mrh1"] = validation_mrh1(model, saved.validation)
+        if difference := first_difference(saved, model, fields, checks, audit.tolerance):
             return Verdict("failed", difference)
         kept = None
         if audit.keep and train_seconds is not None:
-            kept = with_new_training(found, predictions, fields, train_seconds, results)
+            kept = with_new_training(saved, predictions, fields, train_seconds, results)
         if audit.retime:
-            again = retimed(record, predictions, threads, is_trained=True)
-            return Verdict("retimed", describe_cost(again), again)
+            retimed_record = retimed(record, predictions, threads, is_trained=True)
+            return Verdict("retimed", describe_cost(retimed_record), retimed_record)
     except Exception as error:
-        return Verdict("failed", describe_failure(error, found.adapter.path))
-    if not found.needs_fitting:
+        return Verdict("failed", describe_failure(error, saved.adapter.path))
+    if not saved.needs_fitting:
         return Verdict("verified")
     stated, refitted = getattr(record.metrics, "mrh1", math.nan), fields["metrics"].mrh1
     if math.isclose(stated, refitted, rel_tol=1e-12):
@@ -158,7 +168,7 @@ def _compare(
 
 
 def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verdict:
-    """Score the model in a new process, and say how the record differs, if it does."""
+    """Verify one record in a new process, or say why it is skipped."""
     if record.status != "ok" or record.source != "run":
         return Verdict(
             "skipped", "scored from predictions" if record.metrics else "it has no score"
@@ -173,36 +183,38 @@ def _verdict(record: Record, results: Results, room: Room, audit: Audit) -> Verd
     threads = min(record.environment.threads or 1, core_count())
     try:
         places = (audit.models, audit.problems, audit.data_dir)
-        found = saved_model(record, results, *places, refit=may_fit)
-        if audit.retime and not found.data.solver:
+        saved = saved_model(record, results, *places, refit=may_fit)
+        if audit.retime and not saved.data.solver:
             return Verdict("skipped", "its data has no solver to time it against")
-        found = _beginning(found) if audit.retime else found
-        given = found.entry.samples(found.data) if found.needs_fitting and audit.refit else ()
-        stored = [split for samples in given for split in samples.stored_splits()]
+        saved = _first_samples_only(saved) if audit.retime else saved
+        training_data = (
+            saved.entry.samples(saved.data) if saved.needs_fitting and audit.refit else ()
+        )
+        stored = [split for samples in training_data for split in samples.stored_splits()]
         finder = DataFinder(record, results, audit.problems, room.root)
         checks = [] if audit.retime else study_checks(finder)
-        stored += [found.test, *(split for check in checks for split in check.splits())]
-        stored += [found.validation] if _needs_validation(found, audit) else []
+        stored += [saved.test, *(split for check in checks for split in check.splits())]
+        stored += [saved.validation] if _needs_validation(saved, audit) else []
         shards = [shard for split in stored for shard in split.shards]
-        there = replace(audit, device=confined(audit.device))
+        confined_audit = replace(audit, device=confined(audit.device))
         with room.holding(shards):
             ensure_built(shards)
             return call_apart(
-                found.adapter,
+                saved.adapter,
                 room.root,
-                partial(_compare, record, found, checks, results, there, threads),
+                partial(_compare, record, saved, checks, results, confined_audit, threads),
                 threads,
                 Listener(),
                 seed=record.seed,
                 device=audit.device,
-                allows_tf32=found.entry.trains_in_tf32,
+                allows_tf32=saved.entry.trains_in_tf32,
             )[0]
     except (UsageError, Crashed) as error:
         return Verdict("failed", str(error))
 
 
 def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
-    """For each record: the kind of its verdict, and what to say of it."""
+    """Verify the records in a results directory, and yield each verdict's kind and message."""
     if audit.untrained and (audit.refit or not audit.retime):
         raise UsageError("--untrained needs --retime, and cannot be combined with --refit")
     if audit.keep and (audit.retime or not audit.refit):
@@ -215,7 +227,8 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records, problems = results.read_all()
     yield from (("failed", problem) for problem in problems)
     suites = [
-        choose("suite", name, dict.fromkeys(r.suite for r in records)) for name in audit.suites
+        choose("suite", name, dict.fromkeys(record.suite for record in records))
+        for name in audit.suites
     ]
     records = [record for record in records if record.suite in suites or not suites]
     records.sort(key=lambda record: not results.checkpoint(record).is_dir())

@@ -1,1 +1,1 @@
-"""One model on one case with one seed. `steps.py` is the way through it."""
+"""Runs one model on one case with one seed. Start reading at `steps.py`."""

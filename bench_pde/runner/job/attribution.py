@@ -1,4 +1,4 @@
-"""Crediting a training's time to the hardware that did it, which may not be the one that scores."""
+"""Credits a training's time to the hardware that trained, which may not be the one that scores."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,16 +14,18 @@ _MACHINE_FIELDS = {"hardware", "device", "threads", "tf32"}
 
 @dataclass(frozen=True)
 class Attribution:
+    """The hardware that trained a model, and the training time that can be credited to it."""
+
     machine: dict[str, Any]
     """The fields of the record's environment that say where the model was trained."""
     train_seconds: float | None
     retimed: Retimed | None = None
-    """Where it was scored, if that was elsewhere."""
+    """The hardware on which the model was scored, if it was trained elsewhere."""
     note: str = ""
 
 
 def _earlier_record(job: Job, fit: Fit) -> Record | None:
-    """Return a record of this very training, and if possible one that has timed a solve."""
+    """Return a record of this same training, preferably one that has timed a solve, or None."""
     records = [
         record
         for record in job.results.records_of_case(job.suite, job.case.name)
@@ -34,7 +36,7 @@ def _earlier_record(job: Job, fit: Fit) -> Record | None:
 
 
 def attribution(job: Job, fit: Fit, device: str) -> Attribution:
-    """Say where the job's model was trained, given the device on which it has now predicted."""
+    """Return where the job's model was trained, given the device on which it has now predicted."""
     here = provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32)
     if fit.other_hardware:
         others = " and ".join(fit.other_hardware)

@@ -1,4 +1,4 @@
-"""Making a job's model in the job's own process, and finding its faults before it trains."""
+"""Creates a job's model in the job's own process, and finds its faults before it trains."""
 
 from pathlib import Path
 
@@ -17,7 +17,10 @@ _SIGNATURES = {"predict": ("y", "kappa"), "fit": ("train", "validation")}
 
 
 def _require_applicable(job: Job) -> None:
-    """What shows without a model. One that needs y says so when it asks for it."""
+    """Raise NotApplicable if the job's model needs something that its imported data lacks.
+
+    A model that needs y is not caught here. It fails when it asks for y.
+    """
     lacks = f"which the imported data {job.case.name} does not have"
     if job.entry.track != "learned":
         raise NotApplicable(f"the model needs the operator of the equation, {lacks}")
@@ -29,6 +32,7 @@ def _require_applicable(job: Job) -> None:
 
 
 def create_model(job: Job, scratch: Path | None = None) -> Baseline:
+    """Seed the generators, and return a new, untrained model for the job."""
     if job.case.is_imported:
         _require_applicable(job)
     make_repeatable(job.seed)
@@ -38,7 +42,10 @@ def create_model(job: Job, scratch: Path | None = None) -> Baseline:
 
 
 def try_before_training(model: Baseline, data: CaseData) -> None:
-    """Raise for what would fail after `fit`. Warn of what would only cost the checkpoint."""
+    """Raise UsageError for faults of a model that would otherwise show only after training.
+
+    A fault that would only lose the checkpoint gives a warning.
+    """
     adapter, read = type(model), fields_read(type(model), data.case)
     if adapter.predict is Baseline.predict:
         raise UsageError(f"{adapter.__name__} must define predict(self, y, kappa)")
@@ -47,15 +54,17 @@ def try_before_training(model: Baseline, data: CaseData) -> None:
         if not takes(getattr(model, name), len(arguments), named):
             wanted = ", ".join([*arguments, *named])
             raise UsageError(f"{name} must take the arguments (self, {wanted})")
-    own = [
-        n for n in ("save", "load") if not getattr(adapter, n).__module__.startswith("bench_pde.")
+    overridden = [
+        method
+        for method in ("save", "load")
+        if not getattr(adapter, method).__module__.startswith("bench_pde.")
     ]
-    if len(own) == 1 or not (takes(model.save, 1) and takes(model.load, 1)):
+    if len(overridden) == 1 or not (takes(model.save, 1) and takes(model.load, 1)):
         print(
             "Warning: a checkpoint that can be verified needs both save(self, directory) and "
             "load(self, directory), or neither."
         )
     require_spelt_rightly(adapter)
-    # A network that our own `fit` trains can predict already.
+    # A network that bench_pde's own `fit` trains can already predict.
     if adapter.fit.__module__ == "bench_pde.models.torch_baseline":
         warm_up(model, data, 2)
