@@ -8,7 +8,7 @@ import torch
 
 import bench_pde as b
 from bench_pde import nn
-from bench_pde.upgrade import light_networks
+from bench_pde.nn.earlier import light_networks
 
 KAPPA = 1 + np.random.default_rng(0).random((2, 11, 11))
 Y, CASE = np.linspace(-1, 1, 4), b.get_case("uniform-4")

@@ -47,7 +47,7 @@ def _checked(case: Case) -> Case:
     from bench_pde.data.problem_checks import require_sound
 
     known = _with_files.get(key := (case.formulas.plugin, case.p))
-    if not known or known.footprint.changed(data_directory()):
+    if not known or known.changed_files(data_directory()):
         known = _with_its_files(case).formulas.plugin
         require_sound(replace(case, plugin=known))
         _with_files[key] = known

@@ -15,7 +15,6 @@ from bench_pde.data.suites import TRACKS, Suite, builtin_model_names
 from bench_pde.errors import Crashed, UsageError, choose, unknown_name
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
-from bench_pde.models.descriptions import Answer, remembered
 from bench_pde.models.device_use import is_given_device
 from bench_pde.models.options import Grid, combinations, variant_card
 from bench_pde.system.files import check_name, data_directory, digest, is_python_file
@@ -228,28 +227,13 @@ def _describe_apart(
 ) -> list[Entry]:
     """A user's file runs only in a process of its own, even to be asked for its name."""
     describe = partial(_describe_file, suite, plugin, variant, grid)
-
-    def ask() -> Answer:
-        try:
-            entries, footprint = (
-                (describe(), plugin.footprint)
-                if plugin.is_builtin
-                else call_apart(plugin, data_dir, describe)
-            )
-        except Crashed as crash:
-            raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
-        return [vars(entry) | {"plugin": None} for entry in entries], footprint
-
-    settings = (suite.name, suite.samples, suite.training, suite.options, suite.own_table)
-    question = (*settings, variant, grid)
-    entries, footprint = remembered(plugin, question, data_dir, ask)
-    read = plugin if plugin.is_builtin else plugin.having_read(footprint)
-    return [
-        replace(
-            entry, plugin=read, varied=(*entry.varied,), changed_options=(*entry.changed_options,)
-        )
-        for entry in (Entry(**one) for one in entries)
-    ]
+    if plugin.is_builtin:
+        return describe()
+    try:
+        entries, with_files = call_apart(plugin, data_dir, describe)
+    except Crashed as crash:
+        raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
+    return [replace(entry, plugin=with_files) for entry in entries]
 
 
 @dataclass

@@ -35,15 +35,13 @@ def _plain(path: Path) -> Path:
 
 def _places(plugin: Plugin) -> dict[Path, Path]:
     """Where each of its Python files goes. The first is the main one."""
-    home, footprint = _plain(plugin.code.root), plugin.footprint
-    roots = sorted(
-        {*map(_plain, footprint.search), footprint.cwd}, key=lambda root: -len(root.parts)
-    )
+    home = _plain(plugin.code.root)
+    folders = {*map(_plain, plugin.import_folders), plugin.cwd}
+    roots = sorted(folders, key=lambda root: -len(root.parts))
     targets = {home: _folder(plugin)} | {r: _folder(plugin) / MODULES for r in roots if r != home}
-    read = (one.path for one in footprint.reads if one.checksum and one.path.suffix == ".py")
     return {
         path: targets[root] / _plain(path).relative_to(root)
-        for path in (plugin.path, *plugin.code.contents, *read)
+        for path in (plugin.path, *plugin.code.contents, *plugin.modules_read)
         if (root := next(filter(_plain(path).is_relative_to, targets), None))
     }
 

@@ -14,20 +14,20 @@ from typing import Any
 
 from bench_pde.upgrade.hashes import MOVED_MODULES
 
-# Built-ins that are in no list: the problems NAME-v1, and the networks with an option `design`.
+# These built-ins are in no list. They are the problems NAME-v1, and the networks with `design`.
 PROBLEMS, ADAPTERS = (Path(__file__).with_name(name) for name in ("problems", "adapters"))
 # The adapters whose scores, at a loose tolerance, depend on the solver of release 0.1.
 _SOLVERS = {"d88f05bcf2bc6c80": "multigrid", "25acd46910404122": "coarse-fe"}
-# Those that were trained with neuraloperator's faulty spectral layer.
+# The adapters that were trained with neuraloperator's faulty spectral layer.
 _OPERATORS = {
     "51d38ee9cf3dc430": "fno",
     "478b1161fa9da82d": "tfno",
     "0eca45a204ddfe23": "uno",
     "504c697eea68b3a1": "fno-compact",
 }
-# The hash of an adapter of release 0.1 -> the built-in that loads its checkpoints.
+# For the hash of each adapter of release 0.1, the built-in that loads its checkpoints.
 SUCCESSORS = _SOLVERS | _OPERATORS | {"1d6217928881538d": "mlnet", "34e11849835b7bce": "unetseq"}
-# What an adapter's module was called, in the checkpoints that it pickled itself.
+# The start of the name that an adapter's module has in old checkpoints that it pickled itself.
 PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 # The records of these formats are from release 0.5 or earlier.
 FORMATS_WITH_OTHER_NAMES = (1, 2, 3)
@@ -35,16 +35,21 @@ _RENAMED_NETWORKS = re.compile(r"\b(Paper)?(MLNet|UNetSeq|UNet)\b")
 
 
 def adapter_file(builtin: Path, options: Mapping[str, Any]) -> Path:
-    """Return the file that takes these options of a built-in: its own, unless they set `design`."""
+    """Return the file of a built-in that takes these options.
+
+    That is the file `builtin` itself, unless the options set `design`, which it no longer has.
+    """
     earlier = ADAPTERS / builtin.name
     return earlier if "design" in options and earlier.exists() else builtin
 
 
 def as_it_meant(source: bytes) -> bytes:
-    """Return a user's file of release 0.5 or earlier with the meaning that our names had then."""
+    """Rewrite a user's file of release 0.5 or earlier, so that our names mean what they did then."""
     text = source.decode()
     if _RENAMED_NETWORKS.search(text):
-        text = re.sub(r"\bbench_pde\.nn\b(?!\.(training|networks))", "bench_pde.upgrade.nn", text)
+        text = re.sub(
+            r"\bbench_pde\.nn\b(?!\.(training|networks))", "bench_pde.nn.earlier.names", text
+        )
     tree = ast.parse(text)
     calls = [
         node
@@ -59,9 +64,9 @@ def as_it_meant(source: bytes) -> bytes:
 
 
 def helpers_of(problem: type) -> frozenset[str]:
-    """Return the names that up to release 0.8 were no inputs, as `coefficient` seemed to use them.
+    """Return the methods of a problem that release 0.8 took for helpers of `coefficient`.
 
-    Those are all names in its code, and in the code of the methods that these names lead to.
+    The result has every name in the code of `coefficient`, and in the methods that these lead to.
     """
     names, waiting = set[str](), [getattr(problem, "coefficient", None)]
     while waiting:
@@ -74,12 +79,14 @@ def helpers_of(problem: type) -> frozenset[str]:
 
 
 def has_changed_meaning(source: bytes) -> bool:
-    """Tell whether a user's adapter builds another network than it did in release 0.5."""
+    """Return whether a user's adapter imports a network whose name had another meaning in 0.5."""
     imports = r"bench_pde\.nn(\.| import (\([^)]*|.*))\b(MLNet|UNetSeq|UNet)\b"
     return bool(re.search(imports, source.decode(errors="replace")))
 
 
 class _MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """An importer that answers the earlier name of a module with the members of today's module."""
+
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         is_folder = any(old.startswith(f"{name}.") for old in MOVED_MODULES)
         if name in MOVED_MODULES or is_folder:
@@ -97,23 +104,16 @@ def find_moved_modules() -> None:
         sys.meta_path.append(_MovedModules())
 
 
-def _faulty_placement(shifts: bool, frequency: int, source: int, target: int) -> int | None:
-    row = (frequency - shifts * (source % 2)) % source
-    return row if row < target else None
-
-
-def restore_layers(model: Any, adapter: str | None, libraries: Mapping[str, str]) -> None:
-    """Give a model the spectral layer that the adapter of this hash was trained with."""
-    if adapter in _OPERATORS:
-        shifts = libraries.get("neuraloperator") == "2.0.0"
-        mend = importlib.import_module("bench_pde.nn").mend_spectral_layers
-        mend(model.module, partial(_faulty_placement, shifts))
+def has_faulty_spectral_layers(adapter_hash: str | None) -> bool:
+    """Return whether the adapter with this hash trained with neuraloperator's faulty layer."""
+    return adapter_hash in _OPERATORS
 
 
 def parameter_count(model: Any, format_version: int | None) -> int | None:
-    """Count a model's parameters as a record of this format did.
+    """Count a model's parameters in the way that a record of this format did.
 
-    By default, format 1 has bare arrays only, and format 2 private ones only if there is no other.
+    Without the model's own count, format 1 counted only public NumPy arrays. Format 2 counted
+    private attributes only if there were no public ones.
     """
     is_default = type(model).count_parameters.__qualname__ == "Baseline.count_parameters"
     if not is_default or format_version not in (1, 2):
@@ -125,6 +125,10 @@ def parameter_count(model: Any, format_version: int | None) -> int | None:
 
 
 def solver_slack(adapter: str | None, options: Mapping[str, Any]) -> float:
-    """Return how far a solver's errors may have moved: it stopped elsewhere in its tolerance."""
+    """Return how far the errors of a solver's record may be from those that it gives today.
+
+    The solvers of release 0.1 stopped at another point within their tolerance. Others have no
+    slack.
+    """
     tolerance = options.get("tolerance") if adapter in _SOLVERS else 0
     return float(tolerance) if isinstance(tolerance, int | float) else 0.0

@@ -6,7 +6,7 @@ Up to release 0.5, a built-in went by its file's hash, and a job's hash covered 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-# A built-in -> the hash of its revision 1, and those of its other files that went by that hash.
+# For each built-in, the hash of its revision 1, and then the hashes of equivalent files.
 _FIRST_REVISIONS = {
     "cno": ["a03be4d62a01a33c"],
     "coarse-fe": ["3a214c28b016d5ed", "85c741436da800c5"],
@@ -55,6 +55,7 @@ _LEFT_OUT: dict[str, dict[str, Any]] = {
     "vcycle-net": {"conjugate": False},
 }
 # The modules that have moved. A class from a notebook names them in its hash and in its pickle.
+# If a module has moved twice, its first home comes first.
 MOVED_MODULES = {
     "bench_pde.adapters.baseline": "bench_pde.models.baseline",
     "bench_pde.adapters.torch_baseline": "bench_pde.models.torch_baseline",
@@ -63,26 +64,31 @@ MOVED_MODULES = {
     "bench_pde.solver.fenics": "bench_pde.fem.solver.fenics",
     "bench_pde.plugins.plugin": "bench_pde.system.plugins.plugin",
     "bench_pde.plugins.code": "bench_pde.system.plugins.code",
-    "bench_pde.watching.footprint": "bench_pde.system.watching.footprint",
-    "bench_pde.nn.networks.light": "bench_pde.upgrade.light_networks",
+    "bench_pde.watching.footprint": "bench_pde.system.plugins.footprint",
+    "bench_pde.system.watching.footprint": "bench_pde.system.plugins.footprint",
+    "bench_pde.nn.networks.light": "bench_pde.nn.earlier.light_networks",
+    "bench_pde.upgrade.light_networks": "bench_pde.nn.earlier.light_networks",
 }
 # The options that base classes got after the last release which hashed all options.
 _ADDED_SINCE = {"extra_l2", "training_precision"}
-_FIRST_HOMES = {now: first for first, now in MOVED_MODULES.items()}
+_FIRST_HOMES = {now: first for first, now in reversed(MOVED_MODULES.items())}
 
 
 def of_built_in(name: str, revision: object) -> str | None:
-    """Return the hash that this revision of a built-in has always had, if it is that old."""
+    """Return the hash that this revision of a built-in had in release 0.5, or None if it is newer."""
     return _FIRST_REVISIONS[name][0] if revision == 1 and name in _FIRST_REVISIONS else None
 
 
-def of_file(found: str) -> str:
-    """Return the hash that a file goes by. A user's copy of a built-in went by the built-in's."""
-    return _OF_FILES.get(found, found)
+def of_file(content_hash: str) -> str:
+    """Return the hash that identifies a file whose content has the hash `content_hash`.
+
+    The two are equal, except that a user's copy of an old built-in has the hash of that built-in.
+    """
+    return _OF_FILES.get(content_hash, content_hash)
 
 
 def of_module(name: str) -> str:
-    """Return the name by which a module enters the hash of a class."""
+    """Return the name that a module had first, under which it enters the hash of a class."""
     return _FIRST_HOMES.get(name, name)
 
 
@@ -96,14 +102,16 @@ def hashed_options(
     code
         The hash of the adapter.
     options
-        All that it has today.
+        All options that the adapter has today.
     changed
-        The names of those that differ from their defaults.
+        The names of the options that differ from their defaults.
     recorded
-        The names that each of its stored records has. Others have been added since.
+        The names of the options in each of the job's stored records. Others were added since.
     """
     name = next((name for name, (first, *_) in _FIRST_REVISIONS.items() if first == code), "")
     design = {"design": "paper"} if name in ("mlnet", "unetseq") else {}
     for names in (options.keys() - _ADDED_SINCE, *recorded):
         known = {key: options[key] for key in {*names, *changed} & options.keys()}
-        yield design | dict(x for x in known.items() if x not in _LEFT_OUT.get(name, {}).items())
+        yield design | dict(
+            option for option in known.items() if option not in _LEFT_OUT.get(name, {}).items()
+        )

@@ -1,4 +1,4 @@
-"""Imported data of format 1: it lay in the cache, and held out the last samples of a file."""
+"""Imported data of format 1, which lay in the cache and held out the last samples of a file."""
 
 import filecmp
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 
 
 def _is_copied(folder: Path, target: Path) -> bool:
+    """Return whether `target` holds an equal copy of every file below `folder`."""
     names = [str(path.relative_to(folder)) for path in folder.rglob("*") if not path.is_dir()]
     equal, _, _ = filecmp.cmpfiles(folder, target, names, shallow=False)
     return equal == names
@@ -33,7 +34,10 @@ def move_out_of_the_cache(old: Path, new: Path) -> None:
 
 
 def last_samples(own: int, others: int, validation: int, test: int) -> dict[str, tuple[int, int]]:
-    """Return the rows of each split, for a file of `own` samples and a test file of `others`."""
+    """Return the first row of each split and the row after its last, as format 1 chose them.
+
+    The main file has `own` samples, and a separate test file has `others`, or 0 if there is none.
+    """
     end = own if others else own - test
     edges = (0, end - validation, end, end + test)
     return {

@@ -12,7 +12,7 @@ import pytest
 import safetensors.numpy
 
 import bench_pde
-from bench_pde.system.watching import checksums
+from bench_pde.system.plugins import checksums
 from support import ROOT, adapter, records, write
 
 RUN = "run --suite smoke --case uniform-10 --workers 1"

@@ -268,8 +268,8 @@ def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedM
         if device.startswith("cuda"):
             torch.cuda.init()  # Only then do its generators have a state.
     with borrowed() as before:
-        if record.sources and found.adapter.footprint.cwd.is_dir():
-            os.chdir(found.adapter.footprint.cwd)
+        if record.sources and found.adapter.cwd.is_dir():
+            os.chdir(found.adapter.cwd)
         try:
             fitted = found.model(device, prepare=seed_loaded_libraries)
             state = ProcessState.now().changes_from(before)

@@ -17,8 +17,8 @@ from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.workspace import HARDWARE_LOG, Fit
 from bench_pde.system.answering import follow_validation
 from bench_pde.system.files import write_text
+from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes, timed
-from bench_pde.system.watching.footprint import Footprint
 
 HISTORY_POINTS = 200
 
@@ -83,7 +83,7 @@ def fitted(
     job: Job,
     train: Samples,
     validation: Samples,
-    footprint: Callable[[], Footprint],
+    adapter_so_far: Callable[[], Plugin],
     watch: DeviceWatch,
 ) -> tuple[Baseline, Fit]:
     """Return the job's model, with the facts of the training that it has from now or before."""
@@ -108,7 +108,7 @@ def fitted(
         checkpoint=directory_hash(job.checkpoint),
         note=note,
         history=learning_curve(model),
-        footprint=footprint().as_json(),
+        footprint=adapter_so_far().stored_reads(),
         divergence=divergence(model),
         machine=provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32),
         peak_device_bytes=peak_device_bytes(device),

@@ -22,16 +22,16 @@ from bench_pde.system.files import write_text
 def _steps(job: Job, cores_claimed: bool) -> Record:
     """Data, fit, predict, score, record."""
     watch = DeviceWatch(job.device, job.entry.plugin)
-    with workspace.opened(job) as footprint:
+    with workspace.opened(job) as adapter_so_far:
         (train, validation), test = job.samples(), job.data.split(job.split)
         job.data.require_paired([*train.stored_splits(), *validation.stored_splits(), test])
-        model, fit = fitted(job, train, validation, footprint, watch)
+        model, fit = fitted(job, train, validation, adapter_so_far, watch)
         predictions = Predictions(model, test)
         scores = Scorer(test, predictions)
         # A model that has left its GPU idle is timed against the solver on the CPU.
         model.task = replace(model.task, device=watch.device_used(model))
         found = outcome(job, fit, predictions, scores, cores_claimed)
-    return recorded(job, found, footprint())
+    return recorded(job, found, adapter_so_far())
 
 
 def run_job(job: Job, cores_claimed: bool) -> Record:

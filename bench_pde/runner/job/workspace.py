@@ -12,9 +12,8 @@ from bench_pde.data.imported import Imported
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.files import digest, write_text
-from bench_pde.system.plugins.process import entered
-from bench_pde.system.watching.footprint import Footprint
-from bench_pde.system.watching.watcher import interrupted_footprint
+from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.process import as_interrupted, entered
 
 FIT_FILE = "fit.json"
 JOURNAL = "reads.jsonl"
@@ -32,6 +31,7 @@ class Fit:
     note: str
     history: Sequence[Sequence[float]]
     footprint: dict[str, Any] | None = None
+    """The result of the adapter's `Plugin.stored_reads` at the end of the training."""
     divergence: dict[str, int | None] | None = None
     machine: dict[str, Any] | None = None
     """Where it was trained, as fields of `Environment`. Releases before 0.9 did not store this."""
@@ -77,19 +77,23 @@ def clear_once(job: Job, say: Callable[[str], object]) -> None:
         write_text(mark, "")
 
 
-def _own_work(job: Job) -> Footprint | None:
-    """What the job's earlier work read. If one of those files has changed, it is set aside."""
+def _own_work(job: Job) -> Plugin | None:
+    """Return the adapter with the files that the job's earlier work read, if that work is good.
+
+    If one of those files has changed, the earlier work is set aside.
+    """
+    adapter = job.entry.plugin
     if (fit := Fit.read(job.directory)) and fit.footprint:
-        footprint: Footprint | None = Footprint.from_json(fit.footprint)
+        earlier: Plugin | None = adapter.with_stored_reads(fit.footprint)
     else:
-        footprint = interrupted_footprint(job.directory / JOURNAL)
-    if not (footprint and job.entry.plugin.changed_since(footprint, job.data_dir)):
-        return footprint
+        earlier = as_interrupted(adapter, job.directory / JOURNAL)
+    if not (earlier and adapter.changed_since(earlier, job.data_dir)):
+        return earlier
     _clear(job, "because a file that it read has changed")
     return None
 
 
-def opened(job: Job) -> AbstractContextManager[Callable[[], Footprint]]:
+def opened(job: Job) -> AbstractContextManager[Callable[[], Plugin]]:
     """Take up whatever earlier work is still good, and give this process to the job's adapter."""
     earlier = _own_work(job)
     if isinstance(job.data, Imported):

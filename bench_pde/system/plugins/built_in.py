@@ -1,4 +1,4 @@
-"""The built-in adapters and problems: their files, and the hashes that their jobs go by."""
+"""The built-in adapters and problems: their files, their hashes and their default sizes."""
 
 import ast
 import functools
@@ -19,29 +19,36 @@ SIZES |= {"layers", "fine_layers", "blocks", "neck_blocks", "unets", "slices", "
 
 
 def default_name(path: Path) -> str:
-    """The name that a plug-in has unless it gives itself one: my_model.py -> my-model."""
+    """Return the name of a plug-in that gives itself none, such as my-model for my_model.py."""
     return path.stem.replace("_", "-")
 
 
 def builtin_files(folder: str | Path) -> dict[str, Path]:
+    """Return the Python files in a bundled folder, such as "baselines", by their default names."""
     return {default_name(path): path for path in sorted(bundled(folder).glob("*.py"))}
 
 
 def declarations(path: Path) -> dict[str, object]:
-    """The constants of a file's last class, and its docstring as "card", without running it."""
+    """Return the constant attributes of the last class in a file, without running the file.
+
+    The key "card" holds the docstring of the class or of the file, and "summary" its first line.
+    """
     _, tree = parse(path)
     last = [node for node in tree.body if isinstance(node, ast.ClassDef)][-1]
     card = ast.get_docstring(last) or ast.get_docstring(tree) or ""
-    found: dict[str, object] = {"card": card, "summary": card.partition("\n")[0]}
+    attributes: dict[str, object] = {"card": card, "summary": card.partition("\n")[0]}
     for statement in last.body:
         if isinstance(statement, ast.Assign):
             with suppress(ValueError):
-                found[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
-    return found
+                attributes[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
+    return attributes
 
 
 def revision_hash(path: Path) -> str | None:
-    """Return the hash of a built-in's name and revision. One that states none goes by its file."""
+    """Return the hash of a built-in's name and revision, or None for a file that has no such hash.
+
+    Users' files have none, and neither has a built-in that states no revision.
+    """
     if path.parent not in FOLDERS or not (revision := declarations(path).get("revision")):
         return None
     name = default_name(path)
@@ -50,7 +57,7 @@ def revision_hash(path: Path) -> str | None:
 
 @functools.cache
 def _default_sizes() -> dict[str | None, dict[str, int]]:
-    """Of each built-in model, by its hash."""
+    """Return the default values of the options in SIZES, for the hash of each built-in model."""
     return {
         revision_hash(path): {
             name: node.value.value
@@ -63,9 +70,17 @@ def _default_sizes() -> dict[str | None, dict[str, int]]:
 
 
 def cut_down(adapter: str | None, options: Mapping[str, Any]) -> str:
-    """The sizes in which a built-in is below its defaults, unless the others make up for them."""
+    """Return the sizes that the options set below a built-in's defaults, as in "width 8 of 32".
+
+    `adapter` is the hash of the built-in. The text is empty if the product of all its sizes is not
+    below that of its defaults.
+    """
     defaults = _default_sizes().get(adapter or "", {})
-    pairs = {k: (options[k], own) for k, own in defaults.items() if isinstance(options.get(k), int)}
-    is_smaller = math.prod(x for x, _ in pairs.values()) < math.prod(x for _, x in pairs.values())
-    lower = (f"{k} {size} of {own}" for k, (size, own) in pairs.items() if size < own)
-    return ", ".join(lower) if is_smaller else ""
+    chosen = {name: options[name] for name in defaults if isinstance(options.get(name), int)}
+    if math.prod(chosen.values()) >= math.prod(defaults[name] for name in chosen):
+        return ""
+    return ", ".join(
+        f"{name} {size} of {defaults[name]}"
+        for name, size in chosen.items()
+        if size < defaults[name]
+    )

@@ -1,6 +1,7 @@
-"""A class from a notebook or a script as a plug-in: pickled to travel, and hashed by its meaning.
+"""Turning a class from a notebook or a script into a plug-in.
 
-Its pickle will not do as its hash, since that changes each time the same cell runs.
+The class is pickled, so that it can travel to another process. The pickle cannot serve as its hash,
+because the pickle changes each time the same cell runs. `Meaning` computes the hash instead.
 """
 
 import copyreg
@@ -21,8 +22,8 @@ import numpy as np
 from bench_pde.errors import UsageError
 from bench_pde.system.files import path_name
 from bench_pde.system.plugins.code import PICKLE_SUFFIX, PickledClass
+from bench_pde.system.plugins.ownership import is_library
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.system.watching.ownership import is_library
 from bench_pde.upgrade import hashes
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, types.EllipsisType)
@@ -33,9 +34,9 @@ _BOOKKEEPING = re.compile(
 
 
 def _can_be_imported(name: str) -> bool:
-    """Whether another process finds this module by its name."""
+    """Return whether another process would find the loaded module of this name by importing it."""
     top = name.partition(".")[0]
-    # Plug-ins run under names that start so.
+    # Plug-ins run as modules whose names have this prefix.
     if top == "__main__" or top.startswith("bench_pde_"):
         return False
     file = getattr(sys.modules.get(name), "__file__", None)
@@ -53,6 +54,7 @@ def _can_be_imported(name: str) -> bool:
 
 
 def _code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yield a code object, and those of all functions and classes that are nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -60,20 +62,24 @@ def _code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 class Meaning:
-    """Hashes what a class consists of and refers to. What can be imported counts by its name."""
+    """The hash of what a class consists of and refers to, with the names that were met on the way.
+
+    An object that another process can import enters the hash only by its name.
+    """
 
     def __init__(self, root: type) -> None:
         self._known: dict[int, tuple[object, str]] = {}
         self._can_be_imported = functools.cache(_can_be_imported)
         self.definitions: list[Any] = []
-        """The classes and functions that must travel whole."""
+        """The classes and functions that cannot be imported, and so must be pickled whole."""
         self.strings: set[str] = set()
         self.libraries: set[str] = set()
         self.attributes: set[str] = set()
-        """The names that its functions look up on any object."""
+        """The names of the attributes that the class's functions look up on any object."""
         self.digest = self._hash(root)[:16]
 
     def _hash(self, value: object) -> str:
+        """Return the hash of any value, computed from the hashes of its parts."""
         if type(value) in _PLAIN and not isinstance(value, bytes):
             if isinstance(value, str):
                 self.strings.add(value)
@@ -87,6 +93,7 @@ class Meaning:
         return self._known[id(value)][1]
 
     def _parts(self, value: Any) -> list[Any]:
+        """Return the values that together decide how a value behaves."""
         if isinstance(value, bytes):
             return [value]
         if isinstance(value, types.ModuleType):
@@ -135,6 +142,7 @@ class Meaning:
         return [list(part) if isinstance(part, Iterator) else part for part in parts]
 
     def _class(self, value: type) -> list[Any]:
+        """Return the name, the bases, the members and the pydantic fields of a class."""
         members = {
             name: member
             for name, member in sorted(vars(value).items())
@@ -144,10 +152,13 @@ class Meaning:
         return [value.__name__, value.__bases__, members, fields]
 
     def _function(self, value: types.FunctionType) -> list[Any]:
+        """Return the code of a function, its defaults, and the outer variables that it uses."""
         loads = [
             step for code in _code_objects(value.__code__) for step in dis.get_instructions(code)
         ]
-        self.attributes |= {x.argval for x in loads if x.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        self.attributes |= {
+            load.argval for load in loads if load.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        }
         names = {step.argval for step in loads if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
         used = {name: value.__globals__[name] for name in sorted(names & value.__globals__.keys())}
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
@@ -155,15 +166,22 @@ class Meaning:
 
 
 def class_plugin(model: type) -> Plugin:
+    """Return a class as a plug-in, or raise UsageError if the class cannot be pickled."""
     modules: set[types.ModuleType] = set()
     try:
         meaning = Meaning(model)
-        homes = {one.__module__ for one in meaning.definitions} - {"__main__", None}
-        modules = {sys.modules[n] for n in homes if n in sys.modules and not _can_be_imported(n)}
+        homes = {definition.__module__ for definition in meaning.definitions} - {"__main__", None}
+        modules = {
+            sys.modules[name]
+            for name in homes
+            if name in sys.modules and not _can_be_imported(name)
+        }
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         members = {
-            one.__qualname__: one for one in meaning.definitions if one.__qualname__.isidentifier()
+            definition.__qualname__: definition
+            for definition in meaning.definitions
+            if definition.__qualname__.isidentifier()
         }
         content = cloudpickle.dumps(members | {"__model__": model})
     except Exception as error:

@@ -13,22 +13,28 @@ from pathlib import Path
 from bench_pde.errors import UsageError
 from bench_pde.system.files import read_text, replacing, write_text
 from bench_pde.system.plugins.built_in import FOLDERS
+from bench_pde.system.plugins.checksums import LARGE_BYTES, is_listing, remember
 from bench_pde.system.plugins.code import SourceFile, stored_code
+from bench_pde.system.plugins.footprint import Footprint, Read, moved
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.system.watching.checksums import LARGE_BYTES, is_listing, remember
-from bench_pde.system.watching.footprint import Footprint, Read, moved
 
 _MAIN_FILE = "main.txt"
 _FOOTPRINT_FILE = "footprint.json"
 
 
 def _is_copied(read: Read) -> bool:
-    """Hidden files, such as .env, may hold secrets, and a data directory may be shared."""
+    """Return whether a file that was read gets a copy, as all do that exist and are not hidden.
+
+    Hidden files, such as .env, may hold secrets, and a data directory may be shared.
+    """
     return bool(read.checksum) and not read.path.name.startswith(".")
 
 
 def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
-    """Large files are linked: they cost no space, and on one disk they survive a move."""
+    """Copy a file that was read to `target`, or link it there if it is large.
+
+    A link takes no space, and a hard link survives a move of the original.
+    """
     with replacing(target, durable=False) as scratch:
         if read.path.stat().st_size < LARGE_BYTES:
             shutil.copyfile(read.path, scratch)
@@ -42,6 +48,7 @@ def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
 
 
 def keep(plugin: Plugin, data_dir: Path) -> None:
+    """Copy a user's code, and the files that it read, into the data directory, unless it has them."""
     if plugin.is_builtin or kept(plugin.digest, plugin.code.digest, data_dir):
         return
     folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint
@@ -63,34 +70,55 @@ def keep(plugin: Plugin, data_dir: Path) -> None:
 
 
 def main_file(digest: str, data_dir: Path) -> Path:
-    """Raises UsageError if there is no such copy."""
+    """Return the main file of the copy with this hash, or raise UsageError if there is no copy."""
     folder = data_dir / "plugins" / digest
     return folder / read_text(folder / _MAIN_FILE)
 
 
 def original_footprint(digest: str, data_dir: Path) -> Footprint | None:
+    """Return what the original of a copy read, and where, or None if no such list is kept."""
     return Footprint.load(data_dir / "plugins" / digest / _FOOTPRINT_FILE)
 
 
+def as_copied(plugin: Plugin, digest: str, data_dir: Path) -> Plugin | None:
+    """Return the plug-in with the files that the original of the copy `digest` read, if known."""
+    footprint = original_footprint(digest, data_dir)
+    return replace(plugin, footprint=footprint) if footprint else None
+
+
+def original(digest: str, data_dir: Path) -> Plugin | None:
+    """Return the code that lies today where the original of a copy lay, if that place is known."""
+    if footprint := original_footprint(digest, data_dir):
+        with suppress(UsageError):  # The file is gone, or no longer valid Python.
+            plugin = Plugin.at(footprint.folder / main_file(digest, data_dir).name)
+            return replace(plugin.run_in(footprint.cwd), ahead=footprint.search)
+    return None
+
+
 def kept(digest: str, code_digest: str, data_dir: Path) -> Plugin | None:
-    """The copy with this hash, if it is there and unchanged."""
+    """Return the copy whose code and files have the hash `digest`, if it exists and is unchanged.
+
+    `code_digest` is the hash of the code alone.
+    """
     try:
         plugin = Plugin.of(stored_code(main_file(digest, data_dir), code_digest))
     except (UsageError, OSError):
         return None
-    if original := original_footprint(digest, data_dir):
+    if first := original_footprint(digest, data_dir):
 
         def mirrored(path: Path) -> Path:
-            return moved(path, original.folder, plugin.path.parent)
+            return moved(path, first.folder, plugin.path.parent)
 
         reads = tuple(
-            replace(r, path=mirrored(r.path)) if _is_copied(r) or not r.checksum else r
-            for r in original.reads
+            replace(read, path=mirrored(read.path))
+            if _is_copied(read) or not read.checksum
+            else read
+            for read in first.reads
         )
         folder = data_dir / "plugins" / digest
-        search = tuple(p for p in map(mirrored, original.search) if p.is_relative_to(folder))
+        search = tuple(path for path in map(mirrored, first.search) if path.is_relative_to(folder))
         footprint = Footprint(
-            plugin.path.parent, mirrored(original.cwd), reads, search, original.variables
+            plugin.path.parent, mirrored(first.cwd), reads, search, first.variables
         )
         plugin = Plugin(plugin.code, footprint, search)
     # A folder's copy has only the files that were read.
@@ -99,7 +127,7 @@ def kept(digest: str, code_digest: str, data_dir: Path) -> Plugin | None:
 
 
 def file_of(plugin: Plugin, data_dir: Path) -> Path:
-    """Where another process finds its code."""
+    """Return a file from which another process can load the plug-in, and store one for a class."""
     if plugin.is_file:
         return plugin.path
     keep(plugin.without_files(), data_dir)
@@ -107,17 +135,19 @@ def file_of(plugin: Plugin, data_dir: Path) -> Path:
 
 
 def located(plugin: Plugin, data_dir: Path, *, same_files: bool) -> Plugin:
-    """This code as this machine has it: in place, built in, or else the kept copy.
+    """Return the plug-in as this machine has it: in its place, as a built-in, or else as a copy.
 
-    With `same_files`, the code in place will not do if a file that it read has changed.
+    With `same_files`, the code in its place is passed over if a file that it read has changed.
     """
     if not plugin.is_file:
         return plugin
-    builtins = (one / plugin.path.name for one in FOLDERS if one.name == plugin.path.parent.name)
+    builtins = (
+        folder / plugin.path.name for folder in FOLDERS if folder.name == plugin.path.parent.name
+    )
     for path in (plugin.path, *builtins):
         with suppress(UsageError):
             here = replace(plugin, code=SourceFile.read(path))
-            has_changed = same_files and here.changed_since(plugin.footprint, data_dir)
+            has_changed = same_files and here.changed_since(plugin, data_dir)
             if here.digest == plugin.digest and not has_changed:
                 return here
     if copy := kept(plugin.digest, plugin.code.digest, data_dir):

@@ -1,4 +1,4 @@
-"""Running a plug-in's code, and finding its class. Built-in and users' files take this route."""
+"""Running a plug-in's code and finding its class, for built-ins and users' files alike."""
 
 import pickle
 import sys
@@ -12,14 +12,13 @@ from typing import TypeVar
 
 from bench_pde.errors import UsageError
 from bench_pde.system.plugins.code import Code, SourceFile
+from bench_pde.system.plugins.ownership import is_library
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.private_imports import PrivatePackage
-from bench_pde.system.watching.ownership import is_library
-from bench_pde.system.watching.watcher import Watch, watching
 
 Base = TypeVar("Base")
 
-# What an adapter is called in the process that belongs to it.
+# The name of an adapter's module in the process that belongs to it.
 ADAPTER_MODULE = "bench_pde_adapter"
 
 _directory_lock = threading.RLock()
@@ -27,7 +26,10 @@ _modules: dict[object, ModuleType] = {}
 
 
 def describe_failure(error: BaseException, path: Path) -> str:
-    """One message for an exception, pointing at the last line of the plug-in that it passed."""
+    """Return a message for an exception, with the last line that it passed in a user's code.
+
+    That code is the file `path`, and the user's other files in its folder.
+    """
     text = str(error) if isinstance(error, UsageError) else f"{type(error).__name__}: {error}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         file = Path(frame.filename)
@@ -37,7 +39,7 @@ def describe_failure(error: BaseException, path: Path) -> str:
 
 
 def run_as(code: Code, name: str, **members: object) -> ModuleType:
-    """Run the code as a new module of this name."""
+    """Run the code as a new module that has this name and these initial attributes, and return it."""
     module, content = ModuleType(name), code.contents[code.path]
     vars(module).update(members, __file__=str(code.path))
     sys.modules[name], arguments, sys.argv = module, sys.argv, [str(code.path)]
@@ -55,16 +57,19 @@ def run_as(code: Code, name: str, **members: object) -> ModuleType:
 
 
 def _run_privately(plugin: Plugin) -> ModuleType:
-    """In a process that it shares with other plug-ins."""
+    """Run a plug-in so that the modules beside it cannot clash with those of other plug-ins."""
     roots = [] if plugin.is_builtin else [plugin.path.parent, plugin.footprint.cwd]
-    # For importlib and pickle, which do not ask the file's own __import__.
-    sys.path += [one for one in map(str, (*roots[:1], *plugin.ahead)) if one not in sys.path]
+    # importlib and pickle bypass the file's own __import__, so they need the folders on the path.
+    sys.path += [
+        folder for folder in map(str, (*roots[:1], *plugin.ahead)) if folder not in sys.path
+    ]
     package = PrivatePackage(plugin.path, roots)
     members = {"__package__": package.name, "__builtins__": package.builtins}
     return run_as(plugin.code, f"{package.name}.__plugin__", **members)
 
 
 def _key(plugin: Plugin) -> object:
+    """Return the key under which this process keeps the module of a plug-in."""
     return plugin.path, plugin.digest, plugin.is_file and plugin.code.contents[plugin.path]
 
 
@@ -78,35 +83,41 @@ def module_of(plugin: Plugin) -> ModuleType:
 
 
 def forget(plugin: Plugin) -> None:
-    """Have its code run anew when it is next loaded."""
+    """Drop a plug-in's module, so that its code runs anew when it is next loaded."""
     if module := _modules.pop(_key(plugin), None):
         del sys.modules[module.__name__]
 
 
 def subclasses(plugin: Plugin, base: type[Base]) -> list[type[Base]]:
-    """The subclasses of `base` that the plug-in defines and does not itself derive from."""
+    """Return the subclasses of `base` that the plug-in defines, except the bases of other ones."""
     module = module_of(plugin)
     if not plugin.is_file:
         return [module.__model__]
-    classes = {one for one in vars(module).values() if isinstance(one, type)}
-    found = [one for one in classes if issubclass(one, base) and one.__module__ == module.__name__]
-    leaves = [one for one in found if not any(one in other.__mro__[1:] for other in found)]
+    classes = {member for member in vars(module).values() if isinstance(member, type)}
+    defined = [
+        member
+        for member in classes
+        if issubclass(member, base) and member.__module__ == module.__name__
+    ]
+    leaves = [
+        member for member in defined if not any(member in other.__mro__[1:] for other in defined)
+    ]
     return sorted(leaves, key=lambda leaf: leaf.__name__)
 
 
 def load(plugin: Plugin, base: type[Base]) -> type[Base]:
     """Run the plug-in, unless this process has, and return its one subclass of `base`."""
-    if len(found := subclasses(plugin, base)) != 1:
+    if len(classes := subclasses(plugin, base)) != 1:
         raise UsageError(
             f"{plugin.path.name} must define one subclass of bench_pde.{base.__name__}, "
-            f"but it defines {', '.join(one.__name__ for one in found) or 'none'}"
+            f"but it defines {', '.join(subclass.__name__ for subclass in classes) or 'none'}"
         )
-    return found[0]
+    return classes[0]
 
 
 @contextmanager
 def in_its_directory(plugin: Plugin) -> Iterator[None]:
-    """For a problem that finds files from a working directory that this process is not in."""
+    """Change to the plug-in's working directory for a block, if it reads files relative to that."""
     if not any(read.from_cwd for read in plugin.footprint.reads):
         yield
         return
@@ -117,10 +128,12 @@ def in_its_directory(plugin: Plugin) -> Iterator[None]:
 def with_files_read(
     plugin: Plugin, use: Callable[[], object], data_dir: Path, *, whole_process: bool = False
 ) -> Plugin:
-    """Return the plug-in with the files that it reads when it is loaded anew and used.
+    """Return the plug-in with the files that it reads while `use` loads it anew and runs it.
 
-    Only this thread is watched, unless `whole_process` is set.
+    Only the calling thread is watched, unless `whole_process` is set.
     """
+    from bench_pde.system.plugins.watching.watcher import Watch, watching
+
     forget(plugin)
     watch = Watch(plugin.path.parent, plugin.footprint.cwd, data_dir)
     watched = watching(watch, [plugin.code.strings], whole_process=whole_process)

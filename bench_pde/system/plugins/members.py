@@ -1,4 +1,4 @@
-"""Members of a user's class that were meant for bench_pde, and that nothing would ever read."""
+"""Finding the members of a user's class that were meant for bench_pde, but are misspelt."""
 
 import difflib
 import inspect
@@ -9,21 +9,24 @@ from bench_pde.system.plugins.classes import Meaning
 
 
 def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
-    """Those that look like one of `words`, each with that word. A helper that it uses is free."""
+    """Return the class's unused members whose names are close to one of `words`, with that word.
+
+    A member counts as used if the class's own code looks its name up.
+    """
     own = [base for base in subclass.__mro__ if base.__module__ == subclass.__module__]
     spelt = {word.lower(): word for word in words}
-    found = {
+    near_words = {
         name: spelt[near]
         for name in sorted({name for base in own for name in vars(base)})
         if name[0] != "_" and not name.isupper()
         for near in difflib.get_close_matches(name.lower(), spelt, n=1, cutoff=0.85)
     }
-    used = Meaning(subclass).attributes if found else ()
-    return {name: word for name, word in found.items() if name not in used}
+    used = Meaning(subclass).attributes if near_words else ()
+    return {name: word for name, word in near_words.items() if name not in used}
 
 
 def takes(method: object, count: int, keywords: Iterable[str] = ()) -> bool:
-    """Whether it can be called with so many arguments, and these by name."""
+    """Return whether a function can be called with `count` positional arguments and these keywords."""
     try:
         inspect.signature(method).bind(*[None] * count, **dict.fromkeys(keywords))  # type: ignore[arg-type]
     except (TypeError, ValueError):
@@ -32,7 +35,11 @@ def takes(method: object, count: int, keywords: Iterable[str] = ()) -> bool:
 
 
 def require_spelt_rightly(subclass: type, optional: Iterable[str] = ()) -> None:
-    """Refuse a member that looks like one which the class leaves at bench_pde's default."""
+    """Raise UsageError for an unused member whose name is close to one that bench_pde reads.
+
+    Only names that the class leaves at their defaults count. `optional` lists further names that
+    bench_pde reads, but that its base classes do not define.
+    """
     ours = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
     known = {name for base in ours for name in vars(base) if name[0] != "_"} | set(optional)
     unset = known - {name for base in subclass.__mro__ if base not in ours for name in vars(base)}

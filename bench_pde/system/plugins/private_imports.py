@@ -1,6 +1,7 @@
 """Importing the modules beside a file under private names, in a process that it shares.
 
-Problems are loaded so: several of them, and one adapter, may each have their own `model.py`.
+Problems are loaded in this way. Several problems and an adapter may therefore each have their own
+`model.py`.
 """
 
 import builtins
@@ -19,19 +20,23 @@ import cloudpickle
 
 from bench_pde.errors import UsageError
 from bench_pde.system.files import read_text
+from bench_pde.system.plugins.ownership import is_library
 from bench_pde.system.plugins.python_files import imported_names, parse
-from bench_pde.system.watching.hooks import import_shared, unwatched
-from bench_pde.system.watching.ownership import is_library
+from bench_pde.system.plugins.unwatched import unwatched
 
 _numbers = itertools.count()
 
 
 def installed_spec(name: str) -> ModuleSpec | None:
+    """Return the spec of the installed library of this name, ignoring the user's own folders."""
     return PathFinder.find_spec(name, [entry for entry in sys.path if is_library(Path(entry))])
 
 
 def compile_afresh(path: Path) -> types.CodeType:
-    """Cached bytecode would outlive an edit that keeps a file's size and second."""
+    """Compile a Python file from its source, and ignore any cached bytecode.
+
+    Cached bytecode would outlive an edit that keeps the file's size and happens in the same second.
+    """
     source = path.read_bytes()
     # Python itself reads no UTF-16.
     text = read_text(path) if b"\0" in source else source
@@ -39,10 +44,10 @@ def compile_afresh(path: Path) -> types.CodeType:
 
 
 def yields_to_library(spec: ModuleSpec, main: Path) -> bool:
-    """Whether a user's module gives way to the installed one of its name.
+    """Return whether an import should pass over a user's module, for the library of its name.
 
-    It does if it is a mere folder, a standard name, the plug-in itself, or an importer of that
-    name, as an adapter called lightning.py is.
+    It should if the module is a mere folder, has a name from the standard library, is the plug-in
+    `main` itself, or imports its own name, as an adapter called lightning.py does.
     """
     if not spec.origin or spec.name in sys.stdlib_module_names or Path(spec.origin) == main:
         return True
@@ -53,6 +58,8 @@ def yields_to_library(spec: ModuleSpec, main: Path) -> bool:
 
 
 class _Loader(SourceFileLoader):
+    """A loader that compiles a module afresh, and runs it with the given built-in names."""
+
     builtins: dict[str, Any]
 
     def exec_module(self, module: types.ModuleType) -> None:
@@ -75,6 +82,7 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
         cloudpickle.register_pickle_by_value(package)
 
     def _owns(self, name: str) -> bool:
+        """Return whether an import of this top-level name means a module in the package's folders."""
         if name not in self._owned:
             own = PathFinder.find_spec(name, self.roots)
             installed = installed_spec(name)
@@ -87,8 +95,13 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
     def _import(
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> types.ModuleType:
+        """Do what `__import__` does, but look among the package's own modules first."""
+        if not self.roots:  # A built-in has no modules of its own.
+            return builtins.__import__(name, globals, locals, fromlist, level)
         top = name.partition(".")[0]
         if not level and not self._owns(top):
+            from bench_pde.system.plugins.watching.hooks import import_shared
+
             return import_shared(name, fromlist, [*map(Path, self.roots)])
         if self not in sys.meta_path:
             sys.meta_path.insert(0, self)

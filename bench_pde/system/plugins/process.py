@@ -1,130 +1,17 @@
-"""A process that belongs to one adapter, as do the Python processes that it starts.
+"""Running an adapter in a process that belongs to it alone."""
 
-There, the adapter is the module `bench_pde_adapter`, its folder comes first on the import path,
-and what it reads is watched. No other adapter is ever loaded, so no names can clash.
-"""
-
-import importlib.abc
-import json
-import os
-import pkgutil
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import astuple
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
 from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from bench_pde.system.plugins import copies
-from bench_pde.system.plugins.code import Code, SourceFile, stored_code
-from bench_pde.system.plugins.loading import ADAPTER_MODULE, run_as
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.system.plugins.private_imports import (
-    compile_afresh,
-    installed_spec,
-    yields_to_library,
-)
-from bench_pde.system.processes import (
-    NUMERICAL,
-    SILENT,
-    WITH_TORCH,
-    Libraries,
-    Listener,
-    Process,
-)
-from bench_pde.system.repeatable import make_repeatable
-from bench_pde.system.watching.footprint import Footprint
-from bench_pde.system.watching.ownership import is_own
-from bench_pde.system.watching.watcher import Watch, watching
-from bench_pde.upgrade.code import PLUGIN_MODULE_PREFIX, find_moved_modules
+from bench_pde.system.processes import NUMERICAL, SILENT, WITH_TORCH, Libraries, Listener, Process
 
 Result = TypeVar("Result")
 
-VARIABLE = "BENCH_PDE_SCOPE"
 
-_for_good = ExitStack()
-
-
-def _adapter(code: Code) -> ModuleType:
-    package = ".".join(code.path.parent.relative_to(code.root).parts)
-    return sys.modules.get(ADAPTER_MODULE) or run_as(code, ADAPTER_MODULE, __package__=package)
-
-
-class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Finds the adapter, and settles names that the adapter's folder shares with other places."""
-
-    def __init__(self, code: Code) -> None:
-        self.code = code
-
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _adapter(self.code)
-
-    def exec_module(self, module: ModuleType) -> None:
-        """`create_module` has run it."""
-
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if name == ADAPTER_MODULE or name.startswith(PLUGIN_MODULE_PREFIX):
-            return ModuleSpec(name, self)
-        if path is not None or not (beside := self.beside(name)):
-            return None
-        if (installed := installed_spec(name)) and yields_to_library(beside, self.code.path):
-            return installed
-        # A folder without __init__.py would lose to a module of its name anywhere on the path.
-        rival, folders = PathFinder.find_spec(name), beside.submodule_search_locations or ()
-        is_shadowed = not beside.origin and rival and rival.origin
-        return beside if is_shadowed and any(any(Path(f).rglob("*.py")) for f in folders) else None
-
-    def beside(self, name: str) -> ModuleSpec | None:
-        return PathFinder.find_spec(name, [str(self.code.path.parent)])
-
-
-def _take_imports_over(code: Code, watch: Watch) -> None:
-    find_moved_modules()
-    finder, cached = _Finder(code), SourceFileLoader.get_code
-    sys.meta_path.insert(0, finder)
-
-    def get_code(loader: SourceFileLoader, name: str) -> CodeType | None:
-        path = Path(loader.path).absolute()
-        is_users = "site-packages" not in loader.path and is_own(path, (watch.folder, watch.cwd))
-        return compile_afresh(path) if is_users else cached(loader, name)
-
-    def from_notebook(name: str) -> object:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(_adapter(code), name)
-
-    SourceFileLoader.get_code = get_code  # type: ignore[method-assign, assignment]
-    if not isinstance(code, SourceFile):
-        # Where pickle looks for the classes that a notebook or a script defined.
-        vars(sys.modules["__main__"])["__getattr__"] = from_notebook
-    # Our own libraries may have imported a module that the adapter has one of its own for.
-    taken = sys.modules.keys() - {"bench_pde", "__main__", "sitecustomize"}
-    for top in taken & {found.name for found in pkgutil.iter_modules([str(code.path.parent)])}:
-        if (own := finder.beside(top)) and not yields_to_library(own, code.path):
-            for name in [name for name in sys.modules if name.partition(".")[0] == top]:
-                del sys.modules[name]
-
-
-def _have_children_join(plugin: Plugin, watch: Watch) -> None:
-    """Python runs startup/sitecustomize.py in each, which calls `join`."""
-    adapter = copies.file_of(plugin, watch.data_dir)
-    scope = {"interpreter": sys.executable, "path": sys.path, "adapter": adapter}
-    os.environ[VARIABLE] = json.dumps(scope | {"watch": astuple(watch)}, default=str)
-    folders = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
-    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
-
-
-def join(scope: dict[str, Any]) -> None:
-    *folders, outputs, journal, started = scope["watch"]
-    folder, cwd, data_dir = map(Path, folders)
-    watch = Watch(folder, cwd, data_dir, [*map(Path, outputs)], journal and Path(journal), started)
-    _take_imports_over(stored_code(Path(scope["adapter"])), watch)
-    _for_good.enter_context(watching(watch))
-
-
-@contextmanager
 def entered(
     plugin: Plugin,
     data_dir: Path,
@@ -132,41 +19,46 @@ def entered(
     outputs: Sequence[Path] = (),
     journal: Path | None = None,
     named: Iterable[str] = (),
-    earlier: Footprint | None = None,
-) -> Iterator[Callable[[], Footprint]]:
-    """Give this process to an adapter, and yield a function that gives its footprint so far.
+    earlier: Plugin | None = None,
+) -> AbstractContextManager[Callable[[], Plugin]]:
+    """Give this process to an adapter, for the length of a `with` block.
 
-    A built-in is part of the library: it has no modules of its own, and nothing to watch.
+    The block gets a function that returns the plug-in with the files that it has read so far.
+    Files below `outputs` never count. Files that the strings in `named` name always count, and so
+    do those that `earlier` has read. Each read is also written to the file `journal`.
+
+    A built-in is part of the library, so it has no modules of its own and nothing to watch.
     """
     if plugin.is_builtin:
-        yield lambda: plugin.footprint
-        return
-    code, known = plugin.code, plugin.footprint
-    if known.cwd.is_dir():
-        os.chdir(known.cwd)
-    first = [code.path.parent, code.root, *plugin.ahead]
-    # A cluster's worker lacks the import path of whoever started the run.
-    sys.path[:] = dict.fromkeys(map(str, [*first, *sys.path, *known.search, Path.cwd()]))
-    # A file that parses its arguments on import finds none.
-    sys.argv = [str(code.path)]
-    watch = Watch(code.path.parent, Path.cwd(), data_dir, outputs, journal)
-    _have_children_join(plugin, watch)
-    _take_imports_over(code, watch)
-    with watching(watch, [code.strings, named], earlier) as footprint:
-        make_repeatable(seed)
-        _adapter(code)
-        yield footprint
+        return nullcontext(lambda: plugin)
+    from bench_pde.system.plugins.takeover import taken_over
+
+    return taken_over(plugin, data_dir, seed, outputs, journal, named, earlier)
 
 
-def _within(
+def as_interrupted(plugin: Plugin, journal: Path) -> Plugin | None:
+    """Return the plug-in with the files that it read before it was killed, if it left a journal."""
+    if not journal.exists():
+        return None
+    from bench_pde.system.plugins.watching.watcher import interrupted_footprint
+
+    footprint = interrupted_footprint(journal)
+    return replace(plugin, footprint=footprint) if footprint else None
+
+
+def _call_entered(
     plugin: Plugin, data_dir: Path, seed: int, call: Callable[[], Result]
-) -> tuple[Result, Footprint]:
-    with entered(plugin, data_dir, seed) as footprint:
-        return call(), footprint()
+) -> tuple[Result, Plugin]:
+    """Give this process to an adapter, and return the result of the call and the files it read."""
+    with entered(plugin, data_dir, seed) as plugin_so_far:
+        return call(), plugin_so_far()
 
 
 def libraries_for(plugin: Plugin) -> Libraries:
-    """Return what to have loaded for an adapter. One without torch is not charged its memory."""
+    """Return the libraries to load before an adapter's process is forked.
+
+    PyTorch is among them only if the adapter uses it, since its memory counts towards the job's.
+    """
     return WITH_TORCH if plugin.uses_torch else NUMERICAL
 
 
@@ -180,8 +72,11 @@ def call_apart(
     seed: int = 0,
     device: str | None = None,
     allows_tf32: bool = False,
-) -> tuple[Result, Footprint]:
-    """Make the call in a fresh process that belongs to the adapter. Raises what it does."""
+) -> tuple[Result, Plugin]:
+    """Make a call in a new process that belongs to the adapter, and raise what the call raises.
+
+    The results are the call's value, and the plug-in with the files that it read meanwhile.
+    """
     process = Process(threads, listener, device, libraries_for(plugin), allows_tf32=allows_tf32)
     with closing(process):
-        return process.call(_within, plugin, data_dir, seed, call)
+        return process.call(_call_entered, plugin, data_dir, seed, call)

@@ -1,4 +1,4 @@
-"""Python files as text: what is known of them without running them."""
+"""What can be learned from a Python file without running it."""
 
 import ast
 import io
@@ -12,7 +12,7 @@ DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
 
 
 def parse(path: Path) -> tuple[str, ast.Module]:
-    """The text of a Python file and its syntax tree, without running it."""
+    """Return the text of a Python file and its syntax tree, or raise UsageError for bad syntax."""
     text = read_text(path)
     try:
         return text, ast.parse(text, str(path))
@@ -22,7 +22,7 @@ def parse(path: Path) -> tuple[str, ast.Module]:
 
 
 def code_lines(text: str, tree: ast.Module) -> list[str]:
-    """The lines without comments, docstrings and blanks: those may change without a rerun."""
+    """Return the lines of a Python file without its comments, its docstrings and its blank lines."""
     lines = text.split("\n")
     for token in tokenize.generate_tokens(io.StringIO(text).readline):
         if token.type == tokenize.COMMENT:
@@ -39,7 +39,7 @@ def code_lines(text: str, tree: ast.Module) -> list[str]:
 
 
 def imported_names(tree: ast.Module) -> set[str]:
-    """The top-level modules that `tree` imports by their absolute names."""
+    """Return the top-level modules that a syntax tree imports by their absolute names."""
     names = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
@@ -50,20 +50,21 @@ def imported_names(tree: ast.Module) -> set[str]:
 
 
 def string_constants(tree: ast.Module) -> list[str]:
+    """Return all string constants in a syntax tree."""
     constants = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant))
     return [value for value in constants if isinstance(value, str)]
 
 
 def _imported_files(tree: ast.Module, folder: Path) -> list[Path]:
-    """The non-empty modules in `folder` that `tree` imports. A package counts whole."""
-    found = []
+    """Return the non-empty files in `folder` that a syntax tree imports, with packages in full."""
+    candidates = []
     for name in sorted(imported_names(tree) - {"bench_pde"}):
-        found += [folder / f"{name}.py", *sorted((folder / name).rglob("*.py"))]
-    return [path for path in found if path.is_file() and path.stat().st_size]
+        candidates += [folder / f"{name}.py", *sorted((folder / name).rglob("*.py"))]
+    return [path for path in candidates if path.is_file() and path.stat().st_size]
 
 
 def static_sources(path: Path) -> dict[Path, tuple[str, ast.Module]]:
-    """The file, and the modules beside it that its import statements lead to."""
+    """Return the text and the tree of a file, and of the modules beside it that its imports reach."""
     sources, waiting = {}, [path]
     while waiting:
         file = waiting.pop(0)

@@ -1,4 +1,4 @@
-"""The one check of trust: code that came with a results directory runs only on the user's word.
+"""The one check of trust. Code that came with a results directory runs only if the user agrees.
 
 Every file of code becomes a `Plugin` before it runs, and `Plugin.at` makes this check. The user's
 consent is an environment variable, so that it also reaches the processes that a command starts.
@@ -17,7 +17,7 @@ TRUST_VARIABLE = "BENCH_PDE_TRUST"
 
 
 def _is_carried(path: Path) -> bool:
-    """Tell whether the path leads through such a folder, as written or with its links followed."""
+    """Return whether a path leads through a results directory's `own-code/`, even by a link."""
     return any(
         folder.name.casefold() == CARRIED_FOLDER and folder.with_name("results").is_dir()
         for folder in (*path.parents, *path.resolve().parents)
@@ -35,7 +35,10 @@ def require_trusted(path: Path) -> None:
 
 
 def require_trusted_to_name(file: Path, suites: Iterable[Path]) -> None:
-    """Refuse a file of code that is not carried, if a carried suite file has chosen it."""
+    """Refuse an outside file of code if one of the `suites` that name it came with results.
+
+    The user's trust in those suite files lifts the refusal.
+    """
     if not _is_carried(file.resolve()):
         for suite in suites:
             require_trusted(suite)

@@ -6,7 +6,7 @@ from torch.nn import Module
 
 import bench_pde.nn as nn
 from bench_pde import TorchBaseline
-from bench_pde.upgrade import light_networks
+from bench_pde.nn.earlier import light_networks
 
 
 class Earlier(TorchBaseline):

@@ -16,10 +16,10 @@ from bench_pde.nn import (
     count_parameters,
     squared_h1_norm,
 )
+from bench_pde.nn.earlier import light_networks
 from bench_pde.nn.training.normaliser import FieldSums
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
-from bench_pde.upgrade import light_networks
 from support import interior, skfem_prolongation, skfem_solve, skfem_stiffness
 
 NETWORKS = ["mlnet", "unetseq", "fno", "tfno", "uno", "mgno", "vcycle-net"]

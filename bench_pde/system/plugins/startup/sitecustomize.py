@@ -19,7 +19,7 @@ def _start() -> None:
     if Path(scope.get("interpreter", "")).parent == Path(sys.executable).parent:
         # The adapter's folder joins the path last, so that it hides nothing of ours.
         sys.path.append(str(Path(__file__).parents[4]))
-        join = importlib.import_module("bench_pde.system.plugins.process").join
+        join = importlib.import_module("bench_pde.system.plugins.takeover").join
         sys.path[:] = dict.fromkeys([*scope["path"], *sys.path])
         join(scope)
 

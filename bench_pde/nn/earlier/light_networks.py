@@ -11,9 +11,9 @@ from bench_pde.nn.networks.unet import ACTIVATIONS, downsampling, upsampling
 
 
 class UNet(nn.Module):
-    """(batch, channels, m, m) -> the same shape, through `depth` scales, for any m.
+    """A U-Net with `depth` scales, whose skip connections are sums.
 
-    The skip connection is a sum.
+    It maps (batch, channels, m, m) to the same shape, for any m.
     """
 
     def __init__(self, channels: int, depth: int, *, activation: str = "relu") -> None:
@@ -59,10 +59,10 @@ class _Level(nn.Module):
 
 
 class MLNet(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> one scaled correction a level, coarsest first.
+    """A network from kappa (batch, 1, n+1, n+1) to a scaled correction for each level.
 
-    `unets` counts the U-Nets on each level. The coarsest level has twice the channels.
-    `coordinates` adds x1 and x2 to the input, which the paper does not.
+    `unets` counts the U-Nets on each level, coarsest first. The coarsest level has twice the
+    channels. `coordinates` adds x1 and x2 to the input, which the paper does not.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class MLNet(nn.Module):
         )
 
     def forward(self, kappa: Tensor, levels: int | None = None) -> list[Tensor]:
-        """With `levels`, stop after that many of the coarsest levels."""
+        """Return the corrections, coarsest first, of all levels or of the coarsest `levels`."""
         pyramid = [with_coordinates(kappa) if self.coordinates else kappa]
         for down in self.downs:
             pyramid.insert(0, self.activation(down(pyramid[0])))
@@ -108,7 +108,7 @@ class MLNet(nn.Module):
 
 
 class UNetSeq(nn.Module):
-    """kappa (batch, 1, n+1, n+1) -> u of the same shape: ML-Net's finest level alone."""
+    """A network from kappa (batch, 1, n+1, n+1) to u, which is ML-Net's finest level alone."""
 
     def __init__(
         self,

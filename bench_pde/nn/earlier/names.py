@@ -2,6 +2,6 @@
 
 from bench_pde import nn
 from bench_pde.nn import *  # noqa: F403
-from bench_pde.upgrade.light_networks import MLNet, UNet, UNetSeq  # type: ignore[assignment]  # noqa: F401
+from bench_pde.nn.earlier.light_networks import MLNet, UNet, UNetSeq  # type: ignore[assignment]  # noqa: F401
 
 PaperMLNet, PaperUNet, PaperUNetSeq = nn.MLNet, nn.UNet, nn.UNetSeq

@@ -1,4 +1,4 @@
-"""A footprint: the user's own files that a piece of code read, as they were when it read them."""
+"""A footprint lists the user's files that a piece of code read, as they were at that time."""
 
 import json
 import os
@@ -7,61 +7,74 @@ from pathlib import Path
 from typing import Any, Self
 
 from bench_pde.system.files import digest
-from bench_pde.system.watching.checksums import file_hash, variable_hash
+from bench_pde.system.plugins.checksums import file_hash, variable_hash
 
 FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Read:
+    """One file that the code read or looked for."""
+
     path: Path
     checksum: str | None
-    """None for a file that was looked for and missing."""
+    """The file's checksum, or None if the file was missing."""
     from_cwd: bool = False
-    """Whether it was found from the working directory, and not from the code's own folder."""
+    """Whether the file was found from the working directory, and not from the code's folder."""
 
 
 def moved(path: Path, old: Path, new: Path) -> Path:
-    """Where `path` is if it has moved along with a folder from `old` to `new`."""
+    """Return where `path` would be after it has moved along with a folder from `old` to `new`."""
     try:
         return Path(os.path.normpath(new / os.path.relpath(path, old)))
-    except ValueError:  # On another drive.
+    except ValueError:  # The path is on another drive.
         return path
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """`folder` held the code, `cwd` was the working directory, and `search` the import path."""
+    """The files and the environment variables that a piece of code read, and where the code ran.
+
+    `folder` held the code, `cwd` was the working directory, and `search` lists the user's folders
+    on the import path.
+    """
 
     folder: Path
     cwd: Path
     reads: tuple[Read, ...] = ()
     search: tuple[Path, ...] = ()
     variables: tuple[tuple[str, str], ...] = ()
-    """Those of the environment that it read, each with the hash of its value."""
+    """The environment variables that the code read, each with the hash of its value."""
 
     def _name(self, read: Read) -> str:
+        """Return the name of a file relative to the code's folder or the working directory.
+
+        Any other file goes by its base name, so that no name reveals the user's home directory.
+        """
         for root in (self.folder, self.cwd):
             if read.path.is_relative_to(root) and not Path.home().is_relative_to(root):
                 return read.path.relative_to(root).as_posix()
         return read.path.name
 
     def checksums(self) -> dict[str, str]:
-        """By names that tell nothing of the machine or its user."""
-        found: dict[str, list[str]] = {}
+        """Return the checksum of each file and variable, under names that hold no absolute path."""
+        by_name: dict[str, list[str]] = {}
         for read in self.reads:
-            found.setdefault(self._name(read), []).append(read.checksum or "missing")
-        found |= {f"${name}": [checksum] for name, checksum in self.variables}
-        return {k: v[0] if len(v) == 1 else digest(sorted(v)) for k, v in sorted(found.items())}
+            by_name.setdefault(self._name(read), []).append(read.checksum or "missing")
+        by_name |= {f"${name}": [checksum] for name, checksum in self.variables}
+        return {
+            name: checksums[0] if len(checksums) == 1 else digest(sorted(checksums))
+            for name, checksums in sorted(by_name.items())
+        }
 
     def key(self, code_digest: str) -> str:
-        """One hash of the code and these files, wherever they lie."""
+        """Return one hash of the code's hash, the files and the variables, wherever the files lie."""
         files = sorted((read.path.name, read.checksum or "") for read in self.reads)
         files += self.variables
         return digest([code_digest, files]) if files else code_digest
 
     def relocated(self, folder: Path, cwd: Path) -> "Footprint":
-        """The files that the same code would read from another folder or working directory."""
+        """Return the footprint that the same code would have in another folder and working directory."""
 
         def place(read: Read) -> Path:
             along = moved(read.path, self.folder, folder)
@@ -75,9 +88,17 @@ class Footprint:
         return replace(self, folder=folder, cwd=cwd, reads=reads)
 
     def changed(self, data_dir: Path) -> list[str]:
-        """The names of the files and variables that differ from what was read."""
-        files = [self._name(r) for r in self.reads if file_hash(r.path, data_dir) != r.checksum]
-        return files + [f"${k}" for k, v in self.variables if variable_hash(k, os.getenv(k)) != v]
+        """Return the names of the files and variables that now differ from what was read."""
+        files = [
+            self._name(read)
+            for read in self.reads
+            if file_hash(read.path, data_dir) != read.checksum
+        ]
+        return files + [
+            f"${name}"
+            for name, checksum in self.variables
+            if variable_hash(name, os.getenv(name)) != checksum
+        ]
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -97,6 +118,7 @@ class Footprint:
 
     @classmethod
     def load(cls, path: Path) -> Self | None:
+        """Return the footprint in a JSON file, or None if the file is missing or damaged."""
         try:
             return cls.from_json(json.loads(path.read_bytes()))
         except (OSError, ValueError, LookupError, TypeError):

@@ -19,15 +19,19 @@ from typing import Any
 
 from wrapt import register_post_import_hook, wrap_function_wrapper
 
-from bench_pde.system.watching.ownership import is_library, is_own
+from bench_pde.system.plugins.ownership import is_library, is_own
+from bench_pde.system.plugins.unwatched import is_unwatched, unwatched
 
-# Each takes the kind of an access and a path, from one thread or (None) from all.
+# Each listener is mapped to the thread that it hears, or to None if it hears all threads.
 _listeners: dict[Callable[[str, str], None], int | None] = {}
-_thread = threading.local()
 
 
 @contextmanager
 def listening(listener: Callable[[str, str], None], *, whole_process: bool) -> Iterator[None]:
+    """Call `listener` with the kind and the path of each access to a file within this block.
+
+    With `whole_process`, all threads are heard, and so are the reads of environment variables.
+    """
     _hook_audit_events()
     if whole_process:
         _hook_environment()
@@ -40,18 +44,9 @@ def listening(listener: Callable[[str, str], None], *, whole_process: bool) -> I
         del _listeners[listener]
 
 
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """What this thread reads meanwhile is bench_pde's own business."""
-    before, _thread.is_paused = getattr(_thread, "is_paused", False), True
-    try:
-        yield
-    finally:
-        _thread.is_paused = before
-
-
 def _report(kind: str, path: object) -> None:
-    if getattr(_thread, "is_paused", False) or not isinstance(path, str | bytes | os.PathLike):
+    """Tell the listeners of this thread about an access to a file or to a variable."""
+    if is_unwatched() or not isinstance(path, str | bytes | os.PathLike):
         return
     with unwatched(), suppress(OSError, ValueError):
         name = os.fsdecode(path)
@@ -69,6 +64,8 @@ def _hook_audit_events() -> None:
 
 @functools.cache
 def _hook_environment() -> None:
+    """Make `os.environ` report each variable that is read from now on."""
+
     def reporting(original: Any, _: object, arguments: Any, keywords: Any) -> Any:
         _report("variable", arguments[0])
         return original(*arguments, **keywords)
@@ -77,6 +74,7 @@ def _hook_environment() -> None:
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    """Report the access to a file that one of Python's audit events shows, if it shows one."""
     if not _listeners:
         return
     if event == "open":
@@ -102,30 +100,36 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _wrap_native_reader(module: Any) -> None:
-    """Make h5py or safetensors, just imported, report the files that it opens."""
+    """Make the module h5py or safetensors report the files that it opens."""
     if not is_library(Path(module.__file__ or "")):
         return
-    owner, name, at = (
+    owner, name, path_position = (
         (module.File, "__init__", 1) if module.__name__ == "h5py" else (module, "safe_open", 0)
     )
     original = getattr(owner, name)
 
     def reporting(*arguments: Any, **keywords: Any) -> Any:
-        path, mode, *_ = *arguments[at:], None, None
-        writes = at and (mode or keywords.get("mode")) in ("w", "w-", "x", "a")
+        path, mode, *_ = *arguments[path_position:], None, None
+        writes = path_position and (mode or keywords.get("mode")) in ("w", "w-", "x", "a")
         _report(
             "wrote" if writes else "read", path or keywords.get("name") or keywords.get("filename")
         )
         return original(*arguments, **keywords)
 
-    members = [one for key, one in sys.modules.items() if key.startswith(f"{module.__name__}.")]
+    members = [
+        submodule for key, submodule in sys.modules.items() if key.startswith(f"{module.__name__}.")
+    ]
     for holder in (owner, *members):
         if vars(holder).get(name) is original:
             setattr(holder, name, reporting)
 
 
 def import_shared(name: str, fromlist: Any, roots: Sequence[Path]) -> ModuleType:
-    """A module that others share runs only once, so a user's counts whole, run now or not."""
+    """Import a module under its usual name, and report all its files if they are the user's.
+
+    Such a module runs only once in a process, so its files count even if it was loaded earlier.
+    `roots` are the folders of the user's project.
+    """
     if threading.get_ident() not in _listeners.values():
         return builtins.__import__(name, fromlist=fromlist)
     with unwatched():

@@ -29,15 +29,17 @@ def _system_folders() -> list[Path]:
 
 
 def is_library(path: Path) -> bool:
+    """Return whether a path belongs to Python, to an installed library or to bench_pde."""
     if any(part.endswith(_GENERATED) or part.startswith("torchinductor_") for part in path.parts):
         return True
     return any(map(path.is_relative_to, _library_folders()))
 
 
 def is_own(path: Path, roots: Sequence[Path]) -> bool:
-    """Whether an absolute path is the user's. `roots` are the folders of their project.
+    """Return whether an absolute path is a file of the user's, given the folders of their project.
 
-    A project may lie anywhere, even in /usr or in a hidden folder of the home directory.
+    Files of the system, and those in hidden folders of the home directory, count only if one of the
+    project's folders lies there too.
     """
     if is_library(path):
         return False

@@ -18,40 +18,44 @@ from typing import Any
 
 from bench_pde.errors import UsageError
 from bench_pde.system.files import imported_directory
+from bench_pde.system.plugins.checksums import file_hash, variable_hash
+from bench_pde.system.plugins.footprint import Footprint, Read
+from bench_pde.system.plugins.ownership import is_own
 from bench_pde.system.plugins.python_files import parse, string_constants
-from bench_pde.system.watching.checksums import file_hash, variable_hash
-from bench_pde.system.watching.footprint import Footprint, Read
-from bench_pde.system.watching.hooks import listening, unwatched
-from bench_pde.system.watching.ownership import is_own
+from bench_pde.system.plugins.unwatched import unwatched
+from bench_pde.system.plugins.watching.hooks import listening
 
 CONFIGURATION = (".yaml", ".yml", ".json", ".toml", ".ini", ".cfg", ".conf", ".gin")
 CONFIGURATION_BYTES = 2**18
 
-# These differ between a run and its jobs, or between two attempts at one job.
+# These variables differ between a run and its jobs, or between two attempts at one job.
 _OF_THE_PROCESS = re.compile(
     r"\w+_(NUM|MAXIMUM)_THREADS|CUDA_VISIBLE_DEVICES|NVIDIA_TF32_OVERRIDE|JAX_DEFAULT_MATMUL_\w+"
     r"|PYTORCH_ENABLE_MPS_FALLBACK|(PYTHON|MALLOC_|BENCH_PDE_|SLURM_JOB|PBS_JOB)\w*|_|(OLD)?PWD|SHLVL"
 )
 
-# Its "kind" is "read", "named", "wrote", "listed" or "variable", or at first "start".
+# An event's "kind" is "read", "named", "wrote", "listed" or "variable". The first is "start".
 Event = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Watch:
-    """The code lies in `folder`, and runs in `cwd`. What lies in `outputs` never counts."""
+    """The settings for watching code that lies in `folder`, and runs in `cwd`.
+
+    Files below the folders in `outputs` never count as inputs.
+    """
 
     folder: Path
     cwd: Path
     data_dir: Path
     outputs: Sequence[Path] = ()
     journal: Path | None = None
-    """A file for the events, which processes share and which outlives a kill."""
+    """A file that receives the events. Several processes may share it, and it outlives a kill."""
     started: float = field(default_factory=time.time)
 
 
 def _strings(path: Path) -> list[str]:
-    """The strings in a file of code or configuration that could be paths."""
+    """Return the strings in a file of code or of configuration that could be paths."""
     with suppress(OSError, UsageError):
         if path.suffix == ".py":
             return string_constants(parse(path)[1])
@@ -67,7 +71,7 @@ def _is_binary(path: Path) -> bool:
 
 
 def _read_journal(path: Path) -> list[Event]:
-    """Its events, but for a line that a kill cut short."""
+    """Return the events in a journal file, without a line that a kill has cut short."""
     events = []
     with suppress(OSError):
         for line in path.read_bytes().splitlines():
@@ -77,27 +81,33 @@ def _read_journal(path: Path) -> list[Event]:
 
 
 def _found_files(events: Iterable[Event]) -> Iterator[tuple[Read, set[str]]]:
-    """Each file that was met before it was written, with the kinds of its events, and "new"."""
+    """Yield each file that was read or named before it was written, with a set of marks.
+
+    The marks are the kinds of the file's events, and "new" if it appeared after the code started.
+    """
     by_path: dict[str, list[Event]] = {}
     for event in (event for event in events if "path" in event):
         by_path.setdefault(event["path"], []).append(event)
     for path, (first, *later) in sorted(by_path.items()):
         if first["kind"] != "wrote":
-            opened = next((one for one in (first, *later) if one["kind"] == "read"), first)
-            marks = {one["kind"] for one in (first, *later)} | (
+            opened = next((access for access in (first, *later) if access["kind"] == "read"), first)
+            marks = {access["kind"] for access in (first, *later)} | (
                 {"new"} if first["is_new"] else set()
             )
             yield Read(Path(path), first["checksum"], opened["from_cwd"]), marks
 
 
 def _variables(events: Iterable[Event]) -> tuple[tuple[str, str], ...]:
-    """Each one's name, and the hash of the value that it had when the code began."""
-    found = (event for event in events if event["kind"] == "variable")
-    return tuple(sorted({event["name"]: event["checksum"] for event in found}.items()))
+    """Return the name of each variable that was read, and the hash of its value at the start."""
+    reads = (event for event in events if event["kind"] == "variable")
+    return tuple(sorted({event["name"]: event["checksum"] for event in reads}.items()))
 
 
 def interrupted_footprint(journal: Path) -> Footprint | None:
-    """Of code that was cut off. Whatever it may have made itself is left out."""
+    """Return the footprint in the journal of code that was killed, or None if there is none.
+
+    Files that the code may have made itself are left out.
+    """
     events = _read_journal(journal)
     if not events or events[0]["kind"] != "start":
         return None
@@ -108,6 +118,8 @@ def interrupted_footprint(journal: Path) -> Footprint | None:
 
 
 class _Watcher:
+    """The events of one watch, from which it builds a footprint."""
+
     def __init__(self, watch: Watch, environment: dict[str, str] | None) -> None:
         self.watch, self.roots = watch, (watch.folder, watch.cwd)
         self.ignored = [
@@ -121,13 +133,17 @@ class _Watcher:
         self.words: set[str] = set()
 
     def emit(self, kind: str, **facts: object) -> None:
+        """Store an event in memory, and in the journal if there is one."""
         self.events.append({"kind": kind, **facts})
         if self.watch.journal:
             with self.watch.journal.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(self.events[-1], default=str) + "\n")
 
     def note_variable(self, name: str) -> None:
-        """A string may hold its whole name, or its start up to an underscore."""
+        """Store the read of an environment variable, if a string in the user's code names it.
+
+        The string may hold the whole name, or the start of the name up to an underscore.
+        """
         starts = {name[: match.end()] for match in re.finditer("_|$", name)}
         if self.environment and starts & self.words and not _OF_THE_PROCESS.fullmatch(name):
             self.seen.add(("variable", name))
@@ -135,10 +151,11 @@ class _Watcher:
                 "variable", name=name, checksum=variable_hash(name, self.environment.get(name))
             )
 
-    def note(self, kind: str, given: str) -> None:
+    def note(self, kind: str, target: str) -> None:
+        """Store an access to a file or to a variable, if it may be one of the user's inputs."""
         if kind == "variable":
-            return None if (kind, given) in self.seen else self.note_variable(given)
-        name = os.path.abspath(given)  # noqa: PTH100
+            return None if (kind, target) in self.seen else self.note_variable(target)
+        name = os.path.abspath(target)  # noqa: PTH100
         if (kind, name) in self.seen:
             return
         self.seen.add((kind, name))
@@ -151,13 +168,13 @@ class _Watcher:
         checksum = file_hash(path, self.watch.data_dir)
         if not checksum and (path.exists() or not any(map(path.is_relative_to, self.roots))):
             return
-        # Both times, since anyone can set the one, and a new link changes the other.
+        # Both times must be new, since anyone can set mtime, and a new link changes ctime.
         is_new = (
             bool(checksum) and min(path.stat().st_mtime, path.stat().st_ctime) >= self.watch.started
         )
         if is_new and (kind == "named" or _is_binary(path)):
             return  # Compiled code wrote it a moment ago.
-        from_cwd = not Path(given).is_absolute() or (
+        from_cwd = not Path(target).is_absolute() or (
             path.is_relative_to(cwd) and not path.is_relative_to(folder)
         )
         self.emit(kind, path=name, checksum=checksum, from_cwd=from_cwd, is_new=is_new)
@@ -165,7 +182,7 @@ class _Watcher:
             self.note_named(_strings(path), path.parent)
 
     def note_named(self, strings: Iterable[str], folder: Path) -> None:
-        """Note the files that these strings name, alone or below a folder that one names."""
+        """Store the files that these strings name, alone or below a folder that another one names."""
         names = {text for text in strings if re.fullmatch(r"[^\n\0]{1,300}", text)}
         self.words.update(re.findall(r"\w+", " ".join(names)))
         bases = dict.fromkeys([str(folder), str(self.watch.folder), os.curdir])
@@ -177,24 +194,32 @@ class _Watcher:
                     self.note("named", place)
 
     def _is_output(self, read: Read, marks: set[str]) -> bool:
-        """A file that the code may have written is its output if it has changed or gone."""
+        """Return whether the code may have written a file, and the file has since changed or gone."""
         if "wrote" in marks or "read" not in marks:
             return file_hash(read.path, self.watch.data_dir) != read.checksum
         return "new" in marks and not read.path.exists()
 
     @unwatched()
     def footprint(self) -> Footprint:
+        """Return the files and variables that have been read so far, without the code's outputs."""
         events = _read_journal(self.watch.journal) if self.watch.journal else self.events
         reads = [read for read, marks in _found_files(events) if not self._is_output(read, marks)]
         listed = {Path(event["folder"]) for event in events if event["kind"] == "listed"}
-        kinds = {
+        listings = {
             read.path.with_name(f"*{read.path.suffix}"): read.from_cwd
             for read in reads
             if read.path.parent in listed and read.path.suffix != ".py"
         }
-        reads = [read for read in reads if read.path not in kinds]
-        reads += [Read(k, file_hash(k, self.watch.data_dir), v) for k, v in sorted(kinds.items())]
-        own = [one for one in (Path(e).absolute() for e in sys.path) if is_own(one, self.roots)]
+        reads = [read for read in reads if read.path not in listings]
+        reads += [
+            Read(pattern, file_hash(pattern, self.watch.data_dir), from_cwd)
+            for pattern, from_cwd in sorted(listings.items())
+        ]
+        own = [
+            folder
+            for folder in (Path(entry).absolute() for entry in sys.path)
+            if is_own(folder, self.roots)
+        ]
         return Footprint(*self.roots, tuple(reads), tuple(dict.fromkeys(own)), _variables(events))
 
 
@@ -206,10 +231,10 @@ def watching(
     *,
     whole_process: bool = True,
 ) -> Iterator[Callable[[], Footprint]]:
-    """Yield a function that gives the footprint so far, of this process or this thread.
+    """Watch this process or this thread, and yield a function that returns the footprint so far.
 
-    It includes the files that each group of strings in `named` names, and what `earlier` work,
-    on which this builds, has read.
+    The footprint also has the files that each group of strings in `named` names, and everything in
+    the footprint of `earlier` work on which the code builds.
     """
     # A process that the code has started may have variables that the code has set.
     watcher = _Watcher(watch, dict(os.environ) if named and whole_process else None)
