@@ -90,11 +90,9 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
     parts |= {library for module, library in COMPUTING_MODULES.items() if module in sys.modules}
     if not adapter.is_builtin:
         imported = set(adapter.code.libraries)
-        for read in adapter.footprint.reads:
-            with suppress(UsageError):
-                imported |= (
-                    imported_names(parse(read.path)[1]) if read.path.suffix == ".py" else set()
-                )
+        for path in adapter.modules_read:
+            with suppress(UsageError):  # The file is gone, or is not valid Python.
+                imported |= imported_names(parse(path)[1])
         imported -= {*sys.stdlib_module_names, *COMPUTING_MODULES, "bench_pde"}
         # Searching the installed libraries is slow, and most adapters need none.
         providers = importlib.metadata.packages_distributions() if imported else {}

@@ -44,7 +44,7 @@ def adapter_file(builtin: Path, options: Mapping[str, Any]) -> Path:
 
 
 def as_it_meant(source: bytes) -> bytes:
-    """Rewrite a user's file of release 0.5 or earlier, so that our names mean what they did then."""
+    """Rewrite a user's file of release 0.5 or earlier, so that our names keep their meaning."""
     text = source.decode()
     if _RENAMED_NETWORKS.search(text):
         text = re.sub(

@@ -75,7 +75,7 @@ _FIRST_HOMES = {now: first for first, now in reversed(MOVED_MODULES.items())}
 
 
 def of_built_in(name: str, revision: object) -> str | None:
-    """Return the hash that this revision of a built-in had in release 0.5, or None if it is newer."""
+    """Return the hash that a built-in's revision had in release 0.5, or None if it is newer."""
     return _FIRST_REVISIONS[name][0] if revision == 1 and name in _FIRST_REVISIONS else None
 
 

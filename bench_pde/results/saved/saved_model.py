@@ -6,7 +6,6 @@ is built in, named by the user, or a copy that the user's own run left in their 
 
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -88,7 +87,10 @@ class SavedModel:
         record = self.record
         prepare(task.seed)
         model = adapter.create(task, **record.options)
-        earlier.restore_layers(model, record.hashes.adapter, record.environment.libraries)
+        if earlier.has_faulty_spectral_layers(record.hashes.adapter):
+            from bench_pde.nn.earlier.spectral import restore_faulty_layers
+
+            restore_faulty_layers(model, record.environment.libraries)
         if self.checkpoint:
             model.load(self.checkpoint)
         return model
@@ -138,12 +140,11 @@ def _find_adapter(
     key = record.hashes.sources or code
     named = [one for one in given if isinstance(one, Plugin)]
     named += [Plugin.at(one) for one in given if isinstance(one, str) and is_python_file(one)]
-    if original := copies.original_footprint(key, data_dir):
-        with suppress(UsageError):
-            in_place = Plugin.at(original.folder / copies.main_file(key, data_dir).name)
-            named.insert(0, replace(in_place.run_in(original.cwd), ahead=original.search))
+    if in_place := copies.original(key, data_dir):
+        named.insert(0, in_place)
     same = [one for one in (*named, *map(Plugin.at, builtins.values())) if one.code.digest == code]
-    changes = [one.changed_since(original, data_dir) if original else [] for one in same]
+    scored = copies.as_copied(same[0], key, data_dir) if same else None
+    changes = [plugin.changed_since(scored, data_dir) if scored else [] for plugin in same]
     if [] in changes:
         return same[changes.index([])]
     if kept := copies.kept(key, code, data_dir):
@@ -169,9 +170,10 @@ def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
     """The code with the meaning that it had for the release which made the record."""
     if plugin.is_builtin:
         return Plugin.at(earlier.adapter_file(plugin.path, record.options))
+    if record.upgraded_from:
+        earlier.find_moved_modules()
     if record.upgraded_from not in earlier.FORMATS_WITH_OTHER_NAMES:
         return plugin
-    earlier.find_moved_modules()
     source = plugin.code.contents[plugin.path]
     contents = {
         **plugin.code.contents,

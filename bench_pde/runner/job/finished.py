@@ -8,7 +8,6 @@ from bench_pde.report.formats import listed
 from bench_pde.results.record import Record, read_record
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.plugins import copies
-from bench_pde.system.watching.footprint import Footprint
 from bench_pde.upgrade.code import has_changed_meaning
 from bench_pde.upgrade.hashes import hashed_options
 
@@ -16,10 +15,11 @@ from bench_pde.upgrade.hashes import hashed_options
 def _changed_files(job: Job, record: Record) -> str | None:
     if not (key := record.hashes.sources):
         return None
-    footprint = Footprint.load(job.results.footprint_path(key))
-    if not (footprint := footprint or copies.original_footprint(key, job.data_dir)):
+    plugin = job.entry.plugin
+    scored = plugin.with_reads_in(job.results.reads_path(key))
+    if not (scored := scored or copies.as_copied(plugin, key, job.data_dir)):
         return f"it is not known where it read {listed(list(record.sources))}"
-    changed = job.entry.plugin.changed_since(footprint, job.data_dir)
+    changed = plugin.changed_since(scored, job.data_dir)
     return f"{listed(changed)} changed" if changed else None
 
 

@@ -34,7 +34,7 @@ class Code:
 
     @property
     def root(self) -> Path:
-        """The folder from which the code is imported, which is the one above all packages around it."""
+        """The folder from which the code is imported, which lies above all packages around it."""
         return self.path.parent
 
 

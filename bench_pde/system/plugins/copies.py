@@ -48,7 +48,7 @@ def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
 
 
 def keep(plugin: Plugin, data_dir: Path) -> None:
-    """Copy a user's code, and the files that it read, into the data directory, unless it has them."""
+    """Copy a user's code and the files that it read into the data directory, if they are new."""
     if plugin.is_builtin or kept(plugin.digest, plugin.code.digest, data_dir):
         return
     folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint

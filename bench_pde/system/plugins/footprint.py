@@ -68,13 +68,13 @@ class Footprint:
         }
 
     def key(self, code_digest: str) -> str:
-        """Return one hash of the code's hash, the files and the variables, wherever the files lie."""
+        """Return one hash of the code, the files and the variables, wherever the files lie."""
         files = sorted((read.path.name, read.checksum or "") for read in self.reads)
         files += self.variables
         return digest([code_digest, files]) if files else code_digest
 
     def relocated(self, folder: Path, cwd: Path) -> "Footprint":
-        """Return the footprint that the same code would have in another folder and working directory."""
+        """Return the footprint that the code would have in another folder and working directory."""
 
         def place(read: Read) -> Path:
             along = moved(read.path, self.folder, folder)

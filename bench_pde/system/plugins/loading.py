@@ -39,7 +39,7 @@ def describe_failure(error: BaseException, path: Path) -> str:
 
 
 def run_as(code: Code, name: str, **members: object) -> ModuleType:
-    """Run the code as a new module that has this name and these initial attributes, and return it."""
+    """Run the code as a new module with this name and these initial attributes, and return it."""
     module, content = ModuleType(name), code.contents[code.path]
     vars(module).update(members, __file__=str(code.path))
     sys.modules[name], arguments, sys.argv = module, sys.argv, [str(code.path)]

@@ -26,7 +26,7 @@ def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
 
 
 def takes(method: object, count: int, keywords: Iterable[str] = ()) -> bool:
-    """Return whether a function can be called with `count` positional arguments and these keywords."""
+    """Return whether a function accepts `count` positional arguments and these keywords."""
     try:
         inspect.signature(method).bind(*[None] * count, **dict.fromkeys(keywords))  # type: ignore[arg-type]
     except (TypeError, ValueError):

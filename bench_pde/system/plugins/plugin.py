@@ -28,7 +28,7 @@ class Plugin:
 
     @classmethod
     def at(cls, path: Path | str) -> Self:
-        """Return the plug-in in a Python file. A file from a results directory needs the user's trust."""
+        """Return the plug-in in a Python file, and refuse one from results that is not trusted."""
         path = Path(path).expanduser().absolute()
         require_trusted(path)
         return cls.of(SourceFile.read(path))
@@ -110,7 +110,7 @@ class Plugin:
         )
 
     def having_read(self, footprint: Footprint) -> Self:
-        """Return the plug-in with a new footprint, without the files that the code's hash covers."""
+        """Return the plug-in with a new footprint, less the files that the code's hash covers."""
         known = self.code.checksums() if isinstance(self.code, SourceFile) else {}
         others = (read for read in footprint.reads if read.path != self.path)
         reads = tuple(read for read in others if known.get(read.path, "") != read.checksum)

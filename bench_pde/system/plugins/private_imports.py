@@ -82,7 +82,7 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
         cloudpickle.register_pickle_by_value(package)
 
     def _owns(self, name: str) -> bool:
-        """Return whether an import of this top-level name means a module in the package's folders."""
+        """Return whether this top-level name means a module in the package's folders."""
         if name not in self._owned:
             own = PathFinder.find_spec(name, self.roots)
             installed = installed_spec(name)

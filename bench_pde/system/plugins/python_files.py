@@ -22,7 +22,7 @@ def parse(path: Path) -> tuple[str, ast.Module]:
 
 
 def code_lines(text: str, tree: ast.Module) -> list[str]:
-    """Return the lines of a Python file without its comments, its docstrings and its blank lines."""
+    """Return the lines of a Python file without its comments, docstrings and blank lines."""
     lines = text.split("\n")
     for token in tokenize.generate_tokens(io.StringIO(text).readline):
         if token.type == tokenize.COMMENT:
@@ -64,7 +64,7 @@ def _imported_files(tree: ast.Module, folder: Path) -> list[Path]:
 
 
 def static_sources(path: Path) -> dict[Path, tuple[str, ast.Module]]:
-    """Return the text and the tree of a file, and of the modules beside it that its imports reach."""
+    """Return the text and the tree of a file, and of the modules beside it that it imports."""
     sources, waiting = {}, [path]
     while waiting:
         file = waiting.pop(0)

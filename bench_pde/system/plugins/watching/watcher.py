@@ -182,7 +182,7 @@ class _Watcher:
             self.note_named(_strings(path), path.parent)
 
     def note_named(self, strings: Iterable[str], folder: Path) -> None:
-        """Store the files that these strings name, alone or below a folder that another one names."""
+        """Store the files that these strings name, alone or below a folder that they name."""
         names = {text for text in strings if re.fullmatch(r"[^\n\0]{1,300}", text)}
         self.words.update(re.findall(r"\w+", " ".join(names)))
         bases = dict.fromkeys([str(folder), str(self.watch.folder), os.curdir])
@@ -194,14 +194,14 @@ class _Watcher:
                     self.note("named", place)
 
     def _is_output(self, read: Read, marks: set[str]) -> bool:
-        """Return whether the code may have written a file, and the file has since changed or gone."""
+        """Return whether the code may have written a file that has since changed or gone."""
         if "wrote" in marks or "read" not in marks:
             return file_hash(read.path, self.watch.data_dir) != read.checksum
         return "new" in marks and not read.path.exists()
 
     @unwatched()
     def footprint(self) -> Footprint:
-        """Return the files and variables that have been read so far, without the code's outputs."""
+        """Return the files and variables that were read so far, without the code's outputs."""
         events = _read_journal(self.watch.journal) if self.watch.journal else self.events
         reads = [read for read, marks in _found_files(events) if not self._is_output(read, marks)]
         listed = {Path(event["folder"]) for event in events if event["kind"] == "listed"}
