@@ -1,16 +1,12 @@
 """Asking a model for predictions: checked, and timed."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bench_pde.data.arrays.choice import Expected, candidates, pick
-from bench_pde.data.arrays.layouts import Stored, arrays_in, as_array
 from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import CaseData, Split
-from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import Inputs
 from bench_pde.models.baseline import Baseline
@@ -22,34 +18,18 @@ from bench_pde.system.timing import CoreWatch, timed
 LEAST_RANGE = 1e-6
 
 
-def _with_floats(array: Stored) -> Stored:
-    """Whole numbers are a poor prediction, but from a model they are no misread file."""
-    if "int" not in array.dtype:
-        return array
-    return replace(array, dtype="float64", open=lambda: as_array(array.open()).astype(np.float64))
-
-
 def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
     """The model's prediction as (batch, n+1, n+1), from any layout that `score` reads."""
     if model.track.lower() != "solver":
         inputs = finite_inputs(model.task.case, inputs)
     y, kappa, further = inputs.y, inputs.kappa, inputs.further
     read = fields_read(type(model), model.task.case) if further else ()
-    found = model.predict(y, kappa, **{name: x for name, x in further.items() if name in read})
-    if type(found) is np.ndarray and found.shape == kappa.shape and found.dtype.kind in "fiu":
-        return found
-    expected = Expected(
-        len(kappa), kappa.shape[-1] - 1, y.shape[-1], model.task.case.boundary, "the batch"
-    )
-    try:
-        arrays = [_with_floats(array) for array in arrays_in(found, "the result")]
-        chosen = pick(candidates(arrays, expected), None, expected)
-    except UsageError as error:
-        raise UsageError(
-            f"predict must return real numbers of shape {kappa.shape}, which is (batch, cells+1, "
-            f"cells+1), or another layout that `score` reads, but {error.args[0]}"
-        ) from None
-    return np.concatenate([batch for _, batch in chosen.read(expected)])
+    result = model.predict(y, kappa, **{name: x for name, x in further.items() if name in read})
+    if type(result) is np.ndarray and result.shape == kappa.shape and result.dtype.kind in "fiu":
+        return result
+    from bench_pde.models.other_layouts import as_batch
+
+    return as_batch(result, inputs, model.task.case.boundary)
 
 
 def prediction_gap(one: Field, other: Field) -> float:

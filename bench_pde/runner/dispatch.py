@@ -1,16 +1,14 @@
 """Build the data that the jobs need, and do the jobs, here or on a cluster."""
 
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bench_pde.data.build import missing_shards
-from bench_pde.data.room import Room, in_use, total_bytes
+from bench_pde.data.room import Room, in_use
 from bench_pde.data.store import Shard
 from bench_pde.results.record import Record
 from bench_pde.runner.display import RunDisplay
@@ -18,41 +16,13 @@ from bench_pde.runner.gpu_queue import GpuQueue
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.local_pool import LocalPool, run_one
 from bench_pde.runner.plan.request import Request
-from bench_pde.system.allowance import fitting_in_memory
-from bench_pde.system.devices import devices_meant
+from bench_pde.runner.plan.slots import gpu_of, gpu_slots, local_slots, waves
 from bench_pde.system.files import data_directory
 from bench_pde.system.plugins import copies
 from bench_pde.system.threads import map_in_threads
 
 if TYPE_CHECKING:
     from bench_pde.runner.dask_pool import ClusterPool
-
-# What a job with torch and a small network holds.
-JOB_BYTES = 10**9
-# And what the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
-JOB_BYTES_PER_NODE = 20_000
-
-
-def gpu_of(jobs: Sequence[Job]) -> str | None:
-    """The device of those jobs that do not run on the CPU."""
-    return next((job.device for job in jobs if job.device != "cpu"), None)
-
-
-def gpu_slots(jobs: Sequence[Job]) -> int:
-    """Return how many GPUs of this machine the jobs may use."""
-    device = gpu_of(jobs)
-    return len(devices_meant(device)) if device else 0
-
-
-def local_slots(request: Request, jobs: Sequence[Job]) -> int:
-    """Return how many jobs run side by side on this machine, each on its own cores or GPU."""
-    if not jobs or request.scheduler:
-        return 1
-    gpus = gpu_slots(jobs)
-    if all(job.device != "cpu" for job in jobs):
-        return gpus
-    each = JOB_BYTES + JOB_BYTES_PER_NODE * min(jobs[0].data.cells, 400) ** 2
-    return max(gpus, fitting_in_memory(request.cores // jobs[0].threads, each))
 
 
 @contextmanager
@@ -76,27 +46,6 @@ def build_data(
     if shards := missing_shards(wanted):
         display.building(shards)
         pool.build(shards, display)
-
-
-def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[Job]]:
-    """Cut the jobs into groups whose data fits `capacity` bytes, seed by seed and case by case.
-
-    A case's jobs stay together, even if its data alone is more. Within a group and a seed, the
-    jobs keep their order.
-    """
-    cases = list(dict.fromkeys(job.case.name for job in jobs))
-    turns: dict[tuple[int, int], list[Job]] = {}
-    for job in jobs:
-        turns.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
-    waiting, place = deque(sorted(turns)), {job.identity: k for k, job in enumerate(jobs)}
-    while waiting:
-        wave, room, shards = list[Job](), capacity(), dict[Path, Shard]()
-        while waiting:
-            shards |= {shard.path: shard for job in turns[waiting[0]] for shard in job.shards}
-            if wave and total_bytes(shards.values()) > room:
-                break
-            wave += turns[waiting.popleft()]
-        yield sorted(wave, key=lambda job: (job.seed, place[job.identity]))
 
 
 def _run_on_gpus(

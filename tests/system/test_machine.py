@@ -13,9 +13,9 @@ import torch
 
 from bench_pde import UsageError
 from bench_pde.errors import Terminated
-from bench_pde.runner.dispatch import local_slots
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
+from bench_pde.runner.plan.slots import local_slots
 from bench_pde.system import allowance, claims as resources, devices, timing
 from bench_pde.system.processes import NUMERICAL, WITH_TORCH, Listener, call_isolated
 from support import adapter, has_ended, records, start, tiny_suite, wait_for, write

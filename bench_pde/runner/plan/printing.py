@@ -14,11 +14,11 @@ from bench_pde.data.suites import Suite
 from bench_pde.report import formats
 from bench_pde.results.provenance import other_version
 from bench_pde.results.record import Record
-from bench_pde.runner.dispatch import gpu_of, gpu_slots, local_slots, waves
 from bench_pde.runner.job.definition import Job, full_solve_equivalents
 from bench_pde.runner.job.finished import why_again
 from bench_pde.runner.plan.durations import ModelPlan, estimate_build_seconds
 from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.slots import gpu_of, gpu_slots, local_slots, waves
 from bench_pde.system.allowance import usable_memory
 
 LONG_SECONDS = 6 * 3600

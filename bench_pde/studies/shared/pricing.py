@@ -8,8 +8,8 @@ from bench_pde.errors import ConvergenceError, Crashed, UsageError
 from bench_pde.report.formats import counted
 from bench_pde.results.record import Record, read_record
 from bench_pde.results.saved.saved_model import SavedModel, lacks_checkpoint
-from bench_pde.runner.dispatch import gpu_of, local_slots
 from bench_pde.runner.job.definition import Job
+from bench_pde.runner.plan.slots import gpu_of, local_slots
 from bench_pde.runner.plan.study_work import StudyWork
 from bench_pde.system.devices import confined, devices_meant
 from bench_pde.system.plugins.process import call_apart

@@ -1,0 +1,65 @@
+"""How many jobs run side by side, and in which groups their data fits on the disk."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from bench_pde.data.room import total_bytes
+from bench_pde.data.store import Shard
+from bench_pde.runner.job.definition import Job
+from bench_pde.runner.plan.request import Request
+from bench_pde.system.allowance import fitting_in_memory
+from bench_pde.system.devices import devices_meant
+
+# The memory of a job with PyTorch and a small network.
+JOB_BYTES = 10**9
+# The memory that the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
+JOB_BYTES_PER_NODE = 20_000
+
+
+def gpu_of(jobs: Sequence[Job]) -> str | None:
+    """Return the device of the jobs that do not run on the CPU, or None if all do."""
+    return next((job.device for job in jobs if job.device != "cpu"), None)
+
+
+def gpu_slots(jobs: Sequence[Job]) -> int:
+    """Return how many GPUs of this machine the jobs may use."""
+    device = gpu_of(jobs)
+    return len(devices_meant(device)) if device else 0
+
+
+def local_slots(request: Request, jobs: Sequence[Job]) -> int:
+    """Return how many jobs run side by side on this machine, each on its own cores or GPU."""
+    if not jobs or request.scheduler:
+        return 1
+    gpus = gpu_slots(jobs)
+    if all(job.device != "cpu" for job in jobs):
+        return gpus
+    job_bytes = JOB_BYTES + JOB_BYTES_PER_NODE * min(jobs[0].data.cells, 400) ** 2
+    return max(gpus, fitting_in_memory(request.cores // jobs[0].threads, job_bytes))
+
+
+def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[Job]]:
+    """Cut the jobs into groups whose data fits `capacity` bytes, seed by seed and case by case.
+
+    A case's jobs stay together, even if its data alone is more. Within a group and a seed, the
+    jobs keep their order.
+    """
+    cases = list(dict.fromkeys(job.case.name for job in jobs))
+    by_seed_and_case: dict[tuple[int, int], list[Job]] = {}
+    for job in jobs:
+        by_seed_and_case.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
+    waiting, place = (
+        deque(sorted(by_seed_and_case)),
+        {job.identity: k for k, job in enumerate(jobs)},
+    )
+    while waiting:
+        wave, room, shards = list[Job](), capacity(), dict[Path, Shard]()
+        while waiting:
+            shards |= {
+                shard.path: shard for job in by_seed_and_case[waiting[0]] for shard in job.shards
+            }
+            if wave and total_bytes(shards.values()) > room:
+                break
+            wave += by_seed_and_case[waiting.popleft()]
+        yield sorted(wave, key=lambda job: (job.seed, place[job.identity]))
