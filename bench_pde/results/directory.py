@@ -106,7 +106,7 @@ class Results:
         aside = self.set_aside(directory, record.hashes.checkpoint) / "model"
         return aside if aside.is_dir() else directory / "model"
 
-    def footprint_path(self, key: str) -> Path:
+    def reads_path(self, key: str) -> Path:
         """Where the files that a job read lie. That is private, and so no part of its record."""
         return self.checkpoints / ".footprints" / f"{key}.json"
 

@@ -195,7 +195,7 @@ class Job:
 
     def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
         plugin = self.entry.plugin
-        sources = plugin.footprint.checksums()
+        sources = plugin.sources()
         hashes = Hashes(
             data=self.data_hash,
             problem=self.case.digest,
