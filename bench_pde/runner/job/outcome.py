@@ -24,8 +24,8 @@ from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
 from bench_pde.system.plugins import copies
+from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
-from bench_pde.system.watching.footprint import Footprint
 
 REPEAT_TOLERANCE = 1e-4
 # What a checkpoint may take: float64 with an optimiser's state, or text.
@@ -140,13 +140,10 @@ def outcome(
     }
 
 
-def recorded(job: Job, fields: dict[str, Any], footprint: Footprint) -> Record:
+def recorded(job: Job, fields: dict[str, Any], plugin: Plugin) -> Record:
     """The files that the adapter has read are noted and copied, for later runs and `verify`."""
-    plugin = job.entry.plugin.having_read(footprint)
     if plugin.digest != plugin.code.digest:
-        write_text(
-            job.results.footprint_path(plugin.digest), json.dumps(plugin.footprint.as_json())
-        )
+        write_text(job.results.reads_path(plugin.digest), json.dumps(plugin.stored_reads()))
         copies.keep(plugin, job.data_dir)
         if job.own_code:
             job.own_code.with_adapter(plugin).copy_to(job.results.root)
