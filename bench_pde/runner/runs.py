@@ -1,4 +1,4 @@
-"""A run or a build from start to end: the plan, the work and the board."""
+"""Carries out a run or a build from start to end: the plan, the work and the leaderboard."""
 
 import shlex
 from collections.abc import Iterable, Mapping
@@ -92,7 +92,10 @@ def _write_earlier_curves(jobs: list[Job], records: list[Record]) -> None:
 
 
 def run_request(request: Request) -> list[Record]:
-    """The records of all that was asked for. After a dry run, of what was finished already."""
+    """Run the jobs of a request that are not finished, and return the records of all its jobs.
+
+    A dry run returns only the records of the jobs that were already finished.
+    """
     require_board_directory(request.out)
     if request.tensorboard:
         require_tensorboard()
@@ -105,9 +108,9 @@ def run_request(request: Request) -> list[Record]:
             "--model."
         )
     jobs, room = select_jobs(request), request.room()
-    found = [finished(job) for job in jobs]
-    records = [record for record in found if record]
-    pending = [job for job, record in zip(jobs, found, strict=True) if not record]
+    stored = [finished(job) for job in jobs]
+    records = [record for record in stored if record]
+    pending = [job for job, record in zip(jobs, stored, strict=True) if not record]
     announce_jobs(pending, records)
     pending = _planned(request, room, pending) if pending else []
     if request.dry_run:
@@ -134,6 +137,7 @@ def run_request(request: Request) -> list[Record]:
 
 
 def build_request(request: Request, split_names: list[str]) -> None:
+    """Generate the data of the named splits for a request, or of all splits if none is named."""
     shards = select_shards(request, split_names)
     announce_data(request, shards)
     require_space(missing_shards(shards, thorough=False))

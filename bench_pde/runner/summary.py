@@ -120,7 +120,9 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
     names = {record.label.casefold() for record in records if not record.study}
     lines, remarks = [], []
     for track in TRACKS:
-        measured = [one for one in standings(suite, track) if not one.rows[0].published]
+        measured = [
+            standing for standing in standings(suite, track) if not standing.rows[0].published
+        ]
         ranked = [standing for standing in measured if standing.rank]
         own = [
             standing
@@ -128,7 +130,11 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
             if standing.rows[0].model.casefold() in names and not standing.rows[0].is_public
         ]
         lines += [_line(suite, standing, len(ranked)) for standing in own]
-        remarks += [f"{one.label} has no rank ({one.obstacle})." for one in own if one.obstacle]
+        remarks += [
+            f"{standing.label} has no rank ({standing.obstacle})."
+            for standing in own
+            if standing.obstacle
+        ]
         if own and ranked and ranked[0] not in own:
             best, error = ranked[0], formats.error(ranked[0].overall("mrh1"))
             remarks.append(f"Best {track} model: {best.label}, with mrh1 {error}.")

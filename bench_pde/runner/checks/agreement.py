@@ -117,6 +117,7 @@ def _varying_share(saved: SavedModel) -> float:
 
 
 def _is_within_factor(figure: Figure, factor: float, rounding: float) -> bool:
+    """Return whether a figure's two values are within `factor` of each other, up to rounding."""
     margin = rounding + figure.refit_margin
     return (
         figure.stated <= factor * figure.recomputed + margin

@@ -7,24 +7,27 @@ from typing import Protocol
 
 from bench_pde.results.scores import Floor, Metrics
 
-# Other rounding sends a training down another path, much as another seed does. A figure may then
-# differ by one of these factors, which cover nearly all pairs of seeds on the public leaderboard.
+# Different rounding sends a training down another path, much as another seed does. A figure may
+# then differ by one of these factors, which cover nearly all pairs of seeds on the public
+# leaderboard.
 H1_FACTOR = 1.3
 L2_FACTOR = 2.0
-# For figures that rest on a few samples, or on a small difference of large numbers.
+# This factor is for figures that rest on a few samples, or on a small difference of large numbers.
 VOLATILE_FACTOR = 10.0
 
 
 @dataclass(frozen=True)
 class Figure:
+    """One figure of a record, with its stated and its recomputed value."""
+
     name: str
     stated: float
     recomputed: float
     refit_factor: float | None
-    """By what factor another training may move it. None if it depends on the data alone."""
+    """The factor by which another training may change it, or None if only the data decides it."""
     cells: int = 0
     refit_margin: float = 0.0
-    """What another training may add to it besides, for a figure that may be exactly zero."""
+    """An absolute change that another training may also cause, for a figure that may be 0."""
 
     def __str__(self) -> str:
         stated, recomputed = f"{self.stated:.6g}", f"{self.recomputed:.6g}"

@@ -76,7 +76,11 @@ class Verdict:
 
 
 def _first_samples_only(saved: SavedModel) -> SavedModel:
-    """As if the record had scored only its first groups of test samples."""
+    """Return the saved model as if its record had scored only the first test samples.
+
+    The result covers whole groups of samples, and at least RETIMED_SAMPLES samples if there are
+    that many.
+    """
     record, count = saved.record, len(saved.test)
     ends = np.cumsum([len(part) for part in np.array_split(range(count), min(count, MAX_GROUPS))])
     groups = int(np.searchsorted(ends, min(RETIMED_SAMPLES, count))) + 1

@@ -1,1 +1,1 @@
-"""From a request to its jobs, and what they will cost."""
+"""Expands a request into its jobs, and estimates what they will cost."""

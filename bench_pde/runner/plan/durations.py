@@ -1,4 +1,4 @@
-"""What a run will cost, scaled up from small grids, and the order that puts cheap models first."""
+"""Estimates the duration of a run from small grids, and orders its models with the cheap first."""
 
 import math
 from collections.abc import Sequence
@@ -22,36 +22,39 @@ from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.timing import least_seconds
 
-# A plan solves no finer grid than this.
+# Planning never solves on a grid with more cells than this.
 SOLVED_CELLS = 320
-# Up to so many cells, a model is tried at its full size. Above, it is tried on one level after
-# another, as long as the next promises a prediction within so many seconds.
+# Up to TRIED_CELLS cells, a model is timed at its full size. On a larger grid, it is timed on one
+# level after another, as long as a prediction on the next level should take at most QUICK_SECONDS.
 TRIED_CELLS = 80
 QUICK_SECONDS = 0.4
 
 
-# What any job takes to start its process, and to time the solver.
+# Every job takes about this long to start its process, and to time the solver.
 JOB_SECONDS = 4
-# Reading a sample, or scoring it, takes about so many solves.
+# Reading or scoring a sample takes about as long as this number of solves.
 HANDLING_SOLVES = 1
 
 
 @dataclass(frozen=True)
 class ModelPlan:
-    """One model's open jobs, and the seconds of each."""
+    """The unfinished jobs of one model, and the estimated seconds of each job."""
 
     jobs: list[Job]
     seconds: float
     is_lower_bound: bool = False
-    """Whether its training is unknown, and left out."""
+    """Whether the training time is unknown, and so is missing from `seconds`."""
     fault: str = ""
-    """What kept the model from telling."""
+    """The error that kept the model from estimating its time, if any."""
 
 
+# An Estimate holds the seconds to fit (None if unknown), the seconds to predict, and an error
+# message.
 Estimate = tuple[float | None, float, str]
 
 
 def _shrunk(recipe: Recipe) -> Recipe:
+    """Return a recipe like this one, scaled down to a grid of at most SOLVED_CELLS cells."""
     if recipe.finest_cells <= SOLVED_CELLS:
         return recipe
     reference = recipe.reference_cells and SOLVED_CELLS
@@ -61,7 +64,10 @@ def _shrunk(recipe: Recipe) -> Recipe:
 
 
 def estimate_build_seconds(shards: Sequence[Shard]) -> float:
-    """The time on one core, from a timed solve for each problem and kind of sample."""
+    """Estimate the seconds that one core needs to build these shards.
+
+    One solve is timed for each problem and each kind of sample.
+    """
     per_sample: dict[object, float] = {}
     total = 0.0
     with threadpool_limits(1):
@@ -76,33 +82,41 @@ def estimate_build_seconds(shards: Sequence[Shard]) -> float:
     return total
 
 
-def _tried(job: Job, cells: int) -> tuple[Baseline, float]:
-    """The job's model on this grid, and its seconds to predict a sample."""
+def _time_on_grid(job: Job, cells: int) -> tuple[Baseline, float]:
+    """Create the job's model on a grid of `cells`, and return it with its time for one
+    prediction.
+    """
     data = replace(job.data, cells=cells)
     model = create_model(replace(job, data=data))
     predict = partial(checked_prediction, model, data.trial_inputs(1))
     return model, least_seconds(predict, job.device, tries_again_below=0.02)
 
 
-def _affordable(job: Job) -> tuple[Baseline, float, float]:
-    """The model on a grid where it is quick, its seconds there, and their growth to full size."""
-    full, below = job.data.cells, None
-    levels = [cells for cells in level_cells(full)[:-1] if 2 * cells >= TRIED_CELLS]
-    with suppress(Exception):  # Its options may suit no other grid.
-        for cells in levels if full > TRIED_CELLS and job.device == "cpu" else ():
-            model, seconds = _tried(job, cells)
+def _time_on_quick_grid(job: Job) -> tuple[Baseline, float, float]:
+    """Time the job's model on the finest grid where that is quick.
+
+    Returns the model on that grid, its seconds for one prediction, and the factor by which that
+    time grows on the job's own grid.
+    """
+    full, coarser_seconds = job.data.cells, None
+    levels = []
+    if full > TRIED_CELLS and job.device == "cpu":
+        levels = [cells for cells in level_cells(full)[:-1] if 2 * cells >= TRIED_CELLS]
+    with suppress(Exception):  # The model's options may not suit any other grid.
+        for cells in levels:
+            model, seconds = _time_on_grid(job, cells)
             # This part of the time grows with the cells, and the rest is overhead.
-            growing = min((seconds - below) * 4 / 3, seconds) if below else 0
+            growing = min((seconds - coarser_seconds) * 4 / 3, seconds) if coarser_seconds else 0
             if growing > 0 and seconds + 3 * growing > QUICK_SECONDS:
                 return model, seconds, 1 + growing / seconds * ((full / cells) ** 2 - 1)
-            below = seconds
-    return *_tried(job, full), 1.0
+            coarser_seconds = seconds
+    return *_time_on_grid(job, full), 1.0
 
 
 def _estimate(job: Job) -> Estimate:
-    """The seconds to fit and to predict the samples that are scored."""
+    """Estimate the seconds for fitting a job's model, and for predicting the scored samples."""
     try:
-        model, per_sample, growth = _affordable(job)
+        model, per_sample, growth = _time_on_quick_grid(job)
         predicted = getattr(job.protocol.samples, job.split)
         if job.split == "test":
             predicted += job.validation_count
@@ -119,10 +133,12 @@ def _estimate(job: Job) -> Estimate:
 
 
 def _estimate_all(jobs: list[Job]) -> list[Estimate]:
+    """Estimate each job in this process, which sees only the job's own device."""
     return [_estimate(replace(job, device=confined(job.device))) for job in jobs]
 
 
 def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
+    """Estimate jobs that share an adapter and a device, together in one separate process."""
     first, estimate_all = jobs[0], partial(_estimate_all, jobs)
     plugin, device = first.entry.plugin, devices_meant(first.device)[0]
     tf32 = any(job.entry.trains_in_tf32 for job in jobs)
@@ -135,7 +151,11 @@ def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
 
 
 def _plan(jobs: list[Job], estimate: Estimate, solve_seconds: float) -> ModelPlan:
-    """A built-in that gives no estimate takes as many solves as it did on the public board."""
+    """Return the plan for one model's jobs, from the estimate for the first of them.
+
+    If a built-in model gives no estimate, it is assumed to cost as many solves as it did on the
+    public leaderboard.
+    """
     job, (fit, predicting, fault) = jobs[0], estimate
     count = getattr(job.protocol.samples, job.split)
     public = fit is None and job.entry.builtin and public_solves(job.suite, job.model)
@@ -148,7 +168,12 @@ def _plan(jobs: list[Job], estimate: Estimate, solve_seconds: float) -> ModelPla
 
 
 def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPlan]:
-    """Solvers first, then models that have no schedule (the classical ones), then by cost."""
+    """Estimate the cost of each model's jobs, and return the plans in the order to run them.
+
+    Solvers come first, then the classical models, which have no training schedule, and then the
+    networks. Within each group, the cheapest model comes first. `has_device` is false if the jobs'
+    GPU is on another machine.
+    """
     by_model: dict[str, list[Job]] = {}
     for job in jobs:
         by_model.setdefault(job.model, []).append(job)

@@ -1,4 +1,4 @@
-"""What a user asked for, checked for the mistakes that show without reading a file."""
+"""The request of a user, checked for the mistakes that show without reading any file."""
 
 import os
 import shlex
@@ -22,12 +22,14 @@ _COUNTS = {"seeds": MAX_SEEDS, "workers": 4096, "threads": 4096}
 
 
 def _text(option: str, value: object) -> str:
+    """Return a name or a path as text, or raise a UsageError that names `option`."""
     if not isinstance(value, str | os.PathLike):
         raise UsageError(f"{option} must be a name or a path, not {value!r:.80}")
     return str(os.fspath(value))
 
 
 def _model(value: object) -> Model:
+    """Return a model as a name, a file's path or a Baseline subclass, or raise UsageError."""
     if isinstance(value, type) and issubclass(value, Baseline):
         return value
     if isinstance(value, Baseline):
@@ -42,6 +44,10 @@ def _model(value: object) -> Model:
 
 
 def _split(chosen: object, grid: Grid) -> str:
+    """Return the split to score on, given the user's choice and the options to try.
+
+    Several combinations of options are only ever scored on the validation split.
+    """
     is_sweep = any(len({*map(value_text, values)}) > 1 for values in grid.values())
     default = "validation" if is_sweep else "test"
     split = choose("split", str(chosen or default), ("test", "validation"))
@@ -55,10 +61,7 @@ def _split(chosen: object, grid: Grid) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `run`. Empty lists and None mean the suite's own choice.
-
-    A list may be given as its one item, and a name or a folder as a path or as text.
-    """
+    """The options of `run`. An empty list or None means that the suite decides."""
 
     suite: str
     models: list[Model]
@@ -89,6 +92,10 @@ class Request:
         problems: object = None,
         **options: Any,
     ) -> "Request":
+        """Check and convert the arguments of `run`, and return them as a request.
+
+        A list may be given as its single item, and a name or a folder may be a path or text.
+        """
         for name, value in options.items():
             if name == "options":
                 options[name] = as_grid({} if value is None else value)
@@ -116,23 +123,30 @@ class Request:
         return self.workers or core_count()
 
     def room(self) -> Room:
-        """The disk that its data and its checkpoints may take."""
+        """Return the disk space that the request's data and checkpoints may take."""
         return Room.of(data_directory(self.data_dir), self.disk_gb, Results(self.out).checkpoints)
 
     def _arguments(self) -> dict[str, Any]:
-        """Those beside the suite, the models and the options, where they are not the default."""
+        """Return the arguments that differ from their defaults, except suite, models
+        and options.
+        """
         names = ("seeds", "device", "workers", "threads", "scheduler", "max_train_seconds")
         places = ("solver", "out", "data_dir", "split", "disk_gb")
         plain = {name: getattr(self, name) for name in (*names, *places)}
         changed = {k: v for k, v in plain.items() if v != getattr(Request, k)}
         lists = {"problems": self.problems, "cases": self.cases}
-        given = {k: v for k, v in lists.items() if v} | changed
-        return {k: str(v) if isinstance(v, Path) else v for k, v in given.items()}
+        arguments = {k: v for k, v in lists.items() if v} | changed
+        return {k: str(v) if isinstance(v, Path) else v for k, v in arguments.items()}
 
     def command(self, entries: Sequence[Entry]) -> str:
-        """This request for these of its models, which must be files."""
+        """Return the shell command that runs this request for only these models.
+
+        Each of the models must be a built-in or a file, because a command cannot name a class.
+        """
         files = {
-            Path(one).expanduser().absolute(): one for one in self.models if isinstance(one, str)
+            Path(model).expanduser().absolute(): model
+            for model in self.models
+            if isinstance(model, str)
         }
         models = dict.fromkeys(files.get(entry.plugin.path, entry.name) for entry in entries)
         varied = {name for entry in entries for name in entry.varied}
@@ -141,24 +155,29 @@ class Request:
             for name, values in self.options.items()
             if name in varied
         ]
-        given = {"suite": self.suite, "model": [*models], "option": options} | self._arguments()
+        arguments = {"suite": self.suite, "model": [*models], "option": options} | self._arguments()
         flags = {"problems": "problem", "cases": "case"}
         words = [
             word
-            for name, values in given.items()
+            for name, values in arguments.items()
             for value in (values if isinstance(values, list) else [values])
             for word in (f"--{flags.get(name, name).replace('_', '-')}", str(value))
         ]
         return f"python -m bench_pde run {shlex.join(words)}"
 
     def for_the_test(self, entry: Entry) -> str:
-        """What scores one row of this request on the test samples: a command, or else a call."""
+        """Return a shell command or a Python call that scores one model on the test samples.
+
+        The model keeps its options from this request.
+        """
         options = {name: [entry.options[name]] for name in entry.varied}
         test = replace(self, split="test", options=options)
         if entry.plugin.is_file:
             return test.command([entry])
-        classes = (one for one in self.models if isinstance(one, type))
-        name = next(one.__name__ for one in classes if entry.name in (one.name, one.__name__))
-        given = {"options": options} if options else {}
-        more = "".join(f", {k}={v!r}" for k, v in (given | test._arguments()).items())
-        return f"bench_pde.run({self.suite!r}, [{name}]{more})"
+        classes = (model for model in self.models if isinstance(model, type))
+        name = next(
+            model.__name__ for model in classes if entry.name in (model.name, model.__name__)
+        )
+        arguments = {"options": options} if options else {}
+        keywords = "".join(f", {k}={v!r}" for k, v in (arguments | test._arguments()).items())
+        return f"bench_pde.run({self.suite!r}, [{name}]{keywords})"

@@ -1,4 +1,4 @@
-"""From a request to its jobs or its data, refusing mistakes before any work starts."""
+"""Expands a request into its jobs or its data, and refuses mistakes before any work starts."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,13 +26,15 @@ from bench_pde.system.devices import check_device, devices_meant
 from bench_pde.system.files import builtin_suites, data_directory
 from bench_pde.system.parsing import validated
 
-# Jobs use cores better than their threads do, but each takes memory, and its case takes disk.
+# At most this number of CPU jobs share the cores by default. Separate jobs use cores better than
+# threads do, but each job takes memory, and its case takes disk space.
 SIDE_BY_SIDE = 4
 
 
 def select_suite(request: Request) -> Suite:
+    """Load and check the suite that a request names, with the request's own problem files."""
     suite = load_suite(request.suite)
-    # A built-in suite's [training] needs no check, and so no import of torch.
+    # A built-in suite's [training] needs no check, which saves importing PyTorch.
     inherited = parent.training if (parent := builtin_suite(suite.extends)) else {}
     if request.suite.lower() not in builtin_suites() and suite.training != inherited:
         from bench_pde.models.torch_baseline import TorchBaseline
@@ -42,11 +44,12 @@ def select_suite(request: Request) -> Suite:
 
 
 def select_protocol(request: Request, suite: Suite) -> Protocol:
+    """Return the suite's protocol for the solver that the request names."""
     return suite.protocol(installed_solver(request.solver))
 
 
 def _sources(request: Request, suite: Suite, cases: list[Case]) -> list[CaseData]:
-    """Return the data of each case, with the kappa that a job will get."""
+    """Return the data of each case, in the generation that the jobs will use."""
     results, sources = Results(request.out), []
     for case in cases:
         require_sound_on(case, suite.cells)
@@ -58,7 +61,10 @@ def _sources(request: Request, suite: Suite, cases: list[Case]) -> list[CaseData
 
 
 def _default_threads(request: Request, device: str, entries: list[Entry]) -> int:
-    """Share all cores out among the jobs that run together. A worker's cores are not known here."""
+    """Return the number of threads for each job, so that concurrent jobs share all cores.
+
+    On a cluster the result is 1, because a worker's cores are not known here.
+    """
     if request.scheduler:
         return 1
     on_cpu = [entry for entry in entries if device == "cpu" or not entry.uses_device]
@@ -67,10 +73,15 @@ def _default_threads(request: Request, device: str, entries: list[Entry]) -> int
 
 
 def left_out(request: Request, suite: Suite) -> list[str]:
-    """The models that need a GPU, unless the request has one or names them."""
+    """Return the names of the suite's models that are skipped because they need a GPU.
+
+    A model is not skipped if the request has a GPU, or names the model.
+    """
     named = [model.strip().lower() for model in request.models if isinstance(model, str)]
-    is_open = (not request.models or "all" in named) and (request.device or "cpu").lower() == "cpu"
-    return [name for name in suite.needs_gpu if is_open and name not in named]
+    wants_all = not request.models or "all" in named
+    if not wants_all or (request.device or "cpu").lower() != "cpu":
+        return []
+    return [name for name in suite.needs_gpu if name not in named]
 
 
 def with_tuples_resolved(request: Request, options: Any) -> Any:
@@ -93,6 +104,7 @@ def with_tuples_resolved(request: Request, options: Any) -> Any:
 
 
 def select_jobs(request: Request) -> list[Job]:
+    """Return a job for each model, seed and case of a request, or raise UsageError."""
     suite = select_suite(request)
     protocol = select_protocol(request, suite)
     cases = suite.find_cases(request.cases or suite.cases)
@@ -135,20 +147,27 @@ def select_jobs(request: Request) -> list[Job]:
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
         for data in sources
     ]
-    first: dict[Path, Entry] = {}
+    entry_by_location: dict[Path, Entry] = {}
     for job in jobs:
-        if (other := first.setdefault(job.location, job.entry)) is not job.entry:
-            one, two = (", ".join(written(e.options, e.varied)) for e in (other, job.entry))
+        if (other := entry_by_location.setdefault(job.location, job.entry)) is not job.entry:
+            first_options, second_options = (
+                ", ".join(written(clashing.options, clashing.varied))
+                for clashing in (other, job.entry)
+            )
             raise UsageError(
-                f"{one} and {two} would both be the row '{job.model}', since a row's name has no "
-                "absolute path and no letter case. Give relative paths, or other names."
+                f"{first_options} and {second_options} would both be the row '{job.model}', since "
+                "a row's name has no absolute path and no letter case. Give relative paths, or "
+                "other names."
             )
     jobs = [*map(with_stored_work, jobs)]
     return with_studies(jobs, study_work(suite, request)) if request.split == "test" else jobs
 
 
 def select_shards(request: Request, names: list[str]) -> list[Shard]:
-    """Of the named splits (or all) of the chosen cases: whole, or as the models use them."""
+    """Return the shards of the named splits of the request's cases, or of all their splits.
+
+    If the request names models, only the shards that those models use are returned.
+    """
     wanted = [choose("split", name, SPLITS) for name in names] or SPLITS
     if request.models:
         shards = [shard for job in select_jobs(request) for shard in job.shards]

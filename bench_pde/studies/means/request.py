@@ -1,4 +1,4 @@
-"""`estimate`: its arguments, its progress, and what an interrupt leaves."""
+"""Implements `estimate`: checks its arguments, shows its progress, and handles Ctrl-C."""
 
 import math
 import warnings
@@ -21,9 +21,9 @@ from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 METHODS = ("mc", "qmc", "mlmc")
-# Work that takes longer is announced.
+# Work that will take longer than this is announced.
 LONG_SECONDS = 10
-# Below it, the solver's own tolerance would show.
+# Below this tolerance, the solver's own tolerance would affect the result.
 LEAST_TOLERANCE = 1e-9
 
 
@@ -35,6 +35,7 @@ def make_sampler(
     model: Callable[..., Any] | None,
     seed: int,
 ) -> Sampler:
+    """Return the sampler for a method, with the solver, the model if any, and the coarser grids."""
     if method == "qmc" and case.p > SOBOL_DIMENSIONS:
         raise UsageError(f"qmc takes at most {SOBOL_DIMENSIONS:,} parameters, not {case.p:,}")
     if not callable(quantity):
@@ -43,19 +44,24 @@ def make_sampler(
     if model:
         function = quantity if callable(quantity) else case.quantities[quantity]
         approximations.append(surrogate(case, model, cells, as_linear(function, cells)))
-    approximations += coarser_levels(case, cells) if method == "mlmc" else ()
+    if method == "mlmc":
+        approximations += coarser_levels(case, cells)
     return Sampler(case, quantity, (*approximations, level(case, max(cells // 2, 1))), seed)
 
 
 class _Progress:
+    """A progress bar for an estimate, which also announces the time that long work will need."""
+
     def __init__(self, name: str, workers: Workers[Any, Any]) -> None:
         self._name, self._workers, self._bars, self._announced = name, workers, open_bars(), 0.0
 
-    def __call__(self, left: Sequence[float], share: float) -> None:
-        cores = self._workers.sharing(min(left, default=0))
-        if (most := max(left, default=0) / cores) > max(LONG_SECONDS, 2 * self._announced):
+    def __call__(self, seconds_left: Sequence[float], share: float) -> None:
+        cores = self._workers.sharing(min(seconds_left, default=0))
+        if (most := max(seconds_left, default=0) / cores) > max(LONG_SECONDS, 2 * self._announced):
             self._announced = most
-            times = dict.fromkeys(formats.seconds(float(f"{one / cores:.2g}")) for one in left)
+            times = dict.fromkeys(
+                formats.seconds(float(f"{seconds / cores:.2g}")) for seconds in seconds_left
+            )
             self._bars.say(
                 f"{self._name} needs about {' to '.join(times)} more on "
                 f"{formats.counted(cores, 'core')}. Press Ctrl-C to stop with the estimate so far."

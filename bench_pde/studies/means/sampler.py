@@ -1,4 +1,4 @@
-"""A block of samples: drawing its y, and evaluating approximations on it."""
+"""Draws the y of a block of samples, and evaluates approximations on them."""
 
 import time
 import warnings
@@ -15,19 +15,22 @@ from bench_pde.fem.equation import Quantity
 from bench_pde.fem.grid import Field
 from bench_pde.studies.shared.approximations import Approximation, drawing_seconds
 
-# A block takes about so long, and its arrays have at most so many numbers each.
+# A block takes about BLOCK_SECONDS, and each of its arrays has at most BLOCK_NUMBERS entries.
 BLOCK_SECONDS, BLOCK_NUMBERS = 0.1, 2**20
 SOBOL_DIMENSIONS = 21201
-# Scrambling takes the cube of the bits for each parameter.
+# The time for scrambling is the cube of the bits for each parameter, so a case with many parameters
+# gets fewer bits.
 SOBOL_BITS, MANY_PARAMETERS, FEWER_BITS = 32, 500, 22
 
 
 @dataclass(frozen=True)
 class Block:
+    """A run of `count` consecutive samples from one random stream, beginning at number `start`."""
+
     approximations: tuple[int, ...]
-    """Their indices in the sampler."""
+    """The indices of the sampler's approximations that are evaluated on these samples."""
     stream: tuple[int, ...]
-    """Streams with different keys are independent."""
+    """The key of the random stream. Streams with different keys are independent."""
     start: int
     count: int
     is_quasi: bool = False
@@ -35,46 +38,61 @@ class Block:
 
 @dataclass(frozen=True)
 class Evaluated:
+    """The values of the quantity on a block of samples, and the time that they took."""
+
     block: Block
     values: Field
-    """(samples, approximations)."""
+    """The values, in an array of shape (samples, approximations)."""
     seconds: Field
-    """For each approximation, and last for drawing y."""
+    """The time that each approximation took, followed by the time for drawing y."""
     setup_seconds: float
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """All that a process needs to evaluate blocks."""
+    """Everything that a process needs to evaluate blocks of samples."""
 
     case: Case
     quantity: str | Quantity
-    """One of the case's goes by its name, so that each process finds its own."""
+    """The quantity. A case's own quantity is given by name, so that each process looks it up."""
     approximations: tuple[Approximation, ...]
-    """The first is the solver on the finest grid. The last, on half of it, is for its error."""
+    """The approximations, of which the first is the solver on the finest grid.
+
+    The last is the solver on half the cells, which serves to estimate the discretisation error.
+    """
     seed: int
     _engines: dict[tuple[int, ...], Any] = field(default_factory=dict)
 
     def nominal_seconds(self, approximations: tuple[int, ...]) -> float:
+        """Return the nominal time for drawing one y and evaluating these approximations on it."""
         times = (self.approximations[index].nominal_seconds for index in approximations)
         return drawing_seconds(self.case.p) + sum(times)
 
     def block_size(self, approximations: tuple[int, ...]) -> int:
+        """Return the number of samples in a block for these approximations."""
         used = [self.approximations[index] for index in approximations]
-        numbers = max(self.case.p, *((one.cells + 1) ** 2 for one in used if not one.is_direct), 1)
-        # A model is fastest in batches, however long they take.
-        least = 64 if any(one.model for one in used) else 1
-        quick = max(int(BLOCK_SECONDS / self.nominal_seconds(approximations)), least)
-        return max(min(quick, BLOCK_NUMBERS * (2 if least > 1 else 1) // numbers), 1)
+        field_sizes = [
+            (approximation.cells + 1) ** 2 for approximation in used if not approximation.is_direct
+        ]
+        entries_per_sample = max(self.case.p, *field_sizes, 1)
+        by_time = int(BLOCK_SECONDS / self.nominal_seconds(approximations))
+        most_entries = BLOCK_NUMBERS
+        if any(approximation.model for approximation in used):
+            # A model is fastest in large batches, however long they take.
+            by_time, most_entries = max(by_time, 64), 2 * BLOCK_NUMBERS
+        return max(min(by_time, most_entries // entries_per_sample), 1)
 
     def _generator(self, *key: int) -> np.random.Generator:
-        """The data's y come from another generator altogether, so no sample is among them."""
+        """Return the random generator for this key and the sampler's seed.
+
+        The benchmark's data comes from a different kind of generator, so no sample repeats its y.
+        """
         return np.random.Generator(
             np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
         )
 
     def _engine(self, block: Block) -> Sobol:
-        """At the block's first point."""
+        """Return the Sobol engine of the block's stream, positioned at the block's first point."""
         if block.stream not in self._engines:
             bits = SOBOL_BITS if self.case.p <= MANY_PARAMETERS else FEWER_BITS
             scrambling = self._generator(*block.stream)
@@ -88,24 +106,28 @@ class Sampler:
         return engine.fast_forward(skipped) if skipped else engine
 
     def _draw(self, block: Block, engine: Sobol | None) -> Field:
+        """Draw the y of a block, from the Sobol engine if there is one."""
         is_normal, shape = self.case.distribution == "normal", (block.count, self.case.p)
         if engine:
-            with warnings.catch_warnings(action="ignore"):  # All blocks together are balanced.
+            # SciPy warns of counts that are no power of two, but the blocks add up to one.
+            with warnings.catch_warnings(action="ignore"):
                 points = engine.random(block.count) + 0.5 / engine.maxn
             return np.asarray(ndtri(points) if is_normal else 2 * points - 1)
         generator = self._generator(*block.stream, block.start)
         return generator.standard_normal(shape) if is_normal else generator.uniform(-1, 1, shape)
 
     def warm_up(self, approximations: tuple[int, ...]) -> None:
-        """Loading code is no part of what a sample costs."""
+        """Evaluate one sample, so that loading code is not counted as the cost of a sample."""
         self.evaluate(Block(approximations, (0,), 0, 1))
 
     def evaluate(self, block: Block) -> Evaluated:
+        """Draw the block's y, and evaluate the quantity with each of its approximations."""
         begun, engine = time.perf_counter(), self._engine(block) if block.is_quasi else None
         times, y = [time.perf_counter()], self._draw(block, engine)
         times.append(time.perf_counter())
-        known, given = self.case.quantities, self.quantity
-        quantity = known[given] if isinstance(given, str) else given
+        quantity = self.quantity
+        if isinstance(quantity, str):
+            quantity = self.case.quantities[quantity]
         values = np.empty((block.count, len(block.approximations)))
         for column, index in enumerate(block.approximations):
             values[:, column] = self.approximations[index].values(self.case, quantity, y)

@@ -1,6 +1,7 @@
-"""How far the u of some parameters is from the measurements, and the gradient of that.
+"""Computes the residuals between u and the measurements, and the gradient of the misfit.
 
-Chains move in z, whose prior is standard normal. y is z itself, or erf(z / sqrt 2) if uniform.
+The chains move in z, whose prior is standard normal. If the prior of y is normal, y equals z. If it
+is uniform, y equals erf(z / sqrt 2).
 """
 
 import time
@@ -20,14 +21,17 @@ from bench_pde.limits import MAX_CELLS
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.shared.approximations import Approximation, ModelFailed, level
 
-# The positions in `Likelihood.approximations`.
+# These are the positions of the solver and of the model in `Likelihood.approximations`.
 SOLVER, MODEL = 0, 1
-# The gradient only steers proposals, so its solve may stop early and its slopes be float32.
+# The gradient only steers proposals, so its solve may stop early, and its slopes may be float32. It
+# is not used if there would be more than MOST_SLOPES slopes.
 ADJOINT_TOLERANCE, MOST_SLOPES = 1e-3, 2**27
 
 
 @dataclass(frozen=True)
 class Block:
+    """Some states z, one in each row, to be evaluated by the approximation with this index."""
+
     approximation: int
     z: Field
     with_gradient: bool = False
@@ -35,10 +39,15 @@ class Block:
 
 @dataclass(frozen=True)
 class Evaluated:
+    """The residuals at a block of states, with the time that they took."""
+
     residuals: Field
-    """(samples, points), in units of the noise."""
+    """The residuals in units of the noise, in an array of shape (samples, points)."""
     gradient: Field
-    """Of half their squared norm, by z. It has no columns unless it was asked for."""
+    """The gradient of half the squared norm of the residuals with respect to z.
+
+    It has no columns unless it was asked for.
+    """
     seconds: float
     solve_seconds: float
     """The part of `seconds` that the solver took. It is 0 for a model."""
@@ -46,22 +55,27 @@ class Evaluated:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """All that a process needs to evaluate blocks."""
+    """Everything that a process needs to evaluate blocks of states."""
 
     case: Case
     measurements: Measurements
     approximations: tuple[Approximation, ...]
-    """The solver, and then perhaps a model."""
+    """The solver, followed by the model if there is one."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Likelihood, (self.case, self.measurements, self.approximations)
 
     def parameters(self, z: Field) -> Field:
+        """Convert states z, whose prior is standard normal, to the case's parameters y."""
         return z if self.case.distribution == "normal" else erf(z / np.sqrt(2))
 
     @cached_property
     def slopes(self) -> Field | None:
-        """(p, nodes): of kappa by y if it is affine, or of its logarithm if that is. Else None."""
+        """The constant derivative of kappa with respect to y, of shape (p, nodes), or None.
+
+        For a case that is not affine, it is the derivative of log kappa. It is None if that is not
+        constant either, or if the array would be too large.
+        """
         case, cells = self.case, self.approximations[0].cells
         if not case.is_plain or case.p * (cells + 1) ** 2 > MOST_SLOPES:
             return None
@@ -79,12 +93,12 @@ class Likelihood:
         return slopes if is_linear else None
 
     def _gradient(self, z: Field, kappa: Field, u: Field, residuals: Field) -> Field:
-        """By one adjoint solve for each sample."""
-        given, cells = self.measurements, kappa.shape[-1] - 1
+        """Return the gradient of the misfit with respect to z, by one adjoint solve per sample."""
+        measurements, cells = self.measurements, kappa.shape[-1] - 1
         darcy = self.case.require_darcy()
         by_linear = np.empty(kappa.shape, np.float32)
         for k, field in enumerate(kappa):
-            load = given.points.spread(residuals[k] / given.noise, cells)
+            load = measurements.points.spread(residuals[k] / measurements.noise, cells)
             adjoint = darcy.solve_adjoint(field, load, ADJOINT_TOLERANCE)
             by_linear[k] = energy_by_kappa(u[k], adjoint) * (1 if self.case.affine else field)
         by_y = -by_linear.reshape(len(z), -1) @ np.transpose(self.slopes)  # type: ignore[arg-type]
@@ -92,17 +106,20 @@ class Likelihood:
         return np.asarray(by_y if is_normal else by_y * np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2))
 
     def warm_up(self, approximations: tuple[int, ...]) -> None:
-        """Evaluate each approximation once, since loading code is no part of a sample's cost."""
+        """Evaluate each approximation once, so that loading code is not counted as
+        sampling cost.
+        """
         for index in approximations:
             with suppress(ModelFailed):  # The sampler meets that failure again, and reports it.
                 self.evaluate(Block(index, np.zeros((1, self.case.p))))
 
     def grid_errors(self, z: Field) -> Field | None:
-        """Estimate the grid's error in u at each point, as a root mean square over the rows of z.
+        """Estimate the discretisation error of u at each point, as an RMS over the rows of z.
 
-        The estimate is twice the change on a finer grid, which is the whole error if that falls at
-        first order. Nested grids can misplace a jump of kappa alike, so the larger change on two
-        finer grids counts. The result is None if the case cannot be solved on either of them.
+        The estimate is twice the change on a finer grid, which is the whole error if the error
+        falls at first order. Nested grids can misplace a jump of kappa in the same way, so the
+        larger change on two finer grids counts. The result is None if the case cannot be solved on
+        either of them.
         """
         solver, y, points = self.approximations[0], self.parameters(z), self.measurements.points
         values, errors = solver.outputs(self.case, points, y), []
@@ -117,17 +134,22 @@ class Likelihood:
         return np.max(errors, 0) if errors else None
 
     def evaluate(self, block: Block) -> Evaluated:
-        started, given = time.perf_counter(), self.measurements
-        way, y = self.approximations[block.approximation], self.parameters(block.z)
+        """Compute the residuals at a block's states, and their gradient if the block
+        asks for it.
+        """
+        started, measurements = time.perf_counter(), self.measurements
+        approximation, y = self.approximations[block.approximation], self.parameters(block.z)
         gradient = np.empty((len(y), 0))
         if block.approximation != SOLVER:
-            residuals = given.residuals(way.outputs(self.case, given.points, y))
+            residuals = measurements.residuals(
+                approximation.outputs(self.case, measurements.points, y)
+            )
             return Evaluated(residuals, gradient, time.perf_counter() - started, 0)
-        inputs = self.case.inputs(y, way.cells)
+        inputs = self.case.inputs(y, approximation.cells)
         solve_started = time.perf_counter()
-        u = way.solutions(self.case, inputs)
+        u = approximation.solutions(self.case, inputs)
         solve_seconds = time.perf_counter() - solve_started
-        residuals = given.residuals(given.points(u))
+        residuals = measurements.residuals(measurements.points(u))
         if block.with_gradient:
             gradient = self._gradient(block.z, inputs.kappa, u, residuals)
         return Evaluated(residuals, gradient, time.perf_counter() - started, solve_seconds)

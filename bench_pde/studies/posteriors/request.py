@@ -1,4 +1,4 @@
-"""`infer`: its arguments, its progress, and the checks of its result."""
+"""Implements `infer`: checks its arguments, shows its progress, and checks its result."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -25,13 +25,18 @@ from bench_pde.studies.shared.subject import subject
 from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
-# With fewer parameters, chains do as well without the gradient.
+# With fewer parameters than this, the chains do just as well without the gradient.
 GRADIENT_FROM = 20
-# A misfit is refused if the noise alone would give one as large with less than this probability.
+# A misfit is refused if the noise alone would cause it with less than this probability.
 BY_CHANCE = 1e-4
 
 
 def _sample(chains: Chains, effective: int, limit: float, say: Callable[[str], None]) -> Posterior:
+    """Run the chains to the effective sample size `effective`, and return their posterior.
+
+    Raises ConvergenceError after `limit` solves. After Ctrl-C, it returns the draws so far if the
+    chains agree.
+    """
     try:
         return Posterior._of(chains, chains.reach(effective), is_interrupted=False)
     except OutOfWork:
@@ -50,7 +55,10 @@ def _sample(chains: Chains, effective: int, limit: float, say: Callable[[str], N
 
 
 def _require_fit(posterior: Posterior) -> None:
-    """Refuse draws that miss the measurements as a whole, or any single one, beyond chance."""
+    """Raise UsageError if the draws miss the measurements by more than the noise explains.
+
+    This is tested for all measurements together, and for the worst single measurement.
+    """
     count, worst = len(posterior.points), np.abs(posterior.residuals).argmax()
     chance_of_all = chdtrc(count, count * posterior.misfit**2)
     chance_of_worst = count * chdtrc(1, posterior.residuals[worst] ** 2)
@@ -124,13 +132,13 @@ def infer(
     problems
         The paths of your own problem files, whose cases may then be given by name.
     """
-    given = Measurements.checked(points, values, noise)
+    measurements = Measurements.checked(points, values, noise)
     case, cells = subject(case, problems, model, cells)
     effective = whole(effective_samples, "effective_samples", 1, MAX_DRAWN_NUMBERS // case.p)
     if (limit := positive(max_solves, "max_solves")) < effective:
         raise UsageError(f"max_solves must be at least effective_samples, not {limit:g}")
-    models = [surrogate(case, model, cells, given.points)] if model else []
-    likelihood = Likelihood(case, given, (level(case, cells), *models))
+    models = [surrogate(case, model, cells, measurements.points)] if model else []
+    likelihood = Likelihood(case, measurements, (level(case, cells), *models))
     random = np.random.default_rng(whole(seed, "seed", 0))
     with Workers(likelihood, workers) as pool, closing(open_bars(log_seconds=10)) as bars:
 

@@ -1,7 +1,7 @@
-"""The ways from y to a few numbers: the solver on the finest grid or a coarser one, or a model.
+"""The ways to compute outputs from y: the solver on the finest or a coarser grid, or a model.
 
-Each has a nominal time, which decides how many samples it gets. Measured times would give another
-result on each run.
+Each approximation has a nominal time, which decides how many samples it gets. Measured times would
+give a different result on each run.
 """
 
 import math
@@ -24,33 +24,38 @@ from bench_pde.results.saved.loaded_model import LoadedModel
 COARSEST_CELLS = 4
 # The error of a coarse level cancels in the sum of the terms, so its solver may stop early.
 COARSE_TOLERANCE = 1e-3
-# What a model costs, in solves, if no record says.
+# A model is assumed to cost this number of solves if it has no record that says otherwise.
 UNKNOWN_MODEL_SOLVES = 0.1
-# What a sample takes if the model makes neither kappa nor u.
+# This is the nominal time of a sample for a model that computes neither kappa nor u.
 DIRECT_SECONDS = 1e-5
 
 
 class ModelFailed(UsageError):
-    """A model raised an exception. The message says which."""
+    """Raised when a model has raised an exception. The message names that exception."""
 
 
 def _call_model(predict: Callable[[], Any]) -> Field:
+    """Return the result of `predict` as an array, and turn any exception into ModelFailed."""
     try:
         return np.asarray(predict())
-    except Exception as error:  # A user's model may raise anything, such as outside its table.
+    except Exception as error:  # A user's model may raise anything.
         raise ModelFailed(f"the model raised {error!r:.300}") from error
 
 
 def drawing_seconds(p: int) -> float:
+    """Return the nominal time for drawing one y with `p` parameters."""
     return 1e-8 * p
 
 
 def _kappa_seconds(cells: int) -> float:
+    """Return the nominal time for evaluating kappa on a grid of `cells` cells."""
     return 4e-5 + 1e-8 * cells**2
 
 
 @dataclass(frozen=True)
 class LinearQuantity:
+    """A quantity that is linear in u and independent of kappa, as a map from fields to a column."""
+
     quantity: Quantity
 
     def __call__(self, fields: Field) -> Field:
@@ -58,7 +63,10 @@ class LinearQuantity:
 
 
 def as_linear(quantity: Quantity, cells: int) -> LinearQuantity | None:
-    """None unless random fields show that it is linear in u, and does not depend on kappa."""
+    """Return the quantity as a LinearQuantity, or None if it is not one.
+
+    Random fields are used to test that it is linear in u, and independent of kappa.
+    """
     u, v, log_kappa = np.random.default_rng(0).standard_normal((3, 1, cells + 1, cells + 1))
     with suppress(Exception), np.errstate(all="ignore"):
         linear, mixed = LinearQuantity(quantity), values_of(quantity, u - 2 * v, np.exp(log_kappa))
@@ -69,19 +77,23 @@ def as_linear(quantity: Quantity, cells: int) -> LinearQuantity | None:
 
 @dataclass(frozen=True)
 class Approximation:
+    """One way to compute u: the solver on a grid of `cells` cells, or else `model`."""
+
     name: str
     cells: int
     solve_seconds: float
     tolerance: float = TOLERANCE
     model: Any = None
     is_direct: bool = False
-    """Whether the model gives the wanted outputs without the whole field."""
+    """Whether the model computes the wanted outputs directly, without the whole field u."""
 
     @property
     def nominal_seconds(self) -> float:
+        """The assumed time for one sample, which does not depend on the clock."""
         return DIRECT_SECONDS if self.is_direct else _kappa_seconds(self.cells) + self.solve_seconds
 
     def solutions(self, case: Case, inputs: Inputs) -> Field:
+        """Return u for a batch of inputs."""
         kappa = inputs.kappa
         if self.model:
             u = _call_model(lambda: self.model(**inputs.arrays))
@@ -91,12 +103,13 @@ class Approximation:
         return case.require_pde().solve_batch(inputs, self.tolerance)
 
     def outputs(self, case: Case, observe: Observe, y: Field) -> Field:
-        """(batch, p) -> (batch, outputs)."""
+        """Return `observe` applied to the u of each y: (batch, p) -> (batch, outputs)."""
         if self.is_direct:
             return _call_model(lambda: self.model.linear_outputs(observe)(y))
         return observe(self.solutions(case, case.inputs(y, self.cells)))
 
     def _of_fields(self, case: Case, quantity: Quantity, y: Field) -> Field:
+        """Return the quantity for each y, computed from the whole field u."""
         u = self.solutions(case, inputs := case.inputs(y, self.cells))
         try:
             with np.errstate(all="ignore"):
@@ -107,7 +120,7 @@ class Approximation:
             raise UsageError(f"the quantity fails on {self.name}: {error!r:.300}") from error
 
     def values(self, case: Case, quantity: Quantity, y: Field) -> Field:
-        """(batch, p) -> (batch,)."""
+        """Return the quantity for each row of y, or raise UsageError if a value is not finite."""
         if self.is_direct:
             values = self.outputs(case, LinearQuantity(quantity), y)[:, 0]
         else:
@@ -127,13 +140,19 @@ def level(case: Case, cells: int, tolerance: float = TOLERANCE) -> Approximation
 
 
 def coarser_levels(case: Case, cells: int) -> list[Approximation]:
-    """Kappa is evaluated afresh on each, so they need not be nested."""
+    """Return the solver on each coarser grid, with half the cells of the one before.
+
+    Kappa is evaluated afresh on each grid, so the grids need not be nested.
+    """
     sizes = (cells >> halvings for halvings in range(1, cells.bit_length()))
     return [level(case, size, COARSE_TOLERANCE) for size in sizes if size >= COARSEST_CELLS]
 
 
 def surrogate(case: Case, model: Any, cells: int, observe: Observe | None) -> Approximation:
-    """`observe` gives the wanted outputs of u, if they are linear."""
+    """Return a model as an approximation, with a nominal time from its record if it has one.
+
+    `observe` maps u to the wanted outputs if they are linear in u, and is otherwise None.
+    """
     is_direct = bool(observe and isinstance(model, LoadedModel) and model.linear_outputs(observe))
     solves, name = UNKNOWN_MODEL_SOLVES, "the model"
     if record := getattr(model, "record", None):
