@@ -1,4 +1,4 @@
-"""A results directory: its records, the ones that they replaced, and checkpoints."""
+"""A results directory, with its records, the records that those replaced, and its checkpoints."""
 
 import hashlib
 import shutil
@@ -19,12 +19,12 @@ from bench_pde.system.plugins.trust import CARRIED_FOLDER
 
 SUITE_PAGES = "suite-*.md"
 ROWS_FILE = "all-rows.csv"
-# Only the public board has it.
+# Only the public leaderboard has this file.
 SUMMARY_FILE = "public-summary.json"
 
 
 def directory_hash(directory: Path) -> str | None:
-    """One hash of the names and contents of all files below `directory`, if it exists."""
+    """Return a hash of the names and contents of a directory's files, or None if it is missing."""
     if not directory.is_dir():
         return None
     hashes = {}
@@ -36,11 +36,12 @@ def directory_hash(directory: Path) -> str | None:
 
 
 def _content(record: Record) -> str:
-    """Equal for records that differ only in the order of their keys."""
+    """Return a hash of a record that does not depend on the order of its keys."""
     return digest(record.model_dump())
 
 
 def _sound_record(path: Path) -> Record:
+    """Read a record, and raise UsageError if it is invalid or contradicts itself."""
     record = read_record(path)
     if problem := record.inconsistency():
         raise UsageError(f"{path} has been edited or damaged: {problem}")
@@ -49,9 +50,12 @@ def _sound_record(path: Path) -> Record:
 
 @dataclass(frozen=True)
 class Results:
+    """The paths inside a results directory, and the reading and writing of its records."""
+
     root: Path
 
     def record_path(self, location: Path) -> Path:
+        """Return the path of the JSON file of the record with this `Record.location`."""
         return self.root / "results" / location.with_suffix(".json")
 
     @property
@@ -63,17 +67,18 @@ class Results:
         return self.root / "tensorboard"
 
     def job_directory(self, location: Path, job_hash: str) -> Path:
-        """Keyed by the job's hash, so a changed job never touches an earlier one's weights."""
+        """Return a job's folder. Its name has the job's hash, so a changed job gets a new one."""
         return self.checkpoints / f"{location}-{job_hash}"
 
     def set_aside(self, directory: Path, checkpoint_hash: str | None) -> Path:
-        """Where a job's checkpoint goes when the job is fitted again."""
+        """Return the folder that keeps a job's earlier weights when the job is trained again."""
         return directory.with_name(f"{directory.name}-{checkpoint_hash}")
 
     def put_aside(self, directory: Path, weights: Path) -> None:
-        """Move a folder of weights to the place that its hash names, where records find it.
+        """Move a folder of a job's weights to the folder that `set_aside` names for their hash.
 
-        Nothing is deleted but an exact copy of these weights that is there already.
+        Records still find the weights there. Nothing is deleted, except an exact copy of these
+        weights that is already in that place.
         """
         if not (checkpoint_hash := directory_hash(weights)):
             return
@@ -84,14 +89,14 @@ class Results:
         weights.rename(target)
 
     def drop_copy_aside(self, directory: Path) -> None:
-        """Free the place aside that has the hash of the job's present weights."""
+        """Delete the copy of a job's current weights that was set aside earlier, if any."""
         if checkpoint_hash := directory_hash(directory / "model"):
             aside = self.set_aside(directory, checkpoint_hash) / "model"
             if aside.is_dir():
                 self._vacate(directory, aside, checkpoint_hash)
 
     def _vacate(self, directory: Path, aside: Path, checkpoint_hash: str) -> None:
-        """Delete weights that were set aside if they have this hash, and otherwise move them."""
+        """Delete the weights in `aside` if they have this hash, and otherwise move them away."""
         if directory_hash(aside) != checkpoint_hash:
             self.put_aside(directory, aside)
         elif aside.is_symlink():
@@ -102,16 +107,17 @@ class Results:
             aside.parent.rmdir()
 
     def checkpoint(self, record: Record) -> Path:
+        """Return the folder for the weights with which a record was scored. It may not exist."""
         directory = self.job_directory(record.stored_location, record.hashes.job)
         aside = self.set_aside(directory, record.hashes.checkpoint) / "model"
         return aside if aside.is_dir() else directory / "model"
 
     def reads_path(self, key: str) -> Path:
-        """Where the files that a job read lie. That is private, and so no part of its record."""
+        """Return the file that lists the paths which a job read. A record omits them as private."""
         return self.checkpoints / ".footprints" / f"{key}.json"
 
     def outputs(self) -> list[Path]:
-        """All that runs write here."""
+        """Return every file and folder that runs may write directly into this directory."""
         names = (
             "results",
             "checkpoints",
@@ -129,21 +135,28 @@ class Results:
 
     @property
     def is_public(self) -> bool:
+        """Whether this directory is the project's public leaderboard, or a copy of it."""
         return (self.root / SUMMARY_FILE).exists() or self.root.resolve() == bundled("leaderboard")
 
     def lock(self, name: str | Path) -> BaseFileLock:
+        """Return the lock of this name, which all processes that use this directory share."""
         return file_lock(self.root / ".locks" / digest(str(name)))
 
     @property
     def pages_state(self) -> Path:
-        """Beside the locks, since it too means nothing on another machine."""
+        """The file with a hash of the state in which the leaderboard was last written.
+
+        It lies beside the locks, since it too means nothing on another machine.
+        """
         return self.root / ".locks" / "pages.txt"
 
     def record_paths(self) -> list[Path]:
-        found = (self.root / "results").rglob("*.json")
-        return sorted(path for path in found if not path.name.startswith("."))
+        """Return the sorted paths of all current records."""
+        paths = (self.root / "results").rglob("*.json")
+        return sorted(path for path in paths if not path.name.startswith("."))
 
     def require_records(self) -> list[Path]:
+        """Return the paths of all current records, or raise UsageError if there are none."""
         if not (paths := self.record_paths()):
             raise UsageError(
                 f"{self.root} has no records: expected results/SUITE/CASE/MODEL/*.json"
@@ -151,8 +164,8 @@ class Results:
         return paths
 
     def read_all(self) -> tuple[list[Record], list[str]]:
-        """The sound records, and what is wrong with each of the others."""
-        found: dict[Path, tuple[Path, Record]] = {}
+        """Return the valid current records, and a message for each invalid or duplicate record."""
+        by_location: dict[Path, tuple[Path, Record]] = {}
         problems = []
         for path in self.record_paths():
             try:
@@ -160,13 +173,13 @@ class Results:
             except UsageError as error:
                 problems.append(str(error))
                 continue
-            first, _ = found.setdefault(record.location, (path, record))
+            first, _ = by_location.setdefault(record.location, (path, record))
             if first != path:
                 problems.append(f"{path} has the same suite, case, model and seed as {first}")
-        return [record for _, record in found.values()], problems
+        return [record for _, record in by_location.values()], problems
 
     def records_at(self, locations: Sequence[Path]) -> Iterator[Record]:
-        """The sound records in these places, and then those that they replaced, newest first."""
+        """Yield the valid records at these locations, and then the replaced ones, newest first."""
         folder = self.root / "superseded"
         earlier = {p for at in locations for p in (folder / at.parent).glob(f"{at.name}-*.json")}
         current = map(self.record_path, dict.fromkeys(locations))
@@ -175,7 +188,10 @@ class Results:
                 yield _sound_record(path)
 
     def successes(self, locations: Sequence[Path], job_hash: str) -> Iterator[Record]:
-        """This job's records, current or superseded, unless their checkpoints are damaged."""
+        """Yield the successful records of a job, including any that have been replaced.
+
+        A record is skipped if its errors are not finite, or if its stored weights have changed.
+        """
         for record in self.records_at(locations):
             if record.hashes.job == job_hash and record.status == "ok" and record.metrics:
                 weights = directory_hash(self.checkpoint(record))
@@ -184,7 +200,7 @@ class Results:
                     yield record
 
     def _ever(self, pattern: str) -> Iterator[Record]:
-        """The current and the superseded records in these places."""
+        """Yield the current and the replaced records whose paths match a glob pattern."""
         for folder in ("results", "superseded"):
             for path in (self.root / folder).glob(pattern):
                 with suppress(UsageError):
@@ -203,7 +219,7 @@ class Results:
         return self._ever(f"{path_name(suite)}/{path_name(case)}/*/*.json")
 
     def generations(self, suite: str, case: Case, cells: int) -> set[Generation]:
-        """Those on which this problem has been scored here."""
+        """Return the versions of a case's data on which any model has been scored here."""
         return {
             record.generation
             for record in self.records_of_case(suite, case.name)
@@ -211,13 +227,16 @@ class Results:
         }
 
     def trials(self, suite: str) -> Counter[tuple[str, bool]]:
-        """By a model's name and whether it is built in: its settings with a validation score."""
+        """Count each model's tuning trials, which are its settings with a validation score.
+
+        A key has the model's name in lower case, and whether the model is built in.
+        """
         tried = self._ever(f"{path_name(suite)}/*/*/validation-*.json")
         settings = {digest([r.model, r.hashes.adapter, r.sources, r.options]): r for r in tried}
         return Counter((r.model.casefold(), r.builtin) for r in settings.values())
 
     def differs(self, record: Record) -> bool:
-        """Whether another record stands in this one's place."""
+        """Return whether the record's file already exists with other content."""
         path = self.record_path(record.location)
         try:
             return path.exists() and _content(read_record(path)) != _content(record)
@@ -225,20 +244,21 @@ class Results:
             return True
 
     def _make_room(self, record: Record) -> None:
-        """Move a record that has been renamed out of the place that it shares with `record`."""
+        """Move a renamed record to its new location, if it still occupies that of `record`."""
         path = self.record_path(record.stored_location)
         with self.lock(f"move {record.stored_location}"), suppress(UsageError):
-            found = read_record(path)
-            if found.location != found.stored_location == record.stored_location:
-                self._write(found)
+            occupant = read_record(path)
+            if occupant.location != occupant.stored_location == record.stored_location:
+                self._write(occupant)
                 path.unlink()
 
     def save(self, record: Record) -> None:
-        """Write a record. Whatever stood in its place moves to superseded/."""
+        """Write a record. Any other record in its place moves to superseded/."""
         self._make_room(record)
         self._write(record)
 
     def _write(self, record: Record) -> None:
+        """Write a record unless it is stored already, keeping a different one in superseded/."""
         path = self.record_path(record.location)
         if self.differs(record):
             content = path.read_bytes()
@@ -250,7 +270,10 @@ class Results:
         write_text(path, record.to_json())
 
     def add(self, records: list[Record], *, replace: bool) -> int:
-        """Save all of `records` or none. Returns how many were new."""
+        """Save all of `records` or none, and return how many were not stored already.
+
+        Unless `replace` is set, a record that differs from a stored one raises UsageError.
+        """
         with self.lock("add"):
             for record in records:
                 self._make_room(record)

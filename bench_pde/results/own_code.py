@@ -1,7 +1,8 @@
 """The copies of users' suites, adapters and problems that a results directory carries.
 
-They are for whoever gets the directory, and run only on that person's word. Other files that the
-code reads may be private, and are never copied. Nor is a class from a notebook: it is a pickle.
+The copies are for whoever receives the directory, and they run only if that person trusts them.
+Other files that the code reads may be private, so they are never copied. A class from a notebook is
+not copied either, because it is stored as a pickle.
 """
 
 import os
@@ -21,20 +22,23 @@ from bench_pde.system.files import builtin_suites, digest, path_name, replacing
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.trust import CARRIED_FOLDER as FOLDER
 
-# In a file's folder: the modules that it imports from elsewhere. No package can have this name.
+# This folder, inside a file's copy, holds the modules that the file imports from elsewhere. The
+# hyphen keeps its name from clashing with a package.
 MODULES = "other-modules"
 
 
 def _folder(plugin: Plugin) -> Path:
+    """Return the folder that holds a plug-in's copy, relative to the results directory."""
     return Path(FOLDER, f"{plugin.path.stem}-{plugin.digest}")
 
 
 def _plain(path: Path) -> Path:
+    """Return the path without any "." and ".." parts. Links are not resolved."""
     return Path(os.path.normpath(path))
 
 
 def _places(plugin: Plugin) -> dict[Path, Path]:
-    """Where each of its Python files goes. The first is the main one."""
+    """Return the path of the copy of each of a plug-in's Python files, by the original's path."""
     home = _plain(plugin.code.root)
     folders = {*map(_plain, plugin.import_folders), plugin.cwd}
     roots = sorted(folders, key=lambda root: -len(root.parts))
@@ -47,24 +51,29 @@ def _places(plugin: Plugin) -> dict[Path, Path]:
 
 
 def is_own(plugin: Plugin) -> bool:
+    """Return whether the plug-in is a user's file, rather than a built-in or a class."""
     return plugin.is_file and not plugin.is_builtin
 
 
 @dataclass(frozen=True)
 class OwnCode:
-    """The user's files behind a job."""
+    """The user's suite, adapter and problem files that a run uses."""
 
     suite: str
-    """The name of a built-in suite, if it is one."""
+    """The name of the suite if it is built in, and otherwise ""."""
     table: dict[str, Any] = field(default_factory=dict)
-    """Otherwise all that the user's suite files set, as one."""
+    """All that the user's suite files set, merged into one table."""
     plugins: dict[str, Plugin] = field(default_factory=dict)
-    """By the paths that they have there."""
+    """The user's adapters and problems, by the paths of their original files."""
 
     @classmethod
     def of(cls, name: str, suite: Suite, known: Iterable[Plugin]) -> Self:
-        """For those that are `known`, the modules that they import at run time are too."""
-        plugins = {str(one.path): one for one in known if is_own(one)}
+        """Collect the user's files of a run of the suite that the command called `name`.
+
+        The `known` plug-ins have been loaded already, so the modules that they import at run time
+        are included too.
+        """
+        plugins = {str(plugin.path): plugin for plugin in known if is_own(plugin)}
 
         def note(path: str) -> str:
             with suppress(UsageError):  # A run need not use every file of its suite.
@@ -76,13 +85,17 @@ class OwnCode:
         return cls(suite.name if is_builtin else "", table, plugins)
 
     def with_adapter(self, adapter: Plugin) -> Self:
-        """As its job has run it."""
-        same = (
-            path for path, one in self.plugins.items() if one.code.digest == adapter.code.digest
+        """Return these files, with `adapter` in place of each plug-in that has the same code."""
+        paths = (
+            path
+            for path, plugin in self.plugins.items()
+            if plugin.code.digest == adapter.code.digest
         )
-        return replace(self, plugins=self.plugins | dict.fromkeys(same, adapter))
+        return replace(self, plugins=self.plugins | dict.fromkeys(paths, adapter))
 
     def _suite_copy(self) -> tuple[Path, bytes]:
+        """Return the path and the content of the suite's copy, which names the copied code."""
+
         def copy_of(path: str) -> str:
             known = self.plugins.get(path)
             return place(known).removeprefix(f"{FOLDER}/") if known else Path(path).name
@@ -92,20 +105,24 @@ class OwnCode:
         return Path(FOLDER, f"{name}-{digest(text)}.toml"), text.encode()
 
     def command(self, arguments: Iterable[object]) -> str:
-        """A run of the suite with these arguments, from within the results directory."""
+        """Return the shell command that runs the suite with these arguments from the copies.
+
+        The command works from within the results directory.
+        """
         suite = self.suite or self._suite_copy()[0].as_posix()
         words = ["python", "-m", "bench_pde", "run", "--suite", suite, *map(str, arguments)]
         if self.plugins:
             words.append("--trust")
         folders = {
-            (_folder(one) / MODULES).as_posix()
-            for one in self.plugins.values()
-            if any(MODULES in path.parts for path in _places(one).values())
+            (_folder(plugin) / MODULES).as_posix()
+            for plugin in self.plugins.values()
+            if any(MODULES in path.parts for path in _places(plugin).values())
         }
         path = f"PYTHONPATH={shlex.quote(os.pathsep.join(sorted(folders)))} " if folders else ""
         return path + shlex.join(words)
 
     def copy_to(self, root: Path) -> None:
+        """Write the copies of the user's files into the results directory `root`."""
         for plugin in self.plugins.values():
             for path, target in _places(plugin).items():
                 with suppress(FileNotFoundError):  # A module may be gone since it was read.
@@ -116,27 +133,35 @@ class OwnCode:
 
 
 def _write(path: Path, content: bytes) -> None:
+    """Write the content to a file atomically, unless the file exists already."""
     if not path.exists():
         with replacing(path) as scratch:
             scratch.write_bytes(content)
 
 
 def place(plugin: Plugin) -> str:
-    """Its copy, from the results directory."""
+    """Return the path of the copy of a plug-in's main file, relative to the results directory."""
     return _places(plugin)[plugin.path].as_posix()
 
 
 def carried(root: Path, hashes: Iterable[str | None]) -> Plugin | None:
-    """The copy with the first of these hashes that has one. It is refused unless it is trusted."""
-    for folder in (one for key in hashes if key for one in root.glob(f"{FOLDER}/*-{key}")):
-        files = (one for one in folder.rglob("*.py") if one.stem == folder.name.rpartition("-")[0])
+    """Return the copy in the results directory `root` that has the earliest of these hashes.
+
+    Return None if there is no such copy. Raise UsageError if the user has not chosen to trust it.
+    """
+    for folder in (path for key in hashes if key for path in root.glob(f"{FOLDER}/*-{key}")):
+        stem = folder.name.rpartition("-")[0]
+        files = (path for path in folder.rglob("*.py") if path.stem == stem)
         if main := min(files, key=lambda path: len(path.parts), default=None):
             return replace(Plugin.at(main), ahead=(folder / MODULES,))
     return None
 
 
 def take_over(source: Path, root: Path) -> None:
-    """Add the copies of another results directory. A link there could lead to any file."""
+    """Copy the users' files that the results directory `source` carries into `root`.
+
+    A link that leads out of the folder of copies is skipped, since it could lead to any file.
+    """
     for path in (source / FOLDER).rglob("*"):
         is_inside = path.resolve().is_relative_to(source.resolve() / FOLDER)
         if path.suffix in (".py", ".toml") and is_inside and path.is_file():

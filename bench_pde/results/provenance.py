@@ -1,4 +1,4 @@
-"""What a record says about its origin: versions and hardware, but nobody's name or paths."""
+"""Collecting a record's origin, which has versions and hardware, but no user's name or paths."""
 
 import functools
 import importlib.metadata
@@ -29,7 +29,10 @@ SOURCE_FOLDERS = ("bench_pde", "baselines", "datasets", "suites")
 
 @functools.cache
 def commit() -> str | None:
-    """The commit of a checkout, with "+changes" if it has any, or of an installation from git."""
+    """Return the git commit of the installed bench_pde, or None if it is not known.
+
+    For a checkout with uncommitted changes, the result ends in "+changes".
+    """
     checkout = Path(bench_pde.__file__).parent.parent
 
     def git(*arguments: str) -> str:
@@ -40,7 +43,7 @@ def commit() -> str | None:
         if (checkout / ".git").exists():
             changed = git("status", "--porcelain", "--", *SOURCE_FOLDERS)
             return git("rev-parse", "HEAD") + ("+changes" if changed else "")
-    if (packed := checkout / "packed-commit.json").exists():  # From `gpu-node --pack`.
+    if (packed := checkout / "packed-commit.json").exists():  # `gpu-node --pack` writes this.
         return str(json.loads(packed.read_bytes())["commit"])
     with suppress(importlib.metadata.PackageNotFoundError, KeyError):
         origin = importlib.metadata.distribution("bench_pde").read_text("direct_url.json")
@@ -49,6 +52,7 @@ def commit() -> str | None:
 
 
 def processor() -> str:
+    """Return the name of this machine's CPU."""
     with suppress(OSError, KeyError):
         info = dict(re.findall(r"(?m)^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text()))
         # Virtual machines often give a bare brand, which family and model pin down.
@@ -62,13 +66,17 @@ def processor() -> str:
 
 
 def hardware(device: str, threads: int) -> str:
-    """Times are compared only between records in which this text is the same."""
+    """Return the text that names this machine's CPU, the thread count and any GPU.
+
+    Times are compared only between records in which this text is the same.
+    """
     description = f"{processor()}, {threads} thread{'s' if threads > 1 else ''}"
     return description if device == "cpu" else f"{description}, {device_name(device)}"
 
 
 def environment(**facts: object) -> Environment:
-    installed = {name: found for name in LIBRARIES if (found := _version_of(name)) != "none"}
+    """Return the installed versions of bench_pde and its libraries, with further `facts` added."""
+    installed = {name: version for name in LIBRARIES if (version := _version_of(name)) != "none"}
     libraries = {"python": platform.python_version()} | installed
     versions = {"bench_pde": bench_pde.__version__, "commit": commit(), "libraries": libraries}
     return Environment.model_validate(versions | facts)
@@ -76,7 +84,7 @@ def environment(**facts: object) -> Environment:
 
 @functools.cache
 def _version_of(part: str) -> str:
-    """Of a folder of bench_pde, such as "bench_pde.nn", or of an installed library."""
+    """Return a library's version, or the hash of a folder such as "bench_pde.nn", or "none"."""
     if part.startswith("bench_pde."):
         return source_hash(part.partition(".")[2])
     with suppress(importlib.metadata.PackageNotFoundError, ValueError):
@@ -85,7 +93,10 @@ def _version_of(part: str) -> str:
 
 
 def computed_by(adapter: Plugin) -> dict[str, str]:
-    """In a job's process: the parts of bench_pde, and the libraries, that the model used."""
+    """Return the version of each part of bench_pde and each library that a job has used.
+
+    This must run in the job's own process, since it looks at the imported modules.
+    """
     parts = {f"bench_pde.{name}" for name in COMPUTING_FOLDERS} & sys.modules.keys()
     parts |= {library for module, library in COMPUTING_MODULES.items() if module in sys.modules}
     if not adapter.is_builtin:
@@ -101,7 +112,7 @@ def computed_by(adapter: Plugin) -> dict[str, str]:
 
 
 def machine(device: str, threads: int, *, trained_in_tf32: bool = False) -> dict[str, Any]:
-    """In a job's process: return the fields of `Environment` that say where the model has run."""
+    """Return the fields of `Environment` that say where the model in this process has run."""
     return {
         "hardware": hardware(device, threads),
         "device": device,
@@ -111,7 +122,10 @@ def machine(device: str, threads: int, *, trained_in_tf32: bool = False) -> dict
 
 
 def other_version(record: Record) -> str | None:
-    """How the code that computed a record differs from what is installed now, if it does."""
+    """Return a phrase that names the record's code and libraries that differ from today's.
+
+    Return None if nothing differs.
+    """
     used, release = record.environment.computed_by, record.environment.bench_pde
     if not used:
         return f"bench_pde {release}, whose records do not say what they depend on"

@@ -1,7 +1,8 @@
-"""Bringing a record's model back from its checkpoint.
+"""Finding the code, the data and the checkpoint with which a record's model can be loaded.
 
-A results directory may be someone else's, so its code runs only if the user trusts it. Other code
-is built in, named by the user, or a copy that the user's own run left in their data directory.
+A results directory may be someone else's, so its code runs only if the user trusts it. Any other
+code is built in, is named by the user, or is a copy that the user's own run left in their data
+directory.
 """
 
 import sys
@@ -33,7 +34,7 @@ from bench_pde.system.processes import SILENT, call_isolated
 from bench_pde.system.repeatable import make_repeatable
 from bench_pde.upgrade import code as earlier
 
-# Finds the code that a results directory carries, by its hashes.
+# Such a function finds the code that a results directory carries, by its hashes.
 Shipped = Callable[[Sequence[str]], Plugin | None]
 
 
@@ -46,21 +47,23 @@ class SavedModel:
     data: CaseData
     checkpoint: Path | None
     count: int | None = None
-    """How many of the test samples to take, if not all."""
+    """The number of test samples to use, or None for all of them."""
     data_flaw: str | None = None
-    """Why its data is not known to be the latest in its results directory."""
+    """The reason why the record's data may not be the latest in its results directory."""
 
     @property
     def test(self) -> Split:
+        """The samples on which the record was scored, which may be the validation split."""
         return self.data.split(self.record.split, self.count)
 
     @property
     def needs_fitting(self) -> bool:
+        """Whether the model learns from data and has no checkpoint, so it must be trained again."""
         return self.record.track != "solver" and not self.checkpoint
 
     @property
     def entry(self) -> Entry:
-        """The model with its recorded options, as far as they decide which samples it is given."""
+        """The model with its recorded options, for working out which samples it was given."""
         record = self.record
         counts = {k: v for k, v in record.options.items() if k in Baseline.Options.model_fields}
         options = record.options | validated(Baseline.Options, counts, "its options").model_dump()
@@ -78,9 +81,10 @@ class SavedModel:
         threads: int = 1,
         prepare: Callable[[int], None] = make_repeatable,
     ) -> Baseline:
-        """Return the model, which is untrained if there is no checkpoint.
+        """Create the model, and load its checkpoint if it has one.
 
-        `prepare` seeds the process, which by default must be the adapter's own.
+        `prepare` is called with the seed first. The default changes the state of the whole process,
+        which must then be the adapter's own.
         """
         adapter = load(self.adapter, Baseline)
         task = Task(self.data.case, self.data.cells, self.record.seed, device, threads=threads)
@@ -96,21 +100,24 @@ class SavedModel:
         return model
 
     def parameters(self, model: Baseline) -> int | None:
-        """Counted as the record's release counted them. An unknown count stays so."""
+        """Count a model's parameters as the record's release did. Return None if it did not."""
         if self.record.cost.parameters is None:
             return None
         return earlier.parameter_count(model, self.record.upgraded_from)
 
 
 def slack(record: Record) -> float:
-    """How far its errors may be from those that its model has now."""
+    """Return how far a record's errors may be from today's, because the solver has changed."""
     return earlier.solver_slack(record.hashes.adapter, record.options)
 
 
 def chosen_records(
     records: list[Record], models: Sequence[str], cases: Sequence[str]
 ) -> list[Record]:
-    """The records of these models and cases, or of all where a list is empty."""
+    """Return the records of these models and cases. An empty list chooses all of them.
+
+    A model is given by its name or by its adapter file. An unknown one raises UsageError.
+    """
     by_model = dict.fromkeys(record.model for record in records)
     # A renamed case answers to its first name too, unless another case has that name now.
     by_case = {record.stored_case: record.case for record in records if record.stored_case}
@@ -133,20 +140,32 @@ def chosen_records(
 
 
 def _find_adapter(
-    record: Record, given: Sequence[str | Plugin], data_dir: Path, shipped: Shipped
+    record: Record, models: Sequence[str | Plugin], data_dir: Path, shipped: Shipped
 ) -> Plugin:
-    """The user's code in place if that is unchanged, their copy, a built-in, or the one sent."""
+    """Return the adapter with which a record was made, or raise UsageError if it is not found.
+
+    The search tries the user's unchanged file, the copy in the data directory, a built-in, and last
+    the copy that the results directory carries.
+    """
     builtins, code = builtin_files("baselines"), record.hashes.adapter or ""
     key = record.hashes.sources or code
-    named = [one for one in given if isinstance(one, Plugin)]
-    named += [Plugin.at(one) for one in given if isinstance(one, str) and is_python_file(one)]
+    named = [candidate for candidate in models if isinstance(candidate, Plugin)]
+    named += [
+        Plugin.at(candidate)
+        for candidate in models
+        if isinstance(candidate, str) and is_python_file(candidate)
+    ]
     if in_place := copies.original(key, data_dir):
         named.insert(0, in_place)
-    same = [one for one in (*named, *map(Plugin.at, builtins.values())) if one.code.digest == code]
-    scored = copies.as_copied(same[0], key, data_dir) if same else None
-    changes = [plugin.changed_since(scored, data_dir) if scored else [] for plugin in same]
+    matching = [
+        candidate
+        for candidate in (*named, *map(Plugin.at, builtins.values()))
+        if candidate.code.digest == code
+    ]
+    scored = copies.as_copied(matching[0], key, data_dir) if matching else None
+    changes = [plugin.changed_since(scored, data_dir) if scored else [] for plugin in matching]
     if [] in changes:
-        return same[changes.index([])]
+        return matching[changes.index([])]
     if kept := copies.kept(key, code, data_dir):
         return kept
     if changes:
@@ -167,7 +186,7 @@ def _find_adapter(
 
 
 def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
-    """The code with the meaning that it had for the release which made the record."""
+    """Return the plug-in, adapted so that it means what it meant to the record's release."""
     if plugin.is_builtin:
         return Plugin.at(earlier.adapter_file(plugin.path, record.options))
     if record.upgraded_from:
@@ -185,6 +204,11 @@ def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
 def _find_case(
     name: str, wanted: str, files: Sequence[str], data_dir: Path, shipped: Shipped, unwatched: bool
 ) -> Case:
+    """Return the case `name` whose problem has the hash `wanted`, or raise UsageError.
+
+    With `unwatched`, the problem `files` are examined in another process, so that this process gets
+    no audit hook.
+    """
     problem, _, p = name.rpartition("-")
     if p.isdecimal() and (kept := copies.kept(wanted, wanted, data_dir)):
         return Case(problem, int(p), kept)
@@ -204,7 +228,7 @@ def _find_case(
 
 @dataclass(frozen=True)
 class DataFinder:
-    """Finds the data that a record names, with its problem's code as it was at that time."""
+    """A way to find the data that a record names, with the problem's code as it was then."""
 
     record: Record
     results: Results
@@ -232,6 +256,7 @@ class DataFinder:
 
 
 def lacks_checkpoint(record: Record, results: Results) -> bool:
+    """Return whether the record's model needs weights that the results directory does not have."""
     is_kept = record.hashes.checkpoint and results.checkpoint(record).is_dir()
     return record.track != "solver" and not is_kept
 
@@ -246,10 +271,11 @@ def saved_model(
     refit: bool = False,
     only_predicts: bool = False,
 ) -> SavedModel:
-    """Raises UsageError if the checkpoint or the code is not the one that the record names.
+    """Find the code, the data and the checkpoint of a record, without loading its model.
 
-    With `refit`, the checkpoint may be absent. With `only_predicts`, so may imported data, and
-    this process gets no audit hook.
+    Raise UsageError if any of them is not the one that the record names. With `refit`, the
+    checkpoint may be missing. With `only_predicts`, imported data may be missing too, and this
+    process gets no audit hook.
     """
     root, checkpoint = data_directory(data_dir), None
     shipped = partial(carried, results.root)
