@@ -1,4 +1,4 @@
-"""Build the data that the jobs need, and do the jobs, here or on a cluster."""
+"""Builds the data that jobs need, and runs the jobs, on this machine or on a cluster."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def open_pool(request: Request, jobs: Sequence[Job] = ()) -> Iterator["LocalPool | ClusterPool"]:
+    """Yield the pool for a request: the Dask cluster that it names, or else this machine."""
     if not request.scheduler:
         yield LocalPool(request.cores, local_slots(request, jobs))
         return
@@ -40,6 +41,7 @@ def open_pool(request: Request, jobs: Sequence[Job] = ()) -> Iterator["LocalPool
 def build_data(
     wanted: Sequence[Shard], pool: "LocalPool | ClusterPool", display: RunDisplay
 ) -> None:
+    """Build the wanted shards that are missing, and keep a copy of each problem's code."""
     for plugin, root in {(shard.recipe.case.plugin, shard.recipe.root) for shard in wanted}:
         if plugin:
             copies.keep(plugin, root)
@@ -51,7 +53,10 @@ def build_data(
 def _run_on_gpus(
     jobs: Sequence[Job], pool: LocalPool, room: Room, display: RunDisplay
 ) -> list[Record]:
-    """Each job builds its data on its own cores, so that it disturbs the timing of no other."""
+    """Run jobs on this machine's GPUs, each as soon as a device and disk space are free.
+
+    Each job builds its data on its own cores, so that it does not disturb another job's timing.
+    """
     in_order = [job for wave in waves(jobs, room.capacity) for job in wave]
     queue = GpuQueue(in_order, gpu_slots(jobs), pool.slots, room)
 
@@ -74,10 +79,12 @@ def _run_on_gpus(
 def run_jobs(
     jobs: Sequence[Job], pool: "LocalPool | ClusterPool", room: Room, display: RunDisplay
 ) -> list[Record]:
-    """Do the jobs within the disk limit. Unless they use this machine's GPUs, they go in waves.
+    """Build the jobs' data and run the jobs within the disk limit, and return their records.
 
-    One at a time, each job's data is built just before it, so the first records come early.
-    Side by side, a wave's data comes first, because building would disturb the timing of others.
+    Unless the jobs use this machine's GPUs, they run in waves, which are groups whose data fits on
+    the disk together. If jobs run one at a time, each job's data is built just before it, so that
+    the first records come early. If they run side by side, a wave's data is built first, because
+    building would disturb their timing.
     """
     for job in jobs:
         copies.keep(job.entry.plugin, job.data_dir)
@@ -88,7 +95,8 @@ def run_jobs(
     for wave in waves(jobs, room.capacity):
         checked: set[Shard] = set()
         with room.holding([shard for job in wave for shard in job.shards]):
-            for part in [[job] for job in wave] if one_at_a_time else [wave]:
+            parts = [[job] for job in wave] if one_at_a_time else [wave]
+            for part in parts:
                 shards = [shard for job in part for shard in job.shards if shard not in checked]
                 build_data(shards, pool, display)
                 checked.update(shards)

@@ -1,4 +1,4 @@
-"""A job: one model on one case with one seed, and everything needed to run it anywhere."""
+"""Defines a job, which is one model on one case with one seed."""
 
 import uuid
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,11 @@ from bench_pde.system.plugins.loading import describe_failure
 
 
 def full_solve_equivalents(counts: Sequence[int]) -> float:
-    """Charge each sample once, at its finest level, in proportion to that level's cells."""
+    """Return the cost of some training data, in solves on the finest grid.
+
+    `counts` holds the number of samples on each level, coarsest first. Each sample is charged once,
+    at its finest level, in proportion to that level's number of cells.
+    """
     ending = [count - finer for count, finer in zip(counts, [*counts[1:], 0], strict=True)]
     return float(sum(count / 4**depth for depth, count in enumerate(reversed(ending))))
 
@@ -47,6 +51,8 @@ def data_cost(entry: Entry, protocol: Protocol) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Job:
+    """One model on one case with one seed, with everything that is needed to run it anywhere."""
+
     suite: str
     protocol: Protocol
     data: CaseData
@@ -59,7 +65,7 @@ class Job:
     max_train_seconds: float | None = None
     force: bool = False
     own_code: OwnCode | None = field(default=None, compare=False)
-    """For the record's command, and for whoever gets the results directory."""
+    """The user's code, for the record's command and for whoever receives the results directory."""
     study_parts: tuple[StudyPart, ...] = ()
     """What the suite's studies add to this job."""
     study: str | None = None
@@ -67,7 +73,7 @@ class Job:
     ordinary_settings: tuple[str, ...] = ()
     """For a study's job, the `settings` of the ordinary job. Its command runs both jobs."""
     split: str = "test"
-    """The one that is scored. It is no part of the hash, so the other takes the training over."""
+    """The split that is scored. It is not part of the hash, so both splits share one training."""
     is_variant: bool = False
     trials_run: int = 0
     trials_stated: int | None = None
@@ -75,9 +81,9 @@ class Job:
     tensorboard: bool = False
     """Whether the learning curves are written as TensorBoard events while the model trains."""
     stored_hash: str | None = None
-    """The hash under which an earlier release has stored work on this very job."""
+    """The hash under which an earlier release has stored work on this same job."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
-    """The same on each worker that takes this job over."""
+    """A random identifier that stays the same on every worker that runs this job."""
 
     @property
     def case(self) -> Case:
@@ -85,15 +91,17 @@ class Job:
 
     @property
     def model(self) -> str:
+        """The label of the model's row, with any options that the command has set."""
         return model_label(self.entry.name, self.entry.builtin, self.settings)
 
     @property
     def settings(self) -> list[str]:
-        """NAME=VALUE for each option that the command has set, as its record has them."""
+        """NAME=VALUE for each option that the command has set, as the record states them."""
         return written(self.public_options, self.entry.varied)
 
     @property
     def public_options(self) -> dict[str, Any]:
+        """The model's options with absolute paths shortened, as the record states them."""
         return cast("dict[str, Any]", scrubbed(self.entry.options))
 
     @property
@@ -102,15 +110,21 @@ class Job:
 
     @property
     def location(self) -> Path:
+        """The place of the job's record within a results directory."""
         return location(self.suite, self.case.name, self.model, self.seed, self.study or self.split)
 
     @property
     def stored_location(self) -> Path:
+        """The place that names the job's checkpoint folder, which has no options and no split."""
         return location(self.suite, self.case.stored_name, self.entry.name, self.seed)
 
     @property
     def places(self) -> list[Path]:
-        """Where its record may lie, if a built-in has since taken the name of its model or case."""
+        """All places where the job's record may lie.
+
+        There are several, because a built-in may since have taken the name of its model or its
+        case.
+        """
         unmarked = model_label(self.entry.name, True, self.settings)
         plain = location(self.suite, self.case.name, unmarked, self.seed, self.study or self.split)
         return [self.location, plain, self.stored_location]
@@ -123,11 +137,12 @@ class Job:
 
     @property
     def hash(self) -> str:
-        """Changes with everything that is meant to change the scores."""
+        """The job's hash, which changes with everything that is meant to change the scores."""
         changed = {name: self.entry.options[name] for name in self.entry.changed_options}
         return self.stored_hash or self.hash_with(changed)
 
     def hash_with(self, options: Mapping[str, Any]) -> str:
+        """Return the hash that the job would have if these were its non-default options."""
         model = [self.entry.name.casefold(), self.entry.plugin.code.digest, options]
         return digest(
             [self.data_hash, self.protocol.solver, model, self.seed, self.max_train_seconds]
@@ -135,6 +150,7 @@ class Job:
 
     @property
     def directory(self) -> Path:
+        """The folder that holds the job's checkpoint and its scratch files."""
         return self.results.job_directory(self.stored_location, self.hash)
 
     @property
@@ -148,7 +164,7 @@ class Job:
         return self.results.tensorboard / f"{place}-{self.hash[:8]}"
 
     def located(self) -> "Job":
-        """This job, with its problem's and adapter's code as this machine has them."""
+        """Return this job, with the code of its problem and its adapter found on this machine."""
         plugin = copies.located(self.entry.plugin, self.data_dir, same_files=False)
         return replace(
             self,
@@ -159,6 +175,7 @@ class Job:
 
     @property
     def train_counts(self) -> list[int]:
+        """The number of training samples on each level, coarsest first."""
         return self.entry.train_counts(self.protocol.samples.train, self.protocol.cells)
 
     @property
@@ -166,17 +183,19 @@ class Job:
         return self.entry.validation_count(self.protocol.samples.validation)
 
     def samples(self) -> tuple[Samples, Samples]:
+        """Return the training and the validation samples that the model gets."""
         return self.entry.samples(self.data)
 
     @cached_property
     def shards(self) -> list[Shard]:
-        """All that must be built before it starts."""
+        """All shards of data that must be built before the job starts."""
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
         splits.append(self.data.split(self.split))
         splits += [split for part in self.study_parts for split in part.splits()]
         return [shard for split in splits for shard in split.shards]
 
     def command(self) -> str | None:
+        """Return the shell command that repeats this job, or None if the model is not in a file."""
         adapter, problem = self.entry.plugin, self.case.plugin
         if not (self.own_code and adapter.is_file):
             return None
@@ -194,6 +213,9 @@ class Job:
         return self.own_code.with_adapter(adapter).command(words)
 
     def record(self, *, checkpoint: str | None = None, **outcome: Any) -> Record:
+        """Return a record of this job, with the fields in `outcome` and this hash of
+        its weights.
+        """
         plugin = self.entry.plugin
         sources = plugin.sources()
         hashes = Hashes(
@@ -240,10 +262,11 @@ class Job:
         return record
 
     def reason(self, error: BaseException) -> str:
-        """Why the model failed. A full disk is not its fault, and is raised."""
+        """Describe why the model failed. A full disk is not the model's fault, so it is raised."""
         if is_full_disk(error):
             raise error
         return describe_failure(error, self.entry.plugin.path)
 
     def failure(self, error: str) -> Record:
+        """Return the record of this job for a failure with this message."""
         return self.record(status="failed", error=without_paths(error)[:2000])

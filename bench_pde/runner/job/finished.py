@@ -1,4 +1,4 @@
-"""Whether a job is finished: its record still stands. And if not, why it runs again."""
+"""Decides whether a job's record is still up to date, and if not, says why the job runs again."""
 
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from bench_pde.upgrade.hashes import hashed_options
 
 
 def _changed_files(job: Job, record: Record) -> str | None:
+    """Say which of the user's files have changed since the record was made, or return None."""
     if not (key := record.hashes.sources):
         return None
     plugin = job.entry.plugin
@@ -23,8 +24,8 @@ def _changed_files(job: Job, record: Record) -> str | None:
     return f"{listed(changed)} changed" if changed else None
 
 
-def _lacks(job: Job, record: Record) -> str | None:
-    """What keeps a record with the job's hash from standing for it."""
+def _why_outdated(job: Job, record: Record) -> str | None:
+    """Say why a record with the job's hash is out of date nonetheless, or return None."""
     if changed := _changed_files(job, record):
         return changed
     return next(filter(None, (part.shortfall(record) for part in job.study_parts)), None)
@@ -41,26 +42,33 @@ def with_stored_work(job: Job) -> Job:
         plugin.code.digest, entry.options, entry.changed_options, recorded
     ):
         earlier = replace(job, stored_hash=job.hash_with(options))
-        if earlier.directory.exists() or any(one.hashes.job == earlier.hash for one in records):
+        if earlier.directory.exists() or any(
+            record.hashes.job == earlier.hash for record in records
+        ):
             return earlier
     return job
 
 
 def finished(job: Job) -> Record | None:
-    """The job's successful record, current or superseded, if nothing that it read has changed."""
-    found = () if job.force else job.results.successes(job.places, job.hash)
+    """Return the job's successful record if it is up to date, and otherwise None.
+
+    The record may also be a superseded one, whose code or data has since been restored.
+    """
+    successes = () if job.force else job.results.successes(job.places, job.hash)
     kind = (job.split, job.study, job.entry.varied)
-    ours = (record for record in found if (record.split, record.study, record.varied) == kind)
-    record = next((record for record in ours if not _lacks(job, record)), None)
+    matching = (
+        record for record in successes if (record.split, record.study, record.varied) == kind
+    )
+    record = next((record for record in matching if not _why_outdated(job, record)), None)
     if record and record.generation.turn != job.data.generation.turn:
-        # Its data is back, so the board is to follow it again.
+        # The record's data has returned, so the leaderboard must follow that data again.
         record = record.model_copy(update={"generation": job.data.generation})
     declared = {"trials_stated": job.trials_stated, "finding": job.finding}
     return record and job.annotate(record.model_copy(update=declared))
 
 
 def why_again(job: Job) -> str | None:
-    """For a job that is not finished. None if it has never run."""
+    """Say why an unfinished job runs again, or return None if it has never run."""
     path = job.results.record_path(job.location)
     if not path.exists():
         return None
@@ -76,21 +84,24 @@ def why_again(job: Job) -> str | None:
     hashed = {*record.options, *job.entry.changed_options}
     differing = [k for k in options if k in hashed and options[k] != record.options.get(k)]
     code = f"{plugin.path.name} or a module beside it" if plugin.is_file else "its class"
+    code = "the built-in model" if plugin.is_builtin else code
+    lacked_digits = job.data.needs_float64 and not is_in_float64(record.generation.name)
+    has_other_kappa = (
+        record.protocol.cells == job.data.cells
+        and record.generation.name != job.data.generation.name
+    )
     reasons = {
         "--force": job.force,
         "it failed before": record.status != "ok",
         "its problem changed": record.hashes.problem != job.case.digest,
-        "its training data had too few digits": job.data.needs_float64
-        and not is_in_float64(record.generation.name),
-        "its kappa changed": record.protocol.cells == job.data.cells
-        and record.generation.name != job.data.generation.name,
+        "its training data had too few digits": lacked_digits,
+        "its kappa changed": has_other_kappa,
         "the suite's sizes changed": record.hashes.data != job.data_hash,
         "the solver changed": record.protocol.solver != job.protocol.solver,
-        f"{'the built-in model' if plugin.is_builtin else code} changed": record.hashes.adapter
-        != plugin.code.digest,
+        f"{code} changed": record.hashes.adapter != plugin.code.digest,
         f"the options {listed(differing)} changed": bool(differing),
         "the time limit changed": record.max_train_seconds != job.max_train_seconds,
         "its options changed": record.hashes.job != job.hash,
     }
     reason = next((text for text, applies in reasons.items() if applies), None)
-    return reason or _lacks(job, record) or "its record or checkpoint is damaged"
+    return reason or _why_outdated(job, record) or "its record or checkpoint is damaged"

@@ -1,4 +1,4 @@
-"""The way through a job, in its own process, for built-ins and users' models alike."""
+"""The steps of a job in its own process, which are the same for built-in and users' models."""
 
 import traceback
 from dataclasses import replace
@@ -20,7 +20,7 @@ from bench_pde.system.files import write_text
 
 
 def _steps(job: Job, cores_claimed: bool) -> Record:
-    """Data, fit, predict, score, record."""
+    """Read the data, fit the model, score its predictions, and return the record."""
     watch = DeviceWatch(job.device, job.entry.plugin)
     with workspace.opened(job) as adapter_so_far:
         (train, validation), test = job.samples(), job.data.split(job.split)
@@ -30,14 +30,15 @@ def _steps(job: Job, cores_claimed: bool) -> Record:
         scores = Scorer(test, predictions)
         # A model that has left its GPU idle is timed against the solver on the CPU.
         model.task = replace(model.task, device=watch.device_used(model))
-        found = outcome(job, fit, predictions, scores, cores_claimed)
-    return recorded(job, found, adapter_so_far())
+        measured = outcome(job, fit, predictions, scores, cores_claimed)
+    return recorded(job, measured, adapter_so_far())
 
 
 def run_job(job: Job, cores_claimed: bool) -> Record:
-    """A record whatever the model does."""
+    """Run a job in this process, and return its record, which reports any failure of the model."""
     try:
-        # As late as possible, since a user may edit or move the files while this process starts.
+        # The code is located as late as possible, because a user may edit or move the files while
+        # this process starts.
         job = job.located()
         require_working(job.device)
         return _steps(job, cores_claimed)
@@ -52,7 +53,7 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
 
 
 def preload() -> None:
-    """Do once, before jobs are forked, what each would otherwise spend its first second on."""
+    """Load the compiled kernels once, before jobs are forked, so that no job spends time on it."""
     u = load_kernels()
     mean_relative_error(u, u)
     provenance.environment()

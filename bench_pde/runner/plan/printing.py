@@ -1,4 +1,4 @@
-"""Printing the plan of a build or a run."""
+"""Prints the plan of a build or a run."""
 
 import itertools
 from collections.abc import Sequence
@@ -26,13 +26,17 @@ DAY_SECONDS = 24 * 3600
 
 
 def announce_suite(suite: Suite, split: str) -> None:
+    """Print the suite's name, its grids, and the number of samples that will be scored."""
     reference = f" and a reference grid of {suite.reference_cells}" if suite.reference_cells else ""
     samples = getattr(suite.samples, split)
     print(f"Suite {suite.name}: {suite.cells} cells{reference}, {samples:,} {split} samples.")
 
 
 def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
-    """Say what must be built, refuse to start without the memory, and return its seconds."""
+    """Print which of the wanted shards must be built, and return the estimated seconds.
+
+    Unless this is a dry run, raises UsageError if there is too little memory to build them.
+    """
     shards = missing_shards(wanted, thorough=False)
     if not shards:
         print("Data: all samples are already solved.")
@@ -41,8 +45,8 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
     print(f"Data: {sum(map(len, shards)):,} samples to solve, {size}, in {root}")
     if changed := [shard.recipe.case.name for shard in shards if shard.recipe.generation]:
         print(
-            f"      kappa of {_cases(changed)} has changed, so new data is solved. The earlier "
-            "data is kept."
+            f"      kappa of {_describe_cases(changed)} has changed, so new data is solved. The "
+            "earlier data is kept."
         )
     if not request.dry_run:
         require_memory([] if request.scheduler else shards)
@@ -57,7 +61,10 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
 
 
 def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
-    """Say if not all data fits at once. Returns the seconds of solving some of it again."""
+    """Print a note if the jobs' data does not fit on the disk all at once.
+
+    Returns the seconds that it will take to solve some of the data again.
+    """
     capacity = room.capacity()
     needs = [
         {shard.path: shard for job in wave for shard in job.shards}
@@ -66,33 +73,31 @@ def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
     if len(needs) == 1:
         return 0.0
     seen: set[Path] = set()
-    again = []
+    solved_again = []
     for before, shards in itertools.pairwise(needs):
         seen |= before.keys()
-        again += [shards[path] for path in shards.keys() & (seen - before.keys())]
-    seconds = estimate_build_seconds(again) / request.cores
+        solved_again += [shards[path] for path in shards.keys() & (seen - before.keys())]
+    seconds = estimate_build_seconds(solved_again) / request.cores
     most = format_bytes(max(total_bytes(shards.values()) for shards in needs))
     print(
         f"Disk: the limit is {format_bytes(room.allowance)} (--disk-gb), so the run goes case by "
         f"case, with up to {most} of data at a time."
     )
-    if again:
+    if solved_again:
         print(f"      Solving data again for later seeds takes about {formats.seconds(seconds)}.")
     return seconds
 
 
 def _busy_gpus(room: Room, jobs: Sequence[Job]) -> int:
-    """Return how many GPUs these jobs can use at a time, and say if the disk limit lowers that."""
+    """Return how many GPUs these jobs can use at a time, and print if the disk limit lowers it."""
     by_case: dict[str, list[Job]] = {}
     for job in jobs:
         by_case.setdefault(job.case.name, []).append(job)
     together: list[Job] = []
     capacity = room.capacity()
     for group in by_case.values():
-        if (
-            together
-            and total_bytes(s for job in (*together, *group) for s in job.shards) > capacity
-        ):
+        shards = (shard for job in (*together, *group) for shard in job.shards)
+        if together and total_bytes(shards) > capacity:
             break
         together += group
     gpus = min(gpu_slots(jobs), len(jobs))
@@ -104,7 +109,8 @@ def _busy_gpus(room: Room, jobs: Sequence[Job]) -> int:
     return min(gpus, len(together))
 
 
-def _line(plan: ModelPlan) -> list[str]:
+def _table_line(plan: ModelPlan) -> list[str]:
+    """Return the cells of one model's line in the table of the plan."""
     job, bound = plan.jobs[0], "over " if plan.is_lower_bound else ""
     data = formats.count(full_solve_equivalents(job.train_counts))
     times = (bound + formats.seconds(plan.seconds * count) for count in (1, len(plan.jobs)))
@@ -112,15 +118,20 @@ def _line(plan: ModelPlan) -> list[str]:
 
 
 def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
+    """Print advice if a training is very long, or if a model ignores the time limit."""
     if slow := [plan for plan in plans if plan.seconds > LONG_SECONDS]:
-        each = ", ".join(f"{p.jobs[0].entry.name} {formats.seconds(p.seconds)}" for p in slow)
+        durations = ", ".join(
+            f"{plan.jobs[0].entry.name} {formats.seconds(plan.seconds)}" for plan in slow
+        )
         on_cpu = slow[0].jobs[0].device == "cpu"
-        print(f"\nOn this {'CPU' if on_cpu else 'GPU'}, one training takes: {each}.")
+        print(f"\nOn this {'CPU' if on_cpu else 'GPU'}, one training takes: {durations}.")
         print("Narrow the run with --case, --model and --seeds 1, or shorten each training with")
         print(f"--max-train-seconds S{', or use a GPU with --device cuda' if on_cpu else ''}.")
         print("Ctrl-C is safe: the same command resumes.")
     entries = [plan.jobs[0].entry for plan in plans]
-    unlimited = [e.name for e in entries if e.track != "solver" and not e.obeys_time_limit]
+    unlimited = [
+        entry.name for entry in entries if entry.track != "solver" and not entry.obeys_time_limit
+    ]
     if request.max_train_seconds and unlimited:
         print(
             "\nThese models have no schedule to shorten, so they ignore --max-train-seconds: "
@@ -129,7 +140,7 @@ def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
 
 
 def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float) -> None:
-    """The cheapest models, as many as fit into these seconds."""
+    """Print a command for a smaller run, with the cheapest models that fit into `seconds`."""
     costs = [plan.seconds * len({job.case for job in plan.jobs}) for plan in plans]
     cheapest = sorted(range(len(plans)), key=costs.__getitem__)
     totals = itertools.accumulate(costs[k] for k in cheapest)
@@ -142,33 +153,36 @@ def _suggest_a_day(request: Request, plans: Sequence[ModelPlan], seconds: float)
 
 
 def announce_jobs(pending: Sequence[Job], finished: Sequence[Record]) -> None:
-    """Print how many jobs are open, why they run again, and which rows come from other code."""
+    """Print how many jobs will run, why any run again, and which records are from other
+    versions.
+    """
     print(f"Jobs: {len(pending)} to run, {len(finished)} finished.")
     again: dict[tuple[str, str | None], list[str]] = {}
     for job in pending:
         again.setdefault((job.model, why_again(job)), []).append(job.case.name)
     for (model, reason), cases in again.items():
         if reason:
-            print(f"Runs again: {model} on {_cases(cases)}: {reason}.")
+            print(f"Runs again: {model} on {_describe_cases(cases)}: {reason}.")
     older: dict[tuple[str, str | None], list[str]] = {}
     for record in finished:
         older.setdefault((record.label, other_version(record)), []).append(record.case)
     for (model, version), cases in older.items():
         if version:
-            print(f"From another version: {model} on {_cases(cases)} ran with {version}.")
+            print(f"From another version: {model} on {_describe_cases(cases)} ran with {version}.")
     if any(version for _, version in older):
         print(
             "Those results are kept. To measure one again, name it with --model, and add --force."
         )
 
 
-def _cases(names: list[str]) -> str:
+def _describe_cases(names: list[str]) -> str:
+    """Name these cases if there are one or two, and otherwise say how many there are."""
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct) if len(distinct) < 3 else f"{len(distinct)} cases"
 
 
 def require_room(room: Room, jobs: Sequence[Job]) -> None:
-    """Refuse jobs whose largest case does not fit the disk."""
+    """Raise UsageError if the data of the jobs' largest case does not fit on the disk."""
     by_case: dict[str, list[Shard]] = {}
     for job in jobs:
         by_case.setdefault(job.case.name, []).extend(job.shards)
@@ -183,18 +197,23 @@ def announce_work(
     plans: Sequence[ModelPlan],
     data_seconds: float,
 ) -> None:
-    """Print what the disk and each model will take, and how to make a long run shorter."""
+    """Print the disk space and the time that each model will take, and how to shorten a
+    long run.
+    """
     seconds = data_seconds + _announce_waves(request, room, pending)
     headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
-    print(f"\n{tabulate([*map(_line, plans)], headers, disable_numparse=True)}")
-    for plan in (plan for plan in plans if plan.fault):
-        print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
+    print(f"\n{tabulate([*map(_table_line, plans)], headers, disable_numparse=True)}")
+    for plan in plans:
+        if plan.fault:
+            print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
     slots = local_slots(request, pending)
     work_seconds = sum(plan.seconds * len(plan.jobs) for plan in plans) / slots
     if gpu_of(pending) and not request.scheduler:
         on_gpus = [plan for plan in plans if plan.jobs[0].device != "cpu"]
         busy = _busy_gpus(room, [job for plan in on_gpus for job in plan.jobs])
-        work_seconds = max(work_seconds, sum(p.seconds * len(p.jobs) for p in on_gpus) / busy)
+        work_seconds = max(
+            work_seconds, sum(plan.seconds * len(plan.jobs) for plan in on_gpus) / busy
+        )
     seconds += work_seconds
     if request.scheduler:
         print(

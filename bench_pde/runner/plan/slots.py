@@ -1,4 +1,4 @@
-"""How many jobs run side by side, and in which groups their data fits on the disk."""
+"""Decides how many jobs run side by side, and in which groups their data fits on the disk."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +11,10 @@ from bench_pde.runner.plan.request import Request
 from bench_pde.system.allowance import fitting_in_memory
 from bench_pde.system.devices import devices_meant
 
-# The memory of a job with PyTorch and a small network.
+# A job with PyTorch and a small network needs this much memory.
 JOB_BYTES = 10**9
-# The memory that the largest built-ins add to that. Beyond 400 cells, they keep fewer samples.
+# The largest built-in models need this much more for each node. Beyond 400 cells, they keep fewer
+# samples in memory.
 JOB_BYTES_PER_NODE = 20_000
 
 
@@ -40,19 +41,18 @@ def local_slots(request: Request, jobs: Sequence[Job]) -> int:
 
 
 def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[Job]]:
-    """Cut the jobs into groups whose data fits `capacity` bytes, seed by seed and case by case.
+    """Divide the jobs into groups whose data fits into `capacity()` bytes.
 
-    A case's jobs stay together, even if its data alone is more. Within a group and a seed, the
-    jobs keep their order.
+    The groups are filled seed by seed, and case by case. The jobs of one case and seed stay
+    together, even if their data alone is too large. Within a group and a seed, the jobs keep their
+    order.
     """
     cases = list(dict.fromkeys(job.case.name for job in jobs))
     by_seed_and_case: dict[tuple[int, int], list[Job]] = {}
     for job in jobs:
         by_seed_and_case.setdefault((job.seed, cases.index(job.case.name)), []).append(job)
-    waiting, place = (
-        deque(sorted(by_seed_and_case)),
-        {job.identity: k for k, job in enumerate(jobs)},
-    )
+    waiting = deque(sorted(by_seed_and_case))
+    position = {job.identity: k for k, job in enumerate(jobs)}
     while waiting:
         wave, room, shards = list[Job](), capacity(), dict[Path, Shard]()
         while waiting:
@@ -62,4 +62,4 @@ def waves(jobs: Sequence[Job], capacity: Callable[[], float]) -> Iterator[list[J
             if wave and total_bytes(shards.values()) > room:
                 break
             wave += by_seed_and_case[waiting.popleft()]
-        yield sorted(wave, key=lambda job: (job.seed, place[job.identity]))
+        yield sorted(wave, key=lambda job: (job.seed, position[job.identity]))
