@@ -24,6 +24,7 @@ class PodNn(Baseline):
     revision = 1
     inputs = ("y",)
     obeys_time_limit = True
+    follows_training = False
     # The network is tiny, and the modes are expanded on the CPU.
     uses_device = False
 

@@ -53,6 +53,8 @@ class Study:
     """Whether the study adds columns to the tables of results."""
     has_check: bool = False
     """Whether `verify` recomputes the study's section."""
+    has_other_grids: bool = False
+    """Whether the study scores a model on other grids, on which the loaded model then works too."""
     needs_equation: bool = False
     """Whether the study solves new samples, which is impossible for imported data."""
 
@@ -86,6 +88,7 @@ STUDIES = (
         section=Key("transfers", empty={}),
         has_columns=True,
         has_check=True,
+        has_other_grids=True,
         needs_equation=True,
     ),
     Study(
@@ -107,6 +110,12 @@ def studies_of_suite(suite: object) -> list[Study]:
 def studies_of_record(record: object) -> list[Study]:
     """Return the studies whose section the record has."""
     return [study for study in STUDIES if study.section and study.section.value_in(record)]
+
+
+def other_scored_grids(record: object) -> set[int]:
+    """Return the cell counts of the grids on which any study has scored the record's model."""
+    studies = (study for study in studies_of_record(record) if study.has_other_grids)
+    return {cells for study in studies for cells in study.module("stored").scored_grids(record)}
 
 
 def _stored_type(study: Study, name: str) -> Any:

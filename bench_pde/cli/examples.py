@@ -52,7 +52,11 @@ EXAMPLES = {
         (
             "Draw the first test sample, and the prediction of pod-nn",
             "--suite smoke --case uniform-10 --model pod-nn",
-        )
+        ),
+        (
+            "Draw the test sample on which pod-nn has its largest error",
+            "--suite smoke --case uniform-10 --model pod-nn --sample worst",
+        ),
     ],
 }
 

@@ -1,4 +1,4 @@
-"""The contract between a model and the benchmark."""
+"""The base class of all models, which is the contract between a model and the benchmark."""
 
 import copy
 import json
@@ -27,7 +27,7 @@ Observe = Callable[[Field], Field]
 
 
 def _ignore_progress(fraction: float) -> None:
-    pass
+    """Do nothing, as is right for a model that runs without a progress bar."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,6 @@ class Baseline:
     """The base class of a model, which may be written in any framework.
 
     Define `predict` in a subclass, and define `fit` too if the model learns from data.
-
-    The table `[training]` of a suite file applies to every model that has the attribute
-    `multilevel`, as PyTorch models do, unless the model sets `follows_training = False`.
     """
 
     name: ClassVar[str] = ""
@@ -99,10 +96,11 @@ class Baseline:
     An entry is "y", the name of a field such as "kappa", or "fields" for all fields that depend on
     y. `predict` receives the varying fields other than kappa as keyword arguments.
 
-    A model is marked as not applicable to a case if it would miss an input that varies. A solver or
-    a hybrid model is also not applicable to a case with an obstacle, unless it names "obstacle" or
-    "fields" here. Only with "fields" does it run both where the obstacle is the same in all samples
-    and where any other fields vary.
+    A model is marked as not applicable to a case if it would miss an input that varies.
+
+    A solver or a hybrid model must also declare that it handles obstacles, by naming "fields" or
+    "obstacle" here. A model for all cases with obstacles needs "fields", since the obstacle may be
+    the same in all samples, and other fields may vary.
     """
     stochastic: ClassVar[bool] = True
     """Whether the result depends on the seed. If not, or for a solver, only one seed is run."""
@@ -114,6 +112,12 @@ class Baseline:
     """
     obeys_time_limit: ClassVar[bool] = False
     """Whether `fit` keeps within `task.max_train_seconds`."""
+    follows_training: ClassVar[bool | None] = None
+    """Whether the table `[training]` of a suite sets the model's options of the same names.
+
+    By default, the table applies to a PyTorch network, and to any other model that declares one of
+    the table's options itself, such as `epochs`.
+    """
     trains_on_crops: ClassVar[bool] = False
     """Whether `fit` takes the same time on any grid, as it does if it trains on small crops.
 
@@ -329,7 +333,7 @@ class Baseline:
                 array = file.get_tensor(name)
                 array = array[..., 0] + 1j * array[..., 1] if kind == "complex" else array
                 state[name] = array[()] if array.ndim == 0 else array
-        # A checkpoint may come from someone else: it gets no say over the task or the methods.
+        # A checkpoint may come from someone else, so it may not replace the task or a method.
         for name, value in state.items():
             if name not in ("task", "options") and not callable(getattr(self, name, None)):
                 setattr(self, name, value)

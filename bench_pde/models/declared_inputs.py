@@ -3,33 +3,42 @@
 from bench_pde.data.cases import Case
 from bench_pde.errors import NotApplicable
 
-# Stands for every field that varies.
+# In a model's `inputs`, this name stands for every field that varies.
 FIELDS = "fields"
 
 
 def declared(adapter: type) -> list[str]:
-    """Its `inputs`, unless that means something else to it."""
-    given = getattr(adapter, "inputs", ())
-    names = [given] if isinstance(given, str) else given if isinstance(given, tuple | list) else []
+    """Return the names in an adapter's `inputs` in lower case, or [] if that holds no names."""
+    inputs = getattr(adapter, "inputs", ())
+    if isinstance(inputs, str):
+        inputs = [inputs]
+    names = inputs if isinstance(inputs, tuple | list) else []
     return [str(name).strip().casefold() for name in names]
 
 
 def fields_meant(name: str, case: Case) -> tuple[str, ...]:
-    every = dict.fromkeys(("kappa", *case.varying))
-    return case.varying if name == FIELDS else tuple(k for k in every if k.casefold() == name)
+    """Return the fields of a case that one entry of `inputs` stands for, which may be none."""
+    if name == FIELDS:
+        return case.varying
+    available = dict.fromkeys(("kappa", *case.varying))
+    return tuple(field for field in available if field.casefold() == name)
 
 
 def fields_read(adapter: type, case: Case) -> set[str]:
+    """Return the names of the case's fields that the adapter declares among its inputs."""
     return {field for name in declared(adapter) for field in fields_meant(name, case)}
 
 
 def require_enough(adapter: type, case: Case) -> None:
-    """y tells a learned model all. One that uses the operator must know what is solved."""
+    """Raise NotApplicable unless the adapter's inputs cover all that varies in the case.
+
+    For a learned model, y covers every field. Any other model must also declare an obstacle.
+    """
     names, is_learned = declared(adapter), str(getattr(adapter, "track", "")).lower() == "learned"
     if case.has_obstacle and not (is_learned or {FIELDS, "obstacle"} & {*names}):
         raise NotApplicable(
             f"the model assumes a linear equation, but {case.name} has an obstacle. A model that "
-            'handles obstacles lists "obstacle" among its inputs'
+            'handles obstacles lists "fields" or "obstacle" among its inputs'
         )
     unseen = [name for name in case.varying if name not in fields_read(adapter, case)]
     if case.further and unseen and not (is_learned and "y" in names and case.p):

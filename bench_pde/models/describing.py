@@ -11,7 +11,7 @@ from bench_pde.errors import UsageError, choose
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.device_use import is_given_device
 from bench_pde.models.entry import Entry
-from bench_pde.models.options import Grid, combinations, variant_card
+from bench_pde.models.options import Grid, as_declared, combinations, variant_card
 from bench_pde.system.files import check_name
 from bench_pde.system.parsing import validated
 from bench_pde.system.plugins.built_in import builtin_files, default_name
@@ -37,6 +37,17 @@ def _within_samples(suite: Suite, options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **lowered}
 
 
+def _training_options(suite: Suite, adapter: type[Baseline]) -> dict[str, Any]:
+    """Return the entries of the suite's table `[training]` that apply to an adapter."""
+    options = {k: v for k, v in suite.training.items() if k in adapter.Options.model_fields}
+    follows = adapter.follows_training
+    if follows is None:
+        # Every model has the counts of samples, so those do not show that it trains like a network.
+        has_own = bool(options.keys() - Baseline.Options.model_fields.keys())
+        follows = has_own or hasattr(adapter, "multilevel")
+    return options if follows else {}
+
+
 def describe(
     suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None, grid: Grid
 ) -> list[Entry]:
@@ -49,11 +60,9 @@ def describe(
     default = default_name(plugin.path) if plugin.is_file else adapter.__name__
     own_name = check_name(str(adapter.name) or default)
     name = check_name(variant or own_name)
-    is_network = hasattr(adapter, "multilevel")
-    follows_training = getattr(adapter, "follows_training", is_network)
-    values = dict(suite.training) if follows_training else {}
+    training = _training_options(suite, adapter)
     changes = suite.options_for(name, builtin=plugin.is_builtin)
-    values |= suite.options_for(own_name, builtin=plugin.is_builtin) | changes
+    values = training | suite.options_for(own_name, builtin=plugin.is_builtin) | changes
     track, card = choose("track", str(adapter.track), TRACKS), _docstring(adapter, plugin)
     entry = Entry(
         name,
@@ -80,6 +89,7 @@ def describe(
     grid = {key: grid[key] for key in sorted(grid) if key in adapter.Options.model_fields}
     if track == "solver":  # It gets no samples, so no count of them may stand in its label.
         grid = {key: tried for key, tried in grid.items() if key not in SAMPLE_COUNTS}
+    grid = as_declared(grid, adapter.Options)
     entry = replace(entry, varied=tuple(grid))
     entries = [
         _with_options(entry, adapter, values | combination, where)
@@ -87,8 +97,7 @@ def describe(
     ]
     own_tables = suite.own_table.get("options", {})
     requested = {*grid, *own_tables.get(own_name.lower(), {}), *own_tables.get(name.lower(), {})}
-    if follows_training:
-        requested |= {*suite.own_table.get("training", {})}
+    requested |= training.keys() & suite.own_table.get("training", {})
     for described in entries:
         _require_samples(described, suite, requested)
     return entries

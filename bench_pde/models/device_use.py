@@ -1,11 +1,11 @@
-"""Whether a model is given a GPU, and whether it then really uses it."""
+"""Decides whether a model is given a GPU, and finds out whether it then really uses it."""
 
 import sys
 
 from bench_pde.models.baseline import Baseline
 from bench_pde.system.plugins.plugin import Plugin
 
-# Code that imports nothing else cannot reach a GPU, except through torch.
+# Code that imports only these modules cannot reach a GPU, except through bench_pde's networks.
 _CPU_LIBRARIES = {
     *("bench_pde", "numpy", "scipy", "sklearn", "skfem", "pyamg", "pandas", "xarray", "h5py"),
     *("pydantic", "pydantic_core", "annotated_types", "safetensors", "matplotlib", "joblib"),
@@ -14,7 +14,7 @@ _CPU_LIBRARIES = {
 
 
 def _other_libraries(plugin: Plugin) -> set[str]:
-    """Return the modules that an adapter imports, less its own and those that need no GPU."""
+    """Return the libraries that an adapter imports and that might compute on a GPU."""
     if plugin.is_builtin:
         return set()
     folder = plugin.path.parent
@@ -23,20 +23,21 @@ def _other_libraries(plugin: Plugin) -> set[str]:
 
 
 def is_given_device(adapter: type[Baseline], plugin: Plugin) -> bool:
-    """Tell whether the model's jobs get a GPU. Otherwise all GPUs are hidden from them."""
+    """Return whether the model's jobs get a GPU. If not, all GPUs are hidden from them."""
     if adapter.uses_device is not None:
         return bool(adapter.uses_device)
     return plugin.uses_torch or bool(_other_libraries(plugin))
 
 
 class DeviceWatch:
-    """Notices whether a model that was given a device has put anything on it, from now on."""
+    """Notices whether a model puts anything on its GPU after this object is created."""
 
     def __init__(self, device: str, plugin: Plugin) -> None:
         self._device, self._plugin = device, plugin
         self._allocations_before = self._allocations()
 
     def _allocations(self) -> int:
+        """Return the number of allocations that PyTorch has made on the GPU so far."""
         if not self._device.startswith("cuda"):
             return 0
         import torch
@@ -44,7 +45,8 @@ class DeviceWatch:
         return int(torch.cuda.memory_stats(self._device).get("allocation.all.allocated", 0))
 
     def device_used(self, model: Baseline) -> str:
-        """Return "cpu" only if the model cannot have used the device. Only torch is observed."""
+        """Return the model's device, or "cpu" if the model is known to have left its GPU idle."""
+        # Only PyTorch's use of a GPU can be observed.
         is_observed = (
             self._device.startswith("cuda")
             and type(model).uses_device is not True

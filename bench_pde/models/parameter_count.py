@@ -1,4 +1,4 @@
-"""Counting the fitted numbers in whatever a model holds."""
+"""Counts the fitted numbers in whatever a model holds."""
 
 import sys
 import types
@@ -10,8 +10,8 @@ import numpy as np
 
 from bench_pde.limits import MAX_NESTING
 
-# These hold data or the state of training, and lead to much that is no part of a model.
-_NO_PART = (
+# Classes of these names hold data or the state of a training, which are no part of a model.
+_IGNORED_CLASSES = (
     "Optimizer",
     "LRScheduler",
     "DataLoader",
@@ -22,18 +22,21 @@ _NO_PART = (
     "Samples",
     "Case",
 )
+# Values of these types hold no arrays.
 _OPAQUE = (str, bytes, int, float, type, types.ModuleType, types.FunctionType, types.MethodType)
 
 
 def _real_numbers(dtype: Any) -> int:
-    """In one element."""
+    """Return how many real numbers one element of this type holds. An integer counts as none."""
     if fields := getattr(dtype, "fields", None):
         return sum(_real_numbers(field[0]) for field in fields.values())
-    name = str(dtype)
-    return 2 if "complex" in name else int("float" in name or getattr(dtype, "kind", "") == "f")
+    if "complex" in (name := str(dtype)):
+        return 2
+    return 1 if "float" in name or getattr(dtype, "kind", "") == "f" else 0
 
 
 def _members(value: Any) -> Iterable[Any]:
+    """Return the objects that a module, a container or any other object holds directly."""
     torch = sys.modules.get("torch")
     if torch and isinstance(value, torch.nn.Module):
         return list(value.parameters())
@@ -50,14 +53,17 @@ def _members(value: Any) -> Iterable[Any]:
 
 
 def count_numbers(values: Iterable[Any]) -> int:
-    """The real numbers in arrays and torch modules, however nested. What is shared counts once."""
+    """Count the real numbers in all arrays and PyTorch modules that the values hold, at any depth.
+
+    An array that is held in several places counts once.
+    """
     total, seen, waiting = 0, {}, [(value, 0) for value in values]
     while waiting:
         value, depth = waiting.pop()
         if value is None or isinstance(value, (*_OPAQUE, np.generic)) or id(value) in seen:
             continue
         seen[id(value)] = value
-        if any(base.__name__ in _NO_PART for base in type(value).__mro__):
+        if any(base.__name__ in _IGNORED_CLASSES for base in type(value).__mro__):
             continue
         is_module = hasattr(value, "named_parameters")
         if (

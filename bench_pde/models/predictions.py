@@ -1,4 +1,4 @@
-"""Asking a model for predictions: checked, and timed."""
+"""Asks a model for predictions, checks their form, and times them."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -19,7 +19,10 @@ LEAST_RANGE = 1e-6
 
 
 def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
-    """The model's prediction as (batch, n+1, n+1), from any layout that `score` reads."""
+    """Call the model's `predict`, and return the result with the shape (batch, n+1, n+1).
+
+    The model may return any layout that the command `score` reads.
+    """
     if model.track.lower() != "solver":
         inputs = finite_inputs(model.task.case, inputs)
     y, kappa, further = inputs.y, inputs.kappa, inputs.further
@@ -32,27 +35,28 @@ def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
     return as_batch(result, inputs, model.task.case.boundary)
 
 
-def prediction_gap(one: Field, other: Field) -> float:
+def prediction_gap(prediction: Field, other: Field) -> float:
     """Return the largest difference of two predictions, as a share of the size of `other`.
 
     If all of `other` is far from zero, its size is its range, so that the zero of u is irrelevant.
     """
     offset = offset_of(other) * (1 - LEAST_RANGE) if np.isfinite(other).all() else 0.0
-    return relative_gap(*(np.subtract(u, offset, dtype=np.float64) for u in (one, other)))
+    return relative_gap(*(np.subtract(u, offset, dtype=np.float64) for u in (prediction, other)))
 
 
 def warm_up(model: Baseline, data: CaseData, count: int) -> float:
-    """Predict trial inputs, which loads kernels and starts servers. Returns the seconds."""
+    """Predict `count` trial inputs, so that the model loads what it needs. Return the seconds."""
     predict = partial(checked_prediction, model, data.trial_inputs(count))
     return timed(predict, model.task.device)[1]
 
 
 class Predictions:
-    """A split's predictions, made batch by batch as they are iterated, so memory stays flat."""
+    """An iterable that predicts a split batch by batch, so that only one batch is in memory."""
 
     seconds_per_sample: float
-    """Afterwards: the median over batches of `predict` alone."""
+    """The median time of `predict` per sample. It is set once all batches are predicted."""
     cores_shared: bool
+    """Whether other work ran on the model's cores meanwhile. It is set at the same time."""
 
     def __init__(self, model: Baseline, split: Split) -> None:
         self.model, self.split = model, split

@@ -1,4 +1,4 @@
-"""Networks, losses and the trainer. The names here are public; importing them loads torch."""
+"""Networks, losses and the trainer. These names are public. Importing them loads PyTorch."""
 
 from bench_pde.nn.batched_solver import solve_batch
 from bench_pde.nn.discrete_equation import residual, ritz_energy

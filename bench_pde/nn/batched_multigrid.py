@@ -1,11 +1,16 @@
-"""The Darcy solver in torch, for many fields at once on any device.
+"""The Darcy solver in PyTorch, for many fields at once on any device.
 
-It is the method of `bench_pde.solve`: conjugate gradients around a multigrid cycle whose
-interpolation follows the operator. Fields are (batch, N+3, N+3), with a rim of zeros, where N is
-the number of cells rounded up so that it halves often enough. Nodes beyond the domain stay zero.
+It uses the method of `bench_pde.solve`: conjugate gradients, preconditioned by a multigrid cycle
+whose interpolation follows the operator.
+
+A *rimmed* field has the shape (batch, N+3, N+3). Its outer rim of zeros lets every node read its
+eight neighbours. N is the number of cells, rounded up so that it can be halved often enough, and
+the nodes beyond the domain stay zero. A *lattice* is the quarter of the nodes whose row and column
+have given parities. No two nodes of a lattice are neighbours, so all can be updated at once.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import torch
@@ -18,28 +23,35 @@ from bench_pde.nn.losses import zero_boundary
 
 Offset = tuple[int, int]
 
+# A level with at most this many cells is solved with a dense inverse.
 DIRECT_CELLS = 10
+# The solver gives up after this many iterations.
 PATIENCE = 1000
+# Up to this contrast of kappa, the multigrid cycle computes in float32.
 FLOAT32_CONTRAST = 1e4
-# The parities of row and column, in the order of smoothing. Cell centres are last.
+# The lattices are smoothed in this order. The last one holds the centres of the coarse cells.
 LATTICES = ((0, 1), (1, 0), (0, 0), (1, 1))
 OFFSETS = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
 
 
 def _nodes(u: Tensor, offset: Offset = (0, 0), lattice: Offset | None = None) -> Tensor:
-    """A view of the values at that offset from all nodes, or from those of one lattice."""
+    """Return a view of a rimmed field at `offset` from each node, or from a lattice's nodes."""
     (i, j), end = offset, u.shape[-1] - 1
     view = u[:, 1 + i : end + i, 1 + j : end + j]
     return view[:, lattice[0] :: 2, lattice[1] :: 2] if lattice else view
 
 
 def _rimmed(values: Tensor) -> Tensor:
+    """Return the fields with a rim of zeros around them."""
     return pad(values, (1, 1, 1, 1))
 
 
 @dataclass
 class _Level:
-    """A = diagonal - weights. Both are zero at nodes that are no unknowns."""
+    """The operator on one level, which is its diagonal less the weights of the neighbours.
+
+    Both are zero at the nodes that are not unknowns. The methods take and return rimmed fields.
+    """
 
     diagonal: Tensor
     weights: dict[Offset, Tensor]
@@ -52,14 +64,14 @@ class _Level:
             lattice: {offset: w[part].contiguous() for offset, w in self.weights.items()}
             for lattice, part in parts.items()
         }
-        # The shares of the two coarse nodes that a node lies between.
+        # An interpolated node takes these shares of its neighbours' values.
         self.shares: dict[Offset, dict[Offset, Tensor]] = {}
         for axis, lattice in enumerate(((1, 0), (0, 1))):
             sums = [
                 sum(w for at, w in self.stencil[lattice].items() if at[axis] == k)
                 for k in (-1, 0, 1)
             ]
-            before, beside, after = (torch.as_tensor(one).abs() for one in sums)
+            before, beside, after = (torch.as_tensor(line_sum).abs() for line_sum in sums)
             total = torch.maximum(self.diagonal[parts[lattice]] - beside, before + after).clamp(
                 1e-30
             )
@@ -74,18 +86,21 @@ class _Level:
         return _Level(self.diagonal.to(dtype), {at: w.to(dtype) for at, w in self.weights.items()})
 
     def apply(self, u: Tensor) -> Tensor:
+        """Return the product of the operator with u."""
         result = self.diagonal * _nodes(u)
         for offset, weight in self.weights.items():
             result.addcmul_(weight, _nodes(u, offset), value=-1)
         return _rimmed(result)
 
     def relax(self, u: Tensor, load: Tensor, lattice: Offset) -> None:
+        """Overwrite u on one lattice so that the equation holds there, as Gauss-Seidel does."""
         total = _nodes(load, lattice=lattice).clone()
         for offset, weight in self.stencil[lattice].items():
             total.addcmul_(weight, _nodes(u, offset, lattice))
         _nodes(u, lattice=lattice).copy_(total.mul_(self.inverse[lattice]))
 
     def interpolate(self, coarse: Tensor) -> Tensor:
+        """Interpolate fields from the next coarser level onto this level."""
         fine = _rimmed(torch.zeros_like(self.diagonal))
         _nodes(fine, lattice=(0, 0)).copy_(_nodes(coarse))
         for lattice, shares in self.shares.items():
@@ -94,14 +109,17 @@ class _Level:
         return fine
 
     def restrict(self, fine: Tensor) -> Tensor:
-        """The transpose of `interpolate`. It overwrites `fine`."""
+        """Apply the transpose of `interpolate`, and return the result. This overwrites `fine`."""
         for lattice, shares in reversed(self.shares.items()):
             for offset, share in shares.items():
                 _nodes(fine, offset, lattice).addcmul_(share, _nodes(fine, lattice=lattice))
         return _rimmed(_nodes(fine, lattice=(0, 0)))
 
     def coarsened(self) -> "_Level":
-        """The Galerkin operator, read off its products with nine combs of unit values."""
+        """Return the Galerkin operator of the next coarser level.
+
+        Its entries are read off its products with nine combs, which are 1 at every third node.
+        """
         is_unknown = self.diagonal[:, ::2, ::2] > 0
         index = torch.arange(is_unknown.shape[-1], device=is_unknown.device)
         products = []
@@ -118,6 +136,7 @@ class _Level:
         return _Level(entries(0, 0), {offset: -entries(*offset) for offset in OFFSETS})
 
     def dense_inverse(self) -> Tensor:
+        """Return the inverse matrix for each sample, which is zero outside the unknowns."""
         count, side = len(self.diagonal), self.diagonal.shape[-1]
         units = _rimmed(torch.eye(side * side).to(self.diagonal).view(-1, side, side))
         matrix = torch.diag_embed(torch.where(self.diagonal > 0, self.diagonal, 1).flatten(1))
@@ -128,7 +147,7 @@ class _Level:
 
 
 def _edges(kappa: Tensor) -> dict[Offset, Tensor]:
-    """At each node, the weights of its four edges. One that would leave the square has none."""
+    """Return the stiffness weights of each node's four edges, with 0 for an edge that is absent."""
     shared = kappa[:, :-1, :-1] + kappa[:, 1:, 1:]
     lower, upper = (shared + kappa[:, 1:, :-1]) / 6, (shared + kappa[:, :-1, 1:]) / 6
     down = pad(lower, (0, 1)) + pad(upper, (1, 0))
@@ -141,15 +160,15 @@ def _edges(kappa: Tensor) -> dict[Offset, Tensor]:
     }
 
 
-def _apply(edges: dict[Offset, Tensor], u: Tensor) -> Tensor:
-    """A u from differences, so that a smooth u loses no digits."""
+def _apply_edges(edges: dict[Offset, Tensor], u: Tensor) -> Tensor:
+    """Return the stiffness matrix times a rimmed u. Using differences keeps a smooth u's digits."""
     first, *others = (w * (_nodes(u) - _nodes(u, at)) for at, w in edges.items())
     return sum(others, first)
 
 
 def apply_stiffness(kappa: Tensor, u: Tensor) -> Tensor:
     """Return the product of kappa's stiffness matrix with u, at all nodes."""
-    return _apply(_edges(kappa), _rimmed(u))
+    return _apply_edges(_edges(kappa), _rimmed(u))
 
 
 def stiffness_diagonal(kappa: Tensor) -> Tensor:
@@ -158,7 +177,7 @@ def stiffness_diagonal(kappa: Tensor) -> Tensor:
 
 
 def _finest(kappa: Tensor, side: int, boundary: Boundary) -> tuple[_Level, dict[Offset, Tensor]]:
-    """The operator on `side` nodes, and the weights of all edges at its unknowns."""
+    """Return the finest level, padded to `side` nodes, and the edge weights at its unknowns."""
     margins = (0, side - kappa.shape[-1]) * 2
     edges = {at: pad(zero_boundary(w, boundary), margins) for at, w in _edges(kappa).items()}
     diagonal = torch.stack(list(edges.values())).sum(0)
@@ -167,6 +186,7 @@ def _finest(kappa: Tensor, side: int, boundary: Boundary) -> tuple[_Level, dict[
 
 
 def _cycle(levels: list[_Level], inverse: Tensor, load: Tensor) -> Tensor:
+    """Return an approximate solution from one V-cycle. `inverse` solves below the last level."""
     if not levels:
         values = _nodes(load)
         return _rimmed((inverse @ values.flatten(1)[..., None]).view(values.shape))
@@ -186,12 +206,16 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 def iterate(
     kappa: Tensor, load: Tensor, boundary: Boundary, tolerance: float, iterations: int | None
 ) -> Tensor:
-    """u with A(kappa) u = load at the unknowns, and 0 elsewhere."""
+    """Return the u that solves A(kappa) u = load at the unknowns, and is 0 at all other nodes.
+
+    The iteration stops at the relative residual `tolerance`, or after `iterations` if that is set.
+    """
     cells, halvings = kappa.shape[-1] - 1, 0
     while cells > DIRECT_CELLS << halvings:
         halvings += 1
     low, high = kappa.amin((1, 2), keepdim=True), kappa.amax((1, 2), keepdim=True)
-    unit, side = low.sqrt() * high.sqrt(), (-(-cells >> halvings) << halvings) + 1
+    # Kappa and the load are scaled to about 1, so that float32 has room for them.
+    unit, side = low.sqrt() * high.sqrt(), (math.ceil(cells / 2**halvings) << halvings) + 1
     level, edges = _finest(kappa / unit, side, boundary)
     load = pad(load, (0, side - cells - 1) * 2) * (level.diagonal > 0)
     strength = load.abs().amax((1, 2), keepdim=True)
@@ -204,19 +228,20 @@ def iterate(
     inverse = level.dense_inverse().to(narrow)
 
     u, direction, change = (torch.zeros_like(residual) for _ in range(3))
-    energy, size = torch.ones_like(unit), _dot(residual, residual).sqrt()
-    norm = size
+    energy, first_norm = torch.ones_like(unit), _dot(residual, residual).sqrt()
+    norm = first_norm
     for _ in range(iterations or PATIENCE):
         correction = _cycle(levels, inverse, (residual / norm.clamp(1e-30)).to(narrow)).to(u)
         direction = correction - _dot(correction, change) / energy * direction
-        change = _rimmed(_apply(edges, direction))
+        change = _rimmed(_apply_edges(edges, direction))
         energy = _dot(direction, change).clamp(1e-30)
         # A field that is solved stays as it is, whatever else is in its batch.
-        step = torch.where(norm > min(tolerance, 0.5) * size, _dot(residual, direction) / energy, 0)
+        is_unsolved = norm > min(tolerance, 0.5) * first_norm
+        step = torch.where(is_unsolved, _dot(residual, direction) / energy, 0)
         u.addcmul_(step, direction)
         residual.addcmul_(step, change, value=-1)
         norm = _dot(residual, residual).sqrt()
-        if not (worst := float((norm / size.clamp(1e-30)).max())) > tolerance:
+        if not (worst := float((norm / first_norm.clamp(1e-30)).max())) > tolerance:
             break
     if not (worst <= tolerance or iterations):
         raise ConvergenceError(f"the solve reached {worst:.1e}, not the tolerance {tolerance:.1e}")

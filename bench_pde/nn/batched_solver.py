@@ -1,4 +1,4 @@
-"""`solve_batch`: the solver in torch, as a function that every mode of torch can differentiate."""
+"""The solver in PyTorch, as a function that each mode of differentiation can differentiate."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from bench_pde.nn.discrete_equation import batched_load
 from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
 
-# As an operator of torch's, it gets plain tensors whatever maps or transforms its caller.
+# As a registered operator, the solver gets plain tensors even under `vmap` and other transforms.
 torch.library.define(
     "bench_pde::solve", "(Tensor k, Tensor b, float?[] s, float t, int n) -> Tensor"
 )
@@ -25,7 +25,7 @@ torch.library.define(
 
 @torch.library.impl("bench_pde::solve", "default")
 def _solve(kappa: Tensor, load: Tensor, sides: Any, tolerance: float, iterations: int) -> Tensor:
-    """The fields may have any axes before their own."""
+    """Solve for the loads, with u = 0 on the Dirichlet boundaries. Any batch axes are allowed."""
     fields, loads = (x.flatten(0, -3) for x in torch.broadcast_tensors(kappa, load))
     if not bool(((fields > 0) & fields.isfinite()).all()):
         raise UsageError("kappa must be positive and finite")
@@ -36,14 +36,15 @@ def _solve(kappa: Tensor, load: Tensor, sides: Any, tolerance: float, iterations
 
 
 @torch.library.register_vmap("bench_pde::solve")  # type: ignore[untyped-decorator]
-def _solve_mapped(info: Any, axes: tuple[int | None, ...], *given: Any) -> tuple[Tensor, int]:
-    pairs = zip(given[:2], axes, strict=False)
+def _solve_mapped(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:
+    """Solve under `vmap`, by moving the mapped axis of kappa and of the load to the front."""
+    pairs = zip(arguments[:2], axes, strict=False)
     fields = (x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
-    return torch.ops.bench_pde.solve(*fields, *given[2:]), 0
+    return torch.ops.bench_pde.solve(*fields, *arguments[2:]), 0
 
 
 class _Solve(torch.autograd.Function):
-    """A is symmetric, so each derivative is one more solve, and no iteration is kept in memory."""
+    """The solve with its derivatives, each of which is one more solve with the symmetric matrix."""
 
     generate_vmap_rule = True
 
@@ -64,9 +65,9 @@ class _Solve(torch.autograd.Function):
         return -energy_by_kappa(adjoint, u), adjoint, None
 
     @staticmethod
-    def jvp(ctx: Any, of_kappa: Tensor, of_load: Tensor, _: None) -> Any:
+    def jvp(ctx: Any, kappa_change: Tensor, load_change: Tensor, _: None) -> Any:
         kappa, u = ctx.saved_tensors
-        return _Solve.apply(kappa, of_load - apply_stiffness(of_kappa, u), ctx.settings)
+        return _Solve.apply(kappa, load_change - apply_stiffness(kappa_change, u), ctx.settings)
 
 
 def solve_batch(
@@ -105,12 +106,12 @@ def solve_batch(
     count = whole(iterations, "iterations") if iterations else 0
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()
     sides = as_boundary(boundary).on(cells := kappa.shape[-1] - 1)
-    if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):
+    if cells < max(sum(sides.fixed[:2]), sum(sides.fixed[2:])):  # No node is an unknown.
         return with_boundary(0 * kappa, sides)
     (middle, centred), load = sides.centred(), batched_load(source, kappa).expand_as(kappa)
     if any(centred.sides):
         load = load - apply_stiffness(kappa, kappa.new_tensor(centred.values(cells)[None]))
     # The iteration needs to know only which sides are fixed, and whether their values differ.
-    ends = [None if side is None else float(side != 0) for side in centred.sides]
-    u: Tensor = _Solve.apply(kappa, load, lambda: (ends, tolerance, count))
+    side_kinds = [None if side is None else float(side != 0) for side in centred.sides]
+    u: Tensor = _Solve.apply(kappa, load, lambda: (side_kinds, tolerance, count))
     return with_boundary(u + middle, sides)

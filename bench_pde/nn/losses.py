@@ -1,4 +1,4 @@
-"""The exact H1 norm of P1 functions, in torch. `fem.norms` explains the sums over edges."""
+"""The H1 norm and the boundary values of P1 functions in PyTorch. `fem.norms` derives the norm."""
 
 import functools
 
@@ -11,6 +11,7 @@ from bench_pde.fem.boundary import ZERO, Boundary
 
 @functools.lru_cache(maxsize=32)
 def _edge_weights(nodes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a weight for each grid line, which is 1/2 on the boundary and 1 elsewhere."""
     return pad(torch.ones(nodes - 2, dtype=dtype, device=device), (1, 1), value=0.5)
 
 
@@ -32,13 +33,16 @@ def squared_h1_norm(u: Tensor) -> Tensor:
 
 
 def zero_boundary(u: Tensor, boundary: Boundary = ZERO) -> Tensor:
-    """Zero on the sides that have a value."""
+    """Return a copy of the fields with zeros on the Dirichlet boundaries."""
     left, right, bottom, top = boundary.fixed
     return pad(u[(..., *boundary.unknowns(u.shape[-1] - 1))], (bottom, top, left, right))
 
 
 def with_boundary(u: Tensor, boundary: Boundary) -> Tensor:
-    """With its values on the sides that have one."""
+    """Return the fields with the prescribed values on the Dirichlet boundaries.
+
+    If all those values are zero, the fields must be zero there already, and are not changed.
+    """
     if not any(boundary.sides):
         return u
     return zero_boundary(u, boundary) + u.new_tensor(boundary.values(u.shape[-1] - 1))

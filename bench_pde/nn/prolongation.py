@@ -1,10 +1,10 @@
-"""P1 transfers between nested grids, in torch."""
+"""Interpolates P1 functions between nested grids, in PyTorch."""
 
 from torch import Tensor
 
 
 def prolong(coarse: Tensor) -> Tensor:
-    """`bench_pde.prolong` for tensors: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
+    """Interpolate P1 functions onto the next finer grid: (..., n+1, n+1) -> (..., 2n+1, 2n+1)."""
     nodes, half = 2 * coarse.shape[-1] - 1, 0.5 * coarse
     fine = coarse.new_empty((*coarse.shape[:-2], nodes, nodes))
     fine[..., ::2, ::2] = coarse

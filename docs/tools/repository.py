@@ -13,7 +13,7 @@ from pygments.lexers import TextLexer
 BOARD = "leaderboard/index.html"
 CONTENTS = {
     "Tutorials": "first-run adding-a-model tuning",
-    "How-to guides": "running-full adapters python using-a-model scoring your-data "
+    "How-to guides": "running-full adapters own-training python using-a-model scoring your-data "
     "adding-a-problem suites statistics inverse-problems clusters sharing-results "
     "comparing-commits",
     "Explanations": "paper reading-the-board problems models metrics reruns failures performance",

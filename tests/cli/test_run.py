@@ -29,7 +29,7 @@ def test_a_run_writes_records_a_board_and_pictures_and_verifies(cli, tmp_path):
     cli("leaderboard runs --check")
     assert "2 verified" in cli("verify runs --model mlnet --model multigrid").out
     cli("plot --suite smoke --case cookie-fixed-16 --model mlnet --to figures")
-    for name in ("fields", "corrections", "learning"):
+    for name in ("fields", "corrections", "learning", "spectrum"):
         assert matplotlib.image.imread(f"figures/{name}.png").std() > 0.05
 
 

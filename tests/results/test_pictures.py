@@ -1,9 +1,16 @@
-"""A picture shows all of its labels."""
+"""Pictures show what their labels say, and show all of their labels."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, strategies as st
 
-from bench_pde.results.saved.pictures import draw_posterior
+import bench_pde
+from bench_pde.results.saved import plotting
+from bench_pde.results.saved.pictures import draw_learning_curves, draw_posterior
+from bench_pde.results.saved.spectra import spectrum
+from support import adapter, made_up, nodes, tiny_suite
 
 
 @pytest.mark.parametrize("names", [["kappa"], ["kappa", "source"]])
@@ -15,3 +22,45 @@ def test_no_label_of_a_posterior_is_cut_off(names, spread):
     figure.savefig("posterior.png")
     drawn = figure.get_tightbbox()
     assert (drawn.min >= 0).all() and (drawn.max <= figure.get_size_inches()).all()
+
+
+def test_a_wave_appears_at_its_frequency_with_its_norm():
+    x1, x2 = nodes(20)
+    field = 7 + 2 * np.cos(2 * np.pi * 3 * x1) * np.cos(2 * np.pi * 4 * x2)
+    assert np.allclose(spectrum(field[None]), [7, 0, 0, 0, 0, 1, *[0] * 9])
+
+
+@given(st.integers(1, 12))
+def test_the_frequencies_add_up_to_the_norm(cells):
+    fields = np.random.default_rng(cells).normal(size=(3, cells + 1, cells + 1))
+    integrals = np.trapezoid(np.trapezoid(fields**2, dx=1 / cells), dx=1 / cells)
+    assert np.square(spectrum(fields)).sum() == pytest.approx(integrals.mean())
+
+
+def test_a_negative_loss_is_drawn_beside_the_validation_error():
+    record = made_up("_mine$", 0.1, history=[(0, 1), (4, 0.1)], loss_history=[(2, 1), (4, -3)])
+    figure = draw_learning_curves([record], "")
+    assert [(a.get_yscale(), *a.lines[0].get_ydata()) for a in figure.axes] == [
+        ("log", 1, 0.1),
+        ("linear", 1, -3),
+    ]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_mine$"]
+
+
+def test_the_worst_and_the_median_sample_are_those_of_the_first_model(cli, monkeypatch):
+    # The relative error of this model on a sample is the size of that sample's first parameter.
+    adapter("scaled", "return bench_pde.solve_many(kappa) * (1 + y[:, :1, None])")
+    cli(f"run --suite {tiny_suite()} --model mean --model scaled.py")
+    errors = [abs(bench_pde.get_case("uniform-10").sample("test", k)[0]) for k in range(12)]
+    figures = {}
+    monkeypatch.setattr(plotting, "_save_figures", figures.update)
+    plot = "plot --suite tiny.toml --case uniform-10 --format png --to ."
+    for word, rank, others in (("worst", -1, "--model mean"), ("median", 6, "")):
+        cli(f"{plot} --sample {word} --model scaled {others}")
+        sample = np.argsort(errors)[rank]
+        assert figures[Path("fields.png")].get_suptitle() == (
+            f"uniform-10, test sample {sample}\n"
+            f"the {word} for scaled, with an H¹ error of {errors[sample]:.1e}"
+        )
+    assert "give it with --model" in cli(f"{plot} --sample worst", status=2).err
+    assert "0 to 11, or worst, or median" in cli(f"{plot} --sample 12", status=2).err

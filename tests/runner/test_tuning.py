@@ -9,7 +9,9 @@ from hypothesis import given, strategies as st
 
 import bench_pde
 from bench_pde.models.options import parse_options, value_text
-from support import records, write
+from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.selection import select_jobs
+from support import records, tiny_suite, write
 
 SHRUNK = """
 import pathlib
@@ -111,3 +113,27 @@ def test_two_values_never_share_a_row(cli):
     write("shrunk.py", SHRUNK.replace("seed: int = 0", "file: str = ''"))
     said = cli(f"{RUN} --split validation --option file=/a/scale.txt,/b/scale.txt", status=2).err
     assert "file=/a/scale.txt and file=/b/scale.txt would both be" in said
+
+
+def test_a_tuple_is_one_value_of_an_option_that_is_declared_as_a_tuple():
+    declared = "seed: int = 0\n        powers: tuple[int, ...] | None = None"
+    write("shrunk.py", SHRUNK.replace("seed: int = 0", declared))
+    table = bench_pde.run("smoke", "shrunk.py", "uniform-10", options={"powers": (1, 3)})
+    assert (table.split.tolist(), [*table.powers[0]]) == (["test"], [1, 3])
+    options = {"powers": (), "factor": (1.0, 2.0)}
+    table = bench_pde.run("smoke", "shrunk.py", "uniform-10", options=options)
+    assert table.split.tolist() == ["validation"] * 2 and sorted(table.factor) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [("", (3, 20)), ("follows_training = False", (100, None))],
+)
+def test_a_suites_training_sets_the_options_that_an_adapter_of_any_framework_has(line, expected):
+    source = SHRUNK.replace("seed: int = 0", "epochs: int = 100")
+    write("shrunk.py", source.replace("stochastic = False", line))
+    suite = tiny_suite("[training]\nepochs = 3\nlearning_rate = 0.1\ntrain_samples = 20")
+    mine, mean = (
+        job.entry.options for job in select_jobs(Request.of(suite, ["shrunk.py", "mean"]))
+    )
+    assert (mine["epochs"], mine["train_samples"]) == expected and mean["train_samples"] != 20

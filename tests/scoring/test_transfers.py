@@ -1,17 +1,19 @@
 """A fitted model is scored on another grid or case, with no further training."""
 
+import inspect
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from torch import nn
 
 import bench_pde
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.studies.transfers.scoring import score_transfer
-from support import adapter, records, tiny_suite
+from support import adapter, records, tiny_suite, write
 
 TRANSFERS = """
 [transfers.finer]
@@ -93,3 +95,25 @@ def test_hard_has_a_finer_grid_for_every_case_and_a_rougher_field_for_one():
     ]
     assert found[0].pop("rougher") == ("threshold-rough-4096", 80, 320)
     assert found == [{"finer": (job.case.name, 160, 640)} for job in jobs]
+
+
+class Convolution(bench_pde.TorchBaseline):
+    def network(self):
+        return nn.Conv2d(1, 1, 3, padding=1)
+
+
+def test_a_loaded_model_predicts_what_a_transfer_scored_and_takes_no_other_grid():
+    suite = tiny_suite("[transfers.coarser]\ncells = 10")
+    write("net.py", f"import bench_pde\nfrom torch import nn\n{inspect.getsource(Convolution)}")
+    score = bench_pde.run(suite, "net.py").mrh1_to_coarser[0]
+    model = bench_pde.load_model("runs", "net", "uniform-10")
+    kappa = model.case.coefficients([model.case.sample("test", k) for k in range(12)], 10)
+    u = model(kappa=kappa)
+    assert bench_pde.mean_relative_error(u, bench_pde.solve_many(kappa)) == pytest.approx(
+        score, 1e-5
+    )
+    tensor = model(kappa=torch.tensor(kappa[0], requires_grad=True))
+    assert tensor.requires_grad and np.allclose(tensor.detach(), u[0])
+    assert model(y=np.zeros(10)).shape == (21, 21)
+    with pytest.raises(bench_pde.UsageError, match="also scored on 11 x 11 nodes"):
+        model(kappa=np.ones((41, 41)))

@@ -77,7 +77,7 @@ class FieldModel:
     def fit_normalisation(self, train: Samples, kind: Normalisation, max_seconds: float) -> None:
         """Set the normalisers and the loss weights from the samples that have all levels.
 
-        If reading the samples takes over `max_seconds`, the samples read so far decide.
+        If reading the samples takes longer than `max_seconds`, the samples read so far decide.
         """
         if kind == "none":
             return

@@ -1,4 +1,4 @@
-"""Whether a network's convolutions run faster with their channels last."""
+"""Chooses the memory layout, channels first or last, in which a network trains faster."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,11 +17,11 @@ LARGE_INPUT = 2**20
 
 @contextmanager
 def convolution_inputs(network: nn.Module) -> Iterator[list[int]]:
-    """How many numbers of one sample each convolution reads, in the calls made meanwhile."""
+    """Yield a list that collects the input size per sample of each convolution run in the block."""
     sizes: list[int] = []
 
-    def note(_: nn.Module, given: tuple[Tensor, ...]) -> None:
-        sizes.extend(x.shape[-3:].numel() for x in given[:1])
+    def note(_: nn.Module, arguments: tuple[Tensor, ...]) -> None:
+        sizes.extend(x.shape[-3:].numel() for x in arguments[:1])
 
     with ExitStack() as hooks:
         for layer in network.modules():
@@ -31,9 +31,10 @@ def convolution_inputs(network: nn.Module) -> Iterator[list[int]]:
 
 
 def suits_channels_last(sizes: list[int]) -> bool:
-    """On this CPU. A rule decides, since a timing would make results vary between runs."""
-    is_narrow = torch.backends.cpu.get_cpu_capability() == "AVX2"
-    return not is_narrow or max(sizes, default=0) <= LARGE_INPUT
+    """Return whether convolutions of these input sizes should be channels-last on this CPU."""
+    # A rule decides, since a timing would make results vary between runs.
+    lacks_avx512 = torch.backends.cpu.get_cpu_capability() == "AVX2"
+    return not lacks_avx512 or max(sizes, default=0) <= LARGE_INPUT
 
 
 def choose_layout(
@@ -42,10 +43,10 @@ def choose_layout(
     forward: Callable[[int], Sequence[Tensor]],
     batch_size: int,
 ) -> None:
-    """Lay the weights out as suits their device.
+    """Put the network's weights into the memory layout that is faster on their device.
 
-    On a GPU, both layouts are timed on as many of a batch's samples as one pass of training has,
-    since the faster layout depends on that number. `forward` takes the number of samples.
+    On a CPU, the input `sizes` of the convolutions decide. On a GPU, both layouts are timed on a
+    micro-batch, by calling `forward` with its number of samples.
     """
     weights = [parameter for parameter in network.parameters() if parameter.requires_grad]
     device = next(network.parameters()).device

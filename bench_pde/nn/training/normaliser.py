@@ -6,13 +6,13 @@ import numpy as np
 
 from bench_pde.fem.grid import Field
 
-# A smoothed mean keeps about so many sine waves along each axis.
+# A smoothed mean keeps about this many sine modes along each axis.
 SMOOTH_WAVES = 12
 
 
 @dataclass(frozen=True)
 class Normaliser:
-    """A mean field (or number) and one scale for all nodes."""
+    """The mean field or number to subtract from fields, and the scale to divide them by."""
 
     mean: Field
     scale: float
@@ -22,7 +22,10 @@ IDENTITY = Normaliser(np.zeros(()), 1.0)
 
 
 class FieldSums:
-    """The running mean and spread of fields, summed around the first sample to keep digits."""
+    """Running sums that give the mean and the spread of fields, and normalisers made from those.
+
+    The sums are of the differences from the first field, so that a large mean costs no digits.
+    """
 
     def __init__(self) -> None:
         self.count, self.squares = 0, 0.0
@@ -30,6 +33,7 @@ class FieldSums:
         self.total: Field = np.zeros(())
 
     def add(self, fields: Field) -> None:
+        """Add a batch of fields to the sums."""
         if not self.count:
             self.origin = fields[0].astype(np.float64)
         offsets = fields - self.origin
@@ -38,26 +42,26 @@ class FieldSums:
         self.squares += float(np.vdot(offsets, offsets))
 
     def _mean_and_variance(self) -> tuple[Field, float]:
-        """The mean field, and the mean squared Euclidean distance from it."""
+        """Return the mean field, and the fields' mean squared Euclidean distance from it."""
         shift = self.total / self.count
         return self.origin + shift, max(self.squares / self.count - np.vdot(shift, shift), 0.0)
 
     def centred(self) -> Normaliser:
-        """Subtract the mean field, and scale the rest to a root mean square of 1."""
+        """Return a normaliser that subtracts the mean field, and leaves a root mean square of 1."""
         mean, variance = self._mean_and_variance()
         return Normaliser(mean, float(np.sqrt(variance / mean.size)) or 1.0)
 
     def smoothed(self) -> Normaliser:
-        """`centred`, with only the mean's values on the boundary and its slow waves inside.
+        """Return a normaliser like `centred`, whose mean field is smoothed inside the boundary.
 
-        The mean of rough fields keeps traces of each, which a convolution cannot take out again.
+        The mean of rough fields keeps traces of each field, which a convolution cannot remove.
         """
         centred = self.centred()
         cells = len(centred.mean) - 1
         numbers = np.arange(1, cells)
         waves = np.sin(np.pi * np.outer(numbers, np.linspace(0, 1, cells + 1)))
         blur = waves.T * np.exp(-((numbers / SMOOTH_WAVES) ** 2)) @ waves * 2 / cells
-        # Coons's patch, which is linear between opposite sides, has the mean's boundary.
+        # A Coons patch is linear between opposite sides, and has the mean's boundary values.
         x, between = np.linspace(0, 1, cells + 1), np.zeros((cells + 1, cells + 1))
         between[:, 0], between[:, -1] = 1 - x, x
         along = between @ centred.mean
@@ -65,14 +69,14 @@ class FieldSums:
         return Normaliser(patch + blur @ (centred.mean - patch) @ blur, centred.scale)
 
     def scaled(self) -> Normaliser:
-        """Scale to a root mean square of 1, without centring."""
+        """Return a normaliser that subtracts nothing, and scales to a root mean square of 1."""
         mean, variance = self._mean_and_variance()
         return Normaliser(
             np.zeros(()), float(np.sqrt(variance / mean.size + np.mean(mean**2))) or 1.0
         )
 
     def standardised(self) -> Normaliser:
-        """One mean and one standard deviation, over all samples and nodes."""
+        """Return a normaliser with one mean and one deviation for all samples and nodes."""
         mean, variance = self._mean_and_variance()
         spread = float(np.sqrt(variance / mean.size + mean.var()))
         return Normaliser(np.asarray(mean.mean()), spread or 1.0)

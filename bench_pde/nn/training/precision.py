@@ -1,4 +1,4 @@
-"""Training in fewer digits than float32 has. Validation and scoring always use float32."""
+"""Lets training use fewer digits than float32 has. Validation and scoring always use float32."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +28,7 @@ def tf32_set_to(is_on: bool) -> Iterator[None]:
     operations = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn)
 
     def switch(to_tf32: bool) -> None:
-        # The older flags must agree with the newer ones, or torch refuses to read either.
+        # The older flags must agree with the newer ones, or PyTorch refuses to read either.
         backends.cudnn.allow_tf32 = backends.cuda.matmul.allow_tf32 = to_tf32
         for operation in operations:
             operation.fp32_precision = "tf32" if to_tf32 else "ieee"

@@ -1,7 +1,10 @@
 """SOAP (Vyas et al., arXiv 2409.11321): Adam in the eigenbasis of each layer's gradients.
 
-It is written here because checkpoints need a state of plain tensors, and because small networks
-need all layers of one shape to share each matrix product, or the step costs more than the pass.
+All layers of one shape are stacked, and share each matrix product. For a small network, a step of
+the optimiser would otherwise cost more than the forward and backward passes.
+
+The state of a stack holds Adam's running "mean" and "square". For the rows (axis 1) and for the
+columns (axis 2), it also holds the running "gram" matrix of the gradients and its eigen-"basis".
 """
 
 from collections import defaultdict
@@ -15,19 +18,20 @@ from bench_pde.system.devices import has_float64
 
 # A side of a weight matrix that is longer than this stays in its own basis.
 MAX_SIDE = 600
-# The bases follow the gradients every so many steps, and at each power of two before that.
+# The bases are updated at intervals of this many steps, and before that at each power of two.
 REFRESH_STEPS = 40
 EPSILON = 1e-12
 
 
 def _real(tensor: Tensor) -> Tensor:
-    """A real view. Input channels come last, as they do in a channels-last weight's memory."""
+    """Return a real view of a weight, with the input channels last, as in channels-last memory."""
     if tensor.is_complex():
         return torch.view_as_real(tensor)
     return tensor.movedim(1, -1) if tensor.ndim > 2 else tensor
 
 
 def _rotated(matrices: Tensor, state: dict[str, Tensor], back: bool = False) -> Tensor:
+    """Rotate a stack of matrices into the state's bases, or with `back` out of those bases."""
     if (left := state.get("basis1")) is not None:
         matrices = (left if back else left.mT) @ matrices
     if (right := state.get("basis2")) is not None:
@@ -36,6 +40,7 @@ def _rotated(matrices: Tensor, state: dict[str, Tensor], back: bool = False) -> 
 
 
 def _initial_state(gradients: Tensor) -> dict[str, Tensor]:
+    """Return the state before the first step, for a stack of gradient matrices of this shape."""
     state = {name: torch.zeros_like(gradients) for name in ("mean", "square")}
     state["step"] = torch.zeros(())
     for axis in (1, 2):
@@ -47,7 +52,7 @@ def _initial_state(gradients: Tensor) -> dict[str, Tensor]:
 
 
 def _refresh(state: dict[str, Tensor], axis: int) -> None:
-    """One step of orthogonal iteration, with the strongest directions first."""
+    """Update the basis of one axis by a step of orthogonal iteration, strongest direction first."""
     basis = state[f"basis{axis}"]
     product = state[f"gram{axis}"] @ basis
     order = (product * basis).sum(1).argsort(descending=True, stable=True)
@@ -58,10 +63,10 @@ def _refresh(state: dict[str, Tensor], axis: int) -> None:
 
 
 def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
-    """Take exact eigenvectors, and second moments that suit them.
+    """Replace the bases by exact eigenvectors, and the second moments by ones that suit them.
 
-    The first bases change too much for moments to carry over: those of strong directions would
-    hold back weak ones for hundreds of steps.
+    The first bases change too much for moments to carry over. The moments of strong directions
+    would hold back weak directions for hundreds of steps.
     """
     square, strengths = state["square"], []
     for axis in (1, 2):
@@ -83,7 +88,7 @@ def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
 
 
 def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, float]) -> Tensor:
-    """The step before the learning rate, for a stack of gradient matrices."""
+    """Update the state with a stack of gradients, and return the step for a learning rate of 1."""
     step, (beta1, beta2) = int(state["step"].add_(1)), betas
     mean = _rotated(state["mean"].lerp_(gradients, 1 - beta1), state)
     square = state["square"].lerp_(_rotated(gradients, state).square(), 1 - beta2)
@@ -100,7 +105,7 @@ def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, 
 
 
 class Soap(torch.optim.Optimizer):
-    """Each weight is a matrix with one row for each output. Vectors get plain Adam."""
+    """The SOAP optimiser. It treats a weight as a matrix with a row per output, a bias as Adam."""
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.9, 0.99)
@@ -120,7 +125,7 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _update(self, stack: list[Tensor], group: dict[str, Any]) -> None:
-        """Step parameters of one shape. The first of them holds the state of all."""
+        """Take one step for parameters of one shape. The first of them holds the state of all."""
         shaped = torch.stack(
             [_real(torch.zeros_like(p) if p.grad is None else p.grad) for p in stack]
         )

@@ -16,9 +16,9 @@ from bench_pde.nn.training.schedule import Batch
 class Validator:
     """A function that returns the current MRH1 on the first `count` validation samples.
 
-    If the first call takes over `max_seconds`, it stops there, and all later calls use the same
-    samples. `predict` maps stored inputs to solutions in float64, `size` samples at a time, while
-    the next `batches_ahead` batches are read.
+    If the first call takes longer than `max_seconds`, it stops there, and all later calls use the
+    same samples. `predict` maps stored inputs to solutions in float64, `size` samples at a time,
+    while the next `batches_ahead` batches are read.
     """
 
     def __init__(

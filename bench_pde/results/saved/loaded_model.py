@@ -4,8 +4,9 @@ import importlib
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from bench_pde.models.declared_inputs import fields_read
 from bench_pde.models.predictions import checked_prediction, prediction_gap
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.results.saved.scored_files import ScoredFiles
+from bench_pde.study_list import other_scored_grids
 from bench_pde.system.devices import check_device, has_float64
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.process_state import ProcessState, borrowed
@@ -60,6 +62,7 @@ class LoadedModel:
 
     Call it with the parameters `y`, with the input fields, or with both, for one sample or for a
     batch. Pass fields by name, as in `kappa=...`. A field that you leave out is computed from y.
+    The fields may also be on another grid, if a transfer has scored the model on that grid.
 
     The call returns u in float64. If the model is a `TorchBaseline` and you pass PyTorch tensors,
     the result is a tensor that PyTorch can differentiate.
@@ -78,6 +81,8 @@ class LoadedModel:
         self.data_flaw = found.data_flaw
         self._names = ("kappa", *self.case.further)
         self._outputs: dict[Observe, Any] = {}
+        self._other_grids = other_scored_grids(self.record) - {self.cells}
+        self._on_other_grid: dict[int, LoadedModel] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process loads it anew from its checkpoint."""
@@ -93,6 +98,8 @@ class LoadedModel:
         if not given and y is None:
             first = self.case.varying[0]
             raise UsageError(f"give the field as {first}=..., or its parameters as y=...")
+        if cells := self._other_grid_of(given.values()):
+            return self._transferred(cells)(y=y, **given)
         vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2
         given = {k: np.full(nodes, x) if np.isscalar(x) else x for k, x in given.items()}
         arrays = {name: self._fields(name, values) for name, values in given.items()}
@@ -141,13 +148,34 @@ class LoadedModel:
             self._outputs[observe] = found
         return self._outputs[observe]  # type: ignore[no-any-return]
 
+    def _other_grid_of(self, fields: Iterable[Any]) -> int | None:
+        """Return the cells of another scored grid if all of the fields are on it, or else None."""
+        if not self._other_grids:
+            return None
+        sides = {side for field in fields for side in np.shape(field)[-2:]}
+        return next((cells for cells in self._other_grids if sides == {cells + 1}), None)
+
+    def _transferred(self, cells: int) -> "LoadedModel":
+        """Return this model on another grid, prepared as it was for its score there."""
+        if cells not in self._on_other_grid:
+            with borrowed(self._state):
+                model = _plainly(self._model.transferred, replace(self._model.task, cells=cells))
+            saved = replace(self._found, data=replace(self._data, cells=cells))
+            self._on_other_grid[cells] = LoadedModel(saved, model, self._state)
+        return self._on_other_grid[cells]
+
     def _fields(self, name: str, values: Any) -> Field:
         fields, nodes = _numbers(values, name), self.cells + 1
         if np.shape(values)[-2:] != (nodes, nodes):
+            others = "".join(
+                f" It was also scored on {n + 1} x {n + 1} nodes."
+                for n in sorted(self._other_grids)
+            )
             raise UsageError(
                 f"{self.record.label} was trained on {nodes} x {nodes} nodes, boundary included, "
                 f"but {name} has shape {(*np.shape(values),)}. Give {name} on that grid, with the "
-                "batch first, or train the model in a suite that has your grid."
+                "batch first, or use a suite that has your grid as its own or as a transfer."
+                + others
             )
         if name == "kappa" and self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")

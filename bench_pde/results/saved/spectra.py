@@ -20,6 +20,4 @@ def spectrum(fields: Field) -> Field:
     squares = np.square(coefficients).mean(0) * np.outer(weights, weights)
     half_waves = np.arange(nodes)
     frequencies = np.floor(np.hypot(half_waves[:, None], half_waves) / 2 + 0.5).astype(int)
-    # Only diagonal modes lie above the highest frequency along an axis, so they count with it.
-    frequencies = np.minimum(frequencies, (nodes - 1) // 2)
     return np.sqrt(np.bincount(frequencies.ravel(), squares.ravel()))

@@ -4,7 +4,7 @@ import math
 import shutil
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import takewhile
 
 from bench_pde.data.samples import Samples
@@ -13,6 +13,7 @@ from bench_pde.models.device_use import DeviceWatch
 from bench_pde.results import provenance
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.creation import create_model, try_before_training
+from bench_pde.runner.job.curves import stored_curves, written_for_tensorboard
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.workspace import HARDWARE_LOG, Fit
 from bench_pde.system.answering import follow_validation
@@ -20,24 +21,10 @@ from bench_pde.system.files import write_text
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes, timed
 
-HISTORY_POINTS = 200
-
-
-def learning_curve(model: Baseline) -> list[tuple[int, float]]:
-    """Return the model's history as a record holds it: thinned out, and with its last point."""
-    try:
-        points = [(int(step), float(f"{float(error):.5g}")) for step, error in model.history]
-    except (TypeError, ValueError, OverflowError):
-        print("Warning: self.history is left out, as it is not a list of (step, validation error).")
-        return []
-    points = [point for point in points if 0 <= point[0] < 2**63 and 0 <= point[1] < math.inf]
-    stride = max(math.ceil(len(points) / HISTORY_POINTS), 1)
-    return points[::-stride][::-1]
-
 
 def divergence(model: Baseline) -> dict[str, int | None] | None:
     """Return when training diverged, as our trainer noted it or the model's history shows it."""
-    # The history may be no list of (step, error), of which `learning_curve` warns.
+    # The history may be no list of (step, error), of which `stored_curves` warns.
     with suppress(TypeError, ValueError, OverflowError, LookupError):
         if noted := getattr(model.history, "divergence", None):
             return dict(zip(("step", "scored_step"), map(int, noted), strict=True))
@@ -100,14 +87,18 @@ def fitted(
     try_before_training(model, job.data)
     seconds, note, other_hardware = 0.0, "", _hardware_of_attempts(job)
     if job.entry.track != "solver":
-        seconds, note = timed_training(model, train, validation), _save(job, model)
-    device = watch.device_used(model)
+        watched = job.tensorboard and written_for_tensorboard(model, job.tensorboard_folder)
+        with watched or nullcontext():
+            seconds = timed_training(model, train, validation)
+        note = _save(job, model)
+    device, curves = watch.device_used(model), stored_curves(model)
     fit = Fit(
         seconds=seconds,
         peak_memory_bytes=peak_memory_bytes(),
         checkpoint=directory_hash(job.checkpoint),
         note=note,
-        history=learning_curve(model),
+        history=curves["history"],
+        loss_history=curves["loss_history"],
         footprint=adapter_so_far().stored_reads(),
         divergence=divergence(model),
         machine=provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32),

@@ -135,6 +135,7 @@ def outcome(
         "divergence": divergence,
         "disqualified": next(iter(faults), None),
         "history": fit.history,
+        "loss_history": fit.loss_history,
         "machine": credit.machine,
         "retimed": credit.retimed,
     }

@@ -38,6 +38,7 @@ class Fit:
     peak_device_bytes: int | None = None
     other_hardware: Sequence[str] = ()
     """Any other hardware on which an interrupted attempt did a part of this training."""
+    loss_history: Sequence[Sequence[float]] = ()
 
     def write(self, directory: Path) -> None:
         table = asdict(self)

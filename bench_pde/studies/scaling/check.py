@@ -6,7 +6,7 @@ from typing import Any
 
 from bench_pde.models.baseline import Baseline
 from bench_pde.runner.checks.study_check import StudyCheck
-from bench_pde.runner.job.fitting import learning_curve
+from bench_pde.runner.job.curves import stored_curves
 from bench_pde.studies.scaling.stored import steps_taken, training_of
 
 
@@ -14,7 +14,7 @@ class Check(StudyCheck):
     def recompute(self, model: Baseline, adapter_path: Path) -> dict[str, Any]:
         stated = training_of(self.record)
         # A model that was loaded, and not trained again, has no learning curve of its own.
-        steps = steps_taken(learning_curve(model) or self.record.history)
+        steps = steps_taken(stored_curves(model)["history"] or self.record.history)
         return {"scaling": stated and stated.model_copy(update={"steps": steps})}
 
     def contradiction(self, fields: Mapping[str, Any]) -> str | None:

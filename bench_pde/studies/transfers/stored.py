@@ -95,6 +95,11 @@ def scores_of(record: Record) -> dict[str, TransferScore]:
     return dict(dict(record)["transfers"])
 
 
+def scored_grids(record: Record) -> set[int]:
+    """Return the cell counts of the transfers on which the record's model has a score."""
+    return {score.cells for score in scores_of(record).values() if score.metrics}
+
+
 def column_name(transfer: str) -> str:
     """Return the name of the column that has the MRH1 on this transfer."""
     return f"mrh1_to_{transfer}"
