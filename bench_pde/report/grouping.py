@@ -154,6 +154,11 @@ def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
     for record in sorted(records, key=lambda r: (r.suite, r.case, r.label.casefold(), r.seed)):
         if record.split == "test":
             by_suite[record.suite].append(record)
-    suites = [_suite_rows(name, tested) for name, tested in by_suite.items()]
+    # A study's own jobs may finish first, and are shown only beside an ordinary job.
+    suites = [
+        _suite_rows(name, tested)
+        for name, tested in by_suite.items()
+        if not all(record.study for record in tested)
+    ]
     suites.sort(key=lambda suite: (-suite.protocol.cells, -len(suite.protocol.cases), suite.name))
     return sorted(suites, key=lambda suite: (*HEADLINE_SUITES, suite.name).index(suite.name))

@@ -1,5 +1,6 @@
 """The table [scaling] trains each model on several numbers of samples, and gives them no rank."""
 
+import itertools
 import json
 import math
 from pathlib import Path
@@ -156,6 +157,18 @@ def test_unequal_steps_failures_and_outdated_trainings_are_not_passed_off():
     assert line_of(records) == (
         "| net | failed | 8.00e-2 | 2.00e-2 | -1.00 | 590 to 600 | steps, roughly |"
     )
+
+
+def test_the_pages_can_be_written_whichever_jobs_have_finished():
+    records = [
+        trained_on(count, 0.1, case=case, cases=("a-1", "b-1"))
+        for case in ("a-1", "b-1")
+        for count in (25, 100)
+    ]
+    for size in range(1, len(records)):
+        for finished in itertools.combinations(records, size):
+            has_ordinary = any(not record.study for record in finished)
+            assert ("suite-toy.md" in render_pages(finished)) == has_ordinary
 
 
 def test_the_built_in_suite_shares_its_data_with_hard_and_has_exactly_equal_steps():
