@@ -1,4 +1,4 @@
-"""A trained model as a function: checked inputs in, and what the benchmark scored out."""
+"""A trained model as a function, which checks its inputs and gives what the benchmark scored."""
 
 import importlib
 import math
@@ -34,17 +34,22 @@ SAME = 1e-5
 
 
 def _is_tensor(value: object) -> bool:
+    """Return whether the value is a PyTorch tensor, without importing PyTorch."""
     return bool((torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor))
 
 
 def _plainly(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it where tensors have values: `torch.func` transforms only its own thread."""
+    """Call a function in another thread, where no transform of `torch.func` is active."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(function, *arguments).result()
 
 
 def _numbers(value: Any, name: str) -> Field:
-    """Under `vmap`, those of all that is mapped over, in any order."""
+    """Return an input as a float64 array, or raise UsageError if it is not finite numbers.
+
+    An obstacle may be minus infinity. Under `vmap`, the array has the numbers of the whole mapped
+    batch, in any order.
+    """
     try:
         if _is_tensor(value):
             value = _plainly(as_array, sys.modules["torch"].func.debug_unwrap(value))
@@ -70,23 +75,23 @@ class LoadedModel:
 
     def __init__(
         self,
-        found: SavedModel,
+        saved: SavedModel,
         model: Baseline,
         state: ProcessState,
         files: ScoredFiles | None = None,
     ) -> None:
-        self.record, self.case, self.cells = found.record, found.data.case, found.data.cells
-        self._data, self._model, self._state = found.data, model, state
-        self._found, self._files, self.device = found, files, model.task.device
-        self.data_flaw = found.data_flaw
+        self.record, self.case, self.cells = saved.record, saved.data.case, saved.data.cells
+        self._data, self._model, self._state = saved.data, model, state
+        self._saved, self._files, self.device = saved, files, model.task.device
+        self.data_flaw = saved.data_flaw
         self._names = ("kappa", *self.case.further)
         self._outputs: dict[Observe, Any] = {}
         self._other_grids = other_scored_grids(self.record) - {self.cells}
         self._on_other_grid: dict[int, LoadedModel] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process loads it anew from its checkpoint."""
-        return loaded, (self._found, self.device, self._files)
+        """Pickle the model so that another process loads it anew from its checkpoint."""
+        return loaded, (self._saved, self.device, self._files)
 
     def __repr__(self) -> str:
         return f"<{self.record.label} on {self.case.name} at {self.cells} cells>"
@@ -94,25 +99,29 @@ class LoadedModel:
     def __call__(self, *, y: Any = None, **fields: Any) -> Any:
         if self._files:
             self._files.require_unchanged()
-        given = {choose("field", k, self._names): x for k, x in fields.items() if x is not None}
-        if not given and y is None:
+        input_fields = {
+            choose("field", k, self._names): x for k, x in fields.items() if x is not None
+        }
+        if not input_fields and y is None:
             first = self.case.varying[0]
             raise UsageError(f"give the field as {first}=..., or its parameters as y=...")
-        if cells := self._other_grid_of(given.values()):
-            return self._transferred(cells)(y=y, **given)
+        if cells := self._other_grid_of(input_fields.values()):
+            return self._transferred(cells)(y=y, **input_fields)
         vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2
-        given = {k: np.full(nodes, x) if np.isscalar(x) else x for k, x in given.items()}
-        arrays = {name: self._fields(name, values) for name, values in given.items()}
-        shapes = {name: (*np.shape(values),) for name, values in given.items()}
+        input_fields = {
+            k: np.full(nodes, x) if np.isscalar(x) else x for k, x in input_fields.items()
+        }
+        arrays = {name: self._fields(name, values) for name, values in input_fields.items()}
+        shapes = {name: (*np.shape(values),) for name, values in input_fields.items()}
         shapes |= {} if y is None else {"y": (*np.shape(y)[:-1], *nodes)}
         first, shape = next(iter(shapes.items()))
         count = math.prod(shape[:-2])
         for name, other in shapes.items():
-            if (own := math.prod(other[:-2])) != count:
-                raise UsageError(f"{first} has {count} samples, but {name} has {own}")
+            if (other_count := math.prod(other[:-2])) != count:
+                raise UsageError(f"{first} has {count} samples, but {name} has {other_count}")
         with borrowed(self._state):
-            if any(map(_is_tensor, (y, *given.values()))):
-                return self._differentiable(given, y, shape)
+            if any(map(_is_tensor, (y, *input_fields.values()))):
+                return self._differentiable(input_fields, y, shape)
             vectors = self._unused_y(count) if vectors is None else vectors
             size, u = self._model.options.predict_batch, np.empty((count, *nodes))
             for rows in (slice(start, start + size) for start in range(0, len(u), size)):
@@ -136,16 +145,16 @@ class LoadedModel:
         """
         if observe not in self._outputs:
             with borrowed(self._state):
-                found, y = self._model.linear_outputs(observe), self._data.trial_inputs(2).y
-            if found:
-                direct, expected = np.asarray(found(y)), observe(self(y=y))
+                function, y = self._model.linear_outputs(observe), self._data.trial_inputs(2).y
+            if function:
+                direct, expected = np.asarray(function(y)), observe(self(y=y))
                 if direct.shape != expected.shape or self._differ(direct, expected, 10 * SAME):
                     raise UsageError(
                         f"linear_outputs of {self.record.label} does not give what its predict "
                         f"does, as an array (batch, {expected.shape[1]}). Fix the method, or "
                         "delete it."
                     )
-            self._outputs[observe] = found
+            self._outputs[observe] = function
         return self._outputs[observe]  # type: ignore[no-any-return]
 
     def _other_grid_of(self, fields: Iterable[Any]) -> int | None:
@@ -160,11 +169,12 @@ class LoadedModel:
         if cells not in self._on_other_grid:
             with borrowed(self._state):
                 model = _plainly(self._model.transferred, replace(self._model.task, cells=cells))
-            saved = replace(self._found, data=replace(self._data, cells=cells))
+            saved = replace(self._saved, data=replace(self._data, cells=cells))
             self._on_other_grid[cells] = LoadedModel(saved, model, self._state)
         return self._on_other_grid[cells]
 
     def _fields(self, name: str, values: Any) -> Field:
+        """Check the user's values of the field `name`, and return them as (batch, n+1, n+1)."""
         fields, nodes = _numbers(values, name), self.cells + 1
         if np.shape(values)[-2:] != (nodes, nodes):
             others = "".join(
@@ -182,6 +192,7 @@ class LoadedModel:
         return fields.reshape(-1, nodes, nodes)
 
     def _as_read(self, name: str, fields: Any) -> Any:
+        """Return an input field unchanged, except that boundary values are zeroed where unused."""
         if name != "boundary_values" or self.case.is_imported:
             return fields
         mask = self.case.formulas.equation.sides.mask(self.cells)
@@ -190,6 +201,7 @@ class LoadedModel:
         return fields * mask
 
     def _vectors(self, y: Any) -> Field:
+        """Check the user's parameters y, and return them with the shape (batch, p)."""
         vectors, p = _numbers(y, "y"), self.case.p
         if not p:
             raise UsageError(f"the data of {self.case.name} has no y; give kappa=... alone")
@@ -198,7 +210,11 @@ class LoadedModel:
         return vectors.reshape(-1, p)
 
     def _left_out(self, name: str, vectors: Field, *, has_y: bool) -> Field:
-        """From y if that can be, and else any field that the model does not read."""
+        """Return values for a field that the user did not give, computed from y if possible.
+
+        Otherwise, any values will do for a field that the model ignores. A field that the model
+        reads raises UsageError.
+        """
         if not self.case.is_imported and (has_y or name not in self.case.varying):
             return self.case.batch_of(name, vectors, self.cells)
         if self._reads[name]:
@@ -207,13 +223,16 @@ class LoadedModel:
             raise UsageError(f"{cause}; give {name}=... too")
         return np.asarray(self._data.trial_inputs(1).fields[name].repeat(len(vectors), 0))
 
-    def _differ(self, one: Field, other: Field, on_cpu: float) -> bool:
-        """By more than this share on a CPU, or than two equal passes may on a GPU."""
-        return prediction_gap(one, other) > (on_cpu if self.device == "cpu" else GPU_REPEATS)
+    def _differ(self, first: Field, second: Field, on_cpu: float) -> bool:
+        """Return whether two predictions differ by more than the share `on_cpu`.
+
+        On a GPU, the limit is instead the gap that two equal passes may have there.
+        """
+        return prediction_gap(first, second) > (on_cpu if self.device == "cpu" else GPU_REPEATS)
 
     @cached_property
     def _reads(self) -> dict[str, bool]:
-        """Whether each input counts. That is found by its effect, since `predict` gets all."""
+        """Whether each input affects the prediction, as found by changing that input."""
         arrays = self._data.trial_inputs(2).arrays
 
         def predicted(**changes: Field) -> Field:
@@ -224,6 +243,7 @@ class LoadedModel:
         return {name: self._differ(predicted(**{name: x}), u, 1e-9) for name, x in changed.items()}
 
     def _unused_y(self, count: int) -> Field:
+        """Return zeros to stand in for y, or raise UsageError if the model reads y."""
         if self.case.p and self._reads["y"]:
             raise UsageError(
                 f"{self.record.label} predicts from the parameters y, which cannot be recovered "
@@ -234,7 +254,10 @@ class LoadedModel:
 
     @cached_property
     def _forward(self) -> Any:
-        """The model's own way from tensors to u, if that is what `predict` computes."""
+        """The model's differentiable function from tensors to u.
+
+        UsageError is raised if the model has no such function, or if it disagrees with `predict`.
+        """
         import torch
 
         cause, model = "it is no TorchBaseline", self._model
@@ -244,8 +267,10 @@ class LoadedModel:
             for weights in network.parameters():
                 weights.data = weights.data.clone(memory_format=torch.contiguous_format)
             inputs = finite_inputs(self.case, self._data.trial_inputs(2))
-            found = as_array(forward(**{k: torch.tensor(x) for k, x in inputs.arrays.items()}))
-            if not self._differ(found, checked_prediction(model, inputs), SAME):
+            from_tensors = as_array(
+                forward(**{k: torch.tensor(x) for k, x in inputs.arrays.items()})
+            )
+            if not self._differ(from_tensors, checked_prediction(model, inputs), SAME):
                 return forward
             cause = "its own predict changes what its network gives"
         raise UsageError(
@@ -253,18 +278,21 @@ class LoadedModel:
             "bench_pde.nn.solve_batch, which has one."
         )
 
-    def _differentiable(self, given: dict[str, Any], y: Any, shape: tuple[int, ...]) -> Any:
+    def _differentiable(self, input_fields: dict[str, Any], y: Any, shape: tuple[int, ...]) -> Any:
+        """Return u with this shape as a differentiable tensor, from the given fields and y."""
         import torch
         from torch.nn import attention
 
-        device, has_y = next(filter(_is_tensor, (*given.values(), y))).device, y is not None
+        device, has_y = next(filter(_is_tensor, (*input_fields.values(), y))).device, y is not None
         batch = (count := math.prod(shape[:-2]), *shape[-2:])
         forward = _plainly(lambda: self._forward)
         y = torch.as_tensor(y if has_y else _plainly(self._unused_y, count)).reshape(
             count, self.case.p
         )
-        fields = {k: self._as_read(k, torch.as_tensor(x).reshape(batch)) for k, x in given.items()}
-        for name in (name for name in self._names if name not in given):
+        fields = {
+            k: self._as_read(k, torch.as_tensor(x).reshape(batch)) for k, x in input_fields.items()
+        }
+        for name in (name for name in self._names if name not in input_fields):
             if name in self.case.varying and name not in fields_read(type(self._model), self.case):
                 fields[name] = torch.ones(batch)
             elif is_differentiated(y) and not self.case.is_imported:
@@ -284,10 +312,10 @@ class LoadedModel:
         return u.reshape(shape).to(shared_device)
 
 
-def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedModel:
-    """In a process that is not the adapter's own, and stays as it is."""
-    record = found.record
-    # First, or there would be no earlier state of torch to put back.
+def loaded(saved: SavedModel, device: str, files: ScoredFiles | None) -> LoadedModel:
+    """Load a saved model into the user's process, and leave that process's state as it was."""
+    record = saved.record
+    # PyTorch is imported first, or there would be no earlier state of it to restore.
     if "torch" in (record.environment.computed_by or ["torch"]) or device != "cpu":
         torch = importlib.import_module("torch")
         device = check_device(device)
@@ -296,15 +324,15 @@ def loaded(found: SavedModel, device: str, files: ScoredFiles | None) -> LoadedM
         if device.startswith("cuda"):
             torch.cuda.init()  # Only then do its generators have a state.
     with borrowed() as before:
-        if record.sources and found.adapter.cwd.is_dir():
-            os.chdir(found.adapter.cwd)
+        if record.sources and saved.adapter.cwd.is_dir():
+            os.chdir(saved.adapter.cwd)
         try:
-            fitted = found.model(device, prepare=seed_loaded_libraries)
+            fitted = saved.model(device, prepare=seed_loaded_libraries)
             state = ProcessState.now().changes_from(before)
             if record.sources:
-                # It must find the same files after the user has changed directory.
+                # The model must find the same files after the user has changed directory.
                 state = ProcessState(state.values | {"directory": Path.cwd()})
-            return LoadedModel(found, fitted, state, files)
+            return LoadedModel(saved, fitted, state, files)
         except Exception as error:
-            failure = describe_failure(error, found.adapter.path)
+            failure = describe_failure(error, saved.adapter.path)
             raise UsageError(f"{record.label} does not load: {failure}") from error
