@@ -56,7 +56,7 @@ def main() -> None:
         mock.patch.object(trainer, "weights_of", lambda _: {}),
         mock.patch.object(trainer, "set_weights", lambda *_: None),
         mock.patch.multiple(
-            FieldModel, predict=predict, encode=lambda _, x: x, loss=lambda *_: None
+            FieldModel, predict=predict, encode=lambda _, x: x, loss=lambda *_: torch.zeros(0)
         ),
         mock.patch(
             "bench_pde.nn.training.validation.squared_h1_norm",

@@ -197,6 +197,12 @@ def try_fields_on_the_device(folder):
     np.testing.assert_allclose(u.detach().cpu(), model(y=inputs.y), atol=1e-6)
 
 
+def try_own_training(folder):
+    """A model with its own loss and optimiser trains and resumes there."""
+    adapter = Path(__file__).parent.parent / "examples" / "deep_ritz.py"
+    try_model(str(adapter), folder)
+
+
 def try_the_check_of_devices(_):
     """It passes a sound device, and names what is wrong with each of several faulty ones."""
     options = {"train_samples": 8, "epochs": 1, "batch_size": 4}

@@ -176,7 +176,7 @@ def test_a_time_limit_compresses_the_models_own_schedule(data, monkeypatch):
         optimiser=optimiser,
         scheduler=scheduler,
         scheduler_steps=500,
-        max_seconds=1000,
+        max_seconds=150,
     )
     assert progress.step < 200 and np.argmax(rates) / len(rates) == pytest.approx(0.3, abs=0.03)
     assert max(rates) > 0.99 and rates[-1] < 0.01

@@ -77,49 +77,44 @@ def _conclude(state: TrainingState, planned_steps: int) -> None:
 
 
 class _Clock:
-    """Measures the time of a training, and decides from it what is due."""
+    """Measures the time of a training and of its parts, and decides from those what is due."""
 
     def __init__(self, earlier_seconds: float, max_seconds: float | None) -> None:
         self._started = time.perf_counter() - earlier_seconds
         self._limit = max_seconds or math.inf
-        self._validated_at = self._saved_at = earlier_seconds
-        self._validating_seconds = self._saving_seconds = 0.0
+        self.seconds = self._validated_at = self._saved_at = earlier_seconds
+        self._step_seconds = self._validating_seconds = self._saving_seconds = 0.0
 
-    def elapsed(self) -> float:
-        """Return the seconds that the training has taken, including interrupted attempts."""
-        return time.perf_counter() - self._started
+    def lap(self) -> float:
+        """Update `seconds`, the time of the training so far, and return by how much it grew."""
+        before, self.seconds = self.seconds, time.perf_counter() - self._started
+        return self.seconds - before
+
+    def note_step(self) -> None:
+        self._step_seconds = self.lap()
+
+    def note_validation(self) -> None:
+        self._validating_seconds, self._validated_at = self.lap(), self.seconds
+
+    def note_checkpoint(self) -> None:
+        self._saving_seconds, self._saved_at = self.lap(), self.seconds
 
     def share_used(self) -> float:
         """Return the share of the time limit that is used, allowing for one last validation."""
-        return self.elapsed() / max(self._limit - self._validating_seconds, 1e-9)
+        return self.seconds / max(self._limit - self._validating_seconds, 1e-9)
 
-    def has_time_for(self, step_seconds: float) -> bool:
+    def has_time_for_a_step(self) -> bool:
         """Return whether one more step and one last validation fit into the time limit."""
-        return self.elapsed() + step_seconds + self._validating_seconds <= self._limit
+        return self.seconds + self._step_seconds + self._validating_seconds <= self._limit
 
     def is_validation_due(self) -> bool:
         """Return whether the time limit calls for a validation, wherever the epoch stands."""
         wait = max(VALIDATION_SHARE * self._limit, self._validating_seconds / VALIDATION_SHARE)
-        return self.elapsed() - self._validated_at >= wait
+        return self.seconds - self._validated_at >= wait
 
     def is_checkpoint_due(self, *, ends_epoch: bool) -> bool:
         wait = self._saving_seconds / CHECKPOINT_SHARE if ends_epoch else CHECKPOINT_SECONDS
-        return self.elapsed() - self._saved_at >= wait
-
-    def timed_validation(self, validate: Callable[[], float]) -> float:
-        """Call `validate`, note how long it took, and return its result."""
-        began = self.elapsed()
-        error = validate()
-        self._validated_at = self.elapsed()
-        self._validating_seconds = self._validated_at - began
-        return error
-
-    def timed_save(self, save: Callable[[], None]) -> None:
-        """Call `save`, and note how long it took."""
-        began = self.elapsed()
-        save()
-        self._saved_at = self.elapsed()
-        self._saving_seconds = self._saved_at - began
+        return self.seconds - self._saved_at >= wait
 
 
 def train(
@@ -192,7 +187,7 @@ def train(
         state.resume(checkpoint)
     progress = state.progress
     progress.resumed_seconds = progress.seconds
-    clock, validate_now = _Clock(progress.seconds, max_seconds), partial(_validate, state, validate)
+    clock = _Clock(progress.seconds, max_seconds)
     report_curves = partial(on_curves, progress.history, progress.loss_history)
 
     def epoch_batches(epoch: int) -> list[Batch]:
@@ -204,14 +199,15 @@ def train(
 
     if not progress.step and not progress.finished:
         # The initial weights compete too, since a constructed network may be best left alone.
-        clock.timed_validation(validate_now)
+        _validate(state, validate)
+        clock.note_validation()
     report_curves()
     planned_steps, steps_per_epoch = count_steps(schedule, counts), len(epoch_batches(0))
     scheduler_steps = whole(scheduler_steps or planned_steps, "scheduler_steps", 0)
     batches = epoch_batches(progress.step // steps_per_epoch)
     network.train()
     while progress.step < planned_steps and not progress.finished:
-        step_began, done = clock.elapsed(), fraction_done()
+        done = fraction_done()
         if optimiser is None:
             for group in state.optimiser.param_groups:
                 group["lr"] = schedule.rate(done)
@@ -228,8 +224,8 @@ def train(
         progress.step += 1
         on_progress(done)
 
-        has_time = clock.has_time_for(clock.elapsed() - step_began)
-        progress.finished = progress.step == planned_steps or not has_time
+        clock.note_step()
+        progress.finished = progress.step == planned_steps or not clock.has_time_for_a_step()
         next_done = fraction_done()
         if scheduler is not None:
             # Without a time limit, this is one step of the scheduler for each batch.
@@ -246,14 +242,17 @@ def train(
             batches = epoch_batches(epoch)
         is_planned_validation = not position and epoch % schedule.validate_every == 0
         if is_planned_validation or progress.finished or clock.is_validation_due():
-            error = clock.timed_validation(validate_now)
+            error = _validate(state, validate)
+            clock.note_validation()
             if is_planned_validation:
                 tell_scheduler(scheduler, error)
             report_curves()
-        progress.seconds = clock.elapsed()
+        progress.seconds = clock.seconds
         if checkpoint and (progress.finished or clock.is_checkpoint_due(ends_epoch=not position)):
-            clock.timed_save(partial(state.save, checkpoint))
+            state.save(checkpoint)
+            clock.note_checkpoint()
 
     _conclude(state, planned_steps)
-    progress.seconds = clock.elapsed()
+    clock.lap()
+    progress.seconds = clock.seconds
     return progress
