@@ -10,7 +10,8 @@ from bench_pde import Baseline, Field, Samples
 
 class Mean(Baseline):
     revision = 1
-    inputs = ("fields",)
+    # It ignores all inputs, so no input that it lacks can make it inapplicable.
+    inputs = ("y", "fields")
     stochastic = False
 
     class Options(Baseline.Options):

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
+from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import fingerprint
 from bench_pde.data.room import SPARE_BYTES, format_bytes, free_bytes, in_use
 from bench_pde.data.store import Recipe, Shard
@@ -26,21 +28,35 @@ BYTES_PER_NODE = 200
 
 
 def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str, Field]:
-    """Everything that the store holds of one sample. Its `y` may have been drawn already."""
+    """Solve one sample, and return each variable that is stored of it. `y` saves drawing it."""
     case = recipe.case
     y = case.sample(recipe.split, index) if y is None else y
     solve = partial(
         case.require_pde().solve, y, level_cells=recipe.level_cells, solver=recipe.solver
     )
-    sample = {"y": y, "u": solve(recipe.cells)}
-    if recipe.reference_cells:
-        sample |= reference_terms(sample["u"], solve(recipe.reference_cells, start=sample["u"]))
+    try:
+        sample = {"y": y, "u": solve(recipe.cells)}
+        if recipe.reference_cells:
+            reference = solve(recipe.reference_cells, start=sample["u"])
+            sample |= reference_terms(sample["u"], reference)
+    except UsageError as error:
+        raise UsageError(f"{recipe.split} sample {index} cannot be solved: {error}") from None
     return sample
 
 
-def reference_fingerprint(shard: Shard) -> tuple[float, ...]:
+def shard_fingerprint(shard: Shard) -> tuple[float, ...]:
+    """Return today's fingerprint of a shard's first sample, on the finest grid that it needs."""
     recipe = shard.recipe
-    return fingerprint(recipe.case, recipe.reference_cells or 0, recipe.split, shard.start)
+    return fingerprint(recipe.case, recipe.finest_cells, recipe.split, shard.start)
+
+
+def _solving(case: Case, cancelled: threading.Event | None) -> AbstractContextManager[None]:
+    """Return the context for solving a shard. A problem's own solver gets one core in it."""
+    if not case.has_own_solver:
+        return nullcontext()
+    from bench_pde.data.solver_processes import on_one_core
+
+    return on_one_core(cancelled)
 
 
 def _put(array: Field, row: int, values: Field, sample: str) -> None:
@@ -56,7 +72,7 @@ def _put(array: Field, row: int, values: Field, sample: str) -> None:
 
 def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
     """Solve and store a shard, unless it is intact, as it is if another process got there first."""
-    with shard.lock():
+    with shard.lock(), _solving(shard.recipe.case, cancelled):
         if shard.is_intact():
             return
         layout = shard.recipe.layout.items()
@@ -75,8 +91,8 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
                     f"{recipe.split} sample {index} of {recipe.case.name}",
                 )
         shard.write(arrays)
-        if shard.recipe.reference_cells:
-            shard.fingerprint_path.write_text(json.dumps(reference_fingerprint(shard)))
+        if shard.has_fingerprint:
+            shard.fingerprint_path.write_text(json.dumps(shard_fingerprint(shard)))
 
 
 def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Shard]:
@@ -124,6 +140,8 @@ def build_shards(
         build_shard(shard, cancelled)
         on_built(shard)
 
+    # The slowest shards go first, so that no core is left alone with one at the end.
+    shards = sorted(shards, key=lambda shard: -shard.recipe.finest_cells)
     with in_use(shards), threadpool_limits(1):
         map_in_threads(build, shards, fitting_in_memory(workers, bytes_to_build(shards)))
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from bench_pde.data.jumps import has_jump
 from bench_pde.data.manifest import Origin
 from bench_pde.data.precision import fits_float32, float32_spoils
 from bench_pde.data.problems import Problem
-from bench_pde.data.sampling import DISTRIBUTIONS, SPLITS, draw
+from bench_pde.data.sampling import SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.darcy import Darcy
@@ -23,9 +23,13 @@ from bench_pde.fem.equation import DEFAULT, Equation, Quantity
 from bench_pde.fem.grid import Field, levels_from
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import Pde
+from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import forget
 from bench_pde.system.plugins.plugin import Plugin
+
+if TYPE_CHECKING:
+    from bench_pde.data.own_solver import OwnSolver
 
 # The scale of u is judged by this many samples, on the finest level of at most this many cells.
 TRIAL_SAMPLES, TRIAL_CELLS = 4, 40
@@ -90,7 +94,20 @@ class Case:
     @cached_property
     def pde(self) -> Pde | None:
         # The equation with its solver. Imported data has none.
-        return Darcy(self.formulas) if self.plugin else None
+        return self.own_solver or (Darcy(self.formulas) if self.plugin else None)
+
+    @cached_property
+    def own_solver(self) -> "OwnSolver | None":
+        if not self.has_own_solver:
+            return None
+        from bench_pde.data.own_solver import OwnSolver
+
+        return OwnSolver(self.formulas)
+
+    @property
+    def has_own_solver(self) -> bool:
+        """Whether the problem poses an equation of its own, by defining the method `solve`."""
+        return bool(self.plugin) and self.formulas.has_solver
 
     def require_pde(self) -> Pde:
         if not self.pde:
@@ -99,7 +116,10 @@ class Case:
 
     def require_darcy(self) -> Darcy:
         pde = self.require_pde()
-        assert isinstance(pde, Darcy)
+        if not isinstance(pde, Darcy):
+            raise NotApplicable(
+                f"it needs the Darcy equation, but {self.name} poses an equation of its own"
+            )
         return pde
 
     def require_y(self) -> None:
@@ -108,6 +128,8 @@ class Case:
 
     def reloaded(self) -> Self:
         """Return this case as a new process would have it, with its problem's file run anew."""
+        if self.own_solver:
+            self.own_solver.forget()
         if self.plugin:
             forget(self.plugin)
         return replace(self)
@@ -127,7 +149,7 @@ class Case:
     @property
     def quantities(self) -> Mapping[str, Quantity]:
         """The functions that compute a number from u and kappa, by name."""
-        return (self.formulas.equation if self.plugin else DEFAULT).quantities
+        return self.formulas.quantities if self.plugin else DEFAULT.quantities
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -140,6 +162,15 @@ class Case:
     def further(self) -> tuple[str, ...]:
         """The names of the fields that depend on y, apart from kappa."""
         return tuple(name for name in self.varying if name != "kappa")
+
+    @property
+    def has_kappa(self) -> bool:
+        """Whether the equation has a known kappa. If it has none, models get a kappa of ones."""
+        return not self.has_own_solver or "kappa" in self.varying
+
+    def kappa_for_quantities(self, kappa: Field) -> Field:
+        # A quantity that uses a kappa which the case does not have must not give a number.
+        return kappa if self.has_kappa else np.full(kappa.shape, np.nan)
 
     @property
     def has_obstacle(self) -> bool:
@@ -198,6 +229,9 @@ class Case:
 
     def _trial_solutions(self, cells: int) -> Field:
         """Return the solutions of the first few training samples, on a small level of the grid."""
+        if solver := self.own_solver:
+            samples = range(TRIAL_SAMPLES)
+            return np.array([solver.trial_solution(k, solver.small_cells) for k in samples])
         pde, level = self.require_pde(), levels_from(cells, TRIAL_CELLS)[0]
         return np.array([pde.solve(y, cells, level_cells=level) for y in self._trial_parameters()])
 
@@ -261,7 +295,7 @@ class Case:
     @property
     def distribution(self) -> str:
         if not self.origin:
-            return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
+            return self.formulas.distribution
         # Imported data gets the distribution that suits the range of its y better.
         self.require_y()
         return "uniform" if max(map(abs, self.origin.range_of("y"))) <= 1 else "normal"
@@ -285,6 +319,26 @@ class Case:
         split, index = choose("split", split, SPLITS), whole(index, "index", 0)
         return draw(self.stored_name, split, index, self.distribution, self.p)
 
+    def solve(self, y: ArrayLike, cells: int, *, threads: int = 1) -> Field:
+        """Return u for one sample or for a batch, computed by the solver that makes the data.
+
+        Parameters
+        ----------
+        y
+            The parameters of one sample, of shape (p,), or of a batch, of shape (batch, p).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+        threads
+            The number of samples that are solved at the same time.
+        """
+        pde, cells = self.require_pde(), whole(cells, "cells", 1, MAX_CELLS)
+        if np.ndim(y) < 2:
+            return pde.solve(self.formulas.parameters(y), cells)
+        batch = np.array([self.formulas.parameters(vector) for vector in np.asarray(y)])
+        if self.own_solver:
+            return self.own_solver.solve_all(batch, cells, whole(threads, "threads"))
+        return pde.settings(cells, threads).full.solve(self.inputs(batch, cells))
+
     def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
         """Return the coefficient kappa at the nodes, as a float64 array of shape (n+1, n+1).
 
@@ -304,8 +358,8 @@ class Case:
         Parameters
         ----------
         name
-            The name of the field, which is "kappa", "source", "boundary_values" or "obstacle". The
-            field of boundary values is 0 at all nodes that are not on a Dirichlet boundary.
+            The name of the field, which is "kappa" or one of `varying`. The field "boundary_values"
+            is 0 at all nodes that are not on a Dirichlet boundary.
         y
             The parameters of one sample, of shape (p,).
         cells
@@ -352,7 +406,7 @@ class Case:
         Parameters
         ----------
         name
-            The name of the field, which is "kappa", "source", "boundary_values" or "obstacle".
+            The name of the field, which is "kappa" or one of `varying`.
         y
             The parameters of a batch of samples, of shape (batch, p).
         cells

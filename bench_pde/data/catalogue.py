@@ -3,16 +3,16 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
-from bench_pde.data.fingerprints import NUMBERS, Generation
+from bench_pde.data.fingerprints import Generation, fingerprint_length
 from bench_pde.data.problems import Problem
-from bench_pde.errors import UsageError, unknown_name
-from bench_pde.fem.inputs import METHODS
+from bench_pde.errors import Crashed, UsageError, unknown_name
 from bench_pde.limits import MAX_PARAMETERS
 from bench_pde.system.files import check_name, data_directory, is_python_file
 from bench_pde.system.plugins.built_in import builtin_files, default_name
@@ -30,16 +30,39 @@ def problem_name(plugin: Plugin) -> str:
 _with_files: dict[tuple[Plugin, int], Plugin] = {}
 
 
-def _with_its_files(case: Case) -> Case:
-    """Return a user's case with a hash that covers the files which its problem reads."""
+def _plugin_with_files(case: Case, data_dir: Path) -> Plugin:
+    """Load a problem anew and try it on a small grid, and return it with the files that it read."""
 
     def use() -> None:
         fresh = replace(case)
+        if solver := fresh.own_solver:
+            cells = solver.small_cells
+            solver.has_grid(2 * cells)
+        else:
+            cells = PROBE_CELLS
         for name in fresh.varying:
-            getattr(fresh.definition, METHODS[name])(fresh.sample("train", 0), PROBE_CELLS)
-        fresh.equation.posed(PROBE_CELLS)
+            fresh.formulas.unchecked_field(name, fresh.sample("train", 0), cells)
+        fresh.formulas.equation.posed(cells)
 
-    return replace(case, plugin=with_files_read(case.formulas.plugin, use, data_directory()))
+    return with_files_read(case.formulas.plugin, use, data_dir)
+
+
+def _with_its_files(case: Case) -> Case:
+    """Return a user's case with a hash that covers the files which its problem reads."""
+    watch = partial(_plugin_with_files, case, data_directory())
+    if not case.has_own_solver:
+        return replace(case, plugin=watch())
+    from bench_pde.data.solver_processes import call_helper, close_idle_helpers
+
+    try:
+        # A helper that has solved before would not read the files that it has cached.
+        close_idle_helpers()
+        plugin = call_helper(watch)
+    except Crashed:  # The checks of the solver meet the same crash, and name its sample.
+        return case
+    finally:
+        close_idle_helpers()
+    return replace(case, plugin=plugin)
 
 
 def _checked(case: Case) -> Case:
@@ -113,14 +136,17 @@ def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
 
 
 def with_recorded_inputs(case: Case, generation: Generation) -> Case:
-    """Return the case with the inputs that it had when a record of this generation was made.
+    """Return the case with the meaning that its methods had for a record of this generation.
 
-    A fingerprint covers kappa and each other input. If the record's is too short for today's
-    inputs, then its release took some of their methods for helpers of `coefficient`.
+    A fingerprint covers kappa, each other input, and the solution of a problem's own solver. If the
+    record's fingerprint is too short for that, then its release took some methods for helpers.
     """
-    if case.is_builtin or len(generation.kappa) >= NUMBERS * (1 + len(case.further)):
+    if case.is_builtin or len(generation.kappa) >= fingerprint_length(case):
         return case
-    return replace(case, _helpers=helpers_of(type(case.definition)))
+    case = replace(case, _helpers=frozenset({"solve"}))
+    if len(generation.kappa) >= fingerprint_length(case):
+        return case
+    return replace(case, _helpers=case._helpers | helpers_of(type(case.definition)))
 
 
 def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:

@@ -28,20 +28,29 @@ def suite_source(
     data_dir: str | Path | None,
     solver: str | None = "multigrid",
     recorded: Iterable[Generation] = (),
+    *,
+    only_predicts: bool = False,
 ) -> CaseData:
-    """The case's data, as its kappa is today. `recorded` has the generations of its records."""
+    """Return the data of a case with these sizes, in the generation that fits today's problem.
+
+    `recorded` has the generations of the case's records. With `only_predicts`, it has just one, and
+    a problem's own solver is not run to test it. A trained model then loads without the solver.
+    """
     if not case.pde:
         return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
     solver = choose("solver", str(solver), SOLVERS)
     case.pde.require_solver(solver)
-    return Generated(
+    data = Generated(
         case=case,
         cells=sizes.cells,
         reference_cells=sizes.reference_cells,
         solver=solver,
         root=data_directory(data_dir),
         counts=tuple(getattr(sizes.samples, name) for name in SPLITS),
-    ).of_today(recorded)
+    )
+    if only_predicts and case.has_own_solver:
+        return data.as_recorded(*recorded)
+    return data.of_today(recorded)
 
 
 def suite_split(

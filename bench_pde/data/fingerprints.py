@@ -1,4 +1,4 @@
-"""A few numbers that show a change of a problem's fields, and the generation of data they mark."""
+"""A few numbers that show whether a problem has changed, and the generation of data they mark."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.system.parsing import Strict
 
 NUMBERS = 3
-# A relative change of kappa moves the numbers by about as much. float32's rounding stays below.
+# A relative change of a field moves the numbers by about as much. Rounding to float32 stays below.
 TOLERANCE = 1e-5
 
 
@@ -23,31 +23,60 @@ def _scaled(field: Field) -> Field:
     return np.asarray(np.where(is_finite, field / size, -2) + np.log(size))
 
 
-def fingerprint(case: Case, cells: int, split: str = "train", index: int = 0) -> tuple[float, ...]:
-    """Projections of one sample's fields on fixed, irregular ones of norm 1. kappa's are first."""
-    inputs = case.inputs([case.sample(split, index)], cells)
-    fields = np.concatenate([np.log(inputs.kappa), *map(_scaled, inputs.further.values())])
-    lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * (cells + 1)).reshape(2, NUMBERS, -1)
+def _projections(fields: Field) -> tuple[float, ...]:
+    """Return NUMBERS projections of each field (count, n+1, n+1) on fixed, irregular fields."""
+    lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * fields.shape[-1])
+    lines = lines.reshape(2, NUMBERS, -1)
     rows, columns = lines / np.linalg.norm(lines, axis=2, keepdims=True)
     return tuple((rows @ fields * columns).sum(2).ravel().round(8).tolist())
 
 
-def agree(one: Sequence[float], other: Sequence[float]) -> bool:
+def field_fingerprint(
+    case: Case, cells: int, split: str = "train", index: int = 0
+) -> tuple[float, ...]:
+    """Return a few numbers for each input field of one sample, starting with those of kappa."""
+    inputs = case.inputs([case.sample(split, index)], cells)
+    return _projections(
+        np.concatenate([np.log(inputs.kappa), *map(_scaled, inputs.further.values())])
+    )
+
+
+def fingerprint(case: Case, cells: int, split: str = "train", index: int = 0) -> tuple[float, ...]:
+    """Return `field_fingerprint`, followed by a few numbers for the problem's own solver, if any.
+
+    The solver's numbers come from the first training sample on a small grid, so they cost little.
+    """
+    numbers = field_fingerprint(case, cells, split, index)
+    if not (solver := case.own_solver):
+        return numbers
+    u = solver.trial_solution(0, solver.small_cells)
+    # Dividing by the range keeps a change visible, even if u has a large offset.
+    spread = np.ptp(u) or 1.0
+    return numbers + _projections(u[None] / spread + np.log(spread))
+
+
+def fingerprint_length(case: Case) -> int:
+    """Return how many numbers `fingerprint` gives for a case, without solving anything."""
+    parts = ["kappa", *case.further, *(["u"] if case.has_own_solver else [])]
+    return NUMBERS * len(parts)
+
+
+def agree(first: Sequence[float], second: Sequence[float]) -> bool:
     """Return whether two fingerprints are those of the same fields. An empty one is unknown."""
-    if not (one and other):
+    if not (first and second):
         return True
-    return len(one) == len(other) and bool(np.abs(np.subtract(one, other)).max() <= TOLERANCE)
+    return len(first) == len(second) and bool(np.abs(np.subtract(first, second)).max() <= TOLERANCE)
 
 
 class Generation(Strict):
-    """The data of one kappa. A problem gets another when its kappa changes, but not its hash."""
+    """One version of a problem's data. A new one begins if the data changes, but not the hash."""
 
     name: str | None = pydantic.Field(default=None, pattern=r"^[0-9a-f]{16}$")
-    """It enters the data's hash. The first generation has none."""
+    """The name, which enters the data's hash. The first generation has none."""
     kappa: tuple[pydantic.FiniteFloat, ...] = ()
     """The fingerprint of the first training sample."""
     turn: pydantic.NonNegativeInt = 0
-    """How often its results directory has changed generations. The board follows the last turn."""
+    """How often the results directory has changed its data. The leaderboard shows the last turn."""
 
     @property
     def recency(self) -> tuple[int, str]:

@@ -1,8 +1,8 @@
 """Running a problem's code for one of its cases, and checking what that code returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import whole
-from bench_pde.data.problems import Problem, varying_fields
-from bench_pde.errors import UsageError
-from bench_pde.fem.equation import DEFAULT, Equation
+from bench_pde.data.problems import Problem, defines, varying_fields
+from bench_pde.data.sampling import DISTRIBUTIONS, draw
+from bench_pde.errors import UsageError, choose
+from bench_pde.fem.equation import DEFAULT, Equation, Quantity
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term
@@ -20,6 +21,25 @@ from bench_pde.fem.operator import as_coefficient
 from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins.loading import describe_failure, in_its_directory, load
 from bench_pde.system.plugins.plugin import Plugin
+
+# A user's problem is checked on the first of these grids that it supports.
+SMALL_GRIDS = (20, 16, 32, 64)
+# These names mean something else in datasets, or to a model, so `fields` cannot use them.
+TAKEN_NAMES = ("y", "u", "fields", "self", "sample", "parameter", "x1", "x2", "boundary")
+
+
+def _require_field_names(names: list[Any]) -> None:
+    """Raise UsageError unless the keys that `fields` returned can all be names of inputs."""
+    folded = [str(name).casefold() for name in names]
+    for name, key in zip(names, folded, strict=True):
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise UsageError(f"fields returns the name {name!r:.80}, which is no valid identifier")
+        if key in ("boundary_values", "obstacle"):
+            raise UsageError(
+                f"fields returns '{name}', a name that only the method {key} may give. Rename it."
+            )
+        if key in TAKEN_NAMES or folded.count(key) > 1 or (key == "kappa" and name != key):
+            raise UsageError(f"fields returns '{name}', but that name is taken. Rename it.")
 
 
 @dataclass(frozen=True)
@@ -50,8 +70,60 @@ class Formulas:
         return equation
 
     @cached_property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """The quantities in `equation`, and in the attribute `quantities` beside an own solver."""
+        quantities = self.equation.quantities
+        if not (self.has_solver and hasattr(self.definition, "quantities")):
+            return quantities
+        return {**quantities, **Equation(quantities=self.definition.quantities).quantities}
+
+    def unloaded(self) -> "Formulas":
+        """Return a copy that holds no loaded code, and so can be sent to another process."""
+        return replace(self)
+
+    @cached_property
+    def has_solver(self) -> bool:
+        """Whether the problem brings its own solver, as the method `solve`."""
+        return "solve" not in self.helpers and defines(self.definition, "solve")
+
+    @cached_property
+    def has_named_fields(self) -> bool:
+        """Whether the problem's method `fields` gives the input fields."""
+        return self.has_solver and defines(self.definition, "fields")
+
+    @property
+    def distribution(self) -> str:
+        """The name of the distribution of each entry of y."""
+        return choose("distribution", self.definition.distribution, DISTRIBUTIONS)
+
+    def sample(self, split: str, index: int) -> Field:
+        """Return the parameters y of one sample of a user's problem."""
+        return draw(self.name, split, index, self.distribution, self.p)
+
+    def _named_fields(self, y: Field, cells: int) -> Mapping[str, Any]:
+        fields = self.definition.fields(y, cells)
+        if not isinstance(fields, Mapping):
+            raise UsageError(f"fields must return a dictionary of arrays, not {fields!r:.80}")
+        return fields
+
+    def _field_names(self) -> tuple[str, ...]:
+        """Return the keys of the method `fields`, on the first small grid on which it works."""
+        errors = []
+        for cells in SMALL_GRIDS:
+            try:
+                with self.running():
+                    names = list(self._named_fields(self.sample("train", 0), cells))
+                    _require_field_names(names)
+                return tuple(names)
+            except UsageError as error:
+                errors.append(error)
+        raise errors[0]
+
+    @cached_property
     def varying(self) -> tuple[str, ...]:
         """The names of the fields that depend on y."""
+        if self.has_named_fields:
+            return self._field_names()
         return tuple(name for name in varying_fields(self.definition) if name not in self.helpers)
 
     @contextmanager
@@ -82,16 +154,39 @@ class Formulas:
             raise UsageError("y must be finite")
         return vector
 
+    def methods(self) -> list[str]:
+        """Return the names of the problem's methods that give its input fields."""
+        return ["fields"] if self.has_named_fields else [METHODS[name] for name in self.varying]
+
+    def unchecked_field(self, name: str, y: Field, cells: int) -> Any:
+        """Return one field of one sample, just as the problem's code gives it."""
+        if not self.has_named_fields:
+            return getattr(self.definition, METHODS[name])(y, cells)
+        if name not in self.varying:  # Every model's `predict` takes a kappa.
+            return np.ones((cells + 1, cells + 1))
+        fields = self._named_fields(y, cells)
+        if fields.keys() != set(self.varying):
+            raise UsageError(
+                "fields must return the same names for every y and on every grid, but it returns "
+                f"both {', '.join(self.varying)} and {', '.join(map(str, fields))}"
+            )
+        return fields[name]
+
     def field(self, name: str, y: Any, cells: int) -> Field:
         """Return the nodal values of one field of one sample, checked and in float64."""
         vector, cells = self.parameters(y), whole(cells, "cells", 1, MAX_CELLS)
         with self.running():
-            return self._checked(
-                name, getattr(self.definition, METHODS[name])(vector, cells), cells
-            )
+            return self._checked(name, self.unchecked_field(name, vector, cells), cells)
 
     def _checked(self, name: str, values: Any, cells: int) -> Field:
         nodes = (cells + 1, cells + 1)
+        if name == "kappa" and self.has_named_fields:
+            values = np.full(nodes, values) if np.ndim(values) == 0 else values
+            if not np.min(values) > 0:
+                raise UsageError(
+                    "a field named kappa must be positive, since models take its logarithm. Give "
+                    "this field another name."
+                )
         if name == "kappa":
             values = as_coefficient(values)[0]
         if (shape := np.shape(values)) not in ((), nodes):
@@ -102,7 +197,8 @@ class Formulas:
 
     def batch_of(self, name: str, y: Field, cells: int) -> Field:
         """Return one field for each row of y, as an array of shape (batch, n+1, n+1)."""
-        if name == "kappa" and (kappa := self._coefficients_if_valid(y, cells)) is not None:
+        is_coefficient = name == "kappa" and not self.has_named_fields
+        if is_coefficient and (kappa := self._coefficients_if_valid(y, cells)) is not None:
             return kappa
         return np.array([self.field(name, vector, cells) for vector in y])
 

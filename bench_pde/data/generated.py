@@ -10,11 +10,18 @@ from typing import Self
 import numpy as np
 
 from bench_pde.data.build import build_shard
-from bench_pde.data.fingerprints import Generation, agree, fingerprint
-from bench_pde.data.pairing import reference_pairs, solutions_pair
+from bench_pde.data.fingerprints import Generation, agree, field_fingerprint, fingerprint
+from bench_pde.data.pairing import generation_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.data.store import FLOAT64_PREFIX, DamagedShard, Recipe, Shard, is_in_float64
+from bench_pde.data.store import (
+    FLOAT64_PREFIX,
+    OWN_SOLVER,
+    DamagedShard,
+    Recipe,
+    Shard,
+    is_in_float64,
+)
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
@@ -47,7 +54,8 @@ class Generated(CaseData):
 
     def recipe(self, name: str, level_cells: int | None = None) -> Recipe:
         grids = (self.cells, self.reference_cells if name == "test" else None, level_cells)
-        return Recipe(self.root, self.case, name, *grids, self.solver, self.generation.name)
+        solver = OWN_SOLVER if self.case.has_own_solver else self.solver
+        return Recipe(self.root, self.case, name, *grids, solver, self.generation.name)
 
     def _y(self, name: str, indices: Indices) -> Field:
         return np.reshape([self.case.sample(name, index) for index in indices], (-1, self.case.p))
@@ -85,8 +93,9 @@ class Generated(CaseData):
     def require_paired(self, splits: Sequence[Split]) -> None:
         is_same = agree(self.generation.kappa, fingerprint(self.case, self.cells))
         if not (is_same and all(solutions_pair(s) for split in splits for s in split.shards)):
+            parts = [*self.case.varying, *(["the solver"] if self.case.has_own_solver else [])]
             raise UsageError(
-                f"{' or '.join(self.case.varying)} of {self.case.name} is not the one that its "
+                f"{' or '.join(parts)} of {self.case.name} is not the one that its "
                 "data was made from. It has changed since the run began, or it differs between "
                 "processes or machines."
             )
@@ -94,9 +103,14 @@ class Generated(CaseData):
     def located(self) -> Self:
         return replace(self, case=self.case.located(self.root))
 
-    def _pairs(self, shard: Shard) -> bool:
-        has_ours = self.reference_cells and shard.recipe.reference_cells == self.reference_cells
-        return solutions_pair(shard) and (not has_ours or reference_pairs(shard))
+    def as_recorded(self, generation: Generation) -> Self:
+        """Return this data in a record's generation, without solving or reading any sample.
+
+        The generation's fingerprint gets today's numbers for the fields, but not for the solver.
+        """
+        fields = field_fingerprint(self.case, self.cells)
+        numbers = fields + generation.kappa[len(fields) :]
+        return replace(self, generation=generation.model_copy(update={"kappa": numbers}))
 
     def of_today(self, recorded: Iterable[Generation] = ()) -> Self:
         """In the generation of today's kappa: the first that no shard and no record contradicts.
@@ -114,7 +128,7 @@ class Generated(CaseData):
         for name in itertools.chain([one.name for one in known], [None], new):
             if name not in refuted and (is_in_float64(name) or not needs_float64):
                 shards = replace(self.recipe("train"), generation=name).stored_shards()
-                if all(map(self._pairs, shards)):
+                if generation_pairs(shards, self.reference_cells):
                     break
                 refuted.add(name)
         turn = known[0].turn + (name != known[0].name) if known else 0

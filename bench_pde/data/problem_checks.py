@@ -1,27 +1,27 @@
 """Trying a problem against its contract, on grids so small that every load can afford it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from bench_pde.arguments import finite
 from bench_pde.data.cases import Case
 from bench_pde.data.findings import Finding, attempt, require_close
+from bench_pde.data.formulas import SMALL_GRIDS
 from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import LINES, SIDES, UNKNOWN
+from bench_pde.fem.boundary import LINES, SIDES
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, offset_of
-from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term, load_vector
 from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins.loading import in_its_directory
 
 SAMPLES = 6
-# The first that a problem has is tried, with one that is four times as fine.
-GRIDS = (20, 16, 32, 64)
 # So many of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
+IN_UNITS_OF_U = ("boundary_values", "obstacle", "the boundary", "the obstacle")
 DISTRIBUTION_NAMES = {
     "uniform": "the uniform distribution on (-1, 1)",
     "normal": "the standard normal distribution",
@@ -50,13 +50,14 @@ def _require_one_meaning(case: Case) -> None:
 
 
 def _require_understood(case: Case) -> None:
-    require_no_idle_member(case, _grid_of(case) or GRIDS[0])
-    _require_one_meaning(case)
+    require_no_idle_member(case, _grid_of(case) or SMALL_GRIDS[0])
+    if not case.has_own_solver:
+        _require_one_meaning(case)
 
 
 def _inputs(case: Case, cells: int) -> dict[str, Field]:
     """The shared ones are evaluated anew, which the equation itself would not do."""
-    y, equation = case.sample("train", 0), case.equation
+    y, equation = case.sample("train", 0), case.formulas.equation
     with in_its_directory(case.formulas.plugin):
         return {
             "the source": np.array(as_term(equation.source, cells)),
@@ -67,6 +68,8 @@ def _inputs(case: Case, cells: int) -> dict[str, Field]:
 
 def _offset_of_u(case: Case, cells: int) -> float:
     """Return how far the boundary values of the first sample are from zero."""
+    if solver := case.own_solver:
+        return offset_of(solver.trial_solution(0, solver.small_cells))
     sides = case.posed(cells, case.sample("train", 0))["boundary"]
     return offset_of(sides.values(cells)[sides.mask(cells)])
 
@@ -76,7 +79,7 @@ def _differing(name: str, one: Field, other: Field, offset: float, share: float)
 
     The value of an input that is in the units of u is counted from the `offset` of u.
     """
-    offset = 0 if name in ("kappa", "source", "the source") else offset
+    offset = offset if name in IN_UNITS_OF_U else 0
     largest = np.abs(other).max(where=np.isfinite(other), initial=0)
     rounding = 0 if name == "kappa" else (1e-12 if offset else 1e-9) * largest
     return ~np.isclose(one - offset, other - offset, share, rounding)
@@ -136,74 +139,111 @@ def _has_grid(case: Case, cells: int) -> bool:
     y, nodes = case.sample("train", 0), (cells + 1, cells + 1)
     try:
         with in_its_directory(case.formulas.plugin):
-            methods = {name: getattr(case.definition, METHODS[name]) for name in case.varying}
-            shapes = {name: np.shape(method(y, cells)) for name, method in methods.items()}
+            field = case.formulas.unchecked_field
+            shapes = {name: np.shape(field(name, y, cells)) for name in case.varying}
     except Exception:  # The same error is reported if a suite asks for this grid.
         return False
-    return all(shape == nodes or not (shape or name == "kappa") for name, shape in shapes.items())
+    if "kappa" in shapes and not case.formulas.has_named_fields and shapes["kappa"] != nodes:
+        return False
+    return all(shape in (nodes, ()) for shape in shapes.values())
 
 
 def _grid_of(case: Case) -> int | None:
-    """Return the first of GRIDS on which the problem can be checked, if there is one."""
-    return next((n for n in GRIDS if _has_grid(case, n) and _has_grid(case, 4 * n)), None)
+    """Return the first of SMALL_GRIDS on which the problem can be checked, if there is one."""
+    return next((n for n in SMALL_GRIDS if _has_grid(case, n) and _has_grid(case, 4 * n)), None)
+
+
+def _require_finite_quantities(case: Case, cells: int) -> None:
+    y = case.sample("train", 0)
+    u, kappa = case.solve(y, cells), case.kappa_for_quantities(case.coefficient(y, cells).copy())
+    hint = "" if case.has_kappa else ", whose kappa is NaN as the problem has no such field,"
+    for name, quantity in case.quantities.items():
+        try:
+            value = quantity(u, kappa)
+        except UsageError as error:
+            raise UsageError(f"the quantity {name}{hint} fails: {error}") from None
+        finite(value, f"the quantity {name}{hint}")
+
+
+def _require_values_on_dirichlet_sides(case: Case, cells: int) -> None:
+    """Raise UsageError if the boundary values vary only where they have no effect."""
+    method = case.definition.boundary_values
+    with in_its_directory(case.formulas.plugin):
+        first, second = (np.array(method(case.sample("train", k), cells)) for k in range(2))
+    change = np.abs(first - second)
+    sides = [k for k, line in enumerate(LINES) if change.ndim and (change[line][1:-1] > 0).any()]
+    if sides and not any(case.formulas.equation.sides.fixed[k] for k in sides):
+        raise UsageError(
+            f"the boundary values vary only on the {SIDES[sides[0]]} side, which is a no-flux "
+            "boundary"
+        )
+
+
+def _require_affine(case: Case, cells: int) -> None:
+    first, second = (case.sample("train", index) for index in range(2))
+    mean = case.coefficients(np.array([first, second]), cells).mean(0)
+    require_close(case.coefficient((first + second) / 2, cells), mean, 1e-6, "Set affine = False.")
+
+
+def _require_solvable(case: Case, cells: int) -> None:
+    for index in range(SAMPLES):
+        case.solve(case.sample("train", index), cells)
+
+
+def _require_valid_fields(case: Case, cells: int) -> None:
+    case.inputs([case.sample("train", index) for index in range(SAMPLES)], cells)
+
+
+def _tests(case: Case, cells: int) -> dict[str, Callable[[], object]]:
+    """Return the tests of a case's contract, each under the words that `check` prints.
+
+    The first test is about the problem's members. If the second fails, the others cannot be run.
+    """
+    understood = {f"poses {case.require_pde().description}": partial(_require_understood, case)}
+    same_fields = {
+        "gives the same field twice": partial(_require_repeatable, case, cells),
+        "gives the same field on a finer grid": partial(_require_nested, case, cells, 4),
+    }
+    tests: dict[str, Callable[[], object]]
+    if solver := case.own_solver:
+        from bench_pde.data.solver_checks import solver_tests
+
+        tests = {**understood, **solver_tests(case, solver)}
+        tests |= {"gives finite fields": partial(_require_valid_fields, case, cells)} | same_fields
+        cells = solver.small_cells
+    else:
+        solvable = partial(_require_solvable, case, cells)
+        tests = {**understood, "gives positive fields that can be solved": solvable, **same_fields}
+        tests["gives the same source on a finer grid"] = partial(_require_one_source, case, cells)
+    tests["has finite quantities"] = partial(_require_finite_quantities, case, cells)
+    if case.affine:
+        tests["is affine in y"] = partial(_require_affine, case, cells)
+    if "boundary_values" in case.varying:
+        on_sides = partial(_require_values_on_dirichlet_sides, case, cells)
+        tests["has its varying values on Dirichlet boundaries"] = on_sides
+    return tests
 
 
 def check_case(case: Case, cells: int | None = None) -> list[Finding]:
-    cells = cells or _grid_of(case) or GRIDS[0]
-
-    def kappa(index: int) -> Field:
-        return case.coefficient(case.sample("train", index), cells).copy()
-
-    def solution(index: int) -> Field:
-        return case.require_pde().solve(case.sample("train", index), cells)
-
-    def quantities() -> None:
-        for name, quantity in case.equation.quantities.items():
-            finite(quantity(solution(0), kappa(0)), f"the quantity {name}")
-
-    def on_fixed_sides() -> None:
-        y, method = [case.sample("train", k) for k in range(2)], case.definition.boundary_values
-        with in_its_directory(case.formulas.plugin):
-            change = np.abs(np.array(method(y[0], cells)) - method(y[1], cells))
-        sides = [k for k, at in enumerate(LINES) if change.ndim and (change[at][1:-1] > 0).any()]
-        if sides and not any(case.equation.sides.fixed[k] for k in sides):
-            raise UsageError(
-                f"the boundary values vary only on the {SIDES[sides[0]]} side, which is a no-flux "
-                "boundary"
-            )
-
-    def affine() -> None:
-        middle = (case.sample("train", 0) + case.sample("train", 1)) / 2
-        mean = (kappa(0) + kappa(1)) / 2
-        require_close(case.coefficient(middle, cells), mean, 1e-6, "Set affine = False.")
-
-    tests: dict[str, Callable[[], object]] = {
-        f"poses {case.equation.described(case.varying)}": lambda: _require_understood(case),
-        "gives positive fields that can be solved": lambda: [solution(i) for i in range(SAMPLES)],
-        "gives the same field twice": lambda: _require_repeatable(case, cells),
-        "gives the same field on a finer grid": lambda: _require_nested(case, cells, 4),
-        "gives the same source on a finer grid": lambda: _require_one_source(case, cells),
-        "has finite quantities": quantities,
-        **({"is affine in y": affine} if case.affine else {}),
-        **(
-            {"has its varying values on Dirichlet boundaries": on_fixed_sides}
-            if case.boundary == UNKNOWN
-            else {}
-        ),
-    }
-    findings = [
-        attempt(f"{case.name} {name}", tests[name], case.formulas.plugin.path) for name in tests
-    ]
-    if findings[1].problem:
-        return findings[:2]
+    """Try a case on a small grid, or on `cells` cells, and return the finding of each test."""
+    findings: list[Finding] = []
+    for name, test in _tests(case, cells or _grid_of(case) or SMALL_GRIDS[0]).items():
+        findings.append(attempt(f"{case.name} {name}", test, case.formulas.plugin.path))
+        if len(findings) == 2 and findings[1].problem:
+            return findings
     drawn = f"{case.name} draws each entry of y from {DISTRIBUTION_NAMES[case.distribution]}"
     return [findings[0], Finding(drawn), *findings[1:]]
 
 
 def require_sound(case: Case) -> None:
-    """One that has none of our grids is left to `require_sound_on`."""
+    """Raise UsageError if a user's problem breaks its contract on a small grid.
+
+    A Darcy problem that supports none of the small grids is left to `require_sound_on`.
+    """
     _require_understood(case)
-    for finding in check_case(case, cells) if (cells := _grid_of(case)) else ():
+    if not (_grid_of(case) or case.has_own_solver):
+        return
+    for finding in check_case(case):
         if finding.problem:
             raise UsageError(f"the check '{finding.check}' fails: {finding.problem}")
 

@@ -103,8 +103,8 @@ def _names_looked_up(case: Case, cells: int) -> set[str]:
     with suppress(Exception), in_its_directory(case.formulas.plugin):
         problem = watched()
         problem.check(case.p)
-        for name in case.varying:
-            getattr(problem, METHODS[name])(case.sample("train", 0), cells)
+        for method in case.formulas.methods():
+            getattr(problem, method)(case.sample("train", 0), cells)
     return names
 
 
@@ -121,14 +121,14 @@ def _parameters(problem: Problem, method: str) -> list[str]:
 def _takes_a_grid(case: Case, name: str) -> bool:
     """Return whether a method takes `cells`, under that name or as the fields' methods call it."""
     words = {"cells"}
-    for field in case.varying:
-        words.update(_parameters(case.definition, METHODS[field])[1:2])
+    for method in case.formulas.methods():
+        words.update(_parameters(case.definition, method)[1:2])
     return bool(words.intersection(_parameters(case.definition, name)))
 
 
 def _repeats_the_equation(case: Case, name: str) -> bool:
     """Return whether a member has a value that the problem's equation or distribution has too."""
-    value, equation = getattr(case.definition, name), case.equation
+    value, equation = getattr(case.definition, name), case.formulas.equation
     if name.lower() in DISTRIBUTION_WORDS:
         return isinstance(value, str) and value.lower() == case.distribution
     if not hasattr(case.definition, "equation"):
@@ -198,6 +198,31 @@ def _require_nothing_unindented(case: Case) -> None:
             )
 
 
+def _names_read_beside_the_class(case: Case) -> set[str]:
+    """Return the names of all attributes that the problem's files read, on any object.
+
+    A solver often passes its problem to other functions. It is not run here to see what they read.
+    """
+    reads = (node for node in _syntax_nodes(case) if isinstance(node, ast.Attribute))
+    return {node.attr for node in reads if isinstance(node.ctx, ast.Load)}
+
+
+def _require_solver_members(case: Case, unused: set[str]) -> None:
+    """Raise UsageError if `solve` or `fields` is among a problem's unused members."""
+    owner = type(case.definition).__name__
+    if "solve" in unused:
+        raise UsageError(
+            f"{owner}.solve is not used, since it is no method solve(self, y, cells). If the "
+            "member means something else, rename it to _solve."
+        )
+    if "fields" in unused:
+        raise UsageError(
+            f"{owner}.fields is not used. It must be a method fields(self, y, cells), and the "
+            "class must define solve(self, y, cells) too. If the member means something else, "
+            "rename it to _fields."
+        )
+
+
 def require_no_idle_member(case: Case, cells: int) -> None:
     """Refuse a member that nothing uses, if it takes a grid or is named like part of an equation.
 
@@ -206,8 +231,11 @@ def require_no_idle_member(case: Case, cells: int) -> None:
     problem, classes = case.definition, _class_definitions(case)
     _require_two_dimensions(problem)
     _require_nothing_unindented(case)
-    used = {"check", *(METHODS[name] for name in case.varying), *_names_in_the_code(classes)}
+    used = {"check", *case.formulas.methods(), *_names_in_the_code(classes)}
     used |= {"equation", *_names_read_from_the_class(case)}
+    if case.has_own_solver:
+        used |= {"solve", "quantities", *_names_read_beside_the_class(case)}
+    _require_solver_members(case, _own_members(problem, classes) - used)
     idle = {
         name
         for name in _own_members(problem, classes) - used
@@ -226,13 +254,20 @@ def require_no_idle_member(case: Case, cells: int) -> None:
                 "and transform y in the fields' methods for any other distribution. If the member "
                 f"means something else, rename it to _{name}."
             )
+        if case.has_own_solver:
+            raise UsageError(
+                f"{type(problem).__name__}.{name} is not used. Only the method solve decides what "
+                "is solved, and if there is a method fields, only that gives the inputs. Use the "
+                f"member in one of these methods, or rename it to _{name}."
+            )
         method = word if word in METHODS else "source"
         others = " and ".join(field for field in METHODS if field not in ("kappa", method))
         raise UsageError(
             f"{type(problem).__name__}.{name} does not change what is solved, which is "
             f"{case.equation.described(case.varying)}. A field that depends on y is a method "
             f"{method}(self, y, cells), and the others are {others}. For what all samples share, "
-            "write equation = bench_pde.Equation(source=..., boundary=...). If the member means "
-            f"something else, rename it to _{name}."
+            "write equation = bench_pde.Equation(source=..., boundary=...). For another equation, "
+            "define solve(self, y, cells). If the member means something else, rename it to "
+            f"_{name}."
         )
     require_spelt_rightly(type(problem), ["equation"])

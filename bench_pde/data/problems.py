@@ -1,5 +1,6 @@
 """What a problem's author subclasses, and which of its fields depend on y."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +17,8 @@ class Problem:
     Write a subclass in a file of its own, and define a method for each field that depends on the
     parameters y. By default kappa = 1, f = 1, and u = 0 on the boundary. To change what all samples
     share, set the class attribute `equation = Equation(...)`.
+
+    For any other equation than the Darcy equation, define the method `solve`.
     """
 
     name: ClassVar[str] = ""
@@ -29,8 +32,10 @@ class Problem:
     revision: ClassVar[int] = 1
     """The version number of the problem's definition.
 
-    Raise it when a change in a library changes a field. Like any edit of your problem's code, this
-    changes the problem's hash, so its data is solved again.
+    You rarely need to change it. An edit of your problem's code is noticed, and so is a library
+    upgrade that changes the samples that bench_pde checks. Raise the number if the data
+    has changed in a way that those checks miss, for example only in rare samples. That changes the
+    problem's hash, so its data is solved again.
     """
 
     def check(self, p: int) -> None:
@@ -93,6 +98,43 @@ class Problem:
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         raise NotImplementedError
+
+    def solve(self, y: Field, cells: int) -> ArrayLike:
+        """Return the solution u at the nodes, as an array of shape (n+1, n+1), by any method.
+
+        Define this method to pose your own equation. bench_pde then assumes nothing about the
+        equation. It calls the method for the data, on a finer grid for the reference solutions,
+        and on coarser grids for cheaper settings. The time of one call is the unit of cost.
+
+        Parameters
+        ----------
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+        """
+        raise NotImplementedError
+
+    def fields(self, y: Field, cells: int) -> Mapping[str, ArrayLike]:
+        """Return the nodal fields that models see beside y, by name.
+
+        This method needs `solve`. If you leave it out, models see the results of `coefficient`,
+        `source`, `boundary_values` and `obstacle`, as far as you define those methods.
+
+        Parameters
+        ----------
+        y
+            The parameters of one sample, of shape (p,).
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+        """
+        raise NotImplementedError
+
+
+def defines(problem: Problem, method: str) -> bool:
+    """Return whether the problem has its own method of this name, which takes y and cells."""
+    is_own = getattr(type(problem), method) is not getattr(Problem, method)
+    return is_own and takes(getattr(problem, method), 2)
 
 
 def varying_fields(problem: Problem) -> tuple[str, ...]:

@@ -145,7 +145,7 @@ def reading_seconds(case: Case, cells: int) -> float:
 def equation_fields(source: CaseData) -> dict[str, Field]:
     """What all samples share, unless it is the default. "boundary" has NaN at the unknowns."""
     case, unknown = source.case, np.full((source.cells + 1,) * 2, np.nan)
-    if case.is_imported or replace(case.equation, quantities={}) == DEFAULT:
+    if case.is_imported or case.has_own_solver or replace(case.equation, quantities={}) == DEFAULT:
         return {}
     shared = case.shared(source.cells)
     sides = shared.pop("boundary")
@@ -166,8 +166,8 @@ def as_dataset(split: Split) -> "xarray.Dataset":
         lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
         return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
 
-    y, meanings = split.inputs.y, {"kappa": "diffusion coefficient", "u": "finite element solution"}
-    fields = {**split.inputs.fields, "u": split.u}
+    y, meanings = split.inputs.y, {"kappa": "diffusion coefficient", "u": "solution"}
+    fields = {**split.fields, "u": split.u}
     return xarray.Dataset(
         {
             **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),

@@ -82,6 +82,12 @@ class Split:
         return cast(LazyArray, self.inputs.y)
 
     @property
+    def fields(self) -> dict[str, LazyArray]:
+        """The input fields for users, without the kappa of ones that stands in for none."""
+        has_kappa = self.source.case.has_kappa
+        return {name: x for name, x in self.inputs.fields.items() if name != "kappa" or has_kappa}
+
+    @property
     def kappa(self) -> LazyArray:
         return cast(LazyArray, self.inputs.kappa)
 

@@ -26,6 +26,10 @@ from bench_pde.fem.pde import TOLERANCE
 from bench_pde.system.files import file_lock, path_name, replacing
 
 FORMAT_VERSION = 1
+# The name of the solver in the folders and attributes of data that a problem's own solver made.
+OWN_SOLVER = "own"
+# Such a solver may be slow. Small shards keep all cores busy, and lose little to an interrupt.
+OWN_SOLVER_SHARD_SIZE = 8
 # A generation whose name starts with these hexadecimal digits stores every variable in float64.
 FLOAT64_PREFIX = "f64f64"
 
@@ -67,8 +71,10 @@ class Recipe:
 
     @property
     def shard_size(self) -> int:
-        """A power of two: at most 128 samples and, beyond one sample, 2^23 nodes."""
-        return 1 << (min(max(2**23 // (self.cells + 1) ** 2, 1), 128).bit_length() - 1)
+        """The number of samples in a shard, which is a power of two with at most 2^23 nodes."""
+        most = OWN_SOLVER_SHARD_SIZE if self.solver == OWN_SOLVER else 128
+        fitting = max(2**23 // (self.cells + 1) ** 2, 1)
+        return 1 << (min(fitting, most).bit_length() - 1)
 
     @cached_property
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
@@ -96,7 +102,7 @@ class Recipe:
             "split": self.split,
             "cells": self.level_cells or self.cells,
             "solver": self.solver,
-            "tolerance": TOLERANCE,
+            **({} if self.solver == OWN_SOLVER else {"tolerance": TOLERANCE}),
             **({"reference_cells": self.reference_cells} if self.reference_cells else {}),
         }
 
@@ -140,8 +146,13 @@ class Shard:
         return self.path.with_suffix(".json")
 
     @property
+    def has_fingerprint(self) -> bool:
+        """Whether the shard is stored with a fingerprint, as no residual can test all of it."""
+        return bool(self.recipe.reference_cells) or self.recipe.solver == OWN_SOLVER
+
+    @property
     def fingerprint_path(self) -> Path:
-        """Holds that of the first sample's kappa on the reference grid. It only saves a solve."""
+        """The file with the fingerprint of the shard's first sample. It only saves a solve."""
         return self.path.with_suffix(".kappa")
 
     @property

@@ -101,7 +101,7 @@ def export(
     if path.exists() and not replace:
         raise UsageError(f"{path} exists; choose another name, or pass --replace")
     samples = suite_split(suite, case, split, data_dir)
-    arrays = samples.inputs.arrays | {"u": samples.u}
+    arrays = {"y": samples.y, **samples.fields, "u": samples.u}
     arrays = {name: array for name, array in arrays.items() if all(array.shape)}
     fields = equation_fields(samples.source).items()
     arrays |= {name: LazyArray(x.shape, x.dtype, x.__getitem__) for name, x in fields}

@@ -22,7 +22,8 @@ class SplitDataset(Dataset[dict[str, Tensor]]):
     def __init__(self, split: Split) -> None:
         ensure_built(split.shards)
         inputs = finite_inputs(split.source.case, split.inputs)
-        self._y, self._fields = split.y, {**inputs.fields, "u": split.u}
+        self._y = split.y
+        self._fields = {name: inputs.fields[name] for name in split.fields} | {"u": split.u}
         self._dtype = torch.float64 if split.source.needs_float64 else torch.float32
 
     def __len__(self) -> int:

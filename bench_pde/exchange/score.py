@@ -225,6 +225,7 @@ def score(
         "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,
+        "own_solver": resolved.has_own_solver,
         "stochastic": track.strip().lower() != "solver",
         "trials_stated": definition.trials_of(name, builtin=False),
         "finding": definition.finding,

@@ -102,6 +102,12 @@ class Baseline:
     "obstacle" here. A model for all cases with obstacles needs "fields", since the obstacle may be
     the same in all samples, and other fields may vary.
     """
+    assumes_darcy: ClassVar[bool | None] = None
+    """Whether the model relies on the Darcy equation, and so does not apply to any other.
+
+    By default, solvers and hybrid models rely on it, and learned models do not. Set it to False in
+    a solver or a hybrid model that you have written for the equation of your own problem.
+    """
     stochastic: ClassVar[bool] = True
     """Whether the result depends on the seed. If not, or for a solver, only one seed is run."""
     uses_device: ClassVar[bool | None] = None

@@ -63,13 +63,14 @@ def median_ratio(ratios: Sequence[Ratio | None]) -> Ratio | None:
 
 def _ratio(seed: SeedCosts, value: float, kind: Literal["solves", "speedup"]) -> Ratio:
     """Return `value` with the spread and the marks of the seed's timing of this kind."""
-    place = terms.ON_GPU if seed.is_on_gpu else ""
+    unit = terms.OWN_SOLVER if seed.has_own_solver else ""
+    unit += terms.ON_GPU if seed.is_on_gpu else ""
     if not (seed.timing and (quartiles := getattr(seed.timing, kind))):
         shared = terms.SHARED if seed.cost.cores_shared else ""
-        return Ratio(value, marks=terms.TIMED_ONCE + shared + place)
+        return Ratio(value, marks=terms.TIMED_ONCE + shared + unit)
     low, median, high = quartiles
     unsteady = "" if seed.timing.is_steady else terms.UNSTEADY
-    return Ratio(value, (high - low) / (median or 1), unsteady + place)
+    return Ratio(value, (high - low) / (median or 1), unsteady + unit)
 
 
 def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
@@ -85,11 +86,11 @@ def _solver_rows(suite: SuiteRows, row: Row) -> list[Row]:
 
 
 def _borrowed_solve(suite: SuiteRows, row: Row) -> float | None:
-    """Return the seconds of one solve from the row of `multigrid` on the same case and machine."""
+    """Return the seconds of one solve from the solver's row on the same case and machine."""
     seconds = (
         solver.cost(PREDICTION)
         for solver in _solver_rows(suite, row)
-        if solver.model == "multigrid"
+        if solver.model in terms.FULL_SOLVERS
     )
     return next(seconds, None)
 
@@ -232,8 +233,9 @@ def describe_cost(record: Record) -> str:
     if not (timing := record.timing):
         return "timed once"
     low, median, high = timing.solves
+    solver = " of the problem's own solver" if record.own_solver else ""
     steady = "" if timing.is_steady else ", which is not steady"
     return (
-        f"{median:.3g} solves, with quartiles of {low:.3g} and {high:.3g} "
+        f"{median:.3g} solves{solver}, with quartiles of {low:.3g} and {high:.3g} "
         f"after {timing.rounds} rounds{steady}"
     )

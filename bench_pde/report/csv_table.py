@@ -102,6 +102,7 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "at_l2_floor": None if row.published else suite.reaches_floor(row, "l2"),
         "speedup_is_lower_bound": race.is_lower_bound if race else None,
         "version": row.version,
+        "own_solver": first.own_solver if first else None,
     }
     return cells | (mean_study_columns(measured) if measured else {})
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
-from bench_pde.report import formats
+from bench_pde.report import formats, terms
 from bench_pde.report.cards import what_it_is
 from bench_pde.report.costs import contest, cpu_solves, describe_break_even
 from bench_pde.report.ranking import Standing, standings
@@ -146,6 +146,20 @@ def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
     return [Fact("A case that tests nothing", text)] if cases else []
 
 
+def _own_solvers(suite: SuiteRows) -> list[Fact]:
+    """Return a statement of the unit of cost, if any case has a solver of its own."""
+    cases = [
+        case
+        for case in suite.cases
+        if any(row.records[0].own_solver for row in suite.measured_on(case))
+    ]
+    text = (
+        f"On {formats.listed(cases)}, costs and speed-ups are measured against the problem's own "
+        f"solver, and are marked {terms.OWN_SOLVER}. A slow solver flatters every model."
+    )
+    return [Fact("Unit of cost", text)] if cases else []
+
+
 def finding(suite: SuiteRows) -> list[Fact]:
     """Return the facts of the suite's finding, with the two most important facts first."""
     match suite.finding:
@@ -159,7 +173,7 @@ def finding(suite: SuiteRows) -> list[Fact]:
         case _:
             (study,) = (study for study in suite.studies if study.finding == suite.finding)
             facts = study_pages(suite)[study.name].finding()
-    return facts + _cases_that_test_nothing(suite)
+    return facts + _own_solvers(suite) + _cases_that_test_nothing(suite)
 
 
 def _advice_line(suite: SuiteRows, case: str) -> Line:
@@ -172,7 +186,7 @@ def _advice_line(suite: SuiteRows, case: str) -> Line:
         if (cost := cpu_solves(suite, row))
     }
     row = min(costs, key=lambda row: costs[row].value, default=None)
-    if not row or row.model == "multigrid" or costs[row].value > 1:
+    if not row or row.model in terms.FULL_SOLVERS or costs[row].value > 1:
         return Line({"Case": case, "Method": "the solver", COST: "1"})
     name = f"{row.label}, a classical solver" if row.track == "solver" else row.label
     queries = describe_break_even(suite, row)

@@ -28,6 +28,7 @@ _SYMBOLS = {
     terms.AT_FLOOR: r"$^\bullet$",
     terms.TIMED_ONCE: "$^*$",
     terms.UNSTEADY: r"$^\ddagger$",
+    terms.OWN_SOLVER: r"$^\S$",
     terms.SHARED: r"$^\dagger$",
 }
 # LaTeX has a capital for only the first eleven of these letters.

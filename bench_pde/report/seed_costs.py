@@ -26,6 +26,8 @@ class SeedCosts:
     """Whether that setting was chosen by its L2 error as well as by its H1 error."""
     training_solve_seconds: float | None
     """The time of one full solve on the machine that trained the model."""
+    has_own_solver: bool = False
+    """Whether a solve is one of the problem's own solver, and not of the benchmark's."""
 
     @classmethod
     def of(cls, record: Record) -> Self:
@@ -37,6 +39,7 @@ class SeedCosts:
             rival=_rival_name(record),
             is_matched_in_l2=bool(record.solver_curve_l2),
             training_solve_seconds=record.training_solve_seconds,
+            has_own_solver=record.own_solver,
         )
 
 

@@ -48,7 +48,10 @@ BELOW_FLOOR = (
     "part of the solver's error. That does not make the model better."
 )
 TIMED_ONCE, UNSTEADY, SHARED, ON_GPU = "\N{ASTERISK OPERATOR}", "‡", "†", " (GPU)"
-COST_MARKS = (TIMED_ONCE, UNSTEADY, SHARED, ON_GPU)
+OWN_SOLVER = "§"
+COST_MARKS = (TIMED_ONCE, UNSTEADY, SHARED, OWN_SOLVER, ON_GPU)
+# The rows of the solvers that make the data.
+FULL_SOLVERS = ("multigrid", "own-solver")
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
     "(tie)": "A rank is 1 plus the number of clearly better models. (tie) means that the gap to "
@@ -56,6 +59,8 @@ MARKS = {
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",
+    OWN_SOLVER: f"{OWN_SOLVER} The figure is measured against the problem's own solver. A slow "
+    "solver flatters every model, so the figure cannot be compared with those of other problems.",
     ON_GPU: "A cost marked GPU is relative to the fastest solve on that machine, and cannot be "
     "compared with a cost on a CPU.",
     "at least ": "A speed-up with 'at least' is a lower bound. We timed the cheapest solver "

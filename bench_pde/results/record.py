@@ -94,6 +94,8 @@ class Record(_StudySections):
     """
     seed: Whole
     """The seed of the training."""
+    own_solver: bool = False
+    """Whether the problem has its own solver, which made the data and is the unit of cost."""
     stochastic: bool = True
     """Whether another seed would give another model."""
     status: Literal["ok", "failed", "not applicable"]
@@ -290,8 +292,7 @@ class Record(_StudySections):
         """Return the text of the record's file: indented JSON, with lists of numbers unwrapped."""
         sections = _StudySections.model_fields
         unset = {key for key in (*_RARE_KEYS, *sections) if getattr(self, key) is None}
-        if not self.loss_history:
-            unset.add("loss_history")
+        unset |= {key for key in ("loss_history", "own_solver") if not getattr(self, key)}
         table = self.model_dump(exclude=unset)
         # The studies' sections come last, so that a file starts with its version and its names.
         table = dict(sorted(table.items(), key=lambda item: item[0] in sections))

@@ -45,6 +45,7 @@ _MARKS = (
     "disqualified",
     "cut_down",
     "study",
+    "own_solver",
 )
 
 

@@ -64,7 +64,8 @@ def _efforts(settings: Settings, inputs: Inputs, u: Field, device: str) -> Itera
             break
         yield effort
     for setting in settings.on_coarser_grids:
-        yield _tried(setting, inputs, u, device)
+        with suppress(UsageError):  # A problem's own solver may not support a coarse grid.
+            yield _tried(setting, inputs, u, device)
 
 
 def best_batch(solve: Callable[[Inputs], object], few: Inputs, device: str) -> Inputs:

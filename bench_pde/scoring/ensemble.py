@@ -30,8 +30,8 @@ class Ensemble:
     """Takes a split's predictions in batches."""
 
     def __init__(self, truth: Split) -> None:
-        case, self._kappa = truth.source.case, truth.kappa
-        self._functions = case.quantities
+        self._case, self._kappa = truth.source.case, truth.kappa
+        self._functions = self._case.quantities
         self._predicted = self._true = Moments()
         self._quantities = dict.fromkeys(self._functions, Moments())
 
@@ -44,7 +44,9 @@ class Ensemble:
 
     def _add_quantities(self, rows: slice, predicted: Field, u: Field) -> None:
         # The integral ignores kappa, which can cost more to evaluate than all the scoring.
-        kappa = u if list(self._functions.values()) == [integral] else self._kappa[rows]
+        kappa = u
+        if list(self._functions.values()) != [integral]:
+            kappa = self._case.kappa_for_quantities(self._kappa[rows])
         for name in list(self._quantities):
             try:
                 true, found = (values_of(self._functions[name], x, kappa) for x in (u, predicted))

@@ -70,7 +70,9 @@ def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
     full = next(effort for effort in efforts if effort.name == FULL_SOLVE)
     rival = cheapest(efforts, errors.mrh1, errors.mrl2)
     seconds, unit, speedup, timing = once, full.seconds, rival.seconds / max(once, 1e-12), None
-    inputs = test.inputs[: max(SOLVED_TOGETHER, len(full.inputs))]
+    # A problem's own solver takes one sample at a time, so a larger batch would only take longer.
+    together = 1 if model.task.case.has_own_solver else SOLVED_TOGETHER
+    inputs = test.inputs[: max(together, len(full.inputs))]
     solvers = [
         replace(one, inputs=inputs) if one.device == "cpu" else one
         for one in ([full] if rival is full else [full, rival])

@@ -42,6 +42,11 @@ def send(kind: str, value: object) -> None:
         pipe.write(MARK + encoded(pickle.dumps((kind, value))))
 
 
+def is_answering() -> bool:
+    """Return whether this process was started by bench_pde, to answer its parent's calls."""
+    return _replies != 1
+
+
 def report_progress(fraction: float) -> None:
     """Tell the parent which fraction of the work is done, at most twice a second."""
     global _last_report

@@ -99,12 +99,11 @@ class LoadedModel:
     def __call__(self, *, y: Any = None, **fields: Any) -> Any:
         if self._files:
             self._files.require_unchanged()
-        input_fields = {
-            choose("field", k, self._names): x for k, x in fields.items() if x is not None
-        }
+        known = self._names if self.case.has_kappa else self.case.further
+        input_fields = {choose("field", k, known): x for k, x in fields.items() if x is not None}
         if not input_fields and y is None:
-            first = self.case.varying[0]
-            raise UsageError(f"give the field as {first}=..., or its parameters as y=...")
+            field = f"the field as {self.case.varying[0]}=..., or " if self.case.varying else ""
+            raise UsageError(f"give {field}its parameters as y=...")
         if cells := self._other_grid_of(input_fields.values()):
             return self._transferred(cells)(y=y, **input_fields)
         vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2

@@ -249,9 +249,11 @@ class DataFinder:
             case = imported_case(name, problem_hash)
             if self.only_predicts and folder_of(results.checkpoints, problem_hash).exists():
                 home = results.checkpoints
-        data = suite_source(sizes, case, home, record.protocol.solver, [generation])
+        solver, only_predicts = record.protocol.solver, self.only_predicts
+        data = suite_source(sizes, case, home, solver, [generation], only_predicts=only_predicts)
         if not agree(data.generation.kappa, generation.kappa):
-            raise UsageError(f"kappa of {case.name} has changed since it was scored")
+            changed = "the solver or a field" if case.has_own_solver else "kappa"
+            raise UsageError(f"{changed} of {case.name} has changed since it was scored")
         return data
 
 

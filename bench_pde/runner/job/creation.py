@@ -6,10 +6,11 @@ from bench_pde.data.source import CaseData
 from bench_pde.errors import NotApplicable, UsageError
 from bench_pde.fem.grid import level_cells
 from bench_pde.models.baseline import Baseline, Task
-from bench_pde.models.declared_inputs import fields_read
+from bench_pde.models.declared_inputs import fields_read, require_visible_inputs
 from bench_pde.models.predictions import warm_up
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.answering import report_progress
+from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.members import require_spelt_rightly, takes
 from bench_pde.system.repeatable import make_repeatable
 
@@ -35,6 +36,7 @@ def create_model(job: Job, scratch: Path | None = None) -> Baseline:
     """Seed the generators, and return a new, untrained model for the job."""
     if job.case.is_imported:
         _require_applicable(job)
+    require_visible_inputs(load(job.entry.plugin, Baseline), job.case, job.data.cells)
     make_repeatable(job.seed)
     limit, cells = job.max_train_seconds, job.data.cells
     task = Task(job.case, cells, job.seed, job.device, limit, scratch, report_progress, job.threads)

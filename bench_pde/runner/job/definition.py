@@ -233,6 +233,7 @@ class Job:
             "builtin": self.entry.builtin,
             "track": self.entry.track,
             "seed": self.seed,
+            "own_solver": self.case.has_own_solver,
             "stochastic": self.entry.stochastic,
             "trials_run": self.trials_run,
             "trials_stated": self.trials_stated,

@@ -90,12 +90,13 @@ def why_again(job: Job) -> str | None:
         record.protocol.cells == job.data.cells
         and record.generation.name != job.data.generation.name
     )
+    source = "solver or a field" if job.case.has_own_solver else "kappa"
     reasons = {
         "--force": job.force,
         "it failed before": record.status != "ok",
         "its problem changed": record.hashes.problem != job.case.digest,
         "its training data had too few digits": lacked_digits,
-        "its kappa changed": has_other_kappa,
+        f"its {source} changed": has_other_kappa,
         "the suite's sizes changed": record.hashes.data != job.data_hash,
         "the solver changed": record.protocol.solver != job.protocol.solver,
         f"{code} changed": record.hashes.adapter != plugin.code.digest,

@@ -34,6 +34,10 @@ QUICK_SECONDS = 0.4
 JOB_SECONDS = 4
 # Reading or scoring a sample takes about as long as this number of solves.
 HANDLING_SOLVES = 1
+# A solve of the benchmark's solver takes about this long for each cell.
+SOLVE_SECONDS_PER_CELL = 1e-7
+# Timing a model against a problem's own solver takes about this number of solves.
+TIMED_SOLVES = 50
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,10 @@ def estimate_build_seconds(shards: Sequence[Shard]) -> float:
         for shard in shards:
             recipe = shard.recipe
             kind = (recipe.case.problem, recipe.finest_cells, recipe.level_cells)
-            if kind not in per_sample:
+            if kind not in per_sample and (solver := recipe.case.own_solver):
+                grids = filter(None, [recipe.level_cells or recipe.cells, recipe.reference_cells])
+                per_sample[kind] = sum(map(solver.estimate_seconds, grids))
+            elif kind not in per_sample:
                 small = _shrunk(recipe)
                 scale = (recipe.finest_cells / small.finest_cells) ** 2
                 per_sample[kind] = scale * least_seconds(partial(solve_sample, small, 0))
@@ -158,12 +165,17 @@ def _plan(jobs: list[Job], estimate: Estimate, solve_seconds: float) -> ModelPla
     """
     job, (fit, predicting, fault) = jobs[0], estimate
     count = getattr(job.protocol.samples, job.split)
+    # The other costs are in solves of the benchmark's solver, so an own solver's time is no guide.
+    timing_seconds = 0.0
+    if job.case.has_own_solver:
+        timing_seconds = TIMED_SOLVES * solve_seconds
+        solve_seconds = SOLVE_SECONDS_PER_CELL * job.data.cells**2
     public = fit is None and job.entry.builtin and public_solves(job.suite, job.model)
     if public:
         fit, predicting = public[0] * solve_seconds, public[1] * count * solve_seconds
     handled = count + (job.train_counts[0] if fit is None else 0)
     seconds = min(fit or 0, job.max_train_seconds or math.inf) + predicting
-    seconds += JOB_SECONDS + HANDLING_SOLVES * handled * solve_seconds
+    seconds += JOB_SECONDS + timing_seconds + HANDLING_SOLVES * handled * solve_seconds
     return ModelPlan(jobs, seconds, fit is None, fault)
 
 

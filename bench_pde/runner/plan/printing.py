@@ -44,8 +44,10 @@ def announce_data(request: Request, wanted: Sequence[Shard]) -> float:
     root, size = shards[0].recipe.root, format_bytes(sum(shard.bytes for shard in shards))
     print(f"Data: {sum(map(len, shards)):,} samples to solve, {size}, in {root}")
     if changed := [shard.recipe.case.name for shard in shards if shard.recipe.generation]:
+        has_own_solver = any(shard.recipe.case.has_own_solver for shard in shards)
+        part = "the solver or a field" if has_own_solver else "kappa"
         print(
-            f"      kappa of {_describe_cases(changed)} has changed, so new data is solved. The "
+            f"      {part} of {_describe_cases(changed)} has changed, so new data is solved. The "
             "earlier data is kept."
         )
     if not request.dry_run:

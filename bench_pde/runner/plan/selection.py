@@ -21,6 +21,7 @@ from bench_pde.results.turns import as_latest
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import with_stored_work
 from bench_pde.runner.plan.request import Request
+from bench_pde.runner.plan.solver_rows import models_to_run, runs_on
 from bench_pde.runner.plan.study_work import study_work, with_studies
 from bench_pde.system.devices import check_device, devices_meant
 from bench_pde.system.files import builtin_suites, data_directory
@@ -109,7 +110,9 @@ def select_jobs(request: Request) -> list[Job]:
     protocol = select_protocol(request, suite)
     cases = suite.find_cases(request.cases or suite.cases)
     device = check_device(request.device or "cpu", local=not request.scheduler)
-    entries = find_entries(suite, request.models or suite.models, request.data_dir, request.options)
+    models = models_to_run(request, suite, cases)
+    entries = find_entries(suite, models, request.data_dir, request.options)
+    entries = [entry for entry in entries if any(runs_on(entry, case, request) for case in cases)]
     entries = [entry for entry in entries if entry.name.lower() not in left_out(request, suite)]
     if not entries:
         raise UsageError(f"suite '{suite.name}' lists no models to run here; name one with --model")
@@ -146,6 +149,7 @@ def select_jobs(request: Request) -> list[Job]:
         for entry in entries
         for seed in range((request.seeds or suite.seeds) if entry.stochastic else 1)
         for data in sources
+        if runs_on(entry, data.case, request)
     ]
     entry_by_location: dict[Path, Entry] = {}
     for job in jobs:

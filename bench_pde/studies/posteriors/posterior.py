@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURED_DRAWS = 1000
+# If there is no field to picture, u is pictured instead, from about this many solves.
+SOLVED_DRAWS = 50
 # A standard error from 16 chains is itself uncertain by a fifth, and is lowest when the chains have
 # missed a tail. It is therefore multiplied by this margin.
 MARGIN = 1.2
@@ -136,5 +138,8 @@ class Posterior:
             with np.errstate(invalid="ignore"):
                 total = sum(per_draw, Moments())
                 moments[name] = np.asarray(total.mean), np.sqrt(total.variance)
+        if not moments:  # A problem with its own solver may have no input fields.
+            u = self.case.solve(pictured[:: len(pictured) // SOLVED_DRAWS + 1], self.cells)
+            moments["u"] = u.mean(0), u.std(0)
         title = f"The posterior of {self.case.name} at {self.cells} cells, misfit {self.misfit:.1f}"
         return draw_posterior(moments, self.points, self.residuals, title)

@@ -113,7 +113,7 @@ class Approximation:
         u = self.solutions(case, inputs := case.inputs(y, self.cells))
         try:
             with np.errstate(all="ignore"):
-                return values_of(quantity, u, inputs.kappa)
+                return values_of(quantity, u, case.kappa_for_quantities(inputs.kappa))
         except (UsageError, ConvergenceError):
             raise
         except Exception as error:
@@ -145,7 +145,10 @@ def coarser_levels(case: Case, cells: int) -> list[Approximation]:
     Kappa is evaluated afresh on each grid, so the grids need not be nested.
     """
     sizes = (cells >> halvings for halvings in range(1, cells.bit_length()))
-    return [level(case, size, COARSE_TOLERANCE) for size in sizes if size >= COARSEST_CELLS]
+    sizes = (size for size in sizes if size >= COARSEST_CELLS)
+    if solver := case.own_solver:
+        sizes = (size for size in sizes if solver.has_grid(size))
+    return [level(case, size, COARSE_TOLERANCE) for size in sizes]
 
 
 def surrogate(case: Case, model: Any, cells: int, observe: Observe | None) -> Approximation:

@@ -1,18 +1,17 @@
 """The model of a record whose costs are measured, and the cost of its data and training."""
 
+from bench_pde.report.terms import FULL_SOLVERS
 from bench_pde.results.record import Record
 from bench_pde.results.saved.loaded_model import LoadedModel
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.system.process_state import ProcessState
 from bench_pde.system.timing import rounded
 
-# The record of this model holds the costs of the methods that use no surrogate.
-SOLVER = "multigrid"
-
 
 def model_of(saved: SavedModel, device: str) -> LoadedModel | None:
     """Load the saved model in the adapter's own process, or return None if it is the solver."""
-    if saved.record.builtin and saved.record.label == SOLVER:
+    # The solver's record holds the costs of the methods that use no surrogate.
+    if saved.record.builtin and saved.record.label in FULL_SOLVERS:
         return None
     return LoadedModel(saved, saved.model(device), ProcessState({}))
 

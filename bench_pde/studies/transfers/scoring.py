@@ -6,7 +6,7 @@ from pathlib import Path
 from bench_pde.data.source import CaseData
 from bench_pde.errors import is_full_disk
 from bench_pde.models.baseline import Baseline
-from bench_pde.models.declared_inputs import require_enough
+from bench_pde.models.declared_inputs import require_visible_inputs
 from bench_pde.models.predictions import Predictions
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.scoring.scorer import Scorer
@@ -22,7 +22,7 @@ def score_transfer(model: Baseline, data: CaseData, adapter_path: Path) -> Trans
     target, test = TransferScore.of(data), data.split("test")
     data.require_paired([test])
     try:
-        require_enough(type(model), data.case)
+        require_visible_inputs(type(model), data.case, data.cells)
         moved = model.transferred(replace(model.task, case=data.case, cells=data.cells))
         fields = Scorer(test, Predictions(moved, test)).record_fields()
     except (Exception, SystemExit) as error:
