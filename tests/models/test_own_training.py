@@ -185,6 +185,21 @@ def test_a_time_limit_compresses_the_models_own_schedule(data, monkeypatch):
     assert len(steps) >= 10 and max(np.diff(steps)) < 0.15 * progress.step
 
 
+def test_a_slow_validation_still_comes_several_times_within_a_time_limit(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(trainer, "time", SimpleNamespace(perf_counter=ticks.__next__))
+    network = nn.Linear(1, 1)
+    progress = bench_pde.nn.train(
+        network,
+        bench_pde.nn.Schedule(epochs=1, batch_size=1),
+        counts=[1000],
+        loss=lambda _: 0 * network.bias,
+        validate=lambda: float(len([*itertools.islice(ticks, 5)])),  # This takes five ticks.
+        max_seconds=100,
+    )
+    assert len(progress.history) >= 4 and progress.step >= 70 and progress.seconds <= 102
+
+
 def test_a_scheduler_for_endless_epochs_has_few_enough_steps_to_keep_up(data):
     task, options = {"max_train_seconds": 0.05}, {"epochs": 10**8}
     assert fitted(data, task, options=options, configure_optimizers=one_cycle).total_steps == 1000

@@ -49,7 +49,10 @@ def _fitting_tensors(output: Any, shapes: list[list[Shape]]) -> list[Tensor] | N
 
 
 def _solution_tensors(output: Any, shapes: list[list[Shape]]) -> list[Tensor] | None:
-    """Like `_fitting_tensors`, but also look among the entries of an output that names them."""
+    """Return the tensor of each level from any output of a network, or None if no shape fits.
+
+    In an output with named entries, the entry "u" counts, or else the only entry that fits.
+    """
     if is_dataclass(output):
         output = vars(output)
     elif hasattr(output, "_asdict"):

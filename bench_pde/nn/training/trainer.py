@@ -39,9 +39,9 @@ CHECKPOINT_SECONDS = 300.0
 STEPS_AHEAD = 3
 # The curve of the training loss has at most this many points.
 LOSS_POINTS = 100
-# Under a time limit, the network is also validated after each such share of the limit, unless
-# validating would then take more than that share of the time.
-VALIDATION_SHARE = 0.1
+# Under a time limit, the network is also validated within an epoch. The wait between validations
+# is ten times a validation's duration, but lies between these shares of the limit.
+SHORTEST_WAIT, LONGEST_WAIT = 0.1, 0.25
 
 
 def _validate(state: TrainingState, validation_error: Callable[[], float]) -> float:
@@ -109,8 +109,11 @@ class _Clock:
 
     def is_validation_due(self) -> bool:
         """Return whether the time limit calls for a validation, wherever the epoch stands."""
-        wait = max(VALIDATION_SHARE * self._limit, self._validating_seconds / VALIDATION_SHARE)
-        return self.seconds - self._validated_at >= wait
+        wait = max(10 * self._validating_seconds, SHORTEST_WAIT * self._limit)
+        # Even a very slow validation must leave most of the time to the training.
+        wait = max(min(wait, LONGEST_WAIT * self._limit), 3 * self._validating_seconds)
+        is_near_the_end = self.seconds + 3 * self._validating_seconds > self._limit
+        return self.seconds - self._validated_at >= wait and not is_near_the_end
 
     def is_checkpoint_due(self, *, ends_epoch: bool) -> bool:
         wait = self._saving_seconds / CHECKPOINT_SHARE if ends_epoch else CHECKPOINT_SECONDS
