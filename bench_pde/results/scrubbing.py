@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 def without_paths(text: str) -> str:
-    """Return the text with each absolute path cut down to its last component."""
+    """Return the text with each absolute path shortened to its last component."""
     text = text.encode(errors="replace").decode()
     # A folder's name may hold spaces. Its end can be found only if the folder is known, if the
     # path is in quotes, or if the path has Windows' separators.
@@ -19,7 +19,7 @@ def without_paths(text: str) -> str:
 
 
 def scrubbed(value: object) -> object:
-    """Return a copy of a JSON value, with the absolute paths in all its strings cut down."""
+    """Return a copy of a JSON value, with the absolute paths in all its strings shortened."""
     if isinstance(value, dict):
         return {key: scrubbed(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""A job's fitted model: from a checkpoint of the same training, or else fitted and saved now."""
+"""Provides a job's fitted model, by loading a checkpoint or by fitting and saving the model."""
 
 import math
 import shutil
@@ -23,8 +23,12 @@ from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes, timed
 
 
 def divergence(model: Baseline) -> dict[str, int | None] | None:
-    """Return when training diverged, as our trainer noted it or the model's history shows it."""
-    # The history may be no list of (step, error), of which `stored_curves` warns.
+    """Return the step at which training diverged, as fields of `Divergence`, or None.
+
+    The step comes from the trainer's note, which also names the scored step, or else from the
+    model's history.
+    """
+    # The history may not be a list of (step, error). `stored_curves` warns about that.
     with suppress(TypeError, ValueError, OverflowError, LookupError):
         if noted := getattr(model.history, "divergence", None):
             return dict(zip(("step", "scored_step"), map(int, noted), strict=True))
@@ -35,16 +39,19 @@ def divergence(model: Baseline) -> dict[str, int | None] | None:
 
 
 def timed_training(model: Baseline, train: Samples, validation: Samples) -> float:
-    """Fit the model, and return the seconds, those of interrupted attempts included."""
+    """Fit the model, and return the training time, including that of interrupted attempts."""
     if torch := sys.modules.get("torch"):
-        # The first optimiser imports torch's compiler: seconds that are no part of training.
+        # The first optimiser imports PyTorch's compiler, which takes seconds that are not training.
         torch.optim.SGD([torch.zeros(1, requires_grad=True)])
     follow_validation(lambda: model.history[-1][1])
     return timed(lambda: model.fit(train, validation), model.task.device)[1] + model.resumed_seconds
 
 
 def _save(job: Job, model: Baseline) -> str:
-    """Returns a note if it cannot be saved, since it is scored all the same."""
+    """Save the model's checkpoint, and return "", or else a note on why that failed.
+
+    A model that cannot be saved is still scored.
+    """
     job.checkpoint.mkdir()
     try:
         model.save(job.checkpoint)
@@ -58,7 +65,7 @@ def _save(job: Job, model: Baseline) -> str:
 
 
 def _hardware_of_attempts(job: Job) -> list[str]:
-    """Note this attempt's hardware, and return the other hardware that attempts have had."""
+    """Log this attempt's hardware, and return any other hardware that earlier attempts used."""
     log, here = job.directory / HARDWARE_LOG, provenance.hardware(job.device, job.threads)
     can_resume = log.exists() and any((job.directory / "scratch").iterdir())
     attempts = dict.fromkeys([*(log.read_text("utf-8").splitlines() if can_resume else []), here])
@@ -73,7 +80,11 @@ def fitted(
     adapter_so_far: Callable[[], Plugin],
     watch: DeviceWatch,
 ) -> tuple[Baseline, Fit]:
-    """Return the job's model, with the facts of the training that it has from now or before."""
+    """Return the job's fitted model, and the facts about its training.
+
+    The model is loaded from a finished checkpoint if there is one. Otherwise, it is trained and
+    saved. `adapter_so_far` returns the adapter with the files that it has read up to now.
+    """
     model = create_model(job, job.directory / "scratch")
     if (fit := Fit.read(job.directory)) and fit.checkpoint:
         try:

@@ -1,4 +1,4 @@
-"""What a record states beside the scores: costs, studies, notes, and where it came from."""
+"""Collects what a record states besides the scores: costs, studies, notes and provenance."""
 
 import json
 from dataclasses import replace
@@ -28,7 +28,8 @@ from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
 REPEAT_TOLERANCE = 1e-4
-# What a checkpoint may take: float64 with an optimiser's state, or text.
+# A checkpoint may take this much space, which allows for float64 with an optimiser's state, or for
+# text.
 BYTES_PER_PARAMETER = 32
 BYTES_BESIDE_PARAMETERS = 2**14
 RANDOM = (
@@ -37,24 +38,30 @@ RANDOM = (
 )
 
 
-def _predicted(job: Job, model: Baseline) -> Field:
+def _trial_prediction(job: Job, model: Baseline) -> Field:
+    """Return the model's predictions for two trial samples."""
     return checked_prediction(model, job.data.trial_inputs(2)).copy()
 
 
-def _differ(one: Field, other: Field) -> bool:
-    return prediction_gap(one, other) > REPEAT_TOLERANCE
+def _differ(prediction: Field, other: Field) -> bool:
+    """Return whether two predictions differ by more than rounding."""
+    return prediction_gap(prediction, other) > REPEAT_TOLERANCE
 
 
 def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, dict[str, str]]:
-    """The model as `verify` will have it, or else itself and the cause, with its note."""
+    """Reload the model from its checkpoint as `verify` will, and return it with any fault.
+
+    The fault is a dictionary from a short label to a note for the user, and is empty if all is
+    well. If the model cannot be reloaded faithfully, the original model is returned.
+    """
     try:
-        if _differ(expected := _predicted(job, model), _predicted(job, model)):
+        if _differ(expected := _trial_prediction(job, model), _trial_prediction(job, model)):
             return model, {"random predictions": RANDOM.format("predict")}
         if not fit.checkpoint:
             return model, {"cannot be saved": fit.note} if fit.note else {}
-        again = create_model(job)
-        again.load(job.checkpoint)
-        if _differ(predicted := _predicted(job, again), _predicted(job, again)):
+        reloaded = create_model(job)
+        reloaded.load(job.checkpoint)
+        if _differ(predicted := _trial_prediction(job, reloaded), _trial_prediction(job, reloaded)):
             return model, {"random predictions": RANDOM.format("After load, predict")}
         if _differ(predicted, expected):
             raise UsageError("the reloaded model gives different predictions")
@@ -63,25 +70,34 @@ def _reloaded(job: Job, model: Baseline, fit: workspace.Fit) -> tuple[Baseline, 
             f"This record cannot be verified. Fix the methods save and load: {job.reason(error)}"
         )
         return model, {"does not reload": advice}
-    return again, {}
+    return reloaded, {}
 
 
 def _parameters(job: Job, model: Baseline) -> int | None:
-    """Our own count is unknown if the checkpoint is too large for it: some weights were hidden."""
+    """Return the model's number of parameters, or None if it cannot be counted reliably.
+
+    The default count is discarded if the checkpoint is too large for it, because some weights must
+    then have been missed.
+    """
     try:
         count = model.known_parameters()
     except Exception as error:
         print(f"Warning: the parameters are not counted: {job.reason(error)}")
         return None
     saved = sum(path.stat().st_size for path in job.checkpoint.rglob("*") if path.is_file())
-    is_ours = type(model).count_parameters is Baseline.count_parameters
-    if is_ours and count and saved > BYTES_PER_PARAMETER * count + BYTES_BESIDE_PARAMETERS:
+    has_default_count = type(model).count_parameters is Baseline.count_parameters
+    if (
+        has_default_count
+        and count
+        and saved > BYTES_PER_PARAMETER * count + BYTES_BESIDE_PARAMETERS
+    ):
         print("Warning: some parameters were not found. Define count_parameters(self).")
         return None
     return count
 
 
 def _validation_error(job: Job, model: Baseline, scores: Scorer) -> float | None:
+    """Return the model's MRH1 on the validation samples, or None if it is unknown."""
     if job.split == "validation":
         return scores.metrics().mrh1
     return validation_mrh1(model, job.data.split("validation", job.validation_count))
@@ -100,7 +116,7 @@ def timed_cost(predictions: Predictions, errors: Metrics, cost: Cost, split: str
 def outcome(
     job: Job, fit: workspace.Fit, predictions: Predictions, scores: Scorer, cores_claimed: bool
 ) -> dict[str, Any]:
-    """Fields of the record."""
+    """Check the scored model, and return the fields of its record that the job has measured."""
     model, device = predictions.model, predictions.model.task.device
     credit = attribution(job, fit, device)
     device_peaks = filter(None, (peak_device_bytes(device), fit.peak_device_bytes))
@@ -116,9 +132,11 @@ def outcome(
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job)
-    # The solver's own predictions are the test solutions, and a built-in is only ever weak.
+    # The solver's own predictions are the test solutions. A built-in model may be weak, but makes
+    # none of the likely mistakes.
     mistakes = {} if job.entry.plugin.is_builtin else scores.likely_mistakes()
-    faults = unverifiable | ({} if (job.entry.track, mistakes) == ("solver", TRUTH) else mistakes)
+    is_exact_solver = job.entry.track == "solver" and mistakes == TRUTH
+    faults = unverifiable | ({} if is_exact_solver else mistakes)
     divergence = fit.divergence and Divergence.model_validate(fit.divergence)
     remarks = [str(divergence or ""), *map(sentence, faults.values()), credit.note]
     if note := " ".join(filter(None, remarks)):
@@ -129,7 +147,11 @@ def outcome(
         **timed,
         "cost": timed["cost"].model_copy(update={"parameters": _parameters(job, reloaded)}),
         "validation_mrh1": _validation_error(job, model, scores),
-        **{key: x for part in job.study_parts for key, x in part.measure(model, path).items()},
+        **{
+            key: value
+            for part in job.study_parts
+            for key, value in part.measure(model, path).items()
+        },
         "checkpoint": fit.checkpoint,
         "note": without_paths(note)[:2000],
         "divergence": divergence,
@@ -142,7 +164,10 @@ def outcome(
 
 
 def recorded(job: Job, fields: dict[str, Any], plugin: Plugin) -> Record:
-    """The files that the adapter has read are noted and copied, for later runs and `verify`."""
+    """Return the record of a successful job, from its measured fields.
+
+    The files that the adapter `plugin` has read are noted and copied, for later runs and `verify`.
+    """
     if plugin.digest != plugin.code.digest:
         write_text(job.results.reads_path(plugin.digest), json.dumps(plugin.stored_reads()))
         copies.keep(plugin, job.data_dir)

@@ -1,4 +1,4 @@
-"""A job's directory: the finished fit in it, and whether that is still good."""
+"""Manages a job's directory, and decides whether the training stored there can be reused."""
 
 import json
 import shutil
@@ -17,13 +17,13 @@ from bench_pde.system.plugins.process import as_interrupted, entered
 
 FIT_FILE = "fit.json"
 JOURNAL = "reads.jsonl"
-# A line for each attempt at the training that is under way.
+# This file has a line for each kind of hardware on which the unfinished training has run.
 HARDWARE_LOG = "hardware.txt"
 
 
 @dataclass(frozen=True)
 class Fit:
-    """What a finished call of `fit` leaves in fit.json."""
+    """The facts about a finished training, which are stored in the job's file fit.json."""
 
     seconds: float
     peak_memory_bytes: int
@@ -34,13 +34,14 @@ class Fit:
     """The result of the adapter's `Plugin.stored_reads` at the end of the training."""
     divergence: dict[str, int | None] | None = None
     machine: dict[str, Any] | None = None
-    """Where it was trained, as fields of `Environment`. Releases before 0.9 did not store this."""
+    """The machine that trained, as fields of `Environment`. Releases before 0.9 lack this."""
     peak_device_bytes: int | None = None
     other_hardware: Sequence[str] = ()
     """Any other hardware on which an interrupted attempt did a part of this training."""
     loss_history: Sequence[Sequence[float]] = ()
 
     def write(self, directory: Path) -> None:
+        """Write fit.json into a job's directory, with a checksum that covers the checkpoint too."""
         table = asdict(self)
         write_text(
             directory / FIT_FILE,
@@ -49,7 +50,7 @@ class Fit:
 
     @classmethod
     def read(cls, directory: Path) -> "Fit | None":
-        """None unless the file and the checkpoint beside it are as they were."""
+        """Read fit.json, or return None if it is missing, or it or the checkpoint has changed."""
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             table = json.loads((directory / FIT_FILE).read_text())
             if table.pop("checksum") == digest([table, directory_hash(directory / "model")]):
@@ -58,7 +59,7 @@ class Fit:
 
 
 def _clear(job: Job, reason: str, say: Callable[[str], object] = print) -> None:
-    """Make the job start afresh. Its weights are set aside, and the user's files stay."""
+    """Make the job start afresh. Its weights are set aside, and the user's files are kept."""
     job.results.put_aside(job.directory, job.checkpoint)
     scratch = job.directory / "scratch"
     if scratch.is_dir() and any(scratch.iterdir()):
@@ -69,7 +70,10 @@ def _clear(job: Job, reason: str, say: Callable[[str], object] = print) -> None:
 
 
 def clear_once(job: Job, say: Callable[[str], object]) -> None:
-    """Start afresh for --force, but keep what this job did on a worker that was lost."""
+    """Make the job start afresh for --force, but only once in each run.
+
+    If the job moves on from a lost worker, it therefore keeps the work that it did there.
+    """
     mark = job.directory / f"forced-{job.identity}"
     if not mark.exists():
         _clear(job, "because of --force", say)
@@ -78,10 +82,10 @@ def clear_once(job: Job, say: Callable[[str], object]) -> None:
         write_text(mark, "")
 
 
-def _own_work(job: Job) -> Plugin | None:
-    """Return the adapter with the files that the job's earlier work read, if that work is good.
+def _reusable_work(job: Job) -> Plugin | None:
+    """Return the adapter with the files that the job's earlier work read, or None.
 
-    If one of those files has changed, the earlier work is set aside.
+    If one of those files has changed, the earlier work is set aside, and the result is None.
     """
     adapter = job.entry.plugin
     if (fit := Fit.read(job.directory)) and fit.footprint:
@@ -95,15 +99,19 @@ def _own_work(job: Job) -> Plugin | None:
 
 
 def opened(job: Job) -> AbstractContextManager[Callable[[], Plugin]]:
-    """Take up whatever earlier work is still good, and give this process to the job's adapter."""
-    earlier = _own_work(job)
+    """Prepare the job's directory, and return a context in which the job's adapter runs.
+
+    Earlier work is kept if it is still valid. The context yields a function that returns the
+    adapter with the files that it has read so far.
+    """
+    earlier = _reusable_work(job)
     if isinstance(job.data, Imported):
         job.data.describe_in(job.results.checkpoints)
     (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
     for name in (JOURNAL, "traceback.txt"):
         (job.directory / name).unlink(missing_ok=True)
     outputs = [
-        one for one in job.results.outputs() if not job.entry.plugin.path.is_relative_to(one)
+        path for path in job.results.outputs() if not job.entry.plugin.path.is_relative_to(path)
     ]
     options = json.dumps(job.entry.options).split('"')
     return entered(
@@ -112,6 +120,9 @@ def opened(job: Job) -> AbstractContextManager[Callable[[], Plugin]]:
 
 
 def settle(job: Job) -> None:
-    """The checkpoint is sound, so neither the training's state nor an equal copy need be kept."""
+    """Delete the job's scratch folder, and any identical copy of its checkpoint.
+
+    Call this once the checkpoint is known to be sound.
+    """
     job.results.drop_copy_aside(job.directory)
     shutil.rmtree(job.directory / "scratch", ignore_errors=True)

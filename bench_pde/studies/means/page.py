@@ -38,9 +38,10 @@ def _line(market: Market, method: Method) -> Line:
     cells, bold = {"Method": method.name}, []
     for tolerance, price in method.prices.items():
         column = f"Cost for an error of {percent(tolerance)}"
-        mark, way = PROJECTED if price.is_projected else "", price.method.partition("-")[2]
+        mark = PROJECTED if price.is_projected else ""
+        sampling_method = price.method.partition("-")[2]
         cells[column] = mark + formats.ratio(method.total(tolerance))
-        cells[column] += f" with {way.upper()}" if way else ""
+        cells[column] += f" with {sampling_method.upper()}" if sampling_method else ""
         bold += [column] if method in market.winners(tolerance) else []
     stated = method.row.records[0].statistics
     errors = stated.quantities.get(market.quantity) if stated else None

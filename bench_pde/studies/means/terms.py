@@ -87,7 +87,7 @@ class Term:
 
     @property
     def seen_squared_error(self) -> float:
-        """The squared standard error of the term's mean, without an allowance for missed values."""
+        """The squared standard error of the term's mean, without the values that it may miss."""
         if not self.reach:
             return 0.0
         if self.is_quasi:
