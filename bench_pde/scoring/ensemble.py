@@ -1,4 +1,4 @@
-"""What a model gets wrong about all test samples together: mean, variance and quantities."""
+"""Measures a model's errors in statistics of all test samples: mean, variance and quantities."""
 
 import math
 from contextlib import suppress
@@ -14,20 +14,24 @@ from bench_pde.fem.norms import squared_norms
 from bench_pde.results.field_types import Norm
 from bench_pde.results.scores import QuantityErrors, Statistics
 
-# The fields' moments are updated for so many samples at a time, which then stay in the cache.
+# The moments of the fields are updated for this number of samples at a time, so that the samples
+# stay in the cache.
 TOGETHER = 8
 NORMS: tuple[Norm, Norm] = ("h1", "l2")
 
 
 def _relative_errors(predicted: Field, truth: Field) -> dict[Norm, float]:
-    """Unknown where the truth is zero, as the variance of one sample is."""
+    """Return the relative error of one field in each norm.
+
+    A norm is left out if the truth is zero, as the variance of a single sample is.
+    """
     with np.errstate(all="ignore"):
         ratios = np.sqrt(squared_norms(predicted - truth) / squared_norms(truth)).tolist()
-    return {norm: x for norm, x in zip(NORMS, ratios, strict=True) if math.isfinite(x)}
+    return {norm: ratio for norm, ratio in zip(NORMS, ratios, strict=True) if math.isfinite(ratio)}
 
 
 class Ensemble:
-    """Takes a split's predictions in batches."""
+    """An accumulator of the moments of predictions and solutions, which takes them in batches."""
 
     def __init__(self, truth: Split) -> None:
         self._case, self._kappa = truth.source.case, truth.kappa
@@ -36,6 +40,7 @@ class Ensemble:
         self._quantities = dict.fromkeys(self._functions, Moments())
 
     def add(self, rows: slice, predicted: Field, u: Field) -> None:
+        """Add the predictions and the solutions `u` of the samples at `rows`."""
         with np.errstate(all="ignore"):
             for part in (slice(start, start + TOGETHER) for start in range(0, len(u), TOGETHER)):
                 self._predicted += Moments.of(predicted[part])
@@ -43,26 +48,34 @@ class Ensemble:
             self._add_quantities(rows, predicted, u)
 
     def _add_quantities(self, rows: slice, predicted: Field, u: Field) -> None:
+        """Add the quantities of these samples, and drop any quantity that raises an exception."""
         # The integral ignores kappa, which can cost more to evaluate than all the scoring.
         kappa = u
         if list(self._functions.values()) != [integral]:
             kappa = self._case.kappa_for_quantities(self._kappa[rows])
         for name in list(self._quantities):
             try:
-                true, found = (values_of(self._functions[name], x, kappa) for x in (u, predicted))
-                self._quantities[name] += Moments.of(np.stack([true, found - true], 1))
+                of_truth, of_prediction = (
+                    values_of(self._functions[name], x, kappa) for x in (u, predicted)
+                )
+                self._quantities[name] += Moments.of(
+                    np.stack([of_truth, of_prediction - of_truth], 1)
+                )
             except Exception as error:
                 print(f"Warning: the quantity {name} is left out: {error!r:.200}")
                 del self._quantities[name]
 
     def statistics(self) -> Statistics:
-        """A quantity that is not finite on every field is left out."""
+        """Return the errors of the mean field, of the variance field, and of each quantity.
+
+        A quantity is left out unless it is finite on every field.
+        """
         quantities = {}
-        for name, one in self._quantities.items():
-            (mean, bias), (variance, of_error) = one.mean, one.variance
+        for name, moments in self._quantities.items():
+            (mean, bias), (variance, error_variance) = moments.mean, moments.variance
             with suppress(ValidationError):
                 quantities[name] = QuantityErrors(
-                    mean=mean, variance=variance, bias=bias, error_variance=of_error
+                    mean=mean, variance=variance, bias=bias, error_variance=error_variance
                 )
         return Statistics(
             mean_field=_relative_errors(self._predicted.mean, self._true.mean),
