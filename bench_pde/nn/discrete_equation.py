@@ -120,7 +120,7 @@ def ritz_energy(
 ) -> Tensor:
     """Return the energy of each candidate solution, which only the true solution minimises.
 
-    The energy is the integral of kappa |grad u|^2 / 2 - f u, and the result has the shape (batch,).
+    The energy is the integral of `kappa (grad u)^2 / 2 - f u`. The result has the shape (batch,).
     Without an obstacle, it exceeds its minimum by half the squared error in the energy norm. So it
     trains a network about as well as the H1 error does, and needs no true solution.
 
