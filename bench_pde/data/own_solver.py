@@ -24,6 +24,8 @@ from bench_pde.system.timing import timed
 SAME = 1e-6
 # A stored solution may also differ by this many units in the last place of its type of number.
 LAST_PLACES = 4
+# A relative change of y that is too small to change any error.
+LAST_DIGITS = 1e-13
 # For an estimate of its time, the solver is tried on finer grids while it takes less than this.
 QUICK_SECONDS = 0.3
 
@@ -159,7 +161,11 @@ class OwnSolver(Pde):
         return bool(np.abs(today - u).max() <= allowed_difference(u))
 
     def _solve_level(self, level: int, cells: int, threads: int, inputs: Inputs) -> Field:
-        u = self.solve_all(inputs.y, level, threads)
+        """Solve a batch on one level, for timing, and interpolate it onto `cells` cells."""
+        # The same samples are timed again and again. Changing the last digits of y each time keeps
+        # a solver that caches its results from being timed as a mere look-up.
+        y = inputs.y * (1 - LAST_DIGITS * np.random.default_rng().random(inputs.y.shape))
+        u = self.solve_all(y, level, threads)
         return u if level == cells else prolong(u, halvings(cells, level))
 
     def settings(self, cells: int, threads: int) -> Settings:

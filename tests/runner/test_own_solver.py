@@ -4,6 +4,7 @@ import json
 import os
 import runpy
 import textwrap
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 import bench_pde
 from bench_pde import NotApplicable, UsageError
 from bench_pde.data.hidden_parameters import has_hidden_parameters
+from bench_pde.data.solver_processes import call_helper
 from bench_pde.data.suites import load_suite
 from bench_pde.models.entries import find_entry
 from bench_pde.system.allowance import physical_cores
@@ -251,6 +253,37 @@ def test_a_process_that_the_solver_starts_stays_on_the_solvers_core():
     """)
     cores, threads, _ = np.diag(case.solve(np.zeros(2), 2))
     assert threads == 1 and cores <= max(map(len, physical_cores()))
+
+
+def test_a_posterior_and_a_mean_need_only_the_grids_that_the_solver_supports():
+    case = case_of("""
+        assert cells % 2 == 0
+        return 16 * bump(cells) * y[0] + y[1]
+    """)
+    estimate = bench_pde.estimate(case, cells=10, absolute_tolerance=0.1, workers=1)
+    assert abs(estimate.mean) < 4 * estimate.standard_error
+    points, values = [[0.5, 0.5], [0, 0]], [0.3 + 0.2, 0.2]
+    # Within a helper, thousands of tiny solves need no messages between processes.
+    options = {"cells": 2, "effective_samples": 50, "workers": 1}
+    posterior = call_helper(partial(bench_pde.infer, case, points, values, 0.1, **options))
+    assert posterior.y.mean(0) == pytest.approx([0.3, 0.2], abs=0.06)
+
+
+def test_a_solver_that_caches_its_results_is_timed_on_new_parameters():
+    case = case_of("return bump(cells) * (2 + y[0]) + (cells == 4) * hash(y.tobytes()) % 1009")
+    solve, inputs = case.pde.settings(4, threads=2).full.solve, case.inputs([[0.3, 0.4]] * 3, 4)
+    assert not np.array_equal(solve(inputs), solve(inputs))
+
+
+def test_a_dask_worker_builds_the_same_data():
+    from distributed import LocalCluster
+
+    problem()
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", dashboard_address=None) as dask:
+        table = bench_pde.run("own.toml", "mean", scheduler=dask.scheduler_address, data_dir="data")
+    case = bench_pde.get_case("own-2", ["own.py"])
+    assert table.status.tolist() == ["ok"]
+    assert stored_u()[17] == pytest.approx(case.solve(case.sample("train", 17), 10), 1e-6)
 
 
 def example(name):
