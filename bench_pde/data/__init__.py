@@ -1,1 +1,5 @@
-"""Cases, whose kappa is evaluated in `cases.py`, and the sources that give jobs their data."""
+"""Suites and cases, their samples, and the stored solutions.
+
+`cases.py` defines a case, `formulas.py` runs its problem's code, and `source.py` is the interface
+through which a job gets its data.
+"""

@@ -1,4 +1,4 @@
-"""Solving the samples of shards: on demand, in parallel, and never twice."""
+"""Solving the samples of shards when they are needed, in parallel, and each only once."""
 
 import json
 import sys
@@ -23,7 +23,7 @@ from bench_pde.fem.reference import reference_terms
 from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
 from bench_pde.system.threads import map_in_threads
 
-# What a thread holds for the finest grid that it solves.
+# The memory that a thread needs for each node of the finest grid that it solves.
 BYTES_PER_NODE = 200
 
 
@@ -60,6 +60,7 @@ def _solving(case: Case, cancelled: threading.Event | None) -> AbstractContextMa
 
 
 def _put(array: Field, row: int, values: Field, sample: str) -> None:
+    """Write values into one row of an array, or raise UsageError if they overflow its type."""
     try:
         with np.errstate(over="raise"):
             array[row] = values
@@ -71,14 +72,14 @@ def _put(array: Field, row: int, values: Field, sample: str) -> None:
 
 
 def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
-    """Solve and store a shard, unless it is intact, as it is if another process got there first."""
+    """Solve and store the samples of a shard, unless an intact copy is stored already."""
     with shard.lock(), _solving(shard.recipe.case, cancelled):
         if shard.is_intact():
             return
         layout = shard.recipe.layout.items()
         arrays = {name: np.empty((len(shard), *shape), dtype) for name, (shape, dtype) in layout}
         indices, recipe = range(shard.start, shard.stop), shard.recipe
-        # Between solves, which empty the cache, a draw takes several times as long.
+        # All y are drawn first. After a solve has emptied the CPU's cache, a draw is far slower.
         drawn = [recipe.case.sample(recipe.split, index) for index in indices]
         for row, (index, y) in enumerate(zip(indices, drawn, strict=True)):
             if cancelled and cancelled.is_set():
@@ -96,12 +97,20 @@ def build_shard(shard: Shard, cancelled: threading.Event | None = None) -> None:
 
 
 def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Shard]:
-    """The shards still to be built, each once. Only a thorough search finds damaged ones."""
+    """Return the wanted shards that are not stored yet, each once.
+
+    A `thorough` search reads all stored shards, and also returns the damaged ones.
+    """
     shards = {(shard.recipe.key, shard.start, shard.stop): shard for shard in wanted}.values()
-    return [s for s in shards if not (s.is_intact() if thorough else s.manifest_path.exists())]
+    return [
+        shard
+        for shard in shards
+        if not (shard.is_intact() if thorough else shard.manifest_path.exists())
+    ]
 
 
 def require_space(shards: Sequence[Shard]) -> None:
+    """Raise UsageError if the disk has no room for these shards."""
     if not shards:
         return
     root, needed = shards[0].recipe.root, sum(shard.bytes for shard in shards) + SPARE_BYTES
@@ -114,16 +123,18 @@ def require_space(shards: Sequence[Shard]) -> None:
 
 
 def bytes_to_build(shards: Sequence[Shard]) -> int:
-    """The memory that one worker needs."""
+    """Return the memory that one worker needs to build the largest of these shards."""
     return max(
-        (BYTES_PER_NODE * one.recipe.finest_cells**2 + one.bytes for one in shards), default=1
+        (BYTES_PER_NODE * shard.recipe.finest_cells**2 + shard.bytes for shard in shards), default=1
     )
 
 
 def require_memory(shards: Sequence[Shard]) -> None:
+    """Raise UsageError if this machine has too little memory to build one of these shards."""
     if (needed := bytes_to_build(shards)) > usable_memory():
+        cells = max(shard.recipe.finest_cells for shard in shards)
         raise UsageError(
-            f"too little memory: solving on {max(one.recipe.finest_cells for one in shards)} cells "
+            f"too little memory: solving on {cells} cells "
             f"needs about {format_bytes(needed)}, but there are {format_bytes(usable_memory())}. "
             "Lower the suite's reference_cells, or build the data on a larger machine."
         )
@@ -132,7 +143,11 @@ def require_memory(shards: Sequence[Shard]) -> None:
 def build_shards(
     shards: Sequence[Shard], workers: int, on_built: Callable[[Shard], object] = lambda _: None
 ) -> None:
-    """Build in threads: the solver releases the GIL, and callers need no __main__ guard."""
+    """Build shards in up to `workers` threads, and call `on_built` with each one.
+
+    Threads suffice, since our solver releases the interpreter's lock, and a problem's own solver
+    runs in helper processes.
+    """
     require_space(shards)
     require_memory(shards)
 
@@ -147,7 +162,7 @@ def build_shards(
 
 
 def ensure_built(wanted: Iterable[Shard]) -> None:
-    """Build what is missing or damaged, on all cores, with a progress bar on a terminal."""
+    """Build the wanted shards that are missing or damaged, on all cores, with a progress bar."""
     shards = missing_shards(wanted)
     quiet = not shards or not sys.stderr.isatty()
     with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:

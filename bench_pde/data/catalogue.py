@@ -11,6 +11,7 @@ import numpy as np
 from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation, fingerprint_length
+from bench_pde.data.manifest import Origin
 from bench_pde.data.problems import Problem
 from bench_pde.errors import Crashed, UsageError, unknown_name
 from bench_pde.limits import MAX_PARAMETERS
@@ -24,6 +25,7 @@ PROBE_CELLS = 20
 
 
 def problem_name(plugin: Plugin) -> str:
+    """Load a problem, and return its name in lower case."""
     return check_name(load(plugin, Problem).name or default_name(plugin.path)).lower()
 
 
@@ -66,7 +68,10 @@ def _with_its_files(case: Case) -> Case:
 
 
 def _checked(case: Case) -> Case:
-    """Return `_with_its_files` of a user's case, or refuse a problem that breaks its contract."""
+    """Return a user's case with its full hash, or raise UsageError if it breaks its contract.
+
+    The checks run once in a process, and again when one of the problem's files has changed.
+    """
     from bench_pde.data.problem_checks import require_sound
 
     known = _with_files.get(key := (case.formulas.plugin, case.p))
@@ -77,7 +82,16 @@ def _checked(case: Case) -> Case:
     return replace(case, plugin=known)
 
 
+def require_sound_on(case: Case, cells: int) -> None:
+    """Check a user's problem on a suite's grid, if it supports none of the small grids."""
+    if not (case.is_builtin or case.is_imported):
+        from bench_pde.data.problem_checks import require_sound_on_own_grid
+
+        require_sound_on_own_grid(case, cells)
+
+
 def make_case(plugin: Plugin, p: int, *, is_checked: bool = True) -> Case:
+    """Return the case of a problem with p parameters. With `is_checked`, test a user's problem."""
     case = Case(problem_name(plugin), p, plugin)
     if not 1 <= p <= MAX_PARAMETERS:
         raise UsageError(f"{case.name}: p must be from 1 to the limit of {MAX_PARAMETERS:,}")
@@ -90,6 +104,7 @@ def make_case(plugin: Plugin, p: int, *, is_checked: bool = True) -> Case:
 
 
 def standard_cases(plugin: Plugin, *, is_checked: bool = True) -> list[Case]:
+    """Return a case for each number of parameters in a problem's `standard_p`."""
     counts = load(plugin, Problem).standard_p
     if isinstance(counts, str) or np.ndim(counts) != 1:
         raise UsageError(f"{plugin.path.name}: standard_p must be a tuple such as (16, 64)")
@@ -112,6 +127,10 @@ def get_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
 
 
 def _problem_and_p(name: str, problems: Iterable[str | Path]) -> tuple[Plugin, int]:
+    """Return the problem and the number of parameters that a case's name means.
+
+    `problems` are the user's files, which take precedence over the built-in problems.
+    """
     own: dict[str, Plugin] = {}
     for plugin in map(Plugin.at, problems):
         if own.setdefault(problem := problem_name(plugin), plugin).digest != plugin.digest:
@@ -130,7 +149,7 @@ def _problem_and_p(name: str, problems: Iterable[str | Path]) -> tuple[Plugin, i
 
 
 def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
-    """Return the case that a record names. Today's checks of a problem do not apply to it."""
+    """Return the case that a record names, without applying today's checks to its problem."""
     case = make_case(*_problem_and_p(name, problems), is_checked=False)
     return case if case.is_builtin else _with_its_files(case)
 
@@ -147,6 +166,11 @@ def with_recorded_inputs(case: Case, generation: Generation) -> Case:
     if len(generation.kappa) >= fingerprint_length(case):
         return case
     return replace(case, _helpers=case._helpers | helpers_of(type(case.definition)))
+
+
+def imported_case(name: str, content_hash: str, turn: int = 0) -> Case:
+    """Return the case that stands for imported data. `Imported.open` adds its p and its fields."""
+    return Case(name, 0, None, origin=Origin(content_hash, turn))
 
 
 def one_case(name: str, problems: Iterable[str | Path] = ()) -> Case:

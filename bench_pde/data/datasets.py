@@ -1,4 +1,4 @@
-"""A suite's sources of data, and opening one split of them."""
+"""Opening the data of a suite's case, and handing one split of it to a user."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
+from bench_pde.data.catalogue import require_sound_on
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.generated import Generated
-from bench_pde.data.imported import Imported
-from bench_pde.data.problem_checks import require_sound_on
 from bench_pde.data.samples import as_dataset
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData, Split
@@ -37,6 +36,8 @@ def suite_source(
     a problem's own solver is not run to test it. A trained model then loads without the solver.
     """
     if not case.pde:
+        from bench_pde.data.imported import Imported
+
         return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
     solver = choose("solver", str(solver), SOLVERS)
     case.pde.require_solver(solver)
@@ -60,9 +61,10 @@ def suite_split(
     data_dir: str | Path | None,
     solver: str = "multigrid",
 ) -> Split:
+    """Return the split `name` of a case, with the grid and the sample counts of a suite."""
     definition, name = load_suite(suite), choose("split", name, SPLITS)
-    require_sound_on(found := definition.find_case(case), definition.cells)
-    return suite_source(definition, found, data_dir, solver).split(name)
+    require_sound_on(chosen := definition.find_case(case), definition.cells)
+    return suite_source(definition, chosen, data_dir, solver).split(name)
 
 
 def load_dataset(
@@ -94,6 +96,6 @@ def load_dataset(
     solver
         The solver that computes the solutions, which is "multigrid" or "fenics".
     """
-    found = suite_split(suite, case, split, data_dir, solver)
-    ensure_built(found.shards)
-    return as_dataset(found)
+    samples = suite_split(suite, case, split, data_dir, solver)
+    ensure_built(samples.shards)
+    return as_dataset(samples)

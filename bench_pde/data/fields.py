@@ -14,11 +14,15 @@ from bench_pde.arguments import finite, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 
-# What depends on the grid alone is kept for so many, which is enough for all levels of one.
+# Arrays that depend only on the grid are cached for this many grids, enough for all its levels.
 KEPT_GRIDS = 16
 
 
 def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
+    """Return the values as a vector of finite numbers, or raise a UsageError that uses `name`.
+
+    With `square`, their count must be a positive square number.
+    """
     with suppress(ValueError, TypeError):
         vector = np.asarray(values)
         has_length = vector.ndim == 1 and not (
@@ -37,6 +41,7 @@ def _vector(values: ArrayLike, name: str, *, square: bool = False) -> Field:
 
 @functools.lru_cache(maxsize=KEPT_GRIDS)
 def _sines(highest: int, cells: int) -> Field:
+    """Return sin(pi k x) at the nodes of one axis, with a row for each k from 0 to `highest`."""
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
 
@@ -68,6 +73,7 @@ def sine_field(y: ArrayLike, cells: int, *, offset: int = 1) -> Field:
 
 @functools.lru_cache(maxsize=KEPT_GRIDS)
 def _cosines(count: int, cells: int) -> Field:
+    """Return the first `count` orthonormal cosines at the nodes of one axis, one in each row."""
     waves = np.cos(np.pi * np.outer(np.arange(count), np.arange(cells + 1) / cells))
     waves[1:] *= math.sqrt(2)
     return waves
@@ -75,7 +81,7 @@ def _cosines(count: int, cells: int) -> Field:
 
 @functools.lru_cache(maxsize=4)
 def _spectrum(count: int, tau: float, power: float) -> tuple[Field, float]:
-    """The modes' weights, and their norm."""
+    """Return the amplitudes of the count x count cosine modes, and their Euclidean norm."""
     k = np.arange(count)
     weights = (np.pi**2 * (k[:, None] ** 2 + k**2) + tau**2) ** -power
     weights[0, 0] = 0
@@ -107,9 +113,10 @@ def cosine_field(y: ArrayLike, cells: int, *, tau: float, power: float = 1) -> F
 
 @functools.lru_cache(maxsize=KEPT_GRIDS)
 def _nearest_discs(side: int, cells: int) -> tuple[Field, Field, list[slice]]:
-    """Along one axis: each node's disc, its squared distance from that, and each disc's nodes.
+    """Return where the nodes of one axis lie, relative to a row of `side` discs.
 
-    The unit of distance is 1 / (2 s cells).
+    The results are the nearest disc of each node, the node's squared distance from that disc's
+    centre, and the slice of nodes for each disc. The unit of distance is 1 / (2 side cells).
     """
     nodes = np.arange(cells + 1)
     disc = np.minimum(nodes * side // cells, side - 1)

@@ -1,4 +1,4 @@
-"""What a check finds."""
+"""The result of one check of an adapter, a problem or a suite."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,10 +12,12 @@ from bench_pde.system.repeatable import relative_gap
 
 @dataclass(frozen=True)
 class Finding:
+    """The name of a check, and the problem that it found, which is None if the check passed."""
+
     check: str
     problem: str | None = None
     is_warning: bool = False
-    """Whether it may be meant so."""
+    """Whether the problem is only a warning, because the author may have intended it."""
 
     def __str__(self) -> str:
         if not self.problem:
@@ -24,6 +26,7 @@ class Finding:
 
 
 def attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
+    """Run a test, and return its finding. An exception is described by its line in `path`."""
     try:
         test()
     except (Exception, SystemExit) as error:
@@ -31,8 +34,9 @@ def attempt(check: str, test: Callable[[], object], path: Path) -> Finding:
     return Finding(check)
 
 
-def require_close(one: Field, other: Field, tolerance: float, advice: str) -> None:
-    if (difference := relative_gap(one, other)) > tolerance:
+def require_close(first: Field, second: Field, tolerance: float, advice: str) -> None:
+    """Raise UsageError with the advice if two arrays differ by more than a relative tolerance."""
+    if (difference := relative_gap(first, second)) > tolerance:
         raise UsageError(
             f"the two results differ by {difference:.1e} of the largest value. {advice}"
         )

@@ -1,4 +1,4 @@
-"""The source whose samples we draw and solve, and the choice of its generation."""
+"""Data whose samples bench_pde draws and solves, and the choice of its generation."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ from bench_pde.system.files import digest
 
 
 def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) -> Field:
-    """A shard that turns out to be missing or damaged is built on the way."""
+    """Return one stored variable of some samples, and build missing or damaged shards first."""
     shape, dtype = recipe.layout[variable]
     out = np.empty((len(indices), *shape), dtype)
     numbers, rows = np.divmod(indices, recipe.shard_size)
@@ -45,22 +45,25 @@ def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) 
 
 @dataclass(frozen=True, kw_only=True)
 class Generated(CaseData):
-    """Inputs are computed whenever they are read. Solutions are stored below `root`."""
+    """A problem's data. Inputs are computed when they are read, and u is stored below `root`."""
 
     root: Path
     counts: tuple[int, ...]
-    """In the order of SPLITS."""
+    """The number of samples in each split, in the order of SPLITS."""
     solver: str = "multigrid"
 
     def recipe(self, name: str, level_cells: int | None = None) -> Recipe:
+        """Return how the split `name` is solved and stored, perhaps on a coarser level."""
         grids = (self.cells, self.reference_cells if name == "test" else None, level_cells)
         solver = OWN_SOLVER if self.case.has_own_solver else self.solver
         return Recipe(self.root, self.case, name, *grids, solver, self.generation.name)
 
     def _y(self, name: str, indices: Indices) -> Field:
+        """Return the parameters of some samples of the split `name`."""
         return np.reshape([self.case.sample(name, index) for index in indices], (-1, self.case.p))
 
     def _field(self, name: str, field: str, indices: Indices) -> Field:
+        """Return one input field of some samples of the split `name`."""
         out = np.empty((len(indices), self.cells + 1, self.cells + 1))
         for row, index in enumerate(indices):
             out[row] = self.case.field(field, self.case.sample(name, index), self.cells)
@@ -113,23 +116,25 @@ class Generated(CaseData):
         return replace(self, generation=generation.model_copy(update={"kappa": numbers}))
 
     def of_today(self, recorded: Iterable[Generation] = ()) -> Self:
-        """In the generation of today's kappa: the first that no shard and no record contradicts.
+        """Return this data in the first generation that agrees with today's problem.
 
-        Those that records name are tried first, since their data may have been deleted. If float32
-        would spoil the solutions, only a generation in float64 will do.
+        A generation agrees if none of its stored shards and none of its records contradicts today's
+        fields and solver. The `recorded` generations are tried first, since their data may have
+        been deleted. If float32 would spoil the solutions, only a generation in float64 is
+        accepted.
         """
-        kappa = fingerprint(self.case, self.cells)
-        known = sorted(recorded, key=lambda one: one.recency, reverse=True)
-        refuted = {one.name for one in known if not agree(one.kappa, kappa)}
+        numbers = fingerprint(self.case, self.cells)
+        known = sorted(recorded, key=lambda generation: generation.recency, reverse=True)
+        refuted = {generation.name for generation in known if not agree(generation.kappa, numbers)}
         needs_float64 = self.case.needs_float64(self.cells)
         prefix = FLOAT64_PREFIX if needs_float64 else ""
-        hashes = (digest([np.round(kappa, 3).tolist(), attempt]) for attempt in itertools.count())
+        hashes = (digest([np.round(numbers, 3).tolist(), attempt]) for attempt in itertools.count())
         new = (prefix + digits[len(prefix) :] for digits in hashes)
-        for name in itertools.chain([one.name for one in known], [None], new):
+        for name in itertools.chain([generation.name for generation in known], [None], new):
             if name not in refuted and (is_in_float64(name) or not needs_float64):
                 shards = replace(self.recipe("train"), generation=name).stored_shards()
                 if generation_pairs(shards, self.reference_cells):
                     break
                 refuted.add(name)
         turn = known[0].turn + (name != known[0].name) if known else 0
-        return replace(self, generation=Generation(name=name, kappa=kappa, turn=turn))
+        return replace(self, generation=Generation(name=name, kappa=numbers, turn=turn))

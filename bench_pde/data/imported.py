@@ -1,6 +1,6 @@
-"""The source whose samples came from elsewhere, and the folder in which they are kept.
+"""Data whose samples came from elsewhere, and the folder in which they are kept.
 
-The folder is named by the hash of its content, so no two datasets ever share one.
+The folder is named by the hash of its content, so no two datasets ever share a folder.
 """
 
 import json
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
-from bench_pde.data.manifest import Manifest, Origin
+from bench_pde.data.manifest import Manifest
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
@@ -27,34 +27,35 @@ from bench_pde.upgrade.imported import move_out_of_the_cache
 
 FORMAT_VERSION = 3
 MANIFEST, CHECKSUMS, ORDER = "manifest.json", "checksums.npy", "order.npy"
-# Each is a .npy file of all samples, and a column of the checksums.
+# Each variable has a .npy file with all samples, and a column in the table of checksums.
 VARIABLES = ("kappa", "u", "y")
 
 
 def file_of(variable: str, fields: Sequence[str]) -> str:
-    """Further fields go by their number, since their names are the user's."""
+    """Return the name of the file that holds a variable of imported data.
+
+    The further input `fields` are numbered, since their names come from the user.
+    """
     return f"field-{fields.index(variable)}.npy" if variable in fields else f"{variable}.npy"
 
 
 def folder_of(root: Path, content_hash: str) -> Path:
+    """Return the folder of the imported data with this hash, for the data directory `root`."""
     move_out_of_the_cache(root / "imported", home := imported_directory(root))
     left_behind = root / "imported" / content_hash
     return left_behind if content_hash and left_behind.exists() else home / content_hash
 
 
 def checksums(samples: Field) -> NDArray[np.uint64]:
-    """Of each sample's values in float64, whatever they were stored as."""
+    """Return a checksum of each sample's values in float64, whatever type they are stored in."""
     rows = np.ascontiguousarray(samples, "<f8").reshape(len(samples), np.prod(samples.shape[1:]))
     return np.array([xxhash.xxh3_64_intdigest(row.data) for row in rows], np.uint64)
 
 
-def imported_case(name: str, content_hash: str, turn: int = 0) -> Case:
-    """Return the case that stands for imported data. `Imported.open` adds its p and its fields."""
-    return Case(name, 0, None, origin=Origin(content_hash, turn))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Imported(CaseData):
+    """The data of an imported case, which is read from its folder and checked on each read."""
+
     folder: Path
     manifest: Manifest
     counts: dict[str, int]
@@ -91,7 +92,7 @@ class Imported(CaseData):
 
     @property
     def needs_float64(self) -> bool:
-        """Data that came in float32 loses nothing in it, whatever its range."""
+        """Whether float32 would spoil the solutions. It cannot if they were imported in float32."""
         if not self.case.needs_float64(self.cells):
             return False
         u = self.split("train").u[:1]
@@ -107,6 +108,7 @@ class Imported(CaseData):
 
     @cached_property
     def _order(self) -> Indices:
+        """The stored rows in the order in which the splits take them."""
         if self.manifest.order is None:
             return np.arange(len(self._checksums))
         if checksums((order := np.load(self.folder / ORDER))[None])[0] != self.manifest.order:
@@ -114,7 +116,10 @@ class Imported(CaseData):
         return np.asarray(order)
 
     def _read(self, variable: str, shape: tuple[int, ...], first: int, indices: Indices) -> Field:
-        """Not through a memory map, whose pages would count as the job's own memory."""
+        """Return one variable of some samples, of the split that starts at position `first`.
+
+        The file is not mapped into memory, since its pages would count as the job's own memory.
+        """
         try:
             rows, fields = self._order[first + np.asarray(indices, int)], self.manifest.fields
             column = (*VARIABLES, *fields).index(variable)
@@ -150,19 +155,22 @@ class Imported(CaseData):
         return Split(self, name, Inputs.of(arrays), u, attributes=facts)
 
     def describe_in(self, root: Path) -> None:
-        """Leave there what a trained model needs to know of the data: its grid and its ranges."""
+        """Store the manifest below `root`, since a trained model needs the grid and the ranges."""
         write_text(folder_of(root, self.folder.name) / MANIFEST, self.manifest.model_dump_json())
 
     def trial_inputs(self, count: int) -> Inputs:
-        """A plan may ask for them on a coarser level. With only a manifest, they are made up."""
+        """Return the inputs of some training samples, subsampled if a plan asks for a coarser grid.
+
+        If only the manifest is here, the inputs are random values within the data's ranges.
+        """
         if not (self.folder / CHECKSUMS).exists():
             uniform, ranges = np.random.default_rng(0).uniform, self.manifest.ranges
             shape = (count, self.cells + 1, self.cells + 1)
             fields = {name: uniform(*ranges[name], shape) for name in self.case.varying}
             return Inputs(uniform(*ranges.get("y", (0, 1)), (count, self.case.p)), fields)
         train, step = self.split("train"), (self.manifest.nodes - 1) // self.cells
-        found = train.inputs[np.arange(count) % len(train)]
-        return Inputs(found.y, {k: x[:, ::step, ::step].copy() for k, x in found.fields.items()})
+        inputs = train.inputs[np.arange(count) % len(train)]
+        return Inputs(inputs.y, {k: x[:, ::step, ::step].copy() for k, x in inputs.fields.items()})
 
     def require_paired(self, splits: Sequence[Split]) -> None:
-        """The inputs are stored with u, and each is checked as it is read."""
+        """Do nothing, since the inputs are stored with u, and each is checked as it is read."""

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Moments:
-    """Those of two parts add up to those of the whole, with no cancellation."""
+    """The count, the mean and the spread of some samples.
+
+    Adding the moments of two groups gives those of all their samples, without cancellation.
+    """
 
     count: int = 0
     mean: Any = 0.0
@@ -18,7 +21,7 @@ class Moments:
 
     @classmethod
     def of(cls, samples: NDArray[Any]) -> "Moments":
-        """Along the first axis, in float64."""
+        """Return the moments of the samples along the first axis of an array, in float64."""
         mean = samples.mean(0, dtype=np.float64)
         deviations = samples - mean
         return cls(len(samples), mean, np.einsum("i...,i...->...", deviations, deviations))

@@ -1,4 +1,4 @@
-"""Trying a problem against its contract, on grids so small that every load can afford it."""
+"""Trying a problem against its contract, on grids that are small enough to do so on every load."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ from bench_pde.limits import MAX_CELLS
 from bench_pde.system.plugins.loading import in_its_directory
 
 SAMPLES = 6
-# So many of the nodes may lie on a jump, where rounding decides.
+# This share of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
 IN_UNITS_OF_U = ("boundary_values", "obstacle", "the boundary", "the obstacle")
 DISTRIBUTION_NAMES = {
@@ -29,6 +29,7 @@ DISTRIBUTION_NAMES = {
 
 
 def _require_one_meaning(case: Case) -> None:
+    """Raise UsageError if a Darcy problem sets a term twice, varies nothing, or has u = 0."""
     problem, posed = type(case.definition).__name__, case.equation
     is_set = {
         "source": posed.source != DEFAULT.source,
@@ -50,13 +51,14 @@ def _require_one_meaning(case: Case) -> None:
 
 
 def _require_understood(case: Case) -> None:
+    """Raise UsageError if a problem has a member that would be ignored, or is ambiguous."""
     require_no_idle_member(case, _grid_of(case) or SMALL_GRIDS[0])
     if not case.has_own_solver:
         _require_one_meaning(case)
 
 
 def _inputs(case: Case, cells: int) -> dict[str, Field]:
-    """The shared ones are evaluated anew, which the equation itself would not do."""
+    """Return all inputs of the first training sample by name, each evaluated anew."""
     y, equation = case.sample("train", 0), case.formulas.equation
     with in_its_directory(case.formulas.plugin):
         return {
@@ -74,18 +76,19 @@ def _offset_of_u(case: Case, cells: int) -> float:
     return offset_of(sides.values(cells)[sides.mask(cells)])
 
 
-def _differing(name: str, one: Field, other: Field, offset: float, share: float) -> Field:
+def _differing(name: str, first: Field, second: Field, offset: float, share: float) -> Field:
     """Return at which nodes two evaluations of an input differ by more than `share` of its value.
 
     The value of an input that is in the units of u is counted from the `offset` of u.
     """
     offset = offset if name in IN_UNITS_OF_U else 0
-    largest = np.abs(other).max(where=np.isfinite(other), initial=0)
+    largest = np.abs(second).max(where=np.isfinite(second), initial=0)
     rounding = 0 if name == "kappa" else (1e-12 if offset else 1e-9) * largest
-    return ~np.isclose(one - offset, other - offset, share, rounding)
+    return ~np.isclose(first - offset, second - offset, share, rounding)
 
 
 def _require_repeatable(case: Case, cells: int) -> None:
+    """Raise UsageError if an input changes on a second call, or when the file is loaded anew."""
     first, offset, name = (
         _inputs(case, cells),
         _offset_of_u(case, cells),
@@ -101,14 +104,17 @@ def _require_repeatable(case: Case, cells: int) -> None:
 
 
 def _require_one_source(case: Case, cells: int) -> None:
-    """Its values must agree, and its strength too: a well at one node fades as the grid grows."""
+    """Raise UsageError if the source's values or its total strength depend on the grid.
+
+    A well at a single node has the same values on each grid, but fades as the grid is refined.
+    """
     for size in (cells, 16 * cells):
         coarse, fine = (
-            case.posed(one, case.sample("train", 0))["source"] for one in (size, 4 * size)
+            case.posed(argument, case.sample("train", 0))["source"] for argument in (size, 4 * size)
         )
         if np.ndim(coarse) == 0:
             return require_close(coarse, fine, 0, "The source must not depend on the grid.")
-        loads = [load_vector(one, cells // 4) for one in (coarse, fine)]
+        loads = [load_vector(argument, cells // 4) for argument in (coarse, fine)]
         is_apart = np.abs(coarse - fine[::4, ::4]) > 0.01 * np.abs(fine).max()
         strength = load_vector(np.abs(fine), cells // 4).sum()
         if is_apart.mean() <= ON_JUMPS and np.abs(loads[0] - loads[1]).sum() <= strength / 4:
@@ -121,11 +127,11 @@ def _require_one_source(case: Case, cells: int) -> None:
 
 
 def _require_nested(case: Case, cells: int, factor: int) -> None:
-    """Refuse an input, other than the source, that is another on a grid `factor` times as fine."""
+    """Refuse an input, other than the source, that differs on a grid `factor` times as fine."""
     coarse, finer = (_inputs(case, n) for n in (cells, factor * cells))
     for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
-        one, other = coarse[name], finer[name][::factor, ::factor]
-        share = _differing(name, one, other, _offset_of_u(case, cells), 1e-5).mean()
+        values, finer_values = coarse[name], finer[name][::factor, ::factor]
+        share = _differing(name, values, finer_values, _offset_of_u(case, cells), 1e-5).mean()
         if share > ON_JUMPS:
             raise UsageError(
                 f"{name} differs between the grids of {cells} and {factor * cells} cells, at "
@@ -135,7 +141,7 @@ def _require_nested(case: Case, cells: int, factor: int) -> None:
 
 
 def _has_grid(case: Case, cells: int) -> bool:
-    """Return whether the problem gives its fields on this grid. A raster may suit only some."""
+    """Return whether the problem gives its fields on this grid."""
     y, nodes = case.sample("train", 0), (cells + 1, cells + 1)
     try:
         with in_its_directory(case.formulas.plugin):
@@ -154,6 +160,7 @@ def _grid_of(case: Case) -> int | None:
 
 
 def _require_finite_quantities(case: Case, cells: int) -> None:
+    """Raise UsageError unless each quantity is a finite number for the first training sample."""
     y = case.sample("train", 0)
     u, kappa = case.solve(y, cells), case.kappa_for_quantities(case.coefficient(y, cells).copy())
     hint = "" if case.has_kappa else ", whose kappa is NaN as the problem has no such field,"
@@ -180,6 +187,7 @@ def _require_values_on_dirichlet_sides(case: Case, cells: int) -> None:
 
 
 def _require_affine(case: Case, cells: int) -> None:
+    """Raise UsageError unless kappa at the midpoint of two samples is the mean of their kappas."""
     first, second = (case.sample("train", index) for index in range(2))
     mean = case.coefficients(np.array([first, second]), cells).mean(0)
     require_close(case.coefficient((first + second) / 2, cells), mean, 1e-6, "Set affine = False.")
@@ -238,7 +246,7 @@ def check_case(case: Case, cells: int | None = None) -> list[Finding]:
 def require_sound(case: Case) -> None:
     """Raise UsageError if a user's problem breaks its contract on a small grid.
 
-    A Darcy problem that supports none of the small grids is left to `require_sound_on`.
+    A Darcy problem that supports none of the small grids is left to `require_sound_on_own_grid`.
     """
     _require_understood(case)
     if not (_grid_of(case) or case.has_own_solver):
@@ -248,9 +256,9 @@ def require_sound(case: Case) -> None:
             raise UsageError(f"the check '{finding.check}' fails: {finding.problem}")
 
 
-def require_sound_on(case: Case, cells: int) -> None:
-    """Before data is built for a user's problem that could not be tried when it was loaded."""
-    if case.is_builtin or case.is_imported or _grid_of(case):
+def require_sound_on_own_grid(case: Case, cells: int) -> None:
+    """Check a problem on `cells` cells and finer grids, if it supports none of the small grids."""
+    if _grid_of(case):
         return
     _require_repeatable(case, cells)
     for factor in (2, 4):

@@ -37,6 +37,7 @@ DISTRIBUTION_WORDS = (
 
 
 def _syntax_nodes(case: Case) -> Iterator[ast.AST]:
+    """Yield every node in the syntax trees of the problem's files."""
     for content in case.formulas.plugin.code.contents.values():
         yield from ast.walk(ast.parse(content))
 
@@ -49,6 +50,7 @@ def _class_definitions(case: Case) -> list[ast.ClassDef]:
 
 
 def _is_equation(problem: Problem, name: str) -> bool:
+    """Return whether the problem's member of this name is an `Equation`."""
     return isinstance(inspect.getattr_static(problem, name), Equation)
 
 
@@ -145,6 +147,7 @@ def _repeats_the_equation(case: Case, name: str) -> bool:
 
 
 def _nearest_word(name: str) -> str | None:
+    """Return the word for a part of an equation or a distribution that a name resembles, if any."""
     if name.lower() in (*OTHER_EQUATION_WORDS, *DISTRIBUTION_WORDS):
         return name.lower()
     matches = difflib.get_close_matches(name.lower(), EQUATION_WORDS, n=1, cutoff=0.85)

@@ -1,4 +1,4 @@
-"""What a problem's author subclasses, and which of its fields depend on y."""
+"""The base class of a problem, and the rule for which of its fields depend on y."""
 
 from collections.abc import Mapping
 from typing import ClassVar

@@ -19,21 +19,23 @@ from filelock import BaseFileLock, Timeout
 
 from bench_pde.arguments import positive
 from bench_pde.data.shard_files import files_of, is_ours, remove_empty_folders, remove_shard
-from bench_pde.data.store import FORMAT_VERSION, Shard
+from bench_pde.data.store import FORMAT_VERSION, OWN_SOLVER, Shard
 from bench_pde.errors import UsageError
 from bench_pde.system.files import file_lock, nearest_existing
 
 DEFAULT_GIGABYTES = 20
 VARIABLE = "BENCH_PDE_DISK_GB"
-# This share of the allowance stays free for the checkpoints of the jobs that are under way.
+# This share of the disk limit stays free for the checkpoints of the jobs that are under way.
 RESERVE = 0.1
 SPARE_BYTES = 64 * 2**20
+# The ends of the names of the folders whose data is slow to solve again.
+SLOW = ("fenics", OWN_SOLVER)
 _JOB_FOLDER = re.compile(r"(validation-)?seed-\d+-[0-9a-f]{16}")
 _LISTING = re.compile(r"[0-9a-f]{32}\.txt")
 
 
 def format_bytes(count: float) -> str:
-    """Write a size in GB or MB."""
+    """Return a number of bytes as text, in GB or MB."""
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
 
 
@@ -43,6 +45,7 @@ def free_bytes(path: Path) -> int:
 
 
 def _file_bytes(files: Iterable[Path]) -> int:
+    """Return the total size of those files that exist."""
     total = 0
     for file in files:
         with suppress(OSError):  # A shard lacks some files, and other processes may remove any.
@@ -95,13 +98,14 @@ class Room:
 
     root: Path
     allowance: float
+    """The disk limit, in bytes."""
     is_chosen: bool
-    """Whether the user has set the allowance. The default yields to a job that needs more."""
+    """Whether the user has set the disk limit. The default yields to a job that needs more."""
     checkpoints: Path | None = None
 
     @classmethod
     def of(cls, root: Path, gigabytes: float | None, checkpoints: Path | None = None) -> Self:
-        """Take `gigabytes`, else the environment's, else the default."""
+        """Return the room whose limit is `gigabytes`, or else the environment's or the default."""
         if gigabytes is None and (text := os.environ.get(VARIABLE, "").strip()):
             is_number = text.replace(".", "", 1).isdecimal()
             gigabytes = positive(float(text) if is_number else text, VARIABLE)
@@ -113,6 +117,7 @@ class Room:
         return cls(root, max(allowance, present / (1 - RESERVE)), False, checkpoints)
 
     def _physical_bytes(self) -> int:
+        """Return how much generated data the disk could hold in place of what it has now."""
         return free_bytes(self.root) + stored_bytes(self.root) - SPARE_BYTES
 
     def capacity(self) -> float:
@@ -121,7 +126,10 @@ class Room:
         return (1 - RESERVE) * min(self.allowance - kept, self._physical_bytes())
 
     def require(self, needed: int, what: str) -> None:
-        """Refuse if `what`, of `needed` bytes, cannot be stored even when all else has gone."""
+        """Raise UsageError if `needed` bytes do not fit, even after removing all other data.
+
+        The message calls the data `what`.
+        """
         if needed > (physical := self._physical_bytes()):
             raise UsageError(
                 f"too little disk space: {what} needs {format_bytes(needed)}, but {self.root} has "
@@ -145,14 +153,17 @@ class Room:
             yield
 
     def _release(self, needed: int) -> None:
-        """Remove the splits that were used longest ago. FEniCS is slow, so its data goes last."""
+        """Remove unused splits until `needed` more bytes fit, starting with those used longest ago.
+
+        Data that is slow to solve again goes last, which is that of FEniCS and of own solvers.
+        """
         groups_in: dict[Path, list[Path]] = {}
         for group in _stored_groups(self.root):
             groups_in.setdefault(group.parent, []).append(group)
         sizes = {folder: _shard_bytes(groups) for folder, groups in groups_in.items()}
         excess = sum(sizes.values()) + needed - self.capacity()
         unused = groups_in.keys() - _held_folders(self.root)
-        for folder in sorted(unused, key=lambda f: (f.name.endswith("fenics"), f.stat().st_mtime)):
+        for folder in sorted(unused, key=lambda f: (f.name.endswith(SLOW), f.stat().st_mtime)):
             if excess <= 0:
                 break
             try:
@@ -170,6 +181,7 @@ class Room:
 
 
 def _guard(root: Path) -> BaseFileLock:
+    """Return the lock that a process holds while it changes the lists of shards in use."""
     return file_lock(root / "in-use" / "guard")
 
 
@@ -192,6 +204,7 @@ def _held_folders(root: Path) -> set[Path]:
 
 
 def _drop(listing: Path) -> None:
+    """Remove one process's list of shards in use, and its lock."""
     for path in (listing, listing.with_suffix(".lock")):
         path.unlink(missing_ok=True)
 

@@ -1,4 +1,4 @@
-"""The two faces of a split: the Samples that models train on, and an xarray Dataset."""
+"""Presenting a split as the `Samples` on which models train, or as an xarray dataset."""
 
 import time
 from collections.abc import Sequence
@@ -57,7 +57,10 @@ class Samples:
         return self.level_counts[-1]
 
     def stored_splits(self) -> list[Split]:
-        """What is built beforehand: no level below the finest of at most `coarse_cells`."""
+        """Return the splits that must be solved before training starts.
+
+        Levels below the finest one that has at most `coarse_cells` cells are left out.
+        """
         return self._splits[-self._read_levels :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
@@ -128,7 +131,7 @@ class Samples:
 
 
 def reading_seconds(case: Case, cells: int) -> float:
-    """About what one sample takes to read: its fields are timed, and its u is moved in memory."""
+    """Return about how long it takes to evaluate and copy the input fields of one sample."""
     seconds = []
     for index in range(3):
         started = time.perf_counter()
@@ -143,7 +146,10 @@ def reading_seconds(case: Case, cells: int) -> float:
 
 
 def equation_fields(source: CaseData) -> dict[str, Field]:
-    """What all samples share, unless it is the default. "boundary" has NaN at the unknowns."""
+    """Return the source, the obstacle and the boundary values that all samples share, as fields.
+
+    The result is empty for the default equation. The field "boundary" is NaN where u is unknown.
+    """
     case, unknown = source.case, np.full((source.cells + 1,) * 2, np.nan)
     if case.is_imported or case.has_own_solver or replace(case.equation, quantities={}) == DEFAULT:
         return {}
@@ -154,7 +160,7 @@ def equation_fields(source: CaseData) -> dict[str, Field]:
 
 
 def as_dataset(split: Split) -> "xarray.Dataset":
-    """A lazy, self-describing Dataset of y (sample, parameter), fields and u (sample, x1, x2)."""
+    """Return a split as a lazy xarray dataset with y, the input fields and u."""
     import dask.array
     import xarray
 
@@ -171,7 +177,10 @@ def as_dataset(split: Split) -> "xarray.Dataset":
     return xarray.Dataset(
         {
             **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),
-            **{k: variable(one, ("x1", "x2"), meanings.get(k, k)) for k, one in fields.items()},
+            **{
+                k: variable(field_array, ("x1", "x2"), meanings.get(k, k))
+                for k, field_array in fields.items()
+            },
             **{
                 name: (("x1", "x2"), field) for name, field in equation_fields(split.source).items()
             },

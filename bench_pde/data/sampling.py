@@ -15,13 +15,13 @@ DISTRIBUTIONS = ("uniform", "normal")
 
 
 def _uniform(key: str, count: int) -> NDArray[np.float64]:
-    """The first `count` numbers of a stream on (-1, 1)."""
+    """Return the first `count` numbers of the uniform stream on (-1, 1) that has this key."""
     words = np.frombuffer(hashlib.shake_256(key.encode()).digest(8 * count), dtype="<u8")
     return np.asarray(((words >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**51 - 1.0)
 
 
 def _log(x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The logarithm by the series of artanh, because `np.log` rounds differently by platform."""
+    """Return the natural logarithm, by the series of artanh. `np.log` differs between platforms."""
     mantissa, exponent = np.frexp(x)
     t = (mantissa - 1) / (mantissa + 1)
     square, series = t * t, np.zeros_like(t)
@@ -32,7 +32,7 @@ def _log(x: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _normal(key: str, count: int) -> NDArray[np.float64]:
-    """The first `count` numbers of a standard normal stream, by Marsaglia's polar method."""
+    """Return the first `count` numbers of a standard normal stream, by Marsaglia's polar method."""
     pairs = math.ceil(count / 2)
     drawn = 2 * pairs + 8
     while True:
@@ -46,6 +46,6 @@ def _normal(key: str, count: int) -> NDArray[np.float64]:
 
 
 def draw(case: str, split: str, index: int, distribution: str, count: int) -> NDArray[np.float64]:
-    """The `count` independent parameters of one sample."""
+    """Return the `count` independent parameters of one sample of a case."""
     stream = _uniform if distribution == "uniform" else _normal
     return stream(f"bench_pde/1/{case}/{split}/{index}", count)

@@ -1,8 +1,9 @@
-"""The seam between a job and its data: a source gives inputs, solutions and perhaps a reference."""
+"""The interface between a job and its data, which has inputs, solutions and perhaps a reference."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self, cast
 
 import numpy as np
@@ -54,7 +55,7 @@ class LazyArray:
         return np.asarray(self[:], dtype=dtype)
 
     def mean(self, axis: int | None = None) -> Field:
-        """The float64 mean. Over samples (axis=0), it needs memory for one sample only."""
+        """Return the mean in float64. With axis=0, only one sample is in memory at a time."""
         if axis != 0:
             return np.asarray(np.asarray(self).mean(axis, dtype=np.float64))
         return sum(self, np.zeros(self.shape[1:])) / len(self)
@@ -62,7 +63,7 @@ class LazyArray:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The samples of "train", "validation" or "test": lazy inputs, and u (N, n+1, n+1)."""
+    """The samples of "train", "validation" or "test", with lazy inputs and u (N, n+1, n+1)."""
 
     source: "CaseData"
     name: str
@@ -71,7 +72,7 @@ class Split:
     reference: Mapping[str, LazyArray] | None = None
     """The terms of `fem/reference.py`, if the solutions on a finer grid are known."""
     shards: Sequence[Shard] = ()
-    """What must be solved and stored before it is read."""
+    """The shards that must be solved and stored before the split is read."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -100,26 +101,32 @@ class CaseData(ABC):
     cells: int
     reference_cells: int | None = None
     solver: str | None = None
-    """What made its solutions, if that was one of ours."""
+    """The name of the solver that the run asked for. It is None for imported data."""
     generation: Generation = field(default_factory=Generation)
 
     @property
     def needs_float64(self) -> bool:
-        """Whether rounding its solutions to float32 would spoil them."""
+        """Whether rounding the solutions to float32 would spoil them."""
         return False
 
     @abstractmethod
     def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
-        """All its samples, or the first `count`. With `level_cells`, u is solved on that level."""
+        """Return all samples of the split `name`, or the first `count`.
+
+        With `level_cells`, u is the solution on that coarser level.
+        """
 
     @abstractmethod
     def trial_inputs(self, count: int) -> Inputs:
-        """To try or warm up a model on. They are none of the test samples."""
+        """Return the inputs of `count` samples that are no test samples, to try a model on."""
 
     @abstractmethod
     def require_paired(self, splits: Sequence[Split]) -> None:
         """Raise UsageError unless these solutions belong to the inputs that this process gets."""
 
+    def describe_in(self, root: Path) -> None:  # noqa: B027
+        """Store below `root` whatever a trained model needs to be loaded without this data."""
+
     def located(self) -> Self:
-        """This source, with whatever code it runs as this machine has it."""
+        """Return this data with its problem's code as this machine has it."""
         return self

@@ -58,7 +58,7 @@ class Recipe:
 
     @cached_property
     def key(self) -> str:
-        """The directory below the root. It names everything that the values depend on."""
+        """The folder below `root`. Its name holds everything on which the stored values depend."""
         parts = [self.split, str(self.cells)]
         parts += [f"ref{self.reference_cells}"] if self.reference_cells else []
         parts += [f"level{self.level_cells}"] if self.level_cells else []
@@ -78,7 +78,7 @@ class Recipe:
 
     @cached_property
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
-        """The shape of one sample and the dtype, for each stored variable."""
+        """For each stored variable, the shape of one sample and the type of its numbers."""
         nodes = (self.level_cells or self.cells) + 1
         compact = "<f8" if is_in_float64(self.generation) else "<f4"
         layout: dict[str, tuple[tuple[int, ...], str]] = {
@@ -92,6 +92,7 @@ class Recipe:
 
     @property
     def attributes(self) -> dict[str, Any]:
+        """The description of the data that each shard and each exported dataset carries."""
         return {
             "format_version": FORMAT_VERSION,
             "equation": self.case.require_pde().description,
@@ -107,12 +108,12 @@ class Recipe:
         }
 
     def shards(self, count: int) -> list["Shard"]:
-        """Those of the first `count` samples."""
+        """Return the shards that hold the first `count` samples."""
         starts = range(0, count, self.shard_size)
         return [Shard(self, start, min(start + self.shard_size, count)) for start in starts]
 
     def stored_shards(self) -> Iterator["Shard"]:
-        """All on disk for this case, generation and grid, of any split, level or solver."""
+        """Yield this generation's stored shards on this grid, of any split, level or solver."""
         pattern = rf"({'|'.join(SPLITS)})-{self.cells}(?:-ref(\d+))?(?:-level(\d+))?-([a-z]+)"
         for path in sorted((self.root / self.key).parent.glob(f"*-{self.cells}-*/*.json")):
             if match := re.fullmatch(rf"{pattern}/(\d+)-(\d+)", f"{path.parent.name}/{path.stem}"):
@@ -128,7 +129,7 @@ class DamagedShard(Exception):
 
 @dataclass(frozen=True)
 class Shard:
-    """The samples start <= index < stop of a split."""
+    """The samples of a split from `start` to before `stop`, which are stored together."""
 
     recipe: Recipe
     start: int
@@ -157,6 +158,7 @@ class Shard:
 
     @property
     def bytes(self) -> int:
+        """The size of the shard's arrays."""
         sizes = (math.prod(shape) * int(dtype[-1]) for shape, dtype in self.recipe.layout.values())
         return len(self) * sum(sizes)
 
@@ -211,7 +213,7 @@ class Shard:
             raise
 
     def read(self, variable: str, rows: list[int] | range) -> Field:
-        """The given rows, counted from the shard's start. Raises DamagedShard."""
+        """Return a variable's rows, counted from the shard's start, or raise DamagedShard."""
         shape, dtype = self.recipe.layout[variable]
         out = np.empty((len(rows), *shape), dtype)
         try:
@@ -227,7 +229,7 @@ class Shard:
         return out
 
     def is_intact(self) -> bool:
-        """Read everything and compare it with the manifest."""
+        """Return whether the shard is stored, and all of it matches its checksums."""
         try:
             for variable in self.recipe.layout:
                 for start in range(0, len(self), 16):

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from bench_pde.data.cases import Case
-from bench_pde.data.catalogue import get_case, standard_cases
-from bench_pde.data.imported import imported_case
+from bench_pde.data.catalogue import get_case, imported_case, standard_cases
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import halvings
 from bench_pde.limits import MAX_CELLS, MAX_NESTING, MAX_SAMPLES, MAX_SEEDS
@@ -42,13 +41,15 @@ else:
 
 
 class SampleCounts(Strict):
+    """The number of samples in each split."""
+
     train: Count
     validation: Count
     test: Count
 
 
 class Sizes(Strict):
-    """All that a suite adds to a case's definition of the data."""
+    """The grids and the sample counts, which together with a case define its data."""
 
     cells: Cells
     """The number of cells along each side of the grid. A side has one node more."""
@@ -69,20 +70,23 @@ class Sizes(Strict):
         return self
 
     def data_hash(self, case: str, problem_hash: str, generation: str | None = None) -> str:
-        """Hash the definition of the data of the case with this stored name."""
+        """Return the hash of the data that these sizes give for the case with this stored name."""
         sizes = self.model_dump(include=set(Sizes.model_fields))
         return digest([case, problem_hash, sizes, *filter(None, [generation])])
 
 
 class Protocol(Sizes):
-    """The suite as it was run. Data from elsewhere has no reference and no solver."""
+    """The sizes, cases and solver with which a suite was run. Imported data has no solver."""
 
     cases: list[LowerName] = Field(max_length=1000)
     solver: Literal["multigrid", "fenics"] | None = "multigrid"
 
 
 class ImportedData(Strict):
-    """What `import` has stored. `turn` counts the other data that had its name before."""
+    """The name and the hash of the data that `import` has stored for a suite.
+
+    `turn` counts how often other data was imported under that name before.
+    """
 
     case: LowerName
     hash: str = Field(pattern=r"^[0-9a-f]{16}$")
@@ -158,39 +162,48 @@ class Suite(_StudyTables, Sizes):
 
     @property
     def own_table(self) -> dict[str, Any]:
-        """All that the user's files set, and the built-in suite that they extend."""
+        """All keys that the user's suite files set, with the built-in suite that they extend."""
         return self._own
 
     def trials_of(self, name: str, *, builtin: bool) -> int | None:
+        """Return the number of tuning trials that the suite states for a model, or None."""
         own = {key.strip().lower() for key in self._own.get("trials", {})}
         return self.trials.get(name.lower()) if builtin or name.lower() in own else None
 
     def options_for(self, name: str, *, builtin: bool) -> dict[str, Any]:
-        """What a built-in suite sets for a built-in model never reaches a user's namesake."""
+        """Return the options that the suite sets for the model of this name.
+
+        A user's model gets only those from the user's files, even if a built-in has the same name.
+        """
         table = (self.options if builtin else self._own.get("options", {})).get(name.lower(), {})
         return {key: value for key, value in table.items() if key != "model"}
 
     def with_problems(self, files: Sequence[str]) -> Self:
+        """Return this suite with further problem files."""
         return self.model_copy(update={"problems": [*self.problems, *files]})
 
     def find_cases(self, names: list[str]) -> list[Case]:
-        """The cases with these names. A problem file stands for its standard cases."""
+        """Return the cases with these names. A problem file stands for its standard cases."""
         if data := self.imported:
             chosen = {choose("case", name, [data.case]) for name in names}
             return [imported_case(name, data.hash, data.turn) for name in chosen]
         files = [name for name in names if is_python_file(name)]
         problems = [*self.problems, *files, *filter(is_python_file, self.cases)]
-        found: dict[str, Case] = {}
+        by_name: dict[str, Case] = {}
         for name in names:
             wanted = (
                 [case.name for case in standard_cases(Plugin.at(name))] if name in files else [name]
             )
             if not wanted:
                 raise UsageError(f"{name} lists no cases; give its class standard_p = (...)")
-            found |= {case.name: case for case in (get_case(one, problems) for one in wanted)}
-        return list(found.values())
+            by_name |= {
+                case.name: case
+                for case in (get_case(wanted_name, problems) for wanted_name in wanted)
+            }
+        return list(by_name.values())
 
     def protocol(self, solver: str = "multigrid") -> Protocol:
+        """Return the suite's sizes and the names of its cases, as a record stores them."""
         sizes = self.model_dump(include=set(Sizes.model_fields))
         cases = [case.name for case in self.find_cases(self.cases)]
         return Protocol.model_validate(
@@ -198,6 +211,7 @@ class Suite(_StudyTables, Sizes):
         )
 
     def find_case(self, name: str | Case) -> Case:
+        """Return the one case that a name or a problem file means."""
         cases = [name] if isinstance(name, Case) else self.find_cases([name])
         if len(cases) > 1:
             raise UsageError(
@@ -207,6 +221,7 @@ class Suite(_StudyTables, Sizes):
 
 
 def _locate(name: str, folder: Path) -> Path:
+    """Return the file of a suite, given a built-in's name or a path relative to `folder`."""
     if name.lower().endswith(".toml") or "/" in name or "\\" in name:
         return folder / Path(name.replace("\\", "/")).expanduser()
     suites = builtin_suites()
@@ -214,23 +229,26 @@ def _locate(name: str, folder: Path) -> Path:
 
 
 def with_files(table: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
-    """A suite's table, with another path for each Python file that it names."""
+    """Return a suite's table with `change` applied to the path of each Python file in it."""
 
     def changed(value: Any) -> Any:
         if isinstance(value, list):
             return [*map(changed, value)]
         return change(value) if isinstance(value, str) and is_python_file(value) else value
 
-    found = table | {key: changed(table[key]) for key in table.keys() & _LISTS}
+    result = table | {key: changed(table[key]) for key in table.keys() & _LISTS}
     if isinstance(options := table.get("options"), dict):
         variants = {k: v for k, v in options.items() if isinstance(v, dict) and "model" in v}
-        files = {name: one | {"model": changed(one["model"])} for name, one in variants.items()}
-        found["options"] = options | files
-    return found
+        files = {
+            name: variant | {"model": changed(variant["model"])}
+            for name, variant in variants.items()
+        }
+        result["options"] = options | files
+    return result
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. Everything else, lists included, is replaced."""
+    """Return `base` with the changes. Tables merge key by key, and other values are replaced."""
     merged = base | changes
     for key in base.keys() & changes.keys():
         if isinstance(base[key], dict) and isinstance(changes[key], dict):
@@ -239,7 +257,10 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> dict[str, Any]:
-    """With `own`, a built-in suite is only named."""
+    """Return the table of a suite file, merged into those of the suites that it extends.
+
+    `children` are the files that extend this one. With `own`, a built-in suite adds only its name.
+    """
     if own and path in builtin_suites().values():
         return {"extends": path.stem}
     if path.resolve() in children or len(children) >= MAX_NESTING:
@@ -269,7 +290,7 @@ def _read(path: Path, children: tuple[Path, ...] = (), *, own: bool = False) -> 
 
 
 def load_suite(name: str | Path) -> Suite:
-    """A built-in suite by name, or a user's by its file."""
+    """Return a built-in suite by its name, or a user's suite by the path of its file."""
     path = _locate(str(name), Path())
     suite = validated(Suite, _read(path), path)
     suite._own = _read(path, own=True)
@@ -279,13 +300,13 @@ def load_suite(name: str | Path) -> Suite:
 
 
 def builtin_suite(name: str | None) -> Suite | None:
-    """The one of exactly this name, if there is one."""
+    """Return the built-in suite of exactly this name, or None if there is none."""
     return load_suite(name) if name and name in builtin_suites() else None
 
 
 @functools.cache
 def builtin_model_names() -> frozenset[str]:
-    """The built-in adapters, and their variants in built-in suites."""
+    """Return the names of the built-in adapters, and of their variants in built-in suites."""
     tables = (tomllib.loads(read_text(path)) for path in builtin_suites().values())
     variants = [name for table in tables for name in table.get("options", {})]
     return frozenset([*builtin_files("baselines"), *variants])

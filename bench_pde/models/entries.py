@@ -14,7 +14,6 @@ from bench_pde.models.entry import Entry
 from bench_pde.models.options import Grid
 from bench_pde.system.files import data_directory, digest, is_python_file
 from bench_pde.system.plugins.built_in import builtin_files
-from bench_pde.system.plugins.classes import class_plugin
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.process import call_apart
@@ -78,6 +77,8 @@ class _Resolver:
     def described(self, model: Model) -> list[Entry]:
         """Return the entries for a name, a file or a class, whether or not they can run here."""
         if not isinstance(model, str):
+            from bench_pde.system.plugins.classes import class_plugin
+
             return describe(self.suite, class_plugin(model), model, None, self.grid)
         if is_python_file(model):
             return self._of_file(model)

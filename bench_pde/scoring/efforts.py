@@ -20,10 +20,11 @@ from bench_pde.system.timing import least_seconds, timed
 from bench_pde.system.turns import block
 
 SAMPLES_PER_THREAD = 4
-# A GPU is bound by its launches until a batch fills it. The solver's batch doubles from the first
-# size, while that gains this factor, the fields have at most so many nodes, and a solve is quick.
+# On a GPU, launching kernels dominates the time until a batch fills the device. So the solver's
+# batch starts at FIRST_BATCH samples, and doubles while that makes it WORTHWHILE_GAIN times as fast
+# for each sample. It stops at MOST_NODES nodes, or once a batch takes longer than QUICK_SECONDS.
 FIRST_BATCH, WORTHWHILE_GAIN, MOST_NODES, QUICK_SECONDS = 8, 1.1, 2**26, 1.0
-# All efforts are timed so many times in turns, and a quick one for at least so long.
+# All settings are timed in turns, PASSES times, and each time for at least PASS_SECONDS.
 PASSES, PASS_SECONDS = 3, 0.001
 
 
@@ -45,6 +46,7 @@ class Effort:
     """The rough time for one sample."""
 
     def stopwatch(self) -> float:
+        """Run the setting once on its inputs, and return the seconds for each sample."""
         return timed(partial(self.solve, self.inputs), self.device)[1] / len(self.inputs)
 
 
@@ -86,6 +88,7 @@ def best_batch(solve: Callable[[Inputs], object], few: Inputs, device: str) -> I
 
 
 def _efforts_on_device(task: Task, few: Inputs, u: Field) -> list[Effort]:
+    """Return the settings of the PyTorch solver on the task's device, at its best batch size."""
     import torch
 
     from bench_pde.nn.device_settings import settings_on
@@ -110,10 +113,12 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     efforts = [*_efforts(task.case.require_pde().settings(task.cells, threads), *few, "cpu")]
     if task.case.is_plain and task.device != "cpu":
         efforts += _efforts_on_device(task, *few)
-    passes = [[block(one.stopwatch, PASS_SECONDS) for one in efforts] for _ in range(PASSES)]
+    passes = [[block(effort.stopwatch, PASS_SECONDS) for effort in efforts] for _ in range(PASSES)]
     times = map(statistics.median, zip(*passes, strict=True))
-    measured = (replace(one, seconds=seconds) for one, seconds in zip(efforts, times, strict=True))
-    return sorted(measured, key=lambda one: one.seconds)
+    measured = (
+        replace(effort, seconds=seconds) for effort, seconds in zip(efforts, times, strict=True)
+    )
+    return sorted(measured, key=lambda effort: effort.seconds)
 
 
 def cheapest(efforts: list[Effort], mrh1: float, mrl2: float) -> Effort:

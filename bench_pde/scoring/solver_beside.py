@@ -1,8 +1,8 @@
-"""Timing our solver beside a model: in its process, on its threads and on its test samples.
+"""Timing a case's solver beside a model, in its process, on its threads and on its test samples.
 
-Seconds from two machines cannot be compared, and neither can times at unequal accuracy. So a
-model takes turns with the full solve, and with the solver's cheapest setting that is as accurate
-as the model in both the H1 and the L2 norm.
+Seconds from two machines cannot be compared, and neither can times at unequal accuracy. So a model
+takes turns with the full solve, and with the solver's cheapest setting that is as accurate as the
+model in both the H1 and the L2 norm.
 """
 
 import statistics
@@ -23,14 +23,14 @@ from bench_pde.system.turns import Stopwatch, in_turns
 
 # The unit is a solve in a batch of this size, which is a model's by default.
 SOLVED_TOGETHER = Baseline.Options().predict_batch
-# A model is taken to remember its answers if a batch that took so long at first sight is then so
-# many times as fast.
+# A model is taken to remember its answers if a batch took more than REMEMBERED_SECONDS at first,
+# and is more than REMEMBERED_GAIN times as fast when it is repeated.
 REMEMBERED_SECONDS, REMEMBERED_GAIN = 0.002, 8
 
 
 @dataclass(frozen=True)
 class Beside:
-    """What a record states of a model's cost against the solver's."""
+    """The times of a model and of the solver, and the model's speed-up at equal accuracy."""
 
     seconds: float
     solve_seconds: float
@@ -40,6 +40,7 @@ class Beside:
     timing: Timing | None
 
     def record_fields(self, cost: Cost) -> dict[str, Any]:
+        """Return these figures as fields of a record, with the times added to `cost`."""
         times = {"predict_seconds_per_sample": self.seconds, "solve_seconds": self.solve_seconds}
         return {
             "cost": cost.model_copy(update=times | {"speedup": self.speedup}),
@@ -50,20 +51,26 @@ class Beside:
 
 
 def _stopwatch(model: Baseline, test: Split, batch: int) -> Stopwatch:
-    """A model that writes into its inputs gets fresh ones for each call."""
-    given, used = (test.inputs[:batch] for _ in range(2))
+    """Return a function that predicts `batch` test samples, and returns the seconds for each.
+
+    A model that writes into its inputs gets fresh copies for each call.
+    """
+    original, used = (test.inputs[:batch] for _ in range(2))
     checked_prediction(model, used)
-    is_kept = all(map(np.array_equal, given.arrays.values(), used.arrays.values()))
+    is_kept = all(map(np.array_equal, original.arrays.values(), used.arrays.values()))
 
     def seconds() -> float:
-        inputs = used if is_kept else given.copy()
+        inputs = used if is_kept else original.copy()
         return timed(partial(checked_prediction, model, inputs), model.task.device)[1] / batch
 
     return seconds
 
 
 def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
-    """If the model cannot be timed again, the time of its scored predictions counts."""
+    """Time a model in turns with the solver, given the model's scored predictions and errors.
+
+    If the model cannot be timed again, the time of its scored predictions counts.
+    """
     model, test, once = predictions.model, predictions.split, predictions.seconds_per_sample
     batch = min(model.options.predict_batch, len(test))
     efforts = solver_efforts(model.task, test, batch)
@@ -74,11 +81,13 @@ def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
     together = 1 if model.task.case.has_own_solver else SOLVED_TOGETHER
     inputs = test.inputs[: max(together, len(full.inputs))]
     solvers = [
-        replace(one, inputs=inputs) if one.device == "cpu" else one
-        for one in ([full] if rival is full else [full, rival])
+        replace(setting, inputs=inputs) if setting.device == "cpu" else setting
+        for setting in ([full] if rival is full else [full, rival])
     ]
     try:
-        turns = in_turns([_stopwatch(model, test, batch), *(one.stopwatch for one in solvers)])
+        turns = in_turns(
+            [_stopwatch(model, test, batch), *(setting.stopwatch for setting in solvers)]
+        )
         again = float(statistics.median(turns.seconds[:, 0]))
         if once * batch > REMEMBERED_SECONDS and once > REMEMBERED_GAIN * again:
             raise RuntimeError("the model is far quicker on inputs that it has seen")
@@ -91,5 +100,10 @@ def time_beside(predictions: Predictions, errors: Metrics) -> Beside:
         timing = Timing(
             solves=solves, speedup=gain, rival=rival.name, rounds=rounds, is_steady=is_steady
         )
-    curve = [(rounded(one.mrh1), rounded(one.seconds / full.seconds * unit)) for one in efforts]
-    return Beside(seconds, unit, speedup, curve, [rounded(one.mrl2) for one in efforts], timing)
+    curve = [
+        (rounded(setting.mrh1), rounded(setting.seconds / full.seconds * unit))
+        for setting in efforts
+    ]
+    return Beside(
+        seconds, unit, speedup, curve, [rounded(setting.mrl2) for setting in efforts], timing
+    )

@@ -33,10 +33,12 @@ _LIGHT_ADAPTERS = ("1d6217928881538d", "34e11849835b7bce")
 
 
 def _name_today(case: str) -> str:
+    """Return today's name for a case that a record of format 1 names."""
     return _RENAMED.sub(r"\1-v1\2", case) if _RENAMED.fullmatch(case) else case
 
 
 def _cases(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the changes that give an early record today's names for its cases."""
     case, protocol, changes = record["case"].strip().lower(), record["protocol"], {}
     match = _RENAMED.fullmatch(case)
     is_v1 = match and record["hashes"]["problem"] == hashes.of_built_in(f"{match[1]}-v1", 1)
@@ -50,6 +52,7 @@ def _cases(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _model(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys `builtin` and `options` of an early record, with today's meaning."""
     adapter, options = record["hashes"].get("adapter"), dict(record.get("options", {}))
     with_design = [hashes.of_built_in(name, 1) for name in ("mlnet", "unetseq")]
     if adapter in _LIGHT_ADAPTERS:
@@ -65,13 +68,14 @@ def _model(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _disqualified(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the key `disqualified` for an early record, from the words in its note."""
     causes = (cause for words, cause in _FAULTS.items() if words in record.get("note", ""))
     is_own = record.get("source") == "predictions" or not _model(record)["builtin"]
     return {"disqualified": next(causes, None)} if is_own else {}
 
 
 def _stochastic(record: dict[str, Any]) -> bool:
-    """Of a user's own model that is unknown, so it may be."""
+    """Return whether an early record's model may be random. A user's model is taken to be."""
     adapters = [hashes.of_built_in(name, 1) for name in _NOT_RANDOM]
     is_named = record.get("builtin") and record["model"] in _NOT_RANDOM
     is_fixed = is_named or record["hashes"].get("adapter") in filter(None, adapters)
@@ -79,7 +83,7 @@ def _stochastic(record: dict[str, Any]) -> bool:
 
 
 def _prices(record: dict[str, Any]) -> dict[str, Any]:
-    """Models had only plain Monte Carlo."""
+    """Return the change that marks a model's costs of a mean as those of plain Monte Carlo."""
     if not (prices := (record.get("statistics") or {}).get("estimates")):
         return {}
     named = [one | {"method": "model-mc"} if one["method"] == "model" else one for one in prices]
@@ -87,7 +91,10 @@ def _prices(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _validation_error(record: dict[str, Any]) -> dict[str, Any]:
-    """A test record had only a learning curve, whose errors may be those of other weights."""
+    """Return the key `validation_mrh1` of a validation record.
+
+    A test record gets none, since the errors in its learning curve may be those of other weights.
+    """
     if record.get("split") != "validation" or not record.get("metrics"):
         return {}
     error = record["metrics"]["mrh1"]
@@ -95,7 +102,10 @@ def _validation_error(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _retimed_device(record: dict[str, Any]) -> dict[str, Any]:
-    """Only the text of the hardware told a GPU, by naming it after the processor's threads."""
+    """Return the change that adds the device to a record's `retimed`.
+
+    A GPU showed only in the text of the hardware, which names it after the processor's threads.
+    """
     if not (retimed := record.get("retimed")):
         return {}
     gpu = re.search(r"\d threads?, (.*)", retimed["hardware"])

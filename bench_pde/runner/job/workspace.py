@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from bench_pde.data.imported import Imported
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.definition import Job
 from bench_pde.system.files import digest, write_text
@@ -105,8 +104,7 @@ def opened(job: Job) -> AbstractContextManager[Callable[[], Plugin]]:
     adapter with the files that it has read so far.
     """
     earlier = _reusable_work(job)
-    if isinstance(job.data, Imported):
-        job.data.describe_in(job.results.checkpoints)
+    job.data.describe_in(job.results.checkpoints)
     (job.directory / "scratch").mkdir(parents=True, exist_ok=True)
     for name in (JOURNAL, "traceback.txt"):
         (job.directory / name).unlink(missing_ok=True)

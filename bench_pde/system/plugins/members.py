@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Iterable
 
 from bench_pde.errors import UsageError
-from bench_pde.system.plugins.classes import Meaning
 
 
 def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
@@ -21,7 +20,11 @@ def unused_members(subclass: type, words: Iterable[str]) -> dict[str, str]:
         if name[0] != "_" and not name.isupper()
         for near in difflib.get_close_matches(name.lower(), spelt, n=1, cutoff=0.85)
     }
-    used = Meaning(subclass).attributes if near_words else ()
+    if not near_words:
+        return {}
+    from bench_pde.system.plugins.classes import Meaning
+
+    used = Meaning(subclass).attributes
     return {name: word for name, word in near_words.items() if name not in used}
 
 
