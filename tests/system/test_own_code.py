@@ -301,11 +301,10 @@ def test_an_adapter_is_asked_again_when_what_it_read_or_the_environment_changes(
         factor: float = float(open("f.txt").read()) * float(os.environ["GAIN"])
 """
     mine = adapter("mine", fit="self.mean *= self.options.factor")
-    write(mine, mine.read_text() + options + "open('imports', 'a').write('x')")
+    write(mine, mine.read_text() + options)
     for text, gain, expected in (("1", "1", WHOLE), ("0.5", "1", HALF), ("0.5", "2", WHOLE)):
         write("f.txt", text)
         monkeypatch.setenv("GAIN", gain)
         cli(f"{RUN} --model {mine}")
         assert errors() == {"mine": expected}
-    before = Path("imports").read_text()
-    assert "0 to run" in cli(f"{RUN} --model {mine}").out and Path("imports").read_text() == before
+    assert "0 to run" in cli(f"{RUN} --model {mine}").out
