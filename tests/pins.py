@@ -23,7 +23,7 @@ from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.upgrade.code import ADAPTERS, PROBLEMS
+from bench_pde.upgrade.built_ins import ADAPTERS, PROBLEMS
 
 FILE = Path(__file__).with_name("pins.json")
 FOLDERS = {

@@ -18,12 +18,21 @@ def log(event, arguments):
 
 sys.addaudithook(log)
 """
-FEATURES = (
-    *("studies/", "exchange/", "nn/", "fenics", "plugins/watching/", "plugins/classes"),
-    *("data/arrays/", "data/imported", "data/own_solver", "data/problem_checks"),
-)
-# The run loads about 21,000 lines, with docstrings. A feature that joins the core would show here.
-MOST_LINES = 23_000
+# For each feature, the parts of the paths of its modules.
+FEATURES = {
+    "the studies": ["studies/"],
+    "networks": ["nn/"],
+    "FEniCS": ["fenics"],
+    "imported data": ["exchange/", "data/arrays/", "data/imported"],
+    "users' problems": ["data/own_solver", "data/problem_checks", "data/problem_members"],
+    "users' code": ["plugins/classes", "plugins/copies", "plugins/private", "likely_mistakes"],
+    "watching": ["plugins/watching/", "plugins/checksums"],
+    "earlier releases": ["upgrade/records", "upgrade/code"],
+    "other commands": ["cli/board", "cli/exchange", "cli/listing", "runner/checks/"],
+    "GPUs and clusters": ["gpu_queue", "dask_pool"],
+}
+# The limit is a little above today's count, so that a feature which joins the core shows here.
+MOST_LINES = 20_500
 
 
 def test_a_run_of_the_mean_loads_no_optional_feature_in_any_process(tmp_path):
@@ -39,6 +48,7 @@ def test_a_run_of_the_mean_loads_no_optional_feature_in_any_process(tmp_path):
         file.relative_to(package).as_posix() for file in files if package in file.parents
     )
     assert {"cli/app.py", "system/fork_server.py", "scoring/scorer.py"} <= set(loaded)
-    assert [name for name in loaded if any(feature in name for feature in FEATURES)] == []
+    for feature, parts in FEATURES.items():
+        assert [name for name in loaded if any(part in name for part in parts)] == [], feature
     assert sum(len((package / name).read_bytes().splitlines()) for name in loaded) < MOST_LINES
     assert not any("torch" in file.parts for file in files)

@@ -1,6 +1,7 @@
 """The command line's entry point, and how errors and signals become exit statuses."""
 
 import io
+import pkgutil
 import signal
 import sys
 import warnings
@@ -10,21 +11,22 @@ from typing import Annotated, NoReturn
 import typer
 
 import bench_pde
-from bench_pde.cli import board, examples, exchange, listing, running
+from bench_pde.cli import examples
 from bench_pde.errors import ConvergenceError, UsageError, is_full_disk
 from bench_pde.study_list import STUDIES
 
-COMMANDS: dict[str, Callable[..., None]] = {
-    "run": running.run,
-    "build": running.build,
-    "check": running.check,
-    "export": exchange.export,
-    "score": exchange.score,
-    "import": exchange.import_data,
-    "list": listing.list_builtins,
-    "leaderboard": board.leaderboard,
-    "verify": board.verify,
-    "plot": board.plot,
+# For each command, the module of this folder and the function in it that carry the command out.
+COMMANDS = {
+    "run": "running:run",
+    "build": "running:build",
+    "check": "running:check",
+    "export": "exchange:export",
+    "score": "exchange:score",
+    "import": "exchange:import_data",
+    "list": "listing:list_builtins",
+    "leaderboard": "board:leaderboard",
+    "verify": "board:verify",
+    "plot": "board:plot",
 }
 
 
@@ -50,11 +52,21 @@ def _options(
     """
 
 
+def _load_command(name: str) -> Callable[..., None]:
+    """Import the function of a command, which may be a study's command."""
+    study = next((study for study in STUDIES if name in study.commands), None)
+    command: Callable[..., None] = (
+        getattr(study.module("commands"), name)
+        if study
+        else pkgutil.resolve_name(f"bench_pde.cli.{COMMANDS[name]}")
+    )
+    return command
+
+
 def create_app(wanted: str | None = None) -> typer.Typer:
     """Return the application that parses the command line.
 
-    If `wanted` names a command that is no study's, the studies' commands are left out, so that
-    their code is not loaded.
+    If `wanted` names a command, the other commands are left out, so that their code is not loaded.
     """
     app = typer.Typer(
         callback=_options,
@@ -64,11 +76,9 @@ def create_app(wanted: str | None = None) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    commands = dict(COMMANDS)
-    if wanted not in COMMANDS:
-        for study in STUDIES:
-            commands |= {name: getattr(study.module("commands"), name) for name in study.commands}
-    for name, command in commands.items():
+    names = [*COMMANDS, *(name for study in STUDIES for name in study.commands)]
+    for name in [wanted] if wanted in names else names:
+        command = _load_command(name)
         # The list of commands would otherwise cut each summary off at the end of the line.
         summary = (command.__doc__ or "").partition("\n")[0]
         app.command(name, short_help=summary, epilog=examples.help_text(name))(command)

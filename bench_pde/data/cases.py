@@ -24,9 +24,9 @@ from bench_pde.fem.grid import Field, levels_from
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import Pde
 from bench_pde.limits import MAX_CELLS
-from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import forget
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.sharing import located
 
 if TYPE_CHECKING:
     from bench_pde.data.own_solver import OwnSolver
@@ -138,7 +138,7 @@ class Case:
         """Return this case with its problem's code as this machine has it, perhaps as a copy."""
         if not self.plugin:
             return self
-        return replace(self, plugin=copies.located(self.plugin, data_dir, same_files=True))
+        return replace(self, plugin=located(self.plugin, data_dir, same_files=True))
 
     @property
     def equation(self) -> Equation:

@@ -19,7 +19,7 @@ from bench_pde.system.files import check_name, data_directory, is_python_file
 from bench_pde.system.plugins.built_in import builtin_files, default_name
 from bench_pde.system.plugins.loading import describe_failure, load, with_files_read
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.upgrade.code import PROBLEMS as UNLISTED_PROBLEMS, helpers_of
+from bench_pde.upgrade.built_ins import PROBLEMS as UNLISTED_PROBLEMS
 
 PROBE_CELLS = 20
 
@@ -165,6 +165,8 @@ def with_recorded_inputs(case: Case, generation: Generation) -> Case:
     case = replace(case, _helpers=frozenset({"solve"}))
     if len(generation.kappa) >= fingerprint_length(case):
         return case
+    from bench_pde.upgrade.code import helpers_of
+
     return replace(case, _helpers=case._helpers | helpers_of(type(case.definition)))
 
 

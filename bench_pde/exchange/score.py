@@ -25,7 +25,7 @@ from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
 from bench_pde.results.turns import as_latest
-from bench_pde.scoring.likely_mistakes import TRUTH
+from bench_pde.scoring.likely_mistakes import TRUTH, likely_mistakes
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.files import check_name, digest
 from bench_pde.system.parsing import validated
@@ -87,7 +87,7 @@ def _scored(predictions: Any, array: str | None, test: Split, track: str = "lear
         ensure_built(test.shards)
         with naming_the_file(predictions):
             _add_predictions(scorer, chosen, expected)
-    mistakes = scorer.likely_mistakes()
+    mistakes = likely_mistakes(*scorer.sketches())
     if mistakes == TRUTH or _is_perfect(scorer.metrics().mrl2, test):
         if (
             array is None

@@ -17,7 +17,7 @@ from bench_pde.system.plugins.built_in import builtin_files
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.process import call_apart
-from bench_pde.upgrade.code import adapter_file
+from bench_pde.upgrade.built_ins import adapter_file
 
 # A built-in's name, a variant that the suite defines, a user's file, or a user's class.
 Model = str | type[Baseline]

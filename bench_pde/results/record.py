@@ -34,7 +34,6 @@ from bench_pde.study_list import with_study_sections
 from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
-from bench_pde.upgrade.records import migrated
 
 FORMAT_VERSION = 8
 MAX_SOURCES = 1000
@@ -209,6 +208,11 @@ class Record(_StudySections):
     @model_validator(mode="before")
     @classmethod
     def _migrated(cls, values: Any) -> Any:
+        """Convert the table of a record from an earlier format to the current one."""
+        if not isinstance(values, dict) or values.get("format_version") == FORMAT_VERSION:
+            return values
+        from bench_pde.upgrade.records import migrated
+
         return migrated(values)
 
     @model_validator(mode="after")

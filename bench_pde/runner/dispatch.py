@@ -12,13 +12,12 @@ from bench_pde.data.room import Room, in_use
 from bench_pde.data.store import Shard
 from bench_pde.results.record import Record
 from bench_pde.runner.display import RunDisplay
-from bench_pde.runner.gpu_queue import GpuQueue
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.local_pool import LocalPool, run_one
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.slots import gpu_of, gpu_slots, local_slots, waves
 from bench_pde.system.files import data_directory
-from bench_pde.system.plugins import copies
+from bench_pde.system.plugins.sharing import share
 from bench_pde.system.threads import map_in_threads
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ def build_data(
     """Build the wanted shards that are missing, and keep a copy of each problem's code."""
     for plugin, root in {(shard.recipe.case.plugin, shard.recipe.root) for shard in wanted}:
         if plugin:
-            copies.keep(plugin, root)
+            share(plugin, root)
     if shards := missing_shards(wanted):
         display.building(shards)
         pool.build(shards, display)
@@ -57,6 +56,8 @@ def _run_on_gpus(
 
     Each job builds its data on its own cores, so that it does not disturb another job's timing.
     """
+    from bench_pde.runner.gpu_queue import GpuQueue
+
     in_order = [job for wave in waves(jobs, room.capacity) for job in wave]
     queue = GpuQueue(in_order, gpu_slots(jobs), pool.slots, room)
 
@@ -87,7 +88,7 @@ def run_jobs(
     building would disturb their timing.
     """
     for job in jobs:
-        copies.keep(job.entry.plugin, job.data_dir)
+        share(job.entry.plugin, job.data_dir)
     if isinstance(pool, LocalPool) and pool.slots > 1 and gpu_of(jobs):
         return _run_on_gpus(jobs, pool, room, display)
     one_at_a_time = isinstance(pool, LocalPool) and pool.slots == 1

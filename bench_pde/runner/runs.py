@@ -39,7 +39,6 @@ from bench_pde.runner.summary import print_summary
 from bench_pde.system.devices import check_device, has_cuda_driver
 from bench_pde.system.files import data_directory
 from bench_pde.system.plugins.trust import trusting
-from bench_pde.system.working_gpus import usable
 
 if TYPE_CHECKING:
     import pandas
@@ -55,6 +54,8 @@ def _with_device(request: Request) -> Request:
     if not (request.device or has_cuda_driver()):
         print("Device: cpu, as there is no CUDA GPU.")
         return request
+    from bench_pde.system.working_gpus import usable
+
     try:
         working = usable(request.device or "cuda")
     except UsageError as error:

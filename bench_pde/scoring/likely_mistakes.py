@@ -7,29 +7,16 @@ import numpy as np
 
 from bench_pde.fem.grid import Field
 
-# The checks look only at a sketch of each field, with this number of nodes along each side.
-SKETCH_NODES = 24
 # Another reading of the predictions "would score far better" if it multiplies the error by less
 # than this.
 FAR_BETTER = 0.5
 # Predictions that follow the truth, and yet have a larger relative error than this, are probably in
 # other units.
 UNITS_ERROR = 0.25
-# Only this number of samples is checked, because matching every sample with every other takes
-# quadratic memory.
-MATCHED_SAMPLES = 2048
 # Below this correlation with the truth, an order of the samples is no better than a random order.
 UNRELATED = 0.3
 TRUTH = {"the test solutions": "the score is perfect: these may be the test solutions."}
 ORIENTATION = "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest."
-
-
-def sketch(fields: Field) -> Field:
-    """Subsample fields at a few symmetrically placed nodes: (batch, n+1, n+1) -> (batch, m, m)."""
-    cells = fields.shape[-1] - 1
-    half = np.linspace(0, cells // 2, SKETCH_NODES // 2).astype(int)
-    nodes = np.unique([half, cells - half])
-    return fields[:, nodes[:, None], nodes].astype(np.float64)
 
 
 def _is_rescaled(predicted: Field, truth: Field, axis: int | None, least: float) -> bool:

@@ -13,7 +13,21 @@ from bench_pde.fem.norms import squared_norms
 from bench_pde.fem.reference import squared_reference_errors
 from bench_pde.results.scores import MAX_GROUPS, METRICS, Floor, GroupSums, Metrics, Spread
 from bench_pde.scoring.ensemble import Ensemble
-from bench_pde.scoring.likely_mistakes import MATCHED_SAMPLES, likely_mistakes, sketch
+
+# The search for likely mistakes looks only at a sketch of each field, with this number of nodes
+# along each side.
+SKETCH_NODES = 24
+# Only this number of samples is sketched, because that search matches every sample with every
+# other, which takes quadratic memory.
+MATCHED_SAMPLES = 2048
+
+
+def _sketch(fields: Field) -> Field:
+    """Subsample fields at a few symmetrically placed nodes: (batch, n+1, n+1) -> (batch, m, m)."""
+    cells = fields.shape[-1] - 1
+    half = np.linspace(0, cells // 2, SKETCH_NODES // 2).astype(int)
+    nodes = np.unique([half, cells - half])
+    return fields[:, nodes[:, None], nodes].astype(np.float64)
 
 
 class Scorer:
@@ -63,12 +77,13 @@ class Scorer:
             self._below = max(self._below, float(depths.max()))
         self._ensemble.add(rows, predicted, u)
         if (room := MATCHED_SAMPLES - self.count) > 0:
-            self._sketches.append(np.stack([sketch(predicted[:room]), sketch(u[:room])]))
+            self._sketches.append(np.stack([_sketch(predicted[:room]), _sketch(u[:room])]))
         self.count = rows.stop
 
-    def likely_mistakes(self) -> dict[str, str]:
-        """Return the likely mistakes in the predictions, as short labels with their messages."""
-        return likely_mistakes(*np.concatenate(self._sketches, axis=1))
+    def sketches(self) -> tuple[Field, Field]:
+        """Return the predictions and the solutions at a few nodes, for `likely_mistakes`."""
+        predicted, truth = np.concatenate(self._sketches, axis=1)
+        return predicted, truth
 
     def metrics(self) -> Metrics:
         """Return the relative errors, or raise UsageError if some samples have no prediction."""

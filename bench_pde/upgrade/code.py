@@ -8,14 +8,11 @@ import sys
 from collections.abc import Mapping
 from functools import partial
 from importlib.machinery import ModuleSpec
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from bench_pde.upgrade.hashes import MOVED_MODULES
 
-# These built-ins are in no list. They are the problems NAME-v1, and the networks with `design`.
-PROBLEMS, ADAPTERS = (Path(__file__).with_name(name) for name in ("problems", "adapters"))
 # The adapters whose scores, at a loose tolerance, depend on the solver of release 0.1.
 _SOLVERS = {"d88f05bcf2bc6c80": "multigrid", "25acd46910404122": "coarse-fe"}
 # The adapters that were trained with neuraloperator's faulty spectral layer.
@@ -32,15 +29,6 @@ PLUGIN_MODULE_PREFIX = "bench_pde_plugin_"
 # The records of these formats are from release 0.5 or earlier.
 FORMATS_WITH_OTHER_NAMES = (1, 2, 3)
 _RENAMED_NETWORKS = re.compile(r"\b(Paper)?(MLNet|UNetSeq|UNet)\b")
-
-
-def adapter_file(builtin: Path, options: Mapping[str, Any]) -> Path:
-    """Return the file of a built-in that takes these options.
-
-    That is the file `builtin` itself, unless the options set `design`, which it no longer has.
-    """
-    earlier = ADAPTERS / builtin.name
-    return earlier if "design" in options and earlier.exists() else builtin
 
 
 def as_it_meant(source: bytes) -> bytes:

@@ -9,9 +9,9 @@ from bench_pde.runner.checks.contracts import _check_fitted, _check_reloaded, ch
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.system.plugins.built_in import builtin_files
-from bench_pde.system.plugins.copies import located
 from bench_pde.system.plugins.loading import load
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.sharing import located
 from bench_pde.system.processes import SILENT, call_isolated
 from support import adapter, interior, skfem_stiffness, tiny_suite, write
 

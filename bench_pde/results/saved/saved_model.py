@@ -33,6 +33,7 @@ from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.processes import SILENT, call_isolated
 from bench_pde.system.repeatable import make_repeatable
 from bench_pde.upgrade import code as earlier
+from bench_pde.upgrade.built_ins import adapter_file
 
 # Such a function finds the code that a results directory carries, by its hashes.
 Shipped = Callable[[Sequence[str]], Plugin | None]
@@ -188,7 +189,7 @@ def _find_adapter(
 def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
     """Return the plug-in, adapted so that it means what it meant to the record's release."""
     if plugin.is_builtin:
-        return Plugin.at(earlier.adapter_file(plugin.path, record.options))
+        return Plugin.at(adapter_file(plugin.path, record.options))
     if record.upgraded_from:
         earlier.find_moved_modules()
     if record.upgraded_from not in earlier.FORMATS_WITH_OTHER_NAMES:

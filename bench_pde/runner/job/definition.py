@@ -23,8 +23,8 @@ from bench_pde.results.record import FORMAT_VERSION, MAX_SOURCES, Record, locati
 from bench_pde.results.scrubbing import scrubbed, without_paths
 from bench_pde.runner.job.study_part import StudyPart
 from bench_pde.system.files import digest
-from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.loading import describe_failure
+from bench_pde.system.plugins.sharing import located
 
 
 def full_solve_equivalents(counts: Sequence[int]) -> float:
@@ -165,7 +165,7 @@ class Job:
 
     def located(self) -> "Job":
         """Return this job, with the code of its problem and its adapter found on this machine."""
-        plugin = copies.located(self.entry.plugin, self.data_dir, same_files=False)
+        plugin = located(self.entry.plugin, self.data_dir, same_files=False)
         return replace(
             self,
             data=self.data.located(),

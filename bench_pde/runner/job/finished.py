@@ -7,8 +7,6 @@ from bench_pde.errors import UsageError
 from bench_pde.report.formats import listed
 from bench_pde.results.record import Record, read_record
 from bench_pde.runner.job.definition import Job
-from bench_pde.system.plugins import copies
-from bench_pde.upgrade.code import has_changed_meaning
 from bench_pde.upgrade.hashes import hashed_options
 
 
@@ -16,9 +14,11 @@ def _changed_files(job: Job, record: Record) -> str | None:
     """Say which of the user's files have changed since the record was made, or return None."""
     if not (key := record.hashes.sources):
         return None
+    from bench_pde.system.plugins.copies import as_copied
+
     plugin = job.entry.plugin
     scored = plugin.with_reads_in(job.results.reads_path(key))
-    if not (scored := scored or copies.as_copied(plugin, key, job.data_dir)):
+    if not (scored := scored or as_copied(plugin, key, job.data_dir)):
         return f"it is not known where it read {listed(list(record.sources))}"
     changed = plugin.changed_since(scored, job.data_dir)
     return f"{listed(changed)} changed" if changed else None
@@ -34,8 +34,11 @@ def _why_outdated(job: Job, record: Record) -> str | None:
 def with_stored_work(job: Job) -> Job:
     """Return the job under the hash that an earlier release gave it, if that left any work."""
     entry, plugin = job.entry, job.entry.plugin
-    if not plugin.is_builtin and has_changed_meaning(plugin.code.contents[plugin.path]):
-        return job
+    if not plugin.is_builtin:
+        from bench_pde.upgrade.code import has_changed_meaning
+
+        if has_changed_meaning(plugin.code.contents[plugin.path]):
+            return job
     records = list(job.results.records_at(job.places))
     recorded = (record.options for record in records)
     for options in hashed_options(

@@ -18,13 +18,12 @@ from bench_pde.runner.job.attribution import attribution
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job, data_cost
 from bench_pde.scoring.efforts import NoRoomForSolver
-from bench_pde.scoring.likely_mistakes import TRUTH
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.scoring.validation import validation_mrh1
 from bench_pde.system.files import write_text
-from bench_pde.system.plugins import copies
 from bench_pde.system.plugins.plugin import Plugin
+from bench_pde.system.plugins.sharing import share
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
 REPEAT_TOLERANCE = 1e-4
@@ -96,6 +95,17 @@ def _parameters(job: Job, model: Baseline) -> int | None:
     return count
 
 
+def _mistakes(job: Job, scores: Scorer) -> dict[str, str]:
+    """Return the likely mistakes in a model's predictions, as short labels with their messages."""
+    if job.entry.plugin.is_builtin:  # A built-in may be weak, but makes none of these mistakes.
+        return {}
+    from bench_pde.scoring.likely_mistakes import TRUTH, likely_mistakes
+
+    mistakes = likely_mistakes(*scores.sketches())
+    # An exact solver's predictions are rightly the test solutions.
+    return {} if job.entry.track == "solver" and mistakes == TRUTH else mistakes
+
+
 def _validation_error(job: Job, model: Baseline, scores: Scorer) -> float | None:
     """Return the model's MRH1 on the validation samples, or None if it is unknown."""
     if job.split == "validation":
@@ -132,11 +142,7 @@ def outcome(
     reloaded, unverifiable = _reloaded(job, model, fit)
     if (fit.checkpoint and not unverifiable) or job.entry.track == "solver":
         workspace.settle(job)
-    # The solver's own predictions are the test solutions. A built-in model may be weak, but makes
-    # none of the likely mistakes.
-    mistakes = {} if job.entry.plugin.is_builtin else scores.likely_mistakes()
-    is_exact_solver = job.entry.track == "solver" and mistakes == TRUTH
-    faults = unverifiable | ({} if is_exact_solver else mistakes)
+    faults = unverifiable | _mistakes(job, scores)
     divergence = fit.divergence and Divergence.model_validate(fit.divergence)
     remarks = [str(divergence or ""), *map(sentence, faults.values()), credit.note]
     if note := " ".join(filter(None, remarks)):
@@ -170,7 +176,7 @@ def recorded(job: Job, fields: dict[str, Any], plugin: Plugin) -> Record:
     """
     if plugin.digest != plugin.code.digest:
         write_text(job.results.reads_path(plugin.digest), json.dumps(plugin.stored_reads()))
-        copies.keep(plugin, job.data_dir)
+        share(plugin, job.data_dir)
         if job.own_code:
             job.own_code.with_adapter(plugin).copy_to(job.results.root)
     machine = fields["machine"] | {"computed_by": provenance.computed_by(plugin)}

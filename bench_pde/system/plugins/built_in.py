@@ -10,9 +10,9 @@ from typing import Any
 
 from bench_pde.system.files import bundled, digest
 from bench_pde.system.plugins.python_files import parse
-from bench_pde.upgrade import code, hashes
+from bench_pde.upgrade import built_ins, hashes
 
-FOLDERS = (bundled("baselines"), bundled("datasets"), code.ADAPTERS, code.PROBLEMS)
+FOLDERS = (bundled("baselines"), bundled("datasets"), built_ins.ADAPTERS, built_ins.PROBLEMS)
 # The options that make a built-in model larger.
 SIZES = {"channels", "max_channels", "fine_channels", "width", "modes", "kappa_modes", "basis"}
 SIZES |= {"layers", "fine_layers", "blocks", "neck_blocks", "unets", "slices", "cycles", "sweeps"}

@@ -12,9 +12,8 @@ from pathlib import Path
 
 from bench_pde.errors import UsageError
 from bench_pde.system.files import read_text, replacing, write_text
-from bench_pde.system.plugins.built_in import FOLDERS
 from bench_pde.system.plugins.checksums import LARGE_BYTES, is_listing, remember
-from bench_pde.system.plugins.code import SourceFile, stored_code
+from bench_pde.system.plugins.code import stored_code
 from bench_pde.system.plugins.footprint import Footprint, Read, moved
 from bench_pde.system.plugins.plugin import Plugin
 
@@ -49,7 +48,7 @@ def _duplicate(read: Read, target: Path, data_dir: Path) -> None:
 
 def keep(plugin: Plugin, data_dir: Path) -> None:
     """Copy a user's code and the files that it read into the data directory, if they are new."""
-    if plugin.is_builtin or kept(plugin.digest, plugin.code.digest, data_dir):
+    if kept(plugin.digest, plugin.code.digest, data_dir):
         return
     folder, main, footprint = data_dir / "plugins" / plugin.digest, plugin.path, plugin.footprint
     reads, files = [*filter(_is_copied, footprint.reads)], folder / "files"
@@ -132,27 +131,3 @@ def file_of(plugin: Plugin, data_dir: Path) -> Path:
         return plugin.path
     keep(plugin.without_files(), data_dir)
     return main_file(plugin.code.digest, data_dir)
-
-
-def located(plugin: Plugin, data_dir: Path, *, same_files: bool) -> Plugin:
-    """Return the plug-in as this machine has it: in its place, as a built-in, or else as a copy.
-
-    With `same_files`, the code in its place is passed over if a file that it read has changed.
-    """
-    if not plugin.is_file:
-        return plugin
-    builtins = (
-        folder / plugin.path.name for folder in FOLDERS if folder.name == plugin.path.parent.name
-    )
-    for path in (plugin.path, *builtins):
-        with suppress(UsageError):
-            here = replace(plugin, code=SourceFile.read(path))
-            has_changed = same_files and here.changed_since(plugin, data_dir)
-            if here.digest == plugin.digest and not has_changed:
-                return here
-    if copy := kept(plugin.digest, plugin.code.digest, data_dir):
-        return copy if copy.footprint.reads else copy.run_in(plugin.footprint.cwd)
-    raise UsageError(
-        f"{plugin.path.name} is missing or has changed, and the data directory has no copy; "
-        "all machines need the same bench_pde and the same data directory"
-    )

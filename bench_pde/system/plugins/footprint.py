@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Self
 
 from bench_pde.system.files import digest
-from bench_pde.system.plugins.checksums import file_hash, variable_hash
 
 FORMAT_VERSION = 2
 
@@ -89,6 +88,10 @@ class Footprint:
 
     def changed(self, data_dir: Path) -> list[str]:
         """Return the names of the files and variables that now differ from what was read."""
+        if not (self.reads or self.variables):
+            return []
+        from bench_pde.system.plugins.checksums import file_hash, variable_hash
+
         files = [
             self._name(read)
             for read in self.reads

@@ -1,5 +1,6 @@
 """Running a plug-in's code and finding its class, for built-ins and users' files alike."""
 
+import itertools
 import pickle
 import sys
 import threading
@@ -10,11 +11,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
+import cloudpickle
+
 from bench_pde.errors import UsageError
 from bench_pde.system.plugins.code import Code, SourceFile
 from bench_pde.system.plugins.ownership import is_library
 from bench_pde.system.plugins.plugin import Plugin
-from bench_pde.system.plugins.private_imports import PrivatePackage
 
 Base = TypeVar("Base")
 
@@ -23,6 +25,7 @@ ADAPTER_MODULE = "bench_pde_adapter"
 
 _directory_lock = threading.RLock()
 _modules: dict[object, ModuleType] = {}
+_package_numbers = itertools.count()
 
 
 def describe_failure(error: BaseException, path: Path) -> str:
@@ -57,15 +60,18 @@ def run_as(code: Code, name: str, **members: object) -> ModuleType:
 
 
 def _run_privately(plugin: Plugin) -> ModuleType:
-    """Run a plug-in so that the modules beside it cannot clash with those of other plug-ins."""
-    roots = [] if plugin.is_builtin else [plugin.path.parent, plugin.footprint.cwd]
-    # importlib and pickle bypass the file's own __import__, so they need the folders on the path.
-    sys.path += [
-        folder for folder in map(str, (*roots[:1], *plugin.ahead)) if folder not in sys.path
-    ]
-    package = PrivatePackage(plugin.path, roots)
-    members = {"__package__": package.name, "__builtins__": package.builtins}
-    return run_as(plugin.code, f"{package.name}.__plugin__", **members)
+    """Run a plug-in in a new package, so that its modules cannot clash with other plug-ins'."""
+    package = ModuleType(f"bench_pde_private_{next(_package_numbers)}")
+    package.__path__ = []
+    sys.modules[package.__name__] = package
+    # No other process has a module of this name to find its functions in.
+    cloudpickle.register_pickle_by_value(package)
+    members: dict[str, object] = {"__package__": package.__name__}
+    if not plugin.is_builtin:  # A built-in has no modules of its own.
+        from bench_pde.system.plugins.private_imports import PrivateImporter
+
+        members["__builtins__"] = PrivateImporter(package, plugin).builtins
+    return run_as(plugin.code, f"{package.__name__}.__plugin__", **members)
 
 
 def _key(plugin: Plugin) -> object:

@@ -7,24 +7,19 @@ Problems are loaded in this way. Several problems and an adapter may therefore e
 import builtins
 import importlib
 import importlib.abc
-import itertools
 import sys
 import types
-from collections.abc import Sequence
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
 from bench_pde.errors import UsageError
 from bench_pde.system.files import read_text
 from bench_pde.system.plugins.ownership import is_library
+from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.python_files import imported_names, parse
 from bench_pde.system.plugins.unwatched import unwatched
-
-_numbers = itertools.count()
 
 
 def installed_spec(name: str) -> ModuleSpec | None:
@@ -67,19 +62,23 @@ class _Loader(SourceFileLoader):
         exec(compile_afresh(Path(self.path)), vars(module))
 
 
-class PrivatePackage(importlib.abc.MetaPathFinder):
-    """A package whose members are the modules in `roots`, and whose code imports from it first."""
+class PrivateImporter(importlib.abc.MetaPathFinder):
+    """An importer that makes the modules beside a user's plug-in the members of `package`.
 
-    def __init__(self, main: Path, roots: Sequence[Path]) -> None:
-        self.name, self.main = f"bench_pde_private_{next(_numbers)}", main
-        self.roots = [*dict.fromkeys(map(str, roots))]
+    The modules of the working directory are included. Code that runs with the names in `builtins`
+    imports from the package first.
+    """
+
+    def __init__(self, package: types.ModuleType, plugin: Plugin) -> None:
+        self.name, self.main = package.__name__, plugin.path
+        self.roots = [*dict.fromkeys(map(str, (plugin.path.parent, plugin.cwd)))]
         self.builtins = vars(builtins) | {"__import__": self._import}
         self._owned: dict[str, bool] = {"bench_pde": False}
-        package = sys.modules[self.name] = types.ModuleType(self.name)
         package.__path__ = self.roots
+        # importlib and pickle bypass the file's own __import__, so they need the import path.
+        folders = map(str, (plugin.path.parent, *plugin.ahead))
+        sys.path += [folder for folder in folders if folder not in sys.path]
         importlib.invalidate_caches()
-        # No other process has a module of this name to find its functions in.
-        cloudpickle.register_pickle_by_value(package)
 
     def _owns(self, name: str) -> bool:
         """Return whether this top-level name means a module in the package's folders."""
@@ -96,8 +95,6 @@ class PrivatePackage(importlib.abc.MetaPathFinder):
         self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
     ) -> types.ModuleType:
         """Do what `__import__` does, but look among the package's own modules first."""
-        if not self.roots:  # A built-in has no modules of its own.
-            return builtins.__import__(name, globals, locals, fromlist, level)
         top = name.partition(".")[0]
         if not level and not self._owns(top):
             from bench_pde.system.plugins.watching.hooks import import_shared
