@@ -1,6 +1,7 @@
 """The largest inputs that are accepted. docs/formats.md lists them for users."""
 
 MAX_CELLS = 8192
+MAX_CUBE_CELLS = 640
 MAX_PARAMETERS = 10_000
 MAX_SAMPLES = 1_000_000
 MAX_SEEDS = 100

@@ -1,10 +1,13 @@
 """The solver, building data, and scoring."""
 
+import inspect
 import itertools
 import tempfile
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import bench_pde
 
@@ -31,6 +34,30 @@ class Solve:
                 bench_pde.solve(self.kappa, max_iterations=limit)
                 break
         return limit
+
+
+class SolveOnCube:
+    """A coefficient that jumps between 3 and 12 along a wavy surface."""
+
+    params = (40, 160)
+    param_names = ("cells",)
+
+    def setup(self, cells: int) -> None:
+        require("dimension" in inspect.signature(bench_pde.solve).parameters)
+        x1, x2, x3 = np.ix_(*[np.linspace(0, 1, cells + 1)] * 3)
+        waves = np.sin(7 * x1 + 3 * x2) + np.sin(9 * x2 - 4 * x3) + np.cos(8 * x3 + 2 * x1)
+        self.kappa = np.where(waves > 0, 12.0, 3.0)
+        self.time_solve(cells)
+
+    def time_solve(self, cells: int) -> None:
+        bench_pde.solve(self.kappa, dimension=3)
+
+    def peakmem_solve(self, cells: int) -> None:
+        self.time_solve(cells)
+
+    @unit("iterations")
+    def track_iterations(self, cells: int) -> int:
+        return bench_pde.solve(self.kappa, dimension=3, return_report=True)[1].iterations
 
 
 class SolveAboveObstacle:

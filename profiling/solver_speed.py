@@ -4,31 +4,25 @@ It needs hypre and mpicc, which Debian's libhypre-dev brings.
 """
 
 import argparse
-import atexit
-import ctypes
 import os
-import subprocess
-import tempfile
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyamg
+from pfmg import GALERKIN, NON_GALERKIN, solve_with_pfmg
 from scipy.sparse.linalg import cg
 from tabulate import tabulate
 from threadpoolctl import threadpool_limits
 
 import bench_pde
 from bench_pde import Field
-from bench_pde.fem.solver.one import solve_with_report
 from bench_pde.results.provenance import processor
 from bench_pde.system.allowance import usable_cores
 from bench_pde.system.timing import timed
 
 TOLERANCE = 1e-10
-MAX_ITERATIONS = 150
 
 
 def of_case(name: str, cells: int) -> Field:
@@ -52,37 +46,8 @@ FIELDS: dict[str, Callable[[int], Field]] = {
 }
 
 
-@cache
-def hypre() -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("pfmg.c"), f"{folder}/pfmg.so"
-        flags = ["-O2", "-shared", "-fPIC", "-I/usr/include/hypre"]
-        subprocess.run(["mpicc", *flags, str(source), "-o", built, "-lHYPRE"], check=True)
-        # One process, with no daemon and no network.
-        os.environ |= {
-            "OMPI_MCA_ess_singleton_isolated": "1",
-            "OMPI_MCA_btl": "self",
-            "OMPI_MCA_pml": "ob1",
-        }
-        library = ctypes.CDLL(built, ctypes.RTLD_GLOBAL)
-    library.solve.restype = ctypes.c_double
-    atexit.register(library.finish)
-    return library
-
-
-def solve_with_pfmg(matrix: Any, cells: int, coarse_operator: int) -> tuple[Field, int, float]:
-    """The solution, the iterations and the seconds. Its matrix is built outside the clock."""
-    side, iterations = cells - 1, ctypes.c_int(MAX_ITERATIONS)
-    stencil = np.stack([np.pad(matrix.diagonal(-k), (k, 0)) for k in (0, 1, side)], axis=1)
-    load, u = np.full(side**2, cells**-2.0), np.zeros((side, side))
-    arrays = (array.ctypes for array in (stencil, load, u))
-    settings = (ctypes.c_double(TOLERANCE), coarse_operator, ctypes.byref(iterations))
-    seconds = hypre().solve(side, *arrays, *settings)
-    return np.pad(u, 1), iterations.value, seconds if iterations.value < MAX_ITERATIONS else np.inf
-
-
 def solve_with_pyamg(matrix: Any, cells: int) -> Field:
-    """Ruge-Stüben with CG, under our stopping rule. Its matrix is assembled outside the clock."""
+    """Solve by Ruge-Stüben multigrid with conjugate gradients, under our stopping rule."""
     preconditioner = pyamg.ruge_stuben_solver(matrix).aspreconditioner()
     u, status = cg(matrix, np.full(matrix.shape[0], cells**-2.0), rtol=TOLERANCE, M=preconditioner)
     if status:
@@ -92,21 +57,30 @@ def solve_with_pyamg(matrix: Any, cells: int) -> Field:
 
 def compare(name: str, cells: int, rounds: int, others: list[str]) -> list[object]:
     kappa = FIELDS[name](cells)
-    ours, matrix = solve_with_report(kappa, TOLERANCE), bench_pde.stiffness_matrix(kappa)
+    ours, report = bench_pde.solve(kappa, TOLERANCE, return_report=True)
+    matrix = bench_pde.stiffness_matrix(kappa)
 
     def require_same(u: Field, solver: str) -> None:
-        if bench_pde.mean_relative_error(u, ours.u) > 1e-6:
+        if bench_pde.mean_relative_error(u, ours) > 1e-6:
             raise RuntimeError(f"{solver} gives another solution")
 
     # PFMG gets the better of its Galerkin and its 5-point coarse operators.
-    kind = min((0, 1), key=lambda kind: solve_with_pfmg(matrix, cells, kind)[2])
+    with_pfmg = partial(solve_with_pfmg, matrix, 2, TOLERANCE)
+    kind = min((GALERKIN, NON_GALERKIN), key=lambda kind: with_pfmg(kind).seconds)
     own = theirs = np.inf
     for _ in range(rounds):
         own = min(own, timed(partial(bench_pde.solve, kappa, TOLERANCE))[1])
-        u, iterations, seconds = solve_with_pfmg(matrix, cells, kind)
-        theirs = min(theirs, seconds)
-        require_same(u, "PFMG")
-    line = [name, cells, ours.iterations, f"{1e3 * own:.3g} ms", iterations, f"{theirs / own:.1f}"]
+        pfmg = with_pfmg(kind)
+        theirs = min(theirs, pfmg.seconds)
+        require_same(pfmg.u, "PFMG")
+    line = [
+        name,
+        cells,
+        report.iterations,
+        f"{1e3 * own:.3g} ms",
+        pfmg.iterations,
+        f"{theirs / own:.1f}",
+    ]
     solvers: dict[str, Callable[[], Field]] = {
         "pyamg": partial(solve_with_pyamg, matrix, cells),
         "fenics": partial(bench_pde.solve_with_fenics, kappa, TOLERANCE),

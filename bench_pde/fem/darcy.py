@@ -11,15 +11,16 @@ from bench_pde.errors import UsageError, choose
 from bench_pde.fem.boundary import UNKNOWN, Boundary
 from bench_pde.fem.equation import Equation
 from bench_pde.fem.grid import Field, level_cells
-from bench_pde.fem.inputs import Inputs, of_sample
+from bench_pde.fem.inputs import Inputs, sample_arguments
 from bench_pde.fem.load import Load
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.fem.pde import FULL_SOLVE, TOLERANCE, Pde, Setting, Settings
 from bench_pde.fem.residual import solves
 from bench_pde.fem.solver import direct
 from bench_pde.fem.solver.many import solve_many
-from bench_pde.fem.solver.multigrid import Posed, solve_linear
+from bench_pde.fem.solver.multigrid import solve_linear
 from bench_pde.fem.solver.one import solve
+from bench_pde.fem.solver.system import CheckedEquation
 
 SOLVERS = ("multigrid", "fenics")
 # Up to this grid, a direct solve is cheaper than one iteration, even in a small batch.
@@ -105,7 +106,7 @@ class Darcy(Pde):
     def posed(self, cells: int, y: Any) -> dict[str, Any]:
         """Return the arguments of `bench_pde.solve` for one sample, apart from kappa."""
         fields = {name: self._terms.field(name, y, cells) for name in self._further}
-        return of_sample(self._terms.shared(cells), fields)
+        return sample_arguments(self._terms.shared(cells), fields)
 
     def solve(
         self,
@@ -134,8 +135,8 @@ class Darcy(Pde):
     def solve_adjoint(self, kappa: Field, load: Field, tolerance: float) -> Field:
         """Return the solution for this nodal load vector, with 0 on every Dirichlet boundary."""
         sides = Boundary(*(0.0 if is_fixed else None for is_fixed in self._equation.sides.fixed))
-        posed = Posed(*as_coefficient(kappa), len(kappa) - 1, Load(load), sides)
-        return solve_linear(posed, tolerance, None, None, is_enough=False).u
+        equation = CheckedEquation(*as_coefficient(kappa), len(kappa) - 1, Load(load), sides)
+        return solve_linear(equation, tolerance).u
 
     def is_solution(self, u: Field, y: Field, cells: int) -> bool:
         return solves(u, self._terms.field("kappa", y, cells), **self.posed(cells, y))

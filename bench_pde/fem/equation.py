@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import finite, is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, Condition, as_boundary
-from bench_pde.fem.grid import Field, as_fields, one_tensor
-from bench_pde.fem.load import as_term, load_vector, node_areas
+from bench_pde.fem.grid import Field, Grid, as_fields, one_tensor, shape_text
+from bench_pde.fem.load import as_term, load_vector, node_volumes
 from bench_pde.system.files import check_name
 
 Quantity = Callable[[Field, Field], float]
 
-_node_areas = lru_cache(maxsize=16)(node_areas)
+_node_volumes = lru_cache(maxsize=16)(node_volumes)
 
 
-def integral(u: ArrayLike, kappa: object = None) -> float:
-    """Return the exact integral of a P1 field over the unit square.
+def integral(u: ArrayLike, kappa: object = None, *, dimension: int = 2) -> float:
+    """Return the exact integral of a P1 field over the unit square or cube.
 
     Parameters
     ----------
@@ -31,16 +31,24 @@ def integral(u: ArrayLike, kappa: object = None) -> float:
     kappa
         This argument is ignored. It lets the function serve as a quantity, which is called with u
         and kappa.
+    dimension
+        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
+        shapes has a third axis of n+1 nodes.
     """
     if is_differentiated(u):
-        field = one_tensor(u, "u")
-        return (field * field.new_tensor(_node_areas(len(field) - 1))).sum()  # type: ignore[no-any-return]
-    u = as_fields(u, "u")
-    return float(np.vdot(u, _node_areas(len(u) - 1)))
+        field = one_tensor(u, "u", dimension)
+        return (field * field.new_tensor(_node_volumes(Grid.of(field, dimension)))).sum()  # type: ignore[no-any-return]
+    u = as_fields(u, "u", dimension)
+    if u.ndim != dimension:
+        raise UsageError(f"u must be one field {shape_text(dimension)}, not {u.shape}")
+    return float(np.vdot(u, _node_volumes(Grid.of(u, dimension))))
 
 
 def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
-    """For batches of fields. The function gets them in float64, and cannot write into them."""
+    """Return a quantity's value for each sample in a batch of u and kappa.
+
+    The quantity receives the fields in float64, and cannot write into them.
+    """
     u, kappa = (np.asarray(fields, np.float64).view() for fields in (u, kappa))
     u.flags.writeable = kappa.flags.writeable = False
     values = np.array([*map(quantity, u, kappa)])
@@ -88,17 +96,19 @@ class Equation:
                 )
         if self.obstacle == -np.inf:
             vars(self)["obstacle"] = terms["obstacle"] = None
-        given = self.quantities
-        if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+        quantities = self.quantities
+        if not isinstance(quantities, Mapping) or not all(map(callable, quantities.values())):
             raise UsageError("quantities must map names to functions of u and kappa")
         vars(self).update(
             {k: finite(x, k) for k, x in terms.items() if not callable(x) and x is not None},
             boundary={name: NO_FLUX if value is None else value for name, value in sides.items()},
-            quantities={"integral": integral} | {check_name(str(k)): f for k, f in given.items()},
+            quantities={"integral": integral}
+            | {check_name(str(k)): f for k, f in quantities.items()},
         )
 
     @cached_property
     def sides(self) -> Boundary:
+        # These are the boundary conditions after their checks, in the form that the solvers take.
         return as_boundary(self.boundary)
 
     @cached_property
@@ -132,6 +142,7 @@ class Equation:
 
     @property
     def is_symmetric(self) -> bool:
+        # The equation is symmetric if all terms are constant, and all sides have one condition.
         parts = (self.source, self.obstacle, *self.sides.sides)
         return not any(map(callable, parts)) and len(set(self.sides.sides)) == 1
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from bench_pde.fem.grid import Field
 
-# The fields that may depend on y, and the method of a problem that gives each.
+# These are the fields that may depend on y, each with the method of a problem that returns it.
 METHODS = {
     "kappa": "coefficient",
     "source": "source",
@@ -17,12 +17,15 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Inputs:
-    """Of some samples. Each array may be a lazy one, which is loaded as this is indexed."""
+    """The parameters and the input fields of some samples.
+
+    An array may be lazy. Indexing the inputs selects samples, and loads them.
+    """
 
     y: Any
-    """(samples, p)."""
+    """The parameters, of shape (samples, p)."""
     fields: Mapping[str, Any]
-    """Kappa, and each other field that varies: (samples, n+1, n+1)."""
+    """Kappa and each other field that varies, by name, each of shape (samples, n+1, n+1)."""
 
     @property
     def kappa(self) -> Any:
@@ -30,14 +33,17 @@ class Inputs:
 
     @property
     def further(self) -> dict[str, Any]:
+        """The fields other than kappa, by name."""
         return {name: values for name, values in self.fields.items() if name != "kappa"}
 
     @property
     def arrays(self) -> dict[str, Any]:
+        """The parameters y and all fields, by name."""
         return {"y": self.y, **self.fields}
 
     @classmethod
     def of(cls, arrays: Mapping[str, Any]) -> Self:
+        """Return the inputs whose y is `arrays["y"]`, and whose fields are the other arrays."""
         return cls(arrays["y"], {name: values for name, values in arrays.items() if name != "y"})
 
     def __len__(self) -> int:
@@ -50,8 +56,8 @@ class Inputs:
         return self.of({name: values.copy() for name, values in self.arrays.items()})
 
 
-def of_sample(shared: Mapping[str, Any], fields: Mapping[str, Field]) -> dict[str, Any]:
-    """The arguments of `solve`, from those that all samples share and one sample's fields."""
+def sample_arguments(shared: Mapping[str, Any], fields: Mapping[str, Field]) -> dict[str, Any]:
+    """Return the arguments of `solve` for one sample, from the shared arguments and its fields."""
     posed = {**shared, **fields}
     if (values := posed.pop("boundary_values", None)) is not None:
         posed["boundary"] = posed["boundary"].taken_from(values)

@@ -1,159 +1,152 @@
-"""The discrete Darcy operator, as weights of edges or as a matrix, and the check of its kappa."""
+"""The discrete Darcy operator A, as weights of edges or as a matrix, and the check of its kappa.
 
+Only the edges along an axis have a weight, so A has 5 points on a square and 7 on a cube. `Edges`
+holds one array of weights for each axis, which is one entry shorter than a field along that axis.
+"""
+
+import itertools
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numba import uint64
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import is_differentiated
 from bench_pde.errors import UsageError
+from bench_pde.fem import square_edges
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
-from bench_pde.fem.compiled import ONE, kernel
-from bench_pde.fem.grid import Field, as_fields, one_tensor
-from bench_pde.limits import MAX_CELLS
+from bench_pde.fem.grid import (
+    SHAPE_WORDS,
+    Field,
+    Grid,
+    as_dimension,
+    as_fields,
+    halvings,
+    one_tensor,
+    shape_text,
+)
+from bench_pde.fem.mesh import in_every_cell, simplices
+from bench_pde.limits import MAX_CELLS, MAX_CUBE_CELLS
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+Edges = tuple[Field, ...]
 
-def as_coefficient(kappa: ArrayLike) -> tuple[Field, float, float]:
-    """Check that kappa is one positive, finite nodal field. Returns it with its extremes."""
-    if max(getattr(kappa, "shape", ()), default=0) > MAX_CELLS + 1:
-        raise UsageError(f"kappa has shape {np.shape(kappa)}; the limit is {MAX_CELLS} cells")
-    field = as_fields(kappa, "kappa")
-    if field.ndim != 2:
-        raise UsageError(f"kappa must be one square field (n+1, n+1), not {field.shape}")
+
+def require_within_limit(shape: tuple[int, ...], dimension: int) -> None:
+    """Raise UsageError if a kappa of this shape has more cells than the solver accepts."""
+    limit = MAX_CELLS if dimension == 2 else MAX_CUBE_CELLS
+    if max(shape, default=0) > limit + 1:
+        raise UsageError(f"kappa has shape {tuple(shape)}; the limit is {limit} cells")
+
+
+def as_coefficient(kappa: ArrayLike, dimension: int = 2) -> tuple[Field, float, float]:
+    """Check that kappa is one positive, finite field, and return it with its two extremes."""
+    require_within_limit(getattr(kappa, "shape", ()), dimension)
+    field = as_fields(kappa, "kappa", dimension)
+    if field.ndim != dimension:
+        hint = ". For a cube, pass dimension=3" if field.shape == field.shape[:1] * 3 else ""
+        raise UsageError(
+            f"kappa must be one {SHAPE_WORDS[dimension]} field {shape_text(dimension)}, not "
+            f"{field.shape}{hint}"
+        )
     low, high = float(field.min()), float(field.max())
     if not (low > 0 and high < np.inf):
         finite = np.isfinite(field)
         demand, bad = ("positive", field <= 0) if finite.all() else ("finite", ~finite)
-        i, j = np.argwhere(bad)[0]
-        raise UsageError(f"kappa must be {demand}, but kappa[{i}, {j}] is {field[i, j]}")
+        node = np.argwhere(bad)[0].tolist()
+        raise UsageError(f"kappa must be {demand}, but kappa{node} is {field[*node]}")
     return field, low, high
 
 
-@kernel
-def _triangle_sums(kappa: Field, i: int, step: int, lower: Field, upper: Field) -> None:
-    """For row i of cells that are `step` wide: the sums of the corners of their fine triangles."""
-    fine = uint64(kappa.shape[1] - 1)
-    if step == 1:
-        here, below = kappa[i], kappa[i + 1]
-        for j in range(fine):
-            lower[j] = here[j] + below[j + ONE] + below[j]
-            upper[j] = here[j] + below[j + ONE] + here[j + ONE]
-        return
-    lower[:fine], upper[:fine], mask = 0, 0, uint64(step - 1)
-    for r in range(uint64(step)):
-        here, below = kappa[i * step + int(r)], kappa[i * step + int(r) + 1]
-        for j in range(fine):
-            first = here[j] + below[j + ONE] + below[j]
-            second = here[j] + below[j + ONE] + here[j + ONE]
-            c = j & mask
-            lower[j] += (first if c <= r else 0.0) + (second if c < r else 0.0)
-            upper[j] += (first if c > r else 0.0) + (second if c >= r else 0.0)
-    for j in range(int(fine) // step):
-        below_sum = above_sum = 0.0
-        for column in range(j * step, (j + 1) * step):
-            below_sum += lower[uint64(column)]
-            above_sum += upper[uint64(column)]
-        lower[j], upper[j] = below_sum, above_sum
+def _along(axis: int, part: slice) -> tuple[slice, ...]:
+    """Return the index that takes a part of one axis, and all of the other axes."""
+    return (*[slice(None)] * axis, part)
 
 
-@kernel
-def edge_row(kappa: Field, i: int, step: int, scale: float, rows: Field) -> None:
-    """The edges from row i: n to the right into rows[0], and n+1 down into rows[1], from index 1.
+def edge_weights(kappa: Field, cells: int) -> Edges:
+    """Return the edges of one kappa's Galerkin operator, on its level with `cells` cells."""
+    if kappa.ndim == 2:
+        right, down = np.empty((cells + 1, cells)), np.empty((cells, cells + 1))
+        square_edges.all_edges(kappa, right, down, square_edges.edge_buffer(kappa))
+        return down, right
+    from bench_pde.fem.cube_edges import level_weights
 
-    Call it for i = 0, 1, ..., n. An edge weighs half the sum of the means of kappa on its
-    triangles: two, or one along a side. On triangles of several fine ones, that is the Galerkin
-    operator.
+    weights = level_weights(kappa, halvings(len(kappa) - 1, cells), 1 / cells)
+    return tuple(weights[axis][_along(axis, slice(-1))] for axis in range(3))
+
+
+def edge_weights_in_numpy(kappa: Field) -> Edges:
+    """Return `edge_weights` on kappa's own grid, without the second that a kernel takes to load."""
+    dimension, cells = kappa.ndim, len(kappa) - 1
+    factor = cells ** (2 - dimension) / math.factorial(dimension + 1)
+    weights = np.zeros((dimension, *kappa.shape))
+    for axes, corners in simplices(dimension):
+        weight = factor * sum(kappa[in_every_cell(corner)] for corner in corners)
+        for axis, corner in zip(axes, corners, strict=False):
+            weights[axis][in_every_cell(corner)] += weight
+    return tuple(weights[axis][_along(axis, slice(-1))] for axis in range(dimension))
+
+
+def apply_edges(edges: Edges, u: Field) -> Field:
+    """Return A u at all nodes.
+
+    It is computed from differences of u, which keep the digits that a matrix's diagonal rounds away
+    at a high contrast.
     """
-    right, down, upper = rows[0, 1:], rows[1, 1:], rows[2]
-    lower, before = rows[3 + i % 2], rows[4 - i % 2]
-    factor, n = scale / (6 * step * step), uint64((kappa.shape[0] - 1) // step)
-    if i < n:
-        _triangle_sums(kappa, i, step, lower, upper)
-    else:
-        lower[:n], upper[:n] = 0, 0
-    for j in range(n):
-        right[j] = factor * (upper[j] + before[j]) if i else factor * upper[j]
-    down[0], down[n] = factor * lower[0], factor * upper[n - ONE]
-    for j in range(ONE, n):
-        down[j] = factor * (lower[j] + upper[j - ONE])
+    forces = np.zeros(u.shape)
+    for axis, weights in enumerate(edges):
+        forces -= np.diff(weights * np.diff(u, axis=axis), axis=axis, prepend=0, append=0)
+    return forces
 
 
-def edge_rows(kappa: Field) -> Field:
-    """What `edge_row` works in."""
-    return np.zeros((5, len(kappa) + 2))
-
-
-@kernel
-def _all_edges(kappa: Field, right: Field, down: Field, rows: Field) -> None:
-    n = len(down)
-    for i in range(n + 1):
-        edge_row(kappa, i, (len(kappa) - 1) // n, 1.0, rows)
-        for j in range(uint64(n)):
-            right[i, j] = rows[0, j + ONE]
-        for j in range(uint64((n + 1) * (i < n))):
-            down[i, j] = rows[1, j + ONE]
-
-
-def edge_weights(kappa: Field, cells: int) -> tuple[Field, Field]:
-    """On that level: the edges to the right (cells+1, cells), and those down (cells, cells+1)."""
-    right, down = np.empty((cells + 1, cells)), np.empty((cells, cells + 1))
-    _all_edges(kappa, right, down, edge_rows(kappa))
-    return right, down
-
-
-@kernel
-def edge_weights_into(kappa: Field, right: Field, down: Field, rows: Field) -> None:
-    """`edge_weights` for a batch."""
-    for index in range(len(kappa)):
-        _all_edges(kappa[index], right[index], down[index], rows)
-
-
-def apply_edges(right: Field, down: Field, u: Field) -> Field:
-    """A u at all nodes. Differences keep what a high contrast rounds away in a matrix."""
-    across, along = right * np.diff(u), down * np.diff(u, axis=0)
-    outside = {"prepend": 0, "append": 0}
-    return np.asarray(-np.diff(across, **outside) - np.diff(along, axis=0, **outside))
-
-
-def diagonal_of(right: Field, down: Field) -> Field:
-    diagonal = np.zeros((len(right), len(right)))
-    diagonal[:-1] = down
-    diagonal[1:] += down
-    diagonal[:, :-1] += right
-    diagonal[:, 1:] += right
+def diagonal_of(edges: Edges) -> Field:
+    """Return the diagonal of A at all nodes, which is the sum of each node's edges."""
+    diagonal = np.zeros(Grid(len(edges[0]), len(edges)).shape)
+    for axis, weights in enumerate(edges):
+        diagonal[_along(axis, slice(-1))] += weights
+        diagonal[_along(axis, slice(1, None))] += weights
     return diagonal
 
 
-def matrix_from_edges(right: Field, down: Field, boundary: Boundary) -> "csr_array":
-    """The matrix of the unknowns, row by row."""
+def matrix_from_edges(edges: Edges, boundary: Boundary) -> "csr_array":
+    """Return A as a sparse matrix, whose rows are the unknown nodes in row-major order."""
     from scipy import sparse
 
-    rows, columns = boundary.unknowns(len(down))
-    diagonal = diagonal_of(right, down)[rows, columns]
-    across = np.pad(-right[rows, columns.start : columns.stop - 1], ((0, 0), (0, 1))).ravel()[:-1]
-    along, width = -down[rows.start : rows.stop - 1, columns].ravel(), diagonal.shape[1]
-    bands = {0: diagonal.ravel(), -1: across, 1: across, -width: along, width: along}
+    unknowns = boundary.unknowns(len(edges[0]))
+    diagonal = diagonal_of(edges)[unknowns]
+    bands = {0: diagonal.ravel()}
+    for axis, nodes in enumerate(unknowns):
+        if diagonal.shape[axis] > 1:
+            between_unknowns = (
+                *unknowns[:axis],
+                slice(nodes.start, nodes.stop - 1),
+                *unknowns[axis + 1 :],
+            )
+            band, distance = np.zeros(diagonal.shape), math.prod(diagonal.shape[axis + 1 :])
+            band[_along(axis, slice(-1))] = -edges[axis][between_unknowns]
+            bands[-distance] = bands[distance] = band.ravel()[:-distance]
     shape = (diagonal.size, diagonal.size)
     return sparse.diags_array([*bands.values()], offsets=[*bands], shape=shape).tocsr()
 
 
-def _one_field(kappa: ArrayLike, least: int) -> Field:
-    if (field := as_fields(kappa, "kappa")).ndim != 2 or len(field) < least:
-        raise UsageError(
-            f"kappa must be one field of at least {least} x {least} nodes, not {field.shape}"
-        )
+def _one_field(kappa: ArrayLike, least_nodes: int, dimension: int) -> Field:
+    """Check that kappa is one field, of any sign, with at least `least_nodes` along a side."""
+    field = as_fields(kappa, "kappa", dimension)
+    if field.ndim != dimension or len(field) < least_nodes:
+        size = " x ".join([str(least_nodes)] * dimension)
+        raise UsageError(f"kappa must be one field of at least {size} nodes, not {field.shape}")
     return field
 
 
-def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_array":
+def stiffness_matrix(
+    kappa: ArrayLike, boundary: Conditions = None, *, dimension: int = 2
+) -> "csr_array":
     """Return the sparse stiffness matrix A, with a row for each node at which u is unknown.
 
-    For f = 1 and u = 0 on the boundary, the solution satisfies `A @ u[1:-1, 1:-1].ravel() = 1 /
-    n^2`.
+    On the square, with f = 1 and u = 0 on the boundary, the solution satisfies
+    `A @ u[1:-1, 1:-1].ravel() = 1 / n^2`. On the cube, the right-hand side is `1 / n^3`.
 
     Parameters
     ----------
@@ -163,27 +156,20 @@ def stiffness_matrix(kappa: ArrayLike, boundary: Conditions = None) -> "csr_arra
     boundary
         The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
         whole boundary. The nodes of a no-flux boundary are unknowns too.
+    dimension
+        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
+        shapes has a third axis of n+1 nodes.
     """
-    field, sides = _one_field(kappa, 3), as_boundary(boundary, needs_value=False)
-    return matrix_from_edges(*edge_weights(field, len(field) - 1), sides)
-
-
-@kernel
-def _energy(u: Field, kappa: Field) -> float:
-    """Cell by cell: each triangle's mean of kappa, times half the squares along its two legs."""
-    total = 0.0
-    for i in range(len(u) - 1):
-        here, below, k_here, k_below = u[i], u[i + 1], kappa[i], kappa[i + 1]
-        for j in range(uint64(len(u) - 1)):
-            k, shared = j + ONE, k_here[j] + k_below[j + ONE]
-            lower = (below[j] - here[j]) ** 2 + (below[k] - below[j]) ** 2
-            upper = (here[k] - here[j]) ** 2 + (below[k] - here[k]) ** 2
-            total += (shared + k_below[j]) * lower + (shared + k_here[k]) * upper
-    return total / 6
+    field = _one_field(kappa, 3, as_dimension(dimension))
+    conditions = as_boundary(boundary, field.ndim, needs_value=False)
+    return matrix_from_edges(edge_weights(field, len(field) - 1), conditions)
 
 
 def energy_by_kappa(u: Any, v: Any) -> Any:
-    """The derivative of v . A u by each nodal value of kappa, for arrays or for torch's tensors."""
+    """Return the derivative of v . A u with respect to each nodal value of kappa, on a square.
+
+    u and v may be NumPy arrays or PyTorch tensors, and may hold several fields.
+    """
     down = (u[..., 1:, :] - u[..., :-1, :]) * (v[..., 1:, :] - v[..., :-1, :])
     right = (u[..., 1:] - u[..., :-1]) * (v[..., 1:] - v[..., :-1])
     lower, upper = down[..., :-1] + right[..., 1:, :], down[..., 1:] + right[..., :-1, :]
@@ -195,7 +181,17 @@ def energy_by_kappa(u: Any, v: Any) -> Any:
     return nodal / 6
 
 
-def energy(u: ArrayLike, kappa: ArrayLike) -> float:
+def _energy_of_simplices(u: Any, kappa: Any) -> Any:
+    """Return u . A u for one field of any dimension, which may be an array or a tensor."""
+    total = 0.0
+    for simplex in simplices(u.ndim):
+        corners = [in_every_cell(corner) for corner in simplex.corners]
+        squares: Any = sum((u[end] - u[start]) ** 2 for start, end in itertools.pairwise(corners))
+        total = total + (squares * sum(kappa[corner] for corner in corners)).sum()
+    return total * (len(u) - 1) ** (2 - u.ndim) / math.factorial(u.ndim + 1)
+
+
+def energy(u: ArrayLike, kappa: ArrayLike, *, dimension: int = 2) -> float:
     """Return the integral of `kappa |grad u|^2`, which is `u . A u` over all nodes.
 
     If an argument is a PyTorch tensor that is being differentiated, the result is a tensor too.
@@ -206,11 +202,17 @@ def energy(u: ArrayLike, kappa: ArrayLike) -> float:
         The nodal values of the field, of shape (n+1, n+1).
     kappa
         The nodal values of the coefficient, of the same shape.
+    dimension
+        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
+        shapes has a third axis of n+1 nodes.
     """
+    dimension = as_dimension(dimension)
     if is_traced := is_differentiated(u) or is_differentiated(kappa):
-        field, v = one_tensor(kappa, "kappa"), one_tensor(u, "u")
+        field, v = one_tensor(kappa, "kappa", dimension), one_tensor(u, "u", dimension)
     else:
-        field, v = _one_field(kappa, 2), as_fields(u, "u")
+        field, v = _one_field(kappa, 2, dimension), as_fields(u, "u", dimension)
     if v.shape != field.shape:
         raise UsageError(f"u has shape {tuple(v.shape)}, but kappa has {tuple(field.shape)}")
-    return (field * energy_by_kappa(v, v)).sum() if is_traced else _energy(v, field)
+    if dimension == 3:
+        return _energy_of_simplices(v, field)  # type: ignore[no-any-return]
+    return (field * energy_by_kappa(v, v)).sum() if is_traced else square_edges.energy(v, field)

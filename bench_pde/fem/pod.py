@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition in the H1 inner product."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from bench_pde.arguments import whole
-from bench_pde.fem.grid import Field, square_array
+from bench_pde.errors import UsageError
+from bench_pde.fem.grid import Field, nodal_array, shape_text
 from bench_pde.fem.norms import apply_gram
 
-# Fields are taken so many at a time, or fewer if they have more than so many nodes together.
-BLOCK, BLOCK_NODES = 128, 2**24
+# Fields are processed in batches of at most BATCH_FIELDS fields and BATCH_NODES nodes.
+BATCH_FIELDS, BATCH_NODES = 128, 2**24
 # Squared singular values below this share of the largest are rounding noise.
 NOISE = 1e-15
 
@@ -20,17 +22,18 @@ def _flat(fields: Field) -> Field:
     return fields.reshape(len(fields), -1)
 
 
-def _blocks(fields: Field) -> list[slice]:
-    size = max(min(BLOCK, BLOCK_NODES // np.shape(fields)[-1] ** 2), 1)
+def _batches(fields: Field) -> list[slice]:
+    """Return slices that cut the fields into batches which are small enough to copy."""
+    size = max(min(BATCH_FIELDS, BATCH_NODES // math.prod(np.shape(fields)[1:])), 1)
     return [slice(start, start + size) for start in range(0, len(fields), size)]
 
 
 def _inner_products(fields: Field) -> Field:
-    """The lower triangle of the H1 Gram matrix."""
+    """Return the H1 inner products of all pairs of fields, in the lower triangle of a matrix."""
     products = np.zeros((len(fields), len(fields)))
-    for rows in _blocks(fields):
-        block = _flat(apply_gram(fields[rows]))
-        products[rows.start :, rows] = _flat(fields[rows.start :]) @ block.T
+    for rows in _batches(fields):
+        batch = _flat(apply_gram(fields[rows], dimension=fields.ndim - 1))
+        products[rows.start :, rows] = _flat(fields[rows.start :]) @ batch.T
     return products
 
 
@@ -47,7 +50,7 @@ class PodBasis:
     """The H1-orthonormal basis functions, strongest first, of shape (rank, n+1, n+1)."""
 
     @classmethod
-    def fit(cls, snapshots: Field, rank: int) -> Self:
+    def fit(cls, snapshots: Field, rank: int, *, dimension: int = 2) -> Self:
         """Compute the basis that approximates some fields best, by the method of snapshots.
 
         Parameters
@@ -56,8 +59,15 @@ class PodBasis:
             The fields, of shape (samples, n+1, n+1). All of them are held in memory.
         rank
             The largest number of modes to keep.
+        dimension
+            The number of axes of one field. With 3, the fields are on the unit cube, and each of
+            their shapes has a third axis of n+1 nodes.
         """
-        snapshots, rank = square_array(snapshots, "snapshots"), whole(rank, "rank")
+        snapshots, rank = nodal_array(snapshots, "snapshots", dimension), whole(rank, "rank")
+        if snapshots.ndim != dimension + 1:
+            raise UsageError(
+                f"snapshots must be several fields {shape_text(dimension)}, not {snapshots.shape}"
+            )
         mean = snapshots.mean(0, dtype=np.float64)
         centred = snapshots - mean
         energies, vectors = np.linalg.eigh(_inner_products(centred))
@@ -79,10 +89,10 @@ class PodBasis:
             The fields to approximate, of shape (samples, n+1, n+1). They may be an array that is
             read on demand, such as `Samples.u`.
         """
-        blocks = (fields[rows] for rows in _blocks(fields))
-        modes = _flat(self.modes).T
+        centred = (np.asarray(fields[rows]) - self.mean for rows in _batches(fields))
+        modes, dimension = _flat(self.modes).T, self.mean.ndim
         return np.concatenate(
-            [_flat(apply_gram(np.asarray(block) - self.mean)) @ modes for block in blocks]
+            [_flat(apply_gram(batch, dimension=dimension)) @ modes for batch in centred]
         )
 
     def observed(self, observe: Callable[[Field], Field]) -> Self:

@@ -14,8 +14,8 @@ BOARD = "leaderboard/index.html"
 CONTENTS = {
     "Tutorials": "first-run adding-a-model tuning",
     "How-to guides": "running-full adapters own-training python using-a-model scoring your-data "
-    "adding-a-problem own-solver suites statistics inverse-problems clusters sharing-results "
-    "comparing-commits",
+    "adding-a-problem own-solver suites statistics inverse-problems three-dimensions clusters "
+    "sharing-results comparing-commits",
     "Explanations": "paper reading-the-board problems models metrics reruns failures performance",
     "Reference": "glossary reference/commands reference/models reference/python reference/files "
     "formats /genindex",

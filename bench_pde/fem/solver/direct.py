@@ -1,8 +1,9 @@
-"""Gaussian elimination for a batch of small grids, where an iteration would be mostly overhead.
+"""Gaussian elimination for a batch of small squares, where an iteration would be mostly overhead.
 
-The matrix is held as a network: the weights of the edges between unknowns, in a band, and each
-unknown's leak to the fixed sides. Eliminating a node only adds to these, so no contrast cancels
-any digits. The samples are the last axis of every array, and share the processor's vectors.
+The matrix is held as a network. A band holds the weights of the edges between unknowns, and each
+unknown has a leak, which is the weight of its edges to the Dirichlet sides. Eliminating a node
+only adds to these numbers, so no contrast cancels any digits. The samples are the last axis of
+every array, so that they fill the lanes of the processor's vectors.
 """
 
 from typing import Any
@@ -11,26 +12,30 @@ import numpy as np
 from numba import uint64
 
 from bench_pde.fem.boundary import Boundary
-from bench_pde.fem.compiled import kernel
-from bench_pde.fem.grid import Field, as_fields, halvings
+from bench_pde.fem.compiled import Array, kernel
+from bench_pde.fem.grid import Field, Grid, as_fields, halvings
 from bench_pde.fem.load import load_vector
-from bench_pde.fem.operator import as_coefficient, edge_rows, edge_weights_into
-from bench_pde.fem.prolongation import prolong
+from bench_pde.fem.operator import as_coefficient
+from bench_pde.fem.square_edges import all_edges_of_batch, edge_buffer
 
-# The work grows with the fourth power of the cells. Beyond these, multigrid is as fast.
+# The work grows with the fourth power of the cells. Beyond this grid, multigrid is as fast.
 MOST_CELLS = 24
+# This many samples are solved together.
 LANES = 32
 
 
 @kernel
-def _add_product(total: Field, one: Field, other: Field) -> None:
+def _add_product(total: Array, first: Array, second: Array) -> None:
     for lane in range(uint64(len(total))):
-        total[lane] += one[lane] * other[lane]
+        total[lane] += first[lane] * second[lane]
 
 
 @kernel
-def _eliminate(band: Field, leak: Field, load: Field, share: Field) -> None:
-    """band[k, d] joins the nodes k and k + d. The load becomes the solution."""
+def _eliminate(band: Array, leak: Array, load: Array, share: Array) -> None:
+    """Solve the network's equations in place, so that `load` becomes the solution.
+
+    `band[k, d]` is the weight of the edge between the nodes k and k + d. `share` is scratch memory.
+    """
     nodes, width, lanes = len(band), band.shape[1], uint64(len(share))
     for k in range(nodes):
         edges, inverse, reach = band[k], band[k, 0], min(width, nodes - k)
@@ -55,11 +60,14 @@ def _eliminate(band: Field, leak: Field, load: Field, share: Field) -> None:
             load[k, lane] *= band[k, 0, lane]
 
 
-def _unknowns(kappa: Field, sides: Boundary, source_load: Field) -> Field:
-    """(lanes, n+1, n+1) -> (rows, columns, lanes), on the grid of the load."""
+def _solve_lanes(kappa: Field, sides: Boundary, source_load: Field) -> Field:
+    """Return u at the unknowns for a batch of kappa, with the shape (rows, columns, batch).
+
+    The equations are solved on the grid of `source_load`, which may be coarser than kappa's.
+    """
     cells, lanes = len(source_load) - 1, len(kappa)
     right, down = np.empty((lanes, cells + 1, cells)), np.empty((lanes, cells, cells + 1))
-    edge_weights_into(kappa, right, down, edge_rows(kappa[0]))
+    all_edges_of_batch(kappa, right, down, edge_buffer(kappa[0]))
     rows, columns = sides.unknowns(cells)
     right, down = right.transpose(1, 2, 0)[rows], down.transpose(1, 2, 0)[:, columns]
     load = source_load[rows, columns, None].repeat(lanes, 2)
@@ -85,13 +93,16 @@ def _unknowns(kappa: Field, sides: Boundary, source_load: Field) -> Field:
 
 
 def solve_directly(kappa: Field, cells: int, source: float | Field, boundary: Boundary) -> Field:
-    """The solutions on the level of `cells`, prolonged to the grid of kappa (batch, n+1, n+1)."""
-    times, load = halvings(kappa.shape[-1] - 1, cells), load_vector(source, cells)
+    """Solve a batch on its level with `cells` cells, and return u on the grid of kappa."""
+    grid = Grid.of(kappa)
+    halvings(grid.cells, cells)
+    load = load_vector(source, cells)
     u = boundary.impose(np.empty((len(kappa), cells + 1, cells + 1)))
     for batch in (slice(start, start + LANES) for start in range(0, len(u), LANES)):
         fields = as_fields(kappa[batch], "kappa")
-        for field in () if fields.min() > 0 and fields.max() < np.inf else fields:
-            as_coefficient(field)
+        if not (fields.min() > 0 and fields.max() < np.inf):
+            for field in fields:
+                as_coefficient(field)  # This raises the error that names the bad value.
         if (unknowns := u[batch, *boundary.unknowns(cells)]).size:
-            unknowns[:] = _unknowns(fields, boundary, load).transpose(2, 0, 1)
-    return prolong(u, times) if times else u
+            unknowns[:] = _solve_lanes(fields, boundary, load).transpose(2, 0, 1)
+    return grid.prolong(u)

@@ -1,4 +1,4 @@
-"""The FEniCS back end: in this process where dolfin imports, else under another interpreter."""
+"""The FEniCS back end, which runs in this process or under an interpreter that has dolfin."""
 
 import functools
 import importlib.util
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import positive
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, as_dimension
 from bench_pde.fem.load import SourceTerm, as_term
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.fem.solver import fenics_solver
@@ -30,13 +30,13 @@ _in_process = threading.Lock()
 
 
 def _environment() -> dict[str, str]:
-    """Ours, without what would show the other interpreter our packages."""
+    """Return our environment variables, without those that would expose our Python packages."""
     inherited = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
     return inherited | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def _activated(interpreter: str) -> list[str]:
-    """The command that starts an interpreter within its conda environment, if it has one.
+    """Return the command that starts an interpreter within its conda environment, if it has one.
 
     dolfin's form compiler finds its C++ compiler and its libraries only by what activation sets.
     """
@@ -82,7 +82,7 @@ def require_fenics() -> str | None:
 
 
 class _Server:
-    """One interpreter that keeps its meshes and compiled forms between solves."""
+    """A process of another interpreter, which keeps its meshes and forms between solves."""
 
     def __init__(self, interpreter: str) -> None:
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
@@ -98,6 +98,7 @@ class _Server:
         weakref.finalize(self, self.process.communicate)
 
     def solve(self, fields: Field, fixed: tuple[int, ...], tolerance: float) -> Field | None:
+        """Have the process run `fenics_solver.solve`, and return that function's result."""
         requests, replies = self.process.stdin, self.process.stdout
         assert requests and replies
         kappa = fields[0]
@@ -121,6 +122,7 @@ def solve_with_fenics(
     *,
     source: SourceTerm = 1.0,
     boundary: Conditions = None,
+    dimension: int = 2,
 ) -> Field:
     """Solve the equation as `solve` does, but with FEniCS (dolfin) and GMRES.
 
@@ -136,7 +138,11 @@ def solve_with_fenics(
     boundary
         The boundary conditions, in the form that `bench_pde.solve` takes. By default, u = 0 on the
         whole boundary.
+    dimension
+        The number of axes of kappa. This back end solves only on the square, so it refuses 3.
     """
+    if as_dimension(dimension) == 3:
+        raise UsageError("the FEniCS back end does not solve on a cube. Use bench_pde.solve there.")
     field, _, _ = as_coefficient(kappa)
     tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()
     sides = as_boundary(boundary).on(cells := len(field) - 1)

@@ -1,8 +1,8 @@
 """The Darcy solve in FEniCS. Run as a script, it serves solves over its standard streams.
 
-It imports nothing from bench_pde, because dolfin's interpreter may have only its own numpy.
-A request is HEADER (cells, tolerance, and which sides are fixed) and the fields of `solve`.
-A reply is one byte, which is 1 if it converged, and u.
+It imports nothing from bench_pde, because dolfin's interpreter may have only its own NumPy. A
+request is a HEADER, with the cells, the tolerance and which sides are fixed, followed by the fields
+that `solve` takes. A reply is one byte, which is 1 if the solve converged, followed by u.
 """
 
 import functools
@@ -19,6 +19,11 @@ HEADER = struct.Struct("<qd4B")
 
 @functools.lru_cache(maxsize=2)
 def _discretise(cells: int, fixed: tuple[int, ...]) -> tuple[Any, ...]:
+    """Build the mesh and the forms for one grid with Dirichlet values on the `fixed` sides.
+
+    Returns the grid indices of the degrees of freedom, the functions for kappa, the source and the
+    Dirichlet values, and the assembler that reads those functions.
+    """
     import dolfin
 
     dolfin.set_log_level(dolfin.LogLevel.ERROR)
@@ -38,9 +43,9 @@ def _discretise(cells: int, fixed: tuple[int, ...]) -> tuple[Any, ...]:
 
 
 def solve(fields: Any, fixed: tuple[int, ...], tolerance: float) -> Any:
-    """GMRES with algebraic multigrid, from kappa, the source and the sides' values (3, n+1, n+1).
+    """Solve by GMRES with algebraic multigrid, and return u, or None if GMRES does not converge.
 
-    Returns u, or None if it does not converge.
+    `fields` holds kappa, the source and the Dirichlet values, with the shape (3, n+1, n+1).
     """
     import dolfin
 
@@ -65,6 +70,7 @@ def solve(fields: Any, fixed: tuple[int, ...], tolerance: float) -> Any:
 
 
 def serve() -> None:
+    """Answer the requests on standard input until it closes."""
     # dolfin and its compiler print to standard output, so replies get a copy of their own.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

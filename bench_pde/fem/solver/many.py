@@ -1,6 +1,7 @@
 """Solving a batch of fields on all of a job's threads."""
 
 import functools
+import math
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,22 +11,25 @@ import numpy as np
 from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.grid import Field, as_fields, halvings
-from bench_pde.fem.inputs import of_sample
+from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields, shape_text
+from bench_pde.fem.inputs import sample_arguments
 from bench_pde.fem.load import SourceTerm, as_term
-from bench_pde.fem.prolongation import prolong, prolong_into
 from bench_pde.fem.solver import direct
-from bench_pde.fem.solver.one import solve_with_report
+from bench_pde.fem.solver.one import require_solvable_cube, solve_with_report
+from bench_pde.fem.solver.system import bytes_for_cube
 
-# On smaller grids, threads spend their time waiting for the interpreter.
-THREADED_CELLS = 80
+# With fewer nodes in a grid, threads spend their time waiting for the interpreter.
+THREADED_NODES = 81**2
 # With a looser tolerance, a caller means the iteration to stop early.
 FULL_TOLERANCE = 1e-8
 
 
 @functools.cache
 def _threads(count: int, process: int) -> ThreadPoolExecutor:
-    """They live on, since each keeps its workspace. A forked process needs its own."""
+    """Return the pool of `count` threads for the process with this id.
+
+    The pool lives on, since each thread keeps its workspaces. A forked process needs its own pool.
+    """
     return ThreadPoolExecutor(count)
 
 
@@ -41,10 +45,11 @@ def solve_many(
     obstacle: SourceTerm | None = None,
     boundary_values: Field | None = None,
     start: Field | None = None,
+    dimension: int = 2,
 ) -> Field:
     """Solve the equation for a batch of coefficients, and return u for each.
 
-    A large batch on a small grid is solved by a direct method, which is faster there.
+    A large batch on a small square is solved by a direct method, which is faster there.
 
     Parameters
     ----------
@@ -60,7 +65,8 @@ def solve_many(
         tolerance. With an obstacle, the first iteration only smooths the solution of a coarser
         grid.
     threads
-        The number of samples that are solved at the same time.
+        The number of samples that are solved at the same time. On a cube, it is reduced to the
+        number of solves that fit in memory.
     source
         The source f, in any form that `solve` takes, or as a batch of the shape of kappa.
     boundary
@@ -74,41 +80,65 @@ def solve_many(
     start
         A first guess for each sample, as in `solve`. With `iterations`, the solver improves these
         guesses at a fixed cost.
+    dimension
+        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
+        shapes has a third axis of n+1 nodes.
     """
-    kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa")
-    if len(kappa.shape) != 3:
-        raise UsageError(f"kappa must be a batch of fields (batch, n+1, n+1), not {kappa.shape}")
+    dimension = as_dimension(dimension)
+    kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa", dimension)
+    if len(kappa.shape) != dimension + 1:
+        shape = shape_text(dimension).replace("(", "(batch, ")
+        raise UsageError(f"kappa must be a batch of fields {shape}, not {kappa.shape}")
     cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
     iterations = iterations and whole(iterations, "iterations")
-    u, fine = np.empty(kappa.shape), kappa.shape[-1] - 1
-    given: dict[str, Any] = {"source": source}
-    given |= {} if obstacle is None else {"obstacle": obstacle}
-    batches = {name: x for name, x in given.items() if not callable(x) and np.ndim(x) == 3}
-    batches |= {} if boundary_values is None else {"boundary_values": boundary_values}
-    for name in (name for name, values in batches.items() if np.shape(values) != u.shape):
-        raise UsageError(f"{name} has shape {np.shape(batches[name])}, but kappa has {u.shape}")
+    if dimension == 3:
+        require_solvable_cube(kappa.shape[1:], cells, obstacle)
+        if threads > 1:
+            from bench_pde.system.allowance import fitting_in_memory
+
+            kappa_cells = kappa.shape[-1] - 1
+            threads = fitting_in_memory(threads, bytes_for_cube(kappa_cells, cells or kappa_cells))
+    u, grid = np.empty(kappa.shape), Grid.of(kappa, dimension)
+
+    # Each argument either is shared by all samples, or is a batch with one field for each.
+    shared: dict[str, Any] = {"boundary": as_boundary(boundary, dimension).on(grid.cells)}
+    batches: dict[str, Any] = (
+        {} if boundary_values is None else {"boundary_values": boundary_values}
+    )
+    terms: dict[str, Any] = {"source": source} | (
+        {} if obstacle is None else {"obstacle": obstacle}
+    )
+    for name, term in terms.items():
+        if not callable(term) and np.ndim(term) == dimension + 1:
+            batches[name] = term
+        else:
+            shared[name] = as_term(term, grid.cells, name, dimension)
+    for name, fields in batches.items():
+        if np.shape(fields) != u.shape:
+            raise UsageError(f"{name} has shape {np.shape(fields)}, but kappa has {u.shape}")
     if start is not None:
-        if len(np.shape(start)) != 3 or len(start) != len(u):
+        if len(np.shape(start)) != dimension + 1 or len(start) != len(u):
             raise UsageError(f"start has shape {np.shape(start)}, but kappa has {u.shape}")
         batches["start"] = start
-    terms = {k: as_term(x, fine, k) for k, x in given.items() if k not in batches}
-    shared: dict[str, Any] = terms | {"boundary": as_boundary(boundary).on(fine)}
 
     is_full = not iterations and positive(tolerance, "tolerance") <= FULL_TOLERANCE
-    is_small = (cells or fine) <= direct.MOST_CELLS and len(u) >= direct.LANES
-    if is_full and is_small and not batches and obstacle is None:
-        return direct.solve_directly(kappa, cells or fine, **shared)
+    is_small = dimension == 2 and (cells or grid.cells) <= direct.MOST_CELLS
+    if is_full and is_small and len(u) >= direct.LANES and not batches and obstacle is None:
+        return direct.solve_directly(kappa, cells or grid.cells, **shared)
 
     def solve_one(index: int) -> None:
-        posed = of_sample(shared, {name: fields[index] for name, fields in batches.items()})
+        posed = sample_arguments(shared, {name: fields[index] for name, fields in batches.items()})
         solution = solve_with_report(
-            kappa[index], tolerance, cells=cells, stop_after=iterations, **posed
+            kappa[index],
+            tolerance,
+            cells=cells,
+            stop_after=iterations,
+            dimension=dimension,
+            **posed,
         )
-        if times := halvings(fine, cells or fine):
-            prolong_into(prolong(solution.u[None], times - 1), u[index : index + 1])
-        else:
-            u[index] = solution.u
+        grid.prolong(solution.u, out=u[index])
 
-    is_threaded = threads > 1 and fine >= THREADED_CELLS
-    list((_threads(threads, os.getpid()).map if is_threaded else map)(solve_one, range(len(u))))
+    is_threaded = threads > 1 and math.prod(grid.shape) >= THREADED_NODES
+    mapped = _threads(threads, os.getpid()).map if is_threaded else map
+    list(mapped(solve_one, range(len(u))))
     return u

@@ -8,7 +8,7 @@ from functools import partial
 from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.studies.means.estimator import Estimator, Goal
-from bench_pde.studies.means.request import METHODS, make_sampler
+from bench_pde.studies.means.request import SAMPLING_METHODS, make_sampler
 from bench_pde.studies.means.sampler import Sampler
 from bench_pde.studies.means.stored import Estimates, Price
 from bench_pde.studies.shared.charges import model_of, outlay
@@ -68,7 +68,7 @@ def priced(saved: SavedModel, plan: Estimates, device: str) -> Record:
     record, case, model = saved.record, saved.data.case, model_of(saved, device)
     *_, quantity = case.quantities
     sampler = partial(make_sampler, case, quantity, saved.data.cells, model=model, seed=record.seed)
-    runs = {method: list(_solves(sampler(method), method, plan)) for method in METHODS}
+    runs = {method: list(_solves(sampler(method), method, plan)) for method in SAMPLING_METHODS}
     unit = statistics.median(unit for by_tolerance in runs.values() for *_, unit in by_tolerance)
     prices = tuple(
         Price(

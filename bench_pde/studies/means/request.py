@@ -20,7 +20,7 @@ from bench_pde.studies.shared.subject import subject
 from bench_pde.studies.shared.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
-METHODS = ("mc", "qmc", "mlmc")
+SAMPLING_METHODS = ("mc", "qmc", "mlmc")
 # Work that will take longer than this is announced.
 LONG_SECONDS = 10
 # Below this tolerance, the solver's own tolerance would affect the result.
@@ -122,7 +122,7 @@ def estimate(
         The paths of your own problem files, whose cases may then be given by name.
     """
     case, cells = subject(case, problems, model, cells)
-    method = choose("method", str(method or ("mc" if model else "mlmc")), METHODS)
+    method = choose("method", str(method or ("mc" if model else "mlmc")), SAMPLING_METHODS)
     absolute = (
         0 if absolute_tolerance is None else positive(absolute_tolerance, "absolute_tolerance")
     )

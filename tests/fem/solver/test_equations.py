@@ -11,7 +11,7 @@ import bench_pde
 from bench_pde import Equation, UsageError, energy, get_case, solve
 from bench_pde.fem.boundary import as_boundary
 from bench_pde.fem.residual import solves
-from bench_pde.fem.solver import multigrid
+from bench_pde.fem.solver import iteration
 from bench_pde.nn import VCycleNet, solve_batch
 from support import nodes, skfem_mass, skfem_prolongation, skfem_solve, skfem_stiffness
 
@@ -70,7 +70,7 @@ def test_the_other_solvers_agree_too(sides, fenics, monkeypatch):
             cycled = network(field[None])[0, 0].numpy()
         assert_close(cycled, skfem_solve(kappa**0.1, source, **sides))
     # The last resort takes over from a cycle that never gets there.
-    monkeypatch.setattr(multigrid, "_iterate", lambda *_: [1.0, 1.0])
+    monkeypatch.setattr(iteration, "iterate", lambda *_: [1.0, 1.0])
     assert_close(solve(kappa, **posed), expected)
 
 

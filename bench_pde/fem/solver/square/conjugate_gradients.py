@@ -1,25 +1,21 @@
-"""The compiled iteration: conjugate gradients in float64 around the cycle.
+"""The compiled passes of conjugate gradients on a square.
 
-Directions have the cycle's precision, but the solution and the residual move by exactly the same
-vector, so their rounding costs no accuracy. An iteration passes over the finest level twice.
+An iteration passes over the finest level twice. `step_and_descend` updates the direction, the
+solution and the residual, and begins the next cycle in the same pass. `finish_cycle` ends that
+cycle, and sums the products from which the next step is computed.
 """
 
 import numpy as np
 from numba import uint64
 
-from bench_pde.fem.compiled import Whole, kernel
-from bench_pde.fem.grid import Field
-from bench_pde.fem.solver.cycle import ascend_finest, correct, descend_finest
+from bench_pde.fem.compiled import Array, Whole, kernel
 from bench_pde.fem.solver.lattices import (
     BLOCK_ROWS,
     CELLS,
-    DIRECTION,
     HEIGHT,
-    INVERSE,
-    LOAD,
+    ROUNDING,
     ROWS,
     SIDE,
-    VALUE,
     around,
     get_row,
     place,
@@ -27,16 +23,13 @@ from bench_pde.fem.solver.lattices import (
     span,
     straight_edges,
 )
-
-# In `exact`, these follow the edges. Only an obstacle needs the last two.
-RESIDUAL, SOLUTION, FORCE, OBSTACLE = np.arange(2, 6)
-EXACT_QUANTITIES = 6
-# Rounding u leaves a residual of up to this share of a node's diagonal times its value.
-ROUNDING = 2.0**-50
+from bench_pde.fem.solver.square.cycle import ascend_finest, correct, descend_finest
+from bench_pde.fem.solver.square.layout import DIRECTION, INVERSE, LOAD, RESIDUAL, SOLUTION, VALUE
 
 
 @kernel
-def _turn(work: Field, level: Field, lattice: Whole, first: int, last: int, factors: Field) -> None:
+def _turn(work: Array, level: Array, lattice: Whole, first: int, last: int, factors: Array) -> None:
+    """Set the direction to the cycle's result plus `factors[0]` times itself, on some rows."""
     direction, value = place(level, DIRECTION, lattice), place(level, VALUE, lattice)
     beta, (start, stop) = factors[0], span(level, first, last)
     for k in range(start, stop):
@@ -45,16 +38,19 @@ def _turn(work: Field, level: Field, lattice: Whole, first: int, last: int, fact
 
 @kernel
 def _advance(
-    exact: Field,
-    work: Field,
-    level: Field,
+    exact: Array,
+    work: Array,
+    level: Array,
     lattice: Whole,
     first: int,
     last: int,
     alpha: float,
     scale: float,
 ) -> float:
-    """Step along the direction, and give the cycle its load. Returns the residual's squares."""
+    """Step by `alpha` along the direction, and return the sum of squares of the new residual.
+
+    The cycle's load becomes `scale` times that residual.
+    """
     p, pw, pe, pn, ps = around(level, DIRECTION, lattice)
     w, e, n, s = straight_edges(level, lattice)
     residual, u = place(level, RESIDUAL, lattice), place(level, SOLUTION, lattice)
@@ -75,18 +71,19 @@ def _advance(
 
 @kernel
 def _advance_rounded(
-    exact: Field,
-    work: Field,
-    level: Field,
+    exact: Array,
+    work: Array,
+    level: Array,
     lattice: Whole,
     first: int,
     last: int,
     alpha: float,
-    factors: Field,
+    factors: Array,
 ) -> float:
-    """`_advance` for a step so small that the cycle's precision will do, with less memory traffic.
+    """Step like `_advance`, but in the cycle's precision, and return the squares of the new load.
 
-    The load is the residual from here on. `factors` has what it and the flow are multiplied by.
+    The load takes the place of the residual. It becomes `factors[1]` times itself, minus
+    `factors[2]` times A times the direction.
     """
     p, pw, pe, pn, ps = around(level, DIRECTION, lattice)
     w, e, n, s = straight_edges(level, lattice)
@@ -108,14 +105,14 @@ def _advance_rounded(
 
 @kernel
 def _products(
-    work: Field, level: Field, lattice: Whole, first: int, last: int
+    work: Array, level: Array, lattice: Whole, first: int, last: int
 ) -> tuple[float, ...]:
-    """With z the cycle's result and p the last direction: load . z, z . A z and z . A p."""
+    """Return load . z, z . A z and z . A p, where z is the cycle's result and p the direction."""
     z, _, ze, _, zs = around(level, VALUE, lattice)
     p, _, pe, _, ps = around(level, DIRECTION, lattice)
     _, e, _, s = straight_edges(level, lattice)
     load, (start, stop) = place(level, LOAD, lattice), span(level, first, last)
-    # The first entry is zero, and has the cycle's precision.
+    # The first entry of `work` is a zero in the cycle's precision.
     product = energy = overlap = work[0]
     for k in range(start, stop):
         across, along = work[ze + k] - work[z + k], work[zs + k] - work[z + k]
@@ -128,20 +125,20 @@ def _products(
 
 @kernel
 def step_and_descend(
-    exact: Field,
-    work: Field,
-    levels: Field,
-    scratch: Field,
+    exact: Array,
+    work: Array,
+    levels: Array,
+    scratch: Array,
     steps: int,
     alpha: float,
     beta: float,
     scale: float,
     rescale: float,
 ) -> float:
-    """Turn the direction, step, and with `steps` begin the next cycle. Returns the residual's norm.
+    """Take one step of conjugate gradients, and return the norm of the new residual.
 
-    The new load is `scale` times the residual. With `rescale`, the ratio of that to the last
-    scale, it comes from the last load and not from the exact residual.
+    Unless `steps` is 0, the next cycle begins in the same pass, with that many half sweeps. The
+    arguments from `alpha` on are those of `Workspace.step`.
     """
     level, rows, total = levels[0], levels[0, BLOCK_ROWS], 0.0
     factors = scratch[3]
@@ -164,8 +161,8 @@ def step_and_descend(
 
 
 @kernel
-def descend(work: Field, levels: Field, scratch: Field, steps: int) -> None:
-    """Begin a cycle."""
+def descend(work: Array, levels: Array, scratch: Array, steps: int) -> None:
+    """Begin a cycle: smooth the finest level in `steps` half sweeps, and restrict the residual."""
     level, rows = levels[0], levels[0, BLOCK_ROWS]
     for first in range(0, level[ROWS] + steps, rows):
         descend_finest(work, levels, steps, first, first + rows, scratch)
@@ -173,27 +170,23 @@ def descend(work: Field, levels: Field, scratch: Field, steps: int) -> None:
 
 @kernel
 def finish_cycle(
-    work: Field, levels: Field, scratch: Field, steps: int, repeated: int, guessed: int
+    work: Array, levels: Array, scratch: Array, steps: int, repeated: int, guessed: int
 ) -> tuple[float, ...]:
-    """The rest of the cycle, and the sums of `_products` over its result."""
+    """Run the rest of a cycle that has begun, and return the sums of `_products` over all nodes."""
     correct(work, levels, repeated, guessed, scratch)
     level, rows = levels[0], levels[0, BLOCK_ROWS]
     product = energy = overlap = 0.0
     for first in range(0, level[ROWS] + steps + 1, rows):
         ascend_finest(work, levels, steps, first, first + rows, scratch)
         for lattice in range(4):
-            a, b, c = _products(work, level, lattice, first - steps - 1, first + rows - steps - 1)
-            product, energy, overlap = product + a, energy + b, overlap + c
+            sums = _products(work, level, lattice, first - steps - 1, first + rows - steps - 1)
+            product, energy, overlap = product + sums[0], energy + sums[1], overlap + sums[2]
     return product, energy, overlap
 
 
 @kernel
-def subtract_guess(exact: Field, work: Field, level: Field) -> tuple[float, ...]:
-    """Subtract A times the stored solution from the residual, and give that to the cycle as load.
-
-    Returns the norm of the new residual, the norm of its part beyond rounding, and twice the energy
-    that the stored solution gains over a solution of zero.
-    """
+def subtract_guess(exact: Array, work: Array, level: Array) -> tuple[float, ...]:
+    """Subtract A times the stored solution from the residual. See `Workspace.subtract_guess`."""
     squares = beyond = gain = 0.0
     start, stop = span(level, 0, level[ROWS])
     for lattice in range(4):
@@ -216,9 +209,9 @@ def subtract_guess(exact: Field, work: Field, level: Field) -> tuple[float, ...]
 
 @kernel
 def put_field(
-    target: Field, level: Field, quantity: Whole, field: Field, scale: float, row: Field
+    target: Array, level: Array, quantity: Whole, field: Array, scale: float, row: Array
 ) -> None:
-    """Store `scale` times the interior of a field, or of one row that stands for all."""
+    """Store `scale` times a field's values inside its rim. A single row stands for all rows."""
     n = level[CELLS]
     for i in range(1, level[HEIGHT]):
         source = field[i % len(field)]
@@ -229,8 +222,8 @@ def put_field(
 
 
 @kernel
-def take_solution(exact: Field, level: Field, scale: float, u: Field) -> None:
-    """Move the solution out into u, with its rim, and leave zeros for the next solve."""
+def take_solution(exact: Array, level: Array, scale: float, u: Array) -> None:
+    """Write `scale` times the solution into u, with its rim, and leave zeros for the next solve."""
     n, m = level[CELLS], uint64(level[SIDE])
     u[0], u[level[HEIGHT]] = 0, 0
     for i in range(1, level[HEIGHT]):

@@ -2,28 +2,34 @@
 
 import numpy as np
 
-from bench_pde.fem.compiled import Whole, kernel
-from bench_pde.fem.grid import Field
-from bench_pde.fem.solver.conjugate_gradients import FORCE, OBSTACLE, RESIDUAL, ROUNDING, SOLUTION
+from bench_pde.fem.compiled import Array, Whole, kernel
 from bench_pde.fem.solver.lattices import (
     ACROSS,
     ALONG,
     BLOCK_ROWS,
     CENTRE,
     CORNER,
-    HELD,
-    INSIDE,
-    LOAD,
+    ROUNDING,
     ROWS,
     around,
     place,
     span,
     straight_edges,
 )
+from bench_pde.fem.solver.square.layout import (
+    FORCE,
+    HELD,
+    INSIDE,
+    LOAD,
+    OBSTACLE,
+    RESIDUAL,
+    SOLUTION,
+)
 
 
 @kernel
-def _relax(exact: Field, work: Field, level: Field, lattice: Whole, first: int, last: int) -> None:
+def _relax(exact: Array, work: Array, level: Array, lattice: Whole, first: int, last: int) -> None:
+    """Give each node on some lattice rows the value that solves its equation, or the obstacle's."""
     u, uw, ue, un, us = around(level, SOLUTION, lattice)
     w, e, n, s = straight_edges(level, lattice)
     force, psi = place(level, FORCE, lattice), place(level, OBSTACLE, lattice)
@@ -37,8 +43,12 @@ def _relax(exact: Field, work: Field, level: Field, lattice: Whole, first: int, 
 
 @kernel
 def _measure(
-    exact: Field, work: Field, level: Field, lattice: Whole, first: int, last: int
+    exact: Array, work: Array, level: Array, lattice: Whole, first: int, last: int
 ) -> tuple[float, ...]:
+    """Hold the nodes that press on the obstacle on some lattice rows, and store the residual.
+
+    Returns the sums from which `project` computes its results.
+    """
     u, uw, ue, un, us = around(level, SOLUTION, lattice)
     w, e, n, s = straight_edges(level, lattice)
     force, psi = place(level, FORCE, lattice), place(level, OBSTACLE, lattice)
@@ -61,11 +71,12 @@ def _measure(
 
 
 @kernel
-def project(exact: Field, work: Field, level: Field, steps: int) -> tuple[float, ...]:
-    """Take half sweeps that keep above the obstacle, and hold the nodes that then press on it.
+def project(exact: Array, work: Array, level: Array, steps: int) -> tuple[float, ...]:
+    """Take `steps` half sweeps that stay above the obstacle, and hold the nodes that press on it.
 
-    The residual at the others becomes the cycle's load. Returns its norm, that of its part beyond
-    rounding, the norm of the held nodes' residual, and how many nodes were newly held or freed.
+    The residual at the other nodes becomes the cycle's load. The results are the norm of that
+    residual, the norm of its part beyond rounding, the norm of the held nodes' residual, and the
+    number of nodes that were newly held or freed.
     """
     rows, squares, beyond, pressing, changes = max(level[BLOCK_ROWS] // 2, 1), 0.0, 0.0, 0.0, 0.0
     for first in range(0, level[ROWS] + steps + 1, rows):
@@ -73,6 +84,7 @@ def project(exact: Field, work: Field, level: Field, steps: int) -> tuple[float,
             for colour in (ACROSS, ALONG) if step % 2 else (CORNER, CENTRE):
                 _relax(exact, work, level, colour, first - step, first + rows - step)
         for lattice in range(4):
-            a, b, c, d = _measure(exact, work, level, lattice, first - steps, first + rows - steps)
-            squares, beyond, pressing, changes = squares + a, beyond + b, pressing + c, changes + d
+            sums = _measure(exact, work, level, lattice, first - steps, first + rows - steps)
+            squares, beyond = squares + sums[0], beyond + sums[1]
+            pressing, changes = pressing + sums[2], changes + sums[3]
     return np.sqrt(squares), np.sqrt(beyond), np.sqrt(pressing), changes

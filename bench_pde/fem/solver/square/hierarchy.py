@@ -1,20 +1,19 @@
-"""Compiled set-up: edge weights from kappa, and the operators of all coarser levels.
+"""The compiled set-up on a square: the finest level's edges, and the operators of all other levels.
 
-Interpolation follows the operator, as in Dendy's black box multigrid (1982): a node between two
-coarse ones takes from each in proportion to its edges on that side, so a jump of kappa is not
-smeared. A cell's centre solves its own equation. Coarse operators are Galerkin products, with nine
-points.
+Interpolation follows the operator, as in Dendy's black box multigrid (1982). A node between two
+coarse nodes takes from each in proportion to its edges on that side, so a jump of kappa is not
+smeared. The centre of a coarse cell solves its own equation. The coarse operators are Galerkin
+products, and have nine points.
 
-With an obstacle, some nodes are held at zero. Each takes its value from one coarse node alone,
-which is then held too. So every coarse correction leaves them alone, and the cycle is the same.
+With an obstacle, some nodes are held, which means that a correction must leave them at zero. Each
+held node takes its value from a single coarse node, which is then held too. So no coarse correction
+moves a held node, and the cycle needs no change.
 """
 
 import numpy as np
 from numba import uint64
 
-from bench_pde.fem.compiled import ONE, Whole, kernel
-from bench_pde.fem.grid import Field
-from bench_pde.fem.operator import edge_row
+from bench_pde.fem.compiled import ONE, UNIT, Array, Whole, kernel
 from bench_pde.fem.solver.lattices import (
     ACROSS,
     ALONG,
@@ -22,45 +21,41 @@ from bench_pde.fem.solver.lattices import (
     CENTRE,
     CORNER,
     DOWN,
-    FALLING,
     HEIGHT,
-    HELD,
-    INVERSE,
     RIGHT,
-    RISING,
     ROWS,
-    SHARE,
     SIDE,
     STRIDE,
+    TINY,
     place,
     put_row,
-    slanted_edges,
     span,
     straight_edges,
 )
+from bench_pde.fem.solver.square.layout import FALLING, HELD, INVERSE, RISING, SHARE, slanted_edges
+from bench_pde.fem.square_edges import edge_row
 from bench_pde.limits import MAX_CELLS
 
-TINY = np.float32(1e-30)
-UNIT = np.float32(1)
 NOTHING = np.float32(0)
-# The distance between rows of scratch memory. As a constant, it shows the compiler they are apart.
+# Rows of scratch memory lie this far apart. A constant shows the compiler that they do not overlap.
 ROW = MAX_CELLS // 2 + 80
 
 
 @kernel
 def assemble(
-    kappa: Field,
+    kappa: Array,
     scale: float,
     fixed: tuple[int, ...],
-    level: Field,
-    exact: Field,
-    work: Field,
-    rows: Field,
-    inward: Field,
+    level: Array,
+    exact: Array,
+    work: Array,
+    rows: Array,
+    inward: Array,
 ) -> None:
-    """The finest level's edges: in float64 into `exact`, and in the cycle's precision.
+    """Store the finest level's edges, in float64 in `exact` and in the cycle's precision in `work`.
 
-    `inward` (4, n+1) gets those that lead in from the left, right, bottom and top.
+    The edges come from `scale` times kappa. `inward` (4, n+1) receives the edges that lead into the
+    square from its left, right, bottom and top side.
     """
     left, right, bottom, _ = fixed
     n = inward.shape[1] - 1
@@ -68,12 +63,13 @@ def assemble(
         edge_row(kappa, i, (kappa.shape[0] - 1) // n, scale, rows)
         inward[2, i], inward[3, i] = rows[RIGHT, 1], rows[RIGHT, n]
         for side in range(2):
-            for j in range((n + 1) * (i == side * (n - 1))):
+            for j in range(n + 1 if i == side * (n - 1) else 0):
                 inward[side, j] = rows[DOWN, j + 1]
         if i == n and right:
             return
         # Edges along a fixed side join no unknowns.
-        rows[RIGHT, 1 : 1 + n * left * (i == 0)] = 0
+        if left and i == 0:
+            rows[RIGHT, 1 : n + 1] = 0
         rows[DOWN, bottom] = 0
         for quantity in (RIGHT, DOWN):
             put_row(exact, level, quantity, i + 1 - left, rows[quantity, bottom:])
@@ -81,8 +77,8 @@ def assemble(
 
 
 @kernel
-def _weigh(work: Field, level: Field, lattice: Whole, row: int, is_finest: bool) -> None:
-    """INVERSE, and between coarse nodes SHARE, on one row of a lattice."""
+def _weigh(work: Array, level: Array, lattice: Whole, row: int, is_finest: bool) -> None:
+    """Store INVERSE on one row of a lattice, and SHARE if its nodes lie between coarse nodes."""
     w, e, n, s = straight_edges(level, lattice)
     nw, ne, sw, se = slanted_edges(level, lattice)
     inverse, share = place(level, INVERSE, lattice), place(level, SHARE, lattice)
@@ -118,8 +114,12 @@ def _weigh(work: Field, level: Field, lattice: Whole, row: int, is_finest: bool)
 
 
 @kernel
-def _hold(work: Field, level: Field, coarse: Field, row: int, out: Field) -> None:
-    """After `_weigh`. A held node follows a held corner of its cell, or else has the first held."""
+def _hold(work: Array, level: Array, coarse: Array, row: int, out: Array) -> None:
+    """Change the weights of one lattice row so that its held nodes stay zero. Call `_weigh` first.
+
+    A held node follows a held corner of its coarse cell. If no corner is held, the node follows the
+    first corner, which becomes held on the level `coarse`.
+    """
     m, (start, _) = uint64(level[SIDE]), span(level, row, row + 1)
     corner = work[place(level, HELD, CORNER) + start :]
     for k in range(m):
@@ -146,12 +146,14 @@ def _hold(work: Field, level: Field, coarse: Field, row: int, out: Field) -> Non
 
 @kernel
 def _coarsen_row(
-    work: Field, level: Field, row: int, is_finest: bool, holds: bool, out: Field
+    work: Array, level: Array, row: int, is_finest: bool, holds: bool, out: Array
 ) -> None:
-    """For a row of coarse cells: what each adds to its top, left, two diagonals, bottom and right.
+    """Write what each cell in one row of coarse cells adds to the coarse edges into `out`.
 
-    Its corners are numbered 0 1 above 2 3. A fine edge of weight w, whose ends interpolate corners
-    a and b with weights that differ by d_a and d_b, adds -w d_a d_b to the coarse edge a-b.
+    The six rows of `out` are for a cell's top, left, two diagonals, bottom and right. The cell's
+    upper corners are numbered 0 and 1, and its lower corners 2 and 3. Take a fine edge of weight w,
+    whose two ends give corner a weights that differ by d_a. That edge adds -w d_a d_b to the coarse
+    edge between the corners a and b.
     """
     m, (start, _) = uint64(level[SIDE]), span(level, row, row + 1)
     stride = uint64(level[STRIDE])
@@ -163,11 +165,14 @@ def _coarsen_row(
     falling = work[place(level, FALLING, CORNER) + start :]
     rising = work[place(level, RISING, CORNER) + start :]
     held = work[place(level, HELD, CORNER) + start :]
+    # These are the distances from the lattice CORNER to ACROSS, ALONG and CENTRE.
     b, c, d = stride, stride + stride, stride + stride + stride
     for k in range(m):
         top, left, east, south = across[k], along[k], along[k + ONE], across[k + m]
+        # A name that ends in an underscore is the share of the other coarse node on that side.
         top_, left_, east_, south_ = UNIT - top, UNIT - left, UNIT - east, UNIT - south
         to_top, to_left, to_east, to_south = down[b + k], right[c + k], right[d + k], down[d + k]
+        # The centre is joined to corner a by the weight g_a, and takes the share p_a from it.
         g0, g1 = to_top * top + to_left * left, to_top * top_ + to_east * east
         g2, g3 = to_left * left_ + to_south * south, to_east * east_ + to_south * south_
         w01 = right[k] * top_ * top_ + (right[b + k] * top - to_top * top_) * top
@@ -187,6 +192,7 @@ def _coarsen_row(
         # A centre on the boundary follows corner 3, which is beyond it.
         p0, p2, p3 = g0 * inverse[k], g2 * inverse[k], g3 * inverse[k] if inverse[k] > 0 else UNIT
         if holds:
+            # A held centre follows the one corner a for which q_a is 1.
             q3 = held[d + k] * held[k + m + ONE]
             q2 = (held[d + k] - q3) * held[k + m]
             q1 = (held[d + k] - q3 - q2) * held[k + ONE]
@@ -202,13 +208,16 @@ def _coarsen_row(
 
 
 @kernel
-def set_up(work: Field, levels: Field, scratch: Field, holds: bool) -> None:
-    """From the finest level's edges, everything else that the cycle needs."""
+def set_up(work: Array, levels: Array, scratch: Array, holds: bool) -> None:
+    """Compute INVERSE and SHARE on all levels, and the edges of all levels but the finest.
+
+    With `holds`, the cycle will not move the nodes that are marked as HELD on the finest level.
+    """
     for number in range(len(levels) - 1):
         level, coarse, m = levels[number], levels[number + 1], uint64(levels[number, SIDE])
         carried = scratch[6 * ROW :]
         for row in range(level[ROWS] + 1):
-            for lattice in range(4 * (row < level[ROWS])):
+            for lattice in range(4 if row < level[ROWS] else 0):
                 _weigh(work, level, lattice, row, number == 0)
             if holds and row < level[ROWS]:
                 _hold(work, level, coarse, row, scratch)

@@ -1,40 +1,38 @@
-"""The compiled multigrid cycle, on the lattices of `lattices.py`.
+"""The compiled multigrid cycle on a square.
 
-It smooths by Gauss-Seidel: red-black on the finest level, which has five points, and one lattice
-after another below. On the finest level all stages pass over a few rows before they move on, each
-one row behind the last, so that they work in cache.
+The smoother is Gauss-Seidel. On the finest level, which has five points, it is red-black, and a
+step is a half sweep over two lattices. The coarser levels have nine points, so there a step relaxes
+one lattice.
+
+A level is read from memory once on the way down and once on the way up. Such a pass takes a block
+of lattice rows through all of its stages, which are the smoothing steps and the transfer, before it
+moves on to the next block. Each stage works one lattice row behind the stage before it. It then
+finds the results of that stage complete, and still in the processor's cache. Throughout this file,
+`first` and `last` select the lattice rows first <= I < last.
 """
 
-import numpy as np
 from numba import uint64
 
-from bench_pde.fem.compiled import ONE, Unsigned, Whole, kernel
-from bench_pde.fem.grid import Field
+from bench_pde.fem.compiled import ONE, UNIT, Array, Unsigned, Whole, kernel
 from bench_pde.fem.solver.lattices import (
     ACROSS,
     ALONG,
     BLOCK_ROWS,
     CENTRE,
     CORNER,
-    INVERSE,
-    LOAD,
+    FINEST,
     ROWS,
-    SHARE,
     SIDE,
     STEPS,
-    VALUE,
     around,
-    aslant,
     get_row,
     place,
     put_row,
-    slanted_edges,
     span,
     straight_edges,
 )
+from bench_pde.fem.solver.square.layout import INVERSE, LOAD, SHARE, VALUE, aslant, slanted_edges
 
-UNIT = np.float32(1)
-FINEST: Whole = np.int64(0)
 # Centres come last before the restriction and first after the interpolation. They then have no
 # residual, and need no weights.
 ORDER = (ACROSS, ALONG, CORNER, CENTRE)
@@ -42,8 +40,9 @@ ORDER = (ACROSS, ALONG, CORNER, CENTRE)
 
 @kernel
 def _relax(
-    work: Field, level: Field, lattice: Whole, first: int, last: int, is_finest: bool
+    work: Array, level: Array, lattice: Whole, first: int, last: int, is_finest: bool
 ) -> None:
+    """Give each node on some rows of a lattice the value that solves its own equation."""
     u, uw, ue, un, us = around(level, VALUE, lattice)
     w, e, n, s = straight_edges(level, lattice)
     load, inverse = place(level, LOAD, lattice), place(level, INVERSE, lattice)
@@ -65,7 +64,8 @@ def _relax(
 
 
 @kernel
-def _relax_from_zero(work: Field, level: Field, lattice: Whole, first: int, last: int) -> None:
+def _relax_from_zero(work: Array, level: Array, lattice: Whole, first: int, last: int) -> None:
+    """Relax some rows of a lattice as if the values of all their neighbours were zero."""
     u, load = place(level, VALUE, lattice), place(level, LOAD, lattice)
     inverse, (start, stop) = place(level, INVERSE, lattice), span(level, first, last)
     for k in range(start, stop):
@@ -74,14 +74,15 @@ def _relax_from_zero(work: Field, level: Field, lattice: Whole, first: int, last
 
 @kernel
 def _residual(
-    work: Field,
-    level: Field,
+    work: Array,
+    level: Array,
     lattice: Whole,
     start: Unsigned,
     stop: Unsigned,
     is_finest: bool,
-    out: Field,
+    out: Array,
 ) -> None:
+    """Write the residual at the flat indices start <= k < stop of a lattice into `out`."""
     u, uw, ue, un, us = around(level, VALUE, lattice)
     w, e, n, s = straight_edges(level, lattice)
     load = place(level, LOAD, lattice)
@@ -105,9 +106,12 @@ def _residual(
 
 @kernel
 def _restrict(
-    work: Field, levels: Field, number: int, first: int, last: int, scratch: Field
+    work: Array, levels: Array, number: int, first: int, last: int, scratch: Array
 ) -> None:
-    """The residual on some lattice rows, as the next level's load. Call it on all rows in order."""
+    """Restrict the residual on some lattice rows of level `number`, into the next level's load.
+
+    Call it on all rows in order, since `scratch` carries the last row over to the next call.
+    """
     level, is_finest = levels[number], number == 0
     m, (start, stop) = uint64(level[SIDE]), span(level, first, last)
     if start == stop:
@@ -136,9 +140,9 @@ def _restrict(
 
 @kernel
 def _interpolate(
-    work: Field, levels: Field, number: int, first: int, last: int, scratch: Field
+    work: Array, levels: Array, number: int, first: int, last: int, scratch: Array
 ) -> None:
-    """Add the next level's values to some lattice rows."""
+    """Interpolate the next level's values, and add them to some lattice rows of level `number`."""
     level, coarse = levels[number], scratch[0]
     m, (start, stop) = uint64(level[SIDE]), span(level, first, last)
     if start == stop:
@@ -158,9 +162,12 @@ def _interpolate(
 
 @kernel
 def descend_finest(
-    work: Field, levels: Field, steps: int, first: int, last: int, scratch: Field
+    work: Array, levels: Array, steps: int, first: int, last: int, scratch: Array
 ) -> None:
-    """Smooth from zero in `steps` half sweeps, and restrict, behind the rows with a new load."""
+    """Advance the way down on the finest level: smooth from zero, and restrict the residual.
+
+    The first of the `steps` half sweeps works on the given rows, which must have their new load.
+    """
     level = levels[0]
     for step in range(steps):
         for lattice in (CORNER, CENTRE) if (steps - step) % 2 else (ACROSS, ALONG):
@@ -174,9 +181,12 @@ def descend_finest(
 
 @kernel
 def ascend_finest(
-    work: Field, levels: Field, steps: int, first: int, last: int, scratch: Field
+    work: Array, levels: Array, steps: int, first: int, last: int, scratch: Array
 ) -> None:
-    """The mirror image. The values are then final up to `steps` rows before `last`."""
+    """Advance the way up on the finest level: interpolate, and take `steps` half sweeps.
+
+    The values are then final up to `steps` lattice rows before `last`.
+    """
     if len(levels) > 2:
         _interpolate(work, levels, FINEST, first, last, scratch)
     for step in range(1, steps + 1):
@@ -185,7 +195,8 @@ def ascend_finest(
 
 
 @kernel
-def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: Field) -> None:
+def _descend(work: Array, levels: Array, number: int, from_zero: bool, scratch: Array) -> None:
+    """Smooth the coarse level `number`, and restrict its residual into the next level's load."""
     level, rows = levels[number], levels[number, BLOCK_ROWS]
     steps = level[STEPS]
     for first in range(0, level[ROWS] + steps + 1, rows):
@@ -210,7 +221,8 @@ def _descend(work: Field, levels: Field, number: int, from_zero: bool, scratch: 
 
 
 @kernel
-def _ascend(work: Field, levels: Field, number: int, scratch: Field) -> None:
+def _ascend(work: Array, levels: Array, number: int, scratch: Array) -> None:
+    """Add the next level's interpolated values to the coarse level `number`, and smooth it."""
     level, rows = levels[number], levels[number, BLOCK_ROWS]
     steps = level[STEPS]
     for first in range(0, level[ROWS] + steps + 1, rows):
@@ -221,10 +233,11 @@ def _ascend(work: Field, levels: Field, number: int, scratch: Field) -> None:
 
 
 @kernel
-def correct(work: Field, levels: Field, repeated: int, guessed: int, scratch: Field) -> None:
-    """The cycle below the finest level.
+def correct(work: Array, levels: Array, repeated: int, guessed: int, scratch: Array) -> None:
+    """Run the cycle on all levels below the finest, which leaves the correction on level 1.
 
-    Bit l of `repeated` has level l cycled twice, and of `guessed` has it start from its values.
+    Level l is cycled twice if bit l of `repeated` is set. It starts from its stored values, and not
+    from zero, if bit l of `guessed` is set.
     """
     coarsest, number, repeating = len(levels) - 2, 1, 0
     while coarsest:
