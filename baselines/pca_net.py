@@ -11,8 +11,9 @@ back.
 from itertools import pairwise
 
 import numpy as np
+import pydantic
 import torch
-from pydantic import Field, PositiveInt
+from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from bench_pde import PodBasis, Samples, TorchBaseline
@@ -60,7 +61,7 @@ class PcaNet(TorchBaseline):
         """The width of each hidden layer."""
         layers: PositiveInt = 3
         """The number of hidden layers."""
-        dropout: float = Field(default=0.0, ge=0, lt=1)
+        dropout: float = pydantic.Field(default=0.0, ge=0, lt=1)
         """The probability of dropout after each hidden layer."""
 
     def network(self) -> nn.Module:

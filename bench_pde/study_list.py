@@ -40,9 +40,9 @@ class Study:
     name: str
     """The name of its folder under `studies/`."""
     table: Key | None = None
-    """Its key in a suite file. A run does the study's work if the suite has this key."""
+    """The study's key in a suite file. A run does the study's work if the suite has this key."""
     section: Key | None = None
-    """Its key in a record."""
+    """The study's key in a record."""
     option: str | None = None
     """A model's option that puts the model into the study if it is true."""
     finding: str | None = None

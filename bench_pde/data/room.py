@@ -97,7 +97,7 @@ class Room:
     """The disk for the generated data below `root`, and for the checkpoints of one run."""
 
     root: Path
-    allowance: float
+    limit: float
     """The disk limit, in bytes."""
     is_chosen: bool
     """Whether the user has set the disk limit. The default yields to a job that needs more."""
@@ -113,8 +113,8 @@ class Room:
             return cls(root, gigabytes * 1e9, True, checkpoints)
         # Whoever has built more than the default on purpose keeps that much.
         present = stored_bytes(root)
-        allowance = DEFAULT_GIGABYTES * 1e9
-        return cls(root, max(allowance, present / (1 - RESERVE)), False, checkpoints)
+        default_limit = DEFAULT_GIGABYTES * 1e9
+        return cls(root, max(default_limit, present / (1 - RESERVE)), False, checkpoints)
 
     def _physical_bytes(self) -> int:
         """Return how much generated data the disk could hold in place of what it has now."""
@@ -123,7 +123,7 @@ class Room:
     def capacity(self) -> float:
         """Return how many bytes of data may be stored at one time, beside today's checkpoints."""
         kept = _checkpoint_bytes(self.checkpoints) if self.checkpoints else 0
-        return (1 - RESERVE) * min(self.allowance - kept, self._physical_bytes())
+        return (1 - RESERVE) * min(self.limit - kept, self._physical_bytes())
 
     def require(self, needed: int, what: str) -> None:
         """Raise UsageError if `needed` bytes do not fit, even after removing all other data.
@@ -136,10 +136,10 @@ class Room:
                 f"room for {format_bytes(max(physical, 0))}. Choose another place with --data-dir "
                 "or BENCH_PDE_DATA."
             )
-        if self.is_chosen and needed > self.allowance:
+        if self.is_chosen and needed > self.limit:
             raise UsageError(
                 f"{what} needs {format_bytes(needed)}, but the disk limit is "
-                f"{format_bytes(self.allowance)}. Raise --disk-gb or {VARIABLE}."
+                f"{format_bytes(self.limit)}. Raise --disk-gb or {VARIABLE}."
             )
 
     @contextmanager

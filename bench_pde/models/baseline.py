@@ -275,8 +275,8 @@ class Baseline:
 
     def _fitted(self) -> dict[str, Any]:
         """Return the public attributes that the model itself has set, by name."""
-        ours = ("task", "options", "history", "loss_history", "resumed_seconds")
-        return {k: v for k, v in vars(self).items() if k not in ours and not k.startswith("_")}
+        inherited = ("task", "options", "history", "loss_history", "resumed_seconds")
+        return {k: v for k, v in vars(self).items() if k not in inherited and not k.startswith("_")}
 
     def count_parameters(self) -> int:
         """Return the number of trained parameters.

@@ -86,7 +86,9 @@ def _prices(record: dict[str, Any]) -> dict[str, Any]:
     """Return the change that marks a model's costs of a mean as those of plain Monte Carlo."""
     if not (prices := (record.get("statistics") or {}).get("estimates")):
         return {}
-    named = [one | {"method": "model-mc"} if one["method"] == "model" else one for one in prices]
+    named = [
+        price | {"method": "model-mc"} if price["method"] == "model" else price for price in prices
+    ]
     return {"statistics": record["statistics"] | {"estimates": named}}
 
 

@@ -12,7 +12,7 @@ import bench_pde
 from bench_pde import ConvergenceError, UsageError, infer
 from bench_pde.fem.points import Points
 from bench_pde.studies.posteriors import evaluator, request
-from bench_pde.studies.posteriors.likelihood import Block, Likelihood
+from bench_pde.studies.posteriors.likelihood import Likelihood, StateBlock
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.shared import workers
 from bench_pde.studies.shared.approximations import level
@@ -48,11 +48,11 @@ def test_the_gradient_is_that_of_differences(name):
     case, given = bench_pde.get_case(name), Measurements.checked(POINTS, [0.1, 0.2, 0.3], [1, 2, 3])
     posed, z = Likelihood(case, given, (level(case, 20),)), np.sin(np.arange(1.0, case.p + 1))[None]
     above, below = (
-        np.square(posed.evaluate(Block(0, z + step * np.eye(case.p))).residuals).sum(1) / 2
+        np.square(posed.evaluate(StateBlock(0, z + step * np.eye(case.p))).residuals).sum(1) / 2
         for step in (1e-4, -1e-4)
     )
     expected = (above - below) / 2e-4
-    found = posed.evaluate(Block(0, z, with_gradient=True)).gradient[0]
+    found = posed.evaluate(StateBlock(0, z, with_gradient=True)).gradient[0]
     np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max())
 
 

@@ -215,7 +215,9 @@ def _find_case(
         return Case(problem, int(p), kept)
     if not files and (sent := shipped([wanted])):
         files = [str(sent.path)]
-        sys.path += [str(one) for one in sent.ahead if one.is_dir() and str(one) not in sys.path]
+        sys.path += [
+            str(folder) for folder in sent.ahead if folder.is_dir() and str(folder) not in sys.path
+        ]
     # Finding the files that a user's problem reads leaves an audit hook in the process.
     apart = partial(call_isolated, recorded_case, threads=1, listener=SILENT)
     case: Case = apart(name, files) if unwatched and files else recorded_case(name, files)

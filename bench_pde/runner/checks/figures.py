@@ -1,9 +1,9 @@
 """A figure that a record states, paired with the value that `verify` has recomputed for it."""
 
 import math
+import typing
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 from bench_pde.results.scores import Floor, Metrics
 
@@ -34,7 +34,7 @@ class Figure:
         return f"it states {self.name} = {stated}, but recomputing gives {recomputed}"
 
 
-class Scored(Protocol):
+class Scored(typing.Protocol):
     """Anything that has a model's errors and the floor of their data, as a record has."""
 
     @property

@@ -52,9 +52,9 @@ class ModelPlan:
     """The error that kept the model from estimating its time, if any."""
 
 
-# An Estimate holds the seconds to fit (None if unknown), the seconds to predict, and an error
+# A TimeEstimate holds the seconds to fit (None if unknown), the seconds to predict, and an error
 # message.
-Estimate = tuple[float | None, float, str]
+TimeEstimate = tuple[float | None, float, str]
 
 
 def _shrunk(recipe: Recipe) -> Recipe:
@@ -120,7 +120,7 @@ def _time_on_quick_grid(job: Job) -> tuple[Baseline, float, float]:
     return *_time_on_grid(job, full), 1.0
 
 
-def _estimate(job: Job) -> Estimate:
+def _estimate(job: Job) -> TimeEstimate:
     """Estimate the seconds for fitting a job's model, and for predicting the scored samples."""
     try:
         model, per_sample, growth = _time_on_quick_grid(job)
@@ -139,12 +139,12 @@ def _estimate(job: Job) -> Estimate:
         return None, 0.0, describe_failure(error, job.entry.plugin.path).partition("\n")[0]
 
 
-def _estimate_all(jobs: list[Job]) -> list[Estimate]:
+def _estimate_all(jobs: list[Job]) -> list[TimeEstimate]:
     """Estimate each job in this process, which sees only the job's own device."""
     return [_estimate(replace(job, device=confined(job.device))) for job in jobs]
 
 
-def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
+def _estimate_apart(jobs: list[Job]) -> list[TimeEstimate]:
     """Estimate jobs that share an adapter and a device, together in one separate process."""
     first, estimate_all = jobs[0], partial(_estimate_all, jobs)
     plugin, device = first.entry.plugin, devices_meant(first.device)[0]
@@ -157,7 +157,7 @@ def _estimate_apart(jobs: list[Job]) -> list[Estimate]:
         return [(None, 0.0, str(error))] * len(jobs)
 
 
-def _plan(jobs: list[Job], estimate: Estimate, solve_seconds: float) -> ModelPlan:
+def _plan(jobs: list[Job], estimate: TimeEstimate, solve_seconds: float) -> ModelPlan:
     """Return the plan for one model's jobs, from the estimate for the first of them.
 
     If a built-in model gives no estimate, it is assumed to cost as many solves as it did on the
@@ -189,7 +189,7 @@ def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPl
     by_model: dict[str, list[Job]] = {}
     for job in jobs:
         by_model.setdefault(job.model, []).append(job)
-    estimates: dict[str, Estimate] = dict.fromkeys(by_model, (None, 0.0, ""))
+    estimates: dict[str, TimeEstimate] = dict.fromkeys(by_model, (None, 0.0, ""))
     firsts = (group[0] for group in by_model.values())
     probes = [
         job for job in firsts if job.entry.can_estimate and (has_device or job.device == "cpu")

@@ -82,7 +82,7 @@ def _announce_waves(request: Request, room: Room, jobs: Sequence[Job]) -> float:
     seconds = estimate_build_seconds(solved_again) / request.cores
     most = format_bytes(max(total_bytes(shards.values()) for shards in needs))
     print(
-        f"Disk: the limit is {format_bytes(room.allowance)} (--disk-gb), so the run goes case by "
+        f"Disk: the limit is {format_bytes(room.limit)} (--disk-gb), so the run goes case by "
         f"case, with up to {most} of data at a time."
     )
     if solved_again:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.grid import Field
-from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
+from bench_pde.studies.means.sampler import EvaluatedSamples, SampleBlock, Sampler
 from bench_pde.studies.means.terms import (
     LEAST_SAMPLES,
     Term,
@@ -92,7 +92,7 @@ class Estimator:
     def __init__(
         self,
         sampler: Sampler,
-        workers: Workers[Block, Evaluated],
+        workers: Workers[SampleBlock, EvaluatedSamples],
         *,
         is_quasi: bool,
         report: Callable[[Sequence[float], float], object] = lambda *_: None,
@@ -131,7 +131,7 @@ class Estimator:
             is_interrupted=is_interrupted,
         )
 
-    def _add_cost(self, evaluated: Evaluated) -> None:
+    def _add_cost(self, evaluated: EvaluatedSamples) -> None:
         """Add the time of an evaluated block to the estimator's costs."""
         block = evaluated.block
         self.seconds += float(evaluated.seconds.sum()) + evaluated.setup_seconds
@@ -152,7 +152,7 @@ class Estimator:
         times: dict[int, float] = {}
         for index, approximation in enumerate(self.sampler.approximations):
             blocks = (
-                Block((index,), (0,), start, min(size, LEAST_SAMPLES - start))
+                SampleBlock((index,), (0,), start, min(size, LEAST_SAMPLES - start))
                 for start in range(0, LEAST_SAMPLES, size)
             )
             # A problem or a quantity need not work on the coarse levels.
@@ -173,7 +173,7 @@ class Estimator:
             terms[0].add(values, sum(times[k] for k in chain[:2]))
         self.terms = terms
 
-    def _add_to_pilot(self, evaluated: Evaluated) -> Evaluated:
+    def _add_to_pilot(self, evaluated: EvaluatedSamples) -> EvaluatedSamples:
         """Count a block's cost, add it to the pilot term if the solver computed it, and
         return it.
         """
@@ -289,7 +289,7 @@ class Estimator:
             term.blocks(count, sampler.block_size(term.approximations)) for term, count in pairs
         ]
         by_progress = heapq.merge(*streams, key=lambda share_and_block: share_and_block[0])
-        blocks: Iterable[Block] = (block for _, block in by_progress)
+        blocks: Iterable[SampleBlock] = (block for _, block in by_progress)
         by_approximations = {term.approximations: term for term in terms}
         total = self.seconds + max(seconds_left) if seconds_left else math.inf
         self.report(seconds_left, self.seconds / total)

@@ -24,7 +24,7 @@ SOBOL_BITS, MANY_PARAMETERS, FEWER_BITS = 32, 500, 22
 
 
 @dataclass(frozen=True)
-class Block:
+class SampleBlock:
     """A run of `count` consecutive samples from one random stream, beginning at number `start`."""
 
     approximations: tuple[int, ...]
@@ -37,10 +37,10 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class EvaluatedSamples:
     """The values of the quantity on a block of samples, and the time that they took."""
 
-    block: Block
+    block: SampleBlock
     values: Field
     """The values, in an array of shape (samples, approximations)."""
     seconds: Field
@@ -91,7 +91,7 @@ class Sampler:
             np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=key))
         )
 
-    def _engine(self, block: Block) -> Sobol:
+    def _engine(self, block: SampleBlock) -> Sobol:
         """Return the Sobol engine of the block's stream, positioned at the block's first point."""
         if block.stream not in self._engines:
             bits = SOBOL_BITS if self.case.p <= MANY_PARAMETERS else FEWER_BITS
@@ -105,7 +105,7 @@ class Sampler:
         skipped = block.start - engine.num_generated
         return engine.fast_forward(skipped) if skipped else engine
 
-    def _draw(self, block: Block, engine: Sobol | None) -> Field:
+    def _draw(self, block: SampleBlock, engine: Sobol | None) -> Field:
         """Draw the y of a block, from the Sobol engine if there is one."""
         is_normal, shape = self.case.distribution == "normal", (block.count, self.case.p)
         if engine:
@@ -118,9 +118,9 @@ class Sampler:
 
     def warm_up(self, approximations: tuple[int, ...]) -> None:
         """Evaluate one sample, so that loading code is not counted as the cost of a sample."""
-        self.evaluate(Block(approximations, (0,), 0, 1))
+        self.evaluate(SampleBlock(approximations, (0,), 0, 1))
 
-    def evaluate(self, block: Block) -> Evaluated:
+    def evaluate(self, block: SampleBlock) -> EvaluatedSamples:
         """Draw the block's y, and evaluate the quantity with each of its approximations."""
         begun, engine = time.perf_counter(), self._engine(block) if block.is_quasi else None
         times, y = [time.perf_counter()], self._draw(block, engine)
@@ -132,4 +132,4 @@ class Sampler:
         for column, index in enumerate(block.approximations):
             values[:, column] = self.approximations[index].values(self.case, quantity, y)
             times.append(time.perf_counter())
-        return Evaluated(block, values, np.roll(np.diff(times), -1), times[0] - begun)
+        return EvaluatedSamples(block, values, np.roll(np.diff(times), -1), times[0] - begun)

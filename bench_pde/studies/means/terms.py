@@ -17,7 +17,7 @@ import numpy as np
 
 from bench_pde.data.moments import Moments
 from bench_pde.fem.grid import Field
-from bench_pde.studies.means.sampler import Block, Evaluated, Sampler
+from bench_pde.studies.means.sampler import EvaluatedSamples, SampleBlock, Sampler
 
 # A term has at least LEAST_SAMPLES samples. The last term has more, because it shows the range of
 # the quantity.
@@ -103,11 +103,11 @@ class Term:
         self.ranges = np.array([lows.min(0), highs.max(0)])
         self.seconds += seconds
 
-    def take(self, evaluated: Evaluated) -> None:
+    def take(self, evaluated: EvaluatedSamples) -> None:
         """Add the samples of an evaluated block."""
         self.add(evaluated.values, float(evaluated.seconds.sum()), evaluated.block.stream[-1])
 
-    def blocks(self, count: int, size: int) -> Iterator[tuple[float, Block]]:
+    def blocks(self, count: int, size: int) -> Iterator[tuple[float, SampleBlock]]:
         """Yield the blocks, of at most `size` samples, that bring the term to `count` samples.
 
         Each block comes with the fraction of the new samples that precede it.
@@ -116,7 +116,7 @@ class Term:
         for start in range(first, last, size):
             for stream in range(len(self.streams)):
                 key, length = (1 + self.approximations[0], stream), min(size, last - start)
-                block = Block(self.approximations, key, start, length, self.is_quasi)
+                block = SampleBlock(self.approximations, key, start, length, self.is_quasi)
                 yield (start - first) / (last - first), block
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from bench_pde.fem.grid import Field
-from bench_pde.studies.posteriors.likelihood import SOLVER, Block, Evaluated, Likelihood
+from bench_pde.studies.posteriors.likelihood import SOLVER, EvaluatedStates, Likelihood, StateBlock
 from bench_pde.studies.shared.workers import Workers
 
 # Workers get blocks of states that take about this long.
@@ -61,7 +61,10 @@ class Evaluator:
     """
 
     def __init__(
-        self, likelihood: Likelihood, workers: Workers[Block, Evaluated], max_solves: float
+        self,
+        likelihood: Likelihood,
+        workers: Workers[StateBlock, EvaluatedStates],
+        max_solves: float,
     ) -> None:
         self.likelihood, self._workers, self._max_solves = likelihood, workers, max_solves
         self._unit, *others = (
@@ -86,13 +89,14 @@ class Evaluator:
 
     def _blocks(
         self, approximation: int, z: Field, cost: float, with_gradient: bool
-    ) -> list[Block]:
+    ) -> list[StateBlock]:
         """Divide the rows of `z` into blocks for the workers. One row takes `cost` solves."""
         size = math.ceil(BLOCK_SECONDS / (cost * self._unit))
         if self.likelihood.approximations[approximation].model:
             size = max(size, CHEAP_BATCH if cost < 0.1 else LEAST_BATCH)
         return [
-            Block(approximation, z[k : k + size], with_gradient) for k in range(0, len(z), size)
+            StateBlock(approximation, z[k : k + size], with_gradient)
+            for k in range(0, len(z), size)
         ]
 
     def __call__(self, approximation: int, z: Field, *, with_gradient: bool = False) -> States:

@@ -29,7 +29,7 @@ ADJOINT_TOLERANCE, MOST_SLOPES = 1e-3, 2**27
 
 
 @dataclass(frozen=True)
-class Block:
+class StateBlock:
     """Some states z, one in each row, to be evaluated by the approximation with this index."""
 
     approximation: int
@@ -38,7 +38,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class EvaluatedStates:
     """The residuals at a block of states, with the time that they took."""
 
     residuals: Field
@@ -111,7 +111,7 @@ class Likelihood:
         """
         for index in approximations:
             with suppress(ModelFailed):  # The sampler meets that failure again, and reports it.
-                self.evaluate(Block(index, np.zeros((1, self.case.p))))
+                self.evaluate(StateBlock(index, np.zeros((1, self.case.p))))
 
     def grid_errors(self, z: Field) -> Field | None:
         """Estimate the discretisation error of u at each point, as an RMS over the rows of z.
@@ -133,7 +133,7 @@ class Likelihood:
                     errors.append(2 * np.sqrt(np.square(finer - values).mean(0)))
         return np.max(errors, 0) if errors else None
 
-    def evaluate(self, block: Block) -> Evaluated:
+    def evaluate(self, block: StateBlock) -> EvaluatedStates:
         """Compute the residuals at a block's states, and their gradient if the block
         asks for it.
         """
@@ -144,7 +144,7 @@ class Likelihood:
             residuals = measurements.residuals(
                 approximation.outputs(self.case, measurements.points, y)
             )
-            return Evaluated(residuals, gradient, time.perf_counter() - started, 0)
+            return EvaluatedStates(residuals, gradient, time.perf_counter() - started, 0)
         inputs = self.case.inputs(y, approximation.cells)
         solve_started = time.perf_counter()
         u = approximation.solutions(self.case, inputs)
@@ -152,4 +152,4 @@ class Likelihood:
         residuals = measurements.residuals(measurements.points(u))
         if block.with_gradient:
             gradient = self._gradient(block.z, inputs.kappa, u, residuals)
-        return Evaluated(residuals, gradient, time.perf_counter() - started, solve_seconds)
+        return EvaluatedStates(residuals, gradient, time.perf_counter() - started, solve_seconds)

@@ -3,12 +3,13 @@
 Threads would not help, because small grids spend their time in the interpreter.
 """
 
+import typing
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -28,7 +29,7 @@ Block = TypeVar("Block", contravariant=True)
 Evaluated = TypeVar("Evaluated", covariant=True)
 
 
-class Sampler(Protocol[Block, Evaluated]):
+class Sampler(typing.Protocol[Block, Evaluated]):
     """Anything that evaluates blocks of samples with some approximations."""
 
     @property

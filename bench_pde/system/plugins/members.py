@@ -43,9 +43,11 @@ def require_spelt_rightly(subclass: type, optional: Iterable[str] = ()) -> None:
     Only names that the class leaves at their defaults count. `optional` lists further names that
     bench_pde reads, but that its base classes do not define.
     """
-    ours = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
-    known = {name for base in ours for name in vars(base) if name[0] != "_"} | set(optional)
-    unset = known - {name for base in subclass.__mro__ if base not in ours for name in vars(base)}
+    our_bases = [base for base in subclass.__mro__ if base.__module__.startswith("bench_pde.")]
+    known = {name for base in our_bases for name in vars(base) if name[0] != "_"} | set(optional)
+    unset = known - {
+        name for base in subclass.__mro__ if base not in our_bases for name in vars(base)
+    }
     for name, word in unused_members(subclass, unset).items():
         if name not in known:
             raise UsageError(

@@ -46,7 +46,7 @@ def require_trusted_to_name(file: Path, suites: Iterable[Path]) -> None:
 
 @contextmanager
 def trusting(trust: bool) -> Iterator[None]:
-    """If `trust` is True, let carried code run within this block."""
+    """Let code that came with a results directory run within this block, if `trust` is True."""
     if trust is not True:
         yield
         return

@@ -1,4 +1,4 @@
-"""From the files that a process opens to a footprint.
+"""Finds out which of the files that a process opens are inputs of the user's code.
 
 The rule: a file of the user's is an input unless the code made it. Other programs open files
 unseen, so a file also counts if a string in the user's code or configuration names it. An
