@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, model_validator
+import pydantic
+from pydantic import AfterValidator, PrivateAttr, model_validator
 
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import get_case, imported_case, standard_cases
@@ -26,8 +27,8 @@ _LISTS = {"problems", "cases", "models", "needs_gpu"}
 
 Name = Annotated[str, AfterValidator(check_name)]
 LowerName = Annotated[Name, AfterValidator(str.lower)]
-Cells = Annotated[int, Field(ge=2, le=MAX_CELLS)]
-Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES)]
+Cells = Annotated[int, pydantic.Field(ge=2, le=MAX_CELLS)]
+Count = Annotated[int, pydantic.Field(ge=1, le=MAX_SAMPLES)]
 FINDINGS = ("ranking", "accuracy", "speed", *(study.finding for study in STUDIES if study.finding))
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ class Sizes(Strict):
 class Protocol(Sizes):
     """The sizes, cases and solver with which a suite was run. Imported data has no solver."""
 
-    cases: list[LowerName] = Field(max_length=1000)
+    cases: list[LowerName] = pydantic.Field(max_length=1000)
     solver: Literal["multigrid", "fenics"] | None = "multigrid"
 
 
@@ -89,8 +90,8 @@ class ImportedData(Strict):
     """
 
     case: LowerName
-    hash: str = Field(pattern=r"^[0-9a-f]{16}$")
-    turn: int = Field(default=0, ge=0, lt=2**31)
+    hash: str = pydantic.Field(pattern=r"^[0-9a-f]{16}$")
+    turn: int = pydantic.Field(default=0, ge=0, lt=2**31)
 
 
 class Suite(_StudyTables, Sizes):
@@ -121,30 +122,32 @@ class Suite(_StudyTables, Sizes):
     "speed" the models that are faster than it. The studies have further findings, which are listed
     below. The default is the finding of a study whose table the suite has, and else "ranking".
     """
-    problems: list[str] = Field(default_factory=list)
+    problems: list[str] = pydantic.Field(default_factory=list)
     """Problem files to load, relative to the suite file. The key `cases` can name their cases."""
-    cases: list[str] = Field(min_length=1, max_length=1000)
+    cases: list[str] = pydantic.Field(min_length=1, max_length=1000)
     """The cases of the suite, as names or problem files."""
-    models: list[str] = Field(default=["multigrid", "mean"], max_length=1000)
+    models: list[str] = pydantic.Field(default=["multigrid", "mean"], max_length=1000)
     """The models that a run uses unless it names others, as names or adapter files."""
-    needs_gpu: list[LowerName] = Field(default_factory=list, max_length=1000)
+    needs_gpu: list[LowerName] = pydantic.Field(default_factory=list, max_length=1000)
     """The models that a run on a CPU leaves out unless it names them. This list is not inherited by
     a suite that sets its own `cells` or `models`.
     """
-    seeds: int = Field(default=1, ge=1, le=MAX_SEEDS)
+    seeds: int = pydantic.Field(default=1, ge=1, le=MAX_SEEDS)
     """The number of times that each model is trained, if its training is random."""
-    threads: int | None = Field(default=None, ge=1, le=4096)
+    threads: int | None = pydantic.Field(default=None, ge=1, le=4096)
     """The number of cores for each job. By default, up to four jobs share all cores equally."""
-    training: dict[str, Any] = Field(default_factory=dict)
+    training: dict[str, Any] = pydantic.Field(default_factory=dict)
     """The options for the PyTorch models, which override an adapter's defaults. A model can opt out
     with `follows_training = False`, as mlnet-compact does.
     """
-    options: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    options: dict[str, dict[str, Any]] = pydantic.Field(default_factory=dict)
     """The table `[options.NAME]` sets one model's options, and overrides `[training]`. If it has
     `model = "NAME"` or `"FILE.py"`, it defines a variant of that model, which starts from that
     model's options.
     """
-    trials: dict[LowerName, Annotated[int, Field(ge=0, lt=2**31)]] = Field(default_factory=dict)
+    trials: dict[LowerName, Annotated[int, pydantic.Field(ge=0, lt=2**31)]] = pydantic.Field(
+        default_factory=dict
+    )
     """For each model, the number of tuning trials that were run elsewhere. Trials in the results
     directory are counted automatically.
     """

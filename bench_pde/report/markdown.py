@@ -10,7 +10,6 @@ from bench_pde.report.formats import markdown_text
 from bench_pde.report.layout import DEFINITIONS, TITLE, SuitePage, other_suites
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import (
-    Block,
     Fact,
     Facts,
     Figure,
@@ -18,6 +17,7 @@ from bench_pde.report.tables import (
     Link,
     Paragraph,
     Section,
+    SectionPart,
     Table,
 )
 from bench_pde.results.directory import ROWS_FILE
@@ -80,7 +80,7 @@ def _fact(fact: Fact) -> str:
     return f"- **{_inline(fact.label)}**: {_inline(fact.text)}{''.join(details)}"
 
 
-def _block(block: Block) -> str:
+def _block(block: SectionPart) -> str:
     """Return a paragraph, a list of facts, a table or a figure as Markdown."""
     match block:
         case str():

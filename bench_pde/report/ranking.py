@@ -110,7 +110,7 @@ class Standing:
         return math.exp(sum(map(math.log, means)) / len(means))
 
 
-def _obstacle(rows: list[Row], cases: list[str]) -> str | None:
+def _reason_for_no_rank(rows: list[Row], cases: list[str]) -> str | None:
     """Return the reason why a model with these rows gets no rank on `cases`, or None."""
     reasons = [f"{row.case}: {row.flaw}" for row in rows if row.flaw]
     present = {row.case for row in rows}
@@ -132,7 +132,7 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
     in_track = [
         Standing(
             rows,
-            _obstacle(rows, suite.protocol.cases),
+            _reason_for_no_rank(rows, suite.protocol.cases),
             sum(suite.reaches_floor(row, "h1") for row in rows),
         )
         for rows in by_model.values()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bench_pde.report.rows import Row
 from bench_pde.report.suite_rows import SuiteRows
-from bench_pde.report.tables import Block, Fact, Facts, Section, Table
+from bench_pde.report.tables import Fact, Facts, Section, SectionPart, Table
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def study_pages(suite: SuiteRows) -> dict[str, StudyPage]:
 
 
 def study_section(
-    title: str, note: str, blocks: Sequence[Block], legend: dict[str, str] | None = None
+    title: str, note: str, blocks: Sequence[SectionPart], legend: dict[str, str] | None = None
 ) -> Section:
     """Return a section with a note, the first block, a legend of terms, and the other blocks.
 

@@ -116,7 +116,7 @@ class Figure:
 
 
 # A string is a paragraph without links.
-Block = str | Paragraph | Facts | Table | Figure
+SectionPart = str | Paragraph | Facts | Table | Figure
 
 
 @dataclass(frozen=True)
@@ -124,4 +124,4 @@ class Section:
     """A heading and the blocks below it. A section without blocks is not shown."""
 
     title: str
-    blocks: Sequence[Block]
+    blocks: Sequence[SectionPart]

@@ -1,6 +1,6 @@
 """The parts of a record that say which data, code and machine produced it."""
 
-from pydantic import Field
+import pydantic
 
 from bench_pde.results.field_types import Hash, Text, Whole
 from bench_pde.system.parsing import Strict
@@ -22,8 +22,8 @@ class Environment(Strict):
 
     bench_pde: Text
     commit: Text | None = None
-    libraries: dict[str, Text] = Field(default_factory=dict)
-    computed_by: dict[str, Text] = Field(default_factory=dict)
+    libraries: dict[str, Text] = pydantic.Field(default_factory=dict)
+    computed_by: dict[str, Text] = pydantic.Field(default_factory=dict)
     """The hash of each part of bench_pde, and the version of each library, that the job used."""
     hardware: Text | None = None
     device: Text | None = None

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field, FiniteFloat, model_validator
+import pydantic
+from pydantic import FiniteFloat, model_validator
 
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.suites import (
@@ -155,7 +156,7 @@ class Record(_StudySections):
     """A remark for readers of the model's row."""
     command: Text | None = None
     """The command that runs the job again, from within the results directory."""
-    options: dict[str, Any] = Field(default_factory=dict)
+    options: dict[str, Any] = pydantic.Field(default_factory=dict)
     """All options of the model, with their values in this job."""
     changed_options: tuple[str, ...] | None = None
     """The options that enter the job's hash, since they differ from their defaults. If this is
@@ -181,28 +182,28 @@ class Record(_StudySections):
     """
     hashes: Hashes
     """The hashes of the data's definition, the problem, the job, the adapter and the checkpoint."""
-    sources: dict[str, Text] = Field(default_factory=dict)
+    sources: dict[str, Text] = pydantic.Field(default_factory=dict)
     """The hashes of the user's other files that the job read."""
     environment: Environment
     """The version, the commit and the libraries that ran the job. It also gives the hardware, the
     device and the threads that the training really used, and whether it computed in TF32.
     """
-    groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = Field(
+    groups: dict[Literal["mrh1", "mrl2", "mrh1_ref", "mrl2_ref"], GroupSums] = pydantic.Field(
         default_factory=dict
     )
     """The squared errors and squared norms, summed over each of up to 64 groups of test samples.
     The bootstrap resamples these groups.
     """
-    solver_curve: list[tuple[Amount, Amount]] = Field(default_factory=list)
+    solver_curve: list[tuple[Amount, Amount]] = pydantic.Field(default_factory=list)
     """The MRH1 and the seconds per sample of each solver setting that was timed with the model."""
-    solver_curve_l2: list[Amount] = Field(default_factory=list)
+    solver_curve_l2: list[Amount] = pydantic.Field(default_factory=list)
     """The MRL2 of each entry of `solver_curve`. Timings from before release 0.9 do not have it.
 
     Their speed-up is over a solver that was as accurate in H1 alone, and so is a lower bound.
     """
-    history: list[tuple[Whole, Amount]] = Field(default_factory=list)
+    history: list[tuple[Whole, Amount]] = pydantic.Field(default_factory=list)
     """The learning curve, as up to 200 pairs of a step and a validation error."""
-    loss_history: list[tuple[Whole, FiniteFloat]] = Field(default_factory=list)
+    loss_history: list[tuple[Whole, FiniteFloat]] = pydantic.Field(default_factory=list)
     """The training loss, as up to 200 pairs of a step and the mean loss since the pair before."""
 
     @model_validator(mode="before")

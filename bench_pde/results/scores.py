@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from pydantic import Field, FiniteFloat
+import pydantic
+from pydantic import FiniteFloat
 
 from bench_pde.data.suites import Name
 from bench_pde.results.field_types import Amount, Norm
@@ -54,8 +55,10 @@ class Spread(Strict):
 class GroupSums(Strict):
     """Sums of squared errors and squared norms over consecutive groups of test samples."""
 
-    errors: list[Amount] = Field(min_length=1, max_length=MAX_GROUPS)
-    norms: list[Annotated[Amount, Field(gt=0)]] = Field(min_length=1, max_length=MAX_GROUPS)
+    errors: list[Amount] = pydantic.Field(min_length=1, max_length=MAX_GROUPS)
+    norms: list[Annotated[Amount, pydantic.Field(gt=0)]] = pydantic.Field(
+        min_length=1, max_length=MAX_GROUPS
+    )
 
 
 class QuantityErrors(Strict):

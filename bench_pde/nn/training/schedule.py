@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pydantic
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 from bench_pde.arguments import whole
 
@@ -21,27 +22,27 @@ class Schedule(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    epochs: int = Field(default=10, ge=0)
+    epochs: int = pydantic.Field(default=10, ge=0)
     """The number of passes over the training samples."""
-    batch_size: int = Field(default=16, ge=1)
+    batch_size: int = pydantic.Field(default=16, ge=1)
     """The number of samples in each step of the optimiser."""
-    learning_rate: float = Field(default=3e-3, gt=0)
+    learning_rate: float = pydantic.Field(default=3e-3, gt=0)
     """The learning rate at its peak, after the warm-up."""
-    final_learning_rate: float = Field(default=1e-5, ge=0)
+    final_learning_rate: float = pydantic.Field(default=1e-5, ge=0)
     """The learning rate at the end of the training."""
-    warmup: float = Field(default=0.05, ge=0, le=1)
+    warmup: float = pydantic.Field(default=0.05, ge=0, le=1)
     """The fraction of the training during which the learning rate rises to its peak."""
-    decay_start: float = Field(default=0.3, ge=0, le=1)
+    decay_start: float = pydantic.Field(default=0.3, ge=0, le=1)
     """The fraction of the training after which the learning rate falls linearly."""
-    decay_end: float = Field(default=1.0, ge=0, le=1)
+    decay_end: float = pydantic.Field(default=1.0, ge=0, le=1)
     """The fraction of the training after which the learning rate stays at its final value."""
-    beta1: float = Field(default=0.9, ge=0, lt=1)
+    beta1: float = pydantic.Field(default=0.9, ge=0, lt=1)
     """The decay rate of the running mean of the gradient, in Adam or SOAP."""
-    beta2: float = Field(default=0.99, ge=0, lt=1)
+    beta2: float = pydantic.Field(default=0.99, ge=0, lt=1)
     """The decay rate of the running mean of the squared gradient, in Adam or SOAP."""
-    max_gradient_norm: float = Field(default=1.0, ge=0)
+    max_gradient_norm: float = pydantic.Field(default=1.0, ge=0)
     """The norm to which larger gradients are clipped. The value 0 turns clipping off."""
-    validate_every: int = Field(default=1, ge=1)
+    validate_every: int = pydantic.Field(default=1, ge=1)
     """The number of epochs between validations. The last epoch is always validated."""
 
     def rate(self, progress: float) -> float:

@@ -7,7 +7,7 @@ from bench_pde.report.formats import percent
 from bench_pde.report.row_details import relative_bias
 from bench_pde.report.study_page import StudyPage, study_section
 from bench_pde.report.suite_rows import SuiteRows
-from bench_pde.report.tables import Block, Fact, Line, Section, Table
+from bench_pde.report.tables import Fact, Line, Section, SectionPart, Table
 from bench_pde.studies.means.comparison import Market, Method, markets
 from bench_pde.studies.means.plot import price_figure
 
@@ -111,7 +111,7 @@ class Page(StudyPage):
     """
 
     def section(self, *, with_pictures: bool) -> Section:
-        blocks: list[Block] = []
+        blocks: list[SectionPart] = []
         for market in markets(self.suite):
             blocks.append(price_table(market))
             if with_pictures:

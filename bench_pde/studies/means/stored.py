@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field
+import pydantic
 
 from bench_pde.data.suites import Name
 from bench_pde.results.field_types import Amount
@@ -13,11 +13,11 @@ from bench_pde.system.parsing import Strict
 class Estimates(Strict):
     """The table `[estimates]` measures the cost of estimating the mean of each case's quantity."""
 
-    tolerances: list[Annotated[float, Field(ge=1e-9, le=0.1)]] = Field(
+    tolerances: list[Annotated[float, pydantic.Field(ge=1e-9, le=0.1)]] = pydantic.Field(
         default=[1e-2, 1e-3, 1e-4], min_length=1, max_length=8
     )
     """The standard errors at which the cost is measured, relative to the mean."""
-    max_solves: int = Field(default=10_000, ge=100)
+    max_solves: int = pydantic.Field(default=10_000, ge=100)
     """The limit on the work of one estimate, in solves. An estimate that is expected to cost more
     is not run, and its cost is extrapolated.
     """
@@ -38,14 +38,16 @@ class Price(Strict):
 
 Table = Annotated[
     Estimates,
-    Field(
+    pydantic.Field(
         description="With this table, the run measures the cost of estimating the mean of each "
         "case's quantity."
     ),
 ]
 Section = Annotated[
     tuple[Price, ...],
-    Field(description="The cost of estimating the mean of the case's quantity with this model."),
+    pydantic.Field(
+        description="The cost of estimating the mean of the case's quantity with this model."
+    ),
 ]
 
 

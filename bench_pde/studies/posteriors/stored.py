@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field
+import pydantic
 
 from bench_pde.data.suites import Name
 from bench_pde.results.field_types import Amount, Whole
@@ -13,13 +13,13 @@ from bench_pde.system.parsing import Strict
 class Posteriors(Strict):
     """The table `[posteriors]` measures what it costs to sample posteriors on each case."""
 
-    tasks: int = Field(default=4, ge=1, le=100)
+    tasks: int = pydantic.Field(default=4, ge=1, le=100)
     """The number of inverse problems on each case. Each task takes its noisy measurements from the
     solution of another test sample.
     """
-    effective_samples: int = Field(default=1000, ge=1, le=100_000)
+    effective_samples: int = pydantic.Field(default=1000, ge=1, le=100_000)
     """The effective sample size that every parameter must reach in each task."""
-    max_solves: int = Field(default=50_000, ge=10_000)
+    max_solves: int = pydantic.Field(default=50_000, ge=10_000)
     """The limit on the work of one task, in solves. A method that reaches it gets no cost."""
 
 
@@ -51,16 +51,18 @@ class PosteriorPrices(Strict):
     plan: Posteriors
     sampler: Whole = 1
     """The sampler's revision. Only costs that were measured with one revision are compared."""
-    prices: tuple[PosteriorPrice, ...] = Field(max_length=16)
+    prices: tuple[PosteriorPrice, ...] = pydantic.Field(max_length=16)
 
 
 Table = Annotated[
     Posteriors,
-    Field(description="With this table, the run measures the cost of sampling posteriors of y."),
+    pydantic.Field(
+        description="With this table, the run measures the cost of sampling posteriors of y."
+    ),
 ]
 Section = Annotated[
     PosteriorPrices,
-    Field(
+    pydantic.Field(
         description="The cost of sampling posteriors with this model, its sampling efficiency, and "
         "the error of its Jacobian. Only a suite with `[posteriors]` measures these."
     ),

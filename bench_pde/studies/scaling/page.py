@@ -7,7 +7,7 @@ from bench_pde.report import formats
 from bench_pde.report.error_table import error_text
 from bench_pde.report.rows import Row
 from bench_pde.report.study_page import StudyPage, study_section
-from bench_pde.report.tables import Block, Fact, Line, Section, Table
+from bench_pde.report.tables import Fact, Line, Section, SectionPart, Table
 from bench_pde.studies.scaling.curves import (
     EPOCHS,
     OPTIONS,
@@ -97,7 +97,7 @@ class Page(StudyPage):
 
     def section(self, *, with_pictures: bool) -> Section:
         by_case, metric = self._curves(self.suite.rows), self.suite.metrics[0]
-        blocks: list[Block] = []
+        blocks: list[SectionPart] = []
         for curves in by_case:
             blocks.append(_table(curves, metric))
             if with_pictures and (figure := scaling_figure(self.suite, curves, metric)):

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+import pydantic
+from pydantic import field_validator
 
 from bench_pde.data.suites import Count
 from bench_pde.results.field_types import Hash, Whole
@@ -14,7 +15,7 @@ from bench_pde.system.parsing import Strict
 class Scaling(Strict):
     """The table `[scaling]` trains every model that learns on several numbers of samples."""
 
-    train_samples: list[Count] = Field(min_length=1, max_length=16)
+    train_samples: list[Count] = pydantic.Field(min_length=1, max_length=16)
     """The numbers of training samples. None of them may exceed `samples.train`."""
     equal: Literal["steps", "epochs"] = "steps"
     """What each training has in common with the model's ordinary training. With "steps", the
@@ -40,14 +41,14 @@ class ScalingTraining(Strict):
 
 Table = Annotated[
     Scaling,
-    Field(
+    pydantic.Field(
         description="With this table, every model that learns is also trained on other numbers of "
         "samples. These trainings are scored on the test samples, and get no rank."
     ),
 ]
 Section = Annotated[
     ScalingTraining,
-    Field(
+    pydantic.Field(
         description="The suite's table `[scaling]`, the hash of the model's ordinary job, and the "
         "number of steps that this training really took."
     ),

@@ -2,7 +2,8 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+import pydantic
+from pydantic import model_validator
 
 from bench_pde.data.fingerprints import Generation, agree
 from bench_pde.data.source import CaseData
@@ -21,11 +22,11 @@ class Transfer(Strict):
     """The number of cells of the other grid. Its reference grid is finer by the same ratio as the
     suite's.
     """
-    factor: int | None = Field(default=None, ge=2, le=MAX_CELLS)
+    factor: int | None = pydantic.Field(default=None, ge=2, le=MAX_CELLS)
     """The other grid's number of cells as a multiple of the suite's. Give this or `cells`."""
     case: str | None = None
     """The case on which to score. The default is the case on which the model was trained."""
-    source: str | None = Field(default=None, alias="from")
+    source: str | None = pydantic.Field(default=None, alias="from")
     """The case whose trained models are scored. By default, the models of every case are scored."""
 
     @model_validator(mode="after")
@@ -75,7 +76,7 @@ class TransferScore(Strict):
 
 Table = Annotated[
     dict[LowerName, Transfer],
-    Field(
+    pydantic.Field(
         max_length=100,
         description="Each table `[transfers.NAME]` gives another grid or case on which to score "
         "the models.",
@@ -83,7 +84,7 @@ Table = Annotated[
 ]
 Section = Annotated[
     dict[LowerName, TransferScore],
-    Field(
+    pydantic.Field(
         description="The case, the grids and the scores of each transfer. A transfer without "
         "scores has a note."
     ),

@@ -128,8 +128,8 @@ def test_a_suites_training_table_does_not_apply():
 )
 def test_galerkin_targets_keep_their_variation_and_take_the_finest_mean(lead, grids, counts):
     model, train, _ = fitted(decay=True, targets="galerkin", lead=lead)
-    lessons = stagewise._lessons(model.options, train.level_counts, train.galerkin)
-    targets = stagewise._read(model.module, train, lessons, np.inf).targets
+    lessons = stagewise._plan_lessons(model.options, train.level_counts, train.galerkin)
+    targets = stagewise._read_lesson_data(model.module, train, lessons, np.inf).targets
     for u, (cells, source) in zip(targets, grids, strict=True):
         step, skip = 20 // cells, source // cells
         solved = [bench_pde.solve(kappa, cells=source) for kappa in train.kappa[:12]]
@@ -193,9 +193,9 @@ def test_no_tensor_of_a_step_stays_on_the_cpu(options):
     model = job.entry.create(bench_pde.Task(job.case, 20, device="meta"))
     cascade, fields = model.module, np.ones((2, 21, 21))
     cascade.calibrate(fields, fields[0])
-    data = stagewise._Levels(cascade.inputs(fields), cascade.targets(fields))
+    data = stagewise._LessonData(cascade.inputs(fields), cascade.targets(fields))
     for stage in range(3):
-        loss = stagewise._prepare(cascade, model.options, data, stage, stage)[-1]
+        loss = stagewise._prepare_lesson(cascade, model.options, data, stage, stage)[-1]
         loss(bench_pde.nn.Batch(np.arange(2))).sum().backward()
     assert {p.grad.device.type for p in cascade.parameters()} == {"meta"}
 
