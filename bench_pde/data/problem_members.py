@@ -210,6 +210,16 @@ def _names_read_beside_the_class(case: Case) -> set[str]:
     return {node.attr for node in reads if isinstance(node.ctx, ast.Load)}
 
 
+def _require_solve_is_no_helper(case: Case, cells: int) -> None:
+    """Raise UsageError if `coefficient` or a method like it calls `solve`, as it would a helper."""
+    if not case.formulas.has_named_fields and "solve" in _names_looked_up(case, cells):
+        raise UsageError(
+            f"{type(case.definition).__name__}.solve is called for an input field, so it looks "
+            "like a helper. But a method of that name is the problem's solver, and gives u. "
+            "Rename a helper to _solve. If it is the solver, define the method fields."
+        )
+
+
 def _require_solver_members(case: Case, unused: set[str]) -> None:
     """Raise UsageError if `solve` or `fields` is among a problem's unused members."""
     owner = type(case.definition).__name__
@@ -238,6 +248,7 @@ def require_no_idle_member(case: Case, cells: int) -> None:
     used |= {"equation", *_names_read_from_the_class(case)}
     if case.has_own_solver:
         used |= {"solve", "quantities", *_names_read_beside_the_class(case)}
+        _require_solve_is_no_helper(case, cells)
     _require_solver_members(case, _own_members(problem, classes) - used)
     idle = {
         name

@@ -130,6 +130,7 @@ def test_a_problem_with_named_fields_works_in_every_command(cli):
             "converge",
         ),
         ("return bump(cells)", "", "same u"),
+        ("return y[0]", "def source(self, y, cells): return self.solve(y, cells)", "a helper"),
         ("return bump(cells) + y[0]", "equation = bench_pde.Equation()", "boundary values"),
         ("os.abort()", "", "train sample 0 .* crashes: .* signal 6"),
         ("return bump(cells) * y[0]", "def fields(self, y, cells): return {'u': 1}", "is taken"),
