@@ -93,7 +93,7 @@ class Standing:
     """One model's rows on the cases of a suite, and its place in the ranking."""
 
     rows: list[Row]
-    obstacle: str | None
+    why_unranked: str | None
     """The reason why the model has no overall score or rank, such as a missing case."""
     at_floor: int
     """The number of cases on which the model reaches the H1 floor."""
@@ -140,12 +140,16 @@ def standings(suite: SuiteRows, track: str) -> list[Standing]:
 
     def order(standing: Standing) -> tuple[bool, bool, bool, tuple[int, float], str]:
         row = standing.rows[0]
-        score = (0, 0.0) if standing.obstacle else (-standing.at_floor, standing.overall("mrh1"))
-        return bool(standing.obstacle), not row.is_contender, row.shortened, score, row.label
+        score = (
+            (0, 0.0) if standing.why_unranked else (-standing.at_floor, standing.overall("mrh1"))
+        )
+        return bool(standing.why_unranked), not row.is_contender, row.shortened, score, row.label
 
     in_track.sort(key=order)
     ranked = [
-        standing for standing in in_track if not standing.obstacle and standing.rows[0].is_contender
+        standing
+        for standing in in_track
+        if not standing.why_unranked and standing.rows[0].is_contender
     ]
     beaten = _beaten(suite, [standing.rows for standing in ranked], "mrh1", by_floor=True)
     for index, standing in enumerate(ranked):
@@ -163,7 +167,7 @@ def on_cases_run(suite: SuiteRows) -> SuiteRows:
     own = suite.measured
     labels = {row.label for row in own}
     all_standings = (standing for track in TRACKS for standing in standings(suite, track))
-    if any(standing.label in labels and not standing.obstacle for standing in all_standings):
+    if any(standing.label in labels and not standing.why_unranked for standing in all_standings):
         return suite
     cases_run = {row.case for row in own}
     cases = [case for case in suite.protocol.cases if case in cases_run]

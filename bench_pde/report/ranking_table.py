@@ -52,7 +52,7 @@ def ranking(suite: SuiteRows, most: int | None = None) -> Table:
         complete = [
             standing
             for standing in standings(suite, track)
-            if not (standing.rows[0].published or standing.obstacle)
+            if not (standing.rows[0].published or standing.why_unranked)
         ]
         shown = sorted(complete, key=lambda standing: standing.rows[0].is_public)[:most]
         lines += [standing_line(suite, standing) for standing in complete if standing in shown]
@@ -62,9 +62,9 @@ def ranking(suite: SuiteRows, most: int | None = None) -> Table:
 def unranked(suite: SuiteRows) -> str:
     """Return a sentence that lists the measured models without a rank and why, or "" for none."""
     reasons = [
-        f"{standing.label} ({standing.obstacle})"
+        f"{standing.label} ({standing.why_unranked})"
         for track in TRACKS
         for standing in standings(suite, track)
-        if standing.obstacle and isinstance(standing.rows[0], MeasuredRow)
+        if standing.why_unranked and isinstance(standing.rows[0], MeasuredRow)
     ]
     return f"Not ranked: {formats.listed(reasons, 12)}." if reasons else ""

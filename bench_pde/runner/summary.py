@@ -94,7 +94,7 @@ def _line(suite: SuiteRows, standing: Standing, ranked_count: int) -> Line:
     for metric in suite.metrics:
         if all(metric in row.scores for row in rows):
             cells[metric] = formats.error(standing.overall(metric))
-    if standing.obstacle:
+    if standing.why_unranked:
         return Line(cells)
     for page in study_pages(suite).values():
         cells |= page.printed_cells(rows)
@@ -131,9 +131,9 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
         ]
         lines += [_line(suite, standing, len(ranked)) for standing in own]
         remarks += [
-            f"{standing.label} has no rank ({standing.obstacle})."
+            f"{standing.label} has no rank ({standing.why_unranked})."
             for standing in own
-            if standing.obstacle
+            if standing.why_unranked
         ]
         if own and ranked and ranked[0] not in own:
             best, error = ranked[0], formats.error(ranked[0].overall("mrh1"))

@@ -27,7 +27,7 @@ BOTH = ("a-1", "b-1")
 
 def table(*found):
     (suite,) = group_by_suite(found)
-    return {s.rows[0].label: s.rank or s.obstacle for s in standings(suite, "learned")}
+    return {s.rows[0].label: s.rank or s.why_unranked for s in standings(suite, "learned")}
 
 
 def test_only_complete_and_comparable_models_are_ranked():
