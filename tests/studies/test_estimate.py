@@ -14,7 +14,7 @@ from bench_pde import UsageError, estimate
 from bench_pde.data.moments import Moments
 from bench_pde.report.pages import render_pages
 from bench_pde.results.record import Record
-from bench_pde.studies.shared import workers
+from bench_pde.study_tools import workers
 from support import ROOT, write
 
 CELLS = 8

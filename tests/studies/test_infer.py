@@ -14,8 +14,8 @@ from bench_pde.fem.points import Points
 from bench_pde.studies.posteriors import evaluator, request
 from bench_pde.studies.posteriors.likelihood import Likelihood, StateBlock
 from bench_pde.studies.posteriors.measurements import Measurements
-from bench_pde.studies.shared import workers
-from bench_pde.studies.shared.approximations import level
+from bench_pde.study_tools import workers
+from bench_pde.study_tools.approximations import level
 from support import ROOT, skfem_basis, write
 
 QUADRATURE = runpy.run_path(str(ROOT / "profiling/posterior_errors.py"))

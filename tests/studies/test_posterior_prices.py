@@ -9,7 +9,7 @@ import bench_pde
 from bench_pde import UsageError
 from bench_pde.fem.points import Points
 from bench_pde.studies.posteriors.fitness import efficiency
-from bench_pde.studies.shared.approximations import as_linear
+from bench_pde.study_tools.approximations import as_linear
 from support import FIXTURES, adapter, records, write
 
 SUITE = """

@@ -8,7 +8,7 @@ from typer import Exit, Option
 
 import bench_pde
 from bench_pde.cli import options
-from bench_pde.studies.shared.options import (
+from bench_pde.study_tools.options import (
     Case,
     Cells,
     Model,

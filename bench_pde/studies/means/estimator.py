@@ -20,7 +20,7 @@ from bench_pde.studies.means.terms import (
     squared_errors,
     terms_of,
 )
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.workers import Workers
 
 # A round multiplies a term's samples by at most this factor, so that a poor first estimate of the
 # variance wastes little.

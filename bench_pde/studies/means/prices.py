@@ -11,8 +11,8 @@ from bench_pde.studies.means.estimator import Estimator, Goal
 from bench_pde.studies.means.request import SAMPLING_METHODS, make_sampler
 from bench_pde.studies.means.sampler import Sampler
 from bench_pde.studies.means.stored import Estimates, Price
-from bench_pde.studies.shared.charges import model_of, outlay
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.charges import model_of, outlay
+from bench_pde.study_tools.workers import Workers
 from bench_pde.system.timing import rounded
 
 # Before a cost is extrapolated, up to this number of solves is spent on estimating the variances.

@@ -15,9 +15,9 @@ from bench_pde.fem.equation import Quantity
 from bench_pde.report import formats
 from bench_pde.studies.means.estimator import Estimate, Estimator, Goal
 from bench_pde.studies.means.sampler import SOBOL_DIMENSIONS, Sampler
-from bench_pde.studies.shared.approximations import as_linear, coarser_levels, level, surrogate
-from bench_pde.studies.shared.subject import subject
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.approximations import as_linear, coarser_levels, level, surrogate
+from bench_pde.study_tools.subject import subject
+from bench_pde.study_tools.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 SAMPLING_METHODS = ("mc", "qmc", "mlmc")

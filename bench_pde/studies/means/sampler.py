@@ -13,7 +13,7 @@ from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError
 from bench_pde.fem.equation import Quantity
 from bench_pde.fem.grid import Field
-from bench_pde.studies.shared.approximations import Approximation, drawing_seconds
+from bench_pde.study_tools.approximations import Approximation, drawing_seconds
 
 # A block takes about BLOCK_SECONDS, and each of its arrays has at most BLOCK_NUMBERS entries.
 BLOCK_SECONDS, BLOCK_NUMBERS = 0.1, 2**20

@@ -6,7 +6,7 @@ from functools import partial
 from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.studies.means.stored import Estimates, prices_of
-from bench_pde.studies.shared.pricing import PricingWork
+from bench_pde.study_tools.pricing import PricingWork
 
 
 def _priced(saved: SavedModel, plan: Estimates, device: str) -> Record:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench_pde.fem.grid import Field
 from bench_pde.studies.posteriors.likelihood import SOLVER, EvaluatedStates, Likelihood, StateBlock
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.workers import Workers
 
 # Workers get blocks of states that take about this long.
 BLOCK_SECONDS = 0.004

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from bench_pde.data.cases import Case, jumps
 from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
-from bench_pde.studies.shared.approximations import Approximation
+from bench_pde.study_tools.approximations import Approximation
 
 # A smaller step would show the rounding errors of a float32 network.
 JACOBIAN_SAMPLES, STEP = 8, 1e-2

@@ -19,7 +19,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.operator import energy_by_kappa
 from bench_pde.limits import MAX_CELLS
 from bench_pde.studies.posteriors.measurements import Measurements
-from bench_pde.studies.shared.approximations import Approximation, ModelFailed, level
+from bench_pde.study_tools.approximations import Approximation, ModelFailed, level
 
 # These are the positions of the solver and of the model in `Likelihood.approximations`.
 SOLVER, MODEL = 0, 1

@@ -13,7 +13,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.studies.posteriors.evaluator import Evaluator, States
 from bench_pde.studies.posteriors.likelihood import MODEL, SOLVER
 from bench_pde.studies.posteriors.proposals import Proposals
-from bench_pde.studies.shared.approximations import ModelFailed
+from bench_pde.study_tools.approximations import ModelFailed
 
 # Every eighth step uses the solver alone, to reach places that the model wrongly rules out.
 SOLVER_STEP_EVERY = 8

@@ -28,15 +28,15 @@ from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.posteriors.stored import PosteriorPrice, PosteriorPrices, Posteriors
-from bench_pde.studies.shared.approximations import (
+from bench_pde.study_tools.approximations import (
     Approximation,
     ModelFailed,
     coarser_levels,
     level,
     surrogate,
 )
-from bench_pde.studies.shared.charges import model_of, outlay
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.charges import model_of, outlay
+from bench_pde.study_tools.workers import Workers
 from bench_pde.system.files import digest, file_lock, write_text
 from bench_pde.system.timing import rounded
 from bench_pde.system.turns import in_turns

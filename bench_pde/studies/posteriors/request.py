@@ -20,9 +20,9 @@ from bench_pde.studies.posteriors.likelihood import Likelihood
 from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.posteriors.posterior import Posterior
-from bench_pde.studies.shared.approximations import level, surrogate
-from bench_pde.studies.shared.subject import subject
-from bench_pde.studies.shared.workers import Workers
+from bench_pde.study_tools.approximations import level, surrogate
+from bench_pde.study_tools.subject import subject
+from bench_pde.study_tools.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
 # With fewer parameters than this, the chains do just as well without the gradient.

@@ -7,7 +7,7 @@ from bench_pde.results.record import Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.studies.posteriors import SAMPLER_REVISION
 from bench_pde.studies.posteriors.stored import Posteriors, prices_of
-from bench_pde.studies.shared.pricing import PricingWork
+from bench_pde.study_tools.pricing import PricingWork
 
 
 def _priced(saved: SavedModel, plan: Posteriors, device: str) -> Record:

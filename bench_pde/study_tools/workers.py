@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from bench_pde.arguments import whole
 from bench_pde.data.build import BYTES_PER_NODE
-from bench_pde.studies.shared.approximations import Approximation
+from bench_pde.study_tools.approximations import Approximation
 from bench_pde.system.allowance import core_count, fitting_in_memory
 from bench_pde.system.processes import NUMERICAL, Listener, Process
 from bench_pde.system.threads import WAKE_SECONDS, map_in_threads
