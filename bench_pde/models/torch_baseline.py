@@ -177,7 +177,7 @@ class TorchBaseline(Baseline):
 
     @property
     def module(self) -> nn.Module:
-        """The PyTorch module that this model trains and predicts with."""
+        """The PyTorch module that this model trains and predicts with. `network` builds it once."""
         return self._model.call.network
 
     @cached_property
@@ -253,6 +253,7 @@ class TorchBaseline(Baseline):
         if self._defines("configure_optimizers") or self._defines("training_loss"):
             self.total_steps = total_steps
         optimiser, scheduler = self._own_optimiser()
+        torch_hooks.warn_of_scheduler_length(scheduler, total_steps)
         with (
             self._tf32(is_on=True),
             self._objective().on(train, counts) as (loss, expect),

@@ -27,6 +27,11 @@ _OPTIMISER_OPTIONS = (
     *("learning_rate", "final_learning_rate", "warmup", "decay_start", "decay_end"),
     *("beta1", "beta2", "optimiser"),
 )
+# PyTorch's schedulers state their length in these attributes. Each has whether the scheduler may
+# rightly end before the training does, as a warm-up does.
+_SCHEDULER_LENGTHS = {"total_steps": False, "T_max": False, "total_iters": True}
+# A scheduler's length may differ from the training's by this share without a warning.
+LENGTH_TOLERANCE = 0.1
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -90,6 +95,20 @@ def warn_of_unread_options(adapter: type, options: BaseModel) -> None:
             print(
                 f"Warning: the option {name} has no effect, since {adapter.__name__} defines "
                 f"configure_optimizers, and does not read self.options.{name}."
+            )
+
+
+def warn_of_scheduler_length(scheduler: object, total_steps: int) -> None:
+    """Print a warning if a scheduler declares a length that does not fit the training's steps."""
+    for name, may_be_shorter in _SCHEDULER_LENGTHS.items():
+        length = getattr(scheduler, name, None)
+        if not isinstance(length, int) or (may_be_shorter and length < total_steps):
+            continue
+        if abs(length - total_steps) > max(1, LENGTH_TOLERANCE * total_steps):
+            print(
+                f"Warning: {type(scheduler).__name__} has {name}={length}, but the training has "
+                f"{total_steps} steps, and the scheduler is stepped after every batch. To span "
+                f"the training, pass {name}=self.total_steps."
             )
 
 

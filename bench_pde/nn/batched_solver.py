@@ -9,6 +9,7 @@ from bench_pde.arguments import positive, whole
 from bench_pde.data.derivatives import refuse_nested_forward_mode
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary, tightening
+from bench_pde.fem.equation_use import applies_the_equation
 from bench_pde.fem.grid import as_fields
 from bench_pde.fem.load import SourceTerm
 from bench_pde.fem.operator import energy_by_kappa
@@ -70,6 +71,7 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(kappa, load_change - apply_stiffness(kappa_change, u), ctx.settings)
 
 
+@applies_the_equation
 def solve_batch(
     kappa: Tensor,
     tolerance: float = 1e-10,

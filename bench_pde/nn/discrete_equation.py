@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from bench_pde.arguments import is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
+from bench_pde.fem.equation_use import applies_the_equation
 from bench_pde.fem.load import SourceTerm, as_term, load_vector
 from bench_pde.nn.batched_multigrid import apply_stiffness, stiffness_diagonal
 
@@ -64,6 +65,7 @@ def _dirichlet(u: Tensor, boundary: Conditions, boundary_values: Any) -> tuple[T
     return is_fixed, _as_batch(values, "boundary_values", u)
 
 
+@applies_the_equation
 def residual(
     u: Tensor,
     kappa: Tensor,
@@ -109,6 +111,7 @@ def residual(
     return torch.where(is_fixed, diagonal * (fixed_values - u), imbalance)
 
 
+@applies_the_equation
 def ritz_energy(
     u: Tensor,
     kappa: Tensor,

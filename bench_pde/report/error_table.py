@@ -100,10 +100,10 @@ def _heading(suite: SuiteRows, row: Row) -> str:
 
 
 def error_text(row: Row, metric: str) -> str:
-    """Return the table cell for a row's error, with any flaw or divergence named in it."""
+    """Return the table cell for a row's error, with any flaw or failed training named in it."""
     if metric not in row.scores:
         return row.flaw or formats.UNKNOWN
-    mark = row.flaw or ("diverged" if row.diverged else "")
+    mark = row.flaw or row.training_mark
     return formats.error(row.scores[metric].mean) + (f" ({mark})" if mark else "")
 
 

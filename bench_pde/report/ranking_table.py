@@ -17,9 +17,10 @@ FASTER, BREAK_EVEN = "Cases both as accurate and faster", "Break-even (predictio
 def standing_line(suite: SuiteRows, standing: Standing) -> Line:
     """Return a model's line in the ranking, with the facts that the interactive page can open."""
     rows, first = standing.rows, standing.rows[0]
+    marks = ", ".join(sorted({row.training_mark for row in rows} - {""}))
     cells = {
         "Rank": standing.rank.replace("=", " (tie)") or formats.UNKNOWN,
-        "Model": standing.label + (" (diverged)" if any(row.diverged for row in rows) else ""),
+        "Model": f"{standing.label} ({marks})" if marks else standing.label,
     }
     if suite.floors:
         costs = [in_solves(suite, row) for row in rows]

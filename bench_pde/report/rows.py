@@ -54,6 +54,8 @@ class Row:
     trials: int | None = None
     shortened: bool = False
     diverged: bool = False
+    never_improved: bool = False
+    """Whether the training of any seed never improved on its initial weights."""
     self_reported: bool = False
     """Whether the row was scored from a file of predictions, with the costs that its user gave."""
     hardware: str | None = None
@@ -71,6 +73,13 @@ class Row:
     def is_contender(self) -> bool:
         """Whether the row may get a rank."""
         return not (self.published or self.shortened or self.flaw)
+
+    @property
+    def training_mark(self) -> str:
+        """The words for what went wrong in the training of any seed, or "" if nothing did."""
+        if self.diverged:
+            return "diverged"
+        return "initial weights" if self.never_improved else ""
 
     @property
     def origin(self) -> str:
@@ -172,6 +181,7 @@ class MeasuredRow(Row):
             trials=max((r.trials for r in records if r.trials is not None), default=None),
             shortened=any(record.shortened for record in records),
             diverged=any(record.divergence for record in records),
+            never_improved=any(record.never_improved for record in records),
             self_reported=self_reported,
             hardware=_hardware(first, self_reported),
             seed_costs=[SeedCosts.of(record) for record in on_first_machine(records)],

@@ -38,6 +38,9 @@ from bench_pde.system.plugins.built_in import cut_down
 
 FORMAT_VERSION = 8
 MAX_SOURCES = 1000
+NEVER_IMPROVED = (
+    "Training never improved on the initial weights, which were best on validation and were scored."
+)
 # A record's file leaves out each of these keys if its value is null.
 _RARE_KEYS = (
     "validation_mrh1",
@@ -148,6 +151,8 @@ class Record(_StudySections):
     """
     divergence: Divergence | None = None
     """The step at which training diverged, and the step whose weights were scored."""
+    never_improved: bool = False
+    """Whether the initial weights were scored, although the training did not diverge."""
     disqualified: Text | None = None
     """The reason why the scores get no rank, in a few words. `note` says more."""
     error: Text | None = None
@@ -297,7 +302,8 @@ class Record(_StudySections):
         """Return the text of the record's file: indented JSON, with lists of numbers unwrapped."""
         sections = _StudySections.model_fields
         unset = {key for key in (*_RARE_KEYS, *sections) if getattr(self, key) is None}
-        unset |= {key for key in ("loss_history", "own_solver") if not getattr(self, key)}
+        optional = ("loss_history", "own_solver", "never_improved")
+        unset |= {key for key in optional if not getattr(self, key)}
         table = self.model_dump(exclude=unset)
         # The studies' sections come last, so that a file starts with its version and its names.
         table = dict(sorted(table.items(), key=lambda item: item[0] in sections))

@@ -20,7 +20,7 @@ from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Line, Table
 from bench_pde.results.directory import Results
 from bench_pde.results.floors import SMALLEST_ERROR
-from bench_pde.results.record import Record
+from bench_pde.results.record import NEVER_IMPROVED, Record
 from bench_pde.results.versions import OTHER_DATA
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
@@ -39,7 +39,7 @@ def _print_validation_scores(records: Sequence[Record]) -> None:
 
 
 def _print_warnings(records: Sequence[Record]) -> None:
-    """Print a warning for each record that has no rank, diverged, or repeats another seed."""
+    """Print a warning for each record that has no rank, trained badly, or repeats another seed."""
     seeds = defaultdict(list)
     for record in records:
         seeds[f"{record.case} {record.label}"].append(record)
@@ -47,6 +47,8 @@ def _print_warnings(records: Sequence[Record]) -> None:
             print(f"{record.case} {record.label} seed {record.seed} has no rank. {record.note}")
         elif record.divergence:
             print(f"{record.case} {record.label} seed {record.seed}: {record.divergence}")
+        elif record.never_improved:
+            print(f"{record.case} {record.label} seed {record.seed}: {NEVER_IMPROVED}")
     for row, row_records in seeds.items():
         if repeats := len(row_records) - len(distinct_seeds(row_records)):
             print(

@@ -3,6 +3,7 @@
 import itertools
 import random
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,8 +15,9 @@ from torch.optim import lr_scheduler
 import bench_pde
 import bench_pde.nn
 from bench_pde.data.samples import Samples
+from bench_pde.models.equation_rules import equation_use_checked
 from bench_pde.nn.training import feed, trainer
-from support import FIXTURES, generated
+from support import FIXTURES, generated, records, tiny_suite, write
 
 CELLS, COUNT = 10, 12
 
@@ -240,6 +242,11 @@ def test_batch_normalisation_trains_on_a_lone_sample_with_an_own_loss(data):
     assert model.estimate_seconds([12], 4) > 0
 
 
+def of_an_unused_weight(self):
+    self.module.unused = nn.Parameter(torch.zeros(1))
+    return optim.AdamW([self.module.unused])
+
+
 @pytest.mark.parametrize(
     ("members", "message"),
     [
@@ -252,6 +259,11 @@ def test_batch_normalisation_trains_on_a_lone_sample_with_an_own_loss(data):
             {"configure_optimizers": lambda self: (one_cycle(self)[0], one_cycle(self)[1])},
             "scheduler of another optimiser",
         ),
+        (
+            {"configure_optimizers": lambda self: optim.AdamW(self.network().parameters())},
+            "AdamW holds no trainable parameter .* self.module",
+        ),
+        ({"configure_optimizers": of_an_unused_weight}, "AdamW holds got no gradient"),
         ({"training_step": lambda *_: 0}, "never calls Mine.training_step. .* training_loss"),
         ({"optimizer": "sgd"}, "never calls Mine.optimizer. .* configure_optimizers"),
         ({"on_train_epoch_end": lambda _: 0}, "never calls Mine.on_train_epoch_end"),
@@ -286,3 +298,61 @@ def test_a_training_that_release_0_9_began_resumes(data, tmp_path):
     resumed = fitted(data, {"scratch": tmp_path})
     assert resumed.resumed_seconds > 0
     assert torch.allclose(weights(resumed.module), weights(fitted(data).module), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("make_scheduler", "warning"),
+    [
+        (partial(lr_scheduler.OneCycleLR, max_lr=0.1, total_steps=1000), "total_steps=1000"),
+        (partial(lr_scheduler.CosineAnnealingLR, T_max=4), "T_max=4"),
+        (partial(lr_scheduler.OneCycleLR, max_lr=0.1, total_steps=13), None),
+        (partial(lr_scheduler.LinearLR, total_iters=3), None),
+    ],
+)
+def test_a_scheduler_of_another_length_is_named(data, capsys, make_scheduler, warning):
+    fitted(data, configure_optimizers=scheduled(SGD, make_scheduler))
+    printed = capsys.readouterr().out
+    assert f"{warning}, but the training has 12 steps" in printed if warning else not printed
+
+
+@pytest.mark.parametrize("function", [bench_pde.nn.residual, bench_pde.nn.ritz_energy])
+@pytest.mark.parametrize(
+    ("name", "missing"),
+    [("uniform-10", None), ("flow-cell-64", "boundary"), ("obstacle-flat-10", "obstacle")],
+)
+def test_a_loss_must_pass_each_term_in_which_the_case_differs(function, name, missing):
+    case, u = bench_pde.get_case(name), torch.ones(1, CELLS + 1, CELLS + 1)
+    model = type("Mine", (Small,), {"inputs": ("fields",)}).create(bench_pde.Task(case, CELLS))
+    with equation_use_checked(model):
+        function(u, u, **case.posed(CELLS, case.sample("test", 0)))
+        if missing:
+            with pytest.raises(bench_pde.UsageError, match=f"without .*{missing}.* of {name}"):
+                function(u, u)
+        else:
+            function(u, u)
+    function(u, u)
+
+
+OWN_LOSS = """
+import torch, bench_pde.nn
+
+class Net(bench_pde.TorchBaseline):
+    def network(self):
+        return torch.nn.Conv2d(1, 1, 3, padding=1)
+
+    def training_loss(self, batch):
+        return {}
+"""
+
+
+def test_a_run_refuses_physics_on_the_learned_track_and_marks_initial_weights(cli):
+    energy = "bench_pde.nn.ritz_energy(batch.prediction, **batch.fields)"
+    write("physics.py", OWN_LOSS.format(energy))
+    # This learned model reads the case's terms, which it may, and climbs its error.
+    write("uphill.py", OWN_LOSS.format("-batch.default_loss * self.task.posed['source']"))
+    models = "--model physics.py --model uphill.py --option epochs=1"
+    said = cli(f"run --suite {tiny_suite()} {models}", status=1).out
+    physics, uphill = sorted(records().values(), key=lambda record: record["model"])
+    assert physics["status"] == "failed" and 'Set track = "hybrid"' in physics["error"]
+    assert uphill["never_improved"] and "seed 0: Training never improved" in said
+    assert "(initial weights)" in Path("runs/suite-tiny.md").read_text("utf-8")

@@ -36,7 +36,7 @@ CURVES = {"validation_error": [(0, 0.5), (3, 0.25)], "training_loss": [(1, 2), (
 
 
 def events(out):
-    (file,) = Path(out).glob("tensorboard/tiny/uniform-10/waiting/seed-0-*/events.*")
+    (file,) = Path(out).glob("tensorboard/tiny/uniform-10/waiting/seed-0-version-1-*/events.*")
     curves = {}
     for event in EventFileLoader(str(file)).Load():
         for value in event.summary.value:
@@ -55,6 +55,11 @@ def test_both_curves_are_written_during_the_training_and_also_for_a_finished_job
     for _ in range(2):
         bench_pde.run("tiny.toml", "waiting.py", tensorboard=True)
     assert events("runs") == CURVES and [*records().values()] == [record]
+
+    write("waiting.py", WAITING.replace("0.05", "0.04"))
+    bench_pde.run("tiny.toml", "waiting.py", tensorboard=True)
+    names = sorted(path.name[:-9] for path in Path("runs/tensorboard").rglob("seed-*"))
+    assert names == ["seed-0-version-1", "seed-0-version-2"]
 
 
 def test_a_missing_tensorboard_is_named_before_any_work(monkeypatch):

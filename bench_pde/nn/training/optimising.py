@@ -38,6 +38,34 @@ def parameters_of(optimiser: Optimizer) -> list[Tensor]:
     return [parameter for group in optimiser.param_groups for parameter in group["params"]]
 
 
+def _trained_parameters(optimiser: Optimizer, network: nn.Module) -> list[Tensor]:
+    """Return the parameters of the network that the optimiser holds, and that are not frozen."""
+    held = {id(parameter) for parameter in parameters_of(optimiser)}
+    return [p for p in network.parameters() if id(p) in held and p.requires_grad]
+
+
+def require_network_parameters(optimiser: Optimizer, network: nn.Module) -> None:
+    """Raise UsageError if the optimiser holds no trainable parameter of the network."""
+    if not _trained_parameters(optimiser, network):
+        raise UsageError(
+            f"the optimiser {type(optimiser).__name__} holds no trainable parameter of the network "
+            "that is trained. In configure_optimizers, give it self.module.parameters(), since "
+            "each call of self.network() builds another network."
+        )
+
+
+def require_gradients(optimiser: Optimizer, network: nn.Module) -> None:
+    """Raise UsageError if the optimiser's steps so far had no gradient for any of the network."""
+    # The last step may have had no gradient, but the optimiser's state shows an earlier one.
+    parameters = _trained_parameters(optimiser, network)
+    if not any(p.grad is not None or optimiser.state.get(p) for p in parameters):
+        raise UsageError(
+            f"the network's parameters that the optimiser {type(optimiser).__name__} holds got no "
+            "gradient in the first epoch, so the loss does not depend on them. Give it the "
+            "parameters that the prediction uses, such as self.module.parameters()."
+        )
+
+
 def micro_batches(batch: Batch, size: int) -> list[Batch]:
     """Cut a batch into nearly equal parts of at most `size` samples."""
     parts = np.array_split(batch.indices, math.ceil(len(batch.indices) / size))

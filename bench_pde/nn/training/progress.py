@@ -14,6 +14,8 @@ class History(Curve):
 
     divergence: tuple[int, int] | None = None
     """The step at which training diverged, and the step whose weights were kept."""
+    never_improved = False
+    """Whether a training that did not diverge has kept its initial weights, as they were best."""
 
 
 @dataclass

@@ -20,6 +20,8 @@ from bench_pde.nn.training.optimising import (
     advance_scheduler,
     make_optimiser,
     micro_batches,
+    require_gradients,
+    require_network_parameters,
     take_step,
     tell_scheduler,
 )
@@ -62,16 +64,18 @@ def _validate(state: TrainingState, validation_error: Callable[[], float]) -> fl
 
 
 def _conclude(state: TrainingState, planned_steps: int) -> None:
-    """Give the network its best weights, and note or raise it if the training has diverged."""
+    """Give the network its best weights, and note or raise it if the training went wrong."""
     progress = state.progress
     if not any(step > 0 or not planned_steps for step, _ in progress.history):
         raise FloatingPointError(
             f"training diverged at step {progress.astray_since}: every validation error since the "
             "start is NaN or infinite"
         )
+    best_step, _ = min(progress.history, key=lambda point: point[1])
     if progress.astray_since is not None:
-        best_step, _ = min(progress.history, key=lambda point: point[1])
         progress.history.divergence = progress.astray_since, best_step
+    else:
+        progress.history.never_improved = progress.step > 0 and best_step == 0
     set_weights(state.network, state.best_weights)
     state.network.eval()
 
@@ -185,6 +189,8 @@ def train(
         max_seconds = positive(max_seconds, "max_seconds")
     if scheduler is not None and optimiser is None:
         raise UsageError("a scheduler needs its optimiser, so give the argument optimiser too")
+    if optimiser is not None:
+        require_network_parameters(optimiser, network)
     state = TrainingState(network, optimiser or make_optimiser(network, schedule), scheduler)
     if checkpoint:
         state.resume(checkpoint)
@@ -241,6 +247,8 @@ def train(
             report_curves()
 
         epoch, position = divmod(progress.step, steps_per_epoch)
+        if optimiser is not None and progress.step == steps_per_epoch:
+            require_gradients(optimiser, network)
         if not position:
             batches = epoch_batches(epoch)
         is_planned_validation = not position and epoch % schedule.validate_every == 0

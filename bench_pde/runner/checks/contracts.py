@@ -17,6 +17,7 @@ from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.entries import find_entries
+from bench_pde.models.equation_rules import equation_use_checked
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.runner.job.creation import create_model, try_before_training
 from bench_pde.runner.job.definition import Job
@@ -40,7 +41,8 @@ def _fitted(job: Job) -> Baseline:
     model = create_model(job)
     try_before_training(model, job.data)
     if job.entry.track != "solver":
-        model.fit(*job.samples())
+        with equation_use_checked(model):
+            model.fit(*job.samples())
     return model
 
 

@@ -11,11 +11,11 @@ from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
 from bench_pde.results.costs import Cost, Retimed
 from bench_pde.results.directory import Results, directory_hash
-from bench_pde.results.record import Divergence, Record
+from bench_pde.results.record import NEVER_IMPROVED, Divergence, Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.runner.job.curves import stored_curves
 from bench_pde.runner.job.definition import data_cost
-from bench_pde.runner.job.fitting import divergence, timed_training
+from bench_pde.runner.job.fitting import divergence, never_improved, timed_training
 from bench_pde.runner.job.outcome import timed_cost
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
@@ -102,6 +102,7 @@ def with_new_training(
     # cannot go stale unnoticed.
     definition = {name: value for name, value in record if name in _DEFINITION}
     notes = [str(Divergence.model_validate(diverged))] if diverged else []
+    notes += [NEVER_IMPROVED] if never_improved(model) else []
     notes += [record.note.replace(REFITTED, "").strip()] if record.disqualified else []
     measured = {
         **scores,
@@ -109,6 +110,7 @@ def with_new_training(
         "hashes": record.hashes.model_copy(update={"checkpoint": checkpoint_hash}),
         **stored_curves(model),
         "divergence": diverged,
+        "never_improved": never_improved(model),
         "environment": provenance.environment(**machine),
         "note": " ".join([*notes, REFITTED]),
     }

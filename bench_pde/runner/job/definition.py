@@ -1,5 +1,6 @@
 """Defines a job, which is one model on one case with one seed."""
 
+import re
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -159,9 +160,16 @@ class Job:
 
     @property
     def tensorboard_folder(self) -> Path:
-        """The folder for the job's TensorBoard events. A changed job gets another folder."""
-        place = location(self.suite, self.case.name, self.model, self.seed)
-        return self.results.tensorboard / f"{place}-{self.hash[:8]}"
+        """The folder for the job's TensorBoard events. A changed job gets the next version."""
+        place = self.results.tensorboard / location(
+            self.suite, self.case.name, self.model, self.seed
+        )
+        folders = place.parent.glob(f"{place.name}-version-*")
+        matches = (re.search(r"-version-(\d+)-(\w+)$", folder.name) for folder in folders)
+        version, job = max(((int(m[1]), m[2]) for m in matches if m), default=(0, ""))
+        if job != self.hash[:8]:
+            version += 1
+        return place.with_name(f"{place.name}-version-{version}-{self.hash[:8]}")
 
     def located(self) -> "Job":
         """Return this job, with the code of its problem and its adapter found on this machine."""

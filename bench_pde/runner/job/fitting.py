@@ -10,6 +10,7 @@ from itertools import takewhile
 from bench_pde.data.samples import Samples
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.device_use import DeviceWatch
+from bench_pde.models.equation_rules import equation_use_checked
 from bench_pde.results import provenance
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.creation import create_model, try_before_training
@@ -38,13 +39,20 @@ def divergence(model: Baseline) -> dict[str, int | None] | None:
     return None
 
 
+def never_improved(model: Baseline) -> bool:
+    """Return whether the trainer has noted that no step improved on the initial weights."""
+    return getattr(model.history, "never_improved", False)
+
+
 def timed_training(model: Baseline, train: Samples, validation: Samples) -> float:
     """Fit the model, and return the training time, including that of interrupted attempts."""
     if torch := sys.modules.get("torch"):
         # The first optimiser imports PyTorch's compiler, which takes seconds that are not training.
         torch.optim.SGD([torch.zeros(1, requires_grad=True)])
     follow_validation(lambda: model.history[-1][1])
-    return timed(lambda: model.fit(train, validation), model.task.device)[1] + model.resumed_seconds
+    with equation_use_checked(model):
+        _, seconds = timed(lambda: model.fit(train, validation), model.task.device)
+    return seconds + model.resumed_seconds
 
 
 def _save(job: Job, model: Baseline) -> str:
@@ -112,6 +120,7 @@ def fitted(
         loss_history=curves["loss_history"],
         footprint=adapter_so_far().stored_reads(),
         divergence=divergence(model),
+        never_improved=never_improved(model),
         machine=provenance.machine(device, job.threads, trained_in_tf32=job.entry.trains_in_tf32),
         peak_device_bytes=peak_device_bytes(device),
         other_hardware=other_hardware if model.resumed_seconds else [],

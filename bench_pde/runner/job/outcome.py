@@ -10,7 +10,7 @@ from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import Predictions, checked_prediction, prediction_gap
 from bench_pde.results import provenance
 from bench_pde.results.costs import Cost
-from bench_pde.results.record import Divergence, Record
+from bench_pde.results.record import NEVER_IMPROVED, Divergence, Record
 from bench_pde.results.scores import Metrics
 from bench_pde.results.scrubbing import without_paths
 from bench_pde.runner.job import workspace
@@ -144,7 +144,8 @@ def outcome(
         workspace.settle(job)
     faults = unverifiable | _mistakes(job, scores)
     divergence = fit.divergence and Divergence.model_validate(fit.divergence)
-    remarks = [str(divergence or ""), *map(sentence, faults.values()), credit.note]
+    training = NEVER_IMPROVED if fit.never_improved else str(divergence or "")
+    remarks = [training, *map(sentence, faults.values()), credit.note]
     if note := " ".join(filter(None, remarks)):
         print(note)
     path = job.entry.plugin.path
@@ -161,6 +162,7 @@ def outcome(
         "checkpoint": fit.checkpoint,
         "note": without_paths(note)[:2000],
         "divergence": divergence,
+        "never_improved": fit.never_improved,
         "disqualified": next(iter(faults), None),
         "history": fit.history,
         "loss_history": fit.loss_history,

@@ -38,6 +38,7 @@ class Fit:
     other_hardware: Sequence[str] = ()
     """Any other hardware on which an interrupted attempt did a part of this training."""
     loss_history: Sequence[Sequence[float]] = ()
+    never_improved: bool = False
 
     def write(self, directory: Path) -> None:
         """Write fit.json into a job's directory, with a checksum that covers the checkpoint too."""

@@ -1,0 +1,46 @@
+"""Refuses a training that uses the equation on the learned track, or that uses another equation."""
+
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+from functools import partial
+
+import numpy as np
+
+from bench_pde.errors import UsageError
+from bench_pde.fem.boundary import ZERO
+from bench_pde.fem.equation_use import calls_checked_by
+from bench_pde.models.baseline import Baseline, Task
+
+
+def _changed_terms(task: Task) -> list[str]:
+    """Return the arguments of `residual` whose defaults do not describe the task's equation."""
+    if task.case.is_imported or task.case.has_own_solver:
+        return []
+    shared = task.posed
+    is_changed = {
+        "source": np.any(shared.get("source", 1) != 1),
+        "boundary": shared["boundary"] != ZERO,
+        "obstacle": "obstacle" in shared,
+    }
+    return [*task.case.further, *(name for name in shared if is_changed[name])]
+
+
+def _check_call(model: Baseline, function: str, keywords: Collection[str]) -> None:
+    if model.track.strip().lower() == "learned":
+        raise UsageError(
+            f"the training calls {function}, which uses the equation, but a model on the learned "
+            f'track may use only data. Set track = "hybrid" in the class {type(model).__name__}.'
+        )
+    if function not in ("residual", "ritz_energy"):
+        return
+    if missing := [name for name in _changed_terms(model.task) if name not in keywords]:
+        raise UsageError(
+            f"the training calls {function} without {' and '.join(missing)}, and so with another "
+            f"equation than that of {model.task.case.name}. Call {function}(u, **batch.fields, "
+            "**self.task.posed). If you do mean another equation, pass its terms by name."
+        )
+
+
+def equation_use_checked(model: Baseline) -> AbstractContextManager[None]:
+    """Return a context for `model.fit`, in which a wrong use of the equation raises UsageError."""
+    return calls_checked_by(partial(_check_call, model))
