@@ -22,7 +22,8 @@ sys.addaudithook(log)
 FEATURES = {
     "the studies": ["studies/"],
     "networks": ["nn/"],
-    "FEniCS": ["fenics"],
+    "other solvers": ["fenics", "solver/obstacle", "solver/algebraic"],
+    "three dimensions": ["cube"],
     "imported data": ["exchange/", "data/arrays/", "data/imported"],
     "users' problems": ["data/own_solver", "data/problem_checks", "data/problem_members"],
     "users' code": ["plugins/classes", "plugins/copies", "plugins/private", "likely_mistakes"],

@@ -9,8 +9,6 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 from bench_pde.data.cases import Case
@@ -163,6 +161,10 @@ def build_shards(
 
 def ensure_built(wanted: Iterable[Shard]) -> None:
     """Build the wanted shards that are missing or damaged, on all cores, with a progress bar."""
+    # Every job imports this module, and rich is slow to load.
+    from rich.console import Console
+    from rich.progress import Progress
+
     shards = missing_shards(wanted)
     quiet = not shards or not sys.stderr.isatty()
     with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.boundary import UNKNOWN, Boundary
+from bench_pde.fem.boundary import UNKNOWN, ZERO, Boundary
 from bench_pde.fem.equation import Equation
 from bench_pde.fem.grid import Field, level_cells
 from bench_pde.fem.inputs import Inputs, sample_arguments
@@ -61,7 +61,8 @@ def installed_solver(name: str) -> str:
 
 
 def load_kernels() -> Field:
-    """Load the compiled solver into this process by solving a tiny batch, and return that u."""
+    """Load the compiled solvers into this process by solving tiny batches, and return one u."""
+    direct.solve_directly(np.ones((1, 21, 21)), 10, 1.0, ZERO)
     return solve_many(np.ones((2, 21, 21)))
 
 

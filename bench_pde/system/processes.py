@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 # Libraries lists what a server loads before it forks: modules to import, or a "module:function" to
 # call.
 Libraries = tuple[str, ...]
-NUMERICAL: Libraries = ("bench_pde.runner.job.steps:preload",)
+NUMERICAL: Libraries = ("bench_pde.runner.job.steps:preload", "bench_pde.data.generated")
 WITH_TORCH: Libraries = (*NUMERICAL, "bench_pde.models.torch_baseline", "torch._dynamo")
 KEPT_SERVERS = 4
 _THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")]
