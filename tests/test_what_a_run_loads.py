@@ -22,7 +22,7 @@ sys.addaudithook(log)
 FEATURES = {
     "the studies": ["studies/"],
     "networks": ["nn/"],
-    "other solvers": ["fenics", "solver/obstacle", "solver/algebraic"],
+    "other solvers": ["fenics", "solver/obstacle", "solver/algebraic", "projection"],
     "three dimensions": ["cube"],
     "imported data": ["exchange/", "data/arrays/", "data/imported"],
     "users' problems": ["data/own_solver", "data/problem_checks", "data/problem_members"],

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bench_pde
+import bench_pde.runner.runs  # Its modules must get the real solve_sample before a test patches it.
 from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.ranking import standings
 from bench_pde.results.directory import Results

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bench_pde
+import bench_pde.runner.runs  # Its modules must get the real solve_sample before a test patches it.
 from bench_pde.data.suites import load_suite
 from support import FIXTURES, is_kept, skfem_solve
 

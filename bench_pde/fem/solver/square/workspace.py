@@ -9,7 +9,6 @@ from bench_pde.fem.compiled import Array, Whole
 from bench_pde.fem.grid import Field, halvings
 from bench_pde.fem.solver.lattices import START, STEPS, STRIDE
 from bench_pde.fem.solver.square import conjugate_gradients as passes, hierarchy, layout
-from bench_pde.fem.solver.square.projection import project
 from bench_pde.fem.solver.workspace import Workspace, aligned_zeros, repeated_from
 from bench_pde.fem.square_edges import edge_buffer
 
@@ -93,6 +92,8 @@ class SquareWorkspace(Workspace):
 
     def project(self, steps: int) -> tuple[float, ...]:
         """Take half sweeps above the obstacle, and return the results of `projection.project`."""
+        from bench_pde.fem.solver.square.projection import project
+
         return project(self.exact, self.work, self._finest, steps)
 
     def begin_cycle(self) -> None:
