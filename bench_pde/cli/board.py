@@ -194,7 +194,8 @@ def plot(
             metavar="N|worst|median",
             help="Draw the test sample with this number, counted from 0. 'worst' and 'median' "
             "choose the sample by the relative H1 error of the first model that you name, which "
-            "then predicts all test samples.",
+            "then predicts all test samples. Of an even number of samples, the median is the worse "
+            "of the two in the middle. The files' names show any choice other than 0.",
         ),
     ] = "0",
     seed: Annotated[
@@ -226,7 +227,9 @@ def plot(
 
     The figures show the sample's fields and level corrections, and each model's error on them. Two
     more show each model's error by spatial frequency, and its validation error and training loss.
+    If the suite has a table `[scaling]`, another shows the error against the training samples.
     """
+    from bench_pde.report.study_figures import study_figures
     from bench_pde.results.saved.plotting import plot_sample
 
     paths = plot_sample(
@@ -238,6 +241,7 @@ def plot(
         out=out,
         to=to,
         data_dir=data_dir,
+        study_figures=study_figures,
         sample=sample,
         seed=seed,
         trust=trust,

@@ -3,10 +3,14 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from bench_pde.report.rows import Row
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Facts, Section, SectionPart, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class StudyPage:
 
     def paper_tables(self, rows: Sequence[Row], metrics: Sequence[str]) -> list[tuple[Table, str]]:
         """Return the study's tables for a paper with their captions, for these rows and metrics."""
+        return []
+
+    def paper_figure(self, rows: Sequence[Row]) -> "Figure | None":
+        """Return the figure that the command `plot` saves for these rows of one case, if any."""
+        return None
+
+    def derived_rows(self, rows: Sequence[Row]) -> list[Row]:
+        """Return the rows that ran for this study alone, as variants of these rows."""
         return []
 
     def printed_tables(self, rows: Sequence[Row]) -> list[Table]:

@@ -9,6 +9,7 @@ from bench_pde.report.csv_table import render_csv
 from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.latex_table import render_latex
 from bench_pde.report.rows import Row
+from bench_pde.report.study_page import study_pages
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.results.record import Record
 from bench_pde.system.files import digest, write_text
@@ -42,6 +43,12 @@ def _chosen(all_suites: list[SuiteRows], choice: Choice) -> dict[SuiteRows, list
     models = _named("model", choice.models, (row.model for kept in rows.values() for row in kept))
     rows = {suite: [row for row in kept if row.model in models] for suite, kept in rows.items()}
     return {suite: kept for suite, kept in rows.items() if kept}
+
+
+def _with_derived(suite: SuiteRows, rows: list[Row]) -> list[Row]:
+    """Return these rows, followed by the variants of them that ran for a study."""
+    pages = study_pages(suite).values()
+    return [*rows, *(row for page in pages for row in page.derived_rows(rows))]
 
 
 def _with_checksum(path: Path, text: str) -> str:
@@ -89,5 +96,5 @@ def write_table(path: Path, records: Sequence[Record], choice: Choice, *, replac
     if require_table_file(path, replace=replace) == ".tex":
         text = render_latex(rows, metrics, has_all_models=not choice.models)
     else:
-        text = render_csv(rows, metrics)
+        text = render_csv({s: _with_derived(s, kept) for s, kept in rows.items()}, metrics)
     write_text(path, _with_checksum(path, text))

@@ -148,6 +148,14 @@ def new_folder(parent: Path, name: str) -> Path:
     return folder
 
 
+def keep_edited(path: Path) -> None:
+    """Rename a generated file that a user may have edited, so that a new one can take its name."""
+    names = (path.with_stem(f"{path.stem}-edited-{number}") for number in itertools.count(1))
+    kept = next(name for name in names if not name.exists())
+    path.rename(kept)
+    print(f"Kept {path} as {kept.name}, since no checksum shows that it is unedited.")
+
+
 def write_text(path: Path, text: str) -> None:
     """Write a UTF-8 file atomically, so that no reader sees half of it."""
     with replacing(path) as scratch:

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from matplotlib.figure import Figure
 
 import bench_pde
 from bench_pde.results.saved import plotting
+from bench_pde.results.saved.figure_files import save_figures
 from bench_pde.results.saved.pictures import draw_learning_curves, draw_posterior
 from bench_pde.results.saved.spectra import spectrum
 from support import adapter, made_up, nodes, tiny_suite
@@ -53,14 +55,38 @@ def test_the_worst_and_the_median_sample_are_those_of_the_first_model(cli, monke
     cli(f"run --suite {tiny_suite()} --model mean --model scaled.py")
     errors = [abs(bench_pde.get_case("uniform-10").sample("test", k)[0]) for k in range(12)]
     figures = {}
-    monkeypatch.setattr(plotting, "_save_figures", figures.update)
+    monkeypatch.setattr(plotting, "save_figures", lambda _, files, **__: figures.update(files))
     plot = "plot --suite tiny.toml --case uniform-10 --format png --to ."
     for word, rank, others in (("worst", -1, "--model mean"), ("median", 6, "")):
         cli(f"{plot} --sample {word} --model scaled {others}")
         sample = np.argsort(errors)[rank]
-        assert figures[Path("fields.png")].get_suptitle() == (
+        assert figures[f"fields-{word}.png"].get_suptitle() == (
             f"uniform-10, test sample {sample}\n"
-            f"the {word} for scaled, with an H¹ error of {errors[sample]:.1e}"
+            f"the {word} for scaled, with a relative H¹ error of {errors[sample]:.1e}"
         )
+    assert figures["spectrum.png"].axes[1].lines[0].get_xdata()[-1] == 20 / 2
     assert "give it with --model" in cli(f"{plot} --sample worst", status=2).err
     assert "0 to 11, or worst, or median" in cli(f"{plot} --sample 12", status=2).err
+
+
+def test_a_model_that_is_scored_with_more_than_its_network_gets_a_star():
+    history = [(0, 1), (4, 0.1), (8, 0.2)]
+    errors = {"plain": 0.1, "hybrid": 0.003}
+    records = [made_up(k, 0.1, history=history, validation_mrh1=v) for k, v in errors.items()]
+    figure = draw_learning_curves(records, "")
+    assert [line.get_xydata().tolist() for line in figure.axes[0].lines[2:]] == [[[8, 0.003]]]
+    assert figure.legends[0].get_texts()[-1].get_text().startswith("hybrid as scored")
+
+
+def test_an_edited_figure_is_kept_and_only_an_unedited_stale_one_is_removed():
+    def save(names, subject):
+        figures = {f"{name}.svg": Figure() for name in names}
+        save_figures(Path("to"), figures, subject=subject, related=["a.svg", "b.svg", "c.svg"])
+        return sorted(path.stem for path in Path("to").glob("*.svg"))
+
+    assert save("abcd", "one model") == save("a", "one model") == [*"abcd"]
+    edited = Path("to/a.svg").read_text().replace("</svg>", "<text>mine</text></svg>")
+    for name in "ab":
+        Path(f"to/{name}.svg").write_text(edited)
+    assert save("a", "another model") == ["a", "a-edited-1", "b", "d"]
+    assert Path("to/a-edited-1.svg").read_text() == Path("to/b.svg").read_text() == edited

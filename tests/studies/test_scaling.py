@@ -11,6 +11,7 @@ from hypothesis import given, strategies as st
 import bench_pde
 from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.pages import render_pages
+from bench_pde.report.study_figures import study_figures
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
 from bench_pde.studies.scaling.steps import with_equal_steps
@@ -62,6 +63,14 @@ def test_a_network_gets_equal_steps_on_each_count_and_only_one_rank(cli):
     cli("leaderboard runs --to table.tex --metric mrl2")
     latex = Path("table.tex").read_text("utf-8")
     assert latex.count("by the number of training samples") == 1 and latex.isascii()
+    plot = Path("runs/plots/grow/cookie-fixed-4+scaling.svg")
+    plot.write_bytes(edited := plot.read_bytes().replace(b"</svg>", b"<text>mine</text></svg>"))
+    cli("leaderboard runs")
+    assert [path.read_bytes() for path in plot.parent.glob("*-edited-*")] == [edited]
+    cli("leaderboard runs --to table.csv --model own")
+    assert "own (train_samples=4),learned,scaling study" in Path("table.csv").read_text()
+    cli("plot --suite grow.toml --case cookie-fixed-4 --to . --format pdf")
+    assert Path("scaling.pdf").read_bytes().startswith(b"%PDF")
 
     (path,) = Path("runs/results").rglob("scaling-seed-0.json")
     record = json.loads(path.read_text("utf-8"))
@@ -155,8 +164,25 @@ def test_unequal_steps_failures_and_outdated_trainings_are_not_passed_off():
         trained_on(100, 0.02),
     ]
     assert line_of(records) == (
-        "| net | failed | 8.00e-2 | 2.00e-2 | -1.00 | 590 to 600 | steps, roughly |"
+        "| net | failed | 8.00e-2 | 2.00e-2 | -1.00 (2 of 3 points) | 590 to 600 | steps, roughly |"
     )
+
+
+def test_a_training_that_diverged_or_gave_nan_is_marked_and_not_fitted():
+    failed = trained_on(1, 0.9, status="failed", metrics=None, groups={})
+    records = [
+        failed.model_copy(update={"error": "every error is NaN"}),
+        trained_on(4, 0.9, divergence={"step": 3}),
+        trained_on(25, 0.08),
+        trained_on(100, 0.04),
+    ]
+    assert line_of(records).startswith(
+        "| net | failed (NaN) | 9.00e-1 (diverged) | 8.00e-2 | 4.00e-2 | -0.50 (2 of 4 points) |"
+    )
+    svg = render_pages(records)["plots/toy/a-1+scaling.svg"]
+    assert "0.50*)" in svg and (svg.count('class="marker"'), svg.count('class="filled"')) == (3, 2)
+    fit, *points, _ = study_figures(records, "a-1", [])["scaling"].axes[0].lines
+    assert [[*line.get_xdata()] for line in (fit, *points)] == [[25, 100], [25, 100], [4]]
 
 
 def test_the_pages_can_be_written_whichever_jobs_have_finished():

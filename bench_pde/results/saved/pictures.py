@@ -1,5 +1,6 @@
 """Draws figures of fields, level corrections, spectra, posteriors and learning curves."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -60,7 +61,7 @@ def _field_panels(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _curve_panels(columns: int, title: str) -> tuple[Figure, Any]:
+def curve_panels(columns: int, title: str) -> tuple[Figure, Any]:
     """Return a new figure, and its row of panels for curves."""
     figure = Figure(figsize=(4.5 * columns + 2, 4), layout="constrained")
     figure.suptitle(title, parse_math=False)
@@ -70,7 +71,7 @@ def _curve_panels(columns: int, title: str) -> tuple[Figure, Any]:
     return figure, panels
 
 
-def _add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
+def add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
     """Name the lines in a legend beside the panels. The names are shown exactly as they are."""
     legend = figure.legend(lines.values(), lines.keys(), loc="outside right center", frameon=False)
     for text in legend.get_texts():
@@ -140,12 +141,15 @@ def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> 
     return figure
 
 
-def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str) -> Figure:
+def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str, cells: int) -> Figure:
     """Draw the size of the solution and of each model's error by frequency, and their ratio.
 
-    Each array holds the L2 norm at the frequencies 0, 1, 2 and so on.
+    Each array holds the L2 norm at the frequencies 0, 1, 2 and so on. The figure ends at
+    `cells / 2` waves, since the grid holds higher frequencies only in directions near a diagonal.
     """
-    figure, (of_sizes, of_ratios) = _curve_panels(2, title)
+    solution = solution[: cells // 2 + 1]
+    errors = {name: error[: len(solution)] for name, error in errors.items()}
+    figure, (of_sizes, of_ratios) = curve_panels(2, title)
     lines = {"solution": of_sizes.plot(solution, color="black")[0]}
     for number, (name, error) in enumerate(errors.items()):
         (lines[f"error of {name}"],) = of_sizes.plot(error, ".-", color=f"C{number}")
@@ -157,18 +161,29 @@ def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str) -> Fi
         panel.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
         panel.set_xlim(-0.2, 1.1 * len(solution))
         panel.xaxis.set_major_formatter("{x:g}")
-    _add_legend(figure, lines)
+    add_legend(figure, lines)
     return figure
+
+
+def _is_scored_otherwise(record: Record) -> bool:
+    """Return whether the scored model's validation error is not the best of its learning curve.
+
+    That happens if `predict` does more than the network, such as a step of the solver.
+    """
+    if not record.history or not record.validation_mrh1:
+        return False
+    best = min(error for _, error in record.history)
+    return not math.isclose(best, record.validation_mrh1, rel_tol=0.05)
 
 
 def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
     """Draw the validation error and the training loss of each record, with a colour per model."""
     curves = {
-        "validation MRH¹": [(record.label, record.history) for record in records],
+        "validation error during training": [(record.label, record.history) for record in records],
         "training loss": [(record.label, record.loss_history) for record in records],
     }
     curves = {name: pairs for name, pairs in curves.items() if any(curve for _, curve in pairs)}
-    figure, panels = _curve_panels(len(curves), title)
+    figure, panels = curve_panels(len(curves), title)
     seed_counts = Counter(record.label for record in records)
     lines = {}
     for panel, (quantity, pairs) in zip(panels, curves.items(), strict=True):
@@ -180,5 +195,10 @@ def draw_learning_curves(records: Sequence[Record], title: str) -> Figure:
                 colour, count = f"C{list(seed_counts).index(label)}", seed_counts[label]
                 (line,) = panel.plot(*zip(*curve, strict=True), ".-", color=colour, alpha=0.8, ms=4)
                 lines[f"{label}, {count} seeds" if count > 1 else label] = line
-    _add_legend(figure, lines)
+    for record in filter(_is_scored_otherwise, records):
+        colour = f"C{list(seed_counts).index(record.label)}"
+        (star,) = panels[0].plot(record.history[-1][0], record.validation_mrh1, "*", color=colour)
+        star.set_markersize(11)
+        lines[f"{record.label} as scored,\nwith its whole predict"] = star
+    add_legend(figure, lines)
     return figure

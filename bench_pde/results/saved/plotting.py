@@ -1,13 +1,12 @@
 """The command `plot`: chooses a test sample, has trained models predict it, and saves figures."""
 
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bench_pde.data.datasets import suite_source
@@ -20,20 +19,26 @@ from bench_pde.fem.norms import squared_norm
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.predictions import checked_prediction
 from bench_pde.results.directory import Results
+from bench_pde.results.record import Record
 from bench_pde.results.saved import pictures
+from bench_pde.results.saved.figure_files import save_figures
 from bench_pde.results.saved.saved_model import SavedModel, chosen_records, saved_model
 from bench_pde.results.saved.scored_files import ScoredFiles
 from bench_pde.results.saved.spectra import spectrum
-from bench_pde.system.files import data_directory, path_name, replacing
+from bench_pde.study_list import STUDIES
+from bench_pde.system.files import data_directory, path_name
 from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.processes import Listener
 
 KINDS = ("png", "pdf", "svg")
-# Each picture has this text in its metadata, which shows that it may be drawn again.
-MARK = "Drawn by bench_pde"
+# These figures do not depend on the chosen sample, and not every command draws them.
+MODEL_FIGURES = ("spectrum", "learning", *(study.name for study in STUDIES))
 # The error by frequency is averaged over this many of the first test samples.
 SPECTRUM_SAMPLES = 32
+
+# This takes a suite's records, a case and the labels of some models, and returns figures by name.
+StudyFigures = Callable[[Sequence[Record], str, Collection[str]], Mapping[str, Figure]]
 
 
 def _errors(model: Baseline, test: Split, count: int) -> Iterator[tuple[Field, Field]]:
@@ -79,7 +84,8 @@ def _chosen_sample(
 ) -> tuple[int, str]:
     """Return the number of the sample that `--sample` means, and why it was chosen, as a caption.
 
-    The errors of the model `judge` decide which sample is the worst or the median.
+    The errors of the model `judge` decide which sample is the worst or the median. Of an even
+    number of samples, the median is the worse of the two in the middle.
     """
     word = wanted.strip().lower()
     if word.isdecimal() and len(word) < 20 and int(word) < len(test):
@@ -93,7 +99,8 @@ def _chosen_sample(
     errors = _in_own_process(judge, data_dir, partial(_relative_errors, test))
     ranking = np.argsort(errors, kind="stable")
     sample = int(ranking[-1 if word == "worst" else len(ranking) // 2])
-    return sample, f"the {word} for {judge.record.label}, with an H¹ error of {errors[sample]:.1e}"
+    label = judge.record.label
+    return sample, f"the {word} for {label}, with a relative H¹ error of {errors[sample]:.1e}"
 
 
 def _sample_figures(
@@ -113,21 +120,6 @@ def _sample_figures(
     }
 
 
-def _save_figures(figures: Mapping[Path, Figure]) -> None:
-    """Save all of the figures, or none if one would replace a file that `plot` did not draw."""
-    for path in figures:
-        if path.exists() and MARK.encode() not in path.read_bytes():
-            raise UsageError(
-                f"{path} exists, and is not marked as a picture that bench_pde drew. Move it "
-                "away, or choose another folder with --to."
-            )
-    for path, figure in figures.items():
-        # Publishers refuse matplotlib's default Type 3 fonts.
-        with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):
-            dpi = 110 if path.suffix == ".png" else 300
-            figure.savefig(scratch, format=path.suffix[1:], dpi=dpi, metadata={"Creator": MARK})
-
-
 def plot_sample(
     suite: str | Path,
     case: str,
@@ -139,6 +131,7 @@ def plot_sample(
     out: Path,
     to: Path | None,
     data_dir: Path | None,
+    study_figures: StudyFigures,
     kinds: Sequence[str] = (),
     trust: bool = False,
 ) -> list[Path]:
@@ -149,11 +142,11 @@ def plot_sample(
     case, root = chosen_case.name, data_directory(data_dir)
     recorded = results.generations(suite, chosen_case, definition.cells)
     test = suite_source(definition, chosen_case, root, recorded=recorded).split("test")
+    of_suite = [r for r in results.read_all()[0] if (r.suite, r.split) == (suite, "test")]
     of_case = [
         record
-        for record in results.read_all()[0]
-        if (record.status, record.source, record.split) == ("ok", "run", "test")
-        and (record.suite, record.case, record.study) == (suite, case, None)
+        for record in of_suite
+        if (record.status, record.source, record.case, record.study) == ("ok", "run", case, None)
     ]
     of_seed = [record for record in of_case if record.seed == seed]
     if models and not of_seed:
@@ -169,17 +162,22 @@ def plot_sample(
         predict = partial(_prediction_and_spectrum, test, number)
         predictions[label], spectra[label] = _in_own_process(saved, root, predict)
 
-    figures = _sample_figures(test, number, predictions, caption)
+    sample_figures = _sample_figures(test, number, predictions, caption)
+    suffix = f"-sample-{number}" if number else ""
+    suffix = f"-{sample.strip().lower()}" if caption else suffix
+    figures = {name + suffix: figure for name, figure in sample_figures.items()}
     if spectra:
-        solutions = test.u[:SPECTRUM_SAMPLES]
+        solutions, cells = test.u[:SPECTRUM_SAMPLES], test.source.cells
         title = f"{case}: errors by spatial frequency, over {len(solutions)} test samples"
-        figures["spectrum"] = pictures.draw_spectra(spectrum(solutions), spectra, title)
+        figures["spectrum"] = pictures.draw_spectra(spectrum(solutions), spectra, title, cells)
     trained = [record for record in of_case if record.history or record.loss_history]
     if trained := [record for record in trained if not models or record.label in shown]:
         figures["learning"] = pictures.draw_learning_curves(trained, f"{case} in {suite}")
+    if any(record.study for record in of_suite):
+        figures |= study_figures(of_suite, case, shown)
     folder = to or out / "figures" / path_name(suite) / path_name(case)
-    files = {
-        folder / f"{name}.{kind}": figure for name, figure in figures.items() for kind in kinds
-    }
-    _save_figures(files)
-    return list(files)
+    files = {f"{name}.{kind}": figure for name, figure in figures.items() for kind in kinds}
+    related = dict.fromkeys(f"{n}.{kind}" for n in (*figures, *MODEL_FIGURES) for kind in KINDS)
+    jobs = sorted(saved.record.hashes.job for saved in shown.values())
+    save_figures(folder, files, subject=[suite, case, jobs], related=related)
+    return [folder / name for name in files]

@@ -37,16 +37,22 @@ class Curve:
     rows: dict[int, MeasuredRow]
     """The row for each number of samples that has been run, in ascending order."""
 
-    def errors(self, metric: str) -> dict[float, float]:
-        """Return the mean error for each number of samples, without the rows that have a flaw."""
+    def errors(self, metric: str, *, diverged: bool = False) -> dict[float, float]:
+        """Return the mean error for each number of samples, without the rows that have a flaw.
+
+        The result has either the rows in which no seed diverged, or with `diverged` the others.
+        """
         return {
             count: max(row.scores[metric].mean, SMALLEST_ERROR)
             for count, row in self.rows.items()
-            if not row.flaw and metric in row.scores
+            if not row.flaw and metric in row.scores and row.diverged == diverged
         }
 
     def power_law(self, metric: str) -> PowerLaw | None:
-        """Fit log(error) to log(samples) by least squares. Return None without two points."""
+        """Fit log(error) to log(samples) by least squares. Return None without two points.
+
+        A training that failed or diverged says nothing about the samples, and is left out.
+        """
         errors = self.errors(metric)
         if len(errors) < 2:
             return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from bench_pde.report import formats
 from bench_pde.report.error_table import error_text
@@ -17,7 +18,10 @@ from bench_pde.studies.scaling.curves import (
     Curve,
     curves_on,
 )
-from bench_pde.studies.scaling.plot import scaling_figure, slope_text
+from bench_pde.studies.scaling.plot import fit_text, scaling_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 TITLE = "Error against training samples"
 SLOPE, STEP_COUNT, KEPT_EQUAL = "Slope", "Steps", "Kept equal"
@@ -29,6 +33,10 @@ NOTE = (
 SLOPE_MEANING = (
     "A slope of \N{MINUS SIGN}0.5 means that four times as many samples halve the error, and a "
     "slope of 0 means that more samples do not help."
+)
+LEFT_OUT = (
+    "The fit leaves out each number of samples at which a training failed, diverged or has another "
+    "flaw, and then states how many points remain."
 )
 KEPT_EQUAL_MEANINGS = {
     STEPS: "All trainings of the model took the same number of optimiser steps, so a training on "
@@ -51,11 +59,10 @@ def _line(curve: Curve, metric: str) -> Line:
     """Return a model's error for each number of samples, followed by its slope and its steps."""
     cells, spreads = {"Model": curve.ordinary.label}, {}
     for count, row in curve.rows.items():
-        cells[_column(count)] = error_text(row, metric)
+        cells[_column(count)] = "failed (NaN)" if row.flaw == "NaN" else error_text(row, metric)
         if metric in row.scores and (std := row.scores[metric].std) is not None:
             spreads[_column(count)] = f"±{formats.scientific(std, 2)}"
-    law = curve.power_law(metric)
-    cells[SLOPE] = slope_text(law.slope) if law else formats.UNKNOWN
+    cells[SLOPE] = fit_text(curve, metric)
     cells[STEP_COUNT] = formats.span(curve.steps) or formats.UNKNOWN
     cells[KEPT_EQUAL] = curve.kept_equal
     return Line(cells, spreads=spreads)
@@ -75,6 +82,8 @@ def _legend(curves: Sequence[Curve]) -> dict[str, str]:
     legend = {
         SLOPE: f"A straight line is fitted to the errors on logarithmic axes. {SLOPE_MEANING}"
     }
+    if any(row.flaw or row.diverged for curve in curves for row in curve.rows.values()):
+        legend[SLOPE] += f" {LEFT_OUT}"
     legend |= {f"Equal {kind}": text for kind, text in KEPT_EQUAL_MEANINGS.items() if kind in used}
     if any(row.seeds > 1 for curve in curves for row in curve.rows.values()):
         legend["±"] = "The standard deviation over training seeds."
@@ -109,9 +118,9 @@ class Page(StudyPage):
         facts: list[Fact] = []
         metric = self.suite.metrics[0]
         for curves in self._curves(self.suite.rows):
-            slopes = {c.ordinary.label: law.slope for c in curves if (law := c.power_law(metric))}
-            steepest_first = sorted(slopes, key=slopes.__getitem__)
-            if named := [f"{slope_text(slopes[label])} for {label}" for label in steepest_first]:
+            slopes = [(law.slope, c) for c in curves if (law := c.power_law(metric))]
+            steepest_first = [curve for _, curve in sorted(slopes, key=lambda pair: pair[0])]
+            if named := [f"{fit_text(c, metric)} for {c.ordinary.label}" for c in steepest_first]:
                 label = f"Slope of error against training samples on {curves[0].ordinary.case}"
                 text = f"{formats.listed(named, rest='further slopes')}."
                 facts.append(Fact(label, text if facts else f"{text} {SLOPE_MEANING}"))
@@ -127,6 +136,16 @@ class Page(StudyPage):
                 caption = f"{table.title}, by the number of training samples. {legend}"
                 captioned.append((table, caption))
         return captioned
+
+    def paper_figure(self, rows: Sequence[Row]) -> "Figure | None":
+        from bench_pde.studies.scaling.picture import draw_scaling
+
+        by_case = self._curves(rows)
+        return draw_scaling(by_case[0], self.suite.metrics[0]) if by_case else None
+
+    def derived_rows(self, rows: Sequence[Row]) -> list[Row]:
+        curves = (curve for curves in self._curves(rows) for curve in curves)
+        return [row for curve in curves for row in curve.rows.values() if row is not curve.ordinary]
 
     def printed_tables(self, rows: Sequence[Row]) -> list[Table]:
         tables = (_table(curves, self.suite.metrics[0]) for curves in self._curves(rows))

@@ -15,22 +15,36 @@ from bench_pde.system.files import path_name
 LABEL_LENGTH = NAME_LENGTH - 14
 # Counts that are closer than this share of the axis would have overlapping labels.
 TICK_GAP = 1 / 6
+HOLLOW_MEANING = "diverged, and not fitted"
 
 
-def slope_text(slope: float) -> str:
+def _slope_text(slope: float) -> str:
     """Return a slope with two decimals, and with no sign if it rounds to zero."""
     return f"{slope:z.2f}".replace("-", "\N{MINUS SIGN}")
+
+
+def fit_text(curve: Curve, metric: str) -> str:
+    """Return a curve's slope, with the number of points that it rests on if any were left out."""
+    law, fitted_count = curve.power_law(metric), len(curve.errors(metric))
+    if not law:
+        return formats.UNKNOWN
+    if fitted_count == len(curve.rows):
+        return _slope_text(law.slope)
+    return f"{_slope_text(law.slope)} ({fitted_count} of {len(curve.rows)} points)"
 
 
 def _series(curve: Curve, metric: str, colour: int) -> Series:
     """Return a model's measured points, and the fitted line if there are at least two points."""
     points, law = curve.errors(metric), curve.power_law(metric)
     name = formats.shortened(curve.ordinary.model, LABEL_LENGTH)
-    line = list(points.items())
+    diverged = curve.errors(metric, diverged=True)
+    line = list((points or diverged).items())[-1:]
     if law:
-        name = f"{name} ({slope_text(law.slope)})"
+        mark = "*" if len(points) < len(curve.rows) else ""
+        name = f"{name} ({_slope_text(law.slope)}{mark})"
         line = [(count, law(count)) for count in (min(points), max(points))]
-    return Series(name, colour, line, dict.fromkeys(points.items(), True))
+    markers = dict.fromkeys(points.items(), True) | dict.fromkeys(diverged.items(), False)
+    return Series(name, colour, line, markers)
 
 
 def _round_range(values: Sequence[float]) -> tuple[float, float]:
@@ -53,13 +67,18 @@ def _ticks(counts: Sequence[float]) -> dict[float, str]:
 
 def scaling_figure(suite: SuiteRows, curves: Sequence[Curve], metric: str) -> Figure | None:
     """Draw the curves of one case. Return None if no curve has an error to show."""
-    drawn = [curve for curve in curves if curve.errors(metric)]
+    drawn = [
+        curve for curve in curves if curve.errors(metric) or curve.errors(metric, diverged=True)
+    ]
     if not drawn:
         return None
     series = [_series(curve, metric, index % COLOURS) for index, curve in enumerate(drawn)]
     points = [point for model in series for point in (*model.line, *model.markers)]
     counts, case = sorted({count for count, _ in points}), drawn[0].ordinary.case
     error_name = formats.METRIC_TITLES[metric]
+    footnote = "Points are measured. Lines are fitted, with their slopes in parentheses."
+    if any(len(curve.errors(metric)) < len(curve.rows) for curve in drawn):
+        footnote = "Slopes are in parentheses. * The fit omits failed and diverged (hollow) points."
     svg = line_plot(
         series,
         title="Error against training samples",
@@ -68,7 +87,7 @@ def scaling_figure(suite: SuiteRows, curves: Sequence[Curve], metric: str) -> Fi
         x_range=(counts[0] / 1.2, counts[-1] * 1.2),
         y_range=_round_range([error for _, error in points]),
         x_ticks=_ticks(counts),
-        footnote="Points are measured. Lines are fitted, with their slopes in parentheses.",
+        footnote=footnote,
     )
     path = f"plots/{path_name(suite.name)}/{path_name(case)}+scaling.svg"
     return Figure(path, f"Error against training samples on {case}", svg)

@@ -51,5 +51,5 @@ def test_plot_replaces_its_own_pictures_and_no_others(cli, kind):
     mine.unlink()
     cli(line)
     first = mine.read_bytes()
-    cli(f"{line} --sample 1")
-    assert mine.read_bytes() != first
+    cli(line.replace("tiny.toml", "smoke").replace("uniform-10", "cookie-fixed-16"))
+    assert mine.read_bytes() != first and not list(Path("paper").glob("*-edited-*"))
