@@ -20,7 +20,7 @@ sys.addaudithook(log)
 """
 # For each feature, the parts of the paths of its modules.
 FEATURES = {
-    "the studies": ["studies/"],
+    "the studies": ["studies/", "study_tools/"],
     "networks": ["nn/"],
     "other solvers": ["fenics", "solver/obstacle", "solver/algebraic", "projection"],
     "three dimensions": ["cube"],
@@ -33,7 +33,7 @@ FEATURES = {
     "GPUs and clusters": ["gpu_queue", "dask_pool"],
 }
 # The limit is a little above today's count, so that a feature which joins the core shows here.
-MOST_LINES = 20_500
+MOST_LINES = 20_700
 
 
 def test_a_run_of_the_mean_loads_no_optional_feature_in_any_process(tmp_path):
