@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import matplotlib.image
 import pytest
 
-from bench_pde.data import build
+from bench_pde.fem import darcy
 from bench_pde.runner.plan.durations import estimate_build_seconds
 from bench_pde.system import allowance
 from support import ROOT, adapter, generated, records, tiny_suite, write
@@ -124,18 +124,18 @@ def test_a_plan_does_not_scale_up_a_training_on_crops(cli):
 
 
 def test_a_plan_tries_coarse_samples_of_a_fine_grid_on_a_small_one(monkeypatch):
-    solved, solve = set(), build.solve
+    solved, solve = set(), darcy.solve
     monkeypatch.setattr(
-        build, "solve", lambda k, *a, **o: solved.add((len(k) - 1, o["cells"])) or solve(k, *a, **o)
+        darcy, "solve", lambda k, *a, **o: solved.add((len(k) - 1, o["cells"])) or solve(k, *a, **o)
     )
     recipe = generated(Path("data"), "uniform-10", 1280, 4).recipe("train", 80)
     assert estimate_build_seconds(recipe.shards(4)) > 0 and solved == {(320, 20)}
 
 
 def test_a_plan_solves_nothing_large_and_a_run_without_the_memory_is_refused(cli, monkeypatch):
-    solved, solve = [], build.solve
+    solved, solve = [], darcy.solve
     monkeypatch.setattr(
-        build, "solve", lambda k, *a, **o: solved.append(len(k)) or solve(k, *a, **o)
+        darcy, "solve", lambda k, *a, **o: solved.append(len(k)) or solve(k, *a, **o)
     )
     monkeypatch.setattr(
         allowance.psutil, "virtual_memory", lambda: SimpleNamespace(total=6 * 10**9)

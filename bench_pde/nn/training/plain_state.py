@@ -52,7 +52,10 @@ def _warn_once(place: str, type_name: str) -> None:
 
 
 def flatten(state: object, name: str) -> dict[str, Tensor]:
-    """Return a copy of `state` as tensors on the CPU, under keys that start with `name`."""
+    """Return a copy of a nested `state` as tensors on the CPU, whose keys start with `name`.
+
+    The tensors are numbered. One further tensor holds JSON text with the nesting and plain values.
+    """
     tensors: dict[str, Tensor] = {}
 
     def stored(tensor: Tensor) -> list[Any]:

@@ -111,7 +111,10 @@ def _unmatched_statistic(
 
 
 def _varying_share(saved: SavedModel) -> float:
-    """Return the share of u that is not a constant offset. Relative errors scale with it."""
+    """Return max|u - offset| / max|u| for the first test solution u and its constant offset.
+
+    Relative errors are proportional to this share.
+    """
     u = saved.test.u[0]
     return float(np.abs(u - offset_of(u)).max() / np.abs(u).max()) if u.any() else 1.0
 
