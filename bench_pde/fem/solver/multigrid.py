@@ -53,6 +53,16 @@ def _iterate_from(
     return [relative * norm / size for relative in norms]
 
 
+def _measured_residual(system: System) -> float:
+    """Compute the relative residual of the stored solution anew, apart from the rounding of u.
+
+    The iteration only updates its residual, and misses the rounding of its steps in float32.
+    """
+    system.space.put_load(system.load, 1 / system.largest_load)
+    _, beyond_rounding, _ = system.space.subtract_guess()
+    return beyond_rounding / system.load_norm(system.largest_load)
+
+
 def solve_linear(
     equation: CheckedEquation,
     tolerance: float,
@@ -60,11 +70,13 @@ def solve_linear(
     guess: Field | None = None,
     *,
     stops_at_limit: bool = False,
+    measures_residual: bool = False,
 ) -> Solution:
     """Solve a linear equation in at most `limit` iterations, or raise ConvergenceError.
 
     With `stops_at_limit`, whatever `limit` iterations reach is returned. Without a limit, a square
-    on which the cycle does not converge is solved by algebraic multigrid.
+    on which the cycle does not converge is solved by algebraic multigrid. With
+    `measures_residual`, the final residual is computed from u, which takes two more passes.
     """
     system = System(equation)
     load, largest_load, patience = system.load, system.largest_load, system.space.patience
@@ -75,6 +87,8 @@ def solve_linear(
     norms = _iterate_from(system, guess, unit, tolerance, patience if limit is None else limit)
     iterations, residual = len(norms) - 1, final_residual(norms)
     if residual <= goal or (stops_at_limit and residual < math.inf):
+        if measures_residual:
+            residual = _measured_residual(system)
         return Solution(system.finish(unit), iterations, residual)
 
     if limit is None and system.dimension == 2 and equation.high * EPSILON < equation.low:

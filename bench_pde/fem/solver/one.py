@@ -28,7 +28,8 @@ class SolveReport:
     residual: float
     """The Euclidean norm of the final residual, relative to that of the load vector.
 
-    It leaves out the residual that comes from rounding u to float64.
+    It is computed from u, and leaves out the residual that comes from rounding u to float64. The
+    solver stops by a cheaper estimate, so this figure can exceed the tolerance by about half.
     """
 
 
@@ -70,10 +71,12 @@ def solve_with_report(
     start: ArrayLike | None = None,
     stop_after: int | None = None,
     dimension: int = 2,
+    measures_residual: bool = False,
 ) -> Solution:
     """Solve as `solve` does, and return u together with the iterations and the final residual.
 
     With `stop_after`, the solve ends after that many iterations, whatever they have reached.
+    Without `measures_residual`, the residual may be the iteration's own estimate.
     """
     dimension, cells = as_dimension(dimension), None if cells is None else whole(cells, "cells")
     if dimension == 3:
@@ -96,7 +99,14 @@ def solve_with_report(
     if not conditions.has_unknowns(cells):
         return Solution(conditions.values(cells), 0, 0.0)
     if obstacle is None:
-        return solve_linear(equation, tolerance, limit, guess, stops_at_limit=bool(stop_after))
+        return solve_linear(
+            equation,
+            tolerance,
+            limit,
+            guess,
+            stops_at_limit=bool(stop_after),
+            measures_residual=measures_residual,
+        )
     return solve_above(equation, heights, tolerance, limit, guess, stops_at_limit=bool(stop_after))
 
 
@@ -195,6 +205,7 @@ def solve(
         max_iterations=max_iterations,
         start=start,
         dimension=dimension,
+        measures_residual=return_report,
     )
     if return_report:
         return solution.u, SolveReport(solution.iterations, float(solution.residual))

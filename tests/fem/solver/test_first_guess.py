@@ -83,6 +83,16 @@ def test_the_reported_residual_is_that_of_scikit_fem():
         assert report.residual == pytest.approx(expected, rel=1e-2)
 
 
+def test_the_reported_residual_includes_the_rounding_of_the_steps():
+    case = get_case("cookie-fixed-16")
+    kappa = case.coefficient(case.sample("test", 0), 20)
+    u, report = solve(kappa, return_report=True)
+    forces = (skfem_stiffness(kappa) @ u.ravel()).reshape(u.shape)[1:-1, 1:-1]
+    expected = np.sqrt(np.mean((forces * 20**2 - 1) ** 2))
+    assert report.residual == pytest.approx(expected, rel=1e-2, abs=0)
+    assert np.array_equal(u, solve(kappa))
+
+
 def test_a_batch_of_guesses_is_improved_at_a_fixed_cost():
     case = get_case("cookie-fixed-4")
     kappa = np.array([case.coefficient(case.sample("test", index), 20) for index in range(3)])
