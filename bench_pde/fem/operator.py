@@ -15,7 +15,6 @@ from bench_pde.arguments import is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem import square_edges
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary
-from bench_pde.fem.equation_use import applies_the_equation
 from bench_pde.fem.grid import (
     SHAPE_WORDS,
     Field,
@@ -141,7 +140,6 @@ def _one_field(kappa: ArrayLike, least_nodes: int, dimension: int) -> Field:
     return field
 
 
-@applies_the_equation
 def stiffness_matrix(
     kappa: ArrayLike, boundary: Conditions = None, *, dimension: int = 2
 ) -> "csr_array":
