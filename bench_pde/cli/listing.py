@@ -19,9 +19,11 @@ def list_builtins() -> None:
         print(f"  {', '.join(f'{name}-{p}' for p in problem['standard_p'])}")
         print(f"      {problem['summary']}")
     print("\nModels")
-    for name, path in builtin_files("baselines").items():
+    models = builtin_files("baselines")
+    width = max(map(len, models)) + 2
+    for name, path in models.items():
         model = declarations(path)
-        print(f"  {name:<17}{model.get('track', 'learned')!s:<9}{model['summary']}")
+        print(f"  {name:<{width}}{model.get('track', 'learned')!s:<9}{model['summary']}")
     print("\nVariants (built-in models to which a suite gives other options)")
     for name, suite in suites.items():
         if variants := [

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import fingerprint
 from bench_pde.data.room import SPARE_BYTES, format_bytes, free_bytes, in_use
-from bench_pde.data.store import Recipe, Shard
+from bench_pde.data.store import OWN_SOLVER, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
@@ -107,6 +107,21 @@ def missing_shards(wanted: Iterable[Shard], *, thorough: bool = True) -> list[Sh
     ]
 
 
+def require_converging_solvers(wanted: Iterable[Shard]) -> None:
+    """Raise UsageError if an own solver does not converge on a grid that is still to be solved.
+
+    Data that is stored has passed this test, so it costs no further solve.
+    """
+    own = [shard for shard in wanted if shard.recipe.solver == OWN_SOLVER]
+    finest: dict[Case, int] = {}
+    for recipe in (shard.recipe for shard in missing_shards(own, thorough=False)):
+        finest[recipe.case] = max(recipe.finest_cells, finest.get(recipe.case, 0))
+    for case, cells in finest.items():
+        from bench_pde.data.convergence import require_converging
+
+        require_converging(case, cells)
+
+
 def require_space(shards: Sequence[Shard]) -> None:
     """Raise UsageError if the disk has no room for these shards."""
     if not shards:
@@ -166,6 +181,7 @@ def ensure_built(wanted: Iterable[Shard]) -> None:
     from rich.progress import Progress
 
     shards = missing_shards(wanted)
+    require_converging_solvers(shards)
     quiet = not shards or not sys.stderr.isatty()
     with Progress(console=Console(stderr=True), transient=True, disable=quiet) as bars:
         bar = bars.add_task("Building data", total=sum(map(len, shards)))

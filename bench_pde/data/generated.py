@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from bench_pde.data.build import build_shard
+from bench_pde.data.build import build_shard, require_converging_solvers
 from bench_pde.data.fingerprints import Generation, agree, field_fingerprint, fingerprint
 from bench_pde.data.pairing import generation_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
@@ -38,6 +38,7 @@ def _read(recipe: Recipe, shards: list[Shard], variable: str, indices: Indices) 
         try:
             out[wanted] = shard.read(variable, rows[wanted].tolist())
         except DamagedShard:
+            require_converging_solvers([shard])
             build_shard(shard)
             out[wanted] = shard.read(variable, rows[wanted].tolist())
     return out

@@ -7,17 +7,21 @@ their solutions on a small grid.
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from bench_pde.data.cases import Case
 from bench_pde.data.own_solver import allowed_difference
+from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 
 # The fields are compared on the job's grid, or on a level of it that has about this many cells.
 FIELD_CELLS = 80
 # Each parameter is set to each pair of these values. A mirrored pair finds a hidden sign.
 PAIRS = ((0.7, -0.7), (0.7, 0.2))
+# Each parameter is also set to both ends of its range, which are this far from 0.
+ENDS = {"uniform": 0.999, "normal": 3.0}
 # The step of the finite differences, and the most parameters for which a Jacobian is formed.
 STEP, MOST_PARAMETERS = 1e-3, 256
 # A change of u counts if it is this share of the change that a typical step of that length makes.
@@ -103,10 +107,17 @@ def has_hidden_parameters(case: Case, cells: int) -> bool:
     u = solver.trial_solution(0, small)
     typical_change = np.linalg.norm(u - solver.trial_solution(1, small))
     noise = 10 * allowed_difference(u) * len(u)
-    for pair in PAIRS:
+
+    def changes_only_u(pair: tuple[float, float]) -> bool:
         rows = _pair_with_equal_fields(fields, y, pair)
-        if rows is not None and _distance(solution, *rows) > max(1e-3 * typical_change, noise):
-            return True
+        return rows is not None and _distance(solution, *rows) > max(1e-3 * typical_change, noise)
+
+    if any(map(changes_only_u, PAIRS)):
+        return True
+    for end in (ENDS[case.distribution], -ENDS[case.distribution]):
+        with suppress(UsageError):  # The problem may fail for a y that no sample comes near.
+            if changes_only_u((end, 0.2)):
+                return True
     direction = _unseen_direction(fields, y) if case.p <= MOST_PARAMETERS else None
     if direction is None:
         return False

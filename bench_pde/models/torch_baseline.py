@@ -303,8 +303,14 @@ class TorchBaseline(Baseline):
         model = super().transferred(task)
         if task.case.boundary != self.task.case.boundary:
             raise UsageError("the model was trained for other boundary conditions")
-        if network_arguments(type(self), task.case) != self._model.call.inputs:
-            raise UsageError("the model was trained on other input fields")
+        # The fields are passed by name, so their order in the new case does not matter.
+        arguments = network_arguments(type(self), task.case)
+        for trained, offered in zip(self._model.call.inputs, arguments, strict=True):
+            if set(trained) != set(offered):
+                raise UsageError(
+                    f"the model was trained on other input fields: {', '.join(trained)}, and not "
+                    f"{', '.join(offered)}"
+                )
         if task.cells != self.task.cells:
             if self.multilevel:
                 raise UsageError(

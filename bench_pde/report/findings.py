@@ -146,6 +146,16 @@ def _cases_that_test_nothing(suite: SuiteRows) -> list[Fact]:
     return [Fact("A case that tests nothing", text)] if cases else []
 
 
+def _unresolved_cases(suite: SuiteRows) -> list[Fact]:
+    """Return a warning about the cases whose floor is too large to be worth reaching."""
+    cases = list(filter(suite.has_too_large_floor, suite.cases))
+    text = (
+        f"On {formats.listed(cases)}, the solver's own error against the finer grid is above 50 %. "
+        "No model counts as being as accurate as the solver there. Use a finer grid."
+    )
+    return [Fact("A grid that is too coarse", text)] if cases else []
+
+
 def _own_solvers(suite: SuiteRows) -> list[Fact]:
     """Return a statement of the unit of cost, if any case has a solver of its own."""
     cases = [
@@ -173,7 +183,7 @@ def finding(suite: SuiteRows) -> list[Fact]:
         case _:
             (study,) = (study for study in suite.studies if study.finding == suite.finding)
             facts = study_pages(suite)[study.name].finding()
-    return facts + _own_solvers(suite) + _cases_that_test_nothing(suite)
+    return facts + _own_solvers(suite) + _unresolved_cases(suite) + _cases_that_test_nothing(suite)
 
 
 def _advice_line(suite: SuiteRows, case: str) -> Line:

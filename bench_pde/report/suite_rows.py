@@ -10,7 +10,7 @@ from bench_pde.data.suites import TRACKS, Protocol, Suite
 from bench_pde.models.options import label_order
 from bench_pde.report.rows import QUOTED, MeasuredRow, PublishedRow, Row
 from bench_pde.report.terms import Publication
-from bench_pde.results.floors import NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
+from bench_pde.results.floors import LARGEST_FLOOR, NEAR_FLOOR, REFERENCE_METRICS, times_the_floor
 from bench_pde.results.scores import METRICS
 from bench_pde.study_list import Study
 
@@ -125,6 +125,13 @@ class SuiteRows:
         """Return whether the row's error against the reference is within 5 % of the floor."""
         return (self.times_the_floor(row, norm) or math.inf) <= NEAR_FLOOR
 
+    def has_too_large_floor(self, case: str) -> bool:
+        """Return whether the solver is so inaccurate on a case that matching it shows nothing."""
+        floors = self.floors.get(case, {})
+        return any(floors.get(metric, 0) > LARGEST_FLOOR for metric in REFERENCE_METRICS.values())
+
     def is_as_accurate_as_solver(self, row: Row) -> bool:
-        """Return whether the row reaches the floor in both the H1 and the L2 norm."""
+        """Return whether the row reaches the H1 and the L2 floor, and neither is too large."""
+        if self.has_too_large_floor(row.case):
+            return False
         return all(self.reaches_floor(row, norm) for norm in REFERENCE_METRICS)

@@ -101,13 +101,17 @@ DEFINITIONS = {
         "solver's own solution against the reference. H¹ and L² each have their own floor. A model "
         "reaches a floor if its error against the reference is at most 5 % above it."
     ),
-    "As accurate as the solver": "The model reaches both the H¹ floor and the L² floor.",
+    "As accurate as the solver": (
+        "The model reaches both the H¹ floor and the L² floor, and neither floor is above 50 %."
+    ),
     "Cost in solves": (
-        "One solve is the time that our multigrid solver takes for one sample on the same machine. "
+        "One solve is the time that the solver takes for one sample on the same machine. That is "
+        "our multigrid solver, unless the problem brings its own. "
         "The ranking gives the median cost over the cases. Cost does not affect a rank."
     ),
     "Faster than the solver": (
-        "The solver can stop early, for a fraction of a solve. The speed-up of a model is measured "
+        "A solver costs only a fraction of a solve on a coarser grid, and so does our multigrid "
+        "solver if it stops early. The speed-up of a model is measured "
         "against the cheapest such setting whose errors are as low as the model's. A model counts "
         "as faster if it is as accurate as the solver and its speed-up is above 1.1."
     ),

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bench_pde.data.build import missing_shards, require_space
+from bench_pde.data.build import missing_shards, require_converging_solvers, require_space
 from bench_pde.data.room import Room, in_use
 from bench_pde.data.suites import load_suite
 from bench_pde.errors import UsageError
@@ -116,6 +116,7 @@ def run_request(request: Request) -> list[Record]:
     pending = _planned(request, room, pending) if pending else []
     if request.dry_run:
         return records
+    require_converging_solvers(shard for job in pending for shard in job.shards)
     if own_code := jobs[0].own_code:
         own_code.copy_to(jobs[0].results.root)
     for record in records:
@@ -143,6 +144,7 @@ def build_request(request: Request, split_names: list[str]) -> None:
     announce_data(request, shards)
     require_space(missing_shards(shards, thorough=False))
     if not request.dry_run:
+        require_converging_solvers(shards)
         with in_use(shards), open_pool(request) as pool, RunDisplay(0) as display:
             build_data(shards, pool, display)
         print(f"The data is complete in {data_directory(request.data_dir)}")

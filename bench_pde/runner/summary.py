@@ -120,7 +120,9 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
     cases = list(dict.fromkeys(record.case for record in records))
     suite = (suite if results.is_public else with_public_rows(suite)).on_cases(cases)
     names = {record.label.casefold() for record in records if not record.study}
-    lines, remarks = [], []
+    remarks = []
+    # Means over different cases cannot be compared, so each set of cases has its own table.
+    lines: dict[tuple[str, ...], list[Line]] = {tuple(cases): []}
     for track in TRACKS:
         measured = [
             standing for standing in standings(suite, track) if not standing.rows[0].published
@@ -131,7 +133,10 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
             for standing in measured
             if standing.rows[0].model.casefold() in names and not standing.rows[0].is_public
         ]
-        lines += [_line(suite, standing, len(ranked)) for standing in own]
+        for standing in own:
+            present = {row.case for row in standing.rows}
+            its_cases = tuple(case for case in cases if case in present)
+            lines.setdefault(its_cases, []).append(_line(suite, standing, len(ranked)))
         remarks += [
             f"{standing.label} has no rank ({standing.why_unranked})."
             for standing in own
@@ -148,13 +153,19 @@ def print_standing(results: Results, records: Sequence[Record]) -> None:
             "These models have rows on other data, which get no rank until they are run again: "
             f"{', '.join(sorted(outdated))}."
         )
-    table = Table("", lines)
-    where = cases[0] if len(cases) == 1 else f"{len(cases)} cases, as geometric means"
     has_public = any(row.is_public for row in suite.rows)
     among = " The ranks include the public leaderboard's models." if has_public else ""
-    print(f"\nTest errors on {where}.{among}")
-    _print_table(table)
-    for remark in remarks + table.footnotes:
+    for its_cases, its_lines in lines.items():
+        if len(its_cases) < len(cases):
+            means = ", as geometric means" if len(its_cases) > 1 else ""
+            title = f"Test errors on only {formats.listed(list(its_cases))}{means}."
+        else:
+            where = cases[0] if len(cases) == 1 else f"{len(cases)} cases, as geometric means"
+            title = f"Test errors on {where}.{among}"
+        if its_lines:
+            print(f"\n{title}")
+            _print_table(Table("", its_lines))
+    for remark in remarks + Table("", lines[tuple(cases)]).footnotes:
         print(remark)
     rows = [row for row in suite.measured if row.case in cases and row.model.casefold() in names]
     for page in study_pages(suite).values():

@@ -19,7 +19,7 @@ from bench_pde.fem.grid import Field
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import TOLERANCE
 from bench_pde.models.baseline import Observe
-from bench_pde.results.saved.loaded_model import LoadedModel
+from bench_pde.results.saved.loaded_model import LoadedModel, predict_case_inputs
 
 COARSEST_CELLS = 4
 # The error of a coarse level cancels in the sum of the terms, so its solver may stop early.
@@ -95,6 +95,8 @@ class Approximation:
     def solutions(self, case: Case, inputs: Inputs) -> Field:
         """Return u for a batch of inputs."""
         kappa = inputs.kappa
+        if isinstance(self.model, LoadedModel):
+            return _call_model(lambda: predict_case_inputs(self.model, inputs))
         if self.model:
             u = _call_model(lambda: self.model(**inputs.arrays))
             if u.shape != kappa.shape:

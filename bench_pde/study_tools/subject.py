@@ -37,7 +37,10 @@ def subject(
     model: Any,
     cells: int | None,
 ) -> tuple[Case, int]:
-    """Return the case and the number of cells. Raise UsageError if they do not suit the model."""
+    """Return the case and the number of cells.
+
+    Raise UsageError if they do not suit the model, or if an own solver does not converge there.
+    """
     case = case if isinstance(case, Case) else _named_case(str(case), several(problems), model)
     if case.is_imported:
         raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
@@ -52,4 +55,9 @@ def subject(
         raise UsageError(
             f"the model was trained on {trained_cells} cells, not on {cells}; leave cells out"
         )
-    return case, whole(trained_cells or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
+    cells = whole(trained_cells or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
+    if case.has_own_solver:
+        from bench_pde.data.convergence import require_converging
+
+        require_converging(case, cells)
+    return case, cells

@@ -10,6 +10,7 @@ from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.ranking import standings
 from bench_pde.results.directory import Results
 from bench_pde.results.table import results_table
+from bench_pde.runner.summary import print_standing
 from support import ROOT, beside
 
 FLOOR = {"mrh1_ref": 0.05, "mrl2_ref": 0.002}
@@ -38,6 +39,26 @@ def test_a_latex_table_marks_the_floor_of_its_own_norm(cli, metric, marked):
     cli(f"leaderboard board --to t.tex --metric {metric}")
     table = Path("t.tex").read_text().partition(r"\toprule")[2].partition(r"\bottomrule")[0]
     assert table.count(r"\bullet") == marked
+
+
+@pytest.mark.parametrize(("floor", "is_claimed"), [(0.4, True), (0.7, False)])
+def test_no_model_is_as_accurate_as_a_solver_that_is_mostly_error(cli, floor, is_claimed):
+    record = beside("net", floor, 0.01, speedup=50, floor=dict.fromkeys(FLOOR, floor))
+    Results(Path("board")).add([record], replace=False)
+    cli("leaderboard board")
+    page = Path("board/README.md").read_text()
+    assert ("net on 1 of 1 case" in page) == is_claimed != ("A grid that is too coarse" in page)
+    assert results_table([record])["speedup"].notna().all() == is_claimed
+
+
+def test_errors_on_fewer_cases_are_not_printed_beside_means_over_all(capsys):
+    cases = ("a-1", "b-1")
+    records = [beside("whole", 0.1, 1, case=case, cases=cases) for case in cases]
+    records.append(beside("partial", 0.2, 1, cases=cases))
+    (results := Results(Path("board"))).add(records, replace=False)
+    print_standing(results, records)
+    means, _, rest = capsys.readouterr().out.partition("Test errors on only a-1.")
+    assert "whole" in means and "partial" not in means and "2.00e-1" in rest
 
 
 def test_ranks_count_the_h1_floor():

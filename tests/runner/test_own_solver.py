@@ -12,10 +12,12 @@ import pytest
 
 import bench_pde
 from bench_pde import NotApplicable, UsageError
+from bench_pde.data.convergence import require_converging
 from bench_pde.data.hidden_parameters import has_hidden_parameters
 from bench_pde.data.solver_processes import call_helper
 from bench_pde.data.suites import load_suite
 from bench_pde.models.entries import find_entry
+from bench_pde.study_tools.approximations import surrogate
 from bench_pde.system.allowance import physical_cores
 from support import ROOT
 
@@ -98,7 +100,8 @@ def test_a_problem_with_named_fields_works_in_every_command(cli):
     assert table.mrh1["own-solver"] == 0 < table.mrh1["own-solver-coarse"]
     record = json.loads(next(Path("runs/results").rglob("own-solver/*.json")).read_text())
     assert record["own_solver"] and record["transfers"]["finer"]["metrics"]["mrh1"] == 0
-    assert "3 verified" in cli("verify runs").out
+    verdicts = cli("verify runs --problem own.py").out
+    assert "3 verified" in verdicts and "stored copy" not in verdicts
     cli("plot --suite own.toml --case own-2 --format png")
     path = bench_pde.export("own.npz", suite="own.toml", case="own-2")
     assert set(np.load(path)) == {"y", "height", "tilt", "u"}
@@ -113,6 +116,73 @@ def test_a_problem_with_named_fields_works_in_every_command(cli):
     assert abs(estimate.mean - exact) < 4 * estimate.standard_error
     with pytest.raises(UsageError, match="nan"):
         bench_pde.estimate("own.py", lambda u, kappa: (u * kappa).sum(), cells=10)
+
+    solver, y = bench_pde.load_model("runs", "own-solver", "own-2"), np.array([0.5, 0.2])
+    assert np.array_equal(solver(y=y, height=0.5), solver(y=y))
+    with pytest.raises(UsageError, match="does not read height"):
+        solver(y=y, height=0)
+    inputs = solver.case.inputs([y], 10)
+    u = surrogate(solver.case, solver, 10, None).solutions(solver.case, inputs)
+    assert np.array_equal(u[0], solver(y=y))
+
+    Path("own.py").write_text(Path("own.py").read_text().replace("(2 + y[0]", "(3 + y[0]"))
+    assert "holds for the stored copy" in cli("verify runs --problem own.py --model mean").out
+    assert (
+        "another version" in cli("plot --suite own.toml --case own.py --model mean", status=2).err
+    )
+
+
+JACOBI = """
+    u = np.zeros((cells + 1, cells + 1))
+    for _ in range(600):
+        around = u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2]
+        u[1:-1, 1:-1] = (around + (2 + y[0]) / cells**2) / 4
+    return u
+"""
+
+
+def test_a_solver_that_converges_only_on_small_grids_is_refused_before_any_data_is_stored():
+    problem(JACOBI)
+    Path("own.toml").write_text(Path("own.toml").read_text().replace("= 20", "= 80"))
+    for call in (
+        partial(bench_pde.run, "own.toml", "mean", data_dir="data"),
+        partial(stored_u, "test"),
+        partial(bench_pde.estimate, "own.py", cells=80),
+    ):
+        with pytest.raises(UsageError, match="own-2 does not converge on the grid of 80 cells"):
+            call()
+    assert not list(Path("data").glob("v1/*/*/*.json"))
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        "x - (1 + 1e3 / cells) ** (cells * (x - 1))",  # Upwinding, with a thin boundary layer.
+        "1 + x + 9 * np.exp(-((x - 41 / 80) ** 2) * 1e5)",  # A peak that 40 cells miss.
+    ],
+)
+def test_a_solver_whose_large_error_falls_is_accepted(profile):
+    case = case_of(f"""
+        x = np.arange(cells + 1) / cells
+        return np.outer({profile}, x * (1 - x)) * (2 + y[0])
+    """)
+    require_converging(case, 80)
+    coarse, fine = (case.solve(np.zeros(2), cells) for cells in (40, 80))
+    assert np.abs(bench_pde.prolong(coarse) - fine).max() > 0.02 * fine.max()
+
+
+def test_a_network_transfers_to_the_same_fields_in_another_order():
+    cases = [
+        bench_pde.get_case(f"{name}-2", [problem(members=members, name=name)])
+        for name, members in {
+            "first": "def fields(self, y, cells): return {'a': y[0], 'b': y[1]}",
+            "second": "def fields(self, y, cells): return {'b': y[1], 'a': y[0]}",
+        }.items()
+    ]
+    model = find_entry(load_suite("smoke"), "unet").create(bench_pde.Task(cases[0], 20))
+    moved = model.transferred(bench_pde.Task(cases[1], 20))
+    first, second = (case.inputs([[0.9, -0.4]], 20).arrays for case in cases)
+    assert np.array_equal(moved.predict(**second), model.predict(**first))
 
 
 @pytest.mark.parametrize(
@@ -173,6 +243,8 @@ def test_no_model_is_created_for_an_equation_that_it_would_misread():
         ("y[0] + y[1] ** 2 * bump(cells)", "y[0] + y[1]", True),
         ("np.exp(y[0] + y[1])", "y[0] - y[1]", True),
         ("np.exp(y[0] + y[1])", "y[0] + y[1]", False),
+        ("y[0]", "y[0] + (y[1] > 0.8)", True),
+        ("y[0]", "y[0] + (y[1] < -0.8)", True),
         ("y[0]", "y[0]", False),
         ("(bump(cells) > 0.03 + 0.01 * y[0]) + y[1]", "y[0] + y[1]", False),
     ],

@@ -67,7 +67,8 @@ class LoadedModel:
 
     Call it with the parameters `y`, with the input fields, or with both, for one sample or for a
     batch. Pass fields by name, as in `kappa=...`. A field that you leave out is computed from y.
-    The fields may also be on another grid, if a transfer has scored the model on that grid.
+    The fields may also be on another grid, if a transfer has scored the model on that grid. If the
+    model predicts from y and cannot use a field, that field is refused unless it agrees with y.
 
     The call returns u in float64. If the model is a `TorchBaseline` and you pass PyTorch tensors,
     the result is a tensor that PyTorch can differentiate.
@@ -97,10 +98,14 @@ class LoadedModel:
         return f"<{self.record.label} on {self.case.name} at {self.cells} cells>"
 
     def __call__(self, *, y: Any = None, **fields: Any) -> Any:
-        if self._files:
-            self._files.require_unchanged()
         known = self._names if self.case.has_kappa else self.case.further
         input_fields = {choose("field", k, known): x for k, x in fields.items() if x is not None}
+        return self._predict(y, input_fields, are_from_y=False)
+
+    def _predict(self, y: Any, input_fields: dict[str, Any], *, are_from_y: bool) -> Any:
+        """Return u for y and the fields. `are_from_y` says that y is known to give these fields."""
+        if self._files:
+            self._files.require_unchanged()
         if not input_fields and y is None:
             field = f"the field as {self.case.varying[0]}=..., or " if self.case.varying else ""
             raise UsageError(f"give {field}its parameters as y=...")
@@ -119,6 +124,8 @@ class LoadedModel:
             if (other_count := math.prod(other[:-2])) != count:
                 raise UsageError(f"{first} has {count} samples, but {name} has {other_count}")
         with borrowed(self._state):
+            if vectors is not None and not are_from_y:
+                self._require_no_ignored_field(vectors, arrays, count)
             if any(map(_is_tensor, (y, *input_fields.values()))):
                 return self._differentiable(input_fields, y, shape)
             vectors = self._unused_y(count) if vectors is None else vectors
@@ -207,6 +214,24 @@ class LoadedModel:
         if (shape := (*np.shape(y),))[-1:] != (p,):
             raise UsageError(f"y must have shape ({p},) or (batch, {p}), not {shape}")
         return vectors.reshape(-1, p)
+
+    def _require_no_ignored_field(self, y: Field, fields: dict[str, Field], count: int) -> None:
+        """Raise UsageError if a field differs from the one that y gives, but has no effect."""
+        declared = fields_read(type(self._model), self.case)
+        for name, values in fields.items():
+            # Under `vmap`, the arrays have more than `count` samples, which cannot be paired.
+            if name in declared or self.case.is_imported or not 0 < count == len(y) == len(values):
+                continue
+            expected = self.case.batch_of(name, y, self.cells)
+            rounding = SAME * np.abs(expected).max(where=np.isfinite(expected), initial=0)
+            if np.allclose(self._as_read(name, values), expected, 0, rounding):
+                continue
+            if not _plainly(lambda: self._reads)[name]:
+                raise UsageError(
+                    f"{self.record.label} does not read {name}, so it cannot use a {name} that "
+                    f"differs from the one that y gives. Leave {name} out, or use a model that "
+                    "reads it."
+                )
 
     def _left_out(self, name: str, vectors: Field, *, has_y: bool) -> Field:
         """Return values for a field that the user did not give, computed from y if possible.
@@ -309,6 +334,11 @@ class LoadedModel:
         with attention.sdpa_kernel(attention.SDPBackend.MATH):
             u = forward(y=y, **fields)
         return u.reshape(shape).to(shared_device)
+
+
+def predict_case_inputs(model: LoadedModel, inputs: Inputs) -> Any:
+    """Return a loaded model's u for inputs that its case has computed from y."""
+    return model._predict(inputs.y, dict(inputs.fields), are_from_y=True)
 
 
 def loaded(saved: SavedModel, device: str, files: ScoredFiles | None) -> LoadedModel:

@@ -156,6 +156,8 @@ def plot_sample(
         for model in models
         for record in chosen_records(of_seed, [model], [])
     }
+    for saved in shown.values():
+        saved.require_scored_on(test.source)
     number, caption = _chosen_sample(sample, test, next(iter(shown.values()), None), root)
     predictions, spectra = {}, {}
     for label, saved in shown.items():

@@ -7,6 +7,7 @@ directory.
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -99,6 +100,19 @@ class SavedModel:
         if self.checkpoint:
             model.load(self.checkpoint)
         return model
+
+    def require_scored_on(self, data: CaseData) -> None:
+        """Raise UsageError unless `data` comes from the version of the problem that was scored."""
+        record, case, today = self.record, data.case, data.generation
+        is_same = _with_hash(case, record.hashes.problem) is not None
+        is_same = is_same and agree(record.generation.kappa, today.kappa)
+        # A change of an own solver on the suite's grid alone shows only in the generation's name.
+        if not is_same or (case.has_own_solver and record.generation.name != today.name):
+            raise UsageError(
+                f"{record.label} was scored on another version of {case.name}. The problem, a file "
+                "that it uses, or the suite's grid has changed since. Run the model again, or undo "
+                "the change."
+            )
 
     def parameters(self, model: Baseline) -> int | None:
         """Count a model's parameters as the record's release did. Return None if it did not."""
@@ -202,6 +216,24 @@ def _as_recorded(plugin: Plugin, record: Record) -> Plugin:
     return replace(plugin, code=replace(plugin.code, contents=contents))
 
 
+def _with_hash(case: Case, wanted: str) -> Case | None:
+    """Return the case in the form whose problem has the hash `wanted`, or None if it has none."""
+    if not (today := case.plugin):
+        return case if case.digest == wanted else None
+    # A record's hash may leave out the files that its problem reads, or count its modules twice.
+    for plugin in (today, today.without_files(), today.with_modules()):
+        if plugin.digest == wanted:
+            return replace(case, plugin=plugin)
+    return None
+
+
+def has_scored_problem(files: Sequence[str], name: str, problem_hash: str) -> bool:
+    """Return whether these problem files, or a built-in, give the case `name` with this hash."""
+    with suppress(UsageError):  # No file defines the case, or a file no longer loads.
+        return _with_hash(recorded_case(name, files), problem_hash) is not None
+    return False
+
+
 def _find_case(
     name: str, wanted: str, files: Sequence[str], data_dir: Path, shipped: Shipped, unwatched: bool
 ) -> Case:
@@ -221,11 +253,8 @@ def _find_case(
     # Finding the files that a user's problem reads leaves an audit hook in the process.
     apart = partial(call_isolated, recorded_case, threads=1, listener=SILENT)
     case: Case = apart(name, files) if unwatched and files else recorded_case(name, files)
-    # A record's hash may leave out the files that its problem reads, or count its modules twice.
-    today = case.formulas.plugin
-    for plugin in (today, today.without_files(), today.with_modules()):
-        if plugin.digest == wanted:
-            return replace(case, plugin=plugin)
+    if scored := _with_hash(case, wanted):
+        return scored
     raise UsageError("its problem has changed; give the original file with --problem")
 
 

@@ -5,7 +5,7 @@ training.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ from bench_pde.results.saved.saved_model import (
     DataFinder,
     SavedModel,
     chosen_records,
+    has_scored_problem,
     lacks_checkpoint,
     saved_model,
     slack,
@@ -44,6 +45,9 @@ from bench_pde.system.working_gpus import usable
 # Before a model is timed again, it must reproduce its errors on at least this number of test
 # samples.
 RETIMED_SAMPLES = 64
+FROM_STORED_COPY = (
+    "this holds for the stored copy of its problem, which differs from what --problem names"
+)
 
 
 @dataclass(frozen=True)
@@ -237,6 +241,7 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
     records = [record for record in records if record.suite in suites or not suites]
     records.sort(key=lambda record: not results.checkpoint(record).is_dir())
     room = Room.of(data_directory(audit.data_dir), None, results.checkpoints)
+    is_named = cache(partial(has_scored_problem, audit.problems))
     for record in chosen_records(records, audit.models, audit.cases):
         label = f"{record.suite} {record.case} {record.label} seed {record.seed}"
         label += " (validation)" if record.split == "validation" else ""
@@ -244,6 +249,10 @@ def verdicts(directory: Path, audit: Audit) -> Iterator[tuple[str, str]]:
         verdict = _verdict(record, results, room, audit)
         if verdict.record:
             results.save(verdict.record)
-        yield verdict.kind, f"{label}: {verdict.detail}" if verdict.detail else label
+        details = [verdict.detail] if verdict.detail else []
+        has_passed = verdict.kind in ("verified", "retimed")
+        if has_passed and audit.problems and record.protocol.solver:
+            details += [] if is_named(record.case, record.hashes.problem) else [FROM_STORED_COPY]
+        yield verdict.kind, f"{label}: {'; '.join(details)}" if details else label
     if audit.retime or audit.keep:
         write_pages(results)
