@@ -81,11 +81,6 @@ class Protocol(Sizes):
 
     cases: list[LowerName] = pydantic.Field(max_length=1000)
     solver: Literal["multigrid", "fenics"] | None = "multigrid"
-    """The solver that the run chose for the suite's Darcy cases. It is null for imported data.
-
-    All cases of a run share this value. It is "multigrid" even in a record whose `own_solver` is
-    true, although the problem's own solver has made that record's data.
-    """
 
 
 class ImportedData(Strict):

@@ -178,7 +178,11 @@ class Record(_StudySections):
     card: Text = ""
     """The model's description, from its adapter's docstring."""
     protocol: Protocol
-    """The suite's grids, sample counts, cases and solver."""
+    """The suite's grids, sample counts, cases and solver.
+
+    `solver` is the run's choice for all Darcy cases of the suite. It is "multigrid" even if
+    `own_solver` is true, although the problem's own solver has then made the data.
+    """
     finding: FindingKind | None = None
     """The kind of finding that the suite file declares, if the suite is not built in."""
     generation: Generation = Generation()
