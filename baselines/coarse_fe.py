@@ -1,8 +1,8 @@
 """The solver on a coarser grid.
 
-It computes the Galerkin solution on a coarser level, and interpolates it onto the suite's grid. In
-the suites `quick`, `full` and `hard`, it takes one iteration, and the variant coarse-fe-4 solves
-two levels down.
+It computes the Galerkin solution on a coarser level, and interpolates it onto the suite's grid. The
+suites `quick`, `full` and `hard` stop it after one iteration. Their variant coarse-fe-4 uses a grid
+that is four times as coarse as the suite's.
 """
 
 from typing import Any

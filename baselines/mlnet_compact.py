@@ -63,8 +63,8 @@ class MLNetCompact(Baseline):
         nodal values of kappa.
         """
         symmetric: bool = False
-        """Whether to average the prediction over the reflections that keep the mesh and the
-        equation.
+        """Whether to average the prediction over the mirror images of the input. Only reflections
+        that leave the triangulation and the equation unchanged are used.
         """
         decay: bool = False
         """Whether each finer level gets half as many training samples."""

@@ -1,8 +1,8 @@
 """A neural network like UNetSeq, sized for a CPU.
 
 It has the gated U-Nets of mlnet-compact, but trains them in one stage on the finest level. The
-suite `hard` defines the variant unetseq-long, which has a third U-Net and trains four times as
-long. That variant runs only if you name it.
+suite `hard` defines the variant unetseq-long, which has three U-Nets and trains for under an
+hour. That variant runs only if you name it.
 """
 
 from pydantic import NonNegativeInt, PositiveInt

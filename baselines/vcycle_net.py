@@ -1,8 +1,9 @@
 """A multigrid solver written as a neural network, with trained smoothing.
 
 It is the V-cycle of the paper's section 5, made of convolutions and pointwise products on six
-channels of triangle integrals of kappa. Training changes only the damping of each step, so its size
-grows with the levels and not with p. `epochs = 0` keeps the constructed weights.
+channels of triangle integrals of kappa. Only the damping factors are trained, so the number of
+parameters depends on the number of levels, and not on p. `epochs = 0` keeps the constructed
+weights.
 """
 
 from typing import Literal
@@ -34,8 +35,8 @@ class VCycleBaseline(TorchBaseline):
         conjugate: bool = False
         """Whether conjugate gradients combine the V-cycles. A kappa of high contrast needs this."""
         precision: Literal["float32", "float64"] = "float32"
-        """The floating-point type in which the network computes. On a case that float32 would
-        spoil, it is always float64.
+        """The floating-point type in which the network computes. If float32 has too few digits for
+        the case's solutions, the network uses float64 whatever this option says.
         """
         normalisation: Literal["none"] = "none"
         log_kappa: Literal[False] = False

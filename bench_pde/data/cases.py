@@ -221,7 +221,10 @@ class Case:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether mirroring the inputs mirrors u too, for the reflections that keep the mesh."""
+        """Whether reflecting the inputs also reflects u.
+
+        Only the reflections that map the triangulation onto itself count.
+        """
         return bool(self.pde and self.pde.is_symmetric)
 
     def _trial_parameters(self) -> Field:

@@ -120,7 +120,8 @@ class Suite(_StudyTables, Sizes):
 
     "ranking" names the best models, "accuracy" the models that are as accurate as the solver, and
     "speed" the models that are faster than it. The studies have further findings, which are listed
-    below. The default is the finding of a study whose table the suite has, and else "ranking".
+    below. If the suite file has a table such as `[scaling]`, the default is that study's finding.
+    Otherwise the default is "ranking".
     """
     problems: list[str] = pydantic.Field(default_factory=list)
     """Problem files to load, relative to the suite file. The key `cases` can name their cases."""

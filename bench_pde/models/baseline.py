@@ -99,8 +99,8 @@ class Baseline:
     A model is marked as not applicable to a case if it would miss an input that varies.
 
     A solver or a hybrid model must also declare that it handles obstacles, by naming "fields" or
-    "obstacle" here. A model for all cases with obstacles needs "fields", since the obstacle may be
-    the same in all samples, and other fields may vary.
+    "obstacle" here. To run on every obstacle case, use "fields". The name "obstacle" alone does not
+    cover any other field that varies.
     """
     assumes_darcy: ClassVar[bool | None] = None
     """Whether the model relies on the Darcy equation, and so does not apply to any other.

@@ -81,8 +81,8 @@ class TorchBaseline(Baseline):
 
         "centred" subtracts the mean field from each input and each target, and divides the
         difference by its root mean square. "smoothed" standardises each input by one mean and one
-        standard deviation. From each target it subtracts only the smooth part of the mean field,
-        since a mean of rough fields keeps traces of single samples. "paper" standardises the inputs
+        standard deviation. It subtracts a smoothed mean field from each target, because the plain
+        mean of rough fields still contains sampling noise. "paper" standardises the inputs
         in the same way, centres only the coarsest target, divides each target by its root mean
         square, and divides each level's loss by its number of nodes. "none" scales nothing.
         """

@@ -127,8 +127,8 @@ def ritz_energy(
     Without an obstacle, it exceeds its minimum by half the squared error in the energy norm. So it
     trains a network about as well as the H1 error does, and needs no true solution.
 
-    Where u misses a Dirichlet value or lies below the obstacle, it is first moved to that value.
-    Half the squared distance, times the diagonal of the stiffness matrix, is then added.
+    A node that violates a Dirichlet value or the obstacle is first set to that value. If that
+    changes node i by d, the energy gets the penalty A[i, i] d^2 / 2.
 
     Parameters
     ----------

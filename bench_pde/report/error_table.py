@@ -192,8 +192,8 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
         text += f" Counted as epochs times samples, {formats.listed(shares, len(shares))} of it."
     if any(row.decays for row in rows):
         text += (
-            " With fewer samples on finer levels, this counts the samples of the coarsest level, "
-            "so a larger share need not mean more training steps."
+            " For a network with fewer samples on finer levels, the percentage counts all samples "
+            "of the coarsest level. A higher percentage therefore need not mean more steps."
         )
     if any(base_model(suite, row) == "mlnet-compact" for row in rows):
         text += (

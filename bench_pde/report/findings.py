@@ -94,9 +94,9 @@ def _why_first(suite: SuiteRows, best: Standing) -> str:
     reason = "its mean MRH¹ is lower"
     if best.at_floor > ranked[label].at_floor:
         reason = (
-            f"ranks go by the H¹ error against a finer grid. There, {best.label} comes within 5 % "
-            f"of the solver's error on {formats.counted(best.at_floor, 'case')}, and {label} on "
-            f"only {ranked[label].at_floor}"
+            "it is about as accurate as the solver in H¹ on more cases. That holds on "
+            f"{formats.counted(best.at_floor, 'case')} for {best.label}, and on only "
+            f"{ranked[label].at_floor} for {label}"
         )
     return (
         f"The model {label} has the lowest MRH¹ most often, on {count} of {len(best.rows)} cases. "

@@ -41,7 +41,11 @@ def _log_errors(suite: SuiteRows, row: Row, metric: str) -> Field:
 
 
 def _at_floor(suite: SuiteRows, row: Row) -> Field:
-    """Return whether the row reaches the H1 floor, in each random draw of its seeds' luck."""
+    """Return, for each random draw of training noise, whether the row reaches the H1 floor.
+
+    The floor is the solver's own error against the finer reference solution. A row reaches it if
+    its error against the reference is at most NEAR_FLOOR times as large.
+    """
     if not (multiple := suite.times_the_floor(row, "h1")):
         return np.zeros(DRAWS)
     return seed_noise(suite, row, "mrh1_ref") <= math.log(NEAR_FLOOR / multiple)

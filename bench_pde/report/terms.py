@@ -55,7 +55,8 @@ FULL_SOLVERS = ("multigrid", "own-solver")
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
     "(tie)": "A rank is 1 plus the number of clearly better models. (tie) means that the gap to "
-    "at least one other model could be chance. Two such models can still have different ranks.",
+    "at least one other model could be chance. Two tied models have different ranks if a third "
+    "model is clearly better than only one of them.",
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",
@@ -126,8 +127,8 @@ DEFINITIONS = {
     "Ranks and ties": (
         "Learned models, hybrid models and solvers are ranked separately. Two models tie unless "
         "one is better with 95 % confidence, given the test samples and the training seeds. A "
-        "rank is 1 plus the number of clearly better models, and no model outranks one that "
-        "stands above it. To decide ties for a model with only one seed, we assume that its "
+        "rank is 1 plus the number of clearly better models, but is never better than the rank in "
+        "the line above. To decide ties for a model with only one seed, we assume that its "
         "error varies between trainings with a standard deviation of at least 30 %."
     ),
 }

@@ -53,4 +53,4 @@ def test_the_finding_counts_the_clear_gains_of_one_named_network(errors, stochas
     ]
     (fact,) = finding(*group_by_suite(found))
     assert fact.text.startswith(answer)
-    assert not errors or ("decaying" in fact.label and "at 20 cells" in fact.text)
+    assert not errors or ("decaying" in fact.label and "At 20 cells" in fact.text)

@@ -82,7 +82,7 @@ def test_the_findings_name_their_network_their_source_and_a_case_that_tests_noth
 
 def test_the_pages_explain_a_surprising_first_rank_and_reword_stored_notes():
     assert "polynomial-chaos has the lowest MRH¹ most often, on 8 of 12" in page("README.md")
-    assert "error on 12 cases, and polynomial-chaos on only 10." in page("README.md")
+    assert "12 cases for mlnet-compact, and on only 10 for polynomial-chaos." in page("README.md")
     assert "unetseq-compact got 0.5 %" in page("README.md")  # 1 epoch of 200
     assert "most often" not in page("suite-quick.md")
     assert "It has 24 modes instead of 32 and 16 channels instead of 32." in page("suite-hard.md")

@@ -28,8 +28,9 @@ class SolveReport:
     residual: float
     """The Euclidean norm of the final residual, relative to that of the load vector.
 
-    It is computed from u, and leaves out the residual that comes from rounding u to float64. The
-    solver stops by a cheaper estimate, so this figure can exceed the tolerance by about half.
+    It is computed anew from the returned u, without the part that float64 rounding makes
+    unavoidable. The solver stops by a cheaper estimate, so this figure can be up to about 1.5 times
+    the tolerance.
     """
 
 
@@ -165,7 +166,7 @@ def solve(
         The positive nodal values of the coefficient, of shape (n+1, n+1).
     tolerance
         The bound on the Euclidean norm of the residual, relative to that of the load vector. The
-        solver tightens it if kappa has a high contrast and the Dirichlet values differ.
+        solver tightens it if kappa has a high contrast and the boundary values are not all equal.
     source
         The source f, as a number, as nodal values, or as a function that takes the number of cells
         and returns nodal values.

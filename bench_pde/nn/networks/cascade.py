@@ -72,7 +72,8 @@ class Cascade(nn.Module):
         Whether the first stage also receives the arithmetic and harmonic means of kappa, and the
         nodal values of kappa.
     symmetric
-        Whether to average the prediction over the reflections that keep the mesh.
+        Whether to average the prediction over the reflections that map the triangulation onto
+        itself.
     boundary
         The case's `boundary`, which says where u is known.
     further

@@ -123,8 +123,9 @@ class VCycleNet(nn.Module):
     equation
         The `Equation` that the network solves.
     conjugate
-        Whether to use each V-cycle as a preconditioner for conjugate gradients. No damping can then
-        raise the energy of the error. This also removes the few error components that a plain
+        Whether to use each V-cycle as a preconditioner for conjugate gradients. The error's energy
+        norm then never grows, whatever the damping factors are.
+        This also removes the few error components that a plain
         V-cycle misses when kappa has a high contrast.
     """
 

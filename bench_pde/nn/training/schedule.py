@@ -85,8 +85,8 @@ def shuffled_batches(
 ) -> list[Batch]:
     """Return the batches of one epoch, in random order.
 
-    A sample that exists only on coarse levels is used once. Every batch of such samples is followed
-    by a batch of samples that have all levels, and these few samples repeat as often as needed.
+    Batches that have only coarse levels alternate with batches that have all levels. Each coarse
+    sample is used once. Samples with all levels are scarce, so they repeat within an epoch.
 
     Parameters
     ----------

@@ -84,8 +84,8 @@ def _chosen_sample(
 ) -> tuple[int, str]:
     """Return the number of the sample that `--sample` means, and why it was chosen, as a caption.
 
-    The errors of the model `judge` decide which sample is the worst or the median. Of an even
-    number of samples, the median is the worse of the two in the middle.
+    The errors of the model `judge` decide which sample is the worst or the median. If the number
+    of samples is even, the median is the worse of the two middle samples.
     """
     word = wanted.strip().lower()
     if word.isdecimal() and len(word) < 20 and int(word) < len(test):

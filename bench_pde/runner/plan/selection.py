@@ -50,7 +50,11 @@ def select_protocol(request: Request, suite: Suite) -> Protocol:
 
 
 def _sources(request: Request, suite: Suite, cases: list[Case]) -> list[CaseData]:
-    """Return the data of each case, in the generation that the jobs will use."""
+    """Return the data on which the jobs of each case will run.
+
+    If a problem's fields have changed without an edit of its file, the data directory holds several
+    versions of its data, called generations. This chooses the one that matches today's fields.
+    """
     results, sources = Results(request.out), []
     for case in cases:
         require_sound_on(case, suite.cells)

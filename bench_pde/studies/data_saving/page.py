@@ -96,9 +96,9 @@ def _finding(suite: SuiteRows) -> list[Fact]:
         span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (ratios[0], ratios[-1])))
         better = sum(pair.verdict == "better" for pair in pairs)
         text = (
-            f"{better} of {len(pairs)}. At equal data cost, training on mostly coarse samples "
-            f"gives an MRH¹ that is {span} times that of training on fine samples only (at "
-            f"{suite.protocol.cells} cells)."
+            f"{better} of {len(pairs)}. Multilevel data consists mostly of coarse samples. At "
+            f"{suite.protocol.cells} cells, it gives {span} times the error (MRH¹) of fine samples "
+            "that cost the same."
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))
     return facts or [Fact("Not known", "No network has a control of equal data cost yet.")]
