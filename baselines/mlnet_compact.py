@@ -1,8 +1,8 @@
 """A neural network like ML-Net, sized for a CPU.
 
 It learns from log kappa, the other fields that vary, and the training solutions. It uses neither
-the equation's operator nor residuals. If the case has an obstacle, each stage's prediction is
-clipped to the obstacle, and a fine stage also reads the gap between the two.
+the equation's operator nor residuals. If the case has an obstacle, the prediction is clipped to the
+obstacle on each level. Its height above the obstacle is then an input on the next level.
 
 The network's stages train one after another. The first stage predicts the whole solution on a
 coarse level, with U-Nets. Each later, fine stage corrects the prediction of the level below, and
@@ -10,8 +10,8 @@ starts from the weights of the fine stage below it. Fine stages have no padding,
 on small crops of few samples.
 
 The layers are gated: features of u pass only through linear layers, and are multiplied by features
-of kappa, because the equation couples the two by products. The targets are scaled deviations from
-the mean field.
+of kappa, just as the equation multiplies the gradient of u by kappa. The targets are scaled
+deviations from the mean field.
 
 With `targets = "galerkin"`, a coarse stage learns from solutions on its own coarse mesh. Those
 solutions have a smooth discretisation error, which the later stages cannot correct, because they

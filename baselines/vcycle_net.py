@@ -1,7 +1,9 @@
 """A multigrid solver written as a neural network, with trained smoothing.
 
-It is the V-cycle of the paper's section 5, made of convolutions and pointwise products on six
-channels of triangle integrals of kappa. Only the damping factors are trained, so the number of
+It is the V-cycle of the paper's section 5, built from convolutions and pointwise products. Its six
+input channels are the integrals of kappa over the six triangles around each node.
+
+Only the damping factors are trained, so the number of
 parameters depends on the number of levels, and not on p. `epochs = 0` keeps the constructed
 weights.
 """

@@ -125,7 +125,7 @@ def verify(
         Option(
             "--retime",
             help="Measure each model's prediction time again, and store the new time in its "
-            "record. Only the scores of the first test samples are verified.",
+            "record. To save time, the scores are verified on only a part of the test samples.",
         ),
     ] = False,
     untrained: Annotated[

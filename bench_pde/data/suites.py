@@ -138,8 +138,8 @@ class Suite(_StudyTables, Sizes):
     threads: int | None = pydantic.Field(default=None, ge=1, le=4096)
     """The number of cores for each job. By default, up to four jobs share all cores equally."""
     training: dict[str, Any] = pydantic.Field(default_factory=dict)
-    """The options for the PyTorch models, which override an adapter's defaults. A model can opt out
-    with `follows_training = False`, as mlnet-compact does.
+    """Training options for every model that has them. They override an adapter's defaults. A model
+    can opt out with `follows_training = False`, as mlnet-compact does.
     """
     options: dict[str, dict[str, Any]] = pydantic.Field(default_factory=dict)
     """The table `[options.NAME]` sets one model's options, and overrides `[training]`. If it has

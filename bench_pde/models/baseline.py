@@ -166,7 +166,7 @@ class Baseline:
     loss_history: list[tuple[int, float]]
     """The training loss, as pairs of a step and a loss. `fit` may fill it."""
     resumed_seconds = 0.0
-    """The seconds that interrupted attempts spent on the work from which `fit` resumed."""
+    """If `fit` resumed from a checkpoint, the training time before that checkpoint, in seconds."""
 
     @classmethod
     def create(cls, task: Task, **options: Any) -> "Baseline":

@@ -193,7 +193,7 @@ def _reduced_training(suite: SuiteRows, table: Table, epochs: int) -> Fact:
     if any(row.decays for row in rows):
         text += (
             " For a network with fewer samples on finer levels, the percentage counts all samples "
-            "of the coarsest level. A higher percentage therefore need not mean more steps."
+            "of the coarsest level, although the finer levels never see most of them."
         )
     if any(base_model(suite, row) == "mlnet-compact" for row in rows):
         text += (

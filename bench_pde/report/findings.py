@@ -206,8 +206,9 @@ def _advice_line(suite: SuiteRows, case: str) -> Line:
 def advice(suite: SuiteRows) -> Table:
     """Return a table of the fastest method on each case that is as accurate as the solver."""
     note = (
-        "For each case, this is the fastest method that is as accurate as the solver in both H¹ "
-        "and L². A trained model saves time only after its break-even, which is the number of "
+        "For each case, this is the fastest method in this suite that is as accurate as the solver "
+        "in both H¹ and L². "
+        "A trained model saves time only after its break-even, which is the number of "
         "predictions that make up for its data and training."
     )
     lines = [_advice_line(suite, case) for case in suite.cases if case in suite.floors]

@@ -122,7 +122,7 @@ def _timing_text(row: MeasuredRow) -> str:
     if len(row.records) > 1:
         text += f" This is the timing of seed {record.seed}, the median of those that were timed."
     if UNTRAINED in record.note:
-        text += " The network was timed before loading any weights, which do not change its speed."
+        text += " The network was timed with untrained weights. Its speed does not depend on them."
     return text
 
 

@@ -55,8 +55,7 @@ FULL_SOLVERS = ("multigrid", "own-solver")
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
     "(tie)": "A rank is 1 plus the number of clearly better models. (tie) means that the gap to "
-    "at least one other model could be chance. Two tied models have different ranks if a third "
-    "model is clearly better than only one of them.",
+    "at least one other model could be chance. The ranks of tied models can still differ.",
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",

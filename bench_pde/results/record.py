@@ -180,8 +180,8 @@ class Record(_StudySections):
     protocol: Protocol
     """The suite's grids, sample counts, cases and solver.
 
-    `solver` is the run's choice for all Darcy cases of the suite. It is "multigrid" even if
-    `own_solver` is true, although the problem's own solver has then made the data.
+    `solver` is the run's choice for all Darcy cases of the suite. Ignore it if `own_solver` is
+    true, because the problem's own solver has then made the data.
     """
     finding: FindingKind | None = None
     """The kind of finding that the suite file declares, if the suite is not built in."""

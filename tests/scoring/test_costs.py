@@ -173,7 +173,7 @@ def test_a_network_without_its_checkpoint_is_timed_untrained_and_says_so(cli):
     assert after[key]["timing"] != before[key]["timing"]
     assert after["uniform-10", "mean", 0] == before["uniform-10", "mean", 0]
     page = Path("runs/index.html").read_text()
-    assert "timed before loading any weights" in page and UNTRAINED not in page
+    assert "timed with untrained weights" in page and UNTRAINED not in page
     shutil.move("aside", "runs/checkpoints")
     cli("verify runs --retime --untrained --model mlnet-compact")
     assert records()[key]["note"] == before[key]["note"]

@@ -62,8 +62,8 @@ def solve_many(
         interpolated onto the grid of kappa.
     iterations
         The number of iterations after which each solve stops, even if it has not reached the
-        tolerance. With an obstacle, the first iteration only smooths the solution of a coarser
-        grid.
+        tolerance. With an obstacle, the solver starts from its solution on a coarser grid, and
+        its first iteration only smooths that solution.
     threads
         The number of samples that are solved at the same time. On a cube, it is reduced to the
         number of solves that fit in memory.

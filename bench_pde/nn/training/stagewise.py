@@ -56,8 +56,8 @@ class CascadeSchedule(SoapSchedule):
     """The number of levels by which a stage's Galerkin targets are finer than the stage.
 
     With lead = k, the targets of a stage are solved on a grid k levels finer than its own.
-    A finer solution has a smaller smooth error. The first stage still starts by learning from its
-    own level, which has the most samples.
+    A finer solution has a smaller discretisation error. The first stage trains twice: first on its
+    own level, which has the most samples, and then on the finer targets.
     """
 
 
@@ -85,7 +85,12 @@ class _LessonData:
 def _plan_lessons(
     schedule: CascadeSchedule, offered: list[int], is_galerkin: bool
 ) -> list[_Lesson]:
-    """Return the trainings in their order. `offered` counts the samples on each stage's level."""
+    """Return the trainings of a cascade's stages, in the order in which they run.
+
+    A cascade has one stage for each grid level. Each lesson names a stage, the level whose
+    solutions are its targets, and a number of samples. `offered` counts the samples on each level.
+    With `is_galerkin`, the targets come from `schedule.lead` levels above the stage's own.
+    """
     last, lead = len(offered) - 1, schedule.lead if is_galerkin else 0
     lessons = [_Lesson(0, 0, offered[0])]
     # With a lead, the first stage has a second lesson, on the finer solutions.

@@ -97,8 +97,8 @@ def _finding(suite: SuiteRows) -> list[Fact]:
         better = sum(pair.verdict == "better" for pair in pairs)
         text = (
             f"{better} of {len(pairs)}. Multilevel data consists mostly of coarse samples. At "
-            f"{suite.protocol.cells} cells, it gives {span} times the error (MRH¹) of fine samples "
-            "that cost the same."
+            f"{suite.protocol.cells} cells, a network that is trained on such data has {span} "
+            "times the MRH¹ of one that is trained on fine samples of the same total cost."
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))
     return facts or [Fact("Not known", "No network has a control of equal data cost yet.")]

@@ -34,7 +34,7 @@ LEGEND = {
     "Efficiency": "How well the model's posterior matches the solver's, where 1 is exact. The "
     "range runs from the worst task to the best.",
     "Shifted efficiency": "The efficiency after the model's mean error is subtracted. The sampler "
-    "does that, so this figure is the one that matters here.",
+    "subtracts that error too, so use this column rather than Efficiency.",
     "Jacobian error": "The relative error in the derivative of the 81 values with respect to y.",
 }
 
