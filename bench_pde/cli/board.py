@@ -185,7 +185,8 @@ def plot(
             "--model",
             metavar="NAME|FILE.py",
             help="Also draw the prediction of this model, which must have a record in the results "
-            "directory. Repeat the option for several models.",
+            "directory. Repeat the option for several models. The figure of the error by spatial "
+            "frequency needs at least one model.",
         ),
     ] = None,
     sample: Annotated[

@@ -107,7 +107,7 @@ def quantity_meaning(case: str, quantity: str) -> str:
 
 
 def problem_summaries(suite: SuiteRows) -> dict[str, str]:
-    """Return a short description of each built-in problem in the suite, by the problem's name."""
-    names = dict.fromkeys(case.rpartition("-")[0] for case in suite.cases)
+    """Return a short description of each built-in problem that has been run, by its name."""
+    names = dict.fromkeys(case.rpartition("-")[0] for case in suite.cases if case in suite.floors)
     cards = _builtin_cards("datasets")
-    return {name: summary(cards[name]) for name in names if name in cards and suite.floors}
+    return {name: summary(cards[name]) for name in names if name in cards}

@@ -110,7 +110,8 @@ class SuitePage:
             rule = "This data has no reference solution, so models rank by their mean MRH¹ alone."
         if (cases := self._ranked.protocol.cases) != self.suite.protocol.cases:
             rule = (
-                f"No model has all cases yet, so the ranks are for {formats.listed(cases)}. {rule}"
+                "No model has run on all cases of the suite, so the ranks are for "
+                f"{formats.listed(cases)}. {rule}"
             )
         table = ranking(self._ranked, most)
         return Section("Ranking", [rule if table.lines else "", table, unranked(self._ranked)])
