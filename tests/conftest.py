@@ -17,7 +17,12 @@ from hypothesis import settings  # noqa: E402
 
 import bench_pde  # noqa: E402
 from bench_pde.cli.app import main  # noqa: E402
+from bench_pde.system import processes  # noqa: E402
 from support import ROOT  # noqa: E402
+
+# A test that changes the environment starts fork servers of its own. They must not displace the
+# servers that all other tests use, which take seconds to start again.
+processes.KEPT_SERVERS = 10
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

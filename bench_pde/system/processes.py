@@ -15,6 +15,7 @@ import socket
 import subprocess
 import sys
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
@@ -166,6 +167,8 @@ class Process:
         self._listener, self._closed, self._spawned = listener, threading.Event(), None
         (child_input, calls), (output, child_output) = os.pipe(), os.pipe()
         self._calls, self._output = os.fdopen(calls, "wb"), os.fdopen(output, "rb")
+        # `close` cannot close the output, because another thread may still be reading it.
+        weakref.finalize(self, self._output.close)
         variables = environment(threads, device, allows_tf32=allows_tf32)
         try:
             if _can_fork():

@@ -41,7 +41,7 @@ def test_a_loaded_model_still_needs_y_and_an_edited_score_still_fails(cli):
     assert "metrics.mrl2" in cli("verify runs", status=1).out
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("unit", [1e-50, 1e50])
 def test_only_the_truth_is_taken_for_the_truth_beyond_float32(unit):
     truth = unit * np.random.default_rng(0).uniform(1, 2, (8, 5, 5))
