@@ -1,7 +1,8 @@
 """The Fourier neural operator (FNO).
 
 It is the network of the neuraloperator library, on a padded grid, trained on the exact H1 loss. Its
-spectral layers have the library's weights, but use the benchmark's own Fourier transform.
+spectral layers have the same parameters as the library's, but use the benchmark's own Fourier
+transform.
 """
 
 from typing import Literal

@@ -7,7 +7,7 @@ obstacle on each level. Its height above the obstacle is then an input on the ne
 The network's stages train one after another. The first stage predicts the whole solution on a
 coarse level, with U-Nets. Each later, fine stage corrects the prediction of the level below, and
 starts from the weights of the fine stage below it. Fine stages have no padding, so they can train
-on small crops of few samples.
+on small crops. Each sample gives many crops, so a few samples are enough.
 
 The layers are gated: features of u pass only through linear layers, and are multiplied by features
 of kappa, just as the equation multiplies the gradient of u by kappa. The targets are scaled

@@ -1,8 +1,9 @@
 """Polynomial regression from the problem's parameters to the coefficients of u in a fixed basis.
 
 The basis consists of the principal components (POD modes) of u in the H1 norm, and the polynomials
-are Legendre or Hermite polynomials. Orthogonal least squares adds terms in rounds, and chooses them
-from products of the terms that have mattered so far. The validation error decides when to stop.
+are Legendre or Hermite polynomials. The terms are chosen greedily, by orthogonal least squares. In
+each round, the candidates are products of the most important terms so far.
+The validation error decides when to stop.
 """
 
 import math

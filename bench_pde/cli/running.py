@@ -29,7 +29,8 @@ def run(
             metavar=options.DEVICES,
             help="Train and run the models on this device. 'cuda' means all working NVIDIA GPUs, "
             "'cuda:N' means GPU number N, 'cuda:0,2' means two of them, and 'mps' means Apple's "
-            "GPU. By default, all working NVIDIA GPUs are used, or the CPU if there is none.",
+            "GPU. By default, all working NVIDIA GPUs are used, or the CPU if there is none. On a "
+            "cluster, the default is the CPU.",
         ),
     ] = None,
     workers: options.Workers = None,

@@ -118,7 +118,8 @@ class Problem:
     def fields(self, y: Field, cells: int) -> Mapping[str, ArrayLike]:
         """Return the nodal fields that models see beside y, by name.
 
-        This method needs `solve`. If you leave it out, models see the results of `coefficient`,
+        Define `fields` only in a problem that also defines `solve`.
+        Without `fields`, models see the results of `coefficient`,
         `source`, `boundary_values` and `obstacle`, as far as you define those methods.
 
         Parameters

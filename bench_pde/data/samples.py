@@ -64,7 +64,7 @@ class Samples:
         return self._splits[-self._read_levels :]
 
     def parameters(self, indices: Sequence[int] | Indices) -> Field:
-        """Return the parameters y of some samples, which may exist only on coarser levels.
+        """Return the parameters y of some samples, even of those with only coarse solutions.
 
         Parameters
         ----------

@@ -129,7 +129,8 @@ class TorchBaseline(Baseline):
         """Return the loss of each sample, of shape (batch,). By default, it is `default_loss`.
 
         Define this method for a loss of your own, such as one that uses `bench_pde.nn.residual`.
-        A single number is taken for the mean over the samples. The weights that are kept are still
+        If you return one number, it is treated as the mean loss of the batch.
+        The weights that are kept are still
         those with the lowest H1 error on the validation samples.
 
         Parameters

@@ -25,8 +25,9 @@ def beside_operator_papers(suite: SuiteRows) -> Table:
         f"{OPERATOR_CASE} is the problem on which neural operators are usually reported, by the "
         "mean over samples of the relative L² error. The published figures are as tabulated by Wu "
         "et al. (LSM, ICML 2023, and Transolver, ICML 2024), at 85 nodes a side. They are for "
-        "orientation only. The published data is subsampled from a much finer solution, so its κ "
-        "does not determine its u. Our κ does, which makes our task easier. The samples, losses, "
+        "orientation only. The published u was solved on a much finer grid, so it depends on "
+        "details that the subsampled κ lacks. Our u is solved from exactly the κ that a model "
+        "sees, which makes our task easier. The samples, losses, "
         "network sizes and training budgets differ too."
     )
     errors = {

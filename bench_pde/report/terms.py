@@ -110,7 +110,7 @@ DEFINITIONS = {
         "The ranking gives the median cost over the cases. Cost does not affect a rank."
     ),
     "Faster than the solver": (
-        "A solver costs only a fraction of a solve on a coarser grid, and so does our multigrid "
+        "On a coarser grid, any solver costs less than one solve. So does our multigrid "
         "solver if it stops early. The speed-up of a model is measured "
         "against the cheapest such setting whose errors are as low as the model's. A model counts "
         "as faster if it is as accurate as the solver and its speed-up is above 1.1."

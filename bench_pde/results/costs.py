@@ -8,7 +8,7 @@ class Cost(Strict):
     """The costs of a model's training, predictions and data. An unknown cost is null."""
 
     train_seconds: Amount | None = None
-    """The wall time of `fit`. It includes validating and reading the data, but not solving it."""
+    """The wall time of `fit`. It includes validation and loading data, but not generating data."""
     predict_seconds_per_sample: Amount | None = None
     """The time of `predict` on a batch, divided by the batch's size. It is measured after a
     warm-up, and includes copying the result to the host's memory.
@@ -18,7 +18,7 @@ class Cost(Strict):
     parameters: Whole | None = None
     """The number of real numbers that were fitted."""
     train_samples: Whole | None = None
-    """The number of training samples. With decaying counts, it is that of the coarsest level."""
+    """The number of training samples. With the option `decay`, it counts the coarsest level."""
     validation_samples: Whole | None = None
     """The number of validation samples that the model was given."""
     full_solve_equivalents: Amount | None = None

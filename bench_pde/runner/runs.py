@@ -196,7 +196,8 @@ def run(
         sets the number.
     device
         The device on which the models run, which is "cpu", "cuda", "cuda:N", "cuda:N,M" or "mps".
-        By default, all working NVIDIA GPUs are used, or the CPU if there is none.
+        By default, all working NVIDIA GPUs are used, or the CPU if there is none. On a cluster, the
+        default is the CPU.
     workers
         The number of CPU cores to use on this machine. By default, all cores are used.
     threads

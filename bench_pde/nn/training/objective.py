@@ -40,7 +40,10 @@ class TrainingBatch:
     output: Any
     """Whatever the network returned, before any scaling, such as a dictionary with more entries."""
     progress: float
-    """The fraction of the training that is done, from 0 to 1. It follows a time limit too."""
+    """The fraction of the training that is done, from 0 to 1.
+
+    Under a time limit, it also advances with the clock, and reaches 1 when the time is up.
+    """
     levels: int | None
     """The number of levels that this batch trains, counted from the coarsest, or None for all.
 

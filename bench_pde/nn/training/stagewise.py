@@ -48,7 +48,8 @@ class CascadeSchedule(SoapSchedule):
     fine_learning_rate: PositiveFloat = 5e-3
     """The peak learning rate of each fine stage."""
     fine_samples: PositiveInt = 256
-    """The number of training samples on the finest level. Each fine level below has twice as many.
+    """The number of training samples of the finest stage. It doubles with each coarser stage,
+    except for the first stage, which gets all samples.
     """
     crop: PositiveInt = 20
     """The side length of the crops on which a fine stage trains, in nodes of the level below."""

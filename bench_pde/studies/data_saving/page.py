@@ -17,7 +17,7 @@ MULTILEVEL_DATA, FINE_DATA = "coarse and fine samples", "fine samples alone"
 NOTE = (
     "A level is one of the nested grids. In multilevel training, each finer level has half the "
     "samples of the level below. The control is the same network, with all its samples solved on "
-    "the finest grid, and with as many samples as the same solver time buys. A solve is charged in "
+    "the finest grid, and its data costs as much as the multilevel data. A solve is charged in "
     "proportion to its cells. The multilevel network and the control also differ in their number "
     "of epochs. A ratio above 1 means that multilevel training is worse."
 )

@@ -41,7 +41,7 @@ class Posterior:
     """
 
     y: Field = field(repr=False)
-    """The equally weighted draws, of shape (draws, p). The chains follow one another."""
+    """The equally weighted draws, of shape (draws, p). They are sorted by their chain."""
     mean: Field
     """The posterior mean of each parameter, (p,)."""
     mean_error: Field = field(repr=False)
