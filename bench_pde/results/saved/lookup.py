@@ -94,6 +94,9 @@ def _record(
     Raise UsageError if none or several match, or if the record has no trained model to load.
     """
     matching = chosen_records(_of_model(records, model), [], [case])
+    if suite is None and results.is_public:  # Most of its suites have no weights to load.
+        with_weights = {r.suite for r in matching if not lacks_checkpoint(r, results)}
+        matching = [record for record in matching if record.suite in with_weights] or matching
     names = dict.fromkeys(record.suite for record in matching)
     matching = _narrowed(
         matching, "suite", lambda r: r.suite, suite and choose("suite", suite, names)
