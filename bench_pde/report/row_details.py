@@ -22,12 +22,10 @@ from bench_pde.report.rows import OTHER_VERSION, MeasuredRow, PublishedRow, Row
 from bench_pde.report.seed_costs import median_timed
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
-from bench_pde.results.record import Record
+from bench_pde.results.record import UNTRAINED, Record
 from bench_pde.results.scores import QuantityErrors
 from bench_pde.system.files import one_line
 
-# `verify --retime --untrained` writes this into a record's note. It is about the timing alone.
-UNTRAINED = "Its cost was timed with untrained weights."
 # The notes that `verify` writes into a record when it trains again, as the pages word them.
 REWORDED = {
     "Its weights and scores are from a new fit by verify, its training time from the first.": (

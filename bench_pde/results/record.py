@@ -41,6 +41,8 @@ MAX_SOURCES = 1000
 NEVER_IMPROVED = (
     "Training never improved on the initial weights, which were best on validation and were scored."
 )
+# `verify --retime --untrained` writes this into a record's note. It is about the timing alone.
+UNTRAINED = "Its cost was timed with untrained weights."
 # A record's file leaves out each of these keys if its value is null.
 _RARE_KEYS = (
     "validation_mrh1",

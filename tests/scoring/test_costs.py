@@ -13,8 +13,8 @@ import torch
 
 import bench_pde
 from bench_pde.models.predictions import Predictions
+from bench_pde.results.record import UNTRAINED
 from bench_pde.results.scores import Metrics
-from bench_pde.runner.checks.renewing import UNTRAINED
 from bench_pde.scoring.efforts import FULL_SOLVE, Effort, NoRoomForSolver, cheapest, solver_efforts
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system import turns

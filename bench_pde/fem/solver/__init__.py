@@ -10,7 +10,7 @@ All of that is the same in two and in three dimensions. Only the compiled kernel
 `Workspace` differ. They are in `square/` and `cube/`, and `lattices.py` explains their storage.
 
 Three more methods exist on the square only. `obstacle.py` solves above an obstacle, `direct.py`
-solves batches of small grids, and `algebraic.py` takes over if the cycle does not converge.
+solves batches of small grids, and `algebraic.py` is the fallback if the cycle does not converge.
 
 The tolerance bounds the residual that the iteration carries along. At a high contrast, rounding u
 to float64 alone leaves a larger residual than that, although the error of u is small.

@@ -8,7 +8,7 @@ The tolerance is relative to the load. A load that only presses nodes onto the o
 change u, however large it is. If such a load dominates, the iteration goes on with a tolerance
 that is relative to the rest of the load.
 
-No other method takes over if this one fails. A barrier in kappa that is too thin for the coarser
+There is no fallback if this method fails. A barrier in kappa that is too thin for the coarser
 grids gives a poor start.
 """
 

@@ -11,7 +11,7 @@ from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
 from bench_pde.results.costs import Cost, Retimed
 from bench_pde.results.directory import Results, directory_hash
-from bench_pde.results.record import NEVER_IMPROVED, Divergence, Record
+from bench_pde.results.record import NEVER_IMPROVED, UNTRAINED, Divergence, Record
 from bench_pde.results.saved.saved_model import SavedModel
 from bench_pde.runner.job.curves import stored_curves
 from bench_pde.runner.job.definition import data_cost
@@ -20,7 +20,6 @@ from bench_pde.runner.job.outcome import timed_cost
 from bench_pde.scoring.solver_beside import time_beside
 from bench_pde.system.timing import peak_device_bytes, peak_memory_bytes
 
-UNTRAINED = "Its cost was timed with untrained weights."
 REFITTED = "Its weights, scores and times are from a new fit by verify."
 # These fields of a record say what was run, so a new training does not change them.
 _DEFINITION = {
