@@ -184,7 +184,7 @@ def made_up(model, error, case="a-1", *, seed=0, cases=("a-1",), problem="0" * 1
     cost |= {"full_solves_spent": 100, "full_solve_equivalents": 100, "validation_samples": 10}
     return Record(
         **{
-            "format_version": 8,
+            "format_version": 9,
             "stochastic": False,
             "builtin": model in builtin_model_names(),
             "suite": "toy",

@@ -25,7 +25,7 @@ from bench_pde.system.files import imported_directory, write_text
 from bench_pde.system.parsing import read_table, validated
 from bench_pde.upgrade.imported import move_out_of_the_cache
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST, CHECKSUMS, ORDER = "manifest.json", "checksums.npy", "order.npy"
 # Each variable has a .npy file with all samples, and a column in the table of checksums.
 VARIABLES = ("kappa", "u", "y")

@@ -9,8 +9,11 @@ from bench_pde.system.parsing import Strict
 class Manifest(Strict):
     """The file that describes a folder of imported data."""
 
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[1, 2, 3, 4]
     nodes: int
+    """The number of nodes along each side."""
+    dimension: Literal[2, 3] = 2
+    """The number of axes of a field. Formats before 4 do not state it, and hold only squares."""
     p: int
     splits: dict[Literal["train", "validation", "test"], tuple[int, int]]
     """For each split, its first position in the order of the rows, and the first after it."""

@@ -36,7 +36,7 @@ from bench_pde.system.files import path_name
 from bench_pde.system.parsing import Strict, read_table, validated
 from bench_pde.system.plugins.built_in import cut_down
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 MAX_SOURCES = 1000
 NEVER_IMPROVED = (
     "Training never improved on the initial weights, which were best on validation and were scored."
@@ -79,9 +79,9 @@ class Divergence(Strict):
 class Record(_StudySections):
     """The stored result of one job, which is one model on one case with one seed."""
 
-    format_version: Literal[8]
+    format_version: Literal[9]
     """The version of the record's file format."""
-    upgraded_from: Literal[1, 2, 3, 4, 5, 6, 7] | None = None
+    upgraded_from: Literal[1, 2, 3, 4, 5, 6, 7, 8] | None = None
     """The format version in which the record was first written, if that was an earlier one."""
     suite: LowerName
     """The name of the suite."""
@@ -89,6 +89,8 @@ class Record(_StudySections):
     """The name of the case, such as "uniform-100"."""
     stored_case: LowerName | None = None
     """The name under which the data and the checkpoint are stored, if the case was renamed."""
+    dimension: Literal[2, 3] = 2
+    """The dimension of the case, which is 2 on the square and 3 on the cube."""
     model: Name
     """The model's name on the leaderboard, without its options."""
     builtin: bool = False

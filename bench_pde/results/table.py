@@ -46,6 +46,7 @@ _MARKS = (
     "cut_down",
     "study",
     "own_solver",
+    "dimension",
 )
 
 

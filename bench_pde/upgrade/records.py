@@ -1,4 +1,4 @@
-"""Records of formats 1 to 7 in today's format. This runs wherever a record is read."""
+"""Records of formats 1 to 8 in today's format. This runs wherever a record is read."""
 
 import math
 import re
@@ -118,7 +118,7 @@ def _retimed_device(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated(record: Any) -> Any:
-    """Return a parsed record in format 8. A malformed one is left for its reader to refuse."""
+    """Return a parsed record in format 9. A malformed one is left for its reader to refuse."""
     with suppress(KeyError, TypeError, AttributeError, ValueError):
         if (version := record["format_version"]) in (1, 2, 3):
             record = record | _cases(record) | _model(record) | _disqualified(record)
@@ -128,7 +128,7 @@ def migrated(record: Any) -> Any:
             record = record | _prices(record)
         if version in (1, 2, 3, 4, 5, 6):
             record = record | _validation_error(record) | _retimed_device(record)
-        if version in (1, 2, 3, 4, 5, 6, 7):
+        if version in (1, 2, 3, 4, 5, 6, 7, 8):
             first = record.get("upgraded_from") or version
-            return record | {"format_version": 8, "upgraded_from": first}
+            return record | {"format_version": 9, "upgraded_from": first, "dimension": 2}
     return record

@@ -237,7 +237,7 @@ def test_damage_is_noticed_and_mended_by_importing_again():
     with pytest.raises(UsageError, match=r"order\.npy does not match its checksum"):
         read()
     manifest = path.with_name("manifest.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 5}))
     with pytest.raises(UsageError, match="upgrade bench_pde"):
         read()
 

@@ -25,7 +25,7 @@ REFITTED = "Its weights, scores and times are from a new fit by verify."
 _DEFINITION = {
     *("format_version", "upgraded_from", "suite", "finding", "protocol", "case", "stored_case"),
     *("generation", "model", "builtin", "track", "card", "sources", "seed", "stochastic"),
-    "own_solver",
+    *("own_solver", "dimension"),
     *("options", "changed_options", "varied", "trials_run", "trials_stated", "command"),
     *("status", "split", "study", "source", "disqualified"),
 }
