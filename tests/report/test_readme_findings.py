@@ -15,7 +15,7 @@ from bench_pde.report.grouping import group_by_suite
 from bench_pde.results.directory import Results
 from support import ROOT
 
-# Their outputs are weights of fixed modes, so they are no networks on the grid.
+# Their outputs are weights of fixed modes, so they are not image networks.
 MODELS_OF_MODES = ("mean", "polynomial-chaos", "pod-nn", "pca-net")
 
 
@@ -74,7 +74,7 @@ def networks_against_the_solver():
         f"`mlnet-compact` is as accurate as the solver on "
         f"{len(accurate_cases(full, 'mlnet-compact'))} of the paper's {len(full.cases)} cases",
         f"`fno-compact` on {len(accurate_cases(full, 'fno-compact'))}.",
-        f"on more than {most} of the {len(hard.cases)} cases",
+        f"the solver on {most} of the {len(hard.cases)} cases",
     ]
 
 
@@ -85,7 +85,7 @@ def levels():
     (seeds,) = {row.seeds for row in (*decaying.values(), *control.values())}
     assert min(ratios) > 1
     return [
-        f"it has {min(ratios):.1f} to {max(ratios):.1f} times the MRH¹",
+        f"the MRH¹ of our network is {min(ratios):.1f} to {max(ratios):.1f} times as large",
         f"on {len(ratios)} cases, with {seeds} seeds each",
     ]
 
@@ -126,7 +126,7 @@ def posteriors():
             gains[case] = cheaper["reduced-basis"]
     ((case, gain),) = gains.items()
     return [
-        f"On `{case}`, a reduced basis model is {gain:.1f} times as cheap",
+        f"On `{case}`, a reduced basis model cuts the time by a factor of {gain:.1f}",
         f"On the other {len(suite.cases) - 1} cases no model is cheaper",
     ]
 
@@ -146,10 +146,10 @@ def means():
 
 FINDINGS = {
     "One CPU core matches or beats the paper's errors.": against_the_paper,
-    "Networks that work on the grid are often less accurate than the solver, and never faster.": (
+    "Image networks are often less accurate than the solver, and never faster.": (
         networks_against_the_solver
     ),
-    "Training data from coarser grids saved `mlnet-compact` nothing.": levels,
+    "Training data from coarser grids did not help `mlnet-compact`.": levels,
     "With a flat, fixed obstacle, polynomials beat the solver.": obstacles,
     "A trained model can speed up Bayesian inversion.": posteriors,
     "No model makes an expected value cheaper to estimate yet.": means,
