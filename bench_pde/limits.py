@@ -12,3 +12,8 @@ MAX_PREDICTION_BYTES = 64 * 2**30
 MAX_COMBINATIONS = 1000
 MAX_POINTS = 2000
 MAX_DRAWN_NUMBERS = 20_000_000
+
+
+def max_cells(dimension: int) -> int:
+    """Return the most cells that a grid of this dimension may have along a side."""
+    return MAX_CELLS if dimension == 2 else MAX_CUBE_CELLS

@@ -125,7 +125,8 @@ def of_model(name, path, data_dir):
 
 def of_problem(path):
     found = []
-    for case, cells in itertools.product(standard_cases(Plugin.at(path)), (20, 320)):
+    cases = standard_cases(Plugin.at(path))
+    for case, cells in itertools.product(cases, (20, 320) if cases[0].dimension == 2 else (10, 40)):
         inputs = case.inputs([case.sample("test", k) for k in range(2)], cells)
         found += map(projections, [np.log(inputs.kappa), *inputs.further.values()])
     return found

@@ -17,13 +17,13 @@ from bench_pde.data.precision import fits_float32, float32_spoils
 from bench_pde.data.problems import Problem
 from bench_pde.data.sampling import SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose
-from bench_pde.fem.boundary import UNKNOWN, Boundary
+from bench_pde.fem.boundary import UNKNOWNS, Boundary
 from bench_pde.fem.darcy import Darcy
-from bench_pde.fem.equation import DEFAULT, Equation, Quantity
-from bench_pde.fem.grid import Field, levels_from
+from bench_pde.fem.equation import DEFAULTS, Equation, Quantity
+from bench_pde.fem.grid import Field, Grid, levels_from
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import Pde
-from bench_pde.limits import MAX_CELLS
+from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import forget
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.system.plugins.sharing import located
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # The scale of u is judged by this many samples, on the finest level of at most this many cells.
 TRIAL_SAMPLES, TRIAL_CELLS = 4, 40
+# These are the grids of the suites `full` and `cube`, by their dimension.
+DEFAULT_CELLS = {2: 320, 3: 40}
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,23 @@ class Case:
     def is_builtin(self) -> bool:
         """Whether the case's problem is one that comes with bench_pde."""
         return bool(self.plugin and self.plugin.is_builtin)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates, which is 2 for the unit square and 3 for the unit cube."""
+        if not self.origin:
+            return self.formulas.dimension
+        return self.origin.manifest.dimension if self.origin.manifest else 2
+
+    def grid(self, cells: int) -> Grid:
+        """Return the case's grid of this size. Its attribute `shape` is the shape of one field.
+
+        Parameters
+        ----------
+        cells
+            The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+        """
+        return Grid(whole(cells, "cells", 1, max_cells(self.dimension)), self.dimension)
 
     @property
     def digest(self) -> str:
@@ -149,7 +168,7 @@ class Case:
     @property
     def quantities(self) -> Mapping[str, Quantity]:
         """The functions that compute a number from u and kappa, by name."""
-        return self.formulas.quantities if self.plugin else DEFAULT.quantities
+        return self.formulas.quantities if self.plugin else DEFAULTS[self.dimension].quantities
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -211,7 +230,7 @@ class Case:
     @property
     def boundary(self) -> Boundary:
         """The Dirichlet boundaries on which u has the same known values in all samples."""
-        return self.pde.boundary if self.pde else UNKNOWN
+        return self.pde.boundary if self.pde else UNKNOWNS[self.dimension]
 
     @property
     def has_positive_kappa(self) -> bool:
@@ -334,7 +353,7 @@ class Case:
         threads
             The number of samples that are solved at the same time.
         """
-        pde, cells = self.require_pde(), whole(cells, "cells", 1, MAX_CELLS)
+        pde, cells = self.require_pde(), self.grid(cells).cells
         if np.ndim(y) < 2:
             return pde.solve(self.formulas.parameters(y), cells)
         batch = np.array([self.formulas.parameters(vector) for vector in np.asarray(y)])
@@ -342,8 +361,8 @@ class Case:
             return self.own_solver.solve_all(batch, cells, whole(threads, "threads"))
         return pde.settings(cells, threads).full.solve(self.inputs(batch, cells))
 
-    def coefficient(self, y: ArrayLike, cells: int = 320) -> Field:
-        """Return the coefficient kappa at the nodes, as a float64 array of shape (n+1, n+1).
+    def coefficient(self, y: ArrayLike, cells: int | None = None) -> Field:
+        """Return the coefficient kappa at the nodes, as a float64 array.
 
         Parameters
         ----------
@@ -352,10 +371,11 @@ class Case:
             differentiated, the result is a tensor too.
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+            The default is 320 on a square, and 40 on a cube.
         """
         return self.field("kappa", y, cells)
 
-    def field(self, name: str, y: Any, cells: int = 320) -> Field:
+    def field(self, name: str, y: Any, cells: int | None = None) -> Field:
         """Return the nodal values of kappa, or of another field that depends on y.
 
         Parameters
@@ -367,10 +387,12 @@ class Case:
             The parameters of one sample, of shape (p,).
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
+            The default is 320 on a square, and 40 on a cube.
         """
         if not self.plugin:
             raise self._lacks(f"a formula for {name}")
         name = choose("field", name, ("kappa", *self.further))
+        cells = DEFAULT_CELLS[self.dimension] if cells is None else cells
         if is_differentiated(y):
             return self._differentiable_field(name, y, cells)  # type: ignore[no-any-return]
         return self.formulas.field(name, y, cells)
@@ -404,7 +426,7 @@ class Case:
         return Inputs(y, {name: self.batch_of(name, y, cells) for name in names})
 
     def batch_of(self, name: str, y: Field, cells: int) -> Field:
-        """Return one field for each sample of a batch, as an array of shape (batch, n+1, n+1).
+        """Return one field for each sample of a batch, along the first axis of an array.
 
         Parameters
         ----------
@@ -420,7 +442,7 @@ class Case:
         return self.formulas.batch_of(choose("field", name, ("kappa", *self.further)), y, cells)
 
     def coefficients(self, y: Field, cells: int) -> Field:
-        """Return kappa for each sample of a batch, as an array of shape (batch, n+1, n+1).
+        """Return kappa for each sample of a batch, along the first axis of an array.
 
         Parameters
         ----------

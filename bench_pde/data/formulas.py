@@ -14,11 +14,11 @@ from bench_pde.data.problems import Problem, defines, varying_fields
 from bench_pde.data.sampling import DISTRIBUTIONS, draw
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.equation import DEFAULT, Equation, Quantity
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import SHAPE_WORDS, Field
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term
 from bench_pde.fem.operator import as_coefficient
-from bench_pde.limits import MAX_CELLS
+from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import describe_failure, in_its_directory, load
 from bench_pde.system.plugins.plugin import Plugin
 
@@ -59,6 +59,18 @@ class Formulas:
             return load(self.plugin, Problem)()
 
     @cached_property
+    def dimension(self) -> int:
+        """The problem's attribute `dimension`, which must be 2 or 3."""
+        dimension = 2 if "dimension" in self.helpers else self.definition.dimension
+        if not (np.isscalar(dimension) and dimension in SHAPE_WORDS):
+            raise UsageError(
+                f"{type(self.definition).__name__}.dimension is {dimension!r:.40}, but it must be "
+                "2 for the unit square, or 3 for the unit cube. If the member means something "
+                "else, such as the length of y, rename it."
+            )
+        return int(dimension)
+
+    @cached_property
     def equation(self) -> Equation:
         """The problem's attribute `equation`, or the default equation if it has none."""
         equation = getattr(self.definition, "equation", DEFAULT)
@@ -67,7 +79,7 @@ class Formulas:
                 f"{self.name}: equation must be a bench_pde.Equation, not {equation!r:.80}. If it "
                 "means something else to your class, rename it."
             )
-        return equation
+        return equation.in_dimension(self.dimension)
 
     @cached_property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -75,7 +87,8 @@ class Formulas:
         quantities = self.equation.quantities
         if not (self.has_solver and hasattr(self.definition, "quantities")):
             return quantities
-        return {**quantities, **Equation(quantities=self.definition.quantities).quantities}
+        own = Equation(quantities=self.definition.quantities).in_dimension(self.dimension)
+        return {**quantities, **own.quantities}
 
     def unloaded(self) -> "Formulas":
         """Return a copy that holds no loaded code, and so can be sent to another process."""
@@ -163,7 +176,7 @@ class Formulas:
         if not self.has_named_fields:
             return getattr(self.definition, METHODS[name])(y, cells)
         if name not in self.varying:  # Every model's `predict` takes a kappa.
-            return np.ones((cells + 1, cells + 1))
+            return np.ones((cells + 1,) * self.dimension)
         fields = self._named_fields(y, cells)
         if fields.keys() != set(self.varying):
             raise UsageError(
@@ -174,12 +187,17 @@ class Formulas:
 
     def field(self, name: str, y: Any, cells: int) -> Field:
         """Return the nodal values of one field of one sample, checked and in float64."""
-        vector, cells = self.parameters(y), whole(cells, "cells", 1, MAX_CELLS)
+        vector, cells = self.parameters(y), whole(cells, "cells", 1, max_cells(self.dimension))
         with self.running():
             return self._checked(name, self.unchecked_field(name, vector, cells), cells)
 
     def _checked(self, name: str, values: Any, cells: int) -> Field:
-        nodes = (cells + 1, cells + 1)
+        nodes = (cells + 1,) * self.dimension
+        if (axes := getattr(values, "ndim", 0)) != self.dimension and axes in SHAPE_WORDS:
+            raise UsageError(
+                f"{name} has the shape {np.shape(values)}, but the problem has dimension = "
+                f"{self.dimension}, so on {cells} cells it must have the shape {nodes}"
+            )
         if name == "kappa" and self.has_named_fields:
             values = np.full(nodes, values) if np.ndim(values) == 0 else values
             if not np.min(values) > 0:
@@ -188,15 +206,17 @@ class Formulas:
                     "this field another name."
                 )
         if name == "kappa":
-            values = as_coefficient(values)[0]
+            values = as_coefficient(values, self.dimension)[0]
         if (shape := np.shape(values)) not in ((), nodes):
             raise UsageError(f"{name} on {cells} cells must have shape {nodes}, not {shape}")
         if name == "boundary_values":
             values = np.where(self.equation.sides.mask(cells), values, 0)
-        return values if name == "kappa" else np.full(nodes, as_term(values, cells, name))
+        if name == "kappa":
+            return values  # type: ignore[no-any-return]
+        return np.full(nodes, as_term(values, cells, name, self.dimension))
 
     def batch_of(self, name: str, y: Field, cells: int) -> Field:
-        """Return one field for each row of y, as an array of shape (batch, n+1, n+1)."""
+        """Return one field for each row of y, along the first axis of an array."""
         is_coefficient = name == "kappa" and not self.has_named_fields
         if is_coefficient and (kappa := self._coefficients_if_valid(y, cells)) is not None:
             return kappa
@@ -208,7 +228,7 @@ class Formulas:
         This is the fast way. After None, the caller evaluates each sample to name the fault.
         """
         with suppress(Exception), in_its_directory(self.plugin):
-            kappa = np.empty((len(y), cells + 1, cells + 1))
+            kappa = np.empty((len(y), *[cells + 1] * self.dimension))
             for field, vector in zip(kappa, np.array(y, dtype=np.float64), strict=True):
                 # A problem may return the same buffer each time, so each field is copied at once.
                 np.copyto(field, values := self.definition.coefficient(vector, cells))

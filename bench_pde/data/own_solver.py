@@ -10,7 +10,7 @@ import numpy as np
 from bench_pde.data.formulas import SMALL_GRIDS, Formulas
 from bench_pde.data.solver_processes import call_helper, close_idle_helpers
 from bench_pde.errors import Crashed, UsageError
-from bench_pde.fem.boundary import LINES, SIDES, UNKNOWN, Boundary
+from bench_pde.fem.boundary import CUBE_SIDES, UNKNOWNS, Boundary, side_indices
 from bench_pde.fem.grid import Field, halvings, level_cells, offset_of
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import FULL_SOLVE, TOLERANCE, Pde, Setting, Settings
@@ -44,7 +44,7 @@ def _declared_boundary(formulas: Formulas) -> Boundary:
     """Return the boundary values that a problem declares for all samples in its `equation`."""
     is_declared = hasattr(formulas.definition, "equation")
     is_shared = "boundary_values" not in formulas.varying
-    return formulas.equation.sides if is_declared and is_shared else UNKNOWN
+    return formulas.equation.sides if is_declared and is_shared else UNKNOWNS[formulas.dimension]
 
 
 def _as_solution(result: Any, cells: int) -> Field:
@@ -71,12 +71,12 @@ def _require_declared_values(u: Field, boundary: Boundary) -> None:
     difference = np.abs(boundary.impose(u.copy()) - u)
     if difference.max() <= allowed_difference(u):
         return
-    on_sides = [difference[line].sum() for line in LINES]
+    on_sides = [difference[at].sum() for at in side_indices(difference.ndim)]
     raise UsageError(
         f"u differs by up to {difference.max():.1e} from the boundary values in the problem's "
-        f"equation, most of all on the {SIDES[int(np.argmax(on_sides))]} side. A side that the "
-        "equation does not name has u = 0, and a corner has the mean of its two sides. Mark a "
-        'side as "no-flux" if u is not known there.'
+        f"equation, most of all on the {CUBE_SIDES[int(np.argmax(on_sides))]} side. A side that "
+        "the equation does not name has u = 0, and a node where sides meet has the mean of their "
+        'values. Mark a side as "no-flux" if u is not known there.'
     )
 
 

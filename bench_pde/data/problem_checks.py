@@ -11,7 +11,7 @@ from bench_pde.data.findings import Finding, attempt, require_close
 from bench_pde.data.formulas import SMALL_GRIDS
 from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import LINES, SIDES
+from bench_pde.fem.boundary import CUBE_SIDES, side_indices
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.load import as_term, load_vector
@@ -178,10 +178,12 @@ def _require_values_on_dirichlet_sides(case: Case, cells: int) -> None:
     with in_its_directory(case.formulas.plugin):
         first, second = (np.array(method(case.sample("train", k), cells)) for k in range(2))
     change = np.abs(first - second)
-    sides = [k for k, line in enumerate(LINES) if change.ndim and (change[line][1:-1] > 0).any()]
+    inner = (slice(1, -1),) * (case.dimension - 1)
+    indices = side_indices(case.dimension) if change.ndim else ()
+    sides = [k for k, at in enumerate(indices) if (change[at][inner] > 0).any()]
     if sides and not any(case.formulas.equation.sides.fixed[k] for k in sides):
         raise UsageError(
-            f"the boundary values vary only on the {SIDES[sides[0]]} side, which is a no-flux "
+            f"the boundary values vary only on the {CUBE_SIDES[sides[0]]} side, which is a no-flux "
             "boundary"
         )
 

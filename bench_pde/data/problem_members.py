@@ -154,16 +154,6 @@ def _nearest_word(name: str) -> str | None:
     return matches[0] if matches else None
 
 
-def _require_two_dimensions(problem: Problem) -> None:
-    dimension = getattr(problem, "dimension", 2)
-    if not (np.isscalar(dimension) and dimension == 2):
-        raise UsageError(
-            f"{type(problem).__name__}.dimension is {dimension!r:.40}, but bench_pde solves only "
-            "on the unit square, whose dimension is 2. If the member means something else, such "
-            "as the length of y, rename it."
-        )
-
-
 def _global_names_read(scope: symtable.SymbolTable) -> Iterator[str]:
     """Yield the names of a module that its code reads. A function's local namesake is not one."""
     for symbol in scope.get_symbols():
@@ -242,7 +232,6 @@ def require_no_idle_member(case: Case, cells: int) -> None:
     The problem is tried on a grid of `cells` cells if its code does not show that a member is used.
     """
     problem, classes = case.definition, _class_definitions(case)
-    _require_two_dimensions(problem)
     _require_nothing_unindented(case)
     used = {"check", *case.formulas.methods(), *_names_in_the_code(classes)}
     used |= {"equation", *_names_read_from_the_class(case)}

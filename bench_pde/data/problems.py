@@ -23,6 +23,11 @@ class Problem:
 
     name: ClassVar[str] = ""
     """The name of the problem. The default is the file's name. A case is called NAME-P."""
+    dimension: ClassVar[int] = 2
+    """The number of coordinates, which is 2 for the unit square and 3 for the unit cube.
+
+    With n cells along a side, a field has the shape (n+1, n+1), or (n+1, n+1, n+1) on a cube.
+    """
     distribution: ClassVar[str] = "uniform"
     """The distribution of each entry of y, "uniform" on (-1, 1) or standard "normal"."""
     standard_p: ClassVar[tuple[int, ...]] = ()
@@ -57,7 +62,7 @@ class Problem:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        return np.ones((cells + 1, cells + 1))
+        return np.ones((cells + 1,) * self.dimension)
 
     def source(self, y: Field, cells: int) -> ArrayLike:
         """Return the source f at the nodes, or one number if f is constant.
@@ -100,7 +105,7 @@ class Problem:
         raise NotImplementedError
 
     def solve(self, y: Field, cells: int) -> ArrayLike:
-        """Return the solution u at the nodes, as an array of shape (n+1, n+1), by any method.
+        """Return the solution u at the nodes, computed by any method.
 
         Define this method to pose your own equation. bench_pde then assumes nothing about the
         equation. It calls the method for the data, on a finer grid for the reference solutions,

@@ -42,9 +42,6 @@ def side_indices(dimension: int) -> tuple[Index, ...]:
     return tuple(_index((side,), [*range(dimension)]) for side in range(2 * dimension))
 
 
-LINES = side_indices(2)
-
-
 @functools.cache
 def _junctions(fixed: tuple[int, ...]) -> list[tuple[Index, list[tuple[int, Index]]]]:
     """Return the places where Dirichlet sides meet, with the edges of a cube before its corners.
@@ -126,6 +123,10 @@ class Boundary:
             *(tuple(field[at].ravel().tolist()) if fixed else None for at, fixed in pairs)
         )
 
+    def with_value(self, value: float) -> Self:
+        """Return conditions that fix the same sides, all to one value."""
+        return type(self)(*(value if fixed else None for fixed in self.fixed))
+
     def centred(self) -> tuple[float, Self]:
         """Return the middle of the Dirichlet values' range, and the conditions minus that middle.
 
@@ -178,7 +179,7 @@ class Boundary:
 
     def mask(self, cells: int) -> Field:
         """Return a boolean field that is true on the Dirichlet sides."""
-        return type(self)(*(1.0 if fixed else None for fixed in self.fixed)).values(cells) > 0
+        return self.with_value(1.0).values(cells) > 0
 
 
 @dataclass(frozen=True)
@@ -206,9 +207,10 @@ Condition = ArrayLike | str | Callable[[int], ArrayLike]
 Conditions = Mapping[str, Condition] | Boundary | None
 
 ZERO = Boundary()
-_ZEROS = {2: ZERO, 3: CubeBoundary()}
+ZEROS = {2: ZERO, 3: CubeBoundary()}
 # For imported data, the value of u is known on no side.
 UNKNOWN = Boundary(None, None, None, None)
+UNKNOWNS = {2: UNKNOWN, 3: CubeBoundary(*[None] * 6)}
 
 
 def _dirichlet_values(side: str, value: Any, dimension: int) -> Side:
@@ -235,28 +237,44 @@ def _condition(side: str, value: Any, dimension: int) -> Side:
     return None
 
 
+def named_sides(conditions: object, dimension: int) -> dict[str, Any]:
+    """Return a caller's unchecked conditions under the standard names of their sides."""
+    if conditions is None or isinstance(conditions, Boundary):
+        pairs = zip(conditions.names, conditions.sides, strict=True) if conditions else ()
+        return {side: NO_FLUX if value is None else value for side, value in pairs}
+    if not isinstance(conditions, Mapping):
+        example = f'{{"left": 1.0, "top": "{NO_FLUX}"}}'
+        raise UsageError(f"boundary must name its sides, as in {example}, not {conditions!r:.80}")
+    names = ZEROS[dimension].names
+    for side in conditions:
+        if str(side).strip().lower() in CUBE_SIDES[len(names) :]:
+            raise UsageError(
+                f"'{side}' is a face of the cube, but the dimension is 2. The square has the sides "
+                f"{', '.join(names)}. For the cube, set the dimension to 3."
+            )
+    named = {choose("side", str(side), names): value for side, value in conditions.items()}
+    if len(named) < len(conditions):
+        raise UsageError(f"boundary names a side twice: {', '.join(map(str, conditions))}")
+    return named
+
+
 def as_boundary(conditions: object, dimension: int = 2, *, needs_value: bool = True) -> Boundary:
     """Check a caller's boundary conditions, and return them. A side that is not named has u = 0.
 
     With `needs_value`, at least one side must have a Dirichlet condition.
     """
-    zero = _ZEROS[dimension]
+    zero = ZEROS[dimension]
     if conditions is None or isinstance(conditions, Boundary):
         boundary = conditions or zero
         if boundary.dimension != dimension:
             raise UsageError(
                 f"boundary has {boundary.dimension} dimensions, but kappa has {dimension}"
             )
-    elif isinstance(conditions, Mapping):
-        named = {choose("side", str(side), zero.names): value for side, value in conditions.items()}
-        if len(named) < len(conditions):
-            raise UsageError(f"boundary names a side twice: {', '.join(map(str, conditions))}")
+    else:
+        named = named_sides(conditions, dimension)
         boundary = type(zero)(
             **{side: _condition(side, value, dimension) for side, value in named.items()}
         )
-    else:
-        example = f'{{"left": 1.0, "top": "{NO_FLUX}"}}'
-        raise UsageError(f"boundary must name its sides, as in {example}, not {conditions!r:.80}")
     if needs_value and not any(boundary.fixed):
         raise UsageError(
             f'boundary has no Dirichlet condition: with "{NO_FLUX}" on all '

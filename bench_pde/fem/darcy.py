@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.boundary import UNKNOWN, ZERO, Boundary
-from bench_pde.fem.equation import Equation
-from bench_pde.fem.grid import Field, level_cells
+from bench_pde.fem.boundary import UNKNOWNS, ZERO, Boundary
+from bench_pde.fem.equation import NO_OBSTACLE_ON_CUBES, Equation
+from bench_pde.fem.grid import Field, Grid, level_cells
 from bench_pde.fem.inputs import Inputs, sample_arguments
 from bench_pde.fem.load import Load
 from bench_pde.fem.operator import as_coefficient
@@ -23,7 +23,7 @@ from bench_pde.fem.solver.one import solve
 from bench_pde.fem.solver.system import CheckedEquation
 
 SOLVERS = ("multigrid", "fenics")
-# Up to this grid, a direct solve is cheaper than one iteration, even in a small batch.
+# Up to this square grid, a direct solve is cheaper than one iteration, even in a small batch.
 DIRECT_CELLS = 10
 MOST_EARLY_STOPS = 41
 
@@ -34,6 +34,10 @@ class Terms(Protocol):
     @property
     def name(self) -> str:
         """The name of the case, for messages."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates, which is 2 or 3."""
 
     @property
     def equation(self) -> Equation:
@@ -60,10 +64,11 @@ def installed_solver(name: str) -> str:
     return solver
 
 
-def load_kernels() -> Field:
+def load_kernels(dimension: int = 2) -> Field:
     """Load the compiled solvers into this process by solving tiny batches, and return one u."""
-    direct.solve_directly(np.ones((1, 21, 21)), 10, 1.0, ZERO)
-    return solve_many(np.ones((2, 21, 21)))
+    if dimension == 2:
+        direct.solve_directly(np.ones((1, 21, 21)), 10, 1.0, ZERO)
+    return solve_many(np.ones((2, *Grid(20, dimension).shape)), dimension=dimension)
 
 
 def _solve_inputs(solver: Callable[..., Field], inputs: Inputs, **options: Any) -> Field:
@@ -87,6 +92,9 @@ class Darcy(Pde):
         self._further = [name for name in terms.varying if name != "kappa"]
         self.has_obstacle = "obstacle" in terms.varying or self._equation.obstacle is not None
         self.is_symmetric = self._equation.is_symmetric
+        self._is_square = terms.dimension == 2
+        if self.has_obstacle and not self._is_square:
+            raise UsageError(f"{terms.name}: {NO_OBSTACLE_ON_CUBES}")
 
     @property
     def is_plain(self) -> bool:
@@ -102,7 +110,8 @@ class Darcy(Pde):
 
     @property
     def boundary(self) -> Boundary:
-        return UNKNOWN if "boundary_values" in self._further else self._equation.sides
+        varies = "boundary_values" in self._further
+        return UNKNOWNS[self._terms.dimension] if varies else self._equation.sides
 
     def posed(self, cells: int, y: Any) -> dict[str, Any]:
         """Return the arguments of `bench_pde.solve` for one sample, apart from kappa."""
@@ -129,14 +138,15 @@ class Darcy(Pde):
     def solve_batch(self, inputs: Inputs, tolerance: float = TOLERANCE) -> Field:
         cells = inputs.kappa.shape[-1] - 1
         shared = self._terms.shared(cells)
-        if cells <= direct.MOST_CELLS and self.is_plain:
+        if cells <= direct.MOST_CELLS and self.is_plain and self._is_square:
             return direct.solve_directly(inputs.kappa, cells, **shared)
         return solve_many(inputs.kappa, tolerance, **shared, **inputs.further)
 
     def solve_adjoint(self, kappa: Field, load: Field, tolerance: float) -> Field:
         """Return the solution for this nodal load vector, with 0 on every Dirichlet boundary."""
-        sides = Boundary(*(0.0 if is_fixed else None for is_fixed in self._equation.sides.fixed))
-        equation = CheckedEquation(*as_coefficient(kappa), len(kappa) - 1, Load(load), sides)
+        sides = self._equation.sides.with_value(0.0)
+        checked = as_coefficient(kappa, sides.dimension)
+        equation = CheckedEquation(*checked, len(kappa) - 1, Load(load), sides)
         return solve_linear(equation, tolerance).u
 
     def is_solution(self, u: Field, y: Field, cells: int) -> bool:
@@ -148,19 +158,22 @@ class Darcy(Pde):
         coarser = []
         for level in level_cells(cells)[:-1]:
             solver = partial(multigrid, cells=level, iterations=1)
-            if self.is_plain and level <= DIRECT_CELLS:
+            if self.is_plain and self._is_square and level <= DIRECT_CELLS:
                 solver = partial(direct.solve_directly, cells=level, **shared)
             coarser.append(Setting(f"a grid of {level} cells", partial(_solve_inputs, solver)))
         full = Setting(FULL_SOLVE, partial(_solve_inputs, multigrid))
         return Settings(full, early_stops(multigrid), coarser)
 
     def nominal_seconds(self, cells: int, tolerance: float = TOLERANCE) -> float:
+        if not self._is_square:
+            return 2e-4 + (8e-8 if tolerance == TOLERANCE else 5e-8) * cells**3
         if cells <= direct.MOST_CELLS:
             return 3e-6 + 4e-10 * cells**4
         return 2e-4 + (7e-8 if tolerance == TOLERANCE else 4e-8) * cells**2
 
     def require_solver(self, solver: str) -> None:
-        if solver == "fenics" and self.has_obstacle:
+        if solver == "fenics" and (self.has_obstacle or not self._is_square):
+            feature = "has an obstacle" if self.has_obstacle else "is on a cube"
             raise UsageError(
-                f"{self._terms.name} has an obstacle, which only the default solver handles"
+                f"{self._terms.name} {feature}, which only the default solver handles, not FEniCS"
             )

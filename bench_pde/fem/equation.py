@@ -1,21 +1,24 @@
 """The equation that a case poses, and the quantities of its solution."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.arguments import finite, is_differentiated
 from bench_pde.errors import UsageError
-from bench_pde.fem.boundary import NO_FLUX, SIDES, ZERO, Boundary, Condition, as_boundary
-from bench_pde.fem.grid import Field, Grid, as_fields, one_tensor, shape_text
+from bench_pde.fem.boundary import NO_FLUX, ZEROS, Boundary, Condition, as_boundary, named_sides
+from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields, one_tensor, shape_text
 from bench_pde.fem.load import as_term, load_vector, node_volumes
 from bench_pde.system.files import check_name
 
 Quantity = Callable[[Field, Field], float]
+
+NO_OBSTACLE_ON_CUBES = "an obstacle is not supported on a cube, but only with dimension=2"
 
 _node_volumes = lru_cache(maxsize=16)(node_volumes)
 
@@ -40,7 +43,8 @@ def integral(u: ArrayLike, kappa: object = None, *, dimension: int = 2) -> float
         return (field * field.new_tensor(_node_volumes(Grid.of(field, dimension)))).sum()  # type: ignore[no-any-return]
     u = as_fields(u, "u", dimension)
     if u.ndim != dimension:
-        raise UsageError(f"u must be one field {shape_text(dimension)}, not {u.shape}")
+        hint = ". For a cube, pass dimension=3" if u.shape == u.shape[:1] * 3 else ""
+        raise UsageError(f"u must be one field {shape_text(dimension)}, not {u.shape}{hint}")
     return float(np.vdot(u, _node_volumes(Grid.of(u, dimension))))
 
 
@@ -61,39 +65,50 @@ def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
 class Equation:
     """The parts of the equation that all samples of a problem share.
 
-    The equation is `-div(kappa grad u) = source` on the unit square.
+    The equation is `-div(kappa grad u) = source` on the unit square, or on the unit cube if the
+    problem has `dimension = 3`.
     """
+
+    _dimension: ClassVar[int] = 2
 
     source: float | Callable[[int], ArrayLike] = 1.0
     """The source f, as a number or as a function of `cells` that returns nodal values."""
     boundary: Mapping[str, Condition] = field(default_factory=dict)
-    """The boundary conditions, as a dictionary with an entry for some sides of the square.
+    """The boundary conditions, as a dictionary with an entry for some sides.
 
     The keys are "left" (x1 = 0), "right", "bottom" (x2 = 0) and "top". A number sets the value of u
     on that side (a Dirichlet condition), and so does a function of `cells` that returns the values
     along the side. The text "no-flux" sets a Neumann condition. A side that is not named has u = 0.
+
+    A cube also has the faces "front" (x3 = 0) and "back". The values on a face have the shape
+    (n+1, n+1), with the two other axes in their order.
     """
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     """The functions that compute a number from u and kappa, by name.
 
-    The quantity "integral" is always available.
+    The quantity "integral" is always available. A function that has a keyword-only argument
+    `dimension` with a default, as `energy` has, is called with `dimension=3` on a cube.
     """
     obstacle: float | Callable[[int], ArrayLike] | None = None
     """A lower bound on u, as a number or as a function of `cells` that returns nodal values.
 
     The solution is nowhere below the obstacle, and solves the equation where it is above it. Use
-    minus infinity where there is no obstacle.
+    minus infinity where there is no obstacle. Obstacles are not supported on a cube.
     """
 
     def __post_init__(self) -> None:
         terms = {"source": self.source, "obstacle": self.obstacle}
-        sides = dict(zip(SIDES, self.sides.sides, strict=True))
+        # The problem's dimension is not known yet, so the faces of the cube are allowed.
+        sides = named_sides(self.boundary, 3)
         for name, value in (terms | {f"the {k} side": v for k, v in sides.items()}).items():
             if not callable(value) and np.ndim(value):  # type: ignore[arg-type]
                 raise UsageError(
                     f"{name} must be a number, or a function of cells that gives nodal values: an "
                     "array would fit one grid only"
                 )
+        checked = as_boundary(sides, 3, needs_value=False)
+        for name in (name for name, value in sides.items() if not callable(value)):
+            sides[name] = NO_FLUX if (value := getattr(checked, name)) is None else value
         if self.obstacle == -np.inf:
             vars(self)["obstacle"] = terms["obstacle"] = None
         quantities = self.quantities
@@ -101,15 +116,30 @@ class Equation:
             raise UsageError("quantities must map names to functions of u and kappa")
         vars(self).update(
             {k: finite(x, k) for k, x in terms.items() if not callable(x) and x is not None},
-            boundary={name: NO_FLUX if value is None else value for name, value in sides.items()},
+            boundary=dict.fromkeys(ZEROS[self._dimension].names, 0.0) | sides,
             quantities={"integral": integral}
             | {check_name(str(k)): f for k, f in quantities.items()},
         )
+        with suppress(UsageError):  # What suits only a cube is refused when a square uses it.
+            vars(self)["sides"] = as_boundary(self.boundary, self._dimension)
+
+    def in_dimension(self, dimension: int) -> "Equation":
+        """Return this equation on the unit square or on the unit cube.
+
+        Parameters
+        ----------
+        dimension
+            The number of coordinates, which is 2 for the square and 3 for the cube.
+        """
+        if as_dimension(dimension) == self._dimension:
+            return self
+        kind = CubeEquation if dimension == 3 else Equation
+        return kind(self.source, self.boundary, self.quantities, self.obstacle)
 
     @cached_property
     def sides(self) -> Boundary:
         # These are the boundary conditions after their checks, in the form that the solvers take.
-        return as_boundary(self.boundary)
+        return as_boundary(self.boundary, self._dimension)
 
     @cached_property
     def _posed(self) -> dict[int, dict[str, Any]]:
@@ -118,13 +148,18 @@ class Equation:
     def posed(self, cells: int) -> dict[str, Any]:
         """Return the source, the boundary conditions and the obstacle as arguments for `solve`.
 
+        On a cube, the arguments include `dimension`.
+
         Parameters
         ----------
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         if cells not in self._posed:
-            posed = {"source": as_term(self.source, cells), "boundary": self.sides.on(cells)}
+            source = as_term(self.source, cells, "source", self._dimension)
+            posed: dict[str, Any] = {"source": source, "boundary": self.sides.on(cells)}
+            if self._dimension != 2:
+                posed["dimension"] = self._dimension
             if self.obstacle is not None:
                 posed["obstacle"] = as_term(self.obstacle, cells, "obstacle")
             self._posed[cells] = posed
@@ -138,7 +173,7 @@ class Equation:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        return load_vector(self.posed(cells)["source"], cells)
+        return load_vector(self.posed(cells)["source"], cells, self._dimension)
 
     @property
     def is_symmetric(self) -> bool:
@@ -162,17 +197,44 @@ class Equation:
 
         sides = {
             name: "no flux" if value is None else f"u = {term('boundary_values', 'g', value)}"
-            for name, value in zip(SIDES, self.sides.sides, strict=True)
+            for name, value in zip(self.sides.names, self.sides.sides, strict=True)
         }
         parts = [f"{text} on the {name}" for name, text in sides.items()]
-        parts = [f"{sides['left']} on its boundary"] if self.sides == ZERO else parts
+        parts = [f"{sides['left']} on its boundary"] if self.sides.is_zero else parts
         if self.obstacle is not None or "obstacle" in varying:
             parts.append(f"above the obstacle {term('obstacle', 'psi', self.obstacle)}")
         source = term("source", "f", self.source)
-        return f"-div(kappa grad u) = {source} on the unit square, {', '.join(parts)}"
+        domain = "square" if self._dimension == 2 else "cube"
+        return f"-div(kappa grad u) = {source} on the unit {domain}, {', '.join(parts)}"
 
     def __str__(self) -> str:
         return self.described()
 
 
+class CubeEquation(Equation):
+    """An `Equation` of a problem that has `dimension = 3`."""
+
+    _dimension = 3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.obstacle is not None:
+            raise UsageError(NO_OBSTACLE_ON_CUBES)
+        vars(self)["quantities"] = {
+            name: partial(quantity, dimension=3) if _takes_dimension(quantity) else quantity  # type: ignore[call-arg]
+            for name, quantity in self.quantities.items()
+        }
+
+
+def _takes_dimension(quantity: Quantity) -> bool:
+    return "dimension" in (getattr(quantity, "__kwdefaults__", None) or ())
+
+
+def ignores_kappa(quantity: Quantity) -> bool:
+    """Return whether a quantity is known not to read kappa, which holds for the integral."""
+    return getattr(quantity, "func", quantity) is integral
+
+
 DEFAULT = Equation()
+# This is the default equation in each dimension.
+DEFAULTS = {2: DEFAULT, 3: CubeEquation()}

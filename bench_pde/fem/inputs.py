@@ -25,7 +25,7 @@ class Inputs:
     y: Any
     """The parameters, of shape (samples, p)."""
     fields: Mapping[str, Any]
-    """Kappa and each other field that varies, by name, each of shape (samples, n+1, n+1)."""
+    """Kappa and each other field that varies, by name, each with a first axis for the samples."""
 
     @property
     def kappa(self) -> Any:

@@ -26,7 +26,7 @@ from bench_pde.fem.grid import (
     shape_text,
 )
 from bench_pde.fem.mesh import in_every_cell, simplices
-from bench_pde.limits import MAX_CELLS, MAX_CUBE_CELLS
+from bench_pde.limits import max_cells
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,7 +36,7 @@ Edges = tuple[Field, ...]
 
 def require_within_limit(shape: tuple[int, ...], dimension: int) -> None:
     """Raise UsageError if a kappa of this shape has more cells than the solver accepts."""
-    limit = MAX_CELLS if dimension == 2 else MAX_CUBE_CELLS
+    limit = max_cells(dimension)
     if max(shape, default=0) > limit + 1:
         raise UsageError(f"kappa has shape {tuple(shape)}; the limit is {limit} cells")
 

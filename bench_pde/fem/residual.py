@@ -19,6 +19,7 @@ def solves(
     source: float | Field = 1.0,
     boundary: Boundary | None = None,
     obstacle: float | Field | None = None,
+    dimension: int = 2,
 ) -> bool:
     """Return whether one field u solves the equation, up to the rounding of a stored solution.
 
@@ -28,7 +29,7 @@ def solves(
     """
     if not np.isfinite(u).all():
         return False
-    grid, size = Grid.of(u, u.ndim), float(np.abs(u).max())
+    grid, size = Grid.of(u, dimension), float(np.abs(u).max())
     cells, boundary = grid.cells, as_boundary(boundary, grid.dimension, needs_value=False)
     rounding = LAST_PLACES * float(np.finfo(u.dtype).eps) * size
     noise = max(STORED_ACCURACY * (size - abs(offset_of(u))), rounding)

@@ -56,7 +56,7 @@ def test_an_idle_method_of_a_base_class_in_another_file_is_refused():
         case_with("pass", top="from site_base import Site", base="Site, Problem")
 
 
-@pytest.mark.parametrize("dimension", ["1", "3", "'2d'"])
+@pytest.mark.parametrize("dimension", ["1", "4", "'2d'"])
 def test_a_dimension_that_is_not_solved_in_is_refused(dimension):
     with pytest.raises(bench_pde.UsageError, match=f"dimension is {dimension}"):
         case_with(f"dimension = {dimension}", "2 + y[0] * bool(self.dimension)")

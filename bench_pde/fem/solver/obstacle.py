@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bench_pde.errors import ConvergenceError, UsageError
-from bench_pde.fem.boundary import LINES, SIDES, Boundary
+from bench_pde.fem.boundary import SIDES, Boundary, side_indices
 from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.load import Load
 from bench_pde.fem.solver.multigrid import Solution
@@ -56,7 +56,7 @@ class _Effort:
 def require_below_the_sides(obstacle: float | Field, boundary: Boundary, cells: int) -> None:
     """Raise UsageError if the obstacle lies above the Dirichlet values of a side."""
     heights, highest = np.broadcast_to(obstacle, Grid(cells).shape), abs(np.max(obstacle))
-    for name, at, values in zip(SIDES, LINES, boundary.side_values(cells), strict=True):
+    for name, at, values in zip(SIDES, side_indices(2), boundary.side_values(cells), strict=True):
         if values is None:
             continue
         # Two formulas for one value may differ in their last digits.

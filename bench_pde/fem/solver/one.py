@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
+from bench_pde.fem.equation import NO_OBSTACLE_ON_CUBES
 from bench_pde.fem.grid import Field, as_dimension, as_fields, halvings
 from bench_pde.fem.load import SourceTerm, as_term
 from bench_pde.fem.operator import as_coefficient, require_within_limit
@@ -54,7 +55,7 @@ def require_solvable_cube(shape: tuple[int, ...], cells: int | None, obstacle: o
     `shape` is that of kappa, and `cells` the coarser level on which to solve, if there is one.
     """
     if obstacle is not None:
-        raise UsageError("an obstacle is not supported on a cube, but only with dimension=2")
+        raise UsageError(NO_OBSTACLE_ON_CUBES)
     require_within_limit(shape, 3)
     kappa_cells = min(shape, default=1) - 1
     require_memory_for_cube(kappa_cells, min(cells or kappa_cells, kappa_cells))

@@ -152,7 +152,10 @@ def test_quantities_are_exact_for_finite_element_functions():
     ],
 )
 def test_a_bad_equation_is_refused_by_name(posed, message):
-    for call in (Equation, lambda **given: solve(np.ones((5, 5)), **given)):
+    for call in (
+        lambda **given: Equation(**given).posed(4),
+        lambda **given: solve(np.ones((5, 5)), **given),
+    ):
         with pytest.raises(UsageError, match=message):
             call(**posed)
 
