@@ -12,6 +12,7 @@ class Mean(Baseline):
     revision = 1
     # It ignores all inputs, so no input that it lacks can make it inapplicable.
     inputs = ("y", "fields")
+    dimensions = (2, 3)
     stochastic = False
 
     class Options(Baseline.Options):
@@ -21,4 +22,4 @@ class Mean(Baseline):
         self.mean = train.u.mean(axis=0)
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
-        return np.tile(self.mean, (len(y), 1, 1))
+        return np.repeat(self.mean[None], len(y), axis=0)

@@ -16,7 +16,7 @@ from bench_pde.arguments import whole
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.models.declared_inputs import require_enough
 from bench_pde.models.parameter_count import count_numbers
 
@@ -65,6 +65,16 @@ class Task:
             object.__setattr__(self, name, whole(getattr(self, name), name, least))
 
     @property
+    def dimension(self) -> int:
+        """The number of axes of a field, which is 2 on the square and 3 on the cube."""
+        return self.case.dimension
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the fields. `grid.shape` is the shape of one field."""
+        return Grid(self.cells, self.dimension)
+
+    @property
     def posed(self) -> dict[str, Any]:
         """The arguments of `solve_many` that all samples share.
 
@@ -101,6 +111,14 @@ class Baseline:
     A solver or a hybrid model must also declare that it handles obstacles, by naming "fields" or
     "obstacle" here. To run on every obstacle case, use "fields". The name "obstacle" alone does not
     cover any other field that varies.
+    """
+    dimensions: ClassVar[tuple[int, ...]] = (2,)
+    """The dimensions of the cases that the model is written for: 2 for squares, and 3 for cubes.
+
+    The model is marked as not applicable to any other case. With `(2, 3)` it runs on both, and
+    reads `self.task.dimension`. On a cube, every field has a third axis of n+1 nodes.
+
+    If you subclass a built-in model and define a method, declare its dimensions again.
     """
     assumes_darcy: ClassVar[bool | None] = None
     """Whether the model relies on the Darcy equation, and so does not apply to any other.

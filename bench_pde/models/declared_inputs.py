@@ -1,7 +1,11 @@
-"""The inputs that a model says it reads, and whether they are enough for a case."""
+"""The inputs and dimensions that a model declares, and whether they are enough for a case."""
+
+from pathlib import Path
 
 from bench_pde.data.cases import Case
 from bench_pde.errors import NotApplicable
+from bench_pde.fem.grid import SHAPE_WORDS
+from bench_pde.system.plugins.built_in import FOLDERS
 
 # In a model's `inputs`, this name stands for every field that varies.
 FIELDS = "fields"
@@ -29,6 +33,42 @@ def fields_read(adapter: type, case: Case) -> set[str]:
     return {field for name in declared(adapter) for field in fields_meant(name, case)}
 
 
+def _method_folders(base: type) -> set[Path]:
+    """Return the folders of the files that define the methods of this class itself."""
+    members = vars(base).values()
+    functions = (getattr(member, "fget", getattr(member, "func", member)) for member in members)
+    return {Path(f.__code__.co_filename).parent for f in functions if hasattr(f, "__code__")}
+
+
+def declared_dimensions(adapter: type) -> tuple[int, ...]:
+    """Return the dimensions in which a model runs.
+
+    The result is (2,) if `dimensions` holds anything but dimensions, as it may mean something else
+    to the class. A built-in's declaration does not cover the methods that a subclass adds.
+    """
+    has_other_methods = False
+    for base in adapter.__mro__:
+        folders = _method_folders(base)
+        if "dimensions" in vars(base):
+            values = vars(base)["dimensions"]
+            is_valid = isinstance(values, tuple | list) and all(
+                isinstance(value, int) and value in SHAPE_WORDS for value in values
+            )
+            is_outdated = has_other_methods and not folders.isdisjoint(FOLDERS)
+            return tuple(values) if is_valid and values and not is_outdated else (2,)
+        has_other_methods |= bool(folders)
+    return (2,)
+
+
+def require_dimension(dimensions: tuple[int, ...], case: Case) -> None:
+    """Raise NotApplicable if the dimension of a case is not among a model's `dimensions`."""
+    if case.dimension not in dimensions:
+        raise NotApplicable(
+            f"the model is not written for {case.dimension} dimensions, which {case.name} has. A "
+            "model for both squares and cubes declares dimensions = (2, 3) in its own class"
+        )
+
+
 def _assumes_darcy(adapter: type) -> bool:
     """Return whether a model relies on the Darcy equation. By default, all do but learned ones."""
     is_learned = str(getattr(adapter, "track", "")).lower() == "learned"
@@ -37,10 +77,11 @@ def _assumes_darcy(adapter: type) -> bool:
 
 
 def require_enough(adapter: type, case: Case) -> None:
-    """Raise NotApplicable if a model would misread the case's equation, or miss a varying field.
+    """Raise NotApplicable if a model would misread a case, or miss a field that varies in it.
 
     The parameters y stand in for all fields, unless the model applies the Darcy operator itself.
     """
+    require_dimension(declared_dimensions(adapter), case)
     names, assumes_darcy = declared(adapter), _assumes_darcy(adapter)
     if case.has_own_solver and assumes_darcy:
         raise NotApplicable(

@@ -9,6 +9,7 @@ from typing import Any
 from bench_pde.data.suites import TRACKS, Suite, builtin_model_names
 from bench_pde.errors import UsageError, choose
 from bench_pde.models.baseline import Baseline
+from bench_pde.models.declared_inputs import declared_dimensions
 from bench_pde.models.device_use import is_given_device
 from bench_pde.models.entry import Entry
 from bench_pde.models.options import Grid, as_declared, combinations, variant_card
@@ -80,6 +81,7 @@ def describe(
         else variant_card(own_name, _within_samples(suite, changes), card),
         multilevel=bool(getattr(adapter, "multilevel", False)),
         uses_device=is_given_device(adapter, plugin),
+        dimensions=declared_dimensions(adapter),
     )
     try:
         adapter.check_available()

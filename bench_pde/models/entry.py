@@ -35,6 +35,8 @@ class Entry:
     multilevel: bool = False
     uses_device: bool = False
     """Whether the model's jobs get a GPU, if the run has one."""
+    dimensions: tuple[int, ...] = (2,)
+    """The dimensions of the cases to which the model applies."""
 
     def create(self, task: Task) -> Baseline:
         """Load the adapter, and return its untrained model for a task."""

@@ -19,7 +19,7 @@ LEAST_RANGE = 1e-6
 
 
 def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
-    """Call the model's `predict`, and return the result with the shape (batch, n+1, n+1).
+    """Call the model's `predict`, and return the result with the shape of the inputs' kappa.
 
     The model may return any layout that the command `score` reads.
     """
@@ -32,7 +32,7 @@ def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
         return result
     from bench_pde.models.other_layouts import as_batch
 
-    return as_batch(result, inputs, model.task.case.boundary)
+    return as_batch(result, inputs, model.task)
 
 
 def prediction_gap(prediction: Field, other: Field) -> float:
