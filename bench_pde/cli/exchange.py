@@ -81,6 +81,14 @@ def import_data(
             "or ignored. Repeat the option for several arrays.",
         ),
     ] = None,
+    dimension: Annotated[
+        int | None,
+        Option(
+            metavar="2|3",
+            help="Read the fields as squares (2) or as cubes (3). This is never guessed from a "
+            "shape, so cubes need --dimension 3.",
+        ),
+    ] = None,
     every: Annotated[
         int, Option(metavar="N", help="Coarsen the grid by keeping every Nth node along each axis.")
     ] = 1,

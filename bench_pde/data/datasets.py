@@ -78,8 +78,8 @@ def load_dataset(
     """Return one split of a case as an xarray dataset, whose arrays are read on demand.
 
     The variable `y` has the dimensions (sample, parameter). The variables `kappa` and `u` have the
-    dimensions (sample, x1, x2), and so does each other field that depends on y. Samples that are
-    not stored yet are solved first.
+    dimensions (sample, x1, x2), and so does each other field that depends on y. On a cube, they
+    have x3 too. Samples that are not stored yet are solved first.
 
     Parameters
     ----------

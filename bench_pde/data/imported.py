@@ -143,7 +143,7 @@ class Imported(CaseData):
         assert not level_cells, (
             "solutions on other levels need the equation, which imported data does not have"
         )
-        count, grid = self.counts[name] if count is None else count, (self.manifest.nodes,) * 2
+        count, grid = self.counts[name] if count is None else count, self.manifest.grid.shape
         first, _ = self.manifest.splits[name]  # type: ignore[index]
         shapes = {"y": (self.case.p,), "u": grid} | dict.fromkeys(self.case.varying, grid)
         arrays = {
@@ -163,14 +163,16 @@ class Imported(CaseData):
 
         If only the manifest is here, the inputs are random values within the data's ranges.
         """
+        grid = self.manifest.grid.with_cells(self.cells)
         if not (self.folder / CHECKSUMS).exists():
             uniform, ranges = np.random.default_rng(0).uniform, self.manifest.ranges
-            shape = (count, self.cells + 1, self.cells + 1)
+            shape = (count, *grid.shape)
             fields = {name: uniform(*ranges[name], shape) for name in self.case.varying}
             return Inputs(uniform(*ranges.get("y", (0, 1)), (count, self.case.p)), fields)
         train, step = self.split("train"), (self.manifest.nodes - 1) // self.cells
         inputs = train.inputs[np.arange(count) % len(train)]
-        return Inputs(inputs.y, {k: x[:, ::step, ::step].copy() for k, x in inputs.fields.items()})
+        nodes = [slice(None, None, step)] * grid.dimension
+        return Inputs(inputs.y, {k: x[:, *nodes].copy() for k, x in inputs.fields.items()})
 
     def require_paired(self, splits: Sequence[Split]) -> None:
         """Do nothing, since the inputs are stored with u, and each is checked as it is read."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from bench_pde.fem.grid import Grid
 from bench_pde.system.parsing import Strict
 
 
@@ -23,6 +24,10 @@ class Manifest(Strict):
     """The lowest and the highest value of each variable."""
     fields: tuple[str, ...] = ()
     """The names of the input fields other than kappa."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.nodes - 1, self.dimension)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Writes a split to a .npz, NetCDF or MATLAB file, a few samples at a time."""
 
+import math
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,8 @@ from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
 from bench_pde.system.files import replacing
 
-BLOCK = 32
+# A block has at most this number of samples, and this number of values unless one sample has more.
+BLOCK, BLOCK_VALUES = 32, 2**24
 # Version 5 of MATLAB's format opens everywhere, but must be written from memory. Files above this
 # size use version 7.3.
 MATLAB_5_BYTES = 2**29
@@ -24,8 +26,9 @@ MATLAB_5_BYTES = 2**29
 
 def _blocks(array: LazyArray) -> Iterator[tuple[slice, Field]]:
     """Yield the samples of an array in blocks, each with the slice that selects it."""
-    for start in range(0, len(array), BLOCK):
-        rows = slice(start, min(start + BLOCK, len(array)))
+    size = min(max(BLOCK_VALUES // math.prod(array.shape[1:]), 1), BLOCK)
+    for start in range(0, len(array), size):
+        rows = slice(start, min(start + size, len(array)))
         yield rows, array[rows]
 
 

@@ -48,7 +48,7 @@ def torch_dataset(
     """Return one split of a case as a PyTorch dataset.
 
     Each item is a dictionary of tensors. `y` has the shape (p,), and `u` and each input field have
-    the shape (1, n+1, n+1).
+    the shape (1, n+1, n+1), or (1, n+1, n+1, n+1) on a cube.
 
     The tensors are float32. They are float64 if float32 would spoil the solutions, as it does if u
     varies little about a large value.

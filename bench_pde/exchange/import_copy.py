@@ -56,7 +56,7 @@ class Seen:
         low = float(batch.min(where=batch > -np.inf, initial=low))
         self.ranges[role] = low, float(batch.max(initial=high))
         if role == "u":
-            rim = max(np.abs(batch[:, [0, -1]]).max(), np.abs(batch[..., [0, -1]]).max())
+            rim = max(np.abs(batch.take([0, -1], axis)).max() for axis in range(1, batch.ndim))
             self.largest_on_boundary = max(self.largest_on_boundary, float(rim))
 
 
@@ -182,6 +182,8 @@ def content_hash(manifest: Manifest, seen: Seen) -> str:
             manifest.splits,
             samples,
             *filter(None, [manifest.order, manifest.fields]),
+            # The hashes of squares are older than the key `dimension`.
+            *([] if manifest.dimension == 2 else [manifest.dimension]),
         ]
     )
 

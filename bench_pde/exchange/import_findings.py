@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from bench_pde.data.arrays.layouts import times
 from bench_pde.data.imported import Manifest
 from bench_pde.exchange.import_copy import Seen
 
@@ -35,10 +36,10 @@ def findings(
         if contents.unused:
             more = ", ..." if len(contents.unused) > 10 else ""
             yield f"  not used: {', '.join(contents.unused[:10])}{more}"
-    side, nodes = inputs[0].shapes["u"][0], manifest.nodes
-    thinned = f", one in {every} of {side} x {side}" if every > 1 else ""
-    cut_off = ", without the last row and column" if (side - 1) % every else ""
-    yield f"Grid: {nodes} x {nodes} nodes{thinned}{cut_off}"
+    given = inputs[0].shapes["u"]
+    thinned = f", one in {every} of {times(given)}" if every > 1 else ""
+    cut_off = ", without the last node along each axis" if (given[0] - 1) % every else ""
+    yield f"Grid: {times(manifest.grid.shape)} nodes{thinned}{cut_off}"
     for role, (low, high) in seen.ranges.items():
         yield f"{role} ranges from {low:.4g} to {high:.4g}"
     yield (

@@ -11,9 +11,15 @@ from typing import Any
 from bench_pde.data.arrays import roles
 from bench_pde.data.arrays.choice import Candidate
 from bench_pde.data.arrays.containers import arrays_of, naming_the_file
+from bench_pde.data.arrays.layouts import Stored, times
 from bench_pde.data.arrays.stacks import Stack
 from bench_pde.errors import UsageError
 from bench_pde.exchange.import_leftovers import require_none_differs
+
+
+def _has_cubes(part: Stored) -> bool:
+    """Return whether an array has three axes in a row that could be the sides of a cube."""
+    return any(n > 2 and part.shape[k : k + 3] == (n,) * 3 for k, n in enumerate(part.shape))
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,12 @@ class Input:
     names: Mapping[str, str | None]
     """The array name that the user gave for kappa, u, y and each further field, or else None."""
     ignored: Sequence[str] = ()
+    stated_dimension: int | None = None
+
+    @property
+    def dimension(self) -> int:
+        """The number of axes of a field, which is 2 unless the user has stated it."""
+        return self.stated_dimension or 2
 
     @property
     def title(self) -> str:
@@ -37,7 +49,7 @@ class Input:
     def arrays(self) -> Iterator[list[Candidate]]:
         """Open the input, and yield the arrays that could have a role."""
         with ExitStack() as stack, naming_the_file(self.data):
-            yield roles.offered(arrays_of(self.data, stack, "array"))
+            yield roles.offered(arrays_of(self.data, stack, "array"), self.dimension)
 
     def _own_name(self, arrays: list[Candidate], name: str | None) -> str | None:
         """Return the array name that the user gave, or its counterpart in this input's split."""
@@ -48,8 +60,26 @@ class Input:
 
     def stacks(self, arrays: list[Candidate]) -> dict[str, Stack]:
         """Return the stack of kappa, of u, of each further field, and of y if there is one."""
+        if self.stated_dimension:
+            return self._stacks(arrays)
+        try:
+            stacks = self._stacks(arrays)
+        except UsageError as error:
+            parts = (part for array in arrays for part in array.parts)
+            if any(_has_cubes(part) or part.directions(3) for part in parts):
+                raise UsageError(f"{error}\nIf the fields are cubes, pass --dimension 3.") from None
+            raise
+        u = stacks["u"].array
+        if len(u.parts) > 1 and all(map(_has_cubes, u.parts)):
+            raise UsageError(
+                f"each part of {u} could be one cube, or a batch of squares. Say which with "
+                "--dimension 3 or --dimension 2."
+            )
+        return stacks
+
+    def _stacks(self, arrays: list[Candidate]) -> dict[str, Stack]:
         names = {role: self._own_name(arrays, name) for role, name in self.names.items()}
-        chosen = roles.with_roles(arrays, names, self.split, self.ignored)
+        chosen = roles.with_roles(arrays, names, self.split, self.ignored, self.dimension)
         size_and_split = chosen["u"].size, roles.split_of(chosen["u"])
         for array in self.leftovers(arrays, chosen.values()):
             is_beside_u = (array.size, roles.split_of(array)) == size_and_split
@@ -61,16 +91,14 @@ class Input:
             parts = (
                 part.in_order(chosen["kappa"].parts[0].dimensions) for part in chosen[role].parts
             )
-            stacks[role] = Stack.of_fields(replace(chosen[role], parts=tuple(parts)), y_shape)
+            reordered = replace(chosen[role], parts=tuple(parts))
+            stacks[role] = Stack.of_fields(reordered, self.dimension, y_shape)
         u, fields = stacks["u"], list(stacks.values())
         if "y" in chosen:
             stacks["y"] = Stack.of_vectors(chosen["y"], len(u))
         for field in fields:
             if field.shape != u.shape:
-                grids = [
-                    f"{stack.array.name!r} has {stack.shape[0]} x {stack.shape[1]}"
-                    for stack in (field, u)
-                ]
+                grids = [f"{stack.array.name!r} has {times(stack.shape)}" for stack in (field, u)]
                 raise UsageError(
                     f"from sample 0 on, {' nodes, but '.join(grids)}; they need one grid"
                 )
@@ -111,7 +139,9 @@ class Input:
             if roles.split_of(other) == name
         ]
         has_twin = any(roles.name_in_split(offered, array.name, name) for array in training_arrays)
-        has_role = any(roles.suits(other, role) for other in offered for role in ("kappa", "u"))
+        has_role = any(
+            roles.suits(other, role, self.dimension) for other in offered for role in ("kappa", "u")
+        )
         return replace(self, split=name) if has_twin or has_role else None
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from bench_pde.data.arrays import roles
 from bench_pde.data.arrays.choice import Candidate
 from bench_pde.data.arrays.layouts import Stored
-from bench_pde.data.arrays.stacks import Stack, holds_real_numbers
+from bench_pde.data.arrays.stacks import Stack, holds_real_numbers, stack_shape
 from bench_pde.errors import UsageError
 
 
@@ -112,7 +112,7 @@ def _may_differ(array: Candidate, u: Stack) -> bool:
     # The array may hold fields for all samples in another layout, or its name may say that it has
     # samples.
     is_named = roles.split_of(array) or roles.further_role(array)
-    return array.size % u.array.size == 0 or bool(is_named and roles.is_stack(array))
+    return array.size % u.array.size == 0 or bool(is_named and roles.is_stack(array, len(u.shape)))
 
 
 def require_none_differs(leftovers: Sequence[Candidate], solutions: Sequence[Stack]) -> None:
@@ -124,5 +124,6 @@ def require_none_differs(leftovers: Sequence[Candidate], solutions: Sequence[Sta
                 f"{array} differs between samples, so u may depend on it. Pass --field {name} if "
                 f"it is an input on the grid of u, --y {name} if it holds the parameters, and "
                 f"--ignore {name} if it is not needed. An input of another shape must first be "
-                "saved as one array (samples, n, n) for each of its components."
+                f"saved as one array {stack_shape(len(solutions[0].shape))} for each of its "
+                "components."
             )

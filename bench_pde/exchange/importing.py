@@ -23,7 +23,8 @@ from bench_pde.exchange import import_copy
 from bench_pde.exchange.import_findings import Contents, findings
 from bench_pde.exchange.import_inputs import Input, unused_arrays
 from bench_pde.exchange.import_splits import drawn, held_out
-from bench_pde.limits import MAX_CELLS, MAX_PARAMETERS
+from bench_pde.fem.grid import as_dimension
+from bench_pde.limits import MAX_PARAMETERS, max_cells
 from bench_pde.system.bars import Bar, open_bars
 from bench_pde.system.files import (
     builtin_suites,
@@ -47,7 +48,7 @@ name = {name}
 description = "Imported data"
 cells = {cells}
 cases = [{name}]
-models = ["mean", "fno", "unet", "unetseq-compact"]
+models = {models}
 
 # Lower a count to use only the first samples of that split.
 [samples]
@@ -72,6 +73,9 @@ case = {name}
 hash = "{hash}"
 turn = {turn}
 """
+# For each dimension, the models of a new suite file, and the most modes that its fno gets.
+MODELS = {2: ["mean", "fno", "unet", "unetseq-compact"], 3: ["mean", "fno", "unet"]}
+MOST_MODES = {2: 32, 3: 12}
 NO_LOGARITHM = "# kappa is not positive, so it has no logarithm.\nlog_kappa = false\n"
 
 
@@ -101,12 +105,14 @@ def _layout(contents: Sequence[Contents], every: int) -> dict[str, tuple[tuple[i
             raise UsageError(f"{_shapes_of(first)}, but {_shapes_of(other)}; they must agree")
     nodes = len(range(0, first.shapes["u"][0], every))
     (p,) = first.shapes.get("y", (0,))
-    if not 3 <= nodes <= MAX_CELLS + 1:
-        raise UsageError(f"the grid would have {nodes} nodes a side; it needs 3 to {MAX_CELLS + 1}")
+    dimension = len(first.shapes["u"])
+    most = 1 + max_cells(dimension)
+    if not 3 <= nodes <= most:
+        raise UsageError(f"the grid would have {nodes} nodes a side; it needs 3 to {most}")
     if p > MAX_PARAMETERS:
         raise UsageError(f"y has {p:,} parameters; the limit is {MAX_PARAMETERS:,}")
     count = sum(part.count for part in contents)
-    shapes = dict.fromkeys(first.shapes, (nodes,) * 2)
+    shapes = dict.fromkeys(first.shapes, (nodes,) * dimension)
     return {
         role: ((count, *shape), "<f4" if all(role in part.narrow for part in contents) else "<f8")
         for role, shape in (shapes | {"y": (p,)}).items()
@@ -170,7 +176,8 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
         aside = shutil.copy(path, next(backup for backup in backups if not backup.exists()))
         print(f"The earlier {path}, with any edits of yours, is now {aside}")
     text = SUITE.format(
-        modes=min(max(manifest.nodes // 2, 2), 32),
+        modes=min(max(manifest.nodes // 2, 2), MOST_MODES[manifest.dimension]),
+        models=json.dumps(MODELS[manifest.dimension]),
         name=json.dumps(data.case, ensure_ascii=False),
         cells=manifest.nodes - 1,
         training=NO_LOGARITHM if manifest.ranges["kappa"][0] <= 0 else "",
@@ -181,7 +188,7 @@ def _write_suite(path: Path, manifest: Manifest, data: ImportedData) -> None:
     write_text(path, text)
 
 
-def _further_fields(fields: Any) -> dict[str, Any]:
+def _further_fields(fields: Any, dimension: int | None) -> dict[str, Any]:
     """Return the user's `fields` as a dictionary from each field's name to its array or
     its name.
     """
@@ -193,14 +200,19 @@ def _further_fields(fields: Any) -> dict[str, Any]:
                 f"two of the fields {', '.join(names)} would get the same name; rename one of "
                 "their arrays"
             )
+    reserved = (*RESERVED, "x3") if dimension == 3 else RESERVED
     for name in fields:
-        if check_name(name).casefold() in RESERVED:
+        if check_name(name).casefold() in reserved:
             raise UsageError(f"a further field cannot be called {name}; rename its array")
     return dict(fields)
 
 
 def _inputs(
-    data: Any, held_out_data: dict[str, Any], roles: dict[str, Any], ignore: Any
+    data: Any,
+    held_out_data: dict[str, Any],
+    roles: dict[str, Any],
+    ignore: Any,
+    dimension: int | None,
 ) -> list[Input]:
     """Return the input of the training samples, and of each other split that has its own data.
 
@@ -212,9 +224,11 @@ def _inputs(
         raise UsageError("give a file or a dictionary of arrays, or else kappa=... and u=... alone")
     names = {role: role if role in arrays else value for role, value in roles.items()}
     ignored = several(ignore)
-    training = Input(arrays or data, "train", names, ignored)
+    training = Input(arrays or data, "train", names, ignored, dimension)
     others = (
-        training.own_split(split) if value is None else Input(value, split, names, ignored)
+        training.own_split(split)
+        if value is None
+        else Input(value, split, names, ignored, dimension)
         for split, value in held_out_data.items()
     )
     return [training, *filter(None, others)]
@@ -231,6 +245,7 @@ def import_data(
     y: Any = None,
     fields: Iterable[str] | Mapping[str, Any] = (),
     ignore: Iterable[str] = (),
+    dimension: int | None = None,
     every: int = 1,
     validation_samples: int | None = None,
     test_samples: int | None = None,
@@ -267,6 +282,9 @@ def import_data(
         called source, boundary_values and obstacle are used without being named.
     ignore
         The names of arrays that differ between samples, but that are not inputs.
+    dimension
+        The number of axes of a field, which is 2 for squares and 3 for cubes. It is never guessed
+        from a shape, so cubes need `dimension=3`.
     every
         The step between the nodes that are kept along each axis. For example, 2 keeps every second
         node.
@@ -283,11 +301,12 @@ def import_data(
         Whether to import the samples even if other data already has this name.
     """
     name, every = check_name(str(name)).lower(), whole(every, "--every")
+    dimension = None if dimension is None else as_dimension(dimension)
     path, root = _suite_path(name), data_directory(data_dir)
     if path.exists() and not (_imported_by(path) or replace):
         _refuse_to_replace(path)
-    roles = {"kappa": kappa, "u": u, "y": y} | _further_fields(fields)
-    inputs = _inputs(data, {"validation": validation, "test": test}, roles, ignore)
+    roles = {"kappa": kappa, "u": u, "y": y} | _further_fields(fields, dimension)
+    inputs = _inputs(data, {"validation": validation, "test": test}, roles, ignore, dimension)
     contents = [_contents(source, inputs) for source in inputs]
     supplied = {source.split: part.count for source, part in zip(inputs, contents, strict=True)}
     layout = _layout(contents, every)
@@ -307,7 +326,7 @@ def import_data(
 
         seen = import_copy.copy_samples(inputs, layout, every, folder, advance)
         facts = {"nodes": layout["u"][0][1], "p": layout["y"][0][1], "ranges": seen.ranges}
-        facts["fields"] = seen.fields
+        facts |= {"fields": seen.fields, "dimension": inputs[0].dimension}
         rows = drawn(np.delete(seen.checksums, VARIABLES.index("u"), axis=1), supplied, counts)
         by_hash = {
             import_copy.content_hash(manifest, seen): manifest

@@ -4,6 +4,7 @@ import sys
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,7 @@ def _add_predictions(scorer: Scorer, chosen: Candidate, expected: Expected) -> N
     blank: list[int] = []
     has_values = False
     for part, batch in chosen.read(expected):
-        is_filled = batch.any((1, 2))
+        is_filled = batch.reshape(len(batch), -1).any(1)
         has_values |= bool(is_filled.any())
         if part.zeros_may_be_unwritten:
             blank += [scorer.count + int(k) for k in np.flatnonzero(~is_filled)]
@@ -69,15 +70,16 @@ def _is_perfect(mrl2: float, test: Split) -> bool:
     """Return whether an L2 error is no more than rounding, whatever the offset of u."""
     if mrl2 >= PERFECT:
         return False
-    size = sum(squared_norm(u, "l2") for u in test.u)
-    size_without_offset = sum(squared_norm(u - offset_of(u), "l2") for u in test.u)
+    squared = partial(squared_norm, norm="l2", dimension=test.source.case.dimension)
+    size = sum(squared(u) for u in test.u)
+    size_without_offset = sum(squared(u - offset_of(u)) for u in test.u)
     return bool(mrl2**2 * size <= PERFECT**2 * size_without_offset)
 
 
 def _scored(predictions: Any, array: str | None, test: Split, track: str = "learned") -> _Scored:
     """Find the predictions in a file or in memory, score them, and warn of likely mistakes."""
-    data, scorer = test.source, Scorer(test)
-    expected = Expected(len(test), data.cells, test.y.shape[1], data.case.boundary)
+    cells, case, scorer = test.source.cells, test.source.case, Scorer(test)
+    expected = Expected(len(test), cells, test.y.shape[1], case.boundary, dimension=case.dimension)
     with ExitStack() as stack:
         with naming_the_file(predictions):
             arrays = arrays_of(predictions, stack, "predictions")
@@ -222,6 +224,7 @@ def score(
         "suite": definition.name,
         "case": resolved.name,
         "stored_case": resolved.former_name,
+        "dimension": data.case.dimension,
         "model": check_name(name),
         "track": choose("track", track, TRACKS),
         "seed": seed,

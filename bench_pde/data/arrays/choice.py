@@ -9,12 +9,12 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bench_pde.data.arrays.layouts import Layout, Stored, batches, possible_layouts
+from bench_pde.data.arrays.layouts import Layout, Stored, batches, possible_layouts, times
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import SHAPE_WORDS, Field, Grid
 
 _PREDICTION = re.compile(r"[uy]?(pred\w*|hat)|out(puts?)?|forecasts?|estimates?|approx\w*")
 _OTHER = re.compile(
@@ -35,6 +35,11 @@ class Expected:
     p: int
     boundary: Boundary = ZERO
     whose: str = "the test split"
+    dimension: int = 2
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.cells, self.dimension)
 
 
 class NoSingleArray(UsageError):
@@ -88,7 +93,7 @@ class Candidate:
         """Return the layout of each part, or None if the parts do not hold the expected samples."""
         if not all(part.is_real for part in self.parts):
             return None
-        for layouts in possible_layouts(self.parts, expected.cells, expected.boundary):
+        for layouts in possible_layouts(self.parts, expected.grid, expected.boundary):
             if sum(layout.count for layout in layouts) == expected.count:
                 return layouts
         return None
@@ -97,7 +102,13 @@ class Candidate:
         """Say in words why this array does not hold the expected samples."""
         if wrong_dtypes := [part.dtype for part in self.parts if not part.is_real]:
             return f"{self} holds {wrong_dtypes[0]}, not floating-point numbers"
-        if layouts := next(possible_layouts(self.parts, expected.cells, expected.boundary), None):
+        for other in SHAPE_WORDS.keys() - {expected.dimension}:
+            if self.layouts(replace(expected, dimension=other)):
+                return (
+                    f"{self} has fields in {other} dimensions, but {expected.whose} has them in "
+                    f"{expected.dimension}"
+                )
+        if layouts := next(possible_layouts(self.parts, expected.grid, expected.boundary), None):
             count = sum(layout.count for layout in layouts)
             return f"{self} has {count} samples, but {expected.whose} has {expected.count}"
         return f"{self} {'has the wrong grid' if self.size else 'is empty'}"
@@ -119,7 +130,7 @@ class Candidate:
         """Yield the samples in batches, each together with the part that it comes from."""
         for part, layout in zip(self.parts, self.layouts(expected) or (), strict=True):
             yield from (
-                (part, batch) for batch in batches(part, layout, expected.cells, expected.boundary)
+                (part, batch) for batch in batches(part, layout, expected.grid, expected.boundary)
             )
 
 
@@ -164,7 +175,7 @@ def candidates(arrays: Sequence[Stored], expected: Expected) -> list[Candidate]:
     Numbered arrays form one candidate, unless one of them holds all expected samples by itself.
     """
     offered = []
-    for group in numbered_groups([array for array in arrays if array.shape]):
+    for group in numbered_groups([a.upright(expected.dimension) for a in arrays if a.shape]):
         singles = [Candidate(part.name, (part,)) for part in group.parts]
         pairs = numbered_groups(group.parts, keep_last=True)
         if len(singles) == 1 or any(single.layouts(expected) for single in singles):
@@ -221,11 +232,10 @@ def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> 
     )
     misfits = "; ".join(array.misfit(expected) for array in others[:3]) or "there are no arrays"
     listed = ", ".join(repr(array.name) for array in fitting[:10])
-    full, inner = expected.cells + 1, expected.cells - 1
     if not fitting:
-        sizes = f"{full} x {full} nodes"
+        sizes = f"{times(expected.grid.shape)} nodes"
         if all(expected.boundary.fixed):
-            sizes += f", or of {inner} x {inner} interior nodes"
+            sizes += f", or of {times([expected.cells - 1] * expected.dimension)} interior nodes"
         raise NoSingleArray(misfits, f"Expected {expected.count} samples of {sizes}.")
     if len(fitting) > 1:
         problem = f"several arrays fit {expected.whose} ({listed})"

@@ -4,7 +4,7 @@ Files, the arguments of `evaluate` and the results of a model's `predict` all pa
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -14,12 +14,12 @@ import numpy as np
 
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.limits import MAX_NESTING
 
 BATCH_BYTES = 2**25
-# These are the usual names of the directions x1 and x2.
-_DIRECTIONS = (("x1", "x2"), ("x", "y"))
+# These are the usual names of the directions x1, x2 and x3.
+_DIRECTIONS = (("x1", "x2", "x3"), ("x", "y", "z"))
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,18 @@ class Stored:
             self, shape=shape, dimensions=reordered, open=lambda: _Transposed(self.open(), order)
         )
 
-    def upright(self) -> "Stored":
-        """Return the array with x1 and x2 as its last axes, if the names of its axes show them."""
+    def directions(self, dimension: int) -> list[str]:
+        """Return the names of the axes x1, x2 and so on, or nothing if no names show them all."""
         spelling = {name.lower(): name for name in self.dimensions}
-        pairs = (
-            [spelling[name] for name in pair] for pair in _DIRECTIONS if {*pair} <= spelling.keys()
-        )
-        pair = next(pairs, [])
-        return self.in_order([*(name for name in self.dimensions if name not in pair), *pair])
+        for names in (usual[:dimension] for usual in _DIRECTIONS):
+            if {*names} <= spelling.keys():
+                return [spelling[name] for name in names]
+        return []
+
+    def upright(self, dimension: int) -> "Stored":
+        """Return the array with x1, x2 and so on as its last axes, if their names show them."""
+        last = [] if self.is_metadata else self.directions(dimension)
+        return self.in_order([*(name for name in self.dimensions if name not in last), *last])
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,11 @@ class _Transposed:
     def __getitem__(self, key: tuple[slice, ...]) -> Field:
         stored = tuple(key[axis] for axis in np.argsort(self.order))
         return as_array(self.source[stored]).transpose(self.order)
+
+
+def times(lengths: Iterable[int]) -> str:
+    """Write the lengths of a field's axes for a message, such as "9 x 9"."""
+    return " x ".join(map(str, lengths))
 
 
 def as_array(values: Any) -> Field:
@@ -135,7 +144,7 @@ def arrays_in(value: Any, default_name: str) -> list[Stored]:
                 _constant(values),
                 dimensions=dimensions,
             )
-            arrays.append(array.upright())
+            arrays.append(array)
         elif hasattr(value, "iloc"):
             waiting.append((name, value.to_numpy(), depth + 1))
         elif isinstance(value, Mapping | Sequence | Iterator) and not isinstance(
@@ -155,54 +164,54 @@ def _constant(value: Any) -> Callable[[], Any]:
 
 @dataclass(frozen=True)
 class Layout:
-    """The way in which an array holds `count` samples of `side` x `side` stored nodes.
+    """The way in which an array holds `count` samples, each with the nodes of the grid `stored`.
 
     The samples are in order along `axis`.
     """
 
     axis: int
-    side: int
+    stored: Grid
     count: int
 
 
-def _layout(shape: tuple[int, ...], side: int, samples_last: bool) -> Layout | None:
-    """Return how an array of this shape holds grids of `side` x `side` nodes, or None if it cannot.
+def _layout(shape: tuple[int, ...], stored: Grid, samples_last: bool) -> Layout | None:
+    """Return how an array of this shape holds fields on the grid `stored`, or None if it cannot.
 
     Axes of length 1 are ignored, and a grid may be flattened. If the samples come first, they may
     be split over an axis of batches and an axis of samples.
     """
     axes = [axis for axis, length in enumerate(shape) if length != 1]
-    lengths, count = [shape[axis] for axis in axes], math.prod(shape) // side**2
-    if not count or math.prod(shape) % side**2:
+    lengths, nodes = [shape[axis] for axis in axes], math.prod(stored.shape)
+    count, remainder = divmod(math.prod(shape), nodes)
+    if not count or remainder:
         return None
-    for grid in ([side, side], [side * side]):
-        if lengths == grid or len(lengths) == 1:
-            return Layout(axes[0], side, count)
-        if samples_last and lengths[:-1] == grid:
-            return Layout(axes[-1], side, count)
-        if not samples_last and grid in (lengths[1:], lengths[2:]):
-            return Layout(axes[0], side, count)
+    for field in ([*stored.shape], [nodes]):
+        if lengths == field or len(lengths) == 1:
+            return Layout(axes[0], stored, count)
+        if samples_last and lengths[:-1] == field:
+            return Layout(axes[-1], stored, count)
+        if not samples_last and field in (lengths[1:], lengths[2:]):
+            return Layout(axes[0], stored, count)
     return None
 
 
 def possible_layouts(
-    parts: Sequence[Stored], cells: int, boundary: Boundary
+    parts: Sequence[Stored], grid: Grid, boundary: Boundary
 ) -> Iterator[list[Layout]]:
     """Yield each way to read all parts alike, as a layout for each part, the likeliest first.
 
     If all boundary values are known, the arrays may hold the interior nodes only.
     """
-    sides = (cells + 1, cells - 1) if all(boundary.fixed) else (cells + 1,)
-    for side in sides:
+    for stored in (grid, grid.with_cells(grid.cells - 2)) if all(boundary.fixed) else (grid,):
         for samples_last in (False, True):
-            layouts = [_layout(part.shape, side, samples_last) for part in parts]
+            layouts = [_layout(part.shape, stored, samples_last) for part in parts]
             if all(layouts):
                 yield [*filter(None, layouts)]
 
 
-def batches(part: Stored, layout: Layout, cells: int, boundary: Boundary) -> Iterator[Field]:
-    """Yield the predictions in order, as float64 arrays of shape (batch, cells+1, cells+1)."""
-    source, length, nodes = part.open(), part.shape[layout.axis], layout.side**2
+def batches(part: Stored, layout: Layout, grid: Grid, boundary: Boundary) -> Iterator[Field]:
+    """Yield the predictions in order, as float64 arrays of shape (batch, *grid.shape)."""
+    source, length, nodes = part.open(), part.shape[layout.axis], math.prod(layout.stored.shape)
     # `unit` is the smallest number of entries along the axis that hold whole samples.
     unit = length // math.gcd(length, layout.count)
     size = unit * max(1, BATCH_BYTES * length // (8 * nodes * layout.count * unit))
@@ -212,7 +221,7 @@ def batches(part: Stored, layout: Layout, cells: int, boundary: Boundary) -> Ite
         block = np.moveaxis(as_array(source[tuple(key)]), layout.axis, 0)
         if block.dtype.kind != "f":
             raise UsageError(f"{part.name!r} holds {block.dtype}, not floating-point numbers")
-        fields = np.array(block, dtype=np.float64, order="C").reshape(-1, layout.side, layout.side)
-        if layout.side <= cells:  # The array holds the interior nodes only.
-            fields = boundary.impose(np.pad(fields, ((0, 0), (1, 1), (1, 1))))
+        fields = np.array(block, dtype=np.float64, order="C").reshape(-1, *layout.stored.shape)
+        if layout.stored != grid:  # The array holds the interior nodes only.
+            fields = boundary.impose(np.pad(fields, [(0, 0), *[(1, 1)] * grid.dimension]))
         yield fields

@@ -118,12 +118,12 @@ def could_be_fields(array: Candidate) -> bool:
     return _axis_count(array) > 1
 
 
-def is_stack(array: Candidate) -> bool:
+def is_stack(array: Candidate, dimension: int) -> bool:
     """Return whether an array has enough axes to hold a field for each of several samples."""
-    return _axis_count(array) > 2
+    return _axis_count(array) > dimension
 
 
-def suits(array: Candidate, role: str) -> bool:
+def suits(array: Candidate, role: str, dimension: int) -> bool:
     """Return whether an array's name and shape suit the role kappa, u or y."""
     if array.is_metadata:  # Metadata gets a role only if the user names it.
         return False
@@ -132,8 +132,8 @@ def suits(array: Candidate, role: str) -> bool:
         # Each of several files may hold the parameters of a batch.
         most_axes = 3 if len(array.parts) > 1 else 2
         return bool(re.fullmatch(NAMES[role], name)) and _axis_count(array) <= most_axes
-    is_single = len(array.parts[0].shape) > 2 and array.parts[0].shape[0] == 1
-    is_lettered = (is_stack(array) or is_single) and re.fullmatch(LETTERS[role], name)
+    is_single = len(array.parts[0].shape) > dimension and array.parts[0].shape[0] == 1
+    is_lettered = (is_stack(array, dimension) or is_single) and re.fullmatch(LETTERS[role], name)
     return bool(is_lettered or (re.fullmatch(NAMES[role], name) and could_be_fields(array)))
 
 
@@ -142,7 +142,7 @@ def _as_vector(scalar: Stored) -> Stored:
     return replace(scalar, shape=(1,), open=lambda: as_array(scalar.open()[()]).reshape(1))
 
 
-def offered(arrays: Sequence[Stored]) -> list[Candidate]:
+def offered(arrays: Sequence[Stored], dimension: int) -> list[Candidate]:
     """Return the candidates for a role among these arrays.
 
     Numbered arrays form one candidate if each holds one sample, or if they are in numbered groups
@@ -150,10 +150,10 @@ def offered(arrays: Sequence[Stored]) -> list[Candidate]:
     as run7/rain.
     """
     candidates = []
-    plain = [array for array in arrays if not array.is_metadata]
+    plain = [array.upright(dimension) for array in arrays if not array.is_metadata]
     metadata = [array for array in arrays if array.is_metadata]
     for group in numbered_groups(plain) + numbered_groups(metadata):
-        are_samples = all(sum(n > 1 for n in part.shape) <= 2 for part in group.parts)
+        are_samples = all(sum(n > 1 for n in part.shape) <= dimension for part in group.parts)
         are_alike = len({part.shape[1:] for part in group.parts}) == 1
         if len(group.parts) > 1 and (are_samples or (are_alike and "/" in group.name)):
             parts = (part if part.shape else _as_vector(part) for part in group.parts)
@@ -172,7 +172,11 @@ def listing(arrays: Sequence[Candidate]) -> str:
 
 
 def with_roles(
-    arrays: Sequence[Candidate], names: Mapping[str, str | None], split: str, ignored: Sequence[str]
+    arrays: Sequence[Candidate],
+    names: Mapping[str, str | None],
+    split: str,
+    ignored: Sequence[str],
+    dimension: int,
 ) -> dict[str, Candidate]:
     """Return the array for each role: kappa, u, y if there is one, and the named further fields.
 
@@ -186,7 +190,8 @@ def with_roles(
     }
     plain = [array for array in arrays if not array.is_metadata]
     for role in (role for role in NAMES if role not in by_role):
-        claims = [array for array in arrays if suits(array, role) and array not in by_role.values()]
+        claims = [array for array in arrays if suits(array, role, dimension)]
+        claims = [array for array in claims if array not in by_role.values()]
         claims = [array for array in claims if not is_among(array, ignored)]
         in_no_split = [array for array in claims if not split_of(array)]
         claims = [array for array in claims if split_of(array) == split] or in_no_split or claims

@@ -143,7 +143,7 @@ def hdf5(path: Path, stack: ExitStack, *, matlab: bool = False) -> list[Stored]:
             )
             dtype = _decoded_dtype(item.dtype, item.attrs)
             may_have_gaps = not (has_sample_chunks or matlab)
-            arrays.append(Stored(name, shape, dtype, opened, may_have_gaps, dimensions).upright())
+            arrays.append(Stored(name, shape, dtype, opened, may_have_gaps, dimensions))
 
     file.visititems(visit)
     return arrays
@@ -167,7 +167,7 @@ def netcdf3(path: Path, stack: ExitStack) -> Iterator[Stored]:
         yield from attributes_of(name, attributes)
         opened = partial(_Decoded, data, attributes, _NETCDF_FILL.get(data.dtype.str[1:], []))
         dtype = _decoded_dtype(data.dtype, attributes)
-        yield Stored(name, data.shape, dtype, opened, True, variable.dimensions).upright()
+        yield Stored(name, data.shape, dtype, opened, True, variable.dimensions)
 
 
 def zarr_store(path: Path) -> Iterator[Stored]:
@@ -194,7 +194,7 @@ def zarr_store(path: Path) -> Iterator[Stored]:
         opened = partial(_Decoded, array, attributes, fill)
         is_coordinate = tuple(stated or ()) == (name,)
         if not is_coordinate:
-            yield Stored(name, array.shape, dtype, opened, True, dimensions).upright()
+            yield Stored(name, array.shape, dtype, opened, True, dimensions)
         elif not is_pickled:
             yield from _coordinate(name, array, opened())
 

@@ -13,9 +13,9 @@ from typing import Any, Self
 import numpy as np
 
 from bench_pde.data.arrays.choice import Candidate
-from bench_pde.data.arrays.layouts import BATCH_BYTES, Stored, as_array
+from bench_pde.data.arrays.layouts import BATCH_BYTES, Stored, as_array, times
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import SHAPE_WORDS, Field
 
 _NUMBERS = re.compile(r"b?float\d*|double|single|u?int\d*|bool|logical")
 _NARROW = re.compile(r"b?float(16|32)|single|u?int(8|16)|bool|logical")
@@ -104,23 +104,22 @@ class Stack:
         return all(_NARROW.fullmatch(part.dtype) for part in self.array.parts)
 
     @classmethod
-    def of_fields(cls, array: Candidate, counts: tuple[int, ...] = ()) -> Self:
-        """Read an array as a stack of square fields, or raise UsageError.
+    def of_fields(cls, array: Candidate, dimension: int, counts: tuple[int, ...] = ()) -> Self:
+        """Read an array as a stack of square or cubic fields, or raise UsageError.
 
         If the shape is ambiguous, the samples lie along the axis whose length is in `counts`.
         """
         axes, grids, count = [], set(), 0
         for part in _numeric(array):
-            axis, grid = _field_layout(part, counts, may_be_single=len(array.parts) > 1)
+            axis, grid = _field_layout(part, dimension, counts, may_be_single=len(array.parts) > 1)
             grids.add(grid)
-            if len(grid) != 2 or grid[0] != grid[1] or len(grids) > 1:
-                cause = (
-                    "is not on the grid of the others" if len(grids) > 1 else "is no square grid"
-                )
-                values = " x ".join(map(str, grid))
+            if len(grid) != dimension or len(set(grid)) > 1 or len(grids) > 1:
+                cause = f"is no {SHAPE_WORDS[dimension]} grid"
+                if len(grids) > 1:
+                    cause = "is not on the grid of the others"
                 raise UsageError(
-                    f"sample {count} of {part.name!r} has {values} values, which {cause}. The "
-                    f"array has shape {part.shape}; give (samples, n, n)."
+                    f"sample {count} of {part.name!r} has {times(grid)} values, which {cause}. The "
+                    f"array has shape {part.shape}; give {stack_shape(dimension)}."
                 )
             axes.append(axis)
             count += math.prod(part.shape) // math.prod(grid)
@@ -150,6 +149,7 @@ class Stack:
 
         `every` is the step between the nodes that are kept. Temporary files go into `scratch`.
         """
+        steps = [slice(None, None, every if len(self.shape) > 1 else 1)] * len(self.shape)
         for part, axis in zip(self.array.parts, self.axes, strict=True):
             blocks: Iterable[Field]
             if axis is None:
@@ -157,9 +157,12 @@ class Stack:
             else:
                 blocks = _blocks(part, axis, scratch)
             for block in blocks:
-                batch = block.reshape(-1, *self.shape)
-                batch = batch[:, ::every, ::every] if len(self.shape) == 2 else batch
-                yield np.ascontiguousarray(batch, np.float64)
+                yield np.ascontiguousarray(block.reshape(-1, *self.shape)[:, *steps], np.float64)
+
+
+def stack_shape(dimension: int) -> str:
+    """Return the usual shape of a stack of fields as messages write it: "(samples, n, n)"."""
+    return f"(samples{', n' * dimension})"
 
 
 def holds_real_numbers(part: Stored) -> bool:
@@ -177,8 +180,29 @@ def _numeric(array: Candidate) -> tuple[Stored, ...]:
     return array.parts
 
 
+def _has_samples_last(part: Stored, axes: list[int], dimension: int) -> bool:
+    """Return whether the last of an array's long `axes` runs over the samples, and not the first.
+
+    If there are as many cubes as nodes along a side, only an axis for a channel or the names of the
+    axes can tell. Otherwise, UsageError is raised.
+    """
+    *leading, last = (part.shape[axis] for axis in axes)
+    if len(leading) != dimension or len(set(leading)) > 1:
+        return False
+    if last != leading[0]:
+        return True
+    if dimension == 2 or part.directions(dimension) or axes[1] > axes[0] + 1:
+        return False
+    if axes[-1] > axes[-2] + 1:
+        return True
+    raise UsageError(
+        f"{part.name!r} has as many samples as nodes along a side, so they could lie along its "
+        "first axis or its last. Save it as (samples, 1, n, n, n), or as (n, n, n, 1, samples)."
+    )
+
+
 def _field_layout(
-    part: Stored, counts: tuple[int, ...], *, may_be_single: bool
+    part: Stored, dimension: int, counts: tuple[int, ...], *, may_be_single: bool
 ) -> tuple[int | None, tuple[int, ...]]:
     """Return the axis of the samples in an array of fields, and the shape of one sample.
 
@@ -187,25 +211,28 @@ def _field_layout(
     """
     axes = [axis for axis, length in enumerate(part.shape) if length > 1]
     lengths = tuple(part.shape[axis] for axis in axes)
-    if len(axes) > 2:
-        is_last = len(axes) == 3 and lengths[0] == lengths[1] != lengths[2]
-        return (axes[-1], lengths[:2]) if is_last else (axes[0], lengths[1:])
-    if len(axes) < 2 or (lengths[0] == lengths[1] and (may_be_single or part.shape[0] == 1)):
+    if len(axes) > dimension:
+        is_last = _has_samples_last(part, axes, dimension)
+        return (axes[-1], lengths[:-1]) if is_last else (axes[0], lengths[1:])
+    is_single = may_be_single or part.shape[0] == 1
+    if len(axes) < 2 or (is_single and lengths == lengths[:1] * dimension):
         return None, lengths
-    # Each field is flattened into a row, or into a column.
-    sides = {axis: math.isqrt(n) for axis, n in zip(axes, lengths[::-1], strict=True)}
+    # Each field may be flattened into a row, or into a column.
+    sides = {}
+    if len(axes) == 2:
+        sides = {k: round(n ** (1 / dimension)) for k, n in zip(axes, lengths[::-1], strict=True)}
     smallest_side = 4 if may_be_single else 3
     sample_axes = [
         k
         for k, side in sides.items()
-        if side >= smallest_side and side**2 * part.shape[k] == math.prod(lengths)
+        if side >= smallest_side and side**dimension * part.shape[k] == math.prod(lengths)
     ]
     sample_axes = [k for k in sample_axes if part.shape[k] in counts] or sample_axes
     if len(sample_axes) > 1:
         readings = " or ".join(
-            f"{part.shape[k]} samples of {sides[k]} x {sides[k]}" for k in sample_axes
+            f"{part.shape[k]} samples of {times([sides[k]] * dimension)}" for k in sample_axes
         )
-        raise UsageError(f"{part.name!r} could be {readings}; save it as (samples, n, n)")
+        raise UsageError(f"{part.name!r} could be {readings}; save it as {stack_shape(dimension)}")
     if sample_axes:
-        return sample_axes[0], (sides[sample_axes[0]],) * 2
-    return (None, lengths) if may_be_single or part.shape[0] == 1 else (axes[0], lengths[1:])
+        return sample_axes[0], (sides[sample_axes[0]],) * dimension
+    return (None, lengths) if is_single else (axes[0], lengths[1:])
