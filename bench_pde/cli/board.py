@@ -229,6 +229,7 @@ def plot(
     The figures show the sample's fields and level corrections, and each model's error on them. Two
     more show each model's error by spatial frequency, and its validation error and training loss.
     If the suite has a table `[scaling]`, another shows the error against the training samples.
+    A field on a cube is drawn in three slices.
     """
     from bench_pde.report.study_figures import study_figures
     from bench_pde.results.saved.plotting import plot_sample

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bench_pde.arguments import is_differentiated
-from bench_pde.data.arrays.layouts import as_array
+from bench_pde.data.arrays.layouts import as_array, times
 from bench_pde.data.obstacles import finite_inputs
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field
@@ -83,6 +83,7 @@ class LoadedModel:
     ) -> None:
         self.record, self.case, self.cells = saved.record, saved.data.case, saved.data.cells
         self._data, self._model, self._state = saved.data, model, state
+        self._grid = self.case.grid(self.cells)
         self._saved, self._files, self.device = saved, files, model.task.device
         self.data_flaw = saved.data_flaw
         self._names = ("kappa", *self.case.further)
@@ -111,7 +112,7 @@ class LoadedModel:
             raise UsageError(f"give {field}its parameters as y=...")
         if cells := self._other_grid_of(input_fields.values()):
             return self._transferred(cells)(y=y, **input_fields)
-        vectors, nodes = None if y is None else self._vectors(y), (self.cells + 1,) * 2
+        vectors, nodes = None if y is None else self._vectors(y), self._grid.shape
         input_fields = {
             k: np.full(nodes, x) if np.isscalar(x) else x for k, x in input_fields.items()
         }
@@ -119,9 +120,9 @@ class LoadedModel:
         shapes = {name: (*np.shape(values),) for name, values in input_fields.items()}
         shapes |= {} if y is None else {"y": (*np.shape(y)[:-1], *nodes)}
         first, shape = next(iter(shapes.items()))
-        count = math.prod(shape[:-2])
+        count = self._count(shape)
         for name, other in shapes.items():
-            if (other_count := math.prod(other[:-2])) != count:
+            if (other_count := self._count(other)) != count:
                 raise UsageError(f"{first} has {count} samples, but {name} has {other_count}")
         with borrowed(self._state):
             if vectors is not None and not are_from_y:
@@ -140,6 +141,10 @@ class LoadedModel:
                 u[rows] = checked_prediction(self._model, Inputs(vectors[rows], batch))
         return u.reshape(shape)
 
+    def _count(self, shape: tuple[int, ...]) -> int:
+        """Return the number of fields in an array of this shape."""
+        return math.prod(shape[: -self._grid.dimension])
+
     def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
         """Return the model's fast function from y to `observe` of u, or None if it has none.
 
@@ -147,7 +152,8 @@ class LoadedModel:
         ----------
         observe
             A linear function that maps fields of shape (batch, n+1, n+1) to a few numbers each, of
-            shape (batch, outputs), such as the values of u at some points.
+            shape (batch, outputs), such as the values of u at some points. On a cube, the fields
+            have a third axis.
         """
         if observe not in self._outputs:
             with borrowed(self._state):
@@ -167,7 +173,7 @@ class LoadedModel:
         """Return the cells of another scored grid if all of the fields are on it, or else None."""
         if not self._other_grids:
             return None
-        sides = {side for field in fields for side in np.shape(field)[-2:]}
+        sides = {side for field in fields for side in np.shape(field)[-self._grid.dimension :]}
         return next((cells for cells in self._other_grids if sides == {cells + 1}), None)
 
     def _transferred(self, cells: int) -> "LoadedModel":
@@ -180,22 +186,22 @@ class LoadedModel:
         return self._on_other_grid[cells]
 
     def _fields(self, name: str, values: Any) -> Field:
-        """Check the user's values of the field `name`, and return them as (batch, n+1, n+1)."""
-        fields, nodes = _numbers(values, name), self.cells + 1
-        if np.shape(values)[-2:] != (nodes, nodes):
+        """Check the user's values of the field `name`, and return them as a batch of fields."""
+        fields, nodes = _numbers(values, name), self._grid.shape
+        if np.shape(values)[-len(nodes) :] != nodes:
             others = "".join(
-                f" It was also scored on {n + 1} x {n + 1} nodes."
+                f" It was also scored on {times(self.case.grid(n).shape)} nodes."
                 for n in sorted(self._other_grids)
             )
             raise UsageError(
-                f"{self.record.label} was trained on {nodes} x {nodes} nodes, boundary included, "
+                f"{self.record.label} was trained on {times(nodes)} nodes, boundary included, "
                 f"but {name} has shape {(*np.shape(values),)}. Give {name} on that grid, with the "
                 "batch first, or use a suite that has your grid as its own or as a transfer."
                 + others
             )
         if name == "kappa" and self.case.has_positive_kappa and (fields <= 0).any():
             raise UsageError("kappa must be positive: give the field itself, not its logarithm")
-        return fields.reshape(-1, nodes, nodes)
+        return fields.reshape(-1, *nodes)
 
     def _as_read(self, name: str, fields: Any) -> Any:
         """Return an input field unchanged, except that boundary values are zeroed where unused."""
@@ -308,7 +314,7 @@ class LoadedModel:
         from torch.nn import attention
 
         device, has_y = next(filter(_is_tensor, (*input_fields.values(), y))).device, y is not None
-        batch = (count := math.prod(shape[:-2]), *shape[-2:])
+        batch = (count := self._count(shape), *self._grid.shape)
         forward = _plainly(lambda: self._forward)
         y = torch.as_tensor(y if has_y else _plainly(self._unused_y, count)).reshape(
             count, self.case.p
@@ -328,7 +334,7 @@ class LoadedModel:
         shared_device = device if has_float64(device) else "cpu"
         fields = {name: field.to(shared_device) for name, field in fields.items()}
         if (obstacle := fields.get("obstacle")) is not None:
-            stand_in = _plainly(self.case.finite_obstacle, np.full(shape[-2:], -np.inf)).min()
+            stand_in = _plainly(self.case.finite_obstacle, np.full(batch[1:], -np.inf)).min()
             fields["obstacle"] = obstacle.masked_fill(obstacle.isneginf(), stand_in)
         # Only this form of attention has every derivative.
         with attention.sdpa_kernel(attention.SDPBackend.MATH):

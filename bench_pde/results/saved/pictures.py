@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.prolongation import decompose
 from bench_pde.results.record import Record
+from bench_pde.results.saved.slices import Slice
 
 # A kappa of higher contrast than this is drawn on a logarithmic scale.
 LINEAR_CONTRAST = 10
+SQUARE = Slice()
 
 
 def _shared_colours(fields: Iterable[Field], *, signed: bool = False) -> dict[str, Any]:
@@ -41,13 +43,17 @@ def _symbol(name: str) -> str:
     return "κ" if name == "kappa" else name
 
 
-def _show(axes: Any, field: Field, title: str, colours: Mapping[str, Any]) -> None:
-    """Draw a field into one panel, with x1 to the right, and with a colour bar."""
-    margin = 0.5 / (len(field) - 1)
-    image = axes.imshow(field.T, origin="lower", extent=(-margin, 1 + margin) * 2, **colours)
-    axes.set(xticks=(0, 1), yticks=(0, 1), xlabel="$x_1$", ylabel="$x_2$")
+def _show(
+    axes: Any, field: Field, title: str, colours: Mapping[str, Any], cut: Slice = SQUARE
+) -> None:
+    """Draw a slice of a field into one panel with a colour bar. Its first axis points right."""
+    margin, (across, up) = 0.5 / (len(field) - 1), cut.labels
+    extent = (-margin, 1 + margin) * 2
+    image = axes.imshow(cut.of(field).T, origin="lower", extent=extent, **colours)
+    axes.set(xticks=(0, 1), yticks=(0, 1), xlabel=across, ylabel=up)
     axes.xaxis.labelpad = axes.yaxis.labelpad = -8
-    axes.set_title(title, fontsize=10, parse_math=False)
+    lines = filter(None, [title, cut.place(field)])
+    axes.set_title("\n".join(lines), fontsize=10, parse_math=False)
     bar = axes.figure.colorbar(image, shrink=0.8)
     if "norm" not in colours:
         bar.formatter.set_powerlimits((-2, 3))
@@ -79,28 +85,44 @@ def add_legend(figure: Figure, lines: Mapping[str, Any]) -> None:
 
 
 def draw_fields(
-    inputs: Mapping[str, Field], u: Field, predictions: Mapping[str, Field], title: str
+    inputs: Mapping[str, Field],
+    u: Field,
+    predictions: Mapping[str, Field],
+    title: str,
+    slices: Sequence[Slice],
 ) -> Figure:
-    """Draw a sample's inputs and solution, and below them each model's prediction and error."""
-    input_rows = len(inputs) // 2 + 1
-    figure, axes = _field_panels(input_rows + len(predictions), 2, title)
+    """Draw a sample's inputs and solution, and below them each model's prediction and error.
+
+    A row has two fields on the square, or the slices of one field on the cube.
+    """
+    in_a_row = 2 if len(slices) == 1 else 1
+    spares = -(len(inputs) + 1) % in_a_row
+    count = len(inputs) + 1 + spares + 2 * len(predictions)
+    figure, axes = _field_panels(count // in_a_row, in_a_row * len(slices), title)
+    unused = list(axes.reshape(count, len(slices)))
+
+    def show(field: Field, name: str, colours: Mapping[str, Any]) -> Any:
+        panels = unused.pop(0)
+        for panel, cut in zip(panels, slices, strict=True):
+            _show(panel, field, name, colours, cut)
+        return panels[0]
+
     errors = {name: predicted - u for name, predicted in predictions.items()}
     u_colours = _shared_colours([u, *predictions.values()])
     error_colours = _shared_colours(errors.values(), signed=True)
-    panels = list(axes[:input_rows].flat)
     for name, field in inputs.items():
-        _show(panels.pop(0), field, _symbol(name), _input_colours(name, field))
-    psi, panel = inputs.get("obstacle"), panels.pop(0)
+        show(field, _symbol(name), _input_colours(name, field))
+    psi = inputs.get("obstacle")
     touches = psi is not None and (u <= psi).any()
-    _show(panel, u, "solution, and where it touches" if touches else "solution", u_colours)
+    panel = show(u, "solution, and where it touches" if touches else "solution", u_colours)
     if touches:
         x = np.linspace(0, 1, len(u))
-        panel.contour(x, x, (u <= psi).T, [0.5], colors="white", linewidths=0.8)
-    for spare in panels:
-        spare.remove()
-    for (left, right), (name, error) in zip(axes[input_rows:], errors.items(), strict=True):
-        _show(left, predictions[name], name, u_colours)
-        _show(right, error, f"error, at most {np.abs(error).max():.1e}", error_colours)
+        panel.contour(x, x, slices[0].of(u <= psi).T, [0.5], colors="white", linewidths=0.8)
+    if spares:
+        unused.pop(0)[0].remove()
+    for name, error in errors.items():
+        show(predictions[name], name, u_colours)
+        show(error, f"error, at most {np.abs(error).max():.1e}", error_colours)
     return figure
 
 
@@ -127,27 +149,29 @@ def draw_posterior(
     return figure
 
 
-def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str) -> Figure:
+def draw_corrections(u: Field, predictions: Mapping[str, Field], title: str, cut: Slice) -> Figure:
     """Draw the solution's level corrections, and below them each model's error on each level."""
-    errors = {f"error of {name}": decompose(p - u) for name, p in predictions.items()}
-    corrections = decompose(u)
+    errors = {
+        f"error of {name}": decompose(p - u, dimension=u.ndim) for name, p in predictions.items()
+    }
+    corrections = decompose(u, dimension=u.ndim)
     figure, axes = _field_panels(1 + len(errors), len(corrections), title)
     for level, (top_panel, *error_panels) in enumerate(axes.T):
         colours = _shared_colours([corrections[level]], signed=True)
-        _show(top_panel, corrections[level], f"solution, level {level + 1}", colours)
+        _show(top_panel, corrections[level], f"solution, level {level + 1}", colours, cut)
         colours = _shared_colours((error[level] for error in errors.values()), signed=True)
         for panel, (name, error) in zip(error_panels, errors.items(), strict=True):
-            _show(panel, error[level], f"{name}, level {level + 1}", colours)
+            _show(panel, error[level], f"{name}, level {level + 1}", colours, cut)
     return figure
 
 
-def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str, cells: int) -> Figure:
+def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str, grid: Grid) -> Figure:
     """Draw the size of the solution and of each model's error by frequency, and their ratio.
 
     Each array holds the L2 norm at the frequencies 0, 1, 2 and so on. The figure ends at
     `cells / 2` waves, since the grid holds higher frequencies only in directions near a diagonal.
     """
-    solution = solution[: cells // 2 + 1]
+    solution = solution[: grid.cells // 2 + 1]
     errors = {name: error[: len(solution)] for name, error in errors.items()}
     figure, (of_sizes, of_ratios) = curve_panels(2, title)
     lines = {"solution": of_sizes.plot(solution, color="black")[0]}
@@ -156,8 +180,9 @@ def draw_spectra(solution: Field, errors: Mapping[str, Field], title: str, cells
         of_ratios.plot(error / np.where(solution > 0, solution, np.nan), ".-", color=f"C{number}")
     # Above this line, the error at a frequency is larger than the solution at that frequency.
     of_ratios.axhline(1, color="black", linewidth=0.8)
+    frequency = f"frequency, in waves across the {'square' if grid.dimension == 2 else 'cube'}"
     for panel, label in ((of_sizes, "L² norm"), (of_ratios, "error / solution")):
-        panel.set(xlabel="frequency, in waves across the square", ylabel=label, yscale="log")
+        panel.set(xlabel=frequency, ylabel=label, yscale="log")
         panel.set_xscale("symlog", base=2, linthresh=1, linscale=0.5)
         panel.set_xlim(-0.2, 1.1 * len(solution))
         panel.xaxis.set_major_formatter("{x:g}")

@@ -13,7 +13,7 @@ from bench_pde.data.datasets import suite_source
 from bench_pde.data.source import Split
 from bench_pde.data.suites import load_suite
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.equation import DEFAULT
+from bench_pde.fem.equation import DEFAULTS
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norm
 from bench_pde.models.baseline import Baseline
@@ -24,6 +24,7 @@ from bench_pde.results.saved import pictures
 from bench_pde.results.saved.figure_files import save_figures
 from bench_pde.results.saved.saved_model import SavedModel, chosen_records, saved_model
 from bench_pde.results.saved.scored_files import ScoredFiles
+from bench_pde.results.saved.slices import slices_of
 from bench_pde.results.saved.spectra import spectrum
 from bench_pde.study_list import STUDIES
 from bench_pde.system.files import data_directory, path_name
@@ -53,7 +54,8 @@ def _errors(model: Baseline, test: Split, count: int) -> Iterator[tuple[Field, F
 def _relative_errors(test: Split, model: Baseline) -> Field:
     """Return the model's relative H1 error on each test sample."""
     batches = _errors(model, test, len(test))
-    return np.concatenate([np.sqrt(squared_norm(error) / squared_norm(u)) for error, u in batches])
+    squared = partial(squared_norm, dimension=test.source.case.dimension)
+    return np.concatenate([np.sqrt(squared(error) / squared(u)) for error, u in batches])
 
 
 def _prediction_and_spectrum(test: Split, sample: int, model: Baseline) -> tuple[Field, Field]:
@@ -109,14 +111,17 @@ def _sample_figures(
     """Draw the fields and the level corrections of one sample. Return the figures by name."""
     case, inputs, u = test.source.case, test.inputs[[sample]], test.u[sample]
     title = "\n".join(filter(None, [f"{case.name}, test sample {sample}", caption]))
-    equation = case.pde.description if case.pde else str(DEFAULT)
-    subtitle = "" if equation == str(DEFAULT) else "\n" + textwrap.fill(equation, 70)
+    default = str(DEFAULTS[case.dimension])
+    equation = case.pde.description if case.pde else default
+    subtitle = "" if equation == default else "\n" + textwrap.fill(equation, 70)
     fields = {name: inputs.fields[name][0] for name in case.varying}
     if case.has_obstacle and "obstacle" not in fields:
         fields["obstacle"] = np.full(u.shape, case.shared(len(u) - 1)["obstacle"])
+    slices = slices_of(next(iter(fields.values()), u))
+    of_levels = f"Level corrections of {title}"
     return {
-        "fields": pictures.draw_fields(fields, u, predictions, title + subtitle),
-        "corrections": pictures.draw_corrections(u, predictions, f"Level corrections of {title}"),
+        "fields": pictures.draw_fields(fields, u, predictions, title + subtitle, slices),
+        "corrections": pictures.draw_corrections(u, predictions, of_levels, slices[0]),
     }
 
 
@@ -169,9 +174,9 @@ def plot_sample(
     suffix = f"-{sample.strip().lower()}" if caption else suffix
     figures = {name + suffix: figure for name, figure in sample_figures.items()}
     if spectra:
-        solutions, cells = test.u[:SPECTRUM_SAMPLES], test.source.cells
+        solutions, grid = test.u[:SPECTRUM_SAMPLES], test.source.case.grid(test.source.cells)
         title = f"{case}: errors by spatial frequency, over {len(solutions)} test samples"
-        figures["spectrum"] = pictures.draw_spectra(spectrum(solutions), spectra, title, cells)
+        figures["spectrum"] = pictures.draw_spectra(spectrum(solutions), spectra, title, grid)
     trained = [record for record in of_case if record.history or record.loss_history]
     if trained := [record for record in trained if not models or record.label in shown]:
         figures["learning"] = pictures.draw_learning_curves(trained, f"{case} in {suite}")

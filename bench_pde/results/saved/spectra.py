@@ -1,5 +1,7 @@
 """Splits the L2 norm of fields by spatial frequency."""
 
+import math
+
 import numpy as np
 from scipy.fft import dctn
 
@@ -9,15 +11,15 @@ from bench_pde.fem.grid import Field
 def spectrum(fields: Field) -> Field:
     """Return the L2 norm at each frequency, as a root mean square over a batch of fields.
 
-    Entry f belongs to the cosine modes that have about f waves across the square, in any direction.
+    Entry f belongs to the cosine modes that have about f waves across the domain, in any direction.
     Cosines are used because the fields are not periodic, and a Fourier series would mistake the
     jump between opposite sides for fine detail. The squares of all entries add up to the squared
     L2 norm by the trapezoidal rule.
     """
-    nodes = fields.shape[-1]
-    coefficients = dctn(np.asarray(fields, np.float64), 1, axes=(1, 2), norm="forward")
+    nodes, axes = fields.shape[-1], range(1, fields.ndim)
+    coefficients = dctn(np.asarray(fields, np.float64), 1, axes=axes, norm="forward")
     weights = np.r_[1.0, np.full(nodes - 2, 2.0), 1.0]
-    squares = np.square(coefficients).mean(0) * np.outer(weights, weights)
-    half_waves = np.arange(nodes)
-    frequencies = np.floor(np.hypot(half_waves[:, None], half_waves) / 2 + 0.5).astype(int)
+    squares = np.square(coefficients).mean(0) * math.prod(np.ix_(*[weights] * len(axes)))
+    half_waves = np.linalg.norm(np.indices(squares.shape), axis=0)
+    frequencies = np.floor(half_waves / 2 + 0.5).astype(int)
     return np.sqrt(np.bincount(frequencies.ravel(), squares.ravel()))
