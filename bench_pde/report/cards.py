@@ -19,8 +19,8 @@ SUMMARY_LENGTH = 120
 ONCE = 1e9
 # Every case has these quantities.
 QUANTITIES = {
-    "integral": "the integral of u over the square.",
-    "energy": "the integral of κ|∇u|² over the square.",
+    "integral": "the integral of u over the domain.",
+    "energy": "the integral of κ|∇u|² over the domain.",
 }
 
 

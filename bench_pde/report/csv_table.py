@@ -103,6 +103,7 @@ def _cells(suite: SuiteRows, row: Row) -> dict[str, str | float | None]:
         "speedup_is_lower_bound": race.is_lower_bound if race else None,
         "version": row.version,
         "own_solver": first.own_solver if first else None,
+        "dimension": suite.dimension,
     }
     return cells | (mean_study_columns(measured) if measured else {})
 

@@ -190,7 +190,7 @@ def cost_figure(suite: SuiteRows, case: str) -> Figure | None:
         "plot.svg",
         title="Error against cost (lower left is better)",
         axes=("time of a prediction, in solves", "relative H¹ error (MRH¹)"),
-        where=formats.shortened(f"{case} at {suite.protocol.cells} cells", 40),
+        where=formats.shortened(f"{case} at {suite.cells_text}", 40),
         has_reduced=any(row.cut_down for row in rows),
         size=(WIDTH, HEIGHT + (18 if lanes else 4)),
         frame=FRAME,

@@ -13,7 +13,7 @@ from bench_pde.report.study_page import study_pages
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.tables import Fact, Line, Table
 
-MOST_NAMED = 3
+MOST_NAMED, MOST_COUNTED = 3, 5
 BEST_LABELS = {
     "learned": "Best model that learns from data alone",
     "hybrid": "Best model that also uses the equation",
@@ -46,9 +46,9 @@ def _case_counts(suite: SuiteRows, holds: Callable[[Row], bool]) -> str:
         f"{_in_prose(name)} on {counts[name]} of {formats.counted(cases_run[name], 'case')}"
         for name in ordered
     ]
-    if len(named) > MOST_NAMED + 1:
-        others = ordered[MOST_NAMED:]
-        named[MOST_NAMED:] = [f"and also {formats.listed(others, MOST_NAMED, 'other models')}"]
+    if len(named) > MOST_COUNTED + 1:
+        most = formats.counted(counts[ordered[MOST_COUNTED]], "case")
+        named[MOST_COUNTED:] = [f"and {len(named) - MOST_COUNTED} other models on at most {most}"]
     return f"{'; '.join(named) or 'No model'}."
 
 
@@ -94,7 +94,7 @@ def _why_first(suite: SuiteRows, best: Standing) -> str:
     reason = "its mean MRH¹ is lower"
     if best.at_floor > ranked[label].at_floor:
         reason = (
-            "it is about as accurate as the solver in H¹ on more cases. That holds on "
+            "it reaches the H¹ floor on more cases. That holds on "
             f"{formats.counted(best.at_floor, 'case')} for {best.label}, and on only "
             f"{ranked[label].at_floor} for {label}"
         )

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from bench_pde.data.suites import builtin_suite
+from bench_pde.data.suites import Protocol, builtin_suite
 from bench_pde.report.rows import OTHER_VERSION, MeasuredRow, PublishedRow, Row, Score
 from bench_pde.report.suite_rows import SuiteRows
 from bench_pde.report.terms import PUBLICATIONS
@@ -116,10 +116,33 @@ def _studies_used(records: list[Record], finding: str) -> list[Study]:
     ]
 
 
-def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
-    """Return the rows, the floors and the finding of one suite, from its test records."""
+def _by_dimension(name: str, records: list[Record]) -> list[SuiteRows]:
+    """Return a suite's rows, from its test records, with the squares apart from the cubes."""
+    protocol, data_hashes = latest_data(builtin_suite(name), records)
+    # A study's own jobs may finish first, and are shown only beside an ordinary job.
+    dimensions = {record.dimension for record in records if not record.study}
+    listed = {record.dimension for record in records if record.case in protocol.cases}
+    main = min(listed & dimensions or dimensions, default=None)
+    suites = []
+    for dimension in sorted(dimensions):
+        own = [record for record in records if record.dimension == dimension]
+        own_cases = dict.fromkeys(record.case for record in own)
+        if dimension == main:
+            foreign = {record.case for record in records} - own_cases.keys()
+            label, cases = name, [case for case in protocol.cases if case not in foreign]
+        else:
+            label, cases = f"{name}-{dimension}d", [*own_cases]
+        narrowed = protocol.model_copy(update={"cases": cases or [*own_cases]})
+        suites.append(_suite_rows(label, narrowed, own, data_hashes))
+    return suites
+
+
+def _suite_rows(
+    label: str, protocol: Protocol, records: list[Record], data_hashes: dict[str, set[str]]
+) -> SuiteRows:
+    """Return the rows, the floors and the finding of one suite's test records in one dimension."""
+    name, dimension = records[0].suite, records[0].dimension
     builtin = builtin_suite(name)
-    protocol, data_hashes = latest_data(builtin, records)
     rows: list[Row] = [*_measured_rows([r for r in records if not r.study], data_hashes)]
     floors: dict[str, dict[str, float]] = {}
     for record in records:
@@ -128,11 +151,13 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
     is_namesake = bool(builtin and builtin.data_hash("", "") != protocol.data_hash("", ""))
     if builtin and not is_namesake:
         finding = builtin.finding or "ranking"
-        rows += _published_rows(name)
+        rows += _published_rows(name) if dimension == 2 else []
     else:
         finding = _finding_of_own_suite(records)
     return SuiteRows(
         name,
+        dimension,
+        label,
         protocol,
         rows,
         floors,
@@ -147,18 +172,19 @@ def _suite_rows(name: str, records: list[Record]) -> SuiteRows:
 def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
     """Return the rows of each suite that has scores on test samples among `records`.
 
-    The headline suites come first, and the other suites follow from the finest grid to the
-    coarsest. The order of `records` does not matter.
+    A suite that was run on both squares and cubes gives two items, so that they are never compared.
+    The headline suites come first, and the other suites follow from the most cells to the fewest.
+    The order of `records` does not matter.
     """
     by_suite = defaultdict(list)
     for record in sorted(records, key=lambda r: (r.suite, r.case, r.label.casefold(), r.seed)):
         if record.split == "test":
             by_suite[record.suite].append(record)
-    # A study's own jobs may finish first, and are shown only beside an ordinary job.
-    suites = [
-        _suite_rows(name, tested)
-        for name, tested in by_suite.items()
-        if not all(record.study for record in tested)
-    ]
-    suites.sort(key=lambda suite: (-suite.protocol.cells, -len(suite.protocol.cases), suite.name))
-    return sorted(suites, key=lambda suite: (*HEADLINE_SUITES, suite.name).index(suite.name))
+    suites = [suite for name, tested in by_suite.items() for suite in _by_dimension(name, tested)]
+
+    def order(suite: SuiteRows) -> tuple[int, int, int, str]:
+        headline = (*HEADLINE_SUITES, suite.label).index(suite.label)
+        cells = suite.protocol.cells**suite.dimension
+        return headline, -cells, -len(suite.protocol.cases), suite.label
+
+    return sorted(suites, key=order)

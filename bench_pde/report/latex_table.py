@@ -150,7 +150,7 @@ def _errors(suite: SuiteRows, models: Models, metric: str) -> str:
     table = error_table(suite, models, metric)
     cases = [line for line in table.lines if line.cells.get(PROBLEM) != TRAINING_TIME]
     table = replace(table, lines=cases)
-    caption = f"{formats.METRIC_TITLES[metric]}, at {suite.protocol.cells} cells."
+    caption = f"{formats.METRIC_TITLES[metric]}, at {suite.cells_text}."
     if any(line.bold for line in table.lines):
         caption += (
             " Bold: best learned model, with ties."
@@ -196,7 +196,7 @@ def render_latex(
         models = models_of(suite, rows)
         models = featured(suite, models) if has_all_models else models
         wanted = [metric for metric in metrics or suite.metrics if metric in suite.metrics]
-        tables.append(f"% The suite {latex_text(suite.name)}")
+        tables.append(f"% The suite {latex_text(suite.label)}")
         tables += [_errors(suite, models, metric) for metric in wanted]
         tables += _sizes(suite, models)
         shown = [row for row in rows if row.label in models]

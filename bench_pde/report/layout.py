@@ -31,6 +31,11 @@ DEFINITIONS = Section("Definitions", [Facts.of(terms.DEFINITIONS)])
 PREFERRED_CASES = ("cookie-variable-32", "threshold-4096", "uniform-100")
 
 
+def _nodes(cells: int) -> str:
+    """Return the number of nodes of a cube with this number of cells along each side, as text."""
+    return f"{(cells + 1) ** 3:,} nodes"
+
+
 class SuitePage:
     """The content of one suite's page. Each part is computed once, as the plots are slow."""
 
@@ -42,7 +47,7 @@ class SuitePage:
 
     @property
     def title(self) -> str:
-        return f"Suite {self.suite.name}" + (
+        return f"Suite {self.suite.label}" + (
             f": {self.suite.question}" if self.suite.question else ""
         )
 
@@ -54,6 +59,7 @@ class SuitePage:
         task = (
             "the solution of a parametric PDE" if suite.protocol.solver else "an imported data set"
         )
+        task += " in three dimensions" if suite.dimension == 3 else ""
         start = (
             f"Each model predicts {task}, and the table gives its test error (lower is better). "
         )
@@ -67,12 +73,16 @@ class SuitePage:
         """A paragraph on the suite's grids and its numbers of samples."""
         protocol, finer = self.suite.protocol, self.suite.protocol.reference_cells
         samples = protocol.samples
-        grids = f"The grid has {protocol.cells} cells a side, with no reference on a finer grid."
+        size, finer_size = f"{protocol.cells} cells a side", f"{finer} cells"
+        if self.suite.dimension == 3:
+            size = f"{protocol.cells} cells along each side of a cube ({_nodes(protocol.cells)})"
+            finer_size += f" ({_nodes(finer or 0)})"
+        grids = f"The grid has {size}, with no reference on a finer grid."
         if finer:
             grids = (
                 f"MRH¹ and MRL² compare a prediction with the solver's solution on the same grid, "
-                f"which has {protocol.cells} cells a side. The solver's own error is measured "
-                f"against a finer solution with {finer} cells, called the reference."
+                f"which has {size}. The solver's own error is measured against a finer solution "
+                f"with {finer_size}, called the reference."
             )
         text = (
             f"{grids} Each case has up to {samples.train:,} training samples, and "
@@ -174,7 +184,7 @@ def other_suites(pages: Sequence[SuitePage], address: Callable[[SuiteRows], str]
     """
     facts = [
         Fact(
-            Link(page.suite.name, address(page.suite)),
+            Link(page.suite.label, address(page.suite)),
             page.suite.question or page.setting,
             page.finding[:2],
         )

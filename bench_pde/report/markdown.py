@@ -31,7 +31,7 @@ EVERY_ROW = ("Every row is in ", INTERACTIVE, " and in ", Link(ROWS_FILE, ROWS_F
 
 def page_name(suite: SuiteRows) -> str:
     """Return the name of the Markdown file that holds the suite's page."""
-    return f"suite-{path_name(suite.name)}.md"
+    return f"suite-{path_name(suite.label)}.md"
 
 
 def _inline(part: str | Link) -> str:
@@ -122,7 +122,7 @@ def render_front_page(pages: Sequence[SuitePage]) -> str:
     facts = legend(suite, table, with_spreads=False)
     described = models if table.model_columns else {}
     undescribed = {label: rows for label, rows in page.models.items() if label not in described}
-    link = Link(f"the page of the suite {suite.name}", quote(page_name(suite)))
+    link = Link(f"the page of the suite {suite.label}", quote(page_name(suite)))
     more = ("The other metrics, and each model's seeds and training, are on ", link, ". ")
     return _page(
         [

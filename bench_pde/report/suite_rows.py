@@ -17,9 +17,12 @@ from bench_pde.study_list import Study
 
 @dataclass(frozen=True, eq=False)
 class SuiteRows:
-    """All that the leaderboard knows of one suite."""
+    """All that the leaderboard knows of one suite's cases in one dimension."""
 
     name: str
+    dimension: int
+    label: str
+    """The name of its page. That is the suite's name, unless another dimension's page has that."""
     protocol: Protocol
     rows: list[Row]
     floors: dict[str, dict[str, float]]
@@ -34,6 +37,11 @@ class SuiteRows:
     """The built-in suite, if the rows are on its data."""
     is_namesake: bool = False
     """Whether it is a user's suite that has the name of a built-in suite."""
+
+    @property
+    def cells_text(self) -> str:
+        """The size of the grid for a caption, such as "320 cells" or "40³ cells"."""
+        return f"{self.protocol.cells}{'³' if self.dimension == 3 else ''} cells"
 
     @property
     def question(self) -> str:

@@ -55,7 +55,8 @@ FULL_SOLVERS = ("multigrid", "own-solver")
 # If a table contains one of these marks, its meaning stands below the table.
 MARKS = {
     "(tie)": "A rank is 1 plus the number of clearly better models. (tie) means that the gap to "
-    "at least one other model could be chance. The ranks of tied models can still differ.",
+    "at least one other model could be chance. A may tie with B, and B with C, while A clearly "
+    "beats C. That is why two models that tie can have different ranks.",
     TIMED_ONCE: f"{TIMED_ONCE} The time was measured only once, so it may be off by a third.",
     UNSTEADY: f"{UNSTEADY} Repeated timings varied by more than a tenth.",
     SHARED: f"{SHARED} The time was measured while other work shared the cores.",
@@ -87,9 +88,9 @@ RANKING = (
 DEFINITIONS = {
     "Problem, case and suite": (
         "A model gets a coefficient field κ, or the p random parameters that define it, and "
-        "predicts the solution u of \N{MINUS SIGN}div(κ∇u) = f on a square. A problem is a family "
-        "of fields. A case is a problem with a chosen p, such as uniform-100. A suite is a set of "
-        "cases on one grid."
+        "predicts the solution u of \N{MINUS SIGN}div(κ∇u) = f on a square or a cube. A problem "
+        "is a family of fields. A case is a problem with a chosen p, such as uniform-100. A suite "
+        "is a set of cases on one grid."
     ),
     "MRH¹ and MRL²": (
         "These are the relative errors over all test samples, against the finite element solution "

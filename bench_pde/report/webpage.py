@@ -16,7 +16,7 @@ from bench_pde.results.directory import ROWS_FILE
 
 def _address(suite: SuiteRows) -> str:
     """Return the fragment of a URL that makes the interactive page show this suite."""
-    return f"#suite={quote(suite.name, safe='')}"
+    return f"#suite={quote(suite.label, safe='')}"
 
 
 def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:

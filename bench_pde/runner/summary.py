@@ -116,7 +116,13 @@ def _print_table(table: Table) -> None:
 
 def print_standing(results: Results, records: Sequence[Record]) -> None:
     """Print a line for each model of a run, ranked among all rows that are on the same cases."""
-    (suite,) = group_by_suite(results.test_records(records[0].suite))
+    for suite in group_by_suite(results.test_records(records[0].suite)):
+        if of_suite := [record for record in records if record.dimension == suite.dimension]:
+            _print_standing_in(suite, results, of_suite)
+
+
+def _print_standing_in(suite: SuiteRows, results: Results, records: Sequence[Record]) -> None:
+    """Print the lines of `print_standing` for the records of one dimension."""
     cases = list(dict.fromkeys(record.case for record in records))
     suite = (suite if results.is_public else with_public_rows(suite)).on_cases(cases)
     names = {record.label.casefold() for record in records if not record.study}

@@ -15,7 +15,7 @@ import numpy as np
 from bench_pde.data.cases import Case
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.equation import Quantity, values_of
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import TOLERANCE
 from bench_pde.models.baseline import Observe
@@ -47,9 +47,9 @@ def drawing_seconds(p: int) -> float:
     return 1e-8 * p
 
 
-def _kappa_seconds(cells: int) -> float:
-    """Return the nominal time for evaluating kappa on a grid of `cells` cells."""
-    return 4e-5 + 1e-8 * cells**2
+def _kappa_seconds(grid: Grid) -> float:
+    """Return the nominal time for evaluating kappa on a grid."""
+    return 4e-5 + 1e-8 * int(grid.cells**grid.dimension)
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class LinearQuantity:
         return values_of(self.quantity, fields, np.ones(fields.shape))[:, None]
 
 
-def as_linear(quantity: Quantity, cells: int) -> LinearQuantity | None:
+def as_linear(quantity: Quantity, grid: Grid) -> LinearQuantity | None:
     """Return the quantity as a LinearQuantity, or None if it is not one.
 
     Random fields are used to test that it is linear in u, and independent of kappa.
     """
-    u, v, log_kappa = np.random.default_rng(0).standard_normal((3, 1, cells + 1, cells + 1))
+    u, v, log_kappa = np.random.default_rng(0).standard_normal((3, 1, *grid.shape))
     with suppress(Exception), np.errstate(all="ignore"):
         linear, mixed = LinearQuantity(quantity), values_of(quantity, u - 2 * v, np.exp(log_kappa))
         if hash(linear) and mixed and math.isclose(mixed[0], (linear(u) - 2 * linear(v)).item()):
@@ -77,10 +77,10 @@ def as_linear(quantity: Quantity, cells: int) -> LinearQuantity | None:
 
 @dataclass(frozen=True)
 class Approximation:
-    """One way to compute u: the solver on a grid of `cells` cells, or else `model`."""
+    """One way to compute u: the solver on `grid`, or else `model`."""
 
     name: str
-    cells: int
+    grid: Grid
     solve_seconds: float
     tolerance: float = TOLERANCE
     model: Any = None
@@ -88,9 +88,13 @@ class Approximation:
     """Whether the model computes the wanted outputs directly, without the whole field u."""
 
     @property
+    def cells(self) -> int:
+        return self.grid.cells
+
+    @property
     def nominal_seconds(self) -> float:
         """The assumed time for one sample, which does not depend on the clock."""
-        return DIRECT_SECONDS if self.is_direct else _kappa_seconds(self.cells) + self.solve_seconds
+        return DIRECT_SECONDS if self.is_direct else _kappa_seconds(self.grid) + self.solve_seconds
 
     def solutions(self, case: Case, inputs: Inputs) -> Field:
         """Return u for a batch of inputs."""
@@ -138,7 +142,7 @@ class Approximation:
 def level(case: Case, cells: int, tolerance: float = TOLERANCE) -> Approximation:
     """Return the case's solver on a grid of `cells` cells."""
     seconds = case.require_pde().nominal_seconds(cells, tolerance)
-    return Approximation(f"{cells} cells", cells, seconds, tolerance)
+    return Approximation(f"{cells} cells", case.grid(cells), seconds, tolerance)
 
 
 def coarser_levels(case: Case, cells: int) -> list[Approximation]:
@@ -163,6 +167,7 @@ def surrogate(case: Case, model: Any, cells: int, observe: Observe | None) -> Ap
     if record := getattr(model, "record", None):
         seconds, unit = record.cost.predict_seconds_per_sample, record.cost.solve_seconds
         solves, name = seconds / unit if seconds and unit else solves, record.label
+    solver = level(case, cells)
     return Approximation(
-        name, cells, solves * level(case, cells).solve_seconds, model=model, is_direct=is_direct
+        name, solver.grid, solves * solver.solve_seconds, model=model, is_direct=is_direct
     )

@@ -18,8 +18,8 @@ Cells = Annotated[
     int | None,
     Option(
         metavar="N",
-        help="Solve on a grid of N by N cells. The default is the grid of --model, or 320 without "
-        "a model.",
+        help="Solve on a grid of N cells along each side. The default is the grid of --model. "
+        "Without a model, it is 320 on a square and 40 on a cube.",
     ),
 ]
 Model = Annotated[

@@ -5,12 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from bench_pde.arguments import several, whole
-from bench_pde.data.cases import Case
+from bench_pde.data.cases import DEFAULT_CELLS, Case
 from bench_pde.data.catalogue import one_case
 from bench_pde.errors import UsageError
-from bench_pde.limits import MAX_CELLS
-
-CELLS = 320
+from bench_pde.limits import max_cells
 
 
 def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
@@ -31,6 +29,16 @@ def _named_case(name: str, files: list[str | Path], model: Any) -> Case:
     return one_case(name, files)
 
 
+def chosen_case(
+    case: str | Path | Case, problems: Iterable[str | Path] | str | Path, model: Any
+) -> Case:
+    """Return the case that the arguments mean, or raise UsageError if it cannot draw samples."""
+    case = case if isinstance(case, Case) else _named_case(str(case), several(problems), model)
+    if case.is_imported:
+        raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
+    return case
+
+
 def subject(
     case: str | Path | Case,
     problems: Iterable[str | Path] | str | Path,
@@ -41,9 +49,7 @@ def subject(
 
     Raise UsageError if they do not suit the model, or if an own solver does not converge there.
     """
-    case = case if isinstance(case, Case) else _named_case(str(case), several(problems), model)
-    if case.is_imported:
-        raise UsageError(f"{case.name} is imported data, of which no new sample can be drawn")
+    case = chosen_case(case, problems, model)
     if model is not None and not callable(model):
         raise UsageError(
             f"model must come from load_model, or be a function of kappa and y, not {model!r:.80}"
@@ -55,9 +61,17 @@ def subject(
         raise UsageError(
             f"the model was trained on {trained_cells} cells, not on {cells}; leave cells out"
         )
-    cells = whole(trained_cells or (CELLS if cells is None else cells), "cells", 2, MAX_CELLS)
+    cells = trained_cells or (DEFAULT_CELLS[case.dimension] if cells is None else cells)
+    cells = whole(cells, "cells", 2, max_cells(case.dimension))
     if case.has_own_solver:
         from bench_pde.data.convergence import require_converging
 
         require_converging(case, cells)
     return case, cells
+
+
+def require_square(case: Case, feature: str) -> Case:
+    """Return the case, or raise UsageError that names the feature if the case is on a cube."""
+    if case.dimension != 2:
+        raise UsageError(f"{feature} is not supported on a cube, and {case.name} is on one")
+    return case

@@ -3,6 +3,7 @@
 Threads would not help, because small grids spend their time in the interpreter.
 """
 
+import math
 import typing
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -81,7 +82,8 @@ class Workers(Generic[Block, Evaluated]):
             approximation.model for approximation in sampler.approximations if approximation.model
         ]
         self._worthwhile = WITH_A_MODEL if models else WORTHWHILE_SECONDS
-        bytes_each = BYTES_PER_WORKER + BYTES_PER_NODE * sampler.approximations[0].cells ** 2
+        nodes = math.prod(sampler.approximations[0].grid.shape)
+        bytes_each = BYTES_PER_WORKER + BYTES_PER_NODE * nodes
         is_on_cpu = all(getattr(model, "device", "cpu") == "cpu" for model in models)
         self._count = fitting_in_memory(count, bytes_each) if is_on_cpu else 1
         self._processes: list[Process] = []

@@ -7,6 +7,7 @@ import pytest
 
 import bench_pde
 from bench_pde import UsageError
+from bench_pde.fem.grid import Grid
 from bench_pde.fem.points import Points
 from bench_pde.studies.posteriors.fitness import efficiency
 from bench_pde.study_tools.approximations import as_linear
@@ -96,4 +97,5 @@ def test_only_a_quantity_that_is_linear_in_u_alone_skips_the_field():
     linear = [bench_pde.integral, lambda u, kappa: u[2, 3] - u[1].sum()]
     others = [bench_pde.energy, lambda u, k: u.max(), lambda u, k: u[1, 1] > 9]
     others += [lambda u, kappa: (u * kappa).sum(), lambda u, kappa: u.sum() + 1]
-    assert all(as_linear(one, 4) for one in linear) and not any(as_linear(q, 4) for q in others)
+    assert all(as_linear(quantity, Grid(4)) for quantity in linear)
+    assert not any(as_linear(quantity, Grid(4)) for quantity in others)

@@ -97,7 +97,7 @@ def _finding(suite: SuiteRows) -> list[Fact]:
         better = sum(pair.verdict == "better" for pair in pairs)
         text = (
             f"{better} of {len(pairs)}. Multilevel data consists mostly of coarse samples. At "
-            f"{suite.protocol.cells} cells, a network that is trained on such data has {span} "
+            f"{suite.cells_text}, a network that is trained on such data has {span} "
             "times the MRH¹ of one that is trained on fine samples of the same total cost."
         )
         facts.append(Fact(f"Cases on which {network} gains from multilevel data", text))

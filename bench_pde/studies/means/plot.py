@@ -28,7 +28,7 @@ def price_figure(market: Market) -> Figure:
     svg = line_plot(
         [_series(market, method) for method in methods],
         title=f"What the mean of {market.quantity} costs",
-        subtitle=f"{market.case} at {market.suite.protocol.cells} cells",
+        subtitle=f"{market.case} at {market.suite.cells_text}",
         axis_names=("standard error, relative to the mean", "cost, with data and training"),
         x_range=(tolerances[0] * 1.3, tolerances[-1] / 1.3),
         y_range=(min(totals) / 2, max(totals) * 2),

@@ -43,7 +43,7 @@ def make_sampler(
     approximations = [level(case, cells)]
     if model:
         function = quantity if callable(quantity) else case.quantities[quantity]
-        approximations.append(surrogate(case, model, cells, as_linear(function, cells)))
+        approximations.append(surrogate(case, model, cells, as_linear(function, case.grid(cells))))
     if method == "mlmc":
         approximations += coarser_levels(case, cells)
     return Sampler(case, quantity, (*approximations, level(case, max(cells // 2, 1))), seed)
@@ -99,7 +99,7 @@ def estimate(
         function of u and kappa.
     cells
         The number of cells along each side of the grid on which the mean is defined. The default is
-        the grid of `model`, or 320 without a model.
+        the grid of `model`. Without a model, it is 320 on a square and 40 on a cube.
     tolerance
         The relative tolerance. Sampling stops when the standard error is at most this fraction of
         the mean's absolute value.

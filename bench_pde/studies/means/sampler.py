@@ -1,5 +1,6 @@
 """Draws the y of a block of samples, and evaluates approximations on them."""
 
+import math
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -71,9 +72,7 @@ class Sampler:
     def block_size(self, approximations: tuple[int, ...]) -> int:
         """Return the number of samples in a block for these approximations."""
         used = [self.approximations[index] for index in approximations]
-        field_sizes = [
-            (approximation.cells + 1) ** 2 for approximation in used if not approximation.is_direct
-        ]
+        field_sizes = [math.prod(way.grid.shape) for way in used if not way.is_direct]
         entries_per_sample = max(self.case.p, *field_sizes, 1)
         by_time = int(BLOCK_SECONDS / self.nominal_seconds(approximations))
         most_entries = BLOCK_NUMBERS

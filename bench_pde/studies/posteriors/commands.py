@@ -108,7 +108,9 @@ def infer(
     shared = shared_arguments(locals())
     from bench_pde.report.formats import seconds
     from bench_pde.studies.posteriors.measurements import read_measurements
+    from bench_pde.study_tools.subject import chosen_case, require_square
 
+    shared["case"] = require_square(chosen_case(case, shared["problems"], shared["model"]), "infer")
     columns = read_measurements(measurements, ignore or ())
     if (noise is None) != ("noise" in columns):
         raise UsageError(f"give either --noise SIZE, or a column noise in {measurements}, not both")

@@ -21,7 +21,7 @@ from bench_pde.studies.posteriors.measurements import Measurements
 from bench_pde.studies.posteriors.moves import CorrectedMoves, PoorModel, SolverMoves
 from bench_pde.studies.posteriors.posterior import Posterior
 from bench_pde.study_tools.approximations import level, surrogate
-from bench_pde.study_tools.subject import subject
+from bench_pde.study_tools.subject import chosen_case, require_square, subject
 from bench_pde.study_tools.workers import Workers
 from bench_pde.system.bars import Bar, open_bars
 
@@ -132,6 +132,7 @@ def infer(
     problems
         The paths of your own problem files, whose cases may then be given by name.
     """
+    case = require_square(chosen_case(case, problems, model), "infer")
     measurements = Measurements.checked(points, values, noise)
     case, cells = subject(case, problems, model, cells)
     effective = whole(effective_samples, "effective_samples", 1, MAX_DRAWN_NUMBERS // case.p)

@@ -82,7 +82,7 @@ def scaling_figure(suite: SuiteRows, curves: Sequence[Curve], metric: str) -> Fi
     svg = line_plot(
         series,
         title="Error against training samples",
-        subtitle=f"{case} at {suite.protocol.cells} cells",
+        subtitle=f"{case} at {suite.cells_text}",
         axis_names=("training samples", error_name[0].lower() + error_name[1:]),
         x_range=(counts[0] / 1.2, counts[-1] * 1.2),
         y_range=_round_range([error for _, error in points]),

@@ -8,7 +8,7 @@ from bench_pde.data.datasets import suite_source
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, Suite
 from bench_pde.errors import UsageError
-from bench_pde.limits import MAX_CELLS
+from bench_pde.limits import max_cells
 from bench_pde.models.baseline import Baseline
 from bench_pde.report.formats import listed
 from bench_pde.results.record import Record
@@ -58,12 +58,17 @@ class Work(StudyWork):
         case = suite.find_case(transfer.case) if transfer.case else own_case
         cells = transfer.cells or trained_on.cells * (transfer.factor or 1)
         reference = cells * ((suite.reference_cells or 0) // suite.cells)
-        if reference > MAX_CELLS:
-            raise UsageError(
-                f"transfer '{name}' needs {reference} reference cells; the limit is {MAX_CELLS}"
-            )
         if source.name != own_case.name or (case.name, cells) == (own_case.name, trained_on.cells):
             return None
+        if case.dimension != own_case.dimension:
+            raise UsageError(
+                f"transfer '{name}' leads from {own_case.name} in {own_case.dimension} dimensions "
+                f"to {case.name} in {case.dimension}, but a model keeps its dimension"
+            )
+        if reference > (limit := max_cells(case.dimension)):
+            raise UsageError(
+                f"transfer '{name}' needs {reference} reference cells; the limit is {limit}"
+            )
         sizes = Sizes(cells=cells, reference_cells=reference, samples=suite.samples)
         return suite_source(sizes, case, self.request.data_dir, trained_on.solver)
 
