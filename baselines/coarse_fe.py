@@ -1,8 +1,8 @@
 """The solver on a coarser grid.
 
 It computes the Galerkin solution on a coarser level, and interpolates it onto the suite's grid. The
-suites `quick`, `full` and `hard` stop it after one iteration. Their variant coarse-fe-4 uses a grid
-that is four times as coarse as the suite's.
+suites `quick`, `full`, `hard` and `cube` stop it after one iteration. Their variant coarse-fe-4
+uses a grid that is four times as coarse as the suite's.
 """
 
 from typing import Any
@@ -14,6 +14,7 @@ from bench_pde import Baseline, Field, solve_many
 
 class CoarseFe(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     track = "solver"
 

@@ -15,6 +15,7 @@ from bench_pde import Baseline, Field, solve_many
 
 class Multigrid(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     track = "solver"
 

@@ -9,6 +9,7 @@ from bench_pde import Baseline, Field
 
 class OwnSolver(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("y",)
     track = "solver"
     assumes_darcy = False

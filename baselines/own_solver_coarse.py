@@ -11,6 +11,7 @@ from bench_pde import Baseline, Field, NotApplicable, UsageError, prolong
 
 class OwnSolverCoarse(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("y",)
     track = "solver"
     assumes_darcy = False
@@ -28,4 +29,4 @@ class OwnSolverCoarse(Baseline):
             u = self.task.case.solve(y, cells, threads=self.task.threads)
         except UsageError as error:
             raise NotApplicable(f"the solver does not support {cells} cells, as {error}") from None
-        return prolong(u, halvings)
+        return prolong(u, halvings, dimension=self.task.dimension)

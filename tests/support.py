@@ -93,6 +93,13 @@ def tiny_suite(more="", name="tiny"):
     return write(f"{name}.toml", head + textwrap.dedent(more))
 
 
+def tiny_cube(more="", case="cookie-fixed-3d-8", name="tiny-cube"):
+    """The suite `cube` at 10 cells, with one case and a few samples."""
+    head = f'extends = "cube"\ncases = ["{case}"]\nmodels = ["mean"]\n'
+    head += "cells = 10\nreference_cells = 20\nsamples = { train = 8, validation = 4, test = 4 }\n"
+    return write(f"{name}.toml", head + textwrap.dedent(more))
+
+
 def generated(root, case, cells, count, reference_cells=None):
     grids = {"cells": cells, "reference_cells": reference_cells}
     return Generated(root=root, case=get_case(case), counts=(count,) * 3, **grids)

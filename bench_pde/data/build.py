@@ -18,6 +18,7 @@ from bench_pde.data.store import OWN_SOLVER, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
+from bench_pde.limits import max_cells
 from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
 from bench_pde.system.threads import map_in_threads
 
@@ -135,31 +136,54 @@ def require_space(shards: Sequence[Shard]) -> None:
         )
 
 
+def require_feasible(recipe: Recipe) -> None:
+    """Raise UsageError if a recipe has too many cells, or if its samples cannot fit in memory.
+
+    Nothing is evaluated for this. The reference grid may be too large for this machine's memory,
+    since its data may be built elsewhere.
+    """
+    case, finest = recipe.case, recipe.finest_cells
+    advice = "Use the suite cube, or a suite of your own with fewer cells."
+    if finest > (limit := max_cells(case.dimension)):
+        raise UsageError(
+            f"{case.name} is on a cube, which may have at most {limit} cells along a side, but its "
+            f"data would need {finest}. {advice}"
+        )
+    needed = BYTES_PER_NODE * recipe.nodes(recipe.cells)
+    if case.dimension == 3 and needed > usable_memory():
+        raise UsageError(
+            f"too little memory: {case.name} needs about {format_bytes(needed)} on a cube of "
+            f"{recipe.cells} cells, but there are {format_bytes(usable_memory())}. {advice}"
+        )
+
+
 def bytes_to_build(shards: Sequence[Shard]) -> int:
     """Return the memory that one worker needs to build the largest of these shards."""
-    return max(
-        (BYTES_PER_NODE * shard.recipe.finest_cells**2 + shard.bytes for shard in shards), default=1
-    )
+    needs = (BYTES_PER_NODE * s.recipe.nodes(s.recipe.finest_cells) + s.bytes for s in shards)
+    return max(needs, default=1)
 
 
 def require_memory(shards: Sequence[Shard]) -> None:
     """Raise UsageError if this machine has too little memory to build one of these shards."""
     if (needed := bytes_to_build(shards)) > usable_memory():
-        cells = max(shard.recipe.finest_cells for shard in shards)
+        largest = max(shards, key=lambda shard: bytes_to_build([shard])).recipe
         raise UsageError(
-            f"too little memory: solving on {cells} cells "
+            f"too little memory: solving on {largest.finest_cells} cells for {largest.case.name} "
             f"needs about {format_bytes(needed)}, but there are {format_bytes(usable_memory())}. "
             "Lower the suite's reference_cells, or build the data on a larger machine."
         )
 
 
 def build_shards(
-    shards: Sequence[Shard], workers: int, on_built: Callable[[Shard], object] = lambda _: None
+    shards: Sequence[Shard],
+    workers: int,
+    on_built: Callable[[Shard], object] = lambda _: None,
+    builders: int = 1,
 ) -> None:
     """Build shards in up to `workers` threads, and call `on_built` with each one.
 
     Threads suffice, since our solver releases the interpreter's lock, and a problem's own solver
-    runs in helper processes.
+    runs in helper processes. The memory is shared by `builders` calls that may run at once.
     """
     require_space(shards)
     require_memory(shards)
@@ -169,9 +193,9 @@ def build_shards(
         on_built(shard)
 
     # The slowest shards go first, so that no core is left alone with one at the end.
-    shards = sorted(shards, key=lambda shard: -shard.recipe.finest_cells)
+    shards = sorted(shards, key=lambda shard: -shard.recipe.nodes(shard.recipe.finest_cells))
     with in_use(shards), threadpool_limits(1):
-        map_in_threads(build, shards, fitting_in_memory(workers, bytes_to_build(shards)))
+        map_in_threads(build, shards, fitting_in_memory(workers, builders * bytes_to_build(shards)))
 
 
 def ensure_built(wanted: Iterable[Shard]) -> None:

@@ -154,15 +154,18 @@ def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     return case if case.is_builtin else _with_its_files(case)
 
 
-def with_recorded_inputs(case: Case, generation: Generation) -> Case:
+def with_recorded_inputs(case: Case, generation: Generation, dimension: int) -> Case:
     """Return the case with the meaning that its methods had for a record of this generation.
 
     A fingerprint covers kappa, each other input, and the solution of a problem's own solver. If the
     record's fingerprint is too short for that, then its release took some methods for helpers.
+    Early releases also ignored a member `dimension`, so the record's own dimension decides.
     """
+    if dimension == 2 and not np.array_equal(case.definition.dimension, 2):
+        case = replace(case, _helpers=frozenset({"dimension"}))
     if case.is_builtin or len(generation.kappa) >= fingerprint_length(case):
         return case
-    case = replace(case, _helpers=frozenset({"solve"}))
+    case = replace(case, _helpers=case._helpers | {"solve"})
     if len(generation.kappa) >= fingerprint_length(case):
         return case
     from bench_pde.upgrade.code import helpers_of

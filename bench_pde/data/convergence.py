@@ -13,7 +13,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.own_solver import OwnSolver
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, offset_of
-from bench_pde.limits import MAX_CELLS
+from bench_pde.limits import max_cells
 
 COARSEST_CELLS = 8
 # A difference between two grids of at most this share of u is always accepted.
@@ -25,9 +25,11 @@ FALLING = 0.9
 
 
 def _interpolated(u: Field, nodes: int) -> Field:
-    """Interpolate a field bilinearly onto a grid with `nodes` nodes along each side."""
+    """Interpolate a field linearly along each axis, onto a grid with `nodes` nodes a side."""
     interpolate = functools.partial(np.interp, np.linspace(0, 1, nodes), np.linspace(0, 1, len(u)))
-    return np.apply_along_axis(interpolate, 1, np.apply_along_axis(interpolate, 0, u))
+    for axis in range(u.ndim):
+        u = np.apply_along_axis(interpolate, axis, u)
+    return u
 
 
 def _difference(solver: OwnSolver, coarse_cells: int, fine_cells: int) -> float:
@@ -66,7 +68,7 @@ def require_converging(case: Case, cells: int) -> None:
         return
     # The difference also grows once when a grid first resolves a small feature. It then falls.
     finer = 2 * grids[-1]
-    if finer <= MAX_CELLS and solver.has_grid(finer):
+    if finer <= max_cells(case.dimension) and solver.has_grid(finer):
         differences.append(_difference(solver, grids[-1], finer))
         grids.append(finer)
         if not _is_growing(differences):

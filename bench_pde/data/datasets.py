@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
-from bench_pde.data.catalogue import require_sound_on
+from bench_pde.data.catalogue import one_case, require_sound_on
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.generated import Generated
 from bench_pde.data.samples import as_dataset
@@ -19,6 +19,8 @@ from bench_pde.system.files import data_directory
 
 if TYPE_CHECKING:
     import xarray
+
+DEFAULT_SUITES = {2: "full", 3: "cube"}
 
 
 def suite_source(
@@ -55,13 +57,19 @@ def suite_source(
 
 
 def suite_split(
-    suite: str | Path,
+    suite: str | Path | None,
     case: str | Case,
     name: str,
     data_dir: str | Path | None,
     solver: str = "multigrid",
 ) -> Split:
-    """Return the split `name` of a case, with the grid and the sample counts of a suite."""
+    """Return the split `name` of a case, with the grid and the sample counts of a suite.
+
+    If `suite` is None, the case's dimension chooses one of DEFAULT_SUITES.
+    """
+    if suite is None:
+        case = case if isinstance(case, Case) else one_case(case)
+        suite = DEFAULT_SUITES[case.dimension]
     definition, name = load_suite(suite), choose("split", name, SPLITS)
     require_sound_on(chosen := definition.find_case(case), definition.cells)
     return suite_source(definition, chosen, data_dir, solver).split(name)
@@ -71,7 +79,7 @@ def load_dataset(
     case: str | Case,
     split: str = "test",
     *,
-    suite: str | Path = "full",
+    suite: str | Path | None = None,
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> "xarray.Dataset":
@@ -89,7 +97,7 @@ def load_dataset(
         The split to use, which is "train", "validation" or "test".
     suite
         The suite that sets the grid and the sample counts, as a built-in suite's name or as the
-        path of a suite file.
+        path of a suite file. The default is "full", or "cube" for a case on the cube.
     data_dir
         The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
         otherwise the user's cache directory.

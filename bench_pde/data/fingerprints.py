@@ -24,11 +24,15 @@ def _scaled(field: Field) -> Field:
 
 
 def _projections(fields: Field) -> tuple[float, ...]:
-    """Return NUMBERS projections of each field (count, n+1, n+1) on fixed, irregular fields."""
-    lines = draw("fingerprint", "", 0, "uniform", 2 * NUMBERS * fields.shape[-1])
-    lines = lines.reshape(2, NUMBERS, -1)
-    rows, columns = lines / np.linalg.norm(lines, axis=2, keepdims=True)
-    return tuple((rows @ fields * columns).sum(2).ravel().round(8).tolist())
+    """Return NUMBERS projections of each field of a batch on fixed, irregular fields."""
+    count, nodes, dimension = len(fields), fields.shape[-1], fields.ndim - 1
+    lines = draw("fingerprint", "", 0, "uniform", dimension * NUMBERS * nodes)
+    lines = lines.reshape(dimension, NUMBERS, -1)
+    first, *others = lines / np.linalg.norm(lines, axis=2, keepdims=True)
+    sums = first @ fields.reshape(count, nodes, -1)
+    for line in others:
+        sums = (sums.reshape(count, NUMBERS, nodes, -1) * line[:, :, None]).sum(2)
+    return tuple(sums.ravel().round(8).tolist())
 
 
 def field_fingerprint(

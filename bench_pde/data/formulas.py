@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import whole
 from bench_pde.data.problems import Problem, defines, varying_fields
 from bench_pde.data.sampling import DISTRIBUTIONS, draw
+from bench_pde.data.shard_files import COORDINATES
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.equation import DEFAULT, Equation, Quantity
 from bench_pde.fem.grid import SHAPE_WORDS, Field
@@ -22,14 +23,15 @@ from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import describe_failure, in_its_directory, load
 from bench_pde.system.plugins.plugin import Plugin
 
-# A user's problem is checked on the first of these grids that it supports.
-SMALL_GRIDS = (20, 16, 32, 64)
+# A user's problem is checked on the first of these grids that it supports, by its dimension.
+SMALL_GRIDS = {2: (20, 16, 32, 64), 3: (10, 8, 16, 32)}
 # These names mean something else in datasets, or to a model, so `fields` cannot use them.
-TAKEN_NAMES = ("y", "u", "fields", "self", "sample", "parameter", "x1", "x2", "boundary")
+TAKEN_NAMES = ("y", "u", "fields", "self", "sample", "parameter", "boundary")
 
 
-def _require_field_names(names: list[Any]) -> None:
+def _require_field_names(names: list[Any], dimension: int) -> None:
     """Raise UsageError unless the keys that `fields` returned can all be names of inputs."""
+    taken = (*TAKEN_NAMES, *COORDINATES[:dimension])
     folded = [str(name).casefold() for name in names]
     for name, key in zip(names, folded, strict=True):
         if not (isinstance(name, str) and name.isidentifier()):
@@ -38,7 +40,7 @@ def _require_field_names(names: list[Any]) -> None:
             raise UsageError(
                 f"fields returns '{name}', a name that only the method {key} may give. Rename it."
             )
-        if key in TAKEN_NAMES or folded.count(key) > 1 or (key == "kappa" and name != key):
+        if key in taken or folded.count(key) > 1 or (key == "kappa" and name != key):
             raise UsageError(f"fields returns '{name}', but that name is taken. Rename it.")
 
 
@@ -69,6 +71,11 @@ class Formulas:
                 "else, such as the length of y, rename it."
             )
         return int(dimension)
+
+    @property
+    def small_grids(self) -> tuple[int, ...]:
+        """The numbers of cells on which the problem may be checked, in the order to try them."""
+        return SMALL_GRIDS[self.dimension]
 
     @cached_property
     def equation(self) -> Equation:
@@ -122,11 +129,11 @@ class Formulas:
     def _field_names(self) -> tuple[str, ...]:
         """Return the keys of the method `fields`, on the first small grid on which it works."""
         errors = []
-        for cells in SMALL_GRIDS:
+        for cells in self.small_grids:
             try:
                 with self.running():
                     names = list(self._named_fields(self.sample("train", 0), cells))
-                    _require_field_names(names)
+                    _require_field_names(names, self.dimension)
                 return tuple(names)
             except UsageError as error:
                 errors.append(error)

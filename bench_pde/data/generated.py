@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from bench_pde.data.build import build_shard, require_converging_solvers
+from bench_pde.data.build import build_shard, require_converging_solvers, require_feasible
 from bench_pde.data.fingerprints import Generation, agree, field_fingerprint, fingerprint
 from bench_pde.data.pairing import generation_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
@@ -65,14 +65,14 @@ class Generated(CaseData):
 
     def _field(self, name: str, field: str, indices: Indices) -> Field:
         """Return one input field of some samples of the split `name`."""
-        out = np.empty((len(indices), self.cells + 1, self.cells + 1))
+        out = np.empty((len(indices), *self.grid.shape))
         for row, index in enumerate(indices):
             out[row] = self.case.field(field, self.case.sample(name, index), self.cells)
         return out
 
     def split(self, name: str, count: int | None = None, level_cells: int | None = None) -> Split:
         count = self.counts[SPLITS.index(name)] if count is None else count
-        recipe, double, nodes = self.recipe(name, level_cells), np.dtype(float), self.cells + 1
+        recipe, double = self.recipe(name, level_cells), np.dtype(float)
         shards = recipe.shards(count)
         stored = {
             key: LazyArray((count, *shape), np.dtype(dtype), partial(_read, recipe, shards, key))
@@ -81,7 +81,7 @@ class Generated(CaseData):
         }
         y = LazyArray((count, self.case.p), double, partial(self._y, name))
         fields = {
-            field: LazyArray((count, nodes, nodes), double, partial(self._field, name, field))
+            field: LazyArray((count, *self.grid.shape), double, partial(self._field, name, field))
             for field in ("kappa", *self.case.further)
         }
         u = stored.pop("u")
@@ -124,6 +124,7 @@ class Generated(CaseData):
         been deleted. If float32 would spoil the solutions, only a generation in float64 is
         accepted.
         """
+        require_feasible(self.recipe("test"))
         numbers = fingerprint(self.case, self.cells)
         known = sorted(recorded, key=lambda generation: generation.recency, reverse=True)
         refuted = {generation.name for generation in known if not agree(generation.kappa, numbers)}

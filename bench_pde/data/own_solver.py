@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bench_pde.data.formulas import SMALL_GRIDS, Formulas
+from bench_pde.data.formulas import Formulas
 from bench_pde.data.solver_processes import call_helper, close_idle_helpers
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.boundary import CUBE_SIDES, UNKNOWNS, Boundary, side_indices
-from bench_pde.fem.grid import Field, halvings, level_cells, offset_of
+from bench_pde.fem.grid import Field, Grid, level_cells, offset_of
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import FULL_SOLVE, TOLERANCE, Pde, Setting, Settings
-from bench_pde.fem.prolongation import prolong
 from bench_pde.system.answering import is_answering
 from bench_pde.system.plugins.loading import describe_failure, in_its_directory
 from bench_pde.system.threads import map_in_threads
@@ -47,16 +46,16 @@ def _declared_boundary(formulas: Formulas) -> Boundary:
     return formulas.equation.sides if is_declared and is_shared else UNKNOWNS[formulas.dimension]
 
 
-def _as_solution(result: Any, cells: int) -> Field:
+def _as_solution(result: Any, grid: Grid) -> Field:
     """Return a float64 copy of what `solve` returned, if that is a finite field on the grid."""
-    nodes = (cells + 1, cells + 1)
     u = np.array(np.ma.filled(result, np.nan) if np.ma.isMaskedArray(result) else result)
     if u.dtype.kind not in "fiu":
         raise UsageError(f"it must return an array of real numbers, not {result!r:.80}")
-    if u.shape != nodes:
+    if u.shape != grid.shape:
         raise UsageError(
-            f"it must return u with the shape {nodes}, not {u.shape}. Entry [i, j] is the value "
-            "at (i / cells, j / cells), and the boundary nodes are included."
+            f"it must return u with the shape {grid.shape}, not {u.shape}, as the problem has "
+            f"dimension = {grid.dimension}. Along each axis, entry i is at i / cells, and the "
+            "boundary nodes are included."
         )
     if not np.isfinite(u).all():
         raise UsageError(
@@ -85,7 +84,7 @@ def _solve_here(formulas: Formulas, y: Field, cells: int) -> Field:
     boundary, problem = _declared_boundary(formulas), formulas.definition
     try:
         with in_its_directory(formulas.plugin):
-            u = _as_solution(problem.solve(y.copy(), cells), cells)
+            u = _as_solution(problem.solve(y.copy(), cells), Grid(cells, formulas.dimension))
             _require_declared_values(u, boundary.on(cells))
     except (Exception, SystemExit) as error:
         reason = describe_failure(error, formulas.plugin.path)
@@ -166,7 +165,7 @@ class OwnSolver(Pde):
         # a solver that caches its results from being timed as a mere look-up.
         y = inputs.y * (1 - LAST_DIGITS * np.random.default_rng().random(inputs.y.shape))
         u = self.solve_all(y, level, threads)
-        return u if level == cells else prolong(u, halvings(cells, level))
+        return Grid(cells, self._formulas.dimension).prolong(u)
 
     def settings(self, cells: int, threads: int) -> Settings:
         coarser = [
@@ -178,16 +177,17 @@ class OwnSolver(Pde):
 
     def nominal_seconds(self, cells: int, tolerance: float = TOLERANCE) -> float:
         # Assembly in Python with a sparse direct solver takes about this long.
-        return 2e-3 + 1e-5 * cells**2
+        return 2e-3 + 1e-5 * float(cells**self._formulas.dimension)
 
     def estimate_seconds(self, cells: int) -> float:
         """Return about how long one solve takes on a grid, from timed solves on small grids."""
         grid, seconds, growing = self.small_cells, self._seconds(self.small_cells), 0.0
+        dimension = self._formulas.dimension
         while grid < cells and seconds < QUICK_SECONDS and self._seconds(2 * grid) < math.inf:
             coarser, grid, seconds = seconds, 2 * grid, self._seconds(2 * grid)
             # This part of the time grows with the number of nodes, and the rest is overhead.
-            growing = min(max(seconds - coarser, 0) * 4 / 3, seconds)
-        return seconds + growing * ((cells / grid) ** 2 - 1)
+            growing = min(max(seconds - coarser, 0) / (1 - 0.5**dimension), seconds)
+        return seconds + growing * ((cells / grid) ** dimension - 1)
 
     def _seconds(self, cells: int) -> float:
         """Return the time of one solve, which is infinite if the solver fails on this grid."""
@@ -231,4 +231,5 @@ class OwnSolver(Pde):
     @cached_property
     def small_cells(self) -> int:
         """The first of the small grids on which the solver works. All checks use this grid."""
-        return next(filter(self.has_grid, SMALL_GRIDS), SMALL_GRIDS[0])
+        grids = self._formulas.small_grids
+        return next(filter(self.has_grid, grids), grids[0])

@@ -19,6 +19,6 @@ def fits_float32(low: float, high: float) -> bool:
 
 
 def float32_spoils(u: Field) -> bool:
-    """Return whether float32 would spoil solutions like these, of shape (samples, n+1, n+1)."""
+    """Return whether float32 would spoil solutions like those of this batch."""
     is_weak = np.abs(u).max() > WEAK_VARIATION * np.ptp(u, axis=0).max()
     return bool(is_weak) or not fits_float32(float(u.min()), float(u.max()))

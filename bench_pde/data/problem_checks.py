@@ -8,19 +8,20 @@ import numpy as np
 from bench_pde.arguments import finite
 from bench_pde.data.cases import Case
 from bench_pde.data.findings import Finding, attempt, require_close
-from bench_pde.data.formulas import SMALL_GRIDS
 from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import CUBE_SIDES, side_indices
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.load import as_term, load_vector
-from bench_pde.limits import MAX_CELLS
+from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import in_its_directory
 
 SAMPLES = 6
 # This share of the nodes may lie on a jump, where rounding decides.
 ON_JUMPS = 0.02
+# A narrow source must be resolved on one of these multiples of the small grid, by the dimension.
+SOURCE_GRIDS = {2: (1, 16), 3: (1, 4, 8)}
 IN_UNITS_OF_U = ("boundary_values", "obstacle", "the boundary", "the obstacle")
 DISTRIBUTION_NAMES = {
     "uniform": "the uniform distribution on (-1, 1)",
@@ -52,7 +53,7 @@ def _require_one_meaning(case: Case) -> None:
 
 def _require_understood(case: Case) -> None:
     """Raise UsageError if a problem has a member that would be ignored, or is ambiguous."""
-    require_no_idle_member(case, _grid_of(case) or SMALL_GRIDS[0])
+    require_no_idle_member(case, _grid_of(case) or case.formulas.small_grids[0])
     if not case.has_own_solver:
         _require_one_meaning(case)
 
@@ -62,7 +63,7 @@ def _inputs(case: Case, cells: int) -> dict[str, Field]:
     y, equation = case.sample("train", 0), case.formulas.equation
     with in_its_directory(case.formulas.plugin):
         return {
-            "the source": np.array(as_term(equation.source, cells)),
+            "the source": np.array(as_term(equation.source, cells, dimension=case.dimension)),
             "the obstacle": np.array(as_term(equation.obstacle or 0, cells, "obstacle")),
             "the boundary": equation.sides.on(cells).values(cells),
         } | {name: case.field(name, y, cells).copy() for name in case.varying}
@@ -108,21 +109,23 @@ def _require_one_source(case: Case, cells: int) -> None:
 
     A well at a single node has the same values on each grid, but fades as the grid is refined.
     """
-    for size in (cells, 16 * cells):
+    dimension = case.dimension
+    coarsest = cells // (2 if cells % 4 else 4)
+    for size in (factor * cells for factor in SOURCE_GRIDS[dimension]):
         coarse, fine = (
             case.posed(argument, case.sample("train", 0))["source"] for argument in (size, 4 * size)
         )
         if np.ndim(coarse) == 0:
             return require_close(coarse, fine, 0, "The source must not depend on the grid.")
-        loads = [load_vector(argument, cells // 4) for argument in (coarse, fine)]
-        is_apart = np.abs(coarse - fine[::4, ::4]) > 0.01 * np.abs(fine).max()
-        strength = load_vector(np.abs(fine), cells // 4).sum()
+        loads = [load_vector(argument, coarsest, dimension) for argument in (coarse, fine)]
+        is_apart = np.abs(coarse - case.grid(size).subsample(fine)) > 0.01 * np.abs(fine).max()
+        strength = load_vector(np.abs(fine), coarsest, dimension).sum()
         if is_apart.mean() <= ON_JUMPS and np.abs(loads[0] - loads[1]).sum() <= strength / 4:
             return None
     raise UsageError(
         f"the source on {size} cells differs from the source on {4 * size}. It must be a function "
         "of x alone. For a point source such as a well, give it a width, or multiply the value "
-        "at its node by cells**2."
+        f"at its node by cells**{dimension}."
     )
 
 
@@ -130,7 +133,7 @@ def _require_nested(case: Case, cells: int, factor: int) -> None:
     """Refuse an input, other than the source, that differs on a grid `factor` times as fine."""
     coarse, finer = (_inputs(case, n) for n in (cells, factor * cells))
     for name in (name for name in coarse if "source" not in name and coarse[name].ndim):
-        values, finer_values = coarse[name], finer[name][::factor, ::factor]
+        values, finer_values = coarse[name], case.grid(cells).subsample(finer[name])
         share = _differing(name, values, finer_values, _offset_of_u(case, cells), 1e-5).mean()
         if share > ON_JUMPS:
             raise UsageError(
@@ -142,7 +145,7 @@ def _require_nested(case: Case, cells: int, factor: int) -> None:
 
 def _has_grid(case: Case, cells: int) -> bool:
     """Return whether the problem gives its fields on this grid."""
-    y, nodes = case.sample("train", 0), (cells + 1, cells + 1)
+    y, nodes = case.sample("train", 0), case.grid(cells).shape
     try:
         with in_its_directory(case.formulas.plugin):
             field = case.formulas.unchecked_field
@@ -155,8 +158,9 @@ def _has_grid(case: Case, cells: int) -> bool:
 
 
 def _grid_of(case: Case) -> int | None:
-    """Return the first of SMALL_GRIDS on which the problem can be checked, if there is one."""
-    return next((n for n in SMALL_GRIDS if _has_grid(case, n) and _has_grid(case, 4 * n)), None)
+    """Return the first small grid on which the problem can be checked, if there is one."""
+    grids = case.formulas.small_grids
+    return next((n for n in grids if _has_grid(case, n) and _has_grid(case, 4 * n)), None)
 
 
 def _require_finite_quantities(case: Case, cells: int) -> None:
@@ -237,7 +241,8 @@ def _tests(case: Case, cells: int) -> dict[str, Callable[[], object]]:
 def check_case(case: Case, cells: int | None = None) -> list[Finding]:
     """Try a case on a small grid, or on `cells` cells, and return the finding of each test."""
     findings: list[Finding] = []
-    for name, test in _tests(case, cells or _grid_of(case) or SMALL_GRIDS[0]).items():
+    cells = cells or _grid_of(case) or case.formulas.small_grids[0]
+    for name, test in _tests(case, cells).items():
         findings.append(attempt(f"{case.name} {name}", test, case.formulas.plugin.path))
         if len(findings) == 2 and findings[1].problem:
             return findings
@@ -264,5 +269,5 @@ def require_sound_on_own_grid(case: Case, cells: int) -> None:
         return
     _require_repeatable(case, cells)
     for factor in (2, 4):
-        if factor * cells <= MAX_CELLS and _has_grid(case, factor * cells):
+        if factor * cells <= max_cells(case.dimension) and _has_grid(case, factor * cells):
             _require_nested(case, cells, factor)

@@ -1,5 +1,6 @@
 """Presenting a split as the `Samples` on which models train, or as an xarray dataset."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +11,8 @@ import numpy as np
 
 from bench_pde.data.cases import Case
 from bench_pde.data.obstacles import finite_inputs
+from bench_pde.data.shard_files import COORDINATES
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.fem.boundary import UNKNOWN
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, level_cells, levels_from
 from bench_pde.fem.prolongation import corrections, decompose
@@ -27,7 +28,8 @@ class Samples:
 
     The attribute `y` holds the parameters, of shape (N, p). The attributes `kappa` and `u` have the
     shape (N, n+1, n+1), and are read only when you index them. The dictionary `fields` holds kappa
-    and each other field that depends on y, and these are read in the same way.
+    and each other field that depends on y, and these are read in the same way. On a cube, each
+    field has a third axis of n+1 nodes.
 
     A multilevel model may get more samples on the coarser levels. `level_counts` then gives the
     number of samples on each level, coarsest first. The input fields cover all those samples, while
@@ -41,7 +43,7 @@ class Samples:
         galerkin: bool = False,
         coarse_cells: int = 0,
     ) -> None:
-        self._cells = level_cells(split.source.cells)
+        self._grid, self._cells = split.source.grid, level_cells(split.source.cells)
         self.level_counts = list(level_counts) or [len(split)] * len(self._cells)
         self.galerkin = galerkin
         self._read_levels = len(levels_from(split.source.cells, coarse_cells))
@@ -92,8 +94,8 @@ class Samples:
             raise IndexError(f"level {level} has only {self.level_counts[level - 1]} samples")
         if self.galerkin:
             return self._splits[level - 1].u[indices]
-        step = self._cells[-1] // self._cells[level - 1]
-        return np.ascontiguousarray(self._splits[0].u[indices][:, ::step, ::step])
+        grid = self._grid.with_cells(self._cells[level - 1])
+        return np.ascontiguousarray(grid.subsample(self._splits[0].u[indices]))
 
     def solutions(self, indices: Sequence[int] | Indices, levels: int | None = None) -> list[Field]:
         """Return the stored solutions of some samples, as a list with an array for each level.
@@ -127,7 +129,9 @@ class Samples:
             returned.
         """
         solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
-        return corrections(solutions) if self.galerkin else decompose(solutions[0])
+        if self.galerkin:
+            return corrections(solutions, self._grid.dimension)
+        return decompose(solutions[0], dimension=self._grid.dimension)
 
 
 def reading_seconds(case: Case, cells: int) -> float:
@@ -137,7 +141,7 @@ def reading_seconds(case: Case, cells: int) -> float:
         started = time.perf_counter()
         for name in case.varying:
             if case.is_imported:
-                field = np.ones((cells + 1, cells + 1))
+                field = np.ones(case.grid(cells).shape)
             else:
                 field = case.field(name, case.sample("train", index), cells)
             np.array([field]).astype(np.float32).copy()
@@ -150,13 +154,19 @@ def equation_fields(source: CaseData) -> dict[str, Field]:
 
     The result is empty for the default equation. The field "boundary" is NaN where u is unknown.
     """
-    case, unknown = source.case, np.full((source.cells + 1,) * 2, np.nan)
-    if case.is_imported or case.has_own_solver or replace(case.equation, quantities={}) == DEFAULT:
+    case, shape = source.case, source.grid.shape
+    if case.is_imported or case.has_own_solver:
+        return {}
+    equation = case.equation
+    if equation.source == DEFAULT.source and equation.sides.is_zero and equation.obstacle is None:
         return {}
     shared = case.shared(source.cells)
-    sides = shared.pop("boundary")
-    fields = {name: np.full(unknown.shape, value) for name, value in shared.items()}
-    return fields | ({} if case.boundary == UNKNOWN else {"boundary": sides.impose(unknown)})
+    fields: dict[str, Field] = {
+        name: np.full(shape, shared[name]) for name in ("source", "obstacle") if name in shared
+    }
+    if any(case.boundary.fixed):
+        fields["boundary"] = shared["boundary"].impose(np.full(shape, np.nan))
+    return fields
 
 
 def as_dataset(split: Split) -> "xarray.Dataset":
@@ -165,9 +175,10 @@ def as_dataset(split: Split) -> "xarray.Dataset":
     import xarray
 
     x = np.arange(split.source.cells + 1) / split.source.cells
+    axes, nodes = COORDINATES[: split.source.case.dimension], math.prod(split.source.grid.shape)
 
     def variable(array: LazyArray, dimensions: tuple[str, ...], meaning: str) -> xarray.Variable:
-        chunks = (min(max(CHUNK_NODES // len(x) ** 2, 1), 32), *[-1] * (array.ndim - 1))
+        chunks = (min(max(CHUNK_NODES // nodes, 1), 32), *[-1] * (array.ndim - 1))
         empty = np.empty((0,) * array.ndim, array.dtype)
         lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
         return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
@@ -178,13 +189,11 @@ def as_dataset(split: Split) -> "xarray.Dataset":
         {
             **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),
             **{
-                k: variable(field_array, ("x1", "x2"), meanings.get(k, k))
+                k: variable(field_array, axes, meanings.get(k, k))
                 for k, field_array in fields.items()
             },
-            **{
-                name: (("x1", "x2"), field) for name, field in equation_fields(split.source).items()
-            },
+            **{name: (axes, field) for name, field in equation_fields(split.source).items()},
         },
-        coords={"sample": np.arange(len(split)), "x1": x, "x2": x},
+        coords={"sample": np.arange(len(split)), **dict.fromkeys(axes, x)},
         attrs=split.attributes,
     )

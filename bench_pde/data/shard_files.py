@@ -4,6 +4,7 @@ A data directory may be a folder in which the user keeps files too. So no folder
 with all that it holds. Each of a shard's files is removed by its name.
 """
 
+import functools
 import json
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,18 +12,24 @@ from pathlib import Path
 
 import xxhash
 
-DIMENSIONS = {
-    "y": ("sample", "parameter"),
-    "u": ("sample", "x1", "x2"),
-    "coupling": ("sample", "norm", "x1", "x2"),
-    "gap": ("sample", "norm"),
-    "size": ("sample", "norm"),
-}
+COORDINATES = ("x1", "x2", "x3")
 
 
-def chunk_path(group: Path, variable: str) -> Path:
+@functools.cache
+def axis_names(dimension: int) -> dict[str, tuple[str, ...]]:
+    """Return the names of the axes of each variable that a shard may have."""
+    return {
+        "y": ("sample", "parameter"),
+        "u": ("sample", *COORDINATES[:dimension]),
+        "coupling": ("sample", "norm", *COORDINATES[:dimension]),
+        "gap": ("sample", "norm"),
+        "size": ("sample", "norm"),
+    }
+
+
+def chunk_path(group: Path, variable: str, dimension: int = 2) -> Path:
     """Return the file that holds all values of a variable in a shard's Zarr group."""
-    return group.joinpath(variable, "c", *"0" * len(DIMENSIONS[variable]))
+    return group.joinpath(variable, "c", *"0" * len(axis_names(dimension)[variable]))
 
 
 def checksum_seed(key: str, start: int) -> int:
@@ -33,8 +40,10 @@ def checksum_seed(key: str, start: int) -> int:
 def files_of(group: Path) -> list[Path]:
     """Return every file that a shard may have, except its lock. The manifest comes first."""
     files = [group.with_suffix(".json"), group.with_suffix(".kappa"), group / "zarr.json"]
-    for variable in DIMENSIONS:
-        files += [group / variable / "zarr.json", chunk_path(group, variable)]
+    for variable in axis_names(2):
+        # Where a square has its chunk, a cube has the folder of its chunk.
+        dimension = 3 if chunk_path(group, variable).is_dir() else 2
+        files += [group / variable / "zarr.json", chunk_path(group, variable, dimension)]
     return files
 
 

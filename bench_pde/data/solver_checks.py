@@ -7,7 +7,7 @@ import numpy as np
 from bench_pde.data.cases import Case
 from bench_pde.data.own_solver import OwnSolver, allowed_difference, size_of
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field, offset_of
+from bench_pde.fem.grid import Field, Grid, offset_of
 
 SAMPLES = 4
 # Solutions on two grids are related if they differ by at most this share, in the mean square.
@@ -45,7 +45,7 @@ def _require_repeatable(case: Case, solver: OwnSolver) -> None:
 
 def _relative_difference(coarse: Field, fine: Field) -> float:
     """Return the difference of two fields at their common nodes, as a share of the larger one."""
-    common = fine[::2, ::2]
+    common = Grid.of(coarse, coarse.ndim).subsample(fine)
     offset = offset_of(common)
     size = max(np.linalg.norm(coarse - offset), np.linalg.norm(common - offset))
     return float(np.linalg.norm(coarse - common) / size) if size else 0.0

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation
 from bench_pde.data.store import Shard
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.inputs import Inputs
 
 Indices = NDArray[np.intp]
@@ -63,7 +63,7 @@ class LazyArray:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The samples of "train", "validation" or "test", with lazy inputs and u (N, n+1, n+1)."""
+    """The samples of "train", "validation" or "test", with lazy inputs and solutions u."""
 
     source: "CaseData"
     name: str
@@ -103,6 +103,11 @@ class CaseData(ABC):
     solver: str | None = None
     """The name of the solver that the run asked for. It is None for imported data."""
     generation: Generation = field(default_factory=Generation)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the inputs and the solutions."""
+        return Grid(self.cells, self.case.dimension)
 
     @property
     def needs_float64(self) -> bool:

@@ -20,8 +20,8 @@ from filelock import BaseFileLock
 
 from bench_pde.data.cases import Case
 from bench_pde.data.sampling import SPLITS
-from bench_pde.data.shard_files import DIMENSIONS, checksum_seed, chunk_path, remove_shard
-from bench_pde.fem.grid import Field
+from bench_pde.data.shard_files import axis_names, checksum_seed, chunk_path, remove_shard
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.pde import TOLERANCE
 from bench_pde.system.files import file_lock, path_name, replacing
 
@@ -32,6 +32,10 @@ OWN_SOLVER = "own"
 OWN_SOLVER_SHARD_SIZE = 8
 # A generation whose name starts with these hexadecimal digits stores every variable in float64.
 FLOAT64_PREFIX = "f64f64"
+MESHES = {
+    2: "P1; a[i, j] is at (i, j)/cells; cells are cut from (i, j) to (i+1, j+1)",
+    3: "P1; a[i, j, k] is at (i, j, k)/cells; cells are cut into six tetrahedra (Kuhn)",
+}
 
 
 def is_in_float64(generation: str | None) -> bool:
@@ -69,24 +73,31 @@ class Recipe:
     def finest_cells(self) -> int:
         return self.reference_cells or self.cells
 
+    def nodes(self, cells: int) -> int:
+        """Return the number of nodes in the case's grid of `cells` cells."""
+        return int((cells + 1) ** self.case.dimension)
+
     @property
     def shard_size(self) -> int:
         """The number of samples in a shard, which is a power of two with at most 2^23 nodes."""
         most = OWN_SOLVER_SHARD_SIZE if self.solver == OWN_SOLVER else 128
-        fitting = max(2**23 // (self.cells + 1) ** 2, 1)
+        nodes = self.nodes(self.cells)
+        if self.case.dimension == 3:  # Its references are slow, so they are spread over more cores.
+            nodes = max(nodes, self.nodes(self.finest_cells // 2))
+        fitting = max(2**23 // nodes, 1)
         return 1 << (min(fitting, most).bit_length() - 1)
 
     @cached_property
     def layout(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """For each stored variable, the shape of one sample and the type of its numbers."""
-        nodes = (self.level_cells or self.cells) + 1
+        shape = Grid(self.level_cells or self.cells, self.case.dimension).shape
         compact = "<f8" if is_in_float64(self.generation) else "<f4"
         layout: dict[str, tuple[tuple[int, ...], str]] = {
             "y": ((self.case.p,), "<f8"),
-            "u": ((nodes, nodes), compact if self.split == "train" else "<f8"),
+            "u": (shape, compact if self.split == "train" else "<f8"),
         }
         if self.reference_cells:
-            layout["coupling"] = ((2, nodes, nodes), compact)
+            layout["coupling"] = ((2, *shape), compact)
             layout["gap"] = layout["size"] = ((2,), "<f8")
         return layout
 
@@ -96,7 +107,7 @@ class Recipe:
         return {
             "format_version": FORMAT_VERSION,
             "equation": self.case.require_pde().description,
-            "mesh": "P1; a[i, j] is at (i, j)/cells; cells are cut from (i, j) to (i+1, j+1)",
+            "mesh": MESHES[self.case.dimension],
             "case": self.case.name,
             "problem_hash": self.case.digest,
             "distribution": self.case.distribution,
@@ -173,7 +184,7 @@ class Shard:
         return xxhash.xxh3_64_hexdigest(sample.data, seed=self._seed)
 
     def _chunk(self, variable: str) -> Path:
-        return chunk_path(self.path, variable)
+        return chunk_path(self.path, variable, self.recipe.case.dimension)
 
     def _metadata_checksum(self) -> str:
         files = [self.path / folder / "zarr.json" for folder in ("", *self.recipe.layout)]
@@ -195,7 +206,7 @@ class Shard:
                     dtype=array.dtype,
                     compressors=None,
                     fill_value=math.nan,
-                    dimension_names=DIMENSIONS[name],
+                    dimension_names=axis_names(self.recipe.case.dimension)[name],
                 )
                 # The chunk is the array's bytes, and Zarr would copy them several times.
                 self._chunk(name).parent.mkdir(parents=True, exist_ok=True)

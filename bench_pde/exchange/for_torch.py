@@ -41,7 +41,7 @@ def torch_dataset(
     case: str | Case,
     split: str = "test",
     *,
-    suite: str | Path = "full",
+    suite: str | Path | None = None,
     data_dir: str | Path | None = None,
     solver: str = "multigrid",
 ) -> SplitDataset:
@@ -61,7 +61,7 @@ def torch_dataset(
         The split to use, which is "train", "validation" or "test".
     suite
         The suite that sets the grid and the sample counts, as a built-in suite's name or as the
-        path of a suite file.
+        path of a suite file. The default is "full", or "cube" for a case on the cube.
     data_dir
         The directory that holds the samples. The default is `$BENCH_PDE_DATA` if that is set, and
         otherwise the user's cache directory.

@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 from threadpoolctl import threadpool_limits
 
-from bench_pde.data.build import build_shard, require_space
+from bench_pde.data.build import build_shard, require_memory, require_space
 from bench_pde.data.store import Shard
 from bench_pde.errors import Terminated, UsageError
 from bench_pde.results.directory import directory_hash
@@ -47,9 +47,11 @@ def _require_shared(markers: Sequence[Path]) -> None:
 def _build(shard: Shard, markers: Sequence[Path]) -> None:
     """Build one shard of data on a worker, with one thread."""
     _require_shared(markers)
+    recipe = shard.recipe
+    shard = replace(shard, recipe=replace(recipe, case=recipe.case.located(recipe.root)))
+    require_memory([shard])
     with threadpool_limits(1):
-        recipe = shard.recipe
-        build_shard(replace(shard, recipe=replace(recipe, case=recipe.case.located(recipe.root))))
+        build_shard(shard)
 
 
 def _execute(job: Job, markers: Sequence[Path]) -> Record:

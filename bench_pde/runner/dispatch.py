@@ -62,7 +62,7 @@ def _run_on_gpus(
     queue = GpuQueue(in_order, gpu_slots(jobs), pool.slots, room)
 
     def build(job: Job, cancelled: threading.Event) -> None:
-        build_data(job.shards, LocalPool(job.threads, 1, cancelled), display)
+        build_data(job.shards, LocalPool(job.threads, 1, cancelled, pool.slots), display)
 
     def work(_: int, cancelled: threading.Event) -> list[Record]:
         records = []

@@ -103,6 +103,8 @@ class LocalPool:
     slots: int
     cancelled: threading.Event = field(default_factory=threading.Event)
     """An event that ends a build outside the main thread, where Ctrl-C does not reach it."""
+    builders: int = 1
+    """The number of pools, this one included, that may build data at the same time."""
 
     def build(self, shards: Sequence[Shard], display: RunDisplay) -> None:
         def on_built(shard: Shard) -> None:
@@ -110,7 +112,7 @@ class LocalPool:
                 raise CancelledError
             display.built(shard)
 
-        build_shards(shards, self.cores, on_built)
+        build_shards(shards, self.cores, on_built, self.builders)
 
     def run(self, jobs: Sequence[Job], display: RunDisplay) -> list[Record]:
         return map_in_threads(partial(run_one, display=display), jobs, self.slots)

@@ -53,7 +53,7 @@ class Effort:
 def _tried(setting: Setting, inputs: Inputs, u: Field, device: str) -> Effort:
     """Return the setting with its errors on the first inputs, whose solutions are `u`."""
     solved = setting.solve(inputs[: len(u)])
-    errors = (mean_relative_error(solved, u, norm) for norm in ("h1", "l2"))
+    errors = (mean_relative_error(solved, u, norm, dimension=u.ndim - 1) for norm in ("h1", "l2"))
     return Effort(setting.name, setting.solve, inputs, device, *errors)
 
 
@@ -106,12 +106,13 @@ def solver_efforts(task: Task, test: Split, batch: int) -> list[Effort]:
     """Return the solver's settings, the cheapest first.
 
     On a GPU, these are the PyTorch solver at its best batch size, and the solver on one host core.
+    The PyTorch solver handles only squares on which nothing but kappa varies.
     """
     threads = task.threads if task.device == "cpu" else 1
     rows = slice(min(SAMPLES_PER_THREAD * threads, max(batch, 2)))
     few = (test.inputs[rows], test.u[rows])
     efforts = [*_efforts(task.case.require_pde().settings(task.cells, threads), *few, "cpu")]
-    if task.case.is_plain and task.device != "cpu":
+    if task.case.is_plain and task.case.dimension == 2 and task.device != "cpu":
         efforts += _efforts_on_device(task, *few)
     passes = [[block(effort.stopwatch, PASS_SECONDS) for effort in efforts] for _ in range(PASSES)]
     times = map(statistics.median, zip(*passes, strict=True))

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from bench_pde.data.moments import Moments
 from bench_pde.data.source import Split
-from bench_pde.fem.equation import integral, values_of
+from bench_pde.fem.equation import ignores_kappa, values_of
 from bench_pde.fem.grid import Field
 from bench_pde.fem.norms import squared_norms
 from bench_pde.results.field_types import Norm
@@ -26,7 +26,8 @@ def _relative_errors(predicted: Field, truth: Field) -> dict[Norm, float]:
     A norm is left out if the truth is zero, as the variance of a single sample is.
     """
     with np.errstate(all="ignore"):
-        ratios = np.sqrt(squared_norms(predicted - truth) / squared_norms(truth)).tolist()
+        error, size = (squared_norms(field, truth.ndim) for field in (predicted - truth, truth))
+        ratios = np.sqrt(error / size).tolist()
     return {norm: ratio for norm, ratio in zip(NORMS, ratios, strict=True) if math.isfinite(ratio)}
 
 
@@ -51,7 +52,7 @@ class Ensemble:
         """Add the quantities of these samples, and drop any quantity that raises an exception."""
         # The integral ignores kappa, which can cost more to evaluate than all the scoring.
         kappa = u
-        if list(self._functions.values()) != [integral]:
+        if not all(map(ignores_kappa, self._functions.values())):
             kappa = self._case.kappa_for_quantities(self._kappa[rows])
         for name in list(self._quantities):
             try:

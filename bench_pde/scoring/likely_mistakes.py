@@ -3,6 +3,8 @@
 Such predictions are scored, but get no rank.
 """
 
+import itertools
+
 import numpy as np
 
 from bench_pde.fem.grid import Field
@@ -16,7 +18,10 @@ UNITS_ERROR = 0.25
 # Below this correlation with the truth, an order of the samples is no better than a random order.
 UNRELATED = 0.3
 TRUTH = {"the test solutions": "the score is perfect: these may be the test solutions."}
-ORIENTATION = "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest."
+ORIENTATIONS = {
+    2: "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest.",
+    3: "a[i, j, k] must be the value at (x1, x2, x3) = (i/n, j/n, k/n), flattened with k fastest.",
+}
 
 
 def _is_rescaled(predicted: Field, truth: Field, axis: int | None, least: float) -> bool:
@@ -63,6 +68,21 @@ def _is_the_truth(predicted: Field, truth: Field) -> bool:
     return np.array_equal(predicted, truth)
 
 
+def _other_readings(predicted: Field) -> dict[str, Field]:
+    """Return a batch with its axes in each other order, and with each set of axes flipped."""
+    axes, readings = tuple(range(1, predicted.ndim)), {}
+    for order in [*itertools.permutations(axes)][1:]:
+        name = f"predictions with their axes in the order {order}"
+        name = "transposed predictions" if order == axes[::-1] else name
+        readings[name] = predicted.transpose(0, *order)
+    for count in axes:
+        for flipped in itertools.combinations(axes, count):
+            name = " and ".join(f"x{axis}" for axis in flipped)
+            name = "both axes" if flipped == axes == (1, 2) else name
+            readings[f"predictions flipped along {name}"] = np.flip(predicted, flipped)
+    return readings
+
+
 def likely_mistakes(predicted: Field, truth: Field) -> dict[str, str]:
     """Return the likely mistakes in predictions, as short labels with messages for the user.
 
@@ -72,24 +92,19 @@ def likely_mistakes(predicted: Field, truth: Field) -> dict[str, str]:
         return dict(TRUTH)
     error = float(np.linalg.norm(predicted - truth))
     mistakes = {}
-    empty = np.flatnonzero(~predicted.any((1, 2)))
+    empty = np.flatnonzero(~predicted.reshape(len(predicted), -1).any(1))
     if 0 < len(empty) < len(truth):
         mistakes["samples are missing"] = (
             f"{len(empty)} of the predictions are all zero, from test sample {empty[0]} on, as if "
             "they were never filled in. A loader may have dropped its last batch."
         )
-    readings = {
-        "transposed predictions": predicted.swapaxes(1, 2),
-        "predictions flipped along x1": predicted[:, ::-1],
-        "predictions flipped along x2": predicted[:, :, ::-1],
-        "predictions flipped along both axes": predicted[:, ::-1, ::-1],
-    }
+    readings = _other_readings(predicted)
     name = min(readings, key=lambda name: float(np.linalg.norm(readings[name] - truth)))
     is_far = not mistakes and error > UNITS_ERROR * np.linalg.norm(truth)
     by_node = len(truth) > 4 and _is_rescaled(predicted, truth, 0, 0.9)
     if np.linalg.norm(readings[name] - truth) < FAR_BETTER * error:
         mistakes["looks transposed or flipped"] = (
-            f"the {name} would score far better. {ORIENTATION}"
+            f"the {name} would score far better. {ORIENTATIONS[truth.ndim - 1]}"
         )
     elif is_far and (by_node or _is_rescaled(predicted, truth, None, 0.99)):
         mistakes["looks rescaled"] = (

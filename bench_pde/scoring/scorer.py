@@ -15,19 +15,20 @@ from bench_pde.results.scores import MAX_GROUPS, METRICS, Floor, GroupSums, Metr
 from bench_pde.scoring.ensemble import Ensemble
 
 # The search for likely mistakes looks only at a sketch of each field, with this number of nodes
-# along each side.
-SKETCH_NODES = 24
+# along each side of a square and of a cube.
+SKETCH_NODES = {2: 24, 3: 10}
 # Only this number of samples is sketched, because that search matches every sample with every
 # other, which takes quadratic memory.
 MATCHED_SAMPLES = 2048
 
 
 def _sketch(fields: Field) -> Field:
-    """Subsample fields at a few symmetrically placed nodes: (batch, n+1, n+1) -> (batch, m, m)."""
-    cells = fields.shape[-1] - 1
-    half = np.linspace(0, cells // 2, SKETCH_NODES // 2).astype(int)
+    """Subsample a batch of fields at a few symmetrically placed nodes along each axis."""
+    cells, dimension = fields.shape[-1] - 1, fields.ndim - 1
+    half = np.linspace(0, cells // 2, SKETCH_NODES[dimension] // 2).astype(int)
     nodes = np.unique([half, cells - half])
-    return fields[:, nodes[:, None], nodes].astype(np.float64)
+    index: tuple[Any, ...] = (..., *np.ix_(*[nodes] * dimension))
+    return np.asarray(fields[index], np.float64)
 
 
 class Scorer:
@@ -47,14 +48,16 @@ class Scorer:
             self.add(batch)
 
     def add(self, predicted: Field) -> None:
-        """Score the predictions for the next samples, of shape (batch, n+1, n+1)."""
+        """Score the predictions for the next batch of samples."""
         rows = slice(self.count, self.count + len(predicted))
-        u = self._truth.u[rows]
+        u, dimension = self._truth.u[rows], self._truth.source.case.dimension
+        axes = tuple(range(1, dimension + 1))
         with np.errstate(over="ignore", invalid="ignore"):
             difference = np.subtract(predicted, u, dtype=np.float64, order="C")
-            self._errors[rows, :2], self._norms[rows, :2] = map(squared_norms, (difference, u))
+            self._errors[rows, :2] = squared_norms(difference, dimension)
+            self._norms[rows, :2] = squared_norms(u, dimension)
             if self._truth.source.case.is_imported:
-                norms = (np.linalg.norm(x, axis=(1, 2)) for x in (difference, u))
+                norms = (np.sqrt((x * x).sum(axes)) for x in (difference, u))
                 self._euclidean += np.divide(*norms).tolist()
             if terms := self._truth.reference:
                 coupling, gap, size = (terms[name][rows] for name in ("coupling", "gap", "size"))
@@ -73,7 +76,7 @@ class Scorer:
         if (data := self._truth.source).case.has_obstacle:
             varying = self._truth.inputs.fields.get("obstacle")
             psi = data.case.shared(data.cells)["obstacle"] if varying is None else varying[rows]
-            depths = (psi - predicted).max((1, 2)) / np.abs(u).max((1, 2))
+            depths = (psi - predicted).max(axes) / np.abs(u).max(axes)
             self._below = max(self._below, float(depths.max()))
         self._ensemble.add(rows, predicted, u)
         if (room := MATCHED_SAMPLES - self.count) > 0:

@@ -19,7 +19,7 @@ def validation_mrh1(model: Baseline, validation: Split) -> float | None:
         rows = slice(start, start + model.options.predict_batch)
         u = validation.u[rows].astype(np.float64)
         difference = np.subtract(checked_prediction(model, validation.inputs[rows]), u, order="C")
-        squared_error += squared_norms(difference)[:, 0].sum()
-        squared_size += squared_norms(u)[:, 0].sum()
+        squared_error += squared_norms(difference, model.task.case.dimension)[:, 0].sum()
+        squared_size += squared_norms(u, model.task.case.dimension)[:, 0].sum()
     error = math.sqrt(squared_error / squared_size)
     return error if math.isfinite(error) else None

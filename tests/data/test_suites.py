@@ -95,7 +95,7 @@ def test_decay_sets_networks_of_equal_data_cost_side_by_side():
         job.entry.name: job for job in select_jobs(Request.of("decay", load_suite("decay").models))
     }
     assert jobs["mlnet"].train_counts == [10000, 5000, 2500, 1250, 625, 312, 156]
-    costs = {name: data_cost(job.entry, job.protocol) for name, job in jobs.items()}
+    costs = {name: data_cost(job.entry, job.protocol, 2) for name, job in jobs.items()}
     for name in ("mlnet", "mlnet-galerkin", "unetseq"):
         assert costs[name]["full_solve_equivalents"] == pytest.approx(232.5, abs=0.5)
     spent = {name: int(cost["full_solves_spent"]) for name, cost in costs.items()}

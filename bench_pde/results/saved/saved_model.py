@@ -276,7 +276,7 @@ class DataFinder:
             shipped = partial(carried, results.root)
             case = _find_case(name, problem_hash, self.problems, home, shipped, self.only_predicts)
             case = replace(case, plugin=_as_recorded(case.formulas.plugin, record))
-            case = with_recorded_inputs(case, generation)
+            case = with_recorded_inputs(case, generation, record.dimension)
         else:
             case = imported_case(name, problem_hash)
             if self.only_predicts and folder_of(results.checkpoints, problem_hash).exists():

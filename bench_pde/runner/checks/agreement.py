@@ -168,7 +168,7 @@ def _differing_fact(saved: SavedModel, model: Baseline, fields: Mapping[str, Any
         "track": (record.track, model.track.lower()),
         "parameters": (record.cost.parameters, saved.parameters(model)),
     }
-    for name, count in data_cost(saved.entry, record.protocol).items():
+    for name, count in data_cost(saved.entry, record.protocol, record.dimension).items():
         if (stated := getattr(record.cost, name)) is not None:
             facts[name] = stated, count
     for name, (stated, actual) in facts.items():

@@ -90,7 +90,7 @@ def with_new_training(
         parameters=record.cost.parameters,
         peak_memory_bytes=peak_memory_bytes(),
         peak_device_bytes=peak_device_bytes(task.device),
-        **data_cost(saved.entry, record.protocol),
+        **data_cost(saved.entry, record.protocol, record.dimension),
     )
     diverged = divergence(model)
     machine = provenance.machine(

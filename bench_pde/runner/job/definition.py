@@ -28,25 +28,31 @@ from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.sharing import located
 
 
-def full_solve_equivalents(counts: Sequence[int]) -> float:
+def _solves_on_levels(counts: Sequence[int], dimension: int) -> float:
+    """Return the cost of `counts` solves on each level, in solves on the finest grid."""
+    costs = (count / 2 ** (dimension * depth) for depth, count in enumerate(reversed(counts)))
+    return float(sum(costs))
+
+
+def full_solve_equivalents(counts: Sequence[int], dimension: int) -> float:
     """Return the cost of some training data, in solves on the finest grid.
 
     `counts` holds the number of samples on each level, coarsest first. Each sample is charged once,
-    at its finest level, in proportion to that level's number of cells.
+    at its finest level, in proportion to that level's number of cells. A level therefore costs a
+    quarter of the next on a square, and an eighth on a cube.
     """
     ending = [count - finer for count, finer in zip(counts, [*counts[1:], 0], strict=True)]
-    return float(sum(count / 4**depth for depth, count in enumerate(reversed(ending))))
+    return _solves_on_levels(ending, dimension)
 
 
-def data_cost(entry: Entry, protocol: Protocol) -> dict[str, Any]:
+def data_cost(entry: Entry, protocol: Protocol, dimension: int) -> dict[str, Any]:
     """Return the fields of a record's cost that say how much data the model was given."""
     counts = entry.train_counts(protocol.samples.train, protocol.cells)
-    on_every_level = sum(count / 4**depth for depth, count in enumerate(reversed(counts)))
     return {
         "train_samples": counts[0],
         "validation_samples": entry.validation_count(protocol.samples.validation),
-        "full_solve_equivalents": full_solve_equivalents(counts),
-        "full_solves_spent": on_every_level if entry.galerkin else counts[0],
+        "full_solve_equivalents": full_solve_equivalents(counts, dimension),
+        "full_solves_spent": _solves_on_levels(counts, dimension) if entry.galerkin else counts[0],
     }
 
 
@@ -194,9 +200,16 @@ class Job:
         """Return the training and the validation samples that the model gets."""
         return self.entry.samples(self.data)
 
+    @property
+    def fits_dimension(self) -> bool:
+        """Whether the model is written for the case's dimension. If not, the job does no work."""
+        return self.case.dimension in self.entry.dimensions
+
     @cached_property
     def shards(self) -> list[Shard]:
         """All shards of data that must be built before the job starts."""
+        if not self.fits_dimension:
+            return []
         splits = [split for samples in self.samples() for split in samples.stored_splits()]
         splits.append(self.data.split(self.split))
         splits += [split for part in self.study_parts for split in part.splits()]
@@ -241,6 +254,7 @@ class Job:
             "builtin": self.entry.builtin,
             "track": self.entry.track,
             "seed": self.seed,
+            "dimension": self.case.dimension,
             "own_solver": self.case.has_own_solver,
             "stochastic": self.entry.stochastic,
             "trials_run": self.trials_run,

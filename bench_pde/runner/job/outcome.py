@@ -136,7 +136,7 @@ def outcome(
         cores_shared=predictions.cores_shared or not cores_claimed,
         peak_memory_bytes=max(peak_memory_bytes(), fit.peak_memory_bytes),
         peak_device_bytes=max(device_peaks, default=None),
-        **data_cost(job.entry, job.protocol),
+        **data_cost(job.entry, job.protocol, job.case.dimension),
     )
     timed = timed_cost(predictions, scores.metrics(), cost, job.split)
     reloaded, unverifiable = _reloaded(job, model, fit)

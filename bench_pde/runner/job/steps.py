@@ -6,6 +6,7 @@ from dataclasses import replace
 from bench_pde.errors import NotApplicable
 from bench_pde.fem.darcy import load_kernels
 from bench_pde.fem.norms import mean_relative_error
+from bench_pde.models.declared_inputs import require_dimension
 from bench_pde.models.device_use import DeviceWatch
 from bench_pde.models.predictions import Predictions
 from bench_pde.results import provenance
@@ -21,6 +22,9 @@ from bench_pde.system.files import write_text
 
 def _steps(job: Job, cores_claimed: bool) -> Record:
     """Read the data, fit the model, score its predictions, and return the record."""
+    require_dimension(job.entry.dimensions, job.case)
+    if job.case.dimension == 3 and job.case.pde and not job.case.has_own_solver:
+        preload(3)
     watch = DeviceWatch(job.device, job.entry.plugin)
     with workspace.opened(job) as adapter_so_far:
         (train, validation), test = job.samples(), job.data.split(job.split)
@@ -52,8 +56,11 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
         return job.failure(reason)
 
 
-def preload() -> None:
-    """Load the compiled kernels once, before jobs are forked, so that no job spends time on it."""
-    u = load_kernels()
-    mean_relative_error(u, u)
+def preload(dimension: int = 2) -> None:
+    """Load the compiled kernels, so that no measured time includes that.
+
+    The kernels for squares are loaded only once, before jobs are forked.
+    """
+    u = load_kernels(dimension)
+    mean_relative_error(u, u, dimension=dimension)
     provenance.environment()

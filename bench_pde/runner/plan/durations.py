@@ -22,11 +22,11 @@ from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.plugins.process import call_apart
 from bench_pde.system.timing import least_seconds
 
-# Planning never solves on a grid with more cells than this.
-SOLVED_CELLS = 320
+# Planning never solves on a grid with more cells than this, by its dimension.
+SOLVED_CELLS = {2: 320, 3: 80}
 # Up to TRIED_CELLS cells, a model is timed at its full size. On a larger grid, it is timed on one
 # level after another, as long as a prediction on the next level should take at most QUICK_SECONDS.
-TRIED_CELLS = 80
+TRIED_CELLS = {2: 80, 3: 20}
 QUICK_SECONDS = 0.4
 
 
@@ -59,10 +59,10 @@ TimeEstimate = tuple[float | None, float, str]
 
 def _shrunk(recipe: Recipe) -> Recipe:
     """Return a recipe like this one, scaled down to a grid of at most SOLVED_CELLS cells."""
-    if recipe.finest_cells <= SOLVED_CELLS:
+    if recipe.finest_cells <= (most := SOLVED_CELLS[recipe.case.dimension]):
         return recipe
-    reference = recipe.reference_cells and SOLVED_CELLS
-    cells = max(SOLVED_CELLS * recipe.cells // recipe.finest_cells, 5)
+    reference = recipe.reference_cells and most
+    cells = max(most * recipe.cells // recipe.finest_cells, 5)
     level = recipe.level_cells and max(cells * recipe.level_cells // recipe.cells, 5)
     return replace(recipe, cells=cells, reference_cells=reference, level_cells=level)
 
@@ -83,7 +83,7 @@ def estimate_build_seconds(shards: Sequence[Shard]) -> float:
                 per_sample[kind] = sum(map(solver.estimate_seconds, grids))
             elif kind not in per_sample:
                 small = _shrunk(recipe)
-                scale = (recipe.finest_cells / small.finest_cells) ** 2
+                scale = (recipe.finest_cells / small.finest_cells) ** recipe.case.dimension
                 per_sample[kind] = scale * least_seconds(partial(solve_sample, small, 0))
             total += len(shard) * per_sample[kind]
     return total
@@ -105,17 +105,18 @@ def _time_on_quick_grid(job: Job) -> tuple[Baseline, float, float]:
     Returns the model on that grid, its seconds for one prediction, and the factor by which that
     time grows on the job's own grid.
     """
-    full, coarser_seconds = job.data.cells, None
-    levels = []
-    if full > TRIED_CELLS and job.device == "cpu":
-        levels = [cells for cells in level_cells(full)[:-1] if 2 * cells >= TRIED_CELLS]
+    full, dimension, coarser_seconds = job.data.cells, job.case.dimension, None
+    levels, growth = [], 2**dimension
+    if full > TRIED_CELLS[dimension] and job.device == "cpu":
+        levels = [cells for cells in level_cells(full)[:-1] if 2 * cells >= TRIED_CELLS[dimension]]
     with suppress(Exception):  # The model's options may not suit any other grid.
         for cells in levels:
             model, seconds = _time_on_grid(job, cells)
             # This part of the time grows with the cells, and the rest is overhead.
-            growing = min((seconds - coarser_seconds) * 4 / 3, seconds) if coarser_seconds else 0
-            if growing > 0 and seconds + 3 * growing > QUICK_SECONDS:
-                return model, seconds, 1 + growing / seconds * ((full / cells) ** 2 - 1)
+            gained = seconds - (coarser_seconds or seconds)
+            growing = min(gained * growth / (growth - 1), seconds)
+            if growing > 0 and seconds + (growth - 1) * growing > QUICK_SECONDS:
+                return model, seconds, 1 + growing / seconds * ((full / cells) ** dimension - 1)
             coarser_seconds = seconds
     return *_time_on_grid(job, full), 1.0
 
@@ -164,12 +165,14 @@ def _plan(jobs: list[Job], estimate: TimeEstimate, solve_seconds: float) -> Mode
     public leaderboard.
     """
     job, (fit, predicting, fault) = jobs[0], estimate
+    if not job.fits_dimension:
+        return ModelPlan(jobs, 0.0)
     count = getattr(job.protocol.samples, job.split)
     # The other costs are in solves of the benchmark's solver, so an own solver's time is no guide.
     timing_seconds = 0.0
     if job.case.has_own_solver:
         timing_seconds = TIMED_SOLVES * solve_seconds
-        solve_seconds = SOLVE_SECONDS_PER_CELL * job.data.cells**2
+        solve_seconds = SOLVE_SECONDS_PER_CELL * job.data.cells**job.case.dimension
     public = fit is None and job.entry.builtin and public_solves(job.suite, job.model)
     if public:
         fit, predicting = public[0] * solve_seconds, public[1] * count * solve_seconds
@@ -179,18 +182,13 @@ def _plan(jobs: list[Job], estimate: TimeEstimate, solve_seconds: float) -> Mode
     return ModelPlan(jobs, seconds, fit is None, fault)
 
 
-def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPlan]:
-    """Estimate the cost of each model's jobs, and return the plans in the order to run them.
-
-    Solvers come first, then the classical models, which have no training schedule, and then the
-    networks. Within each group, the cheapest model comes first. `has_device` is false if the jobs'
-    GPU is on another machine.
-    """
+def _plans(jobs: list[Job], has_device: bool) -> list[ModelPlan]:
+    """Return a plan for each model, from jobs whose cases all have one dimension."""
     by_model: dict[str, list[Job]] = {}
     for job in jobs:
         by_model.setdefault(job.model, []).append(job)
     estimates: dict[str, TimeEstimate] = dict.fromkeys(by_model, (None, 0.0, ""))
-    firsts = (group[0] for group in by_model.values())
+    firsts = (group[0] for group in by_model.values() if group[0].fits_dimension)
     probes = [
         job for job in firsts if job.entry.can_estimate and (has_device or job.device == "cpu")
     ]
@@ -205,7 +203,19 @@ def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPl
         estimates |= zip((job.model for job in group), _estimate_apart(group), strict=True)
     shards = jobs[0].data.split("train", 1).shards
     solve_seconds = estimate_build_seconds(shards)
-    plans = (_plan(group, estimates[name], solve_seconds) for name, group in by_model.items())
+    return [_plan(group, estimates[name], solve_seconds) for name, group in by_model.items()]
+
+
+def plan_models(jobs: Sequence[Job], *, has_device: bool = True) -> list[ModelPlan]:
+    """Estimate the cost of each model's jobs, and return the plans in the order to run them.
+
+    Solvers come first, then the classical models, which have no training schedule, and then the
+    networks. Within each group, the cheapest model comes first. A model's squares and cubes have
+    separate plans. `has_device` is false if the jobs' GPU is on another machine.
+    """
+    plans = []
+    for dimension in sorted({job.case.dimension for job in jobs}):
+        plans += _plans([job for job in jobs if job.case.dimension == dimension], has_device)
 
     def order(plan: ModelPlan) -> tuple[bool, bool, float]:
         entry = plan.jobs[0].entry

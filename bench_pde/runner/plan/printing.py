@@ -111,12 +111,13 @@ def _busy_gpus(room: Room, jobs: Sequence[Job]) -> int:
     return min(gpus, len(together))
 
 
-def _table_line(plan: ModelPlan) -> list[str]:
-    """Return the cells of one model's line in the table of the plan."""
+def _table_line(plan: ModelPlan, is_mixed: bool) -> list[str]:
+    """Return the cells of one line of the plan. `is_mixed` means that it has squares and cubes."""
     job, bound = plan.jobs[0], "over " if plan.is_lower_bound else ""
-    data = formats.count(full_solve_equivalents(job.train_counts))
+    data = formats.count(full_solve_equivalents(job.train_counts, job.case.dimension))
     times = (bound + formats.seconds(plan.seconds * count) for count in (1, len(plan.jobs)))
-    return [job.model, str(len(plan.jobs)), data, *times]
+    name = f"{job.model} on cubes" if is_mixed and job.case.dimension == 3 else job.model
+    return [name, str(len(plan.jobs)), data, *times]
 
 
 def _advise(request: Request, plans: Sequence[ModelPlan]) -> None:
@@ -204,7 +205,9 @@ def announce_work(
     """
     seconds = data_seconds + _announce_waves(request, room, pending)
     headers = ["model", "jobs", "full-solve equivalents", "time per job", "time in all"]
-    print(f"\n{tabulate([*map(_table_line, plans)], headers, disable_numparse=True)}")
+    is_mixed = len({job.case.dimension for job in pending}) > 1
+    lines = [_table_line(plan, is_mixed) for plan in plans]
+    print(f"\n{tabulate(lines, headers, disable_numparse=True)}")
     for plan in plans:
         if plan.fault:
             print(f"No estimate for {plan.jobs[0].model}: {plan.fault}")
