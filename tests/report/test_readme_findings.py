@@ -74,7 +74,7 @@ def networks_against_the_solver():
         f"`mlnet-compact` is as accurate as the solver on "
         f"{len(accurate_cases(full, 'mlnet-compact'))} of the paper's {len(full.cases)} cases",
         f"`fno-compact` on {len(accurate_cases(full, 'fno-compact'))}.",
-        f"the solver on {most} of the {len(hard.cases)} cases",
+        f"the solver on {most} of {len(hard.cases)}.",
     ]
 
 
@@ -127,7 +127,7 @@ def posteriors():
     ((case, gain),) = gains.items()
     return [
         f"On `{case}`, a reduced basis model cuts the time by a factor of {gain:.1f}",
-        f"On the other {len(suite.cases) - 1} cases no model is cheaper",
+        f"On the other {len(suite.cases) - 1} cases that we tried, it is cheapest",
     ]
 
 
@@ -152,7 +152,7 @@ FINDINGS = {
     "Training data from coarser grids did not help `mlnet-compact`.": levels,
     "With a flat, fixed obstacle, polynomials beat the solver.": obstacles,
     "A trained model can speed up Bayesian inversion.": posteriors,
-    "No model makes an expected value cheaper to estimate yet.": means,
+    "Models hardly speed up Monte Carlo estimates.": means,
 }
 
 
