@@ -167,7 +167,14 @@ def check(
             "this name. It may be left out if --device is given."
         ),
     ] = None,
-    case: Annotated[str, Option(metavar="NAME", help="Try the model on this case.")] = "uniform-10",
+    case: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Try the model on this case. The default is uniform-10 for a model of squares, "
+            "and uniform-3d-10 for a model of cubes. A model of both is tried on both.",
+        ),
+    ] = None,
     device: Annotated[
         str | None,
         Option(
@@ -177,13 +184,13 @@ def check(
         ),
     ] = None,
     suite: Annotated[
-        str,
+        str | None,
         Option(
             metavar="NAME|FILE",
             help="With --device, estimate the time and the memory for this suite's grid and "
-            "sample counts.",
+            "sample counts. The default is full, or cube for a case on a cube.",
         ),
-    ] = "full",
+    ] = None,
     data_dir: options.DataDir = None,
     trust: options.Trust = False,
 ) -> None:

@@ -25,6 +25,7 @@ _SYMBOLS = {
     "±": r"$\pm$",
     "¹": "$^1$",
     "²": "$^2$",
+    "³": "$^3$",
     terms.AT_FLOOR: r"$^\bullet$",
     terms.TIMED_ONCE: "$^*$",
     terms.UNSTEADY: r"$^\ddagger$",

@@ -324,5 +324,7 @@ def saved_model(
 
     finder = DataFinder(record, results, problems, root, only_predicts)
     data = finder.find(record.case, record.hashes.problem, record.generation, record.protocol)
+    if (dimension := data.case.dimension) != record.dimension:
+        raise UsageError(f"it states {record.dimension} dimensions, but its case has {dimension}")
     adapter = _as_recorded(_find_adapter(record, models, root, shipped), record)
     return SavedModel(record, adapter, data, checkpoint)

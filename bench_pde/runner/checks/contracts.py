@@ -34,6 +34,8 @@ from bench_pde.system.repeatable import repeat_tolerance
 BATCH_TOLERANCE = 1e-5
 SAME_TOLERANCE = 1e-7
 SAMPLES = 6
+# Unless the user names a case, a model is tried on this case in each of its dimensions.
+TRIAL_CASES = {2: "uniform-10", 3: "uniform-3d-10"}
 
 
 def _fitted(job: Job) -> Baseline:
@@ -130,12 +132,15 @@ def _check_reloaded(job: Job, directory: Path, expected: Field) -> Finding:
     return attempt("reloads in a new process", test, job.entry.plugin.path)
 
 
-def check_model(
-    model: str, data_dir: Path | None = None, case: str = "uniform-10"
-) -> list[Finding]:
-    """Check an adapter file, or a built-in model by its name, on one case of the smoke suite."""
-    job = select_jobs(Request.of("smoke", model, case, data_dir=data_dir))[0]
-    ensure_built(job.shards)
+def build_training_data(job: Job) -> None:
+    """Solve the job's training and validation samples. A check needs no test samples."""
+    splits = [split for samples in job.samples() for split in samples.stored_splits()]
+    ensure_built([shard for split in splits for shard in split.shards])
+
+
+def _check_job(job: Job) -> list[Finding]:
+    """Check a job's model in two new processes, of which the second loads what the first saved."""
+    build_training_data(job)
     apart = partial(call_apart, job.entry.plugin, job.data_dir, listener=Listener())
     with tempfile.TemporaryDirectory() as directory:
         try:
@@ -145,6 +150,23 @@ def check_model(
         except Crashed as crash:
             return [Finding("keeps its process alive", str(crash))]
     return list(findings)
+
+
+def check_model(model: str, data_dir: Path | None = None, case: str | None = None) -> list[Finding]:
+    """Check an adapter file, or a built-in model by its name, with the sizes of the smoke suite.
+
+    Without a `case`, the model is tried in each dimension that it declares.
+    """
+
+    def job_on(name: str) -> Job:
+        return select_jobs(Request.of("smoke", model, name, data_dir=data_dir))[0]
+
+    first = job_on(case or TRIAL_CASES[2])
+    findings = _check_job(first) if case or 2 in first.entry.dimensions else []
+    if not case and 3 in first.entry.dimensions:
+        on_cube = _check_job(job_on(TRIAL_CASES[3]))
+        findings += [replace(finding, check=f"{finding.check}, on a cube") for finding in on_cube]
+    return findings
 
 
 def _has_problem(plugin: Plugin) -> bool:
@@ -160,7 +182,7 @@ def _defines_a_problem(plugin: Plugin, data_dir: Path | None) -> bool:
         raise UsageError(f"{plugin.path.name} cannot be imported: {crash}") from None
 
 
-def check_file(name: str, data_dir: Path | None = None, case: str = "uniform-10") -> list[Finding]:
+def check_file(name: str, data_dir: Path | None = None, case: str | None = None) -> list[Finding]:
     """Check the suite file, problem file or model called `name`, and return the findings."""
     if name.lower().endswith(".toml"):
         request = Request.of(name, data_dir=data_dir)

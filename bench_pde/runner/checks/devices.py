@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from bench_pde.data.build import ensure_built
 from bench_pde.data.findings import Finding
 from bench_pde.data.room import format_bytes
 from bench_pde.data.suites import load_suite
 from bench_pde.errors import Crashed, UsageError
 from bench_pde.fem.norms import mean_relative_error
-from bench_pde.models.entries import find_entries
+from bench_pde.models.entries import Entry, find_entries
 from bench_pde.models.predictions import checked_prediction, prediction_gap, warm_up
 from bench_pde.report import formats
+from bench_pde.runner.checks.contracts import TRIAL_CASES, build_training_data
 from bench_pde.runner.job.creation import create_model
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
@@ -30,6 +30,8 @@ SAME_WEIGHTS = 1e-4
 # If a model uses no PyTorch optimiser, only the errors of two trainings can be compared. They may
 # differ by this share.
 SAME_TRAINING = 0.25
+# Unless the user names a suite, the cost is estimated for this suite of the dimension.
+LARGE_SUITES = {2: "full", 3: "cube"}
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def compare_with_cpu(job: Job) -> None:
         )
     if not comparison.reference:
         errors = [
-            mean_relative_error(x, u)
+            mean_relative_error(x, u, dimension=job.case.dimension)
             for x in (device_predictions, checked_prediction(on_cpu, inputs))
         ]
         if not abs(errors[0] - errors[1]) <= SAME_TRAINING * errors[1] + SAME_WEIGHTS:
@@ -121,8 +123,18 @@ def _run_trial(trial: Trial) -> Finding:
         return Finding(check, describe_failure(error, entry.plugin.path))
 
 
+def _dimension(model: Entry | None, case: str | None, suite: str | None) -> int:
+    """Return the dimension in which to check: the case's, the suite's, or the model's lowest."""
+    if case:
+        return load_suite("smoke").find_cases([case])[0].dimension
+    if suite:
+        definition = load_suite(suite)
+        return definition.find_cases(definition.cases)[0].dimension
+    return min(model.dimensions) if model else 2
+
+
 def check_networks(
-    device: str, model: str | None, case: str, suite: str, data_dir: Path | None
+    device: str, model: str | None, case: str | None, suite: str | None, data_dir: Path | None
 ) -> Iterator[Finding]:
     """Check that a device works, and that networks give the same results on it as on the CPU.
 
@@ -138,12 +150,15 @@ def check_networks(
     for fault in working.skipped:
         yield Finding("every GPU computes", fault, is_warning=True)
     gpu = devices_meant(working.device)[0]
+    entries = find_entries(load_suite("smoke"), [model or "all"], data_dir)
+    dimension = _dimension(entries[0] if model else None, case, suite)
+    case, suite = case or TRIAL_CASES[dimension], suite or LARGE_SUITES[dimension]
     if model:
         names = [model]
     else:
         # The networks are the models that train in steps, and so can obey a time limit.
-        builtins = find_entries(load_suite("smoke"), ["all"])
-        names = [entry.name for entry in builtins if entry.obeys_time_limit and entry.uses_device]
+        networks = [entry for entry in entries if entry.obeys_time_limit and entry.uses_device]
+        names = [entry.name for entry in networks if dimension in entry.dimensions]
     for name in names:
         requests = (
             Request.of(s, name, case, device=gpu, data_dir=data_dir) for s in ("smoke", suite)
@@ -151,7 +166,7 @@ def check_networks(
         trial = Trial(
             *(replace(select_jobs(request)[0], device=confined(gpu)) for request in requests)
         )
-        ensure_built(trial.small.shards)
+        build_training_data(trial.small)
         try:
             job = trial.large
             yield call_apart(
