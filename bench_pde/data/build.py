@@ -18,12 +18,11 @@ from bench_pde.data.store import OWN_SOLVER, Recipe, Shard
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
 from bench_pde.fem.reference import reference_terms
-from bench_pde.limits import max_cells
 from bench_pde.system.allowance import core_count, fitting_in_memory, usable_memory
 from bench_pde.system.threads import map_in_threads
 
-# The memory that a thread needs for each node of the finest grid that it solves.
-BYTES_PER_NODE = 200
+# The memory that a thread needs for each node of the finest grid that it solves, by dimension.
+BYTES_PER_NODE = {2: 200, 3: 150}
 
 
 def solve_sample(recipe: Recipe, index: int, y: Field | None = None) -> dict[str, Field]:
@@ -136,37 +135,20 @@ def require_space(shards: Sequence[Shard]) -> None:
         )
 
 
-def require_feasible(recipe: Recipe) -> None:
-    """Raise UsageError if a recipe has too many cells, or if its samples cannot fit in memory.
-
-    Nothing is evaluated for this. The reference grid may be too large for this machine's memory,
-    since its data may be built elsewhere.
-    """
-    case, finest = recipe.case, recipe.finest_cells
-    advice = "Use the suite cube, or a suite of your own with fewer cells."
-    if finest > (limit := max_cells(case.dimension)):
-        raise UsageError(
-            f"{case.name} is on a cube, which may have at most {limit} cells along a side, but its "
-            f"data would need {finest}. {advice}"
-        )
-    needed = BYTES_PER_NODE * recipe.nodes(recipe.cells)
-    if case.dimension == 3 and needed > usable_memory():
-        raise UsageError(
-            f"too little memory: {case.name} needs about {format_bytes(needed)} on a cube of "
-            f"{recipe.cells} cells, but there are {format_bytes(usable_memory())}. {advice}"
-        )
+def _bytes_to_build(shard: Shard) -> int:
+    recipe = shard.recipe
+    return BYTES_PER_NODE[recipe.case.dimension] * recipe.nodes(recipe.finest_cells) + shard.bytes
 
 
 def bytes_to_build(shards: Sequence[Shard]) -> int:
     """Return the memory that one worker needs to build the largest of these shards."""
-    needs = (BYTES_PER_NODE * s.recipe.nodes(s.recipe.finest_cells) + s.bytes for s in shards)
-    return max(needs, default=1)
+    return max(map(_bytes_to_build, shards), default=1)
 
 
 def require_memory(shards: Sequence[Shard]) -> None:
     """Raise UsageError if this machine has too little memory to build one of these shards."""
     if (needed := bytes_to_build(shards)) > usable_memory():
-        largest = max(shards, key=lambda shard: bytes_to_build([shard])).recipe
+        largest = max(shards, key=_bytes_to_build).recipe
         raise UsageError(
             f"too little memory: solving on {largest.finest_cells} cells for {largest.case.name} "
             f"needs about {format_bytes(needed)}, but there are {format_bytes(usable_memory())}. "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,16 +11,14 @@ from numpy.typing import ArrayLike
 
 from bench_pde.arguments import is_differentiated, whole
 from bench_pde.data.formulas import Formulas
-from bench_pde.data.jumps import has_jump
 from bench_pde.data.manifest import Origin
-from bench_pde.data.precision import fits_float32, float32_spoils
 from bench_pde.data.problems import Problem
 from bench_pde.data.sampling import SPLITS, draw
 from bench_pde.errors import NotApplicable, UsageError, choose
 from bench_pde.fem.boundary import UNKNOWNS, Boundary
 from bench_pde.fem.darcy import Darcy
 from bench_pde.fem.equation import DEFAULTS, Equation, Quantity
-from bench_pde.fem.grid import Field, Grid, levels_from
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import Pde
 from bench_pde.limits import max_cells
@@ -31,8 +29,6 @@ from bench_pde.system.plugins.sharing import located
 if TYPE_CHECKING:
     from bench_pde.data.own_solver import OwnSolver
 
-# The scale of u is judged by this many samples, on the finest level of at most this many cells.
-TRIAL_SAMPLES, TRIAL_CELLS = 4, 40
 # These are the grids of the suites `full` and `cube`, by their dimension.
 DEFAULT_CELLS = {2: 320, 3: 40}
 
@@ -246,17 +242,6 @@ class Case:
         """
         return bool(self.pde and self.pde.is_symmetric)
 
-    def _trial_parameters(self) -> Field:
-        return np.array([self.sample("train", index) for index in range(TRIAL_SAMPLES)])
-
-    def _trial_solutions(self, cells: int) -> Field:
-        """Return the solutions of the first few training samples, on a small level of the grid."""
-        if solver := self.own_solver:
-            samples = range(TRIAL_SAMPLES)
-            return np.array([solver.trial_solution(k, solver.small_cells) for k in samples])
-        pde, level = self.require_pde(), levels_from(cells, TRIAL_CELLS)[0]
-        return np.array([pde.solve(y, cells, level_cells=level) for y in self._trial_parameters()])
-
     def needs_float64(self, cells: int) -> bool:
         """Return whether rounding to float32 would spoil the solutions of this case.
 
@@ -268,21 +253,11 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        if self.origin:
-            return bool(self.origin.manifest) and not fits_float32(*self.origin.range_of("u"))
-        return not self.is_builtin and float32_spoils(self._trial_solutions(cells))
+        if self.is_builtin:
+            return False
+        from bench_pde.data.trials import is_spoilt_by_float32
 
-    def _below_all_solutions(self, cells: int) -> float:
-        """Return the lowest value of u and of the obstacle in a few samples, less u's range."""
-        if self.origin:
-            low, high = self.origin.range_of("u")
-            return min(low, self.origin.range_of("obstacle")[0]) - (high - low)
-        u = self._trial_solutions(cells)
-        if "obstacle" in self.varying:
-            psi = self.batch_of("obstacle", self._trial_parameters(), cells)
-        else:
-            psi = np.asarray(self.shared(cells)["obstacle"])
-        return float(psi.min(where=psi > -np.inf, initial=u.min()) - np.ptp(u))
+        return is_spoilt_by_float32(self, cells)
 
     def finite_obstacle(self, obstacle: Field) -> Field:
         """Return an obstacle with a finite value in place of minus infinity, for a network to read.
@@ -297,7 +272,10 @@ class Case:
         """
         if obstacle.min(initial=0) > -np.inf:
             return obstacle
-        return np.where(obstacle == -np.inf, _stand_in(self, obstacle.shape[-1] - 1), obstacle)
+        from bench_pde.data.trials import below_all_solutions
+
+        stand_in = below_all_solutions(self, obstacle.shape[-1] - 1)
+        return np.where(obstacle == -np.inf, stand_in, obstacle)
 
     @property
     def name(self) -> str:
@@ -375,6 +353,12 @@ class Case:
         """
         return self.field("kappa", y, cells)
 
+    def _field_name(self, name: str) -> str:
+        """Return the standard spelling of a field's name, if the case has a formula for it."""
+        if not self.plugin:
+            raise self._lacks(f"a formula for {name}")
+        return choose("field", name, ("kappa", *self.further))
+
     def field(self, name: str, y: Any, cells: int | None = None) -> Field:
         """Return the nodal values of kappa, or of another field that depends on y.
 
@@ -389,25 +373,13 @@ class Case:
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
             The default is 320 on a square, and 40 on a cube.
         """
-        if not self.plugin:
-            raise self._lacks(f"a formula for {name}")
-        name = choose("field", name, ("kappa", *self.further))
+        name = self._field_name(name)
         cells = DEFAULT_CELLS[self.dimension] if cells is None else cells
-        if is_differentiated(y):
-            return self._differentiable_field(name, y, cells)  # type: ignore[no-any-return]
-        return self.formulas.field(name, y, cells)
+        if not is_differentiated(y):
+            return self.formulas.field(name, y, cells)
+        from bench_pde.data.derivatives import differentiable_field
 
-    def _differentiable_field(self, name: str, y: Any, cells: int) -> Any:
-        from bench_pde.data.derivatives import differentiable_fields
-
-        if y.shape[-1:] != (self.p,):
-            raise UsageError(f"y must have length {self.p} for {self.name}, not {tuple(y.shape)}")
-        if jumps(self, name, cells):
-            raise UsageError(
-                f"{name} of {self.name} jumps as y changes, so it has no derivative with respect "
-                f"to y. Differentiate with respect to {name} instead."
-            )
-        return differentiable_fields(partial(_finite_fields, self, name, cells), y)
+        return differentiable_field(self, name, y, cells)  # type: ignore[return-value]
 
     def inputs(self, y: ArrayLike, cells: int) -> Inputs:
         """Return the inputs that a model gets for a batch of samples.
@@ -437,9 +409,8 @@ class Case:
         cells
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
-        if not self.plugin:
-            raise self._lacks(f"a formula for {name}")
-        return self.formulas.batch_of(choose("field", name, ("kappa", *self.further)), y, cells)
+        name = self._field_name(name)
+        return self.formulas.batch_of(name, y, cells)
 
     def coefficients(self, y: Field, cells: int) -> Field:
         """Return kappa for each sample of a batch, along the first axis of an array.
@@ -452,27 +423,3 @@ class Case:
             The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
         """
         return self.batch_of("kappa", y, cells)
-
-
-@lru_cache(maxsize=16)
-def _stand_in(case: Case, cells: int) -> float:
-    return case._below_all_solutions(cells)
-
-
-def _finite_fields(case: Case, name: str, cells: int, y: Field) -> Field:
-    """Return a field for each row of y, with a finite value in place of an absent obstacle."""
-    fields = case.batch_of(name, y, cells)
-    return case.finite_obstacle(fields) if name == "obstacle" else fields
-
-
-@lru_cache(maxsize=16)
-def jumps(case: Case, name: str, cells: int) -> bool:
-    """Return whether the field `name` jumps as y changes, so that it has no derivative."""
-    if case.affine and name == "kappa":
-        return False
-
-    def fields_at(y: Field) -> Field:
-        fields = _finite_fields(case, name, cells, y)
-        return np.log(fields) if name == "kappa" else fields
-
-    return has_jump(fields_at, np.array([case.sample("train", index) for index in range(2)]))

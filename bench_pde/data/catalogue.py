@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,73 +12,18 @@ from bench_pde.data.cases import Case
 from bench_pde.data.fingerprints import Generation, fingerprint_length
 from bench_pde.data.manifest import Origin
 from bench_pde.data.problems import Problem
-from bench_pde.errors import Crashed, UsageError, unknown_name
+from bench_pde.errors import UsageError, unknown_name
 from bench_pde.limits import MAX_PARAMETERS
-from bench_pde.system.files import check_name, data_directory, is_python_file
+from bench_pde.system.files import check_name, is_python_file
 from bench_pde.system.plugins.built_in import builtin_files, default_name
-from bench_pde.system.plugins.loading import describe_failure, load, with_files_read
+from bench_pde.system.plugins.loading import describe_failure, load
 from bench_pde.system.plugins.plugin import Plugin
 from bench_pde.upgrade.built_ins import PROBLEMS as UNLISTED_PROBLEMS
-
-PROBE_CELLS = 20
 
 
 def problem_name(plugin: Plugin) -> str:
     """Load a problem, and return its name in lower case."""
     return check_name(load(plugin, Problem).name or default_name(plugin.path)).lower()
-
-
-_with_files: dict[tuple[Plugin, int], Plugin] = {}
-
-
-def _plugin_with_files(case: Case, data_dir: Path) -> Plugin:
-    """Load a problem anew and try it on a small grid, and return it with the files that it read."""
-
-    def use() -> None:
-        fresh = replace(case)
-        if solver := fresh.own_solver:
-            cells = solver.small_cells
-            solver.has_grid(2 * cells)
-        else:
-            cells = PROBE_CELLS
-        for name in fresh.varying:
-            fresh.formulas.unchecked_field(name, fresh.sample("train", 0), cells)
-        fresh.formulas.equation.posed(cells)
-
-    return with_files_read(case.formulas.plugin, use, data_dir)
-
-
-def _with_its_files(case: Case) -> Case:
-    """Return a user's case with a hash that covers the files which its problem reads."""
-    watch = partial(_plugin_with_files, case, data_directory())
-    if not case.has_own_solver:
-        return replace(case, plugin=watch())
-    from bench_pde.data.solver_processes import call_helper, close_idle_helpers
-
-    try:
-        # A helper that has solved before would not read the files that it has cached.
-        close_idle_helpers()
-        plugin = call_helper(watch)
-    except Crashed:  # The checks of the solver meet the same crash, and name its sample.
-        return case
-    finally:
-        close_idle_helpers()
-    return replace(case, plugin=plugin)
-
-
-def _checked(case: Case) -> Case:
-    """Return a user's case with its full hash, or raise UsageError if it breaks its contract.
-
-    The checks run once in a process, and again when one of the problem's files has changed.
-    """
-    from bench_pde.data.problem_checks import require_sound
-
-    known = _with_files.get(key := (case.formulas.plugin, case.p))
-    if not known or known.changed_files(data_directory()):
-        known = _with_its_files(case).formulas.plugin
-        require_sound(replace(case, plugin=known))
-        _with_files[key] = known
-    return replace(case, plugin=known)
 
 
 def require_sound_on(case: Case, cells: int) -> None:
@@ -100,7 +44,11 @@ def make_case(plugin: Plugin, p: int, *, is_checked: bool = True) -> Case:
     except Exception as error:
         reason = error if type(error) is ValueError else describe_failure(error, plugin.path)
         raise UsageError(f"{case.name} is no valid case: {reason}") from None
-    return _checked(case) if is_checked and not plugin.is_builtin else case
+    if plugin.is_builtin or not is_checked:
+        return case
+    from bench_pde.data.own_problems import checked
+
+    return checked(case)
 
 
 def standard_cases(plugin: Plugin, *, is_checked: bool = True) -> list[Case]:
@@ -151,7 +99,11 @@ def _problem_and_p(name: str, problems: Iterable[str | Path]) -> tuple[Plugin, i
 def recorded_case(name: str, problems: Iterable[str | Path] = ()) -> Case:
     """Return the case that a record names, without applying today's checks to its problem."""
     case = make_case(*_problem_and_p(name, problems), is_checked=False)
-    return case if case.is_builtin else _with_its_files(case)
+    if case.is_builtin:
+        return case
+    from bench_pde.data.own_problems import with_its_files
+
+    return with_its_files(case)
 
 
 def with_recorded_inputs(case: Case, generation: Generation, dimension: int) -> Case:

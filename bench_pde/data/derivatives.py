@@ -1,19 +1,24 @@
 """Letting PyTorch differentiate a field with respect to y, although a problem uses NumPy."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bench_pde.data.jumps import finite_fields, jumps
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field
+
+if TYPE_CHECKING:
+    from bench_pde.data.cases import Case
 
 # Central differences with this step give about eight digits of a first or a second derivative.
 STEP = 1e-4
 
-# A function from parameters (batch, p) to fields (batch, n+1, n+1).
+# A function from a batch of parameters to a batch of fields.
 FieldsAt = Callable[[Field], Field]
 
 
@@ -44,6 +49,7 @@ class _Fields(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         y, ctx.fields_at = inputs
+        ctx.field_axes = tuple(range(y.ndim - 1 - output.ndim, 0))
         ctx.save_for_backward(y)
         ctx.save_for_forward(y)
 
@@ -55,12 +61,13 @@ class _Fields(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        partials = [(gradient * slope).sum((-2, -1)) for slope in _slopes(ctx)]
+        partials = [(gradient * slope).sum(ctx.field_axes) for slope in _slopes(ctx)]
         return torch.stack(partials, -1), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
-        return sum(tangent[..., k, None, None] * slope for k, slope in enumerate(_slopes(ctx)))
+        spread = [None] * len(ctx.field_axes)
+        return sum(tangent[..., k, *spread] * slope for k, slope in enumerate(_slopes(ctx)))
 
 
 def _slopes(ctx: Any) -> Iterator[Tensor]:
@@ -73,7 +80,15 @@ def _slopes(ctx: Any) -> Iterator[Tensor]:
         yield (above - below) / (2 * STEP)
 
 
-def differentiable_fields(fields_at: FieldsAt, y: Tensor) -> Tensor:
-    """Return `fields_at` of y (..., p) as a float64 tensor (..., n+1, n+1) that has derivatives."""
+def differentiable_field(case: "Case", name: str, y: Tensor, cells: int) -> Tensor:
+    """Return a case's field for y of shape (..., p), as a float64 tensor that has derivatives."""
+    if y.shape[-1:] != (case.p,):
+        raise UsageError(f"y must have length {case.p} for {case.name}, not {tuple(y.shape)}")
+    if jumps(case, name, cells):
+        raise UsageError(
+            f"{name} of {case.name} jumps as y changes, so it has no derivative with respect "
+            f"to y. Differentiate with respect to {name} instead."
+        )
     refuse_nested_forward_mode()
+    fields_at = partial(finite_fields, case, name, cells)
     return _Fields.apply(y.double(), fields_at)  # type: ignore[no-any-return]

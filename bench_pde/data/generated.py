@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from bench_pde.data.build import build_shard, require_converging_solvers, require_feasible
+from bench_pde.data.build import build_shard, require_converging_solvers
 from bench_pde.data.fingerprints import Generation, agree, field_fingerprint, fingerprint
 from bench_pde.data.pairing import generation_pairs, solutions_pair
 from bench_pde.data.sampling import SPLITS
@@ -124,7 +124,10 @@ class Generated(CaseData):
         been deleted. If float32 would spoil the solutions, only a generation in float64 is
         accepted.
         """
-        require_feasible(self.recipe("test"))
+        if self.case.dimension == 3:
+            from bench_pde.data.cube_limits import require_feasible
+
+            require_feasible(self)
         numbers = fingerprint(self.case, self.cells)
         known = sorted(recorded, key=lambda generation: generation.recency, reverse=True)
         refuted = {generation.name for generation in known if not agree(generation.kappa, numbers)}

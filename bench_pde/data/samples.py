@@ -15,7 +15,6 @@ from bench_pde.data.shard_files import COORDINATES
 from bench_pde.data.source import CaseData, Indices, LazyArray, Split
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import Field, level_cells, levels_from
-from bench_pde.fem.prolongation import corrections, decompose
 
 if TYPE_CHECKING:
     import xarray
@@ -128,6 +127,8 @@ class Samples:
             The number of levels to return, counted from the coarsest. By default, all levels are
             returned.
         """
+        from bench_pde.fem.prolongation import corrections, decompose
+
         solutions = [v.astype(np.float64) for v in self.solutions(indices, levels)]
         if self.galerkin:
             return corrections(solutions, self._grid.dimension)

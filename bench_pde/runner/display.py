@@ -21,7 +21,7 @@ BOARD_SHARE = 0.05
 def _work(shard: Shard) -> int:
     """Return the number of cells that are solved for a shard, as a measure of its cost."""
     recipe = shard.recipe
-    return len(shard) * (recipe.reference_cells or recipe.level_cells or recipe.cells) ** 2
+    return len(shard) * recipe.nodes(recipe.reference_cells or recipe.level_cells or recipe.cells)
 
 
 class RunDisplay:

@@ -34,7 +34,6 @@ from bench_pde.runner.plan.selection import (
     select_shards,
     with_tuples_resolved,
 )
-from bench_pde.runner.plan.slots import require_memory_for_jobs
 from bench_pde.runner.plan.study_work import study_work
 from bench_pde.runner.summary import print_summary
 from bench_pde.system.devices import check_device, has_cuda_driver
@@ -72,7 +71,12 @@ def _with_device(request: Request) -> Request:
 
 def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
     """Print the plan, and return the jobs with the cheap models first."""
-    require_memory_for_jobs([] if request.scheduler else pending)
+    for job in pending:
+        if job.case.dimension == 3 and job.fits_dimension and not request.scheduler:
+            from bench_pde.data.cube_limits import require_scorable
+
+            scored = getattr(job.protocol.samples, job.split)
+            require_scorable(job.data, job.model, min(job.entry.options["predict_batch"], scored))
     data_seconds = announce_data(request, [shard for job in pending for shard in job.shards])
     # A dry run shows its whole plan before it refuses.
     if not request.dry_run:

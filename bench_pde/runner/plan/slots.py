@@ -1,17 +1,14 @@
 """Decides how many jobs run side by side, and in which groups their data fits on the disk."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from bench_pde.data.build import BYTES_PER_NODE
-from bench_pde.data.room import format_bytes, total_bytes
+from bench_pde.data.room import total_bytes
 from bench_pde.data.store import Shard
-from bench_pde.errors import UsageError
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.plan.request import Request
-from bench_pde.system.allowance import fitting_in_memory, usable_memory
+from bench_pde.system.allowance import fitting_in_memory
 from bench_pde.system.devices import devices_meant
 
 # A job with PyTorch and a small network needs this much memory.
@@ -19,8 +16,6 @@ JOB_BYTES = 10**9
 # The largest built-in models need this much more for each node. On a square of over 400 cells, they
 # keep fewer samples in memory.
 JOB_BYTES_PER_NODE = 20_000
-# Predicting and scoring a batch needs at least this much for each node of each sample.
-SCORING_BYTES_PER_NODE = 48
 
 
 def _job_bytes(job: Job) -> int:
@@ -28,19 +23,6 @@ def _job_bytes(job: Job) -> int:
     cells, dimension = job.data.cells, job.case.dimension
     nodes = min(cells, 400) ** 2 if dimension == 2 else cells**3
     return JOB_BYTES + JOB_BYTES_PER_NODE * nodes
-
-
-def require_memory_for_jobs(jobs: Sequence[Job]) -> None:
-    """Raise UsageError if a job on a cube cannot even score its predictions in this memory."""
-    for job in (job for job in jobs if job.case.dimension == 3 and job.fits_dimension):
-        batch = min(job.entry.options["predict_batch"], getattr(job.protocol.samples, job.split))
-        needed = math.prod(job.data.grid.shape) * (BYTES_PER_NODE + SCORING_BYTES_PER_NODE * batch)
-        if needed > usable_memory():
-            raise UsageError(
-                f"too little memory: {job.model} needs about {format_bytes(needed)} to be scored "
-                f"on {job.case.name} at {job.data.cells} cells, but there are "
-                f"{format_bytes(usable_memory())}. Lower the option predict_batch, or the cells."
-            )
 
 
 def gpu_of(jobs: Sequence[Job]) -> str | None:

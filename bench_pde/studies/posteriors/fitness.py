@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.special import logsumexp
 
-from bench_pde.data.cases import Case, jumps
+from bench_pde.data.cases import Case
+from bench_pde.data.jumps import jumps
 from bench_pde.fem.grid import Field
 from bench_pde.fem.points import Points
 from bench_pde.study_tools.approximations import Approximation
