@@ -82,8 +82,8 @@ class Workers(Generic[Block, Evaluated]):
             approximation.model for approximation in sampler.approximations if approximation.model
         ]
         self._worthwhile = WITH_A_MODEL if models else WORTHWHILE_SECONDS
-        nodes = math.prod(sampler.approximations[0].grid.shape)
-        bytes_each = BYTES_PER_WORKER + BYTES_PER_NODE * nodes
+        grid = sampler.approximations[0].grid
+        bytes_each = BYTES_PER_WORKER + BYTES_PER_NODE[grid.dimension] * math.prod(grid.shape)
         is_on_cpu = all(getattr(model, "device", "cpu") == "cpu" for model in models)
         self._count = fitting_in_memory(count, bytes_each) if is_on_cpu else 1
         self._processes: list[Process] = []
