@@ -17,6 +17,7 @@ from bench_pde.nn import SoapSchedule, mend_spectral_layers
 
 class Fno(TorchBaseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -36,7 +37,7 @@ class Fno(TorchBaseline):
 
     def network(self) -> nn.Module:
         network = FNO(
-            n_modes=(self.options.modes, self.options.modes),
+            n_modes=(self.options.modes,) * self.task.dimension,
             in_channels=self.field_count,
             out_channels=1,
             hidden_channels=self.options.channels,

@@ -28,6 +28,7 @@ from bench_pde.nn import MLNet, SoapSchedule
 
 class MLNetBaseline(TorchBaseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     multilevel = True
     channels_last = True
@@ -43,8 +44,9 @@ class MLNetBaseline(TorchBaseline):
         activation: Literal["relu", "gelu"] = "relu"
         """The activation function after each convolution, which is "relu" or "gelu"."""
         coordinates: bool = False
-        """Whether the coordinates x1 and x2 are added as input channels."""
+        """Whether the coordinates of the nodes are added as input channels."""
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        return MLNet(self.levels, fields=self.field_count, **self.options.model_dump(include=names))
+        shape = self.options.model_dump(include=names)
+        return MLNet(self.levels, fields=self.field_count, dimension=self.task.dimension, **shape)

@@ -38,6 +38,7 @@ from bench_pde.nn import Cascade, CascadeSchedule
 
 class MLNetCompact(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     obeys_time_limit = True
     multilevel = True
@@ -63,8 +64,8 @@ class MLNetCompact(Baseline):
         nodal values of kappa.
         """
         symmetric: bool = False
-        """Whether to average the prediction over the mirror images of the input. Only reflections
-        that leave the triangulation and the equation unchanged are used.
+        """Whether to average the prediction over the mirror images of the input. Only symmetries
+        of both the triangulation and the equation are used: 4 on a square, and 12 on a cube.
         """
         decay: bool = False
         """Whether each finer level gets half as many training samples."""
@@ -86,9 +87,8 @@ class MLNetCompact(Baseline):
         if case.has_obstacle:
             shared = self.task.posed.get("obstacle", "obstacle")
             shape["obstacle"] = case.finite_obstacle(shared) if np.ndim(shared) else shared
-        network = Cascade(self.task.cells, further=case.further, boundary=case.boundary, **shape)
-        network.to(self.task.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        return network
+        shape |= {"further": case.further, "boundary": case.boundary, "dimension": case.dimension}
+        return Cascade(self.task.cells, **shape).to(self.task.device).channels_last()
 
     @cached_property
     def module(self) -> Cascade:
@@ -118,7 +118,7 @@ class MLNetCompact(Baseline):
     def estimate_seconds(self, train_counts: list[int], validation_count: int) -> float:
         network = self.network()
         samples = train_counts[-len(network.grids) :][0]
-        return bench_pde.nn.cascade_seconds(network, self.options, samples)
+        return bench_pde.nn.cascade_seconds(network, self.options, samples, validation_count)
 
     def count_parameters(self) -> int:
         return bench_pde.nn.count_parameters(self.module)

@@ -8,6 +8,7 @@ Adam and an L1 or L2 loss. On another grid, it resamples kappa onto its own grid
 back.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -31,8 +32,8 @@ class Network(nn.Module):
 
     def __init__(self, nodes: int, fields: int, widths: list[int], dropout: float) -> None:
         super().__init__()
-        self.register_buffer("encoder", torch.zeros(widths[0], fields * nodes**2))
-        self.register_buffer("decoder", torch.zeros(widths[-1], nodes**2))
+        self.register_buffer("encoder", torch.zeros(widths[0], fields * nodes))
+        self.register_buffer("decoder", torch.zeros(widths[-1], nodes))
         self.linear = nn.Linear(widths[0], widths[-1])
         self.dense = nn.Sequential()
         for inputs, outputs in pairwise(widths[:-1]):
@@ -47,6 +48,7 @@ class Network(nn.Module):
 
 class PcaNet(TorchBaseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
@@ -67,11 +69,12 @@ class PcaNet(TorchBaseline):
     def network(self) -> nn.Module:
         options = self.options
         widths = [options.kappa_modes, *[options.width] * options.layers, options.modes]
-        network = Network(self.task.cells + 1, self.field_count, widths, options.dropout)
+        nodes = math.prod(self.task.grid.shape)
+        network = Network(nodes, self.field_count, widths, options.dropout)
         return OnOwnGrid(network, self.task.cells)
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        options = self.options
+        options, dimension = self.options, self.task.dimension
         parts = []
         for name in self.task.case.varying:
             values = train.fields[name][: options.snapshots]
@@ -85,10 +88,10 @@ class PcaNet(TorchBaseline):
         components = vectors.T @ kappa
         norms = np.linalg.norm(components, axis=1, keepdims=True)
         components *= (norms > 1e-6 * norms[0]) / (norms + 1e-300)
-        modes = PodBasis.fit(train.u[: options.snapshots], options.modes).modes
+        modes = PodBasis.fit(train.u[: options.snapshots], options.modes, dimension=dimension).modes
         # Fields reach the network with values of order 1. This scaling gives the leading
         # coefficients that order too.
-        scale = self.task.cells + 1
+        scale = math.sqrt(modes[0].size)
         bases = {"encoder": 3 * components / scale, "decoder": modes / modes[0].std() / 3}
         for name, basis in bases.items():
             rows = torch.from_numpy(basis).flatten(1)

@@ -22,6 +22,7 @@ from bench_pde.nn import Schedule
 
 class PodNn(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("y",)
     obeys_time_limit = True
     follows_training = False
@@ -58,7 +59,8 @@ class PodNn(Baseline):
         return np.asarray(self.slopes[0] + y @ self.slopes[1:])
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        pod = PodBasis.fit(train.u[: self.options.snapshots], self.options.modes)
+        snapshots, dimension = self.options.snapshots, self.task.dimension
+        pod = PodBasis.fit(train.u[:snapshots], self.options.modes, dimension=dimension)
         self.mean, self.modes = pod.mean, pod.modes
         coefficients = pod.project(train.u)
         self.slopes = np.linalg.lstsq(np.c_[np.ones(len(train)), train.y], coefficients)[0]
@@ -73,7 +75,7 @@ class PodNn(Baseline):
             self.tensor(remainder / self.output_scale),
         )
         held_out = pod.project(validation.u)
-        size = bench_pde.squared_norm(pod.mean) * len(validation)
+        size = bench_pde.squared_norm(pod.mean, dimension=dimension) * len(validation)
 
         def validate() -> float:
             return float(np.linalg.norm(self.coefficients(validation.y) - held_out) / np.sqrt(size))

@@ -82,6 +82,7 @@ def candidates(terms: list[Term], sizes: Field, p: int) -> list[Term]:
 
 class PolynomialChaos(Baseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("y",)
     stochastic = False
 
@@ -102,7 +103,8 @@ class PolynomialChaos(Baseline):
 
         Each round adds the terms that remove most of the residual, and fits all weights again.
         """
-        pod = PodBasis.fit(train.u[: self.options.snapshots], self.options.modes)
+        snapshots, dimension = self.options.snapshots, self.task.dimension
+        pod = PodBasis.fit(train.u[:snapshots], self.options.modes, dimension=dimension)
         self.mean, self.modes = pod.mean, pod.modes
         targets, held_out = pod.project(train.u), pod.project(validation.u)
         limit = min(self.options.max_terms, max(len(train) // 2, 1))

@@ -6,6 +6,7 @@ precomputed matrices. Otherwise, as for `cookie-variable`, the matrix is project
 which is slower than a full solve.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,11 +21,11 @@ BLOCK = 1024
 HELD_OUT = 16
 # A component is rounding noise if it has less than this share of the largest component's energy.
 NOISE = 1e-14
-ALL_NODES = dict.fromkeys(("left", "right", "bottom", "top"), "no-flux")
 
 
 class ReducedBasis(Baseline):
     revision = 1
+    dimensions = (2, 3)
     track = "hybrid"
     stochastic = False
 
@@ -47,12 +48,14 @@ class ReducedBasis(Baseline):
 
     def stiffness(self, kappa: Field) -> Any:
         """Return the stiffness matrix of kappa on the nodes where the basis can be non-zero."""
-        return stiffness_matrix(kappa, ALL_NODES if self.is_lifted else self.task.case.boundary)
+        boundary = self.task.case.boundary
+        conditions = dict.fromkeys(boundary.names, "no-flux") if self.is_lifted else boundary
+        return stiffness_matrix(kappa, conditions, dimension=self.task.dimension)
 
     @property
-    def nodes(self) -> tuple[slice, slice]:
+    def nodes(self) -> tuple[slice, ...]:
         """The slices that select the nodes where the basis can be non-zero."""
-        return np.s_[:, :] if self.is_lifted else self.task.case.boundary.unknowns(self.task.cells)
+        return () if self.is_lifted else self.task.case.boundary.unknowns(self.task.cells)
 
     def project(self, kappa: Field) -> Field:
         """Return the reduced matrix V^T A(kappa) V, where V is the basis.
@@ -68,7 +71,9 @@ class ReducedBasis(Baseline):
         return np.asarray(total)
 
     def fit(self, train: Samples, validation: Samples) -> None:
-        pod = PodBasis.fit(train.u[:], max(self.options.modes - 1, 1))
+        pod = PodBasis.fit(
+            train.u[:], max(self.options.modes - 1, 1), dimension=self.task.dimension
+        )
         # The first basis function is the part of the mean that the modes do not span.
         unspanned = pod.expand(pod.project(np.zeros_like(pod.mean)[None]))
         case, cells = self.task.case, self.task.cells
@@ -93,7 +98,8 @@ class ReducedBasis(Baseline):
     def try_expansion(self) -> None:
         """Expand kappa in its own principal components, if they reproduce unseen fields."""
         case, cells, count = self.task.case, self.task.cells, self.options.kappa_terms
-        kappa = np.empty((HELD_OUT + 4 * count, (cells + 1) ** 2))
+        shape = self.task.grid.shape
+        kappa = np.empty((HELD_OUT + 4 * count, math.prod(shape)))
         for index, row in enumerate(kappa):
             row[:] = case.coefficient(case.sample("train", index), cells).ravel()
         unseen, snapshots = kappa[:HELD_OUT], kappa[HELD_OUT:]
@@ -107,8 +113,8 @@ class ReducedBasis(Baseline):
         errors = (offset + unseen @ modes.T @ modes) / unseen - 1
         if np.sqrt(np.square(errors).mean()) <= self.options.kappa_tolerance:
             self.method, self.kappa_modes = "expanded", modes
-            self.centre = self.project(offset.reshape(cells + 1, -1))
-            self.terms = np.array([self.project(mode.reshape(cells + 1, -1)) for mode in modes])
+            self.centre = self.project(offset.reshape(shape))
+            self.terms = np.array([self.project(mode.reshape(shape)) for mode in modes])
 
     def weights(self, matrices: Field) -> Field:
         """Solve each sample's reduced system, and return the weights of the basis functions."""
@@ -121,7 +127,7 @@ class ReducedBasis(Baseline):
 
     def as_fields(self, rows: Field) -> Field:
         """Turn rows of values at the basis's nodes into whole fields that are 0 elsewhere."""
-        u = np.zeros((len(rows), self.task.cells + 1, self.task.cells + 1))
+        u = np.zeros((len(rows), *self.task.grid.shape))
         u[:, *self.nodes] = rows.reshape(u[:, *self.nodes].shape)
         return u
 

@@ -9,6 +9,7 @@ Adam and an L1 or L2 loss.
 """
 
 import math
+from functools import partial
 
 import torch
 from pydantic import PositiveInt
@@ -16,18 +17,19 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from bench_pde import TorchBaseline
-from bench_pde.nn import Normalisation, SoapSchedule
+from bench_pde.nn import Normalisation, SoapSchedule, convolution
 
 
 class Block(nn.Module):
     """A residual block of two convolutions, each after a normalisation and an activation."""
 
-    def __init__(self, channels: int, normalised: bool) -> None:
+    def __init__(self, channels: int, normalised: bool, dimension: int) -> None:
         super().__init__()
         self.layers = nn.Sequential()
         for _ in range(2):
             norm = nn.GroupNorm(math.gcd(channels, 4), channels) if normalised else nn.Identity()
-            self.layers.extend([norm, nn.GELU(), nn.Conv2d(channels, channels, 3, padding=1)])
+            layer = convolution(channels, channels, 3, padding=1, dimension=dimension)
+            self.layers.extend([norm, nn.GELU(), layer])
 
     def forward(self, x: Tensor) -> Tensor:
         update: Tensor = self.layers(x)
@@ -40,25 +42,28 @@ class Scale(nn.Module):
     `widths` lists the number of channels of this scale and of each coarser scale.
     """
 
-    def __init__(self, widths: list[int], blocks: int, normalised: bool) -> None:
+    def __init__(self, widths: list[int], blocks: int, normalised: bool, dimension: int) -> None:
         super().__init__()
         width, *coarser = widths
+        layer = partial(convolution, dimension=dimension)
+        self.mode = "bilinear" if dimension == 2 else "trilinear"
         self.before, self.after = (
-            nn.Sequential(*(Block(width, normalised) for _ in range(blocks))) for _ in range(2)
+            nn.Sequential(*(Block(width, normalised, dimension) for _ in range(blocks)))
+            for _ in range(2)
         )
         self.inner = None
         if coarser:
             self.inner = nn.Sequential(
-                nn.Conv2d(width, coarser[0], 3, stride=2, padding=1),
-                Scale(coarser, blocks, normalised),
-                nn.Conv2d(coarser[0], width, 1),
+                layer(width, coarser[0], 3, stride=2, padding=1),
+                Scale(coarser, blocks, normalised, dimension),
+                layer(coarser[0], width, 1),
             )
-            self.join = nn.Conv2d(2 * width, width, 1)
+            self.join = layer(2 * width, width, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.before(x)
         if self.inner:
-            below = interpolate(self.inner(x), x.shape[-2:], mode="bilinear", align_corners=True)
+            below = interpolate(self.inner(x), x.shape[2:], mode=self.mode, align_corners=True)
             x = self.join(torch.cat([x, below], 1))
         result: Tensor = self.after(x)
         return result
@@ -66,6 +71,7 @@ class Scale(nn.Module):
 
 class Unet(TorchBaseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     channels_last = True
 
@@ -82,9 +88,10 @@ class Unet(TorchBaseline):
         """Whether the residual blocks use group normalisation."""
 
     def network(self) -> nn.Module:
-        options = self.options
+        options, dimension = self.options, self.task.dimension
         widths = [min(options.channels << k, options.max_channels) for k in range(self.levels)]
-        last = nn.Conv2d(widths[0], 1, 3, padding=1, bias=False)
+        last = convolution(widths[0], 1, 3, padding=1, bias=False, dimension=dimension)
         nn.init.zeros_(last.weight)
-        first = nn.Conv2d(self.field_count, widths[0], 3, padding=1)
-        return nn.Sequential(first, Scale(widths, options.blocks, options.group_norm), last)
+        first = convolution(self.field_count, widths[0], 3, padding=1, dimension=dimension)
+        scales = Scale(widths, options.blocks, options.group_norm, dimension)
+        return nn.Sequential(first, scales, last)

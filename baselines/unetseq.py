@@ -16,6 +16,7 @@ from bench_pde.nn import SoapSchedule, UNetSeq, padded
 
 class UNetSeqBaseline(TorchBaseline):
     revision = 1
+    dimensions = (2, 3)
     inputs = ("fields",)
     channels_last = True
 
@@ -28,7 +29,7 @@ class UNetSeqBaseline(TorchBaseline):
         activation: Literal["relu", "gelu"] = "relu"
         """The activation function after each convolution, which is "relu" or "gelu"."""
         coordinates: bool = False
-        """Whether the coordinates x1 and x2 are added as input channels."""
+        """Whether the coordinates of the nodes are added as input channels."""
         initialisation: Literal["pytorch", "he"] = "pytorch"
         """The initialisation of the weights, which is PyTorch's default or that of He et al. for
         ReLU layers.
@@ -36,9 +37,8 @@ class UNetSeqBaseline(TorchBaseline):
 
     def network(self) -> nn.Module:
         names = {"channels", "unets", "activation", "coordinates"}
-        network = UNetSeq(
-            self.levels, fields=self.field_count, **self.options.model_dump(include=names)
-        )
+        shape = self.options.model_dump(include=names) | {"dimension": self.task.dimension}
+        network = UNetSeq(self.levels, fields=self.field_count, **shape)
         if self.options.initialisation == "he":
             network.initialise_for_relu()
         return padded(network, self.nested_cells - self.task.cells)

@@ -60,7 +60,7 @@ def main() -> None:
         ),
         mock.patch(
             "bench_pde.nn.training.validation.squared_h1_norm",
-            lambda x: torch.empty(2, 1, device="meta"),
+            lambda x, dimension: torch.empty(2, 1, device="meta"),
         ),
         mock.patch.object(torch.Tensor, "__float__", lambda _: 1.0),
     ):

@@ -113,7 +113,7 @@ class Baseline:
     cover any other field that varies.
     """
     dimensions: ClassVar[tuple[int, ...]] = (2,)
-    """The dimensions of the cases that the model is written for: 2 for squares, and 3 for cubes.
+    """The dimensions of the cases that the model is written for. A square has 2, and a cube 3.
 
     The model is marked as not applicable to any other case. With `(2, 3)` it runs on both, and
     reads `self.task.dimension`. On a cube, every field has a third axis of n+1 nodes.

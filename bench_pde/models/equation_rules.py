@@ -31,6 +31,11 @@ def _check_call(model: Baseline, function: str, keywords: Collection[str]) -> No
             f"the training calls {function}, which uses the equation, but a model on the learned "
             f'track may use only data. Set track = "hybrid" in the class {type(model).__name__}.'
         )
+    if model.task.dimension != 2:
+        raise UsageError(
+            f"the training calls {function}, which works only on squares, but "
+            f"{model.task.case.name} is posed on a cube"
+        )
     if function not in ("residual", "ritz_energy"):
         return
     if missing := [name for name in _changed_terms(model.task) if name not in keywords]:

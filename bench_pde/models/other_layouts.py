@@ -23,7 +23,7 @@ def as_batch(result: object, inputs: Inputs, task: Task) -> Field:
     """Return the result of `predict` in the shape of kappa, from any layout of `score`."""
     shape = inputs.kappa.shape
     count, cells, p = shape[0], shape[-1] - 1, inputs.y.shape[-1]
-    expected = Expected(count, cells, p, task.case.boundary, "the batch")
+    expected = Expected(count, cells, p, task.case.boundary, "the batch", dimension=task.dimension)
     try:
         arrays = [_with_floats(array) for array in arrays_in(result, "the result")]
         chosen = pick(candidates(arrays, expected), None, expected)

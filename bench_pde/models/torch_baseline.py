@@ -59,7 +59,7 @@ class TorchBaseline(Baseline):
 
     "y" is a tensor of shape (batch, p). The name of a field, such as "kappa", is a tensor of shape
     (batch, 1, n+1, n+1). "fields" is one tensor with a channel for each of the `field_count` fields
-    that depend on y.
+    that depend on y. On a cube, each field has a third axis of n+1 nodes.
     """
     side_multiple: ClassVar[int] = 1
     """The number by which the side of the network's input must be divisible.
@@ -112,7 +112,10 @@ class TorchBaseline(Baseline):
         """
 
     def network(self) -> nn.Module:
-        """Return a new module that maps the tensors in `inputs` to u (batch, 1, n+1, n+1)."""
+        """Return a new module that maps the tensors in `inputs` to u (batch, 1, n+1, n+1).
+
+        On a cube, u has a third axis of n+1 nodes.
+        """
         raise NotImplementedError("a TorchBaseline must define network(self)")
 
     def loss(self, squared_errors: Tensor) -> Tensor:
@@ -318,7 +321,8 @@ class TorchBaseline(Baseline):
                     "a multilevel network works only on the number of levels that it was trained on"
                 )
             model._model = self._model.on_grid(task.cells)
-            model._micro_batch = max(1, size * self.task.cells**2 // task.cells**2)
+            old, new = (cells**task.dimension for cells in (self.task.cells, task.cells))
+            model._micro_batch = max(1, size * old // new)
         return model
 
     def synthetic_step(self, size: int, levels: int | None = None) -> Callable[[], object]:

@@ -26,8 +26,9 @@ def _seconds_per_sample(make_step: StepMaker, task: Task, size: int, levels: int
 
     if task.device != "cpu":
         return measured(size)
-    # A sample of many nodes keeps a CPU as busy as a batch does.
-    few = min(size, max(ESTIMATED_NODES // task.cells**2, 1))
+    # A sample of many nodes keeps a CPU as busy as a batch does. A cube needs a second sample,
+    # since PyTorch convolves a lone cube more slowly.
+    few = min(size, max(ESTIMATED_NODES // task.cells**task.dimension, task.dimension - 1))
     seconds = measured(few)
     # Only a whole batch shares the optimiser's time among its samples as training does.
     return measured(size) if few < size and few * seconds < QUICK_STEP_SECONDS else seconds

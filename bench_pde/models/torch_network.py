@@ -58,7 +58,7 @@ def build_field_model(model: "TorchBaseline") -> FieldModel:
     network.to(device)
     network.eval()
     grids = level_cells(task.cells) if model.multilevel else [task.cells]
-    call = NetworkCall(network, grids, arguments, model.side_multiple, narrow)
+    call = NetworkCall(network, grids, arguments, model.side_multiple, narrow, task.dimension)
     with convolution_inputs(network) as sizes:
         call.try_once(case.p, device)
     if not list(network.parameters()):
@@ -66,7 +66,11 @@ def build_field_model(model: "TorchBaseline") -> FieldModel:
     if model.channels_last:
         batch_size = min(options.batch_size, options.micro_batch or options.batch_size)
         choose_layout(
-            network, sizes, lambda count: call(call.made_up(case.p, device, count)), batch_size
+            network,
+            sizes,
+            lambda count: call(call.made_up(case.p, device, count)),
+            batch_size,
+            task.dimension,
         )
     return FieldModel(
         call,

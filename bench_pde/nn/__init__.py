@@ -5,6 +5,7 @@ from bench_pde.nn.discrete_equation import residual, ritz_energy
 from bench_pde.nn.losses import squared_h1_norm
 from bench_pde.nn.networks.cascade import Cascade
 from bench_pde.nn.networks.gated import GatedUNets
+from bench_pde.nn.networks.layers import convolution
 from bench_pde.nn.networks.paper import MLNet, UNetSeq
 from bench_pde.nn.networks.patches import FromPatches, OnOwnGrid, padded, patch_stride, to_patches
 from bench_pde.nn.networks.spectral import mend_spectral_layers
@@ -33,6 +34,7 @@ __all__ = [
     "UNetSeq",
     "VCycleNet",
     "cascade_seconds",
+    "convolution",
     "count_parameters",
     "load_weights",
     "mend_spectral_layers",

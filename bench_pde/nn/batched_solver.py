@@ -103,7 +103,9 @@ def solve_batch(
     refuse_nested_forward_mode()
     kappa = kappa if isinstance(kappa, Tensor) else torch.tensor(as_fields(kappa, "kappa"))
     if kappa.ndim != 3 or kappa.shape[1] != kappa.shape[2]:
-        raise UsageError(f"kappa must have shape (batch, n+1, n+1), not {tuple(kappa.shape)}")
+        raise UsageError(
+            f"kappa must have shape (batch, n+1, n+1), on a square, not {tuple(kappa.shape)}"
+        )
     tolerance = positive(tolerance, "tolerance") if tolerance or not iterations else 0
     count = whole(iterations, "iterations") if iterations else 0
     kappa = kappa.double() if has_float64(kappa.device) else kappa.float()

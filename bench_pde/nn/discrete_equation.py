@@ -52,7 +52,7 @@ def _checked_solutions(u: object) -> Tensor:
     if not isinstance(u, Tensor) or not u.is_floating_point():
         raise UsageError(f"u must be a PyTorch tensor of real numbers, not {u!r:.80}")
     if u.ndim != 3 or u.shape[1] != u.shape[2] or u.shape[1] < 2:
-        raise UsageError(f"u must have shape (batch, n+1, n+1), not {tuple(u.shape)}")
+        raise UsageError(f"u must have shape (batch, n+1, n+1), on a square, not {tuple(u.shape)}")
     return u
 
 

@@ -1,22 +1,23 @@
 """A network with a first stage on a coarse level, and a fine stage for each level above it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
-from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field, levels_from, offset_of
+from bench_pde.fem.boundary import Boundary, as_boundary
+from bench_pde.fem.grid import Field, Grid, as_dimension, levels_from, offset_of
 from bench_pde.nn.networks.cascade_stages import (
-    SYMMETRIES,
     FineStage,
     FirstStage,
     spread,
     with_channels,
 )
+from bench_pde.nn.networks.layers import CHANNELS_LAST, set_layout
+from bench_pde.nn.prolongation import subsampled
 
 # The other means of kappa differ little from its geometric mean, so the differences are scaled up.
 DIFFERENCE_GAIN = 3.0
@@ -36,13 +37,16 @@ def _units_of(values: Field) -> tuple[float, float]:
 
 
 def _averaged(fields: Any) -> Any:
-    """Average fields onto the next coarser grid, with weights 1/4, 1/2, 1/4 along each axis."""
+    """Average a batch onto the next coarser grid, with weights 1/4, 1/2, 1/4 along each axis."""
+    dimension = fields.ndim - 1
     if isinstance(fields, Tensor):
-        x = nn.functional.pad(fields, (1, 1, 1, 1), "reflect")
+        x = nn.functional.pad(fields, (1, 1) * dimension, "reflect")
     else:
-        x = np.pad(fields, ((0, 0), (1, 1), (1, 1)), "reflect")  # type: ignore[assignment]
-    x = x[:, :-2:2] + 2 * x[:, 1::2] + x[:, 2::2]
-    return (x[..., :-2:2] + 2 * x[..., 1::2] + x[..., 2::2]) / 16
+        x = np.pad(fields, ((0, 0), *[(1, 1)] * dimension), "reflect")  # type: ignore[assignment]
+    for axis in range(1, fields.ndim):
+        before = [slice(None)] * axis
+        x = x[*before, :-2:2] + 2 * x[*before, 1::2] + x[*before, 2::2]
+    return x / 4**dimension
 
 
 class Cascade(nn.Module):
@@ -72,15 +76,17 @@ class Cascade(nn.Module):
         Whether the first stage also receives the arithmetic and harmonic means of kappa, and the
         nodal values of kappa.
     symmetric
-        Whether to average the prediction over the reflections that map the triangulation onto
-        itself.
+        Whether to average the prediction over the symmetries of the triangulation. A square has
+        4 of them, and a cube has 12.
     boundary
-        The case's `boundary`, which says where u is known.
+        The case's `boundary`, which says where u is known. By default, u = 0 on all of it.
     further
         The names of the fields that the network reads besides kappa.
     obstacle
         The name of the obstacle's field if the obstacle varies, or else the obstacle that all
         samples share. No stage predicts a value below the obstacle.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
     mean: Tensor
@@ -101,9 +107,10 @@ class Cascade(nn.Module):
         halvings: int = 1,
         kappa_means: bool = False,
         symmetric: bool = False,
-        boundary: Boundary = ZERO,
+        boundary: Boundary | None = None,
         further: Sequence[str] = (),
         obstacle: str | float | Field | None = None,
+        dimension: int = 2,
     ) -> None:
         super().__init__()
         require_counts(
@@ -113,7 +120,8 @@ class Cascade(nn.Module):
             unets=unets,
             fine_channels=fine_channels,
         )
-        self.grids = levels_from(cells, coarse_cells)
+        self.grids, self.dimension = levels_from(cells, coarse_cells), as_dimension(dimension)
+        boundary = as_boundary(boundary, dimension, needs_value=False)
         self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
         constraints: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}
         fields = (4 if kappa_means else 1) + len(further)
@@ -131,14 +139,19 @@ class Cascade(nn.Module):
             for n in self.grids[1:]
         )
         if further:
-            self.register_buffer("field_means", torch.ones(len(further), 1, 1))
-            self.register_buffer("field_scales", torch.ones(len(further), 1, 1))
-        self.register_buffer("mean", torch.zeros(cells + 1, cells + 1))
+            self.register_buffer("field_means", torch.ones(len(further), *[1] * dimension))
+            self.register_buffer("field_scales", torch.ones(len(further), *[1] * dimension))
+        self.register_buffer("mean", torch.zeros(Grid(cells, dimension).shape))
         # `units` holds the offset and the unit of u and of each further field. `mean` is in u's
         # units.
         self.units = dict.fromkeys(["u", *further], (0.0, 1.0))
         self.register_buffer("kappa_mean", torch.zeros(()))
         self.register_buffer("kappa_scale", torch.ones(()))
+
+    def channels_last(self) -> Self:
+        """Store the weights in PyTorch's faster channels-last format, and return the network."""
+        set_layout(self, CHANNELS_LAST[self.dimension], self.dimension)
+        return self
 
     def _tensor(self, array: float | Field | Tensor) -> Tensor:
         """Convert an array to a tensor with the network's dtype and device."""
@@ -185,14 +198,14 @@ class Cascade(nn.Module):
         logarithm = self._tensor(np.log(kappa))
         self.mean.copy_(self._in_units("u", mean))
         if self.first.symmetric:
-            self.mean.copy_(torch.stack([mirror(self.mean) for mirror in SYMMETRIES]).mean(0))
+            images = [mirror(self.mean) for mirror in self.first.mirrors]
+            self.mean.copy_(torch.stack(images).mean(0))
         self.kappa_mean.copy_(logarithm.mean())
         self.kappa_scale.copy_(spread(logarithm - self.kappa_mean))
 
-    def on_level(self, u: Tensor, stage: int) -> Tensor:
+    def on_level(self, u: Any, stage: int) -> Any:
         """Subsample a field from the finest grid to the grid of the stage with this number."""
-        step = self.grids[-1] // self.grids[stage]
-        return u[..., ::step, ::step]
+        return subsampled(u, self.grids[-1] // self.grids[stage], self.dimension)
 
     def _pyramid(self, fields: Field) -> list[Field]:
         """Return the fields averaged onto the grid of each stage, coarsest first."""
@@ -218,8 +231,7 @@ class Cascade(nn.Module):
             arithmetic, harmonic = (
                 sign * xp.log(self._pyramid(xp.exp(sign * pyramid[-1]))[0]) for sign in (1, -1)
             )
-            step = self.grids[-1] // self.grids[0]
-            nodal = pyramid[-1][:, ::step, ::step]
+            nodal = self.on_level(pyramid[-1], 0)
             means = xp.stack([arithmetic, harmonic, nodal], 1) - pyramid[0][:, None]
             differences = DIFFERENCE_GAIN / self.kappa_scale * self._tensor(means)
             inputs[0] = torch.cat([inputs[0][:, None], differences], 1)
@@ -233,7 +245,7 @@ class Cascade(nn.Module):
         if extra_channels:
             for stage, x in enumerate(inputs):
                 added = torch.stack([self.on_level(field, stage) for field in extra_channels], 1)
-                inputs[stage] = torch.cat([with_channels(x), added], 1)
+                inputs[stage] = torch.cat([with_channels(x, self.dimension), added], 1)
         return inputs
 
     def targets(self, u: Field) -> list[Tensor]:
@@ -241,7 +253,7 @@ class Cascade(nn.Module):
         cells = u.shape[-1] - 1
         last = self.grids.index(cells)
         deviation = self._in_units("u", u) - self.on_level(self.mean, last)
-        return [deviation[..., :: cells // n, :: cells // n] for n in self.grids[: last + 1]]
+        return [subsampled(deviation, cells // n, self.dimension) for n in self.grids[: last + 1]]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
         """Predict the deviation from the mean solution, on the grid of the last of `inputs`."""

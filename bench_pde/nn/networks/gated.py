@@ -5,12 +5,15 @@ products, such as kappa times a gradient. A gate forms such a product in one lay
 activation functions need many layers to imitate it.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, pixel_shuffle
+from torch.nn.functional import gelu
 
 from bench_pde.arguments import require_counts
 from bench_pde.fem.grid import level_cells
+from bench_pde.nn.networks.layers import Convolution, convolution, doubling, shuffled
 from bench_pde.nn.networks.patches import (
     FromPatches,
     interpolated,
@@ -26,7 +29,7 @@ POSITION_GAIN = 10.0
 def _inner(x: Tensor, like: Tensor) -> Tensor:
     """Crop `x` on all sides to the size of `like`, which unpadded convolutions have shrunk."""
     rim = (x.shape[-1] - like.shape[-1]) // 2
-    return x[..., rim:-rim, rim:-rim] if rim else x
+    return x[:, :, *[slice(rim, -rim)] * (x.ndim - 2)] if rim else x
 
 
 class _Gated(nn.Module):
@@ -35,11 +38,12 @@ class _Gated(nn.Module):
     Without padding, its output is smaller by one node on each side.
     """
 
-    def __init__(self, channels: int, *, padded: bool) -> None:
+    def __init__(self, channels: int, dimension: int, *, padded: bool) -> None:
         super().__init__()
-        self.first = nn.Conv2d(channels, channels, 3, padding=int(padded), bias=False)
-        self.gate = nn.Conv2d(channels, channels, 1)
-        self.second = nn.Conv2d(channels, channels, 3 if padded else 1, padding="same", bias=False)
+        layer = partial(convolution, dimension=dimension)
+        self.first = layer(channels, channels, 3, padding=int(padded), bias=False)
+        self.gate = layer(channels, channels, 1)
+        self.second = layer(channels, channels, 3 if padded else 1, padding="same", bias=False)
 
     def forward(self, x: Tensor, kappa: Tensor) -> Tensor:
         y = self.first(x)
@@ -47,9 +51,9 @@ class _Gated(nn.Module):
         return _inner(x, y) + update
 
 
-def _down(channels: int) -> nn.Conv2d:
+def _down(channels: int, dimension: int) -> Convolution:
     """Return a convolution from a grid to the next coarser grid."""
-    return nn.Conv2d(channels, channels, 3, stride=2, padding=1)
+    return convolution(channels, channels, 3, stride=2, padding=1, dimension=dimension)
 
 
 class _GatedUNet(nn.Module):
@@ -58,14 +62,13 @@ class _GatedUNet(nn.Module):
     It takes and returns a list with the features of each scale, finest first.
     """
 
-    def __init__(self, channels: int, scales: int) -> None:
+    def __init__(self, channels: int, scales: int, dimension: int) -> None:
         super().__init__()
-        self.before = nn.ModuleList(_Gated(channels, padded=True) for _ in range(scales))
-        self.after = nn.ModuleList(_Gated(channels, padded=True) for _ in range(scales))
-        self.downs = nn.ModuleList(_down(channels) for _ in range(scales - 1))
+        self.before = nn.ModuleList(_Gated(channels, dimension, padded=True) for _ in range(scales))
+        self.after = nn.ModuleList(_Gated(channels, dimension, padded=True) for _ in range(scales))
+        self.downs = nn.ModuleList(_down(channels, dimension) for _ in range(scales - 1))
         self.ups = nn.ModuleList(
-            nn.ConvTranspose2d(channels, channels, 3, stride=2, padding=1)
-            for _ in range(scales - 1)
+            doubling(channels, channels, 3, dimension) for _ in range(scales - 1)
         )
 
     def forward(self, features: list[Tensor], kappas: list[Tensor]) -> list[Tensor]:
@@ -97,36 +100,45 @@ class GatedUNets(nn.Module):
         U-Nets then span all levels from there down to the coarsest.
     fields
         The number of input channels, which is one for each input field.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
     def __init__(
-        self, cells: int, *, channels: int = 16, unets: int = 2, halvings: int = 1, fields: int = 1
+        self,
+        cells: int,
+        *,
+        channels: int = 16,
+        unets: int = 2,
+        halvings: int = 1,
+        fields: int = 1,
+        dimension: int = 2,
     ) -> None:
         super().__init__()
         require_counts(cells=cells, channels=channels, unets=unets, fields=fields)
-        stride = patch_stride(cells, halvings)
+        stride, layer = patch_stride(cells, halvings), partial(convolution, dimension=dimension)
         scales, nodes = len(level_cells(cells // stride)), cells // stride + 1
         self.entries = nn.ModuleList(
-            _down(channels)
+            _down(channels, dimension)
             if scale
-            else nn.Sequential(to_patches(channels, stride, fields), nn.GELU())
+            else nn.Sequential(to_patches(channels, stride, fields, dimension=dimension), nn.GELU())
             for scale in range(scales)
         )
         self.encoders = nn.ModuleList(
             nn.Sequential(
-                nn.Conv2d(channels, channels, 3, padding=1),
+                layer(channels, channels, 3, padding=1),
                 nn.GELU(),
-                nn.Conv2d(channels, channels, 3, padding=1),
+                layer(channels, channels, 3, padding=1),
             )
             for _ in range(scales)
         )
-        self.start = nn.Conv2d(channels, channels, 1)
-        self.position = nn.Parameter(torch.zeros(1, channels, nodes, nodes))
-        self.unets = nn.ModuleList(_GatedUNet(channels, scales) for _ in range(unets))
+        self.start = layer(channels, channels, 1)
+        self.position = nn.Parameter(torch.zeros(1, channels, *[nodes] * dimension))
+        self.unets = nn.ModuleList(_GatedUNet(channels, scales, dimension) for _ in range(unets))
         self.heads = nn.ModuleList(
-            zeroed(nn.Conv2d(channels, 1, 3, padding=1)) for _ in range(scales - 1)
+            zeroed(layer(channels, 1, 3, padding=1)) for _ in range(scales - 1)
         )
-        self.last = FromPatches(channels, stride)
+        self.last = FromPatches(channels, stride, dimension=dimension)
 
     def forward(self, kappa: Tensor) -> Tensor:
         kappas, x = [], kappa
@@ -152,16 +164,21 @@ class GatedRefiner(nn.Module):
 
     Nothing is padded, so a crop gives exactly the values of the whole field. Both inputs have the
     shape (batch, channels, m + 2 rim, m + 2 rim), and the output has the shape (batch, 1, 2m, 2m).
+    On a cube, each shape has a third such axis.
     """
 
-    def __init__(self, kappa_inputs: int, u_inputs: int, channels: int, layers: int) -> None:
+    def __init__(
+        self, kappa_inputs: int, u_inputs: int, channels: int, layers: int, dimension: int
+    ) -> None:
         super().__init__()
-        self.rim = layers + 1
-        self.kappa = nn.Conv2d(kappa_inputs, channels, 3)
-        self.encoder = nn.Conv2d(channels, channels, 3)
-        self.start = nn.Conv2d(u_inputs, channels, 3, bias=False)
-        self.layers = nn.ModuleList(_Gated(channels, padded=False) for _ in range(layers))
-        self.head = zeroed(nn.Conv2d(channels, 4, 1))
+        self.rim, layer = layers + 1, partial(convolution, dimension=dimension)
+        self.kappa = layer(kappa_inputs, channels, 3)
+        self.encoder = layer(channels, channels, 3)
+        self.start = layer(u_inputs, channels, 3, bias=False)
+        self.layers = nn.ModuleList(
+            _Gated(channels, dimension, padded=False) for _ in range(layers)
+        )
+        self.head = zeroed(layer(channels, 2**dimension, 1))
 
     def forward(self, kappa: Tensor, u: Tensor) -> Tensor:
         kappa = gelu(self.kappa(kappa))
@@ -169,4 +186,4 @@ class GatedRefiner(nn.Module):
         kappa, x = _inner(kappa, encoded) + encoded, self.start(u)
         for layer in self.layers:
             x = layer(x, kappa)
-        return pixel_shuffle(self.head(x), 2)
+        return shuffled(self.head(x), 2)

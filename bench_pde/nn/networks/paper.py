@@ -6,14 +6,22 @@ and first appendix give the design, and the authors' published code gives the de
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pixel_shuffle
 
 from bench_pde.arguments import require_counts
 from bench_pde.errors import UsageError
+from bench_pde.fem.grid import as_dimension
+from bench_pde.nn.networks.layers import (
+    Convolution,
+    TransposedConvolution,
+    convolution,
+    first_nodes,
+    shuffled,
+)
 from bench_pde.nn.networks.unet import ACTIVATIONS, UNet, downsampling, upsampling
 
 # These numbers of U-Nets give each level about 800,000 parameters. Each level beyond the seventh
@@ -30,38 +38,48 @@ def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
 
 
 def with_coordinates(kappa: Tensor) -> Tensor:
-    """Append the coordinates x1 and x2, scaled to [-1, 1], as two more channels."""
+    """Append the coordinate along each axis, scaled to [-1, 1], as one more channel each."""
     x = torch.linspace(-1, 1, kappa.shape[-1], dtype=kappa.dtype, device=kappa.device)
-    return torch.cat(
-        [kappa, *(coordinate.expand_as(kappa[:, :1]) for coordinate in (x[:, None], x))], dim=1
-    )
+    coordinates = torch.meshgrid(*[x] * (kappa.ndim - 2), indexing="ij")
+    return torch.cat([kappa, *(values.expand_as(kappa[:, :1]) for values in coordinates)], dim=1)
 
 
-def _unets(widths: Sequence[int], depth: int, activation: str) -> nn.ModuleList:
+def _unets(widths: Sequence[int], depth: int, activation: str, dimension: int) -> nn.ModuleList:
     """Return a sequence of U-Nets, each of which maps one of the `widths` to the next."""
     pairs = pairwise(widths)
-    return nn.ModuleList(UNet(a, b, depth, activation=activation) for a, b in pairs)
+    return nn.ModuleList(
+        UNet(a, b, depth, activation=activation, dimension=dimension) for a, b in pairs
+    )
 
 
 class _Level(nn.Module):
     """One level of ML-Net. `level` counts from 1 for the coarsest, up to `levels`."""
 
     def __init__(
-        self, level: int, levels: int, *, inputs: int, channels: int, unets: int, activation: str
+        self,
+        level: int,
+        levels: int,
+        *,
+        inputs: int,
+        channels: int,
+        unets: int,
+        activation: str,
+        dimension: int,
     ) -> None:
         super().__init__()
         self.activation = ACTIVATIONS[activation]
-        strided = (nn.Conv2d(channels, channels, 3, 2, padding=1) for _ in range(levels - level))
-        self.from_kappa = nn.ModuleList([nn.Conv2d(inputs, channels, 1), *strided])
+        layer = partial(convolution, dimension=dimension)
+        strided = (layer(channels, channels, 3, stride=2, padding=1) for _ in range(levels - level))
+        self.from_kappa = nn.ModuleList([layer(inputs, channels, 1), *strided])
         if level == 1:
             widths = [channels, *[2 * channels] * (unets - 1), channels]
-            self.head = nn.Conv2d(channels, 1, 3, padding=1)
+            self.head = layer(channels, 1, 3, padding=1)
         else:
             widths = [2 * channels, *[channels] * unets]
-            self.up = upsampling(channels, channels)
-            self.head = downsampling(channels, 4)
-        self.unets = _unets(widths, level, activation)
-        self.shortcut = nn.Conv2d(widths[0], channels, 1)
+            self.up = upsampling(channels, channels, dimension)
+            self.head = downsampling(channels, 2**dimension, dimension)
+        self.unets = _unets(widths, level, activation, dimension)
+        self.shortcut = layer(widths[0], channels, 1)
 
     def forward(self, x: Tensor, below: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return this level's features and its correction.
@@ -71,14 +89,14 @@ class _Level(nn.Module):
         for layer in self.from_kappa:
             x = self.activation(layer(x))
         if below is not None:
-            x = torch.cat([x, self.activation(self.up(below, output_size=x.shape[-2:]))], dim=1)
+            x = torch.cat([x, self.activation(self.up(below, output_size=x.shape[2:]))], dim=1)
         features = x
         for number, unet in enumerate(self.unets, 1):
             is_between = 1 < number < len(self.unets)
             features = features + unet(features) if is_between else unet(features)
         features = features + self.shortcut(x)
         output, nodes = self.head(features), x.shape[-1]
-        return features, output if below is None else pixel_shuffle(output, 2)[..., :nodes, :nodes]
+        return features, output if below is None else first_nodes(shuffled(output, 2), nodes)
 
 
 class MLNet(nn.Module):
@@ -98,9 +116,11 @@ class MLNet(nn.Module):
     activation
         The activation function, which is "relu" or "gelu".
     coordinates
-        Whether the coordinates x1 and x2 are added as input channels. The paper does not add them.
+        Whether the nodes' coordinates are added as input channels. The paper does not add them.
     fields
         The number of input channels, which is one for each input field.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
     def __init__(
@@ -112,12 +132,24 @@ class MLNet(nn.Module):
         activation: str = "relu",
         coordinates: bool = False,
         fields: int = 1,
+        dimension: int = 2,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, channels=channels)
-        self.coordinates, inputs = coordinates, fields + (2 if coordinates else 0)
+        self.coordinates, inputs = (
+            coordinates,
+            fields + (as_dimension(dimension) if coordinates else 0),
+        )
         self.levels = nn.ModuleList(
-            _Level(k, levels, inputs=inputs, channels=channels, unets=count, activation=activation)
+            _Level(
+                k,
+                levels,
+                inputs=inputs,
+                channels=channels,
+                unets=count,
+                activation=activation,
+                dimension=dimension,
+            )
             for k, count in enumerate(unets_by_level(levels, unets), 1)
         )
 
@@ -147,9 +179,11 @@ class UNetSeq(nn.Module):
     activation
         The activation function, which is "relu" or "gelu".
     coordinates
-        Whether the coordinates x1 and x2 are added as input channels. The paper does not add them.
+        Whether the nodes' coordinates are added as input channels. The paper does not add them.
     fields
         The number of input channels, which is one for each input field.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
     def __init__(
@@ -161,13 +195,14 @@ class UNetSeq(nn.Module):
         activation: str = "relu",
         coordinates: bool = False,
         fields: int = 1,
+        dimension: int = 2,
     ) -> None:
         super().__init__()
         require_counts(levels=levels, channels=channels, unets=unets)
         self.coordinates = coordinates
-        inputs = fields + (2 if coordinates else 0)
-        self.unets = _unets([inputs, *[channels] * unets], levels, activation)
-        self.head = nn.Conv2d(channels, 1, 1)
+        inputs = fields + (as_dimension(dimension) if coordinates else 0)
+        self.unets = _unets([inputs, *[channels] * unets], levels, activation, dimension)
+        self.head = convolution(channels, 1, 1, dimension=dimension)
 
     def initialise_for_relu(self) -> None:
         """Draw weights that keep a signal's size through each layer (He et al., 2015).
@@ -176,7 +211,7 @@ class UNetSeq(nn.Module):
         deep U-Net barely reach its output at first. The last layer starts at zero.
         """
         for layer in self.modules():
-            if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+            if isinstance(layer, Convolution | TransposedConvolution):
                 taps = math.prod(layer.kernel_size)
                 # An output of a transposed convolution is reached by only some of the taps.
                 used = taps / math.prod(layer.stride) if layer.transposed else taps

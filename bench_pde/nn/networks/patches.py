@@ -4,16 +4,18 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bench_pde.arguments import require_counts, whole
+from bench_pde.fem.boundary import Index
 from bench_pde.fem.grid import level_cells
+from bench_pde.nn.networks.layers import LINEAR, Convolution, convolution, first_nodes, shuffled
 
 
 def interpolated(x: Tensor, factor: int = 2) -> Tensor:
-    """Interpolate (batch, channels, n+1, n+1) bilinearly onto a grid of `factor` * n cells."""
+    """Interpolate (batch, channels, ...) linearly along each axis, from n to `factor` * n cells."""
     nodes = factor * (x.shape[-1] - 1) + 1
-    return functional.interpolate(x, size=nodes, mode="bilinear", align_corners=True)
+    return functional.interpolate(x, size=nodes, mode=LINEAR[x.ndim - 2], align_corners=True)
 
 
-def zeroed(layer: nn.Conv2d) -> nn.Conv2d:
+def zeroed(layer: Convolution) -> Convolution:
     """Set all parameters of a layer to zero, and return the layer."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
@@ -46,27 +48,29 @@ class FromPatches(nn.Module):
         The number of feature channels, as given to `to_patches`.
     stride
         The distance between the nodes that have features, as given to `to_patches`.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
     # A detail has a larger H1 norm than a smooth change of the same size, so details must be
     # learned more slowly.
     DETAIL = 0.5
 
-    def __init__(self, channels: int, stride: int) -> None:
+    def __init__(self, channels: int, stride: int, *, dimension: int = 2) -> None:
         super().__init__()
         require_counts(channels=channels, stride=stride)
         self.stride = stride
-        self.layer = zeroed(nn.Conv2d(channels, 1 + stride**2, 3, padding=1))
+        outputs = 1 + stride**dimension
+        self.layer = zeroed(convolution(channels, outputs, 3, padding=1, dimension=dimension))
 
     def forward(self, features: Tensor) -> Tensor:
         parts = self.layer(features)
         smooth = interpolated(parts[:, :1], self.stride)
-        nodes = smooth.shape[-1]
-        details = functional.pixel_shuffle(parts[:, 1:], self.stride)[..., :nodes, :nodes]
+        details = first_nodes(shuffled(parts[:, 1:], self.stride), smooth.shape[-1])
         return smooth + self.DETAIL / self.stride * details
 
 
-def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
+def to_patches(channels: int, stride: int, fields: int = 1, *, dimension: int = 2) -> Convolution:
     """Return a convolution that turns fields into features at every `stride`-th node.
 
     The features at a node are computed from the patch of cells around that node.
@@ -79,9 +83,13 @@ def to_patches(channels: int, stride: int, fields: int = 1) -> nn.Conv2d:
         The distance between the nodes that get features, counted in cells.
     fields
         The number of input channels, which is one for each input field.
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
     require_counts(channels=channels, stride=stride, fields=fields)
-    return nn.Conv2d(fields, channels, 2 * stride + 1, stride=stride, padding=stride)
+    return convolution(
+        fields, channels, 2 * stride + 1, stride=stride, padding=stride, dimension=dimension
+    )
 
 
 def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
@@ -94,7 +102,8 @@ def _resized(x: Tensor, nodes: int, mode: str) -> Tensor:
 class OnOwnGrid(nn.Module):
     """A wrapper that lets a network for one fixed grid run on any grid.
 
-    The wrapper resamples kappa onto the network's grid, and interpolates the predicted u back.
+    The wrapper resamples kappa onto the network's grid, and interpolates the predicted u back. That
+    interpolation is cubic on a square, and linear on a cube.
 
     Parameters
     ----------
@@ -110,8 +119,9 @@ class OnOwnGrid(nn.Module):
         self.network, self.nodes = network, cells + 1
 
     def forward(self, kappa: Tensor) -> Tensor:
-        u = self.network(_resized(kappa, self.nodes, "bilinear"))
-        return _resized(u, kappa.shape[-1], "bicubic")
+        dimension = kappa.ndim - 2
+        u = self.network(_resized(kappa, self.nodes, LINEAR[dimension]))
+        return _resized(u, kappa.shape[-1], "bicubic" if dimension == 2 else LINEAR[dimension])
 
 
 class _Padded(nn.Module):
@@ -120,8 +130,10 @@ class _Padded(nn.Module):
         self.network, self.extra = network, extra
 
     def forward(self, kappa: Tensor) -> Tensor:
-        u: Tensor = self.network(functional.pad(kappa, (0, self.extra) * 2, "replicate"))
-        return u[..., : -self.extra, : -self.extra]
+        dimension = kappa.ndim - 2
+        u: Tensor = self.network(functional.pad(kappa, (0, self.extra) * dimension, "replicate"))
+        inside: Index = (..., *[slice(-self.extra)] * dimension)
+        return u[inside]
 
 
 def padded(network: nn.Module, extra: int) -> nn.Module:

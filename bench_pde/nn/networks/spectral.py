@@ -34,10 +34,10 @@ def _waves(nodes: int, frequencies: list[int]) -> Tensor:
 def _rows(
     source: int, target: int, count: int, place: Placement, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Return the complex matrices of the Fourier transform along the first axis, and back.
+    """Return the complex matrices of the Fourier transform along one axis, and back.
 
-    The first maps `source` nodes to `count` frequencies around zero. The second maps those
-    frequencies to `target` nodes.
+    They serve all axes but the last. The first maps `source` nodes to `count` frequencies around
+    zero. The second maps those frequencies to `target` nodes.
     """
     frequencies = [k - count // 2 for k in range(count)]
     placed = [place(frequency, source, target) for frequency in frequencies]
@@ -52,7 +52,7 @@ def _rows(
 def _columns(
     source: int, target: int, count: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """Return the real matrices of the Fourier transform along the second axis, and back.
+    """Return the real matrices of the Fourier transform along the last axis, and back.
 
     The first maps `source` nodes to the real and imaginary parts of `count` frequencies. The second
     maps those parts to `target` nodes.
@@ -71,7 +71,7 @@ def _columns(
 
 
 def _convolve(
-    layer: Any, place: Placement, x: Tensor, output_shape: tuple[int, int] | None = None
+    layer: Any, place: Placement, x: Tensor, output_shape: tuple[int, ...] | None = None
 ) -> Tensor:
     """Apply the spectral convolution with the weights of a neuraloperator `layer` to `x`."""
     device_type = x.device.type
@@ -79,22 +79,31 @@ def _convolve(
         # Matrix products do not support complex numbers in 16 bits.
         with torch.autocast(device_type, enabled=False):
             return _convolve(layer, place, x.float(), output_shape)
-    source = x.shape[-2:]
-    factors = layer.resolution_scaling_factor or (1, 1)
+    source, dimension = x.shape[2:], x.ndim - 2
+    factors = layer.resolution_scaling_factor or (1,) * dimension
     target = output_shape or [round(n * factor) for n, factor in zip(source, factors, strict=True)]
     weight = layer.weight.to_tensor()
-    rows, columns = min(layer.n_modes[0], source[0]), min(layer.n_modes[1], source[1] // 2 + 1)
-    first = (weight.shape[2] - rows) // 2
-    weight = weight[:, :, first : first + rows, :columns]
+    rows = [min(layer.n_modes[axis], source[axis]) for axis in range(dimension - 1)]
+    columns = min(layer.n_modes[-1], source[-1] // 2 + 1)
+    for axis, count in enumerate(rows, 2):
+        weight = weight.narrow(axis, (weight.shape[axis] - count) // 2, count)
+    weight = weight[..., :columns]
 
-    to_rows, from_rows = _rows(source[0], target[0], rows, place, x.dtype, x.device)
-    to_columns, from_columns = _columns(source[1], target[1], columns, x.dtype, x.device)
+    row_transforms = [
+        _rows(source[axis], target[axis], count, place, x.dtype, x.device)
+        for axis, count in enumerate(rows)
+    ]
+    to_columns, from_columns = _columns(source[-1], target[-1], columns, x.dtype, x.device)
     half = torch.view_as_complex((x @ to_columns).unflatten(-1, (-1, 2)))
-    # With the modes in front, each of the three products is one call on contiguous matrices.
-    modes = (to_rows @ half.permute(2, 3, 0, 1).flatten(1)).view(rows * columns, *x.shape[:2])
-    mixed = modes @ weight.permute(2, 3, 0, 1).flatten(0, 1).contiguous()
-    half = (from_rows @ mixed.view(rows, -1)).view(target[0], columns, len(x), -1)
-    output = torch.view_as_real(half.permute(2, 3, 0, 1).contiguous()).flatten(-2) @ from_columns
+    # With the modes in front, each product is one call on contiguous matrices.
+    modes, weight = (tensor.movedim((0, 1), (-2, -1)) for tensor in (half, weight))
+    for axis, (to_rows, _) in enumerate(row_transforms):
+        modes = to_rows @ modes.reshape(*rows[:axis], source[axis], -1)
+    half = modes.view(-1, *x.shape[:2]) @ weight.flatten(0, -3).contiguous()
+    for axis, (_, from_rows) in reversed([*enumerate(row_transforms)]):
+        half = from_rows @ half.reshape(*rows[: axis + 1], -1)
+    half = half.view(*target[:-1], columns, len(x), -1).movedim((-2, -1), (0, 1))
+    output = torch.view_as_real(half.contiguous()).flatten(-2) @ from_columns
     return output if layer.bias is None else output + layer.bias
 
 
@@ -113,10 +122,10 @@ def mend_spectral_layers(network: nn.Module, place: Placement = _in_place) -> nn
 
     for layer in network.modules():
         if isinstance(layer, SpectralConv):
-            if layer.order != 2 or layer.complex_data or layer.separable:
+            if layer.order not in (2, 3) or layer.complex_data or layer.separable:
                 raise ValueError(
-                    "mend_spectral_layers supports only real, two-dimensional layers that mix "
-                    "channels"
+                    "mend_spectral_layers supports only real layers in two or three dimensions "
+                    "that mix channels"
                 )
             layer.forward = partial(_convolve, layer, place)
     return network

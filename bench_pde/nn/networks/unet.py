@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bench_pde.arguments import require_counts
+from bench_pde.nn.networks.layers import Convolution, TransposedConvolution, convolution, doubling
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": functional.relu,
@@ -17,14 +18,14 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def downsampling(inputs: int, outputs: int) -> nn.Conv2d:
+def downsampling(inputs: int, outputs: int, dimension: int = 2) -> Convolution:
     """Return a convolution from 2n+1 to n+1 nodes, centred on the nodes that both grids share."""
-    return nn.Conv2d(inputs, outputs, 5, stride=2, padding=2)
+    return convolution(inputs, outputs, 5, stride=2, padding=2, dimension=dimension)
 
 
-def upsampling(inputs: int, outputs: int) -> nn.ConvTranspose2d:
+def upsampling(inputs: int, outputs: int, dimension: int = 2) -> TransposedConvolution:
     """Return a transposed convolution from n+1 to 2n+1 nodes."""
-    return nn.ConvTranspose2d(inputs, outputs, 5, stride=2, padding=2)
+    return doubling(inputs, outputs, 5, dimension)
 
 
 class UNet(nn.Module):
@@ -40,23 +41,36 @@ class UNet(nn.Module):
         The number of scales, including the finest.
     activation
         The activation function, which is "relu" or "gelu".
+    dimension
+        The number of axes of one field. With 3, each shape has a third axis of nodes.
     """
 
-    def __init__(self, inputs: int, channels: int, depth: int, *, activation: str = "relu") -> None:
+    def __init__(
+        self,
+        inputs: int,
+        channels: int,
+        depth: int,
+        *,
+        activation: str = "relu",
+        dimension: int = 2,
+    ) -> None:
         super().__init__()
         require_counts(inputs=inputs, channels=channels, depth=depth)
         self.activation = ACTIVATIONS[activation]
-        self.first = nn.Conv2d(inputs, channels, 3, padding=1)
+        self.first = convolution(inputs, channels, 3, padding=1, dimension=dimension)
         self.inner = None
         if depth > 1:
-            self.down = downsampling(channels, channels)
-            self.inner = UNet(channels, channels, depth - 1, activation=activation)
-            self.up = upsampling(channels, channels)
-        self.last = nn.Conv2d(2 * channels if self.inner else channels, channels, 3, padding=1)
+            self.down = downsampling(channels, channels, dimension)
+            self.inner = UNet(
+                channels, channels, depth - 1, activation=activation, dimension=dimension
+            )
+            self.up = upsampling(channels, channels, dimension)
+        joined = 2 * channels if self.inner else channels
+        self.last = convolution(joined, channels, 3, padding=1, dimension=dimension)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.activation(self.first(x))
         if self.inner:
             coarse = self.inner(self.activation(self.down(x)))
-            x = torch.cat([x, self.activation(self.up(coarse, output_size=x.shape[-2:]))], dim=1)
+            x = torch.cat([x, self.activation(self.up(coarse, output_size=x.shape[2:]))], dim=1)
         return self.activation(self.last(x))

@@ -57,7 +57,7 @@ def cache_shapes(model: FieldModel, counts: Sequence[int], p: int) -> list[tuple
     """Return the shapes that hold all encoded samples, or [] if those are too large to keep."""
     shapes = model.call.shapes(p, counts[0])
     shapes += [
-        (count, cells + 1, cells + 1) for count, cells in zip(counts, model.grids, strict=True)
+        (count, *model.grid(cells).shape) for count, cells in zip(counts, model.grids, strict=True)
     ]
     return shapes if sum(map(math.prod, shapes)) * model.call.dtype.itemsize <= CACHE_BYTES else []
 

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from bench_pde.data.samples import Samples
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import Field
+from bench_pde.fem.grid import Field, Grid
 from bench_pde.fem.norms import squared_norm
 from bench_pde.nn.losses import squared_h1_norm, with_boundary, zero_boundary
-from bench_pde.nn.prolongation import prolong
+from bench_pde.nn.prolongation import prolong, subsampled
 from bench_pde.nn.training.network_call import NetworkCall, Y
 from bench_pde.nn.training.normaliser import IDENTITY, FieldSums, Normaliser
 from bench_pde.nn.training.schedule import Batch
@@ -54,12 +54,16 @@ class FieldModel:
     """The factor of each level's squared error in the loss."""
 
     def __post_init__(self) -> None:
-        self.grids = self.call.grids
+        self.grids, self.dimension = self.call.grids, self.call.dimension
         # Fields are scaled in float64, so that a small spread about a large mean keeps its digits.
         self.exact_device = self.device if has_float64(self.device) else torch.device("cpu")
         self.loss_weights = [1.0] * len(self.grids)
         read = ["kappa", *(name for names in self.call.inputs if names != Y for name in names)]
         self._normalise_by(dict.fromkeys(read, IDENTITY), [IDENTITY] * len(self.grids))
+
+    def grid(self, cells: int) -> Grid:
+        """Return the grid of the model's dimension that has this number of cells along a side."""
+        return Grid(cells, self.dimension)
 
     def _normalise_by(self, inputs: dict[str, Normaliser], outputs: list[Normaliser]) -> None:
         """Adopt these normalisers, and copy their means to the device."""
@@ -100,7 +104,7 @@ class FieldModel:
             self._normalise_by(inputs, [target_sums[0].centred(), *scaled])
             if len(self.grids) > 1:
                 # Otherwise the finest level would outweigh the coarsest by thousands.
-                self.loss_weights = [1 / (cells + 1) ** 2 for cells in self.grids]
+                self.loss_weights = [1 / (cells + 1) ** self.dimension for cells in self.grids]
             return
         if kind == "smoothed":
             self._normalise_by(inputs, [sums.smoothed() for sums in target_sums])
@@ -108,7 +112,8 @@ class FieldModel:
             self._normalise_by(inputs, [sums.centred() for sums in target_sums])
         # Each level counts with its true H1 error, and predicting the mean has a loss near 1.
         pairs = zip(self._targets(train, Batch(batches[0])), self.outputs, strict=True)
-        spread = sum(squared_norm(target - output.mean).mean() for target, output in pairs)
+        errors = (target - output.mean for target, output in pairs)
+        spread = sum(squared_norm(error, dimension=self.dimension).mean() for error in errors)
         self.loss_weights = [output.scale**2 / (spread or 1.0) for output in self.outputs]
 
     def _stored_names(self) -> list[object]:
@@ -143,8 +148,9 @@ class FieldModel:
                 return normaliser
             # A solution's mean is smooth, and an error of its interpolation counts as the model's.
             old, new = (np.linspace(0, 1, nodes) for nodes in (len(mean), cells + 1))
-            new_mean = CubicSpline(old, CubicSpline(old, mean)(new), axis=1)(new)
-            return Normaliser(new_mean, normaliser.scale)
+            for axis in range(mean.ndim):
+                mean = CubicSpline(old, mean, axis=axis)(new)
+            return Normaliser(mean, normaliser.scale)
 
         model = FieldModel(
             replace(self.call, grids=[cells]), self.device, self.log_kappa, self.boundary
@@ -195,8 +201,9 @@ class FieldModel:
         if len(solutions) == 1:
             cells = solutions[0].shape[-1] - 1
             steps = [cells // grid for grid in self.grids if grid <= cells]
-            solutions = [solutions[0][:, ::step, ::step] for step in steps]
-        targets = [solutions[0], *(fine - prolong(coarse) for coarse, fine in pairwise(solutions))]
+            solutions = [subsampled(solutions[0], step, self.dimension) for step in steps]
+        finer = (fine - prolong(coarse, self.dimension) for coarse, fine in pairwise(solutions))
+        targets = [solutions[0], *finer]
         scaled = [
             self._for_network((target - mean) / output.scale)
             for target, mean, output in zip(targets, self._output_means, self.outputs, strict=False)
@@ -236,8 +243,8 @@ class FieldModel:
         return torch.stack(terms).sum(0)
 
     def _squared_norm(self, error: Tensor) -> Tensor:
-        h1 = squared_h1_norm(error)
-        return h1 + self.extra_l2 * error.square().mean((-2, -1)) if self.extra_l2 else h1
+        h1, axes = squared_h1_norm(error, dimension=self.dimension), [*range(-self.dimension, 0)]
+        return h1 + self.extra_l2 * error.square().mean(axes) if self.extra_l2 else h1
 
     @torch.no_grad()
     def predict(self, stored: Sequence[Tensor]) -> Tensor:
@@ -257,11 +264,11 @@ class FieldModel:
             for x, mean, output in zip(level_fields, self._output_means, self.outputs, strict=False)
         )
         for correction in corrections:
-            total = prolong(with_boundary(total, self.boundary)) + correction
+            total = prolong(with_boundary(total, self.boundary), self.dimension) + correction
         return self.on_finest_grid(with_boundary(total, self.boundary))
 
     def on_finest_grid(self, u: Tensor) -> Tensor:
         """Interpolate solutions from any level to the finest, and set their boundary values."""
         while u.shape[-1] <= self.grids[-1]:
-            u = with_boundary(prolong(u), self.boundary)
+            u = with_boundary(prolong(u, self.dimension), self.boundary)
         return u

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from bench_pde.nn.networks.layers import CHANNELS_LAST, set_layout
 from bench_pde.nn.training.memory import samples_that_fit, shrinking
 from bench_pde.system.timing import least_seconds
 
@@ -42,6 +43,7 @@ def choose_layout(
     sizes: list[int],
     forward: Callable[[int], Sequence[Tensor]],
     batch_size: int,
+    dimension: int,
 ) -> None:
     """Put the network's weights into the memory layout that is faster on their device.
 
@@ -52,7 +54,7 @@ def choose_layout(
     device = next(network.parameters()).device
     if device.type == "cpu":
         if suits_channels_last(sizes):
-            network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            set_layout(network, CHANNELS_LAST[dimension], dimension)
         return
 
     def step(count: int) -> None:
@@ -60,12 +62,12 @@ def choose_layout(
 
     def fastest_layout(count: int) -> torch.memory_format:
         seconds = {}
-        for layout in (torch.contiguous_format, torch.channels_last):
-            network.to(memory_format=layout)  # type: ignore[call-overload]
+        for layout in (torch.contiguous_format, CHANNELS_LAST[dimension]):
+            set_layout(network, layout, dimension)
             seconds[layout] = least_seconds(partial(step, count), str(device))
         return min(seconds, key=seconds.__getitem__)
 
     with torch.enable_grad():
         count = min(batch_size, samples_that_fit(network, partial(forward, 1)))
         best, _ = shrinking(fastest_layout, count, count)
-    network.to(memory_format=best)  # type: ignore[call-overload]
+    set_layout(network, best, dimension)

@@ -1,5 +1,6 @@
 """Calls a network as its author wrote it, with its own inputs, precision, image size and output."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, is_dataclass, replace
@@ -85,6 +86,8 @@ class NetworkCall:
 
     Its weights are kept in float32, because small steps would otherwise be lost.
     """
+    dimension: int = 2
+    """The number of axes of one field."""
     needs_gradients: bool = False
     """Whether the forward pass differentiates something, and so fails under `no_grad`."""
 
@@ -100,7 +103,7 @@ class NetworkCall:
         return -(self.grids[-1] + 1) % self.side_multiple
 
     def __call__(self, inputs: Sequence[Tensor], levels: int | None = None) -> list[Tensor]:
-        """Return the network's field on each level, each of shape (batch, m+1, m+1)."""
+        """Return the network's field on each level, each without an axis of channels."""
         try:
             return self.run(inputs, levels)[0]
         except Exception as error:
@@ -113,23 +116,24 @@ class NetworkCall:
 
     def run(self, inputs: Sequence[Tensor], levels: int | None) -> tuple[list[Tensor], Any]:
         """Call the network once. Return its field on each level, and its unchanged output."""
-        count, extra = len(inputs[0]), self._padding
+        count, extra, dimension = len(inputs[0]), self._padding, self.dimension
         if extra:
-            inputs = [pad(x, (0, extra) * 2, "replicate") if x.ndim == 4 else x for x in inputs]
+            margins = (0, extra) * dimension
+            inputs = [pad(x, margins, "replicate") if x.ndim > 2 else x for x in inputs]
         with torch.autocast(inputs[0].device.type, self.narrow) if self.narrow else nullcontext():
             arguments = [x.to(self.narrow) for x in inputs] if self.narrow else inputs
             output = self.network(*arguments, levels) if levels else self.network(*arguments)
-        sides = [cells + 1 + extra for cells in self.grids[:levels]]
+        nodes = [(cells + 1 + extra,) * dimension for cells in self.grids[:levels]]
         shapes: list[list[Shape]] = [
-            [(count, 1, n, n), (count, n, n), (count, n, n, 1), (count, n * n)] for n in sides
+            [(count, 1, *n), (count, *n), (count, *n, 1), (count, math.prod(n))] for n in nodes
         ]
         if (tensors := _solution_tensors(output, shapes)) is None:
             raise UsageError(
                 f"the network must return shape {', '.join(str(shape[0]) for shape in shapes)} for "
                 f"an input of shape {tuple(inputs[-1].shape)}, but it returns {_described(output)}"
             )
-        fields = [tensor.reshape(count, n, n) for tensor, n in zip(tensors, sides, strict=True)]
-        fields = [x[:, :-extra, :-extra] for x in fields] if extra else fields
+        fields = [tensor.reshape(count, *n) for tensor, n in zip(tensors, nodes, strict=True)]
+        fields = [x[:, *[slice(-extra)] * dimension] for x in fields] if extra else fields
         return [x.float() if x.dtype in NARROW else x for x in fields], output
 
     def evaluated(self, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -161,7 +165,7 @@ class NetworkCall:
 
     def shapes(self, p: int, count: int) -> list[Shape]:
         """Return the shape of each argument, for `count` samples with `p` parameters each."""
-        nodes = (self.grids[-1] + 1,) * 2
+        nodes = (self.grids[-1] + 1,) * self.dimension
         return [(count, p) if names == Y else (count, len(names), *nodes) for names in self.inputs]
 
     def made_up(self, p: int, device: torch.device, count: int = 1) -> list[Tensor]:

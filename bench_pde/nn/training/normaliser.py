@@ -21,6 +21,13 @@ class Normaliser:
 IDENTITY = Normaliser(np.zeros(()), 1.0)
 
 
+def _applied(matrix: Field, field: Field, axis: int) -> Field:
+    """Multiply each line of a field that runs along `axis` by a matrix."""
+    if axis == field.ndim - 1:
+        return np.asarray(field @ matrix.T)
+    return np.moveaxis(matrix @ np.moveaxis(field, axis, -2), -2, axis)
+
+
 class FieldSums:
     """Running sums that give the mean and the spread of fields, and normalisers made from those.
 
@@ -64,9 +71,13 @@ class FieldSums:
         # A Coons patch is linear between opposite sides, and has the mean's boundary values.
         x, between = np.linspace(0, 1, cells + 1), np.zeros((cells + 1, cells + 1))
         between[:, 0], between[:, -1] = 1 - x, x
-        along = between @ centred.mean
-        patch = along + (centred.mean - along) @ between.T
-        return Normaliser(patch + blur @ (centred.mean - patch) @ blur, centred.scale)
+        patch = np.zeros_like(centred.mean)
+        for axis in range(patch.ndim):
+            patch += _applied(between, centred.mean - patch, axis)
+        inside = centred.mean - patch
+        for axis in range(patch.ndim - 1):
+            inside = _applied(blur, inside, axis)
+        return Normaliser(patch + inside @ blur, centred.scale)
 
     def scaled(self) -> Normaliser:
         """Return a normaliser that subtracts nothing, and scales to a root mean square of 1."""

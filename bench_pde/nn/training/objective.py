@@ -12,6 +12,7 @@ from torch import Tensor
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
+from bench_pde.nn.losses import task_dimension
 from bench_pde.nn.training.feed import TrainingFeed, UnscaledFeed
 from bench_pde.nn.training.field_model import FieldModel
 from bench_pde.nn.training.memory import is_out_of_memory
@@ -24,7 +25,8 @@ class TrainingBatch:
     """The samples that `TorchBaseline.training_loss` is given, with the network's predictions.
 
     The tensors are in float64 and in physical units, and they are on the model's device. Apple's
-    GPUs have no float64, so for those the tensors are on the CPU.
+    GPUs have no float64, so for those the tensors are on the CPU. On a cube, each field has a third
+    axis of n+1 nodes.
     """
 
     prediction: Tensor
@@ -76,11 +78,11 @@ def made_up_samples(
     model: FieldModel, case: Case, count: int, levels: int | None = None
 ) -> tuple[dict[str, Tensor], list[Tensor]]:
     """Return inputs by name and a list of solutions, with the right shapes but no meaning."""
-    nodes, coarse_nodes = model.grids[-1] + 1, model.grids[:levels][-1] + 1
-    field = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1.5, (count, nodes, nodes)))
+    fine, coarse = model.grid(model.grids[-1]), model.grid(model.grids[:levels][-1])
+    field = torch.from_numpy(np.random.default_rng(0).uniform(0.5, 1.5, (count, *fine.shape)))
     inputs = {"y": torch.zeros(count, case.p, dtype=torch.float64)}
     inputs |= dict.fromkeys(("kappa", *case.further), field)
-    return inputs, [torch.zeros(count, coarse_nodes, coarse_nodes)]
+    return inputs, [torch.zeros(count, *coarse.shape)]
 
 
 @dataclass(frozen=True)
@@ -156,7 +158,11 @@ class Objective:
 
         def loss(batch: Batch) -> Tensor:
             samples = self._with_company(forward, batch, count)
-            return _checked_losses(own_loss(samples), len(samples.u))[: len(batch.indices)]
+            token = task_dimension.set(self.model.dimension)
+            try:
+                return _checked_losses(own_loss(samples), len(samples.u))[: len(batch.indices)]
+            finally:
+                task_dimension.reset(token)
 
         return loss
 

@@ -3,8 +3,11 @@
 All layers of one shape are stacked, and share each matrix product. For a small network, a step of
 the optimiser would otherwise cost more than the forward and backward passes.
 
-The state of a stack holds Adam's running "mean" and "square". For the rows (axis 1) and for the
-columns (axis 2), it also holds the running "gram" matrix of the gradients and its eigen-"basis".
+A weight counts as a matrix with a row for each output. A cubic kernel would give that matrix too
+many columns for one basis, so its taps and its input channels are two axes.
+
+The state of a stack holds Adam's running "mean" and "square". For each axis of the weights, counted
+from 1, it also holds the running "gram" matrix of the gradients and its eigen-"basis".
 """
 
 from collections import defaultdict
@@ -30,22 +33,44 @@ def _real(tensor: Tensor) -> Tensor:
     return tensor.movedim(1, -1) if tensor.ndim > 2 else tensor
 
 
-def _rotated(matrices: Tensor, state: dict[str, Tensor], back: bool = False) -> Tensor:
-    """Rotate a stack of matrices into the state's bases, or with `back` out of those bases."""
-    if (left := state.get("basis1")) is not None:
-        matrices = (left if back else left.mT) @ matrices
-    if (right := state.get("basis2")) is not None:
-        matrices = matrices @ (right.mT if back else right)
-    return matrices
+def _sides(weight: Tensor) -> tuple[int, ...]:
+    """Return the shape in which the optimiser views `_real` of a weight."""
+    kernel = weight.shape[2:]
+    if len(kernel) == 3 and len(set(kernel)) == 1 and min(weight.shape[1:]) > 1:
+        return len(weight), kernel.numel(), -1
+    return len(weight) if weight.ndim > 1 else 1, -1
+
+
+def _unfolded(stack: Tensor, axis: int) -> Tensor:
+    """Return a stack of weights as matrices, with a row for each index along this axis."""
+    return stack.movedim(axis, 1).flatten(2)
+
+
+def _along(values: Tensor, axis: int, like: Tensor) -> Tensor:
+    """Reshape one vector for each weight, so that it runs along this axis of the stack `like`."""
+    return values.reshape(len(values), *(-1 if a == axis else 1 for a in range(1, like.ndim)))
+
+
+def _rotated(stack: Tensor, state: dict[str, Tensor], back: bool = False) -> Tensor:
+    """Rotate a stack of weights into the state's bases, or with `back` out of those bases."""
+    for axis in range(1, stack.ndim):
+        if (basis := state.get(f"basis{axis}")) is None:
+            continue
+        if axis == stack.ndim - 1:
+            stack = (stack.flatten(1, -2) @ (basis.mT if back else basis)).view(stack.shape)
+        else:
+            rows = (basis if back else basis.mT) @ _unfolded(stack, axis)
+            stack = rows.view(stack.movedim(axis, 1).shape).movedim(1, axis)
+    return stack
 
 
 def _initial_state(gradients: Tensor) -> dict[str, Tensor]:
-    """Return the state before the first step, for a stack of gradient matrices of this shape."""
+    """Return the state before the first step, for a stack of gradients of this shape."""
     state = {name: torch.zeros_like(gradients) for name in ("mean", "square")}
     state["step"] = torch.zeros(())
-    for axis in (1, 2):
-        side = gradients.shape[axis]
-        if min(gradients.shape[1:]) > 1 and side <= MAX_SIDE:
+    is_vector = max(gradients.shape[1:]) == gradients[0].numel()
+    for axis, side in enumerate(gradients.shape[1:], 1):
+        if not is_vector and 1 < side <= MAX_SIDE:
             state[f"gram{axis}"] = gradients.new_zeros(len(gradients), side, side)
             state[f"basis{axis}"] = state[f"gram{axis}"] + torch.eye(side).to(gradients)
     return state
@@ -56,7 +81,8 @@ def _refresh(state: dict[str, Tensor], axis: int) -> None:
     basis = state[f"basis{axis}"]
     product = state[f"gram{axis}"] @ basis
     order = (product * basis).sum(1).argsort(descending=True, stable=True)
-    state["square"] = state["square"].take_along_dim(order.unsqueeze(3 - axis), axis)
+    square = state["square"]
+    state["square"] = square.take_along_dim(_along(order, axis, square), axis)
     # The shift keeps the basis of a layer that has had no gradient yet.
     product = (product + 1e-30 * basis).take_along_dim(order[:, None], 2)
     state[f"basis{axis}"] = torch.linalg.qr(product).Q.contiguous()
@@ -69,7 +95,7 @@ def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
     would hold back weak directions for hundreds of steps.
     """
     square, strengths = state["square"], []
-    for axis in (1, 2):
+    for axis in range(1, square.ndim):
         if f"gram{axis}" in state:
             gram = state[f"gram{axis}"]
             values, vectors = torch.linalg.eigh(
@@ -80,11 +106,12 @@ def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
                 (1 - beta2) * values.flip(1).clamp(0).to(gradients.dtype).to(gradients)
             )
         else:
-            strengths.append(square.sum(3 - axis))
-    rows, columns = strengths
-    shares = rows / rows.sum(1, keepdim=True).clamp(1e-30)
+            strengths.append(square.sum([a for a in range(1, square.ndim) if a != axis]))
+    expected = _along(strengths.pop(), square.ndim - 1, square)
+    for axis, rows in enumerate(strengths, 1):
+        expected = _along(rows / rows.sum(1, keepdim=True).clamp(1e-30), axis, square) * expected
     current = (1 - beta2) * _rotated(gradients, state).square()
-    state["square"] = torch.maximum(shares[:, :, None] * columns[:, None], current)
+    state["square"] = torch.maximum(expected, current)
 
 
 def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, float]) -> Tensor:
@@ -93,9 +120,9 @@ def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, 
     mean = _rotated(state["mean"].lerp_(gradients, 1 - beta1), state)
     square = state["square"].lerp_(_rotated(gradients, state).square(), 1 - beta2)
     direction = _rotated(mean / square.sqrt().add_(EPSILON), state, back=True)
-    axes = [axis for axis in (1, 2) if f"gram{axis}" in state]
+    axes = [axis for axis in range(1, gradients.ndim) if f"gram{axis}" in state]
     for axis in axes:
-        side = gradients if axis == 1 else gradients.mT
+        side = _unfolded(gradients, axis)
         state[f"gram{axis}"].baddbmm_(side, side.mT, beta=beta2)
         if step % REFRESH_STEPS == 0:
             _refresh(state, axis)
@@ -129,11 +156,11 @@ class Soap(torch.optim.Optimizer):
         shaped = torch.stack(
             [_real(torch.zeros_like(p) if p.grad is None else p.grad) for p in stack]
         )
-        gradients = shaped.reshape(len(stack), len(stack[0]) if stack[0].ndim > 1 else 1, -1)
+        gradients = shaped.reshape(len(stack), *_sides(stack[0]))
         state = self.state[stack[0]]
         if not state:
             state.update(_initial_state(gradients))
             state["step"] += group.get("first_step", 0)
-        directions = _direction(gradients, state, group["betas"]).view_as(shaped)
+        directions = _direction(gradients, state, group["betas"]).reshape(shaped.shape)
         for parameter, direction in zip(stack, directions, strict=True):
             _real(parameter).sub_(direction, alpha=group["lr"])

@@ -23,6 +23,7 @@ from bench_pde.nn.training import trainer
 from bench_pde.nn.training.optimising import Loss, make_optimiser, take_step
 from bench_pde.nn.training.progress import Curve, Progress
 from bench_pde.nn.training.schedule import Batch, Schedule, SoapSchedule
+from bench_pde.nn.training.soap import REFRESH_STEPS
 from bench_pde.system.timing import least_seconds, timed
 
 # Samples are read READ_BATCH at a time, or fewer if they would have over READ_NODES nodes together.
@@ -115,7 +116,9 @@ def _read_lesson_data(
     for stage, example in enumerate(cascade.inputs(**_fields(samples, slice(1)))):
         counts = [lesson.count for lesson in lessons if lesson.stage == stage]
         data.inputs.append(example.new_empty(counts[0], *example.shape[1:]))
-        data.targets += [example.new_empty(count, *example.shape[-2:]) for count in counts]
+        data.targets += [
+            example.new_empty(count, *example.shape[-cascade.dimension :]) for count in counts
+        ]
     skipped_levels, finest_count = len(samples.level_counts) - len(cascade.grids), lessons[-1].count
     size = max(min(READ_BATCH, READ_NODES // cascade.mean.numel()), 1)
     for start in range(0, lessons[0].count, size):
@@ -170,9 +173,9 @@ def _prepare_lesson(
 
 def _validation_error(cascade: Cascade, data: _LessonData, stage: int) -> float:
     """Return the MRH1 of the cascade up to a stage, on that stage's own level."""
-    u = data.targets[stage]
-    error = squared_h1_norm(cascade.deviations(data.inputs[: stage + 1]) - u).sum()
-    return math.sqrt(error / squared_h1_norm(u + cascade.on_level(cascade.mean, stage)).sum())
+    u, squares = data.targets[stage], partial(squared_h1_norm, dimension=cascade.dimension)
+    error = squares(cascade.deviations(data.inputs[: stage + 1]) - u).sum()
+    return math.sqrt(error / squares(u + cascade.on_level(cascade.mean, stage)).sum())
 
 
 def _shifted(curve: Curve, steps: int) -> Curve:
@@ -270,7 +273,23 @@ def _report_share(
     on_progress(begin + done * (end - begin))
 
 
-def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -> float:
+def _predicting_seconds(
+    cascade: Cascade, schedule: CascadeSchedule, inputs: list[Tensor], samples: int, held_out: int
+) -> float:
+    """Return the seconds of a training's validations, and of predicting its fine stages' inputs."""
+    seconds, stages = 0.0, len(cascade.grids)
+    lessons = _plan_lessons(schedule, [samples] * stages, is_galerkin=False)
+    for stage in range(stages):
+        rounds = FINE_ROUNDS if stage else math.ceil(schedule.epochs / schedule.validate_every)
+        count = (rounds + 1) * held_out + sum(x.count for x in lessons if x.stage == stage + 1)
+        predict = partial(cascade.deviations, [torch.cat([x, x]) for x in inputs[: stage + 1]])
+        seconds += count * least_seconds(predict, str(cascade.mean.device)) / 2
+    return seconds
+
+
+def cascade_seconds(
+    cascade: Cascade, schedule: CascadeSchedule, samples: int, validation_samples: int = 0
+) -> float:
     """Return an estimate of the seconds that `train_cascade` would take.
 
     The function measures a few training steps, which change the network's weights. Do not use the
@@ -284,6 +303,8 @@ def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -
         The training settings.
     samples
         The number of training samples of the first stage.
+    validation_samples
+        The number of validation samples.
     """
     size, field = schedule.batch_size, np.random.default_rng(0).uniform(1, 2, cascade.mean.shape)
     inputs, reading = timed(
@@ -294,12 +315,15 @@ def cascade_seconds(cascade: Cascade, schedule: CascadeSchedule, samples: int) -
         [torch.cat([u] * size) for u in cascade.targets(field[None])[:2]],
     )
     seconds = samples * reading
+    seconds += _predicting_seconds(cascade, schedule, inputs, samples, validation_samples)
     if schedule.lead:  # The first stage then has a second lesson, on fewer samples.
         samples += samples // 2**schedule.lead
     # All fine stages take the same steps on crops of one size, so the first stands for them.
     for stage, alike in enumerate([1, len(cascade.fine)][: len(cascade.grids)]):
         module, own_schedule, count, loss = _prepare_lesson(cascade, schedule, data, stage, stage)
         optimiser, batch = make_optimiser(module, own_schedule), Batch(np.arange(size))
+        # SOAP's first steps find eigenvectors, and cost far more than the others.
+        optimiser.param_groups[0]["first_step"] = REFRESH_STEPS
         step = partial(take_step, optimiser, own_schedule, loss, batch, size)
         steps = alike * own_schedule.epochs * math.ceil((count if stage else samples) / size)
         seconds += steps * least_seconds(step, str(cascade.mean.device))

@@ -44,7 +44,8 @@ class Validator:
             *inputs, u = self._reader.stored(batch)
             prediction = self._predict(inputs)
             u = u.to(prediction.device, non_blocking=True).double()
-            squared_norms.append(squared_h1_norm(torch.stack([prediction - u, u])).sum(1))
+            fields = torch.stack([prediction - u, u])
+            squared_norms.append(squared_h1_norm(fields, dimension=u.ndim - 1).sum(1))
             if time.perf_counter() > deadline:
                 del self._batches[number + 1 :]
         of_errors, of_solutions = sum(squared_norms[1:], squared_norms[0])

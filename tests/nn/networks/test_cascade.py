@@ -12,6 +12,7 @@ from bench_pde.fem.boundary import UNKNOWN, ZERO
 from bench_pde.nn import Cascade, GatedUNets
 from bench_pde.nn.networks import cascade_stages
 from bench_pde.nn.networks.cascade import DIFFERENCE_GAIN
+from bench_pde.nn.networks.symmetries import symmetries
 from bench_pde.nn.training import stagewise, trainer
 from bench_pde.runner.plan.request import Request
 from bench_pde.runner.plan.selection import select_jobs
@@ -88,7 +89,7 @@ def test_gated_unets_take_any_grid(cells, halvings):
     assert GatedUNets(cells, channels=2, halvings=halvings)(kappa).shape == kappa.shape
 
 
-@pytest.mark.parametrize("mirror", cascade_stages.SYMMETRIES[1:])
+@pytest.mark.parametrize("mirror", symmetries(2)[1:])
 def test_the_solver_and_a_symmetric_first_stage_commute_with_each_mirror(mirror):
     torch.manual_seed(0)
     kappa = 1 + torch.rand(11, 11, dtype=torch.float64)

@@ -41,18 +41,19 @@ def test_identity_weights_keep_low_modes_on_the_grids_of_every_suite(suite, name
 
 
 @pytest.mark.parametrize(("nodes", "modes"), [(9, 4), (23, 8), (12, 6), (12, 5), (8, 8), (7, 12)])
-def test_the_layer_equals_a_product_of_numpys_spectra(nodes, modes):
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_layer_equals_a_product_of_numpys_spectra(nodes, modes, dimension):
     torch.manual_seed(0)
-    layer, x = (
-        mend_spectral_layers(SpectralConv(2, 3, (modes, modes))),
-        torch.randn(4, 2, nodes, nodes),
-    )
-    weight = layer.weight.to_tensor().detach().numpy()
+    layer = mend_spectral_layers(SpectralConv(2, 3, (modes,) * dimension))
+    x, axes = torch.randn(4, 2, *[nodes] * dimension), range(2, 2 + dimension)
     rows, columns = min(modes, nodes), min(modes, nodes) // 2 + 1
-    frequencies = np.arange(rows) - rows // 2
-    weight = weight[:, :, (modes - rows) // 2 :][:, :, :rows, :columns]
-    spectrum = np.zeros((4, 3, nodes, nodes // 2 + 1), complex)
-    given = np.fft.rfft2(x.numpy())[:, :, frequencies, :columns]
-    spectrum[:, :, frequencies, :columns] = np.einsum("bixy,ioxy->boxy", given, weight)
-    expected = np.fft.irfft2(spectrum, (nodes, nodes))
-    assert (layer(x) - layer.bias).detach().numpy() == pytest.approx(expected, abs=1e-5)
+    kept, stored = (
+        (..., *np.ix_(*[first + np.arange(rows)] * (dimension - 1), np.arange(columns)))
+        for first in (-(rows // 2), (modes - rows) // 2)
+    )
+    weight = layer.weight.to_tensor().detach().numpy()[stored]
+    given = np.fft.rfftn(x.numpy(), axes=axes)
+    spectrum = np.zeros((4, 3, *given.shape[2:]), complex)
+    spectrum[kept] = np.einsum("bi...,io...->bo...", given[kept], weight)
+    expected = np.fft.irfftn(spectrum, x.shape[2:], axes)
+    assert np.abs((layer(x) - layer.bias).detach().numpy() - expected).max() < 1e-5

@@ -56,6 +56,24 @@ def test_the_bases_become_the_eigenvectors_of_the_gradients():
         assert np.abs(cosines).min() > 0.99
 
 
+def test_a_cubic_kernel_has_bases_for_its_outputs_its_taps_and_its_inputs():
+    rng = np.random.default_rng(0)
+    bases = [np.linalg.qr(rng.normal(size=(n, n)))[0] for n in (3, 8, 4)]
+    scales = np.einsum("o,t,i->oti", *(0.4 ** np.arange(len(basis)) for basis in bases))
+    (weight,) = parameters((3, 4, 2, 2, 2))
+    optimiser = Soap([weight], 0.01)
+    for _ in range(200):
+        gradient = np.einsum("Oo,Tt,Ii,oti->OIT", *bases, scales * rng.normal(size=scales.shape))
+        weight.grad, before = torch.tensor(gradient).reshape(weight.shape), weight.detach().clone()
+        optimiser.step()
+    for axis, truth in enumerate(bases, 1):
+        cosines = (optimiser.state[weight][f"basis{axis}"][0].numpy() * truth).sum(0)
+        assert np.abs(cosines).min() > 0.99
+    # In these bases, the step is of one size in all directions, although the gradient is not.
+    step = np.einsum("Oo,Tt,Ii,OIT->oti", *bases, (weight - before).detach().flatten(2).numpy())
+    assert 0.3 < np.abs(step[:, :4]).mean() / np.abs(step[:, 4:]).mean() < 3
+
+
 def test_layers_that_share_a_stack_step_as_they_do_alone():
     together, alone = (parameters((4, 4), (4, 4)) for _ in "ab")
     # Gradients of full rank, so that rounding has no say in the bases.
