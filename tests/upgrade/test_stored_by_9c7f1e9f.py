@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bench_pde
+from bench_pde.results.record import read_record
 from support import FIXTURES, is_kept
 
 
@@ -35,3 +36,10 @@ def test_importing_the_same_samples_again_gives_the_same_hash(cli):
     Path("flow.toml").unlink()
     cli("import flow.npz --name flow --data-dir new --validation-samples 2 --test-samples 2")
     assert 'hash = "eace863ba1344177"' in earlier and Path("flow.toml").read_text() == earlier
+
+
+def test_a_record_that_is_moved_to_the_cube_does_not_verify(cli):
+    path = Path("board/results/flow/flow/mean/seed-0.json")
+    path.write_text(read_record(path).model_copy(update={"dimension": 3}).to_json())
+    output = cli("verify board --data-dir data --case flow", status=1).out
+    assert "it states 3 dimensions, but its case has 2" in output
