@@ -12,7 +12,7 @@ from bench_pde.data.problem_members import require_no_idle_member
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import CUBE_SIDES, side_indices
 from bench_pde.fem.equation import DEFAULT
-from bench_pde.fem.grid import Field, offset_of
+from bench_pde.fem.grid import SHAPE_WORDS, Field, Grid, offset_of
 from bench_pde.fem.load import as_term, load_vector
 from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import in_its_directory
@@ -144,17 +144,20 @@ def _require_nested(case: Case, cells: int, factor: int) -> None:
 
 
 def _has_grid(case: Case, cells: int) -> bool:
-    """Return whether the problem gives its fields on this grid."""
-    y, nodes = case.sample("train", 0), case.grid(cells).shape
+    """Return whether the problem gives its fields on this grid.
+
+    A field of the other dimension counts too, so that the checks meet that mistake and name it.
+    """
+    y, fitting = case.sample("train", 0), [Grid(cells, axes).shape for axes in SHAPE_WORDS]
     try:
         with in_its_directory(case.formulas.plugin):
             field = case.formulas.unchecked_field
             shapes = {name: np.shape(field(name, y, cells)) for name in case.varying}
     except Exception:  # The same error is reported if a suite asks for this grid.
         return False
-    if "kappa" in shapes and not case.formulas.has_named_fields and shapes["kappa"] != nodes:
+    if "kappa" in shapes and not case.formulas.has_named_fields and shapes["kappa"] == ():
         return False
-    return all(shape in (nodes, ()) for shape in shapes.values())
+    return all(shape in (*fitting, ()) for shape in shapes.values())
 
 
 def _grid_of(case: Case) -> int | None:

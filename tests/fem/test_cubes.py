@@ -106,33 +106,50 @@ def gaussian(y, cells, tau):
 
 Y = np.sin(np.arange(1.0, 4097))
 FIELDS = {
-    "uniform": lambda n: 1 + sine_modes(Y[:100], n),
-    "lognormal": lambda n: np.exp(sine_modes(Y[:100], n)),
-    "cookie-fixed": lambda n: balls(Y[:8], [0.3] * 8, n),
-    "cookie-variable": lambda n: balls(Y[:16:2], 0.25 + 0.2 * Y[1:16:2], n),
-    "threshold": lambda n: np.where(gaussian(Y, n, 3) > 0, 12.0, 3.0),
-    "lognormal-rough": lambda n: np.exp(gaussian(Y, n, 10)),
+    "uniform-3d-100": lambda n: 1 + sine_modes(Y[:100], n),
+    "lognormal-3d-100": lambda n: np.exp(sine_modes(Y[:100], n)),
+    "cookie-fixed-3d-8": lambda n: balls(Y[:8], [0.3] * 8, n),
+    "cookie-variable-3d-16": lambda n: balls(Y[:16:2], 0.25 + 0.2 * Y[1:16:2], n),
+    "threshold-3d-4096": lambda n: np.where(gaussian(Y, n, 3) > 0, 12.0, 3.0),
+    "lognormal-rough-3d-4096": lambda n: np.exp(gaussian(Y, n, 10)),
 }
 # The integral of u and u(0.1, 0.3, 0.6), at 10 cells and at 40 cells, from element assembly.
 KNOWN_VALUES = {
-    "uniform": (0.0187226297, 0.0201866998, 0.0197895541, 0.0205011182),
-    "lognormal": (0.0187174241, 0.0201846675, 0.0197847107, 0.0204996569),
-    "cookie-fixed": (0.1682648358, 0.1894323429, 0.1755744893, 0.1859644854),
-    "cookie-variable": (0.1163221823, 0.1494555325, 0.1523704849, 0.1662383499),
-    "threshold": (0.0036699162, 0.0060270153, 0.0039663242, 0.0061655630),
-    "lognormal-rough": (0.0175466956, 0.0244068984, 0.0193280449, 0.0249931437),
+    "uniform-3d-100": (0.0187226297, 0.0201866998, 0.0197895541, 0.0205011182),
+    "lognormal-3d-100": (0.0187174241, 0.0201846675, 0.0197847107, 0.0204996569),
+    "cookie-fixed-3d-8": (0.1682648358, 0.1894323429, 0.1755744893, 0.1859644854),
+    "cookie-variable-3d-16": (0.1163221823, 0.1494555325, 0.1523704849, 0.1662383499),
+    "threshold-3d-4096": (0.0036699162, 0.0060270153, 0.0039663242, 0.0061655630),
+    "lognormal-rough-3d-4096": (0.0175466956, 0.0244068984, 0.0193280449, 0.0249931437),
+}
+# The relative H1 and L2 errors of the solution at 40 cells, against that at 160 cells.
+FLOORS = {
+    "uniform-3d-100": (5.898e-2, 3.221e-3),
+    "lognormal-3d-100": (5.899e-2, 3.223e-3),
+    "cookie-fixed-3d-8": (1.303e-1, 3.264e-2),
+    "cookie-variable-3d-16": (1.730e-1, 4.530e-2),
+    "threshold-3d-4096": (8.440e-2, 1.024e-2),
+    "lognormal-rough-3d-4096": (7.074e-2, 9.448e-3),
 }
 
 
 @pytest.mark.parametrize("name", FIELDS)
 def test_the_known_values_hold_and_take_few_iterations(name):
-    values = []
+    case, values = bench_pde.get_case(name), []
     for cells in (10, 40):
-        u, report = solve(FIELDS[name](cells), return_report=True)
-        assert report.iterations <= 9
-        values += [bench_pde.integral(u, dimension=3), u[*np.array([1, 3, 6]) * cells // 10]]
+        kappa, u = case.coefficient(Y[: case.p], cells), case.solve(Y[: case.p], cells)
+        assert np.allclose(kappa, FIELDS[name](cells), rtol=1e-12, atol=0)
+        assert solve(kappa, return_report=True)[1].iterations <= 9
+        values += [case.quantities["integral"](u, kappa), u[*np.array([1, 3, 6]) * cells // 10]]
     # The known values are rounded to ten decimals.
     assert values == pytest.approx(KNOWN_VALUES[name], rel=1e-9, abs=6e-11)
+
+
+@pytest.mark.parametrize("name", FLOORS)
+def test_the_known_floors_hold(name):
+    case = bench_pde.get_case(name)
+    terms = reference_terms(*(case.solve(Y[: case.p], cells) for cells in (40, 160)))
+    assert np.sqrt(terms["gap"] / terms["size"]) == pytest.approx(FLOORS[name], rel=6e-4)
 
 
 def manufactured_errors(cells):
@@ -183,7 +200,7 @@ def test_any_field_grid_and_boundary_solves_as_in_scikit_fem(cells, seed, contra
 
 
 def test_a_grid_that_is_swept_in_several_strips_converges_as_quickly():
-    kappa, boundary = FIELDS["cookie-variable"](23), {"left": 1.0, "top": "no-flux"}
+    kappa, boundary = FIELDS["cookie-variable-3d-16"](23), {"left": 1.0, "top": "no-flux"}
     whole_planes = solve(kappa, boundary=boundary, return_report=True)
     # A new thread makes a new workspace, whose strips are then two lattice rows high.
     with mock.patch.object(layout, "STRIP_NODES", 24), ThreadPoolExecutor(1) as thread:
@@ -212,7 +229,7 @@ def test_a_coarser_level_has_the_galerkin_solution(times):
 
 
 def test_each_further_iteration_is_more_accurate_and_threads_change_nothing():
-    kappa = np.array([FIELDS[name](20) for name in ("threshold", "cookie-variable")])
+    kappa = np.array([FIELDS[name](20) for name in ("threshold-3d-4096", "cookie-variable-3d-16")])
     solve_many = functools.partial(bench_pde.solve_many, kappa, dimension=3)
     exact = solve_many(threads=2)
     assert np.array_equal(exact, [solve(field) for field in kappa])
@@ -303,7 +320,7 @@ def test_corrections_a_basis_and_a_reference_describe_the_fields_that_they_came_
         (KAPPA, {"boundary": {"back": np.ones(13)}}, "the back side, .* must be square"),
         (KAPPA, {"boundary": {"back": np.ones((7, 7))}}, "49 values, but 169 nodes"),
         (KAPPA, {"boundary": {"back": np.full((13, 13), np.nan)}}, "finite numbers"),
-        (KAPPA[0], {"boundary": {"front": 1}, "dimension": 2}, "unknown side 'front'"),
+        (KAPPA[0], {"boundary": {"front": 1}, "dimension": 2}, "'front' is a face of the cube"),
         (np.broadcast_to(np.nan, (642,) * 3), {}, "the limit is 640 cells"),
         (np.broadcast_to(np.nan, (321,) * 3), {}, r"needs about 4\.\d GB, but .* 2\.0 GB"),
     ],
