@@ -8,8 +8,8 @@ import numpy as np
 
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import ZERO
-from bench_pde.fem.equation_use import calls_checked_by
 from bench_pde.models.baseline import Baseline, Task
+from bench_pde.system.equation_use import calls_checked_by
 
 
 def _changed_terms(task: Task) -> list[str]:

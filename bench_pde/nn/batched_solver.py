@@ -9,7 +9,6 @@ from bench_pde.arguments import positive, whole
 from bench_pde.data.derivatives import refuse_nested_forward_mode
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Boundary, Conditions, as_boundary, tightening
-from bench_pde.fem.equation_use import applies_the_equation
 from bench_pde.fem.grid import as_fields
 from bench_pde.fem.load import SourceTerm
 from bench_pde.fem.operator import energy_by_kappa
@@ -17,6 +16,7 @@ from bench_pde.nn.batched_multigrid import apply_stiffness, iterate
 from bench_pde.nn.discrete_equation import batched_load
 from bench_pde.nn.losses import with_boundary
 from bench_pde.system.devices import has_float64
+from bench_pde.system.equation_use import applies_the_equation
 
 # As a registered operator, the solver gets plain tensors even under `vmap` and other transforms.
 torch.library.define(

@@ -14,9 +14,9 @@ from torch.nn.functional import pad
 from bench_pde.arguments import is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.equation_use import applies_the_equation
 from bench_pde.fem.load import SourceTerm, as_term, load_vector
 from bench_pde.nn.batched_multigrid import apply_stiffness, stiffness_diagonal
+from bench_pde.system.equation_use import applies_the_equation
 
 
 def _as_batch(term: Any, name: str, like: Tensor) -> Tensor:

@@ -2,10 +2,11 @@
 
 import threading
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
-from bench_pde.fem.compiled import Array
+from bench_pde.fem.compiled import Array, Whole
 from bench_pde.fem.grid import Field
 
 # A thread keeps this many workspaces, which is enough for the nested grids of an obstacle.
@@ -34,13 +35,19 @@ class Workspace(ABC):
 
     patience: int
     """The number of iterations after which a solve without a limit of its own gives up."""
+    passes: Any
+    """The module with the kernels of conjugate gradients for this dimension."""
+    layout: Any
+    """The module that numbers the quantities in `work` and in `exact`."""
     work: Array
     exact: Array
+    _finest: Array
 
     def __init__(self, cells: int, fixed: tuple[int, ...], dtype: type) -> None:
         self.key, self.cells, self.fixed = (cells, fixed, dtype), cells, fixed
         ends = zip(fixed[::2], fixed[1::2], strict=True)
         self.shape = tuple(cells + 3 - first - last for first, last in ends)
+        self._row = np.zeros(cells + 3)
 
     @abstractmethod
     def assemble(self, kappa: Field, scale: float, contrast: float) -> Array:
@@ -54,13 +61,17 @@ class Workspace(ABC):
     def set_up(self) -> None:
         """Compute the coarse levels from the stored edges."""
 
-    @abstractmethod
+    def _put(self, target: Array, quantity: Whole, rimmed: Field, scale: float) -> None:
+        self.passes.put_field(target, self._finest, quantity, rimmed, scale, self._row)
+
     def put_load(self, load: Field, scale: float) -> None:
         """Store `scale` times a rimmed load, as the residual and as the load of the cycle."""
+        self._put(self.exact, self.layout.RESIDUAL, load, scale)
+        self._put(self.work, self.layout.LOAD, load, scale)
 
-    @abstractmethod
     def put_solution(self, u: Field, scale: float) -> None:
         """Store `scale` times a rimmed field as the current solution."""
+        self._put(self.exact, self.layout.SOLUTION, u, scale)
 
     def put_coarse_guess(self, guess: Field, scale: float) -> bool:
         """Have the first cycle start from `scale` times a guess on a coarser level, if it can.
@@ -69,13 +80,13 @@ class Workspace(ABC):
         """
         return False
 
-    @abstractmethod
     def subtract_guess(self) -> tuple[float, ...]:
         """Subtract A times the stored solution from the residual and from the cycle's load.
 
         Returns the norm of the new residual, the norm of its part beyond rounding, and twice the
         energy that the stored solution gains over a solution of zero.
         """
+        return self.passes.subtract_guess(self.exact, self.work, self._finest)  # type: ignore[no-any-return]
 
     @abstractmethod
     def begin_cycle(self) -> None:
@@ -99,9 +110,11 @@ class Workspace(ABC):
         precision. With `begins_cycle`, the same pass does the work of `begin_cycle`.
         """
 
-    @abstractmethod
     def take_solution(self, scale: float) -> Field:
         """Return `scale` times the solution as a rimmed field, and reset the solution to zero."""
+        u = np.empty(self.shape)
+        self.passes.take_solution(self.exact, self._finest, scale, u)
+        return u
 
 
 class _Kept(threading.local):

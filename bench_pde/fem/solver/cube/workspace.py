@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bench_pde.fem.compiled import Array, Whole
+from bench_pde.fem.compiled import Array
 from bench_pde.fem.cube_edges import edge_buffer, level_weights
 from bench_pde.fem.grid import Field, halvings
 from bench_pde.fem.solver.cube import conjugate_gradients as passes, cycle, hierarchy, layout
@@ -22,6 +22,7 @@ class CubeWorkspace(Workspace):
 
     # No other method takes over on a cube, and many small inclusions need hundreds of iterations.
     patience = 3000
+    passes, layout = passes, layout
 
     def __init__(self, cells: int, fixed: tuple[int, ...], dtype: type) -> None:
         super().__init__(cells, fixed, dtype)
@@ -45,7 +46,6 @@ class CubeWorkspace(Workspace):
         )
         strip = ((np.minimum(levels[:, BLOCK_ROWS], levels[:, ROWS]) + 2) * levels[:, SIDE]).max()
         self._scratch = aligned_zeros(6 * 16 * (strip // 16 + 1), dtype).reshape(6, -1)
-        self._row = np.zeros(cells + 3)
         self._arrays = self.work, levels, self._weights, self._scratch
 
     def assemble(self, kappa: Field, scale: float, contrast: float) -> Array:
@@ -59,19 +59,6 @@ class CubeWorkspace(Workspace):
     def set_up(self) -> None:
         hierarchy.set_up(self.work, self._levels, self._slots)
 
-    def _put(self, target: Array, quantity: Whole, rimmed: Field, scale: float) -> None:
-        passes.put_field(target, self._finest, quantity, rimmed, scale, self._row)
-
-    def put_load(self, load: Field, scale: float) -> None:
-        self._put(self.exact, layout.RESIDUAL, load, scale)
-        self._put(self.work, layout.LOAD, load, scale)
-
-    def put_solution(self, u: Field, scale: float) -> None:
-        self._put(self.exact, layout.SOLUTION, u, scale)
-
-    def subtract_guess(self) -> tuple[float, ...]:
-        return passes.subtract_guess(self.exact, self.work, self._finest)
-
     def begin_cycle(self) -> None:
         cycle.descend(self.work, self._levels, FINEST, self._weights, True, self._scratch)
 
@@ -84,8 +71,3 @@ class CubeWorkspace(Workspace):
         return passes.step_and_descend(
             self.exact, *self._arrays, begins_cycle, alpha, beta, scale, rescale
         )
-
-    def take_solution(self, scale: float) -> Field:
-        u = np.empty(self.shape)
-        passes.take_solution(self.exact, self._finest, scale, u)
-        return u

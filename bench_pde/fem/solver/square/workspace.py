@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bench_pde.fem.compiled import Array, Whole
+from bench_pde.fem.compiled import Array
 from bench_pde.fem.grid import Field, halvings
 from bench_pde.fem.solver.lattices import START, STEPS, STRIDE
 from bench_pde.fem.solver.square import conjugate_gradients as passes, hierarchy, layout
@@ -33,6 +33,7 @@ class SquareWorkspace(Workspace):
     """The storage for solves on one square grid, with or without an obstacle."""
 
     patience = 150
+    passes, layout = passes, layout
 
     def __init__(self, cells: int, fixed: tuple[int, ...], dtype: type) -> None:
         super().__init__(cells, fixed, dtype)
@@ -45,7 +46,6 @@ class SquareWorkspace(Workspace):
         self._scratch = aligned_zeros(8 * (2 * hierarchy.ROW + layout.BLOCK_NODES), dtype).reshape(
             8, -1
         )
-        self._row = np.zeros(cells + 3)
         self._arrays = self.work, self._levels, self._scratch
 
     def assemble(self, kappa: Field, scale: float, contrast: float) -> Array:
@@ -62,16 +62,6 @@ class SquareWorkspace(Workspace):
         """Compute the coarse levels. With `holds`, the cycle will not move the held nodes."""
         hierarchy.set_up(self.work, self._levels, self._scratch.ravel(), holds)
 
-    def _put(self, target: Array, quantity: Whole, rimmed: Field, scale: float) -> None:
-        passes.put_field(target, self._finest, quantity, rimmed, scale, self._row)
-
-    def put_load(self, load: Field, scale: float) -> None:
-        self._put(self.exact, layout.RESIDUAL, load, scale)
-        self._put(self.work, layout.LOAD, load, scale)
-
-    def put_solution(self, u: Field, scale: float) -> None:
-        self._put(self.exact, layout.SOLUTION, u, scale)
-
     def put_obstacle(self, obstacle: Field, scale: float, load: Field, load_scale: float) -> None:
         """Store a rimmed obstacle and a rimmed load, each times its scale, for `project`."""
         self._put(self.exact, layout.OBSTACLE, obstacle, scale)
@@ -86,9 +76,6 @@ class SquareWorkspace(Workspace):
         passes.put_field(self.work, self._levels[number], layout.VALUE, guess, scale, self._row)
         self._first_cycle = repeated_from(1, number), 1 << number
         return True
-
-    def subtract_guess(self) -> tuple[float, ...]:
-        return passes.subtract_guess(self.exact, self.work, self._finest)
 
     def project(self, steps: int) -> tuple[float, ...]:
         """Take half sweeps above the obstacle, and return the results of `projection.project`."""
@@ -110,8 +97,3 @@ class SquareWorkspace(Workspace):
         return passes.step_and_descend(
             self.exact, *self._arrays, steps, alpha, beta, scale, rescale
         )
-
-    def take_solution(self, scale: float) -> Field:
-        u = np.empty(self.shape)
-        passes.take_solution(self.exact, self._finest, scale, u)
-        return u

@@ -1,4 +1,7 @@
-"""Checks a model's calls of the functions that apply the equation, while the model trains."""
+"""Checks a model's calls of the functions that apply the equation, while the model trains.
+
+Those functions are in `nn/`. The check is set from `models/`, which must not load PyTorch for it.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
