@@ -237,6 +237,8 @@ class Baseline:
     def predict(self, y: Field, kappa: Field) -> ArrayLike:
         """Return the predicted solutions u for a batch, of shape (batch, n+1, n+1).
 
+        On a cube, u and kappa have a third axis of n+1 nodes.
+
         Parameters
         ----------
         y

@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 
 import bench_pde
 from bench_pde.fem.boundary import CubeBoundary
-from bench_pde.nn import convolution, squared_h1_norm
+from bench_pde.nn import VCycleNet, convolution, residual, ritz_energy, solve_batch, squared_h1_norm
 from bench_pde.nn.losses import zero_boundary
 from bench_pde.nn.networks import cascade_stages
 from bench_pde.nn.networks.layers import shuffled, unshuffled
@@ -94,6 +94,14 @@ def test_a_convolution_computes_what_pytorchs_does(kernel, options):
     for x in (random_cubes(4, 1, 2), random_cubes(4, 3, 2)):
         expected = torch.nn.functional.conv3d(x, layer.weight, layer.bias, **options)
         torch.testing.assert_close(layer(x), expected)
+
+
+def test_what_is_written_for_squares_refuses_a_batch_of_cubes():
+    x = random_cubes(4, 5)
+    calls = [(residual, x, x), (ritz_energy, x, x), (solve_batch, x), (VCycleNet(1), x[:, None])]
+    for function, *arguments in calls:
+        with pytest.raises(bench_pde.UsageError, match="square"):
+            function(*arguments)
 
 
 def test_a_smoothed_mean_keeps_its_faces_and_its_slow_wave():

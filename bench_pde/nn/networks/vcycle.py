@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad
 
 from bench_pde.arguments import require_counts
+from bench_pde.errors import UsageError
 from bench_pde.fem.equation import DEFAULT, Equation
 from bench_pde.fem.grid import Field
 from bench_pde.nn.losses import with_boundary
@@ -206,6 +207,8 @@ class VCycleNet(nn.Module):
         return u
 
     def forward(self, kappa: Tensor) -> Tensor:
+        if kappa.ndim > 4:
+            raise UsageError(f"VCycleNet works only on squares, not on shape {tuple(kappa.shape)}")
         kappa, cells = kappa.to(self.corners.dtype), kappa.shape[-1] - 1
         sides = self.equation.sides.on(cells)
         # Each no-flux boundary is extended by one cell of the coarsest level.

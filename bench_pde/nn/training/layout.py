@@ -12,13 +12,13 @@ from bench_pde.nn.training.memory import samples_that_fit, shrinking
 from bench_pde.system.timing import least_seconds
 
 # Without AVX-512, an x86 processor takes up to twice as long to train a channels-last convolution
-# that reads more numbers than this of one sample.
+# that reads more numbers than this of one sample. On a cube, channels-last is faster at every size.
 LARGE_INPUT = 2**20
 
 
 @contextmanager
 def convolution_inputs(network: nn.Module) -> Iterator[list[int]]:
-    """Yield a list that collects the input size per sample of each convolution run in the block."""
+    """Yield a list that collects the input size per sample of each `nn.Conv2d` run in the block."""
     sizes: list[int] = []
 
     def note(_: nn.Module, arguments: tuple[Tensor, ...]) -> None:
