@@ -6,7 +6,7 @@
 
 import sys
 
-__version__ = "0.10.0"
+__version__ = "0.11.0"
 
 
 def _attach_public_names() -> None:
