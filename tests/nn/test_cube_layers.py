@@ -91,9 +91,18 @@ def test_shuffling_puts_each_channel_at_its_place_in_a_block():
 @pytest.mark.parametrize("kernel", [1, 3])
 def test_a_convolution_computes_what_pytorchs_does(kernel, options):
     layer = convolution(2, 4, kernel, dimension=3, **options).double()
-    for x in (random_cubes(4, 1, 2), random_cubes(4, 3, 2)):
+    layouts = (torch.contiguous_format, torch.channels_last_3d)
+    for layout, x in itertools.product(layouts, (random_cubes(4, 1, 2), random_cubes(4, 3, 2))):
+        layer.to(memory_format=layout)
         expected = torch.nn.functional.conv3d(x, layer.weight, layer.bias, **options)
         torch.testing.assert_close(layer(x), expected)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last_3d])
+def test_a_convolution_of_single_nodes_keeps_the_layout_of_its_weight(layout):
+    # Group normalisation has forward derivatives only if its channels come first.
+    layer = convolution(2, 4, 1, dimension=3).double().to(memory_format=layout)
+    assert layer(random_cubes(4, 3, 2)).is_contiguous(memory_format=layout)
 
 
 def test_what_is_written_for_squares_refuses_a_batch_of_cubes():

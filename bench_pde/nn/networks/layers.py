@@ -29,8 +29,9 @@ class _CubeConvolution(nn.Conv3d):
         x = input
         if x.device.type != "cpu" or x.ndim != 5 or self.groups > 1:
             return super().forward(x)
-        if {*self.kernel_size, *self.stride} == {1} and self.padding in ("same", (0, 0, 0)):
-            # PyTorch's own 1 x 1 x 1 convolution would move the channels to the front.
+        keeps_nodes = self.stride == (1, 1, 1) and self.padding in ("same", (0, 0, 0))
+        if keeps_nodes and self.kernel_size == (1, 1, 1) and self.weight.stride(-1) > 1:
+            # The weight is channels-last, but PyTorch would move the channels to the front.
             mixed = functional.linear(x.movedim(1, -1), self.weight.flatten(1), self.bias)
             return mixed.movedim(-1, 1)
         if len(x) == 1 and self.kernel_size[-1] <= 3 and x.shape[:-1].numel() <= SLOW_SLICE:
