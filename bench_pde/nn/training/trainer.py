@@ -46,6 +46,11 @@ LOSS_POINTS = 100
 SHORTEST_WAIT, LONGEST_WAIT = 0.1, 0.25
 
 
+def _is_beyond_repair(network: nn.Module) -> bool:
+    """Return whether any weight is NaN or infinite. No step leads back from such weights."""
+    return not all(dense_parts(weights)[-1].isfinite().all() for weights in network.parameters())
+
+
 def _validate(state: TrainingState, validation_error: Callable[[], float]) -> float:
     """Measure and return the validation error, and keep the weights if they are the best so far."""
     state.network.eval()
@@ -55,9 +60,7 @@ def _validate(state: TrainingState, validation_error: Callable[[], float]) -> fl
     if error < state.progress.best_error:
         state.best_weights = weights_of(state.network)
     elif not math.isfinite(error):
-        values = (dense_parts(weights)[-1] for weights in state.network.parameters())
-        # No step leads back from weights that are not finite.
-        state.progress.finished |= not all(tensor.isfinite().all() for tensor in values)
+        state.progress.finished |= _is_beyond_repair(state.network)
     state.progress.add_validation(error)
     state.network.train()
     return error
@@ -245,6 +248,8 @@ def train(
             state.read_losses()
             progress.add_loss_point()
             report_curves()
+            # An epoch can take hours, so a ruined training must not wait for its next validation.
+            progress.finished |= progress.astray_since is not None and _is_beyond_repair(network)
 
         epoch, position = divmod(progress.step, steps_per_epoch)
         if optimiser is not None and progress.step == steps_per_epoch:

@@ -122,6 +122,19 @@ def test_divergence_is_an_error():
         regression(Schedule(epochs=2), iter([1, np.nan, np.nan]).__next__)
 
 
+def test_a_training_stops_within_its_epoch_once_its_weights_are_nan():
+    network, batches = torch.nn.Linear(1, 1), []
+
+    def loss(batch):
+        batches.append(batch)
+        return network(torch.ones(1, 1))[0] * (np.nan if len(batches) == 25 else 1)
+
+    schedule = Schedule(epochs=1, batch_size=1)
+    with pytest.raises(FloatingPointError, match="diverged at step 25"):
+        train(network, schedule, counts=[1000], loss=loss, validate=lambda: network.bias.item())
+    assert len(batches) == 30
+
+
 def test_a_time_limit_fits_the_whole_schedule_into_it(monkeypatch):
     clock = SimpleNamespace(perf_counter=itertools.count(0, 0.1).__next__)
     monkeypatch.setattr(trainer, "time", clock)
