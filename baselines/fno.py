@@ -21,7 +21,7 @@ class Fno(TorchBaseline):
     inputs = ("fields",)
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        optimiser: Literal["adam", "soap"] = "adam"
+        optimiser: Literal["adam", "soap", "bounded-soap"] = "adam"
         modes: PositiveInt = 32
         """The number of Fourier modes along each axis."""
         channels: PositiveInt = 32

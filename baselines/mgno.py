@@ -65,7 +65,7 @@ class Mgno(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        optimiser: Literal["adam", "soap"] = "adam"
+        optimiser: Literal["adam", "soap", "bounded-soap"] = "adam"
         channels: PositiveInt = 24
         """The number of channels of each layer."""
         layers: PositiveInt = 4

@@ -34,7 +34,7 @@ class MLNetBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        optimiser: Literal["adam", "soap"] = "adam"
+        optimiser: Literal["adam", "soap", "bounded-soap"] = "adam"
         channels: PositiveInt = 32
         """The number of channels of each U-Net."""
         unets: list[PositiveInt] | None = None

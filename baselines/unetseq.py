@@ -21,7 +21,7 @@ class UNetSeqBaseline(TorchBaseline):
     channels_last = True
 
     class Options(TorchBaseline.Options, SoapSchedule):
-        optimiser: Literal["adam", "soap"] = "adam"
+        optimiser: Literal["adam", "soap", "bounded-soap"] = "adam"
         channels: PositiveInt = 64
         """The number of channels of each U-Net."""
         unets: PositiveInt = 3

@@ -27,8 +27,9 @@ def make_optimiser(network: nn.Module, schedule: Schedule) -> Optimizer:
     parameters = [p for p in network.parameters() if p.requires_grad]
     fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
     betas = (schedule.beta1, schedule.beta2)
-    if isinstance(schedule, SoapSchedule) and schedule.optimiser == "soap":
-        return Soap(parameters, schedule.learning_rate, betas)
+    if isinstance(schedule, SoapSchedule) and schedule.optimiser != "adam":
+        is_bounded = schedule.optimiser == "bounded-soap"
+        return Soap(parameters, schedule.learning_rate, betas, is_bounded=is_bounded)
     # An explicit False would also stop Adam from stepping all of a GPU's tensors together.
     return torch.optim.Adam(parameters, schedule.learning_rate, betas, fused=fused or None)
 

@@ -61,10 +61,12 @@ class Schedule(BaseModel):
 class SoapSchedule(Schedule):
     """A `Schedule` that also lets you choose the optimiser."""
 
-    optimiser: Literal["adam", "soap"] = "soap"
-    """The optimiser, which is "adam" or "soap".
+    optimiser: Literal["adam", "soap", "bounded-soap"] = "soap"
+    """The optimiser, which is "adam", "soap" or "bounded-soap".
 
-    SOAP (Vyas et al., arXiv 2409.11321) is Adam in the eigenbasis of each layer's gradients.
+    SOAP (Vyas et al., arXiv 2409.11321) is Adam in the eigenbasis of each layer's gradients. It can
+    take a huge step after it has updated that basis, which may ruin a deep network. "bounded-soap"
+    limits the step along each basis vector to the learning rate.
     """
 
 

@@ -114,11 +114,18 @@ def _restart(state: dict[str, Tensor], gradients: Tensor, beta2: float) -> None:
     state["square"] = torch.maximum(expected, current)
 
 
-def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, float]) -> Tensor:
+def _direction(
+    gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, float], is_bounded: bool
+) -> Tensor:
     """Update the state with a stack of gradients, and return the step for a learning rate of 1."""
     step, (beta1, beta2) = int(state["step"].add_(1)), betas
     mean = _rotated(state["mean"].lerp_(gradients, 1 - beta1), state)
     square = state["square"].lerp_(_rotated(gradients, state).square(), 1 - beta2)
+    unbiasing = (1 - beta2**step) ** 0.5 / (1 - beta1**step)
+    if is_bounded:
+        # An update of the bases can turn the mean into a direction whose square is almost 0. The
+        # step would then be huge. A true mean square is never below the square of the mean.
+        torch.maximum(square, (unbiasing * mean).square_(), out=square)
     direction = _rotated(mean / square.sqrt().add_(EPSILON), state, back=True)
     axes = [axis for axis in range(1, gradients.ndim) if f"gram{axis}" in state]
     for axis in axes:
@@ -128,16 +135,25 @@ def _direction(gradients: Tensor, state: dict[str, Tensor], betas: tuple[float, 
             _refresh(state, axis)
     if axes and step < REFRESH_STEPS and step.bit_count() == 1:
         _restart(state, gradients, beta2)
-    return direction.mul_((1 - beta2**step) ** 0.5 / (1 - beta1**step))
+    return direction.mul_(unbiasing)
 
 
 class Soap(torch.optim.Optimizer):
-    """The SOAP optimiser. It treats a weight as a matrix with a row per output, a bias as Adam."""
+    """The SOAP optimiser. It treats a weight as a matrix with a row per output, a bias as Adam.
+
+    With `is_bounded`, no step is longer than the learning rate along any vector of the bases.
+    """
 
     def __init__(
-        self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.9, 0.99)
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        betas: tuple[float, float] = (0.9, 0.99),
+        *,
+        is_bounded: bool = False,
     ) -> None:
         super().__init__(parameters, {"lr": lr, "betas": betas})
+        self._is_bounded = is_bounded
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -161,6 +177,6 @@ class Soap(torch.optim.Optimizer):
         if not state:
             state.update(_initial_state(gradients))
             state["step"] += group.get("first_step", 0)
-        directions = _direction(gradients, state, group["betas"]).reshape(shaped.shape)
-        for parameter, direction in zip(stack, directions, strict=True):
+        directions = _direction(gradients, state, group["betas"], self._is_bounded)
+        for parameter, direction in zip(stack, directions.reshape(shaped.shape), strict=True):
             _real(parameter).sub_(direction, alpha=group["lr"])

@@ -92,3 +92,24 @@ def test_a_layer_without_a_gradient_stays_as_it_is():
     before = unused.clone()
     descend(Soap([unused, used], 1), lambda: used.square().sum(), 50, 0.1)
     assert torch.equal(unused, before)
+
+
+def longest_step(is_bounded):
+    """Return the longest step, in units of the learning rate, as a layer's inputs come and go."""
+    generator = torch.Generator().manual_seed(0)
+    weight = torch.zeros(16, 64, requires_grad=True)
+    optimiser, lengths = Soap([weight], 1, is_bounded=is_bounded), []
+    for step in range(soap.REFRESH_STEPS + 5):
+        weight.grad = torch.zeros(16, 64)
+        if step < 34:
+            weight.grad[:2, :4] = torch.randn(2, 4, generator=generator)
+        elif step < soap.REFRESH_STEPS:
+            weight.grad[2:6, 4:12] = torch.randn(4, 8, generator=generator)
+        before = weight.detach().clone()
+        optimiser.step()
+        lengths.append((weight.detach() - before).square().mean().sqrt().item())
+    return max(lengths)
+
+
+def test_a_bounded_step_stays_short_when_the_bases_turn():
+    assert longest_step(is_bounded=True) <= 1.001 and longest_step(is_bounded=False) > 100
