@@ -73,6 +73,11 @@ def test_networks_take_numpy_integers(network):
         network(0)
 
 
+def test_unets_for_another_grid_are_refused_with_an_option_that_fits():
+    with pytest.raises(b.UsageError, match=r'2 levels. Pass --option "unets=\[3,2\]"'):
+        nn.MLNet(2, unets=[3, 2, 1])
+
+
 def test_score_takes_numpy_scalars():
     where = {"suite": "smoke", "case": "uniform-10", "name": "zero"}
     costs = {"seed": np.int64(1), "parameters": np.int64(5), "train_seconds": np.float32(2)}

@@ -33,7 +33,12 @@ def unets_by_level(levels: int, unets: Sequence[int] | None) -> Sequence[int]:
     """Return the number of U-Nets on each level, which is `unets` or else the paper's choice."""
     unets = unets or (*PAPER_UNETS, *[1] * levels)[:levels]
     if len(unets) != levels:
-        raise UsageError(f"unets has {len(unets)} entries, but the grid has {levels} levels")
+        example = f"unets={[*unets, *[1] * levels][:levels]}".replace(" ", "")
+        raise UsageError(
+            f"the option unets has {len(unets)} entries, but needs one for each of the grid's "
+            f'{levels} levels. Pass --option "{example}", or set {example} for this model under '
+            "[options] in your suite file."
+        )
     return unets
 
 
