@@ -23,6 +23,7 @@ from bench_pde.results.versions import (
 from bench_pde.study_list import STUDIES, Study, studies_of_record
 
 HEADLINE_SUITES = ("full", "hard")
+DOMAINS = {2: "squares", 3: "cubes"}
 
 
 def _published_rows(suite: str) -> list[PublishedRow]:
@@ -127,11 +128,10 @@ def _by_dimension(name: str, records: list[Record]) -> list[SuiteRows]:
     for dimension in sorted(dimensions):
         own = [record for record in records if record.dimension == dimension]
         own_cases = dict.fromkeys(record.case for record in own)
-        if dimension == main:
-            foreign = {record.case for record in records} - own_cases.keys()
-            label, cases = name, [case for case in protocol.cases if case not in foreign]
-        else:
-            label, cases = f"{name}-{dimension}d", [*own_cases]
+        foreign = {record.case for record in records} - own_cases.keys()
+        # The listed cases that have not run have no known dimension, and count as `main`.
+        cases = [case for case in protocol.cases if dimension == main and case not in foreign]
+        label = f"{name} (on {DOMAINS[dimension]})" if len(dimensions) > 1 else name
         narrowed = protocol.model_copy(update={"cases": cases or [*own_cases]})
         suites.append(_suite_rows(label, narrowed, own, data_hashes))
     return suites
@@ -183,7 +183,8 @@ def group_by_suite(records: Iterable[Record]) -> list[SuiteRows]:
     suites = [suite for name, tested in by_suite.items() for suite in _by_dimension(name, tested)]
 
     def order(suite: SuiteRows) -> tuple[int, int, int, str]:
-        headline = (*HEADLINE_SUITES, suite.label).index(suite.label)
+        of_squares = suite.name if suite.dimension == 2 else ""
+        headline = (*HEADLINE_SUITES, of_squares).index(of_squares)
         cells = suite.protocol.cells**suite.dimension
         return headline, -cells, -len(suite.protocol.cases), suite.label
 

@@ -1,6 +1,7 @@
 """The leaderboard as Markdown, for a code host: a front page, and a page for each suite."""
 
 import html
+from collections import defaultdict
 from collections.abc import Sequence
 from urllib.parse import quote
 
@@ -27,11 +28,12 @@ from bench_pde.system.files import path_name
 FRONT_MODELS = 10
 INTERACTIVE = Link("the interactive page", "index.html")
 EVERY_ROW = ("Every row is in ", INTERACTIVE, " and in ", Link(ROWS_FILE, ROWS_FILE), ".")
+TWO_PARTS = "This page shows the suite's results on squares first, and then those on cubes.\n"
 
 
 def page_name(suite: SuiteRows) -> str:
     """Return the name of the Markdown file that holds the suite's page."""
-    return f"suite-{path_name(suite.label)}.md"
+    return f"suite-{path_name(suite.name)}.md"
 
 
 def _inline(part: str | Link) -> str:
@@ -142,8 +144,22 @@ def render_front_page(pages: Sequence[SuitePage]) -> str:
     )
 
 
-def render_suite_page(page: SuitePage) -> str:
-    """Return the full Markdown page of one suite."""
+def render_suite_pages(pages: Sequence[SuitePage]) -> dict[str, str]:
+    """Return the Markdown page of each suite, by the name of its file.
+
+    A suite that has run on squares and on cubes has one page, with a part for each.
+    """
+    parts = defaultdict(list)
+    for page in sorted(pages, key=lambda page: page.suite.dimension):
+        parts[page_name(page.suite)].append(_suite_part(page))
+    return {
+        name: "\n".join([TWO_PARTS, *texts] if len(texts) > 1 else texts)
+        for name, texts in parts.items()
+    }
+
+
+def _suite_part(page: SuitePage) -> str:
+    """Return all results of one suite in one dimension, as Markdown."""
     suite, models = page.suite, featured(page.suite, page.models)
     tables = {metric: error_table(suite, models, metric) for metric in suite.metrics}
     first, *others = suite.metrics

@@ -9,7 +9,7 @@ from bench_pde.errors import UsageError
 from bench_pde.report.csv_table import CSV_START, render_csv
 from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.layout import SuitePage
-from bench_pde.report.markdown import page_name, render_front_page, render_suite_page
+from bench_pde.report.markdown import render_front_page, render_suite_pages
 from bench_pde.report.public import objection, render_summary, with_public_rows
 from bench_pde.report.row_details import Weights
 from bench_pde.report.tables import Figure
@@ -70,7 +70,7 @@ def render_pages(
     _say(len(records), "pages")
     files["index.html"] = MARK + render_html(pages, weights)
     files["README.md"] = MARK + render_front_page(pages)
-    files |= {page_name(page.suite): MARK + render_suite_page(page) for page in pages}
+    files |= {name: MARK + text for name, text in render_suite_pages(pages).items()}
     files = {name: text + _seal(name, text) for name, text in files.items()}
     rows = {suite: [*suite.ordered_rows, *suite.study_rows] for suite in suites}
     files[ROWS_FILE] = render_csv(rows) if rows else ""

@@ -22,7 +22,7 @@ class SuiteRows:
     name: str
     dimension: int
     label: str
-    """The name of its page. That is the suite's name, unless another dimension's page has that."""
+    """The suite's name for a reader, with "(on cubes)" or "(on squares)" if it has run on both."""
     protocol: Protocol
     rows: list[Row]
     floors: dict[str, dict[str, float]]

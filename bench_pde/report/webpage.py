@@ -16,7 +16,8 @@ from bench_pde.results.directory import ROWS_FILE
 
 def _address(suite: SuiteRows) -> str:
     """Return the fragment of a URL that makes the interactive page show this suite."""
-    return f"#suite={quote(suite.label, safe='')}"
+    dimension = "" if suite.dimension == 2 else f"&dimension={suite.dimension}"
+    return f"#suite={quote(suite.name, safe='')}{dimension}"
 
 
 def _view(page: SuitePage, weights: Weights) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import io
 
 import pandas as pd
+import pytest
 
 from bench_pde.report.grouping import group_by_suite
 from bench_pde.report.pages import render_pages
@@ -26,16 +27,29 @@ def test_squares_and_cubes_of_one_suite_are_ranked_apart():
         for suite in group_by_suite(records)
     }
     assert orders == {
-        "toy": [("m", "1", 1), ("n", "2", 1)],
-        "toy-3d": [("n", "1", 1), ("m", "2", 1)],
+        "toy (on squares)": [("m", "1", 1), ("n", "2", 1)],
+        "toy (on cubes)": [("n", "1", 1), ("m", "2", 1)],
     }
     files = render_pages(records, with_pictures=False)
-    assert "cube" in files["suite-toy-3d.md"] and "cube" not in files["suite-toy.md"]
+    _, squares, cubes = files["suite-toy.md"].split("\n# Suite toy ")
+    assert "a-1" in squares and "b-1" not in squares and "cube" not in squares
+    assert "b-1" in cubes and "a-1" not in cubes and "side of a cube" in cubes
     rows = pd.read_csv(io.StringIO(files["all-rows.csv"]))
     assert set(zip(rows.suite, rows.case, rows.dimension, strict=True)) == {
         ("toy", "a-1", 2),
         ("toy", "b-1", 3),
     }
+
+
+@pytest.mark.parametrize("dimensions", [(2,), (3,), (2, 3)])
+@pytest.mark.parametrize("listed", ["a-2", "a-3"])
+def test_a_page_is_named_after_its_suite_whatever_else_has_run(dimensions, listed):
+    records = [made_up("m", 0.1, f"a-{d}", dimension=d, cases=[listed]) for d in dimensions]
+    records.append(made_up("namesake", 0.1, suite="toy-3d"))
+    files = render_pages(records, with_pictures=False)
+    assert {name for name in files if "suite-" in name} == {"suite-toy.md", "suite-toy-3d.md"}
+    assert {d for d in (2, 3) if f"a-{d}" in files["suite-toy.md"]} >= {*dimensions}
+    assert "namesake" in files["suite-toy-3d.md"] and "toy-3d" not in files["suite-toy.md"]
 
 
 def test_a_finding_gives_a_count_for_every_model_that_it_mentions():

@@ -134,6 +134,17 @@ def test_a_link_a_copied_address_and_back_lead_to_what_has_changed(tab):
     assert tab.get_attribute("article:visible", "data-suite") == "full"
 
 
+def test_the_squares_and_the_cubes_of_a_suite_have_an_address_each(tab):
+    records = [made_up("m", 0.1), made_up("m", 0.1, "b-1", dimension=3)]
+    path = Path("index.html").absolute()
+    path.write_text(render_pages(records, with_pictures=False)["index.html"], encoding="utf-8")
+    tab.goto(f"{path.as_uri()}#suite=toy")
+    assert tab.get_attribute("article:visible", "data-dimension") == "2"
+    follow(tab, lambda: tab.click("nav a:text-is('toy (on cubes)')"))
+    tab.select_option("article:visible [name=metric]", "mrl2")
+    assert tab.get_attribute("article:visible", "data-dimension") == "3"
+
+
 def test_a_wrong_address_falls_back(page):
     first = page.inner_text("body")
     page.goto(page.url.partition("#")[0] + "#suite=x&case=y&metric=z&model=w&sort=-v&track=%")

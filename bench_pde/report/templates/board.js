@@ -42,7 +42,8 @@ function choose(article, name, wanted) {
 function show() {
   shownAddress = location.hash;
   const address = new URLSearchParams(location.hash.slice(1));
-  const article = articles.find((one) => one.dataset.suite === address.get("suite")) ?? articles[0];
+  const parts = articles.filter((one) => one.dataset.suite === address.get("suite"));
+  const article = parts.find((one) => one.dataset.dimension === (address.get("dimension") ?? "2")) ?? parts[0] ?? articles[0];
   for (const other of articles) other.hidden = other !== article;
   all("nav a").forEach((link, index) => (link.ariaCurrent = articles[index] === article ? "page" : null));
   for (const name of ["metric", "case"]) choose(article, name, address.get(name));
@@ -67,6 +68,7 @@ function changed({ target }) {
   const article = target.closest("article");
   const address = new URLSearchParams(location.hash.slice(1));
   address.set("suite", article.dataset.suite);
+  if (article.dataset.dimension !== "2") address.set("dimension", article.dataset.dimension);
   address.delete(target.name);
   const values = target.name === "model" ? all("[name=model]:checked", article).map((box) => box.value) : [target.value];
   for (const value of values.length ? values : [""]) address.append(target.name, value);
