@@ -154,18 +154,22 @@ def equation_fields(source: CaseData) -> dict[str, Field]:
     """Return the source, the obstacle and the boundary values that all samples share, as fields.
 
     The result is empty for the default equation. The field "boundary" is NaN where u is unknown.
+    If the boundary values depend on y, the field "dirichlet" is 1 where they apply, or else 0.
     """
     case, shape = source.case, source.grid.shape
     if case.is_imported or case.has_own_solver:
         return {}
-    equation = case.equation
-    if equation.source == DEFAULT.source and equation.sides.is_zero and equation.obstacle is None:
+    equation, values_vary = case.equation, "boundary_values" in case.varying
+    is_zero = equation.sides.is_zero and not values_vary
+    if equation.source == DEFAULT.source and is_zero and equation.obstacle is None:
         return {}
     shared = case.shared(source.cells)
     fields: dict[str, Field] = {
         name: np.full(shape, shared[name]) for name in ("source", "obstacle") if name in shared
     }
-    if any(case.boundary.fixed):
+    if values_vary:
+        fields["dirichlet"] = shared["boundary"].mask(source.cells).astype(np.float64)
+    else:
         fields["boundary"] = shared["boundary"].impose(np.full(shape, np.nan))
     return fields
 

@@ -80,7 +80,8 @@ def export(
 
     The samples lie along the first axis of each array. Every other field that depends on y is
     written too. If the samples share a source, boundary conditions or an obstacle that are not the
-    default, each of these is written as one field.
+    default, each of these is written as one field. If the boundary values depend on y, the field
+    `dirichlet` marks the nodes at which they apply.
 
     Parameters
     ----------
