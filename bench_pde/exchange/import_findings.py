@@ -38,7 +38,9 @@ def findings(
             yield f"  not used: {', '.join(contents.unused[:10])}{more}"
     given = inputs[0].shapes["u"]
     thinned = f", one in {every} of {times(given)}" if every > 1 else ""
-    cut_off = ", without the last node along each axis" if (given[0] - 1) % every else ""
+    cropped = (given[0] - 1) % every
+    last = "node" if cropped == 1 else f"{cropped} nodes"
+    cut_off = f", without the last {last} along each axis" if cropped else ""
     yield f"Grid: {times(manifest.grid.shape)} nodes{thinned}{cut_off}"
     for role, (low, high) in seen.ranges.items():
         yield f"{role} ranges from {low:.4g} to {high:.4g}"

@@ -1,5 +1,6 @@
 """Opens the files or arrays that are to be imported, and checks that they form samples."""
 
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from bench_pde.data.arrays import roles
 from bench_pde.data.arrays.choice import Candidate
 from bench_pde.data.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.arrays.layouts import Stored, times
-from bench_pde.data.arrays.stacks import Stack
+from bench_pde.data.arrays.stacks import Stack, stack_shape
 from bench_pde.errors import UsageError
 from bench_pde.exchange.import_leftovers import require_none_differs
 
@@ -20,6 +21,49 @@ from bench_pde.exchange.import_leftovers import require_none_differs
 def _has_cubes(part: Stored) -> bool:
     """Return whether an array has three axes in a row that could be the sides of a cube."""
     return any(n > 2 and part.shape[k : k + 3] == (n,) * 3 for k, n in enumerate(part.shape))
+
+
+def _flat_cube_sides(part: Stored) -> set[int]:
+    """Return the sides of the flattened cubes that the rows or the columns of a matrix could be."""
+    lengths = [length for length in part.shape if length > 1]
+    sides = {round(length ** (1 / 3)) for length in lengths} if len(lengths) == 2 else set()
+    return {side for side in sides if side > 2 and side**3 in lengths}
+
+
+def _suggests_cubes(part: Stored) -> bool:
+    """Return whether an array's shape, or the names of its axes, would suit cubes."""
+    has_flat_rows = any(side**3 == part.shape[-1] for side in _flat_cube_sides(part))
+    return _has_cubes(part) or has_flat_rows or bool(part.directions(3))
+
+
+def _require_no_cubes(stacks: Mapping[str, Stack]) -> None:
+    """Raise UsageError if arrays that were read as squares could just as well hold cubes."""
+    u = stacks["u"]
+    if len(u.array.parts) > 1 and all(map(_has_cubes, u.array.parts)):
+        raise UsageError(
+            f"each part of {u.array} could be one cube, or a batch of squares. Say which with "
+            "--dimension 3 or --dimension 2."
+        )
+    fields = [stack for role, stack in stacks.items() if role != "y"]
+    parts = [pair for stack in fields for pair in zip(stack.array.parts, stack.axes, strict=True)]
+    for part, axis in parts:
+        if axis is not None and part.is_third_direction(axis):
+            raise UsageError(
+                f"the axis {part.dimensions[axis]!r} of {part.name!r} would be read as the "
+                f"samples. If it belongs to a cube, give several cubes as {stack_shape(3)}, and "
+                "pass --dimension 3. If its slices are the samples, pass --dimension 2."
+            )
+    sides = set.intersection(
+        *(set() if axis is None else _flat_cube_sides(part) for part, axis in parts)
+    )
+    if "y" in stacks:  # The parameters fix the number of samples.
+        sides = {side for side in sides if side**3 == math.prod(u.shape)}
+    if sides:
+        raise UsageError(
+            f"{u.array} holds flattened fields, which could be squares or cubes. For squares of "
+            f"{times(u.shape)} nodes, pass --dimension 2. For cubes of {times([max(sides)] * 3)} "
+            "nodes, pass --dimension 3."
+        )
 
 
 @dataclass(frozen=True)
@@ -66,15 +110,10 @@ class Input:
             stacks = self._stacks(arrays)
         except UsageError as error:
             parts = (part for array in arrays for part in array.parts)
-            if any(_has_cubes(part) or part.directions(3) for part in parts):
+            if any(map(_suggests_cubes, parts)):
                 raise UsageError(f"{error}\nIf the fields are cubes, pass --dimension 3.") from None
             raise
-        u = stacks["u"].array
-        if len(u.parts) > 1 and all(map(_has_cubes, u.parts)):
-            raise UsageError(
-                f"each part of {u} could be one cube, or a batch of squares. Say which with "
-                "--dimension 3 or --dimension 2."
-            )
+        _require_no_cubes(stacks)
         return stacks
 
     def _stacks(self, arrays: list[Candidate]) -> dict[str, Stack]:

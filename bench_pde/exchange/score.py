@@ -20,13 +20,13 @@ from bench_pde.data.datasets import suite_source, suite_split
 from bench_pde.data.source import Split
 from bench_pde.data.suites import TRACKS, load_suite
 from bench_pde.errors import UsageError, choose, sentence
-from bench_pde.fem.grid import offset_of
+from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.norms import squared_norm
 from bench_pde.results import provenance
 from bench_pde.results.directory import Results
 from bench_pde.results.record import FORMAT_VERSION, Record
 from bench_pde.results.turns import as_latest
-from bench_pde.scoring.likely_mistakes import TRUTH, likely_mistakes
+from bench_pde.scoring.likely_mistakes import TRUTH, likely_mistakes, misplaced_samples
 from bench_pde.scoring.scorer import Scorer
 from bench_pde.system.files import check_name, digest
 from bench_pde.system.parsing import validated
@@ -66,6 +66,11 @@ def _add_predictions(scorer: Scorer, chosen: Candidate, expected: Expected) -> N
         )
 
 
+def _sketch_along(axis: int, chosen: Candidate, expected: Expected, test: Split) -> Field:
+    """Return a sketch of the predictions, as they are if their samples lie along this axis."""
+    return Scorer(test, (batch for _, batch in chosen.read(expected, axis))).sketches()[0]
+
+
 def _is_perfect(mrl2: float, test: Split) -> bool:
     """Return whether an L2 error is no more than rounding, whatever the offset of u."""
     if mrl2 >= PERFECT:
@@ -89,7 +94,12 @@ def _scored(predictions: Any, array: str | None, test: Split, track: str = "lear
         ensure_built(test.shards)
         with naming_the_file(predictions):
             _add_predictions(scorer, chosen, expected)
-    mistakes = likely_mistakes(*scorer.sketches())
+            along_axis = {
+                axis: _sketch_along(axis, chosen, expected, test)
+                for axis in chosen.other_sample_axes(expected)
+            }
+    predicted, truth = scorer.sketches()
+    mistakes = misplaced_samples(predicted, truth, along_axis) or likely_mistakes(predicted, truth)
     if mistakes == TRUTH or _is_perfect(scorer.metrics().mrl2, test):
         if (
             array is None

@@ -4,6 +4,7 @@ Such predictions are scored, but get no rank.
 """
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -17,6 +18,8 @@ FAR_BETTER = 0.5
 UNITS_ERROR = 0.25
 # Below this correlation with the truth, an order of the samples is no better than a random order.
 UNRELATED = 0.3
+# Scrambled samples fit no better than the right ones by luck, so a smaller gain is enough for them.
+CLEARLY_BETTER = 0.8
 TRUTH = {"the test solutions": "the score is perfect: these may be the test solutions."}
 ORIENTATIONS = {
     2: "a[i, j] must be the value at (x1, x2) = (i/n, j/n), flattened with j fastest.",
@@ -81,6 +84,36 @@ def _other_readings(predicted: Field) -> dict[str, Field]:
             name = "both axes" if flipped == axes == (1, 2) else name
             readings[f"predictions flipped along {name}"] = np.flip(predicted, flipped)
     return readings
+
+
+def _unexplained(predicted: Field, truth: Field) -> float:
+    """Return the share of the truth's variance that the predictions leave unexplained.
+
+    The predictions may have any scale, offset and orientation.
+    """
+    a, b = (x - x.mean() for x in (predicted, truth))
+    covariance = max(0.0, *(np.vdot(reading, b) for reading in (a, *_other_readings(a).values())))
+    return float(1 - (covariance / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300)) ** 2)
+
+
+def misplaced_samples(
+    predicted: Field, truth: Field, along_axis: Mapping[int, Field]
+) -> dict[str, str]:
+    """Return a mistake as `likely_mistakes` does, if the samples seem to lie along another axis.
+
+    `along_axis` holds the predictions as read along each other axis that has as many entries.
+    """
+    shares = {axis: _unexplained(reading, truth) for axis, reading in along_axis.items()}
+    if not shares or min(shares.values()) + 1e-9 > CLEARLY_BETTER * _unexplained(predicted, truth):
+        return {}
+    axis = min(shares, key=shares.__getitem__)
+    return {
+        "samples on another axis": (
+            f"the samples seem to lie along axis {axis} of the array, counted from 0. Its shape "
+            "cannot show that, so they were read along an earlier axis of the same length. Save "
+            f"the array with the samples first. In each sample, {ORIENTATIONS[truth.ndim - 1]}"
+        )
+    }
 
 
 def likely_mistakes(predicted: Field, truth: Field) -> dict[str, str]:

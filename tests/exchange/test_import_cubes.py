@@ -53,6 +53,7 @@ LAYOUTS = {
     "a file for each sample": lambda: as_folder(both(np.array)),
     "axes x1, x2 and x3": lambda: as_netcdf(["x1", "x2", "x3"]),
     "axes x, y and z": lambda: as_netcdf("xyz"),
+    "axes x, y and depth": lambda: as_netcdf(["x", "y", "depth"]),
 }
 
 
@@ -82,7 +83,7 @@ def test_the_samples_come_back_thinned_and_are_scored_as_cubes(capsys):
     )
 
 
-@pytest.mark.parametrize("layout", [layout for layout in LAYOUTS if layout != "flattened"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_cubes_without_the_option_are_refused_by_its_name(layout):
     with pytest.raises(UsageError, match="--dimension 3"):
         imported(LAYOUTS[layout]())
@@ -112,3 +113,48 @@ def test_as_many_cubes_as_nodes_need_an_axis_that_shows_the_samples():
 def test_channels_are_not_taken_for_an_axis_of_a_cube(shape):
     with pytest.raises(UsageError, match="no cubic grid"):
         imported(both(lambda _: np.ones(shape)), dimension=3)
+
+
+@pytest.mark.parametrize("shape", [(12, 2, 5, 5, 5), (12, 5, 5, 5, 2)])
+@pytest.mark.parametrize("dimension", [None, 3])
+def test_channels_are_refused_with_the_advice_to_split_them(shape, dimension):
+    with pytest.raises(UsageError, match=r"each channel as an array of its own.*--field"):
+        imported(both(lambda _: np.ones(shape)), dimension=dimension)
+
+
+@pytest.mark.parametrize(("every", "ending"), [(2, "9 x 9 x 9"), (3, "2 nodes along each axis")])
+def test_the_report_counts_the_nodes_that_a_step_crops(every, ending, capsys):
+    imported(both(lambda x: np.tile(x, (2, 2, 2))[:, :9, :9, :9]), dimension=3, every=every)
+    assert f"{ending}\n" in capsys.readouterr().out
+
+
+def test_flat_fields_that_fit_a_square_and_a_cube_need_the_option():
+    flat = both(lambda x: np.tile(x.reshape(12, -1), 6)[:, :729])
+    with pytest.raises(UsageError, match=r"27 x 27 nodes, pass --dimension 2.*9 x 9 x 9 nodes"):
+        imported(flat)
+    for dimension, shape in {2: (12, 27, 27), 3: (12, 9, 9, 9)}.items():
+        options = {"dimension": dimension, "replace": True}
+        plain = imported({name: x.reshape(shape) for name, x in flat.items()}, **options)
+        assert imported(flat, **options) == plain
+
+
+def test_rows_of_squares_could_be_columns_of_cubes_unless_y_tells():
+    flat = both(lambda x: x.reshape(60, 25)[:27])
+    with pytest.raises(UsageError, match="cubes of 3 x 3 x 3 nodes"):
+        imported(flat)
+    assert imported(flat | {"y": np.arange(54.0).reshape(27, 2)})
+
+
+@pytest.mark.parametrize("names", ["zyx", ("x1", "x2", "x3")])
+def test_the_slices_of_a_named_cube_are_samples_only_on_request(names):
+    cube = both(lambda x: xarray.DataArray(x[0], dims=tuple(names)))
+    with pytest.raises(UsageError, match="--dimension 3"):
+        imported(cube)
+    assert imported(cube, dimension=2)
+
+
+@pytest.mark.parametrize(("count", "names"), [(5, ("depth", "y", "x")), (12, ("z", "lat", "lon"))])
+def test_names_that_leave_the_order_of_the_axes_unclear_are_refused(count, names):
+    named = both(lambda x: xarray.DataArray(x[:count], dims=("run", *names)))
+    with pytest.raises(UsageError, match="Name the cube's axes x, y and z"):
+        imported(named, dimension=3)

@@ -126,9 +126,18 @@ class Candidate:
         has_samples = count in (*shape, len(self.parts)) and self.size >= 16 * count
         return (has_grid or has_samples) and self.size >= max(25 * count, 3 * expected.cells**2)
 
-    def read(self, expected: Expected) -> Iterator[tuple[Stored, Field]]:
-        """Yield the samples in batches, each together with the part that it comes from."""
-        for part, layout in zip(self.parts, self.layouts(expected) or (), strict=True):
+    def other_sample_axes(self, expected: Expected) -> list[int]:
+        """Return the further axes along which the samples could lie, as far as the shapes show."""
+        layouts = self.layouts(expected) or ()
+        return sorted({axis for layout in layouts for axis in layout.other_axes})
+
+    def read(self, expected: Expected, axis: int | None = None) -> Iterator[tuple[Stored, Field]]:
+        """Yield the samples in batches, each together with the part that it comes from.
+
+        `axis` may be one of `other_sample_axes`, and the samples are then read along it.
+        """
+        for part, usual in zip(self.parts, self.layouts(expected) or (), strict=True):
+            layout = replace(usual, axis=axis) if axis in usual.other_axes else usual
             yield from (
                 (part, batch) for batch in batches(part, layout, expected.grid, expected.boundary)
             )
@@ -225,6 +234,8 @@ def pick(offered: Sequence[Candidate], name: str | None, expected: Expected) -> 
         claimants = list(offered)
     if len(claimants) == len(fitting) == 1:
         _require_no_gap(fitting[0], expected)
+        for part in fitting[0].parts:
+            part.require_clear_directions(expected.dimension)
         return fitting[0]
     others = sorted(
         (array for array in claimants or offered if array not in fitting),

@@ -62,12 +62,39 @@ class Stored:
         )
 
     def directions(self, dimension: int) -> list[str]:
-        """Return the names of the axes x1, x2 and so on, or nothing if no names show them all."""
+        """Return the names of the axes x1, x2 and so on, or nothing if no names show them all.
+
+        One axis of a cube may have any name, if no other axis is as long as the cube's sides.
+        """
         spelling = {name.lower(): name for name in self.dimensions}
         for names in (usual[:dimension] for usual in _DIRECTIONS):
             if {*names} <= spelling.keys():
                 return [spelling[name] for name in names]
+            known = [spelling[name] for name in names if name in spelling]
+            if dimension == 3 and len(known) == 2 and len(spelling) == len(self.shape):
+                lengths = dict(zip(self.dimensions, self.shape, strict=True))
+                sides = [name for name in lengths if lengths[name] == lengths[known[0]]]
+                if len(others := [name for name in sides if name not in known]) == 1:
+                    return [spelling.get(name, others[0]) for name in names]
         return []
+
+    def require_clear_directions(self, dimension: int) -> None:
+        """Raise UsageError if the array holds cubes, and its axes' names show only a part of their
+        order.
+        """
+        usual = {name for names in _DIRECTIONS for name in names}
+        has_usual_name = any(name.lower() in usual for name in self.dimensions)
+        if dimension == 3 and has_usual_name and not self.directions(dimension):
+            raise UsageError(
+                f"the axes of {self.name!r} are named {self.dimensions}, which leaves their order "
+                "unclear. Name the cube's axes x, y and z, or x1, x2 and x3."
+            )
+
+    def is_third_direction(self, axis: int) -> bool:
+        """Return whether an axis has a name that is usual for the third axis of a cube."""
+        return bool(self.dimensions) and any(
+            self.dimensions[axis].lower() == names[2] for names in _DIRECTIONS
+        )
 
     def upright(self, dimension: int) -> "Stored":
         """Return the array with x1, x2 and so on as its last axes, if their names show them."""
@@ -172,6 +199,8 @@ class Layout:
     axis: int
     stored: Grid
     count: int
+    other_axes: tuple[int, ...] = ()
+    """The further axes of length `count`, along which the samples could lie just as well."""
 
 
 def _layout(shape: tuple[int, ...], stored: Grid, samples_last: bool) -> Layout | None:
@@ -190,7 +219,10 @@ def _layout(shape: tuple[int, ...], stored: Grid, samples_last: bool) -> Layout 
             return Layout(axes[0], stored, count)
         if samples_last and lengths[:-1] == field:
             return Layout(axes[-1], stored, count)
-        if not samples_last and field in (lengths[1:], lengths[2:]):
+        if not samples_last and field == lengths[1:]:
+            other_axes = tuple(axis for axis in axes[1:] if shape[axis] == count)
+            return Layout(axes[0], stored, count, other_axes)
+        if not samples_last and field == lengths[2:]:
             return Layout(axes[0], stored, count)
     return None
 

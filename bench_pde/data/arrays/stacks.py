@@ -111,15 +111,22 @@ class Stack:
         """
         axes, grids, count = [], set(), 0
         for part in _numeric(array):
+            part.require_clear_directions(dimension)
             axis, grid = _field_layout(part, dimension, counts, may_be_single=len(array.parts) > 1)
             grids.add(grid)
             if len(grid) != dimension or len(set(grid)) > 1 or len(grids) > 1:
                 cause = f"is no {SHAPE_WORDS[dimension]} grid"
                 if len(grids) > 1:
                     cause = "is not on the grid of the others"
+                advice = f"give {stack_shape(dimension)}."
+                if _has_channels(grid, dimension):
+                    advice += (
+                        " If one axis holds channels, save each channel as an array of its own, "
+                        "and name the further inputs with --field."
+                    )
                 raise UsageError(
                     f"sample {count} of {part.name!r} has {times(grid)} values, which {cause}. The "
-                    f"array has shape {part.shape}; give {stack_shape(dimension)}."
+                    f"array has shape {part.shape}; {advice}"
                 )
             axes.append(axis)
             count += math.prod(part.shape) // math.prod(grid)
@@ -178,6 +185,11 @@ def _numeric(array: Candidate) -> tuple[Stored, ...]:
         if not part.shape or not math.prod(part.shape):
             raise UsageError(f"{part.name!r} is empty")
     return array.parts
+
+
+def _has_channels(shape: tuple[int, ...], dimension: int) -> bool:
+    """Return whether the first or the last axis of a sample's shape could count several fields."""
+    return len(shape) > dimension and 1 in (len(set(shape[1:])), len(set(shape[:-1])))
 
 
 def _has_samples_last(part: Stored, axes: list[int], dimension: int) -> bool:
