@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import PositiveFloat, PositiveInt
 
-from bench_pde import Baseline, Field, solve_many
+from bench_pde import Baseline, Field, NotApplicable, solve_many
 
 
 class CoarseFe(Baseline):
@@ -27,5 +27,10 @@ class CoarseFe(Baseline):
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         posed: dict[str, Any] = self.task.posed | fields
-        cells, threads = self.task.cells >> self.options.halvings, self.task.threads
+        fine, factor, threads = self.task.cells, 2**self.options.halvings, self.task.threads
+        cells, remainder = divmod(fine, factor)
+        if remainder:
+            raise NotApplicable(
+                f"it solves on a coarser grid, but {fine} cells cannot be divided by {factor}"
+            )
         return solve_many(kappa, self.options.tolerance, cells=cells, threads=threads, **posed)

@@ -7,6 +7,7 @@ import math
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 from bench_pde.errors import UsageError
@@ -65,5 +66,8 @@ def positive(value: Any, name: str) -> float:
 def finite(value: Any, name: str) -> float:
     """Return `value` as a float, or raise UsageError unless it is finite."""
     if not math.isfinite(number := _real(value)):
-        raise UsageError(f"{name} must be finite, not {value!r:.80}")
+        if shape := getattr(value, "shape", ()):
+            raise UsageError(f"{name} must be one real number, not an array of shape {(*shape,)}")
+        demand = "finite" if isinstance(value, Real) else "one real number"
+        raise UsageError(f"{name} must be {demand}, not {value!r:.80}")
     return number

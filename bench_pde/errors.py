@@ -53,6 +53,10 @@ def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
 def choose(kind: str, name: str, valid: Iterable[str]) -> str:
     """Return the valid name that equals `name` in any letter case, or raise UsageError."""
     names = list(valid)
+    if not isinstance(name, str):
+        raise UsageError(
+            f"{kind} must be one of the names {', '.join(names)}, not of type {type(name).__name__}"
+        )
     for candidate in names:
         if candidate.casefold() == name.strip().casefold():
             return candidate

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from bench_pde.arguments import finite, whole
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import Field, as_dimension
+from bench_pde.fem.grid import Field
+from bench_pde.fem.omitted_dimension import dimension_to_build
 
 # Arrays that depend only on the grid are cached for this many grids, enough for all its levels.
 KEPT_GRIDS = 16
@@ -49,7 +50,7 @@ def _sines(highest: int, cells: int) -> Field:
     return np.sin(np.pi * np.outer(np.arange(highest + 1), np.arange(cells + 1) / cells))
 
 
-def sine_field(y: ArrayLike, cells: int, *, offset: int = 1, dimension: int = 2) -> Field:
+def sine_field(y: ArrayLike, cells: int, *, offset: int = 1, dimension: int | None = None) -> Field:
     """Return the paper's smooth random field, a weighted sum of sine modes, at the nodes.
 
     The field is the sum over k of `y_k 0.1 k^-2 sin(pi floor(m) x1) sin(pi ceil(m) x2)`, where `m =
@@ -67,9 +68,10 @@ def sine_field(y: ArrayLike, cells: int, *, offset: int = 1, dimension: int = 2)
         (1, 1), (1, 2) and (2, 2).
     dimension
         The number of axes of the field, which is 2 for the unit square and 3 for the unit cube.
+        The default is 2, but a problem on the cube must give it.
     """
     y, cells, offset = _vector(y, "y"), whole(cells, "cells"), whole(offset, "offset")
-    dimension, k = as_dimension(dimension), np.arange(1, len(y) + 1)
+    dimension, k = dimension_to_build(dimension), np.arange(1, len(y) + 1)
     groups = (len(y) + offset - 2) // dimension + 1
     weights = np.zeros(groups * dimension)
     weights[k + offset - 2] = 0.1 * y / k**2
@@ -105,7 +107,7 @@ def _spectrum(shape: tuple[int, ...], tau: float, power: float) -> tuple[Field, 
 
 
 def cosine_field(
-    y: ArrayLike, cells: int, *, tau: float, power: float = 1, dimension: int = 2
+    y: ArrayLike, cells: int, *, tau: float, power: float = 1, dimension: int | None = None
 ) -> Field:
     """Return a Gaussian random field whose expected mean square is 1, at the nodes.
 
@@ -125,8 +127,9 @@ def cosine_field(
         The rate at which the amplitudes decay. A larger value makes the field smoother.
     dimension
         The number of axes of the field, which is 2 for the unit square and 3 for the unit cube.
+        The default is 2, but a problem on the cube must give it.
     """
-    y, cells = _lattice(y, "y", as_dimension(dimension)), whole(cells, "cells")
+    y, cells = _lattice(y, "y", dimension_to_build(dimension)), whole(cells, "cells")
     weights, norm = _spectrum(y.shape, finite(tau, "tau"), finite(power, "power"))
     waves = _cosines(len(y), cells)
     # The modes are summed along one axis at a time, starting with the last.
@@ -155,7 +158,7 @@ def disc_field(
     radii: Sequence[float | Fraction] | Field,
     cells: int,
     *,
-    dimension: int = 2,
+    dimension: int | None = None,
 ) -> Field:
     """Return a field that is constant on each of s x s closed discs, and 0 elsewhere.
 
@@ -175,8 +178,12 @@ def disc_field(
         The number of cells along each side of the grid. With n cells, a side has n+1 nodes.
     dimension
         The number of axes of the field, which is 2 for the unit square and 3 for the unit cube.
+        The default is 2, but a problem on the cube must give it.
     """
-    heights, cells = _lattice(heights, "heights", as_dimension(dimension)), whole(cells, "cells")
+    heights, cells = (
+        _lattice(heights, "heights", dimension_to_build(dimension)),
+        whole(cells, "cells"),
+    )
     sizes = _vector(radii, "radii")  # type: ignore[arg-type]
     ratios = [radius.as_integer_ratio() for radius in sizes.tolist()]
     if len(sizes) != heights.size or min(ratios)[0] < 0:

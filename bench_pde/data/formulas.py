@@ -18,6 +18,7 @@ from bench_pde.fem.equation import DEFAULT, Equation, Quantity
 from bench_pde.fem.grid import SHAPE_WORDS, Field
 from bench_pde.fem.inputs import METHODS
 from bench_pde.fem.load import as_term
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.limits import max_cells
 from bench_pde.system.plugins.loading import describe_failure, in_its_directory, load
@@ -57,7 +58,8 @@ class Formulas:
     @cached_property
     def definition(self) -> Problem:
         """The instance of the problem's class."""
-        with in_its_directory(self.plugin):
+        # The problem's dimension is not known yet, and that of the caller's case must not count.
+        with in_its_directory(self.plugin), running_for(2):
             return load(self.plugin, Problem)()
 
     @cached_property
@@ -147,10 +149,16 @@ class Formulas:
         return tuple(name for name in varying_fields(self.definition) if name not in self.helpers)
 
     @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Run a block of the problem's code in its working directory and in its dimension."""
+        with in_its_directory(self.plugin), running_for(self.dimension):
+            yield
+
+    @contextmanager
     def running(self) -> Iterator[None]:
         """Run a block of the problem's code, and turn its exceptions into a UsageError."""
         try:
-            with in_its_directory(self.plugin):
+            with self.entered():
                 yield
         except Exception as error:
             raise UsageError(f"{self.name}: {describe_failure(error, self.plugin.path)}") from None
@@ -234,7 +242,7 @@ class Formulas:
 
         This is the fast way. After None, the caller evaluates each sample to name the fault.
         """
-        with suppress(Exception), in_its_directory(self.plugin):
+        with suppress(Exception), self.entered():
             kappa = np.empty((len(y), *[cells + 1] * self.dimension))
             for field, vector in zip(kappa, np.array(y, dtype=np.float64), strict=True):
                 # A problem may return the same buffer each time, so each field is copied at once.

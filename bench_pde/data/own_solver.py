@@ -15,7 +15,7 @@ from bench_pde.fem.grid import Field, Grid, level_cells, offset_of
 from bench_pde.fem.inputs import Inputs
 from bench_pde.fem.pde import FULL_SOLVE, TOLERANCE, Pde, Setting, Settings
 from bench_pde.system.answering import is_answering
-from bench_pde.system.plugins.loading import describe_failure, in_its_directory
+from bench_pde.system.plugins.loading import describe_failure
 from bench_pde.system.threads import map_in_threads
 from bench_pde.system.timing import timed
 
@@ -83,7 +83,7 @@ def _solve_here(formulas: Formulas, y: Field, cells: int) -> Field:
     """Call the problem's `solve` in this process, and return its checked result."""
     boundary, problem = _declared_boundary(formulas), formulas.definition
     try:
-        with in_its_directory(formulas.plugin):
+        with formulas.entered():
             u = _as_solution(problem.solve(y.copy(), cells), Grid(cells, formulas.dimension))
             _require_declared_values(u, boundary.on(cells))
     except (Exception, SystemExit) as error:

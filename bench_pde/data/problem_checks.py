@@ -14,8 +14,8 @@ from bench_pde.fem.boundary import CUBE_SIDES, side_indices
 from bench_pde.fem.equation import DEFAULT
 from bench_pde.fem.grid import SHAPE_WORDS, Field, Grid, offset_of
 from bench_pde.fem.load import as_term, load_vector
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.limits import max_cells
-from bench_pde.system.plugins.loading import in_its_directory
 
 SAMPLES = 6
 # This share of the nodes may lie on a jump, where rounding decides.
@@ -61,7 +61,7 @@ def _require_understood(case: Case) -> None:
 def _inputs(case: Case, cells: int) -> dict[str, Field]:
     """Return all inputs of the first training sample by name, each evaluated anew."""
     y, equation = case.sample("train", 0), case.formulas.equation
-    with in_its_directory(case.formulas.plugin):
+    with case.formulas.entered():
         return {
             "the source": np.array(as_term(equation.source, cells, dimension=case.dimension)),
             "the obstacle": np.array(as_term(equation.obstacle or 0, cells, "obstacle")),
@@ -150,7 +150,7 @@ def _has_grid(case: Case, cells: int) -> bool:
     """
     y, fitting = case.sample("train", 0), [Grid(cells, axes).shape for axes in SHAPE_WORDS]
     try:
-        with in_its_directory(case.formulas.plugin):
+        with case.formulas.entered():
             field = case.formulas.unchecked_field
             shapes = {name: np.shape(field(name, y, cells)) for name in case.varying}
     except Exception:  # The same error is reported if a suite asks for this grid.
@@ -173,16 +173,19 @@ def _require_finite_quantities(case: Case, cells: int) -> None:
     hint = "" if case.has_kappa else ", whose kappa is NaN as the problem has no such field,"
     for name, quantity in case.quantities.items():
         try:
-            value = quantity(u, kappa)
+            with running_for(case.dimension):
+                value = quantity(u, kappa)
         except UsageError as error:
-            raise UsageError(f"the quantity {name}{hint} fails: {error}") from None
+            raise UsageError(
+                f"the quantity {name}{hint} fails when it is called with u and kappa: {error}"
+            ) from None
         finite(value, f"the quantity {name}{hint}")
 
 
 def _require_values_on_dirichlet_sides(case: Case, cells: int) -> None:
     """Raise UsageError if the boundary values vary only where they have no effect."""
     method = case.definition.boundary_values
-    with in_its_directory(case.formulas.plugin):
+    with case.formulas.entered():
         first, second = (np.array(method(case.sample("train", k), cells)) for k in range(2))
     change = np.abs(first - second)
     inner = (slice(1, -1),) * (case.dimension - 1)
@@ -216,7 +219,10 @@ def _tests(case: Case, cells: int) -> dict[str, Callable[[], object]]:
 
     The first test is about the problem's members. If the second fails, the others cannot be run.
     """
-    understood = {f"poses {case.require_pde().description}": partial(_require_understood, case)}
+    posed = case.require_pde().description
+    if case.has_own_solver:
+        posed += f", on the unit {'square' if case.dimension == 2 else 'cube'}"
+    understood = {f"poses {posed}": partial(_require_understood, case)}
     same_fields = {
         "gives the same field twice": partial(_require_repeatable, case, cells),
         "gives the same field on a finer grid": partial(_require_nested, case, cells, 4),

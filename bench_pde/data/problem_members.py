@@ -3,6 +3,7 @@
 import ast
 import difflib
 import inspect
+import re
 import symtable
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +16,7 @@ from bench_pde.data.problems import Problem
 from bench_pde.errors import UsageError
 from bench_pde.fem.equation import Equation
 from bench_pde.fem.inputs import METHODS
-from bench_pde.system.plugins.loading import in_its_directory, module_of
+from bench_pde.system.plugins.loading import module_of
 from bench_pde.system.plugins.members import require_spelt_rightly
 
 # What people call the parts of an equation.
@@ -34,6 +35,7 @@ DISTRIBUTION_WORDS = (
     "draw", "draw_y", "rvs", "bounds", "y_bounds", "y_range", "y_dist", "y_distribution",
     "prior_distribution", "parameter_distribution",
 )  # fmt: skip
+DIMENSION_WORD = re.compile(r"((n|num|space|spatial)_?)?dim(ension)?s?", re.IGNORECASE)
 
 
 def _syntax_nodes(case: Case) -> Iterator[ast.AST]:
@@ -102,7 +104,7 @@ def _names_looked_up(case: Case, cells: int) -> set[str]:
 
     watched = type("Watched", (type(case.definition),), {"__getattribute__": look_up})
     # If the problem fails here, the checks of its fields report that.
-    with suppress(Exception), in_its_directory(case.formulas.plugin):
+    with suppress(Exception), case.formulas.entered():
         problem = watched()
         problem.check(case.p)
         for method in case.formulas.methods():
@@ -154,6 +156,25 @@ def _nearest_word(name: str) -> str | None:
     return matches[0] if matches else None
 
 
+def _asks_for_a_cube(case: Case, name: str, value: object) -> bool:
+    """Return whether a problem on the square sets a name that is like `dimension` to 3."""
+    is_three = isinstance(value, int | float) and value == 3
+    return is_three and case.dimension == 2 and bool(DIMENSION_WORD.fullmatch(name))
+
+
+def _require_no_idle_dimension(case: Case, used: set[str], cells: int) -> None:
+    """Raise UsageError if a problem on the square has an unused member such as `dim = 3`."""
+    problem = case.definition
+    for name in sorted({*dir(problem)} - used):
+        value = inspect.getattr_static(problem, name, None)
+        if _asks_for_a_cube(case, name, value) and name not in _names_looked_up(case, cells):
+            raise UsageError(
+                f"{type(problem).__name__}.{name} is not used, so the problem is posed on the "
+                "square. For the cube, write dimension = 3. If the member means something else, "
+                f"rename it to _{name}."
+            )
+
+
 def _global_names_read(scope: symtable.SymbolTable) -> Iterator[str]:
     """Yield the names of a module that its code reads. A function's local namesake is not one."""
     for symbol in scope.get_symbols():
@@ -182,8 +203,12 @@ def _require_nothing_unindented(case: Case) -> None:
             "self"
         ]
         is_meant = is_method or isinstance(value, Equation) or name in unset
-        if is_meant and not name.startswith("_") and not any(value is member for member in members):
+        is_meant = is_meant or _asks_for_a_cube(case, name, value)
+        # Equal small numbers are one object, so identity does not show that a number is used.
+        is_member = not _asks_for_a_cube(case, name, value) and any(value is x for x in members)
+        if is_meant and not name.startswith("_") and not is_member:
             member = "equation" if isinstance(value, Equation) else name
+            member = "dimension" if _asks_for_a_cube(case, name, value) else member
             raise UsageError(
                 f"{name} in {path.name} is outside the class {type(problem).__name__}, so it does "
                 f"not change what is solved. Indent it, as the class's member '{member}'. If it "
@@ -239,6 +264,7 @@ def require_no_idle_member(case: Case, cells: int) -> None:
         used |= {"solve", "quantities", *_names_read_beside_the_class(case)}
         _require_solve_is_no_helper(case, cells)
     _require_solver_members(case, _own_members(problem, classes) - used)
+    _require_no_idle_dimension(case, used, cells)
     idle = {
         name
         for name in _own_members(problem, classes) - used

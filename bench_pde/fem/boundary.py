@@ -95,10 +95,12 @@ class Boundary:
         if not any(callable(side) or isinstance(side, tuple) for side in self.sides):
             return self
         evaluated = type(self)(*(side(cells) if callable(side) else side for side in self.sides))
-        nodes = (cells + 1) ** (self.dimension - 1)
+        axes = self.dimension - 1
         for name, side in zip(self.names, evaluated.sides, strict=True):
-            if isinstance(side, tuple) and len(side) != nodes:
-                raise UsageError(f"the {name} side has {len(side)} values, but {nodes} nodes")
+            if isinstance(side, tuple) and len(side) != (cells + 1) ** axes:
+                own = round(len(side) ** (1 / axes))
+                has, needs = (" x ".join([str(count)] * axes) for count in (own, cells + 1))
+                raise UsageError(f"the {name} side has {has} values, but {needs} nodes")
         return evaluated
 
     def side_values(self, cells: int) -> list[Any]:

@@ -135,12 +135,16 @@ class Darcy(Pde):
         u: Field = solve(kappa, TOLERANCE, cells=level_cells, start=start, **posed)
         return u
 
+    def _stated(self, shared: dict[str, Any]) -> dict[str, Any]:
+        """Add the dimension to the shared arguments, as code for a cube may solve squares too."""
+        return shared | {"dimension": self._terms.dimension}
+
     def solve_batch(self, inputs: Inputs, tolerance: float = TOLERANCE) -> Field:
         cells = inputs.kappa.shape[-1] - 1
         shared = self._terms.shared(cells)
         if cells <= direct.MOST_CELLS and self.is_plain and self._is_square:
             return direct.solve_directly(inputs.kappa, cells, **shared)
-        return solve_many(inputs.kappa, tolerance, **shared, **inputs.further)
+        return solve_many(inputs.kappa, tolerance, **self._stated(shared), **inputs.further)
 
     def solve_adjoint(self, kappa: Field, load: Field, tolerance: float) -> Field:
         """Return the solution for this nodal load vector, with 0 on every Dirichlet boundary."""
@@ -154,7 +158,9 @@ class Darcy(Pde):
 
     def settings(self, cells: int, threads: int) -> Settings:
         shared = self._terms.shared(cells)
-        multigrid = partial(solve_many, tolerance=TOLERANCE, threads=threads, **shared)
+        multigrid = partial(
+            solve_many, tolerance=TOLERANCE, threads=threads, **self._stated(shared)
+        )
         coarser = []
         for level in level_cells(cells)[:-1]:
             solver = partial(multigrid, cells=level, iterations=1)

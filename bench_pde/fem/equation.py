@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import finite, is_differentiated
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import NO_FLUX, ZEROS, Boundary, Condition, as_boundary, named_sides
-from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields, one_tensor, shape_text
+from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields, shape_text
 from bench_pde.fem.load import as_term, load_vector, node_volumes
+from bench_pde.fem.omitted_dimension import cube_hint, running_for
+from bench_pde.fem.operator import one_tensor
 from bench_pde.system.files import check_name
 
 Quantity = Callable[[Field, Field], float]
@@ -43,7 +45,7 @@ def integral(u: ArrayLike, kappa: object = None, *, dimension: int = 2) -> float
         return (field * field.new_tensor(_node_volumes(Grid.of(field, dimension)))).sum()  # type: ignore[no-any-return]
     u = as_fields(u, "u", dimension)
     if u.ndim != dimension:
-        hint = ". For a cube, pass dimension=3" if u.shape == u.shape[:1] * 3 else ""
+        hint = cube_hint(u.shape, dimension)
         raise UsageError(f"u must be one field {shape_text(dimension)}, not {u.shape}{hint}")
     return float(np.vdot(u, _node_volumes(Grid.of(u, dimension))))
 
@@ -55,7 +57,8 @@ def values_of(quantity: Quantity, u: Field, kappa: Field) -> Field:
     """
     u, kappa = (np.asarray(fields, np.float64).view() for fields in (u, kappa))
     u.flags.writeable = kappa.flags.writeable = False
-    values = np.array([*map(quantity, u, kappa)])
+    with running_for(u.ndim - 1):
+        values = np.array([*map(quantity, u, kappa)])
     if values.size != len(u) or values.dtype.kind not in "biuf":
         raise UsageError(f"a quantity must be one real number, not {values[0]!r:.80}")
     return values.astype(np.float64).reshape(len(u))
@@ -221,13 +224,15 @@ class CubeEquation(Equation):
         if self.obstacle is not None:
             raise UsageError(NO_OBSTACLE_ON_CUBES)
         vars(self)["quantities"] = {
-            name: partial(quantity, dimension=3) if _takes_dimension(quantity) else quantity  # type: ignore[call-arg]
-            for name, quantity in self.quantities.items()
+            name: told_dimension(quantity, 3) for name, quantity in self.quantities.items()
         }
 
 
-def _takes_dimension(quantity: Quantity) -> bool:
-    return "dimension" in (getattr(quantity, "__kwdefaults__", None) or ())
+def told_dimension(quantity: Quantity, dimension: int) -> Quantity:
+    """Return a quantity that gets `dimension=3` on a cube, if it has such a keyword argument."""
+    if dimension == 2 or "dimension" not in (getattr(quantity, "__kwdefaults__", None) or ()):
+        return quantity
+    return partial(quantity, dimension=dimension)  # type: ignore[call-arg]
 
 
 def ignores_kappa(quantity: Quantity) -> bool:

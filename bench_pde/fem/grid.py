@@ -1,7 +1,6 @@
 """Nodal fields, and the nested grids that they live on."""
 
 import functools
-import sys
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -152,16 +151,6 @@ def as_fields(values: ArrayLike, name: str, dimension: int = 2) -> Field:
     if array.dtype.kind not in "fiu":
         raise UsageError(f"{name} must hold real numbers, not {array.dtype}")
     return np.ascontiguousarray(array, dtype=np.float64)
-
-
-def one_tensor(values: Any, name: str, dimension: int = 2) -> Any:
-    """Check that `values` are one nodal field, and return them as a PyTorch tensor."""
-    field = sys.modules["torch"].as_tensor(values)
-    if field.ndim != as_dimension(dimension) or len(set(field.shape)) != 1:
-        raise UsageError(
-            f"{name} must have shape {shape_text(dimension)}, not {tuple(field.shape)}"
-        )
-    return field
 
 
 def offset_of(values: Field) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields
+from bench_pde.fem.grid import Field, Grid, as_fields
+from bench_pde.fem.omitted_dimension import dimension_to_read
 
 NORMS = ("h1", "l2")
 
@@ -18,7 +19,7 @@ def squared_norms(u: ArrayLike, dimension: int = 2) -> Field:
     return Grid.of(fields, dimension).squared_norms(fields)
 
 
-def squared_norm(u: ArrayLike, norm: str = "h1", *, dimension: int = 2) -> Field:
+def squared_norm(u: ArrayLike, norm: str = "h1", *, dimension: int | None = None) -> Field:
     """Return the squared norm of each field, integrated exactly.
 
     Parameters
@@ -28,13 +29,14 @@ def squared_norm(u: ArrayLike, norm: str = "h1", *, dimension: int = 2) -> Field
     norm
         The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     dimension
-        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
-        shapes has a third axis of n+1 nodes.
+        The number of axes of one field, which is 2 by default. With 3, each field is on the unit
+        cube, and has a third axis of n+1 nodes. It must be given if the array may hold cubes.
     """
-    return squared_norms(u, dimension)[..., NORMS.index(choose("norm", norm, NORMS))]
+    norms = squared_norms(u, dimension_to_read(dimension, u))
+    return norms[..., NORMS.index(choose("norm", norm, NORMS))]
 
 
-def apply_gram(u: ArrayLike, norm: str = "h1", *, dimension: int = 2) -> Field:
+def apply_gram(u: ArrayLike, norm: str = "h1", *, dimension: int | None = None) -> Field:
     """Multiply fields by the Gram matrix G of a norm.
 
     The sum of `v * apply_gram(u)` over all nodes is the inner product of u and v.
@@ -46,15 +48,16 @@ def apply_gram(u: ArrayLike, norm: str = "h1", *, dimension: int = 2) -> Field:
     norm
         The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     dimension
-        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
-        shapes has a third axis of n+1 nodes.
+        The number of axes of one field, which is 2 by default. With 3, each field is on the unit
+        cube, and has a third axis of n+1 nodes. It must be given if the array may hold cubes.
     """
+    dimension = dimension_to_read(dimension, u)
     fields = as_fields(u, "u", dimension)
     return Grid.of(fields, dimension).apply_gram(fields, choose("norm", norm, NORMS))
 
 
 def mean_relative_error(
-    predicted: ArrayLike, truth: ArrayLike, norm: str = "h1", *, dimension: int = 2
+    predicted: ArrayLike, truth: ArrayLike, norm: str = "h1", *, dimension: int | None = None
 ) -> float:
     """Return the benchmark's relative error of some predictions, MRH1 or MRL2.
 
@@ -71,15 +74,16 @@ def mean_relative_error(
     norm
         The norm to use, which is "h1" for the full H1 norm or "l2" for the L2 norm.
     dimension
-        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
-        shapes has a third axis of n+1 nodes.
+        The number of axes of one field, which is 2 by default. With 3, each field is on the unit
+        cube, and has a third axis of n+1 nodes. It must be given if the array may hold cubes.
     """
     predictions, truths = (a if hasattr(a, "shape") else np.asarray(a) for a in (predicted, truth))
     if np.shape(predictions) != np.shape(truths):
         raise UsageError(
             f"predicted has shape {np.shape(predictions)}, but truth has {np.shape(truths)}"
         )
-    is_batch = len(np.shape(truths)) > as_dimension(dimension)
+    dimension = dimension_to_read(dimension, truths)
+    is_batch = len(np.shape(truths)) > dimension
     pairs = zip(predictions, truths, strict=True) if is_batch else [(predictions, truths)]  # type: ignore[arg-type]
     error = size = 0.0
     for index, (prediction, true_field) in enumerate(pairs):

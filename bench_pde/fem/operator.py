@@ -6,6 +6,7 @@ holds one array of weights for each axis, which is one entry shorter than a fiel
 
 import itertools
 import math
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,10 +23,10 @@ from bench_pde.fem.grid import (
     as_dimension,
     as_fields,
     halvings,
-    one_tensor,
     shape_text,
 )
 from bench_pde.fem.mesh import in_every_cell, simplices
+from bench_pde.fem.omitted_dimension import cube_hint
 from bench_pde.limits import max_cells
 
 if TYPE_CHECKING:
@@ -46,10 +47,9 @@ def as_coefficient(kappa: ArrayLike, dimension: int = 2) -> tuple[Field, float, 
     require_within_limit(getattr(kappa, "shape", ()), dimension)
     field = as_fields(kappa, "kappa", dimension)
     if field.ndim != dimension:
-        hint = ". For a cube, pass dimension=3" if field.shape == field.shape[:1] * 3 else ""
         raise UsageError(
             f"kappa must be one {SHAPE_WORDS[dimension]} field {shape_text(dimension)}, not "
-            f"{field.shape}{hint}"
+            f"{field.shape}{cube_hint(field.shape, dimension)}"
         )
     low, high = float(field.min()), float(field.max())
     if not (low > 0 and high < np.inf):
@@ -136,7 +136,21 @@ def _one_field(kappa: ArrayLike, least_nodes: int, dimension: int) -> Field:
     field = as_fields(kappa, "kappa", dimension)
     if field.ndim != dimension or len(field) < least_nodes:
         size = " x ".join([str(least_nodes)] * dimension)
-        raise UsageError(f"kappa must be one field of at least {size} nodes, not {field.shape}")
+        raise UsageError(
+            f"kappa must be one field of at least {size} nodes, not {field.shape}"
+            + cube_hint(field.shape, dimension)
+        )
+    return field
+
+
+def one_tensor(values: Any, name: str, dimension: int) -> Any:
+    """Check that `values` are one nodal field, and return them as a PyTorch tensor."""
+    field = sys.modules["torch"].as_tensor(values)
+    if field.ndim != as_dimension(dimension) or len(set(field.shape)) != 1:
+        raise UsageError(
+            f"{name} must have shape {shape_text(dimension)}, not {tuple(field.shape)}"
+            + cube_hint(field.shape, dimension)
+        )
     return field
 
 

@@ -11,6 +11,7 @@ from bench_pde.arguments import whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, nodal_array, shape_text
 from bench_pde.fem.norms import apply_gram
+from bench_pde.fem.omitted_dimension import cube_hint, dimension_to_read
 
 # Fields are processed in batches of at most BATCH_FIELDS fields and BATCH_NODES nodes.
 BATCH_FIELDS, BATCH_NODES = 128, 2**24
@@ -50,7 +51,7 @@ class PodBasis:
     """The H1-orthonormal basis functions, strongest first, of shape (rank, n+1, n+1)."""
 
     @classmethod
-    def fit(cls, snapshots: Field, rank: int, *, dimension: int = 2) -> Self:
+    def fit(cls, snapshots: Field, rank: int, *, dimension: int | None = None) -> Self:
         """Compute the basis that approximates some fields best, by the method of snapshots.
 
         Parameters
@@ -60,13 +61,15 @@ class PodBasis:
         rank
             The largest number of modes to keep.
         dimension
-            The number of axes of one field. With 3, the fields are on the unit cube, and each of
-            their shapes has a third axis of n+1 nodes.
+            The number of axes of one field, which is 2 by default. With 3, each field is on the
+            unit cube, and has a third axis of n+1 nodes.
         """
+        dimension = dimension_to_read(dimension, snapshots)
         snapshots, rank = nodal_array(snapshots, "snapshots", dimension), whole(rank, "rank")
         if snapshots.ndim != dimension + 1:
             raise UsageError(
                 f"snapshots must be several fields {shape_text(dimension)}, not {snapshots.shape}"
+                + cube_hint(snapshots.shape, dimension)
             )
         mean = snapshots.mean(0, dtype=np.float64)
         centred = snapshots - mean

@@ -12,6 +12,9 @@ from numba import uint64
 
 from bench_pde.fem.compiled import ONE, Array, kernel
 
+# Numba cannot compute in long double, so these types take the place of its real and complex form.
+WITHOUT_LONG_DOUBLE = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}
+
 
 @functools.lru_cache(maxsize=32)
 def _coarse_rows(nodes: int, dimension: int) -> Array:
@@ -75,6 +78,7 @@ def _as_rows(fields: Array, dimension: int) -> Array:
 def prolong_once(coarse: Array, dimension: int, out: Array | None = None) -> Array:
     """Return fields interpolated onto the grid with twice the cells, in `out` if that is given."""
     nodes, dtype = coarse.shape[-1], np.result_type(coarse, np.float32)
+    dtype = WITHOUT_LONG_DOUBLE.get(dtype.char, dtype)
     if out is None:
         out = np.empty(coarse.shape[:-dimension] + (2 * nodes - 1,) * dimension, dtype)
     rows = _as_rows(np.ascontiguousarray(coarse, dtype), dimension)

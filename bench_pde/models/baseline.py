@@ -17,6 +17,7 @@ from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
 from bench_pde.fem.grid import Field, Grid
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.models.declared_inputs import require_enough
 from bench_pde.models.parameter_count import count_numbers
 
@@ -201,7 +202,8 @@ class Baseline:
         model = cls.__new__(cls)
         model.task, model.options = task, cls.Options(**options)
         model.history, model.loss_history = [], []
-        model.__init__()  # type: ignore[misc]
+        with running_for(task.dimension):
+            model.__init__()  # type: ignore[misc]
         return model
 
     @classmethod

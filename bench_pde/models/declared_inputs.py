@@ -48,24 +48,34 @@ def declared_dimensions(adapter: type) -> tuple[int, ...]:
     """
     has_other_methods = False
     for base in adapter.__mro__:
-        folders = _method_folders(base)
         if "dimensions" in vars(base):
             values = vars(base)["dimensions"]
             is_valid = isinstance(values, tuple | list) and all(
                 isinstance(value, int) and value in SHAPE_WORDS for value in values
             )
-            is_outdated = has_other_methods and not folders.isdisjoint(FOLDERS)
+            is_outdated = has_other_methods and _is_builtin(base)
             return tuple(values) if is_valid and values and not is_outdated else (2,)
-        has_other_methods |= bool(folders)
+        has_other_methods |= bool(_method_folders(base))
     return (2,)
 
 
-def require_dimension(dimensions: tuple[int, ...], case: Case) -> None:
+def _not_applicable(reason: str, advice: str, *, is_builtin: bool) -> NotApplicable:
+    """Return the exception for a reason, with advice only if the model is the user's to edit."""
+    return NotApplicable(reason if is_builtin else f"{reason}. {advice}")
+
+
+def _is_builtin(adapter: type) -> bool:
+    return not _method_folders(adapter).isdisjoint(FOLDERS)
+
+
+def require_dimension(dimensions: tuple[int, ...], case: Case, *, is_builtin: bool) -> None:
     """Raise NotApplicable if the dimension of a case is not among a model's `dimensions`."""
     if case.dimension not in dimensions:
-        raise NotApplicable(
-            f"the model is not written for {case.dimension} dimensions, which {case.name} has. A "
-            "model for both squares and cubes declares dimensions = (2, 3) in its own class"
+        raise _not_applicable(
+            f"the model is not written for {case.dimension} dimensions, which {case.name} has",
+            "A model declares a tuple in its own class: dimensions = (2, 3) for both squares and "
+            "cubes, or dimensions = (3,) for cubes alone",
+            is_builtin=is_builtin,
         )
 
 
@@ -81,25 +91,30 @@ def require_enough(adapter: type, case: Case) -> None:
 
     The parameters y stand in for all fields, unless the model applies the Darcy operator itself.
     """
-    require_dimension(declared_dimensions(adapter), case)
+    is_builtin = _is_builtin(adapter)
+    require_dimension(declared_dimensions(adapter), case, is_builtin=is_builtin)
     names, assumes_darcy = declared(adapter), _assumes_darcy(adapter)
     if case.has_own_solver and assumes_darcy:
-        raise NotApplicable(
+        raise _not_applicable(
             f"the model assumes the Darcy equation, but {case.name} poses an equation of its own, "
-            "whose solver is the model own-solver. A model that is written for that equation sets "
-            "assumes_darcy = False"
+            "whose solver is the model own-solver",
+            "A model that is written for that equation sets assumes_darcy = False",
+            is_builtin=is_builtin,
         )
     if case.has_obstacle and assumes_darcy and not {FIELDS, "obstacle"} & {*names}:
-        raise NotApplicable(
-            f"the model assumes a linear equation, but {case.name} has an obstacle. A model that "
-            'handles obstacles lists "obstacle" among its inputs'
+        raise _not_applicable(
+            f"the model assumes a linear equation, but {case.name} has an obstacle",
+            'A model that handles obstacles lists "obstacle" among its inputs',
+            is_builtin=is_builtin,
         )
     unseen = [name for name in case.varying if name not in fields_read(adapter, case)]
     if case.further and unseen and (assumes_darcy or "y" not in names or not case.p):
-        raise NotApplicable(
+        raise _not_applicable(
             f"the model does not read {' or '.join(unseen)}, which differs between the samples of "
-            f'{case.name}. To read all fields, declare inputs = ("{FIELDS}",). To learn from the '
-            'parameters, declare inputs = ("y",)'
+            f"{case.name}",
+            f'To read all fields, declare inputs = ("{FIELDS}",). To learn from the parameters, '
+            'declare inputs = ("y",)',
+            is_builtin=is_builtin,
         )
 
 
@@ -114,8 +129,10 @@ def require_visible_inputs(adapter: type, case: Case, cells: int) -> None:
     from bench_pde.data.hidden_parameters import has_hidden_parameters
 
     if has_hidden_parameters(case, cells):
-        raise NotApplicable(
+        raise _not_applicable(
             f"the model reads only fields, but the solution of {case.name} changes with a part of "
             "y that its fields do not show. Return that part from the problem's method fields, "
-            'even as a constant field, or give the model inputs = ("y",)'
+            "even as a constant field",
+            'Or give the model inputs = ("y",)',
+            is_builtin=_is_builtin(adapter),
         )

@@ -16,6 +16,7 @@ from bench_pde.models.options import Grid, as_declared, combinations, variant_ca
 from bench_pde.system.files import check_name
 from bench_pde.system.parsing import validated
 from bench_pde.system.plugins.built_in import builtin_files, default_name
+from bench_pde.system.plugins.members import unused_members
 from bench_pde.system.plugins.plugin import Plugin
 
 # The options that count samples, and the split whose samples each counts.
@@ -49,6 +50,19 @@ def _training_options(suite: Suite, adapter: type[Baseline]) -> dict[str, Any]:
     return options if follows else {}
 
 
+def _require_no_idle_dimension(adapter: type[Baseline]) -> None:
+    """Raise UsageError if a model for squares has an unused `dimension = 3` or `dimensions = 3`."""
+    for name in ("dimension", "dimensions"):
+        is_three = isinstance(value := getattr(adapter, name, None), int) and value == 3
+        is_for_squares = is_three and 3 not in declared_dimensions(adapter)
+        if is_for_squares and name in unused_members(adapter, [name]):
+            raise UsageError(
+                f"{adapter.__name__}.{name} = 3 does not make the model run on cubes. Write "
+                "dimensions = (3,) for cubes alone, or dimensions = (2, 3) for squares too. If the "
+                "member means something else, rename it."
+            )
+
+
 def describe(
     suite: Suite, plugin: Plugin, adapter: type[Baseline], variant: str | None, grid: Grid
 ) -> list[Entry]:
@@ -58,6 +72,7 @@ def describe(
     """
     if not (isinstance(adapter.Options, type) and issubclass(adapter.Options, Baseline.Options)):
         raise UsageError(f"{adapter.__name__}.Options must subclass its base class's Options")
+    _require_no_idle_dimension(adapter)
     default = default_name(plugin.path) if plugin.is_file else adapter.__name__
     own_name = check_name(str(adapter.name) or default)
     name = check_name(variant or own_name)

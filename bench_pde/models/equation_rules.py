@@ -1,13 +1,14 @@
 """Refuses a training that uses the equation on the learned track, or that uses another equation."""
 
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import ZERO
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.models.baseline import Baseline, Task
 from bench_pde.system.equation_use import calls_checked_by
 
@@ -46,6 +47,8 @@ def _check_call(model: Baseline, function: str, keywords: Collection[str]) -> No
         )
 
 
-def equation_use_checked(model: Baseline) -> AbstractContextManager[None]:
-    """Return a context for `model.fit`, in which a wrong use of the equation raises UsageError."""
-    return calls_checked_by(partial(_check_call, model))
+@contextmanager
+def equation_use_checked(model: Baseline) -> Iterator[None]:
+    """Run `model.fit` in this block, where a wrong equation or dimension raises UsageError."""
+    with calls_checked_by(partial(_check_call, model)), running_for(model.task.dimension):
+        yield

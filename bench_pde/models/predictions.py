@@ -9,6 +9,7 @@ from bench_pde.data.obstacles import finite_inputs
 from bench_pde.data.source import CaseData, Split
 from bench_pde.fem.grid import Field, offset_of
 from bench_pde.fem.inputs import Inputs
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.models.baseline import Baseline
 from bench_pde.models.declared_inputs import fields_read
 from bench_pde.system.repeatable import relative_gap
@@ -27,7 +28,9 @@ def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
         inputs = finite_inputs(model.task.case, inputs)
     y, kappa, further = inputs.y, inputs.kappa, inputs.further
     read = fields_read(type(model), model.task.case) if further else ()
-    result = model.predict(y, kappa, **{name: x for name, x in further.items() if name in read})
+    fields = {name: x for name, x in further.items() if name in read}
+    with running_for(kappa.ndim - 1):
+        result = model.predict(y, kappa, **fields)
     if type(result) is np.ndarray and result.shape == kappa.shape and result.dtype.kind in "fiu":
         return result
     from bench_pde.models.other_layouts import as_batch

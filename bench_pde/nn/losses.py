@@ -3,23 +3,18 @@
 import functools
 import itertools
 import math
-from contextvars import ContextVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import ZERO, Boundary
-from bench_pde.fem.grid import as_dimension
 from bench_pde.fem.mesh import in_every_cell, simplices
+from bench_pde.fem.omitted_dimension import dimension_to_read
 
 # The direction of an edge of the mesh, which takes one step or none along each axis.
 Steps = tuple[int, ...]
-
-# While a model's own loss runs, this holds the dimension of the model's task.
-task_dimension = ContextVar("task_dimension", default=2)
 
 
 def edge_ends(u: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
@@ -57,15 +52,10 @@ def squared_h1_norm(u: Tensor, *, dimension: int | None = None) -> Tensor:
     u
         The nodal values of one or more fields, of shape (..., n+1, n+1).
     dimension
-        The number of axes of one field, which is 2 by default. With 3, the fields are on the unit
-        cube, and have a third axis of n+1 nodes. A `training_loss` on a cube must pass it.
+        The number of axes of one field, which is 2 by default. With 3, each field is on the unit
+        cube, and has a third axis of n+1 nodes. It must be given if the array may hold cubes.
     """
-    if dimension is None and task_dimension.get() != 2:
-        raise UsageError(
-            "the training calls squared_h1_norm without a dimension, and so would read each cube "
-            "as a batch of squares. Pass dimension=self.task.dimension."
-        )
-    u, dimension = torch.as_tensor(u), as_dimension(2 if dimension is None else dimension)
+    u, dimension = torch.as_tensor(u), dimension_to_read(dimension, u)
     cells, batch = u.shape[-1] - 1, u.shape[:-dimension]
     mass = 1 / ((dimension + 1) * (dimension + 2) * cells**2)
 

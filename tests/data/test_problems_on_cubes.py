@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from bench_pde import UsageError, get_case
 from bench_pde.data import build, cube_limits
 from bench_pde.data.catalogue import recorded_case, with_recorded_inputs
 from bench_pde.data.fingerprints import Generation, agree, fingerprint
+from bench_pde.data.problem_checks import check_case
 from bench_pde.data.room import stored_bytes
 from bench_pde.data.samples import Samples
 from bench_pde.data.shard_files import remove_shard
@@ -24,6 +26,7 @@ from support import generated, tiny_cube, write
 
 FACES = ("left", "right", "bottom", "top", "front", "back")
 KAPPA = "def coefficient(self, y, n): return np.full((n + 1,) * 3, 2 + y[0])"
+SQUARE_KAPPA = KAPPA.replace("* 3", "* 2")
 
 
 def nodes(cells):
@@ -32,6 +35,7 @@ def nodes(cells):
 
 def problem_with(*members, dimension=3):
     head = "import numpy as np\nfrom bench_pde import Equation, Problem, energy, integral, solve\n"
+    head += "from bench_pde import sine_field, solve_many, squared_norm\n"
     head += "def x(n, axes=3): return np.indices((n + 1,) * axes) / n\n"
     body = "".join(f"    {member}\n" for member in (f"dimension = {dimension}", *members))
     return write("own.py", f"{head}class Own(Problem):\n{body}")
@@ -133,11 +137,17 @@ def test_a_well_that_keeps_its_strength_is_accepted():
         ("equation = Equation(boundary={'top': lambda n: np.ones(n + 1)})", "the top side"),
         (f"equation = Equation(1, dict.fromkeys({FACES}, 'no-flux'))", "all six sides"),
         ("equation = Equation(quantities={'q': lambda u, k: integral(u)})", "pass dimension=3"),
+        ("equation = Equation(quantities={'q': lambda u, k: squared_norm(u).sum()})", "left out"),
+        ("def solve(self, y, n): return solve_many(self.coefficient(y, n))", "left out"),
+        ("def source(self, y, n): return x(n)[0] + sine_field(y, n)", "left out"),
+        ("equation = Equation(quantities={'q': lambda u, k: u[1]})", "one real number, not an ar"),
+        ("equation = Equation(quantities={'q': lambda u, k: None})", "one real number, not None"),
+        ("equation = Equation(quantities={'q': squared_norm})", "with u and kappa: norm must be"),
     ],
 )
 def test_a_mistake_in_a_problem_on_the_cube_is_named(member, message):
     with pytest.raises(UsageError, match=message):
-        case_with(KAPPA, member)
+        case_with(KAPPA, member).inputs(np.zeros((1, 2)), 4)
 
 
 @pytest.mark.parametrize(
@@ -150,11 +160,51 @@ def test_a_mistake_in_a_problem_on_the_cube_is_named(member, message):
 )
 def test_a_problem_that_forgets_its_dimension_is_refused(member, message):
     with pytest.raises(UsageError, match=message):
-        case_with(KAPPA.replace("* 3", "* 2"), member, dimension=2)
+        case_with(SQUARE_KAPPA, member, dimension=2)
+
+
+@pytest.mark.parametrize("name", ["dim", "ndim", "DIMENSION", "n_dim", "dims", "n_dimensions"])
+def test_an_unused_member_that_asks_for_a_cube_is_refused(name):
+    with pytest.raises(UsageError, match=rf"Own\.{name} is not used.* write dimension = 3"):
+        case_with(SQUARE_KAPPA, f"{name} = 3", dimension=2)
+
+
+def test_a_member_that_is_like_dimension_may_mean_something_else():
+    used = "def coefficient(self, y, n): return np.full((n + 1, n + 1), self.dim + y[0])"
+    assert case_with(used, "dim = 3", "ndim = 2", dimension=2).dimension == 2
+    assert case_with(KAPPA, "dim = 3").dimension == 3
+
+
+def test_a_dimension_outside_the_class_is_refused():
+    path = problem_with(SQUARE_KAPPA, dimension=2)
+    path = write("own.py", f"dimension = 3\n{Path(path).read_text()}")
+    with pytest.raises(UsageError, match=r"dimension in own\.py is outside the class"):
+        get_case("own-2", [path])
+
+
+def test_a_problem_on_the_cube_may_use_squares_and_check_says_where_it_is_posed():
+    case = case_with(
+        "def source(self, y, n): return x(n)[0] + sine_field(y, n, dimension=2)",
+        "def solve(self, y, n): return solve(1 + x(n)[0], source=self.source(y, n), dimension=3)",
+        "quantities = {'face': lambda u, kappa: squared_norm(u[1])}",
+    )
+    first, *others = check_case(case)
+    assert first.check.endswith("Own.solve solves, on the unit cube")
+    assert not any(finding.problem for finding in others)
+
+
+@pytest.mark.parametrize("quantity", [bench_pde.integral, bench_pde.energy])
+def test_a_mean_is_estimated_on_a_cube_for_a_function_that_takes_the_dimension(quantity):
+    # With f = 1, the energy equals the integral.
+    options = {"cells": 4, "tolerance": 0.1, "workers": 1, "method": "mc"}
+    by_name = bench_pde.estimate("uniform-3d-2", "integral", **options)
+    assert bench_pde.estimate("uniform-3d-2", quantity, **options).mean == pytest.approx(
+        by_name.mean, rel=0.02
+    )
 
 
 def test_a_member_dimension_of_a_problem_with_a_record_on_the_square_means_something_else():
-    path = problem_with(KAPPA.replace("* 3", "* 2"))
+    path = problem_with(SQUARE_KAPPA)
     case = with_recorded_inputs(recorded_case("own-2", [path]), Generation(), 2)
     assert case.solve([0.0, 0.0], 4).shape == (5, 5)
 

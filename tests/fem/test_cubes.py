@@ -12,6 +12,7 @@ import pytest
 import skfem
 import torch
 from hypothesis import given, settings, strategies as st
+from scipy import sparse
 from skfem.helpers import dot, grad
 
 import bench_pde
@@ -225,7 +226,7 @@ def test_a_coarser_level_has_the_galerkin_solution(times):
     assert error(solve(KAPPA, cells=cells, **EQUATION), expected) < 1e-9
     interpolated = bench_pde.solve_many(KAPPA[None], cells=cells, dimension=3, **EQUATION)
     assert interpolated.ravel() == pytest.approx(up @ expected.ravel(), abs=1e-9)
-    assert solves(expected, KAPPA, SOURCE, as_boundary(BOUNDARY, 3))
+    assert solves(expected, KAPPA, SOURCE, as_boundary(BOUNDARY, 3), dimension=3)
 
 
 def test_each_further_iteration_is_more_accurate_and_threads_change_nothing():
@@ -256,9 +257,9 @@ def test_a_solve_that_does_not_converge_raises_and_spoils_no_later_one():
 
 def test_the_residual_tells_a_stored_solution_from_that_of_another_equation():
     u, boundary = skfem_solve(KAPPA, **EQUATION).astype(np.float32), as_boundary(BOUNDARY, 3)
-    assert solves(u, KAPPA, SOURCE, boundary)
-    assert not solves(u, KAPPA, 2 * SOURCE, boundary)
-    assert not solves(u, KAPPA.T, SOURCE, boundary)
+    assert solves(u, KAPPA, SOURCE, boundary, dimension=3)
+    assert not solves(u, KAPPA, 2 * SOURCE, boundary, dimension=3)
+    assert not solves(u, KAPPA.T, SOURCE, boundary, dimension=3)
 
 
 @pytest.mark.parametrize("cells", [1, 2, 3])
@@ -318,7 +319,7 @@ def test_corrections_a_basis_and_a_reference_describe_the_fields_that_they_came_
         (KAPPA, {"start": SOURCE[::3, ::3, ::3]}, "start has shape"),
         (KAPPA, {"boundary": dict.fromkeys(FACES, "no-flux")}, "all six sides"),
         (KAPPA, {"boundary": {"back": np.ones(13)}}, "the back side, .* must be square"),
-        (KAPPA, {"boundary": {"back": np.ones((7, 7))}}, "49 values, but 169 nodes"),
+        (KAPPA, {"boundary": {"back": np.ones((7, 7))}}, "7 x 7 values, but 13 x 13 nodes"),
         (KAPPA, {"boundary": {"back": np.full((13, 13), np.nan)}}, "finite numbers"),
         (KAPPA[0], {"boundary": {"front": 1}, "dimension": 2}, "'front' is a face of the cube"),
         (np.broadcast_to(np.nan, (642,) * 3), {}, "the limit is 640 cells"),
@@ -331,9 +332,37 @@ def test_bad_input_is_refused_by_name(kappa, arguments, message, monkeypatch):
         solve(kappa, **arguments)
 
 
+@pytest.mark.parametrize("kappa_of_shell", [1e-8, 1e8])
+@pytest.mark.parametrize("cells", [8, 9])
+def test_a_closed_shell_with_a_contrast_of_1e8_is_solved_to_1e_8(cells, kappa_of_shell):
+    is_shell = np.abs(np.abs(nodes(cells) - 0.5).max(0) - 0.3) < 0.1
+    kappa = np.where(is_shell, kappa_of_shell, 1.0)
+    edges = sparse.triu(stiffness(kappa), 1).tocoo()
+    for source, boundary in ((1.0, {}), (0.0, dict.fromkeys(FACES[2:], "no-flux") | {"left": 1})):
+        exact, fixed = dirichlet(cells, boundary)
+        free = np.setdiff1d(np.arange(kappa.size), fixed)
+        factors = sparse.linalg.splu(stiffness(kappa)[free][:, free].tocsc())
+        # A direct solve loses eight digits here. Residuals from differences of u win them back.
+        for _ in range(5):
+            flows = edges.data * (exact[edges.col] - exact[edges.row])
+            residual = mass(cells) @ np.full(kappa.size, source)
+            np.subtract.at(residual, edges.row, flows)
+            np.add.at(residual, edges.col, flows)
+            exact[free] += factors.solve(residual[free])
+        u = solve(kappa, source=source, boundary=boundary).ravel()
+        assert np.abs(u - exact).max() < 1e-8 * exact.max()
+
+
+def test_long_doubles_are_prolonged_in_double_precision():
+    fine = bench_pde.prolong(KAPPA[:3, :3, :3].astype(np.longdouble), dimension=3)
+    assert fine.dtype == np.float64
+    assert fine.ravel() == pytest.approx(prolongation(2) @ KAPPA[:3, :3, :3].ravel())
+
+
 def test_the_other_methods_refuse_a_cube():
-    with pytest.raises(UsageError, match="FEniCS back end does not solve on a cube"):
-        bench_pde.solve_with_fenics(KAPPA, dimension=3)
+    for stated in ({}, {"dimension": 3}):
+        with pytest.raises(UsageError, match="FEniCS back end does not solve on a cube"):
+            bench_pde.solve_with_fenics(KAPPA, **stated)
     with pytest.raises(UsageError, match="obstacle is not supported on a cube"):
         bench_pde.solve_many(KAPPA[None], obstacle=0.0, dimension=3)
 

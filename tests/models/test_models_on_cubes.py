@@ -149,6 +149,33 @@ def test_a_loss_for_squares_is_refused_on_a_cube(loss, message, data):
     assert squared_h1_norm(torch.ones(3, 3, 3)).tolist() == pytest.approx([1, 1, 1])
 
 
+@pytest.mark.parametrize("method", ["__init__", "fit", "predict"])
+def test_no_method_of_a_model_reads_one_cube_as_a_batch_of_squares(method, data):
+    def forgetful(self, *_):
+        bench_pde.squared_norm(np.ones(self.task.grid.shape))
+
+    adapter = type("Model", (bench_pde.Baseline,), {"dimensions": (3,), method: forgetful})
+    with pytest.raises(UsageError, match="pass dimension=3"):
+        checked_prediction(fitted(adapter, data), data.trial_inputs(1))
+
+
+@pytest.mark.parametrize("name", ["dimension", "dimensions"])
+def test_a_number_in_place_of_the_tuple_of_dimensions_is_refused(name):
+    path = write("own.py", f"import bench_pde\nclass Own(bench_pde.Baseline):\n    {name} = 3\n")
+    with pytest.raises(UsageError, match=r"Write dimensions = \(3,\)"):
+        find_entry(load_suite("smoke"), str(path))
+
+
+def test_a_built_in_that_does_not_apply_says_why_and_asks_for_no_edit():
+    source = "    def source(self, y, cells): return 1 + y[0]\n"
+    case = bench_pde.get_case("rain-2", [write("rain.py", FLOW + source)])
+    with pytest.raises(NotApplicable, match=r"not read source, .* samples of rain-2$"):
+        built_in("reduced-basis").create(bench_pde.Task(case, 4))
+    model = built_in("coarse-fe").create(bench_pde.Task(case, 7))
+    with pytest.raises(NotApplicable, match="7 cells cannot be divided by 2"):
+        checked_prediction(model, case.inputs(np.zeros((1, 2)), 7))
+
+
 def test_a_model_runs_only_in_the_dimensions_that_its_own_code_declares():
     def flat_network(self):
         return torch.nn.Conv2d(1, 1, 1)
@@ -166,6 +193,7 @@ def test_a_model_runs_only_in_the_dimensions_that_its_own_code_declares():
     assert dimensions_of(bench_pde.TorchBaseline, network=flat_network) == [2]
     assert dimensions_of(built_in("cno")) == [2]
     assert dimensions_of(bench_pde.Baseline, dimensions=(3,)) == [3]
+    assert dimensions_of(bench_pde.Baseline, dimensions=[2, 3]) == [2, 3]
     # These may mean something else, such as the widths of layers.
     assert dimensions_of(bench_pde.Baseline, dimensions=[3, 64]) == [2]
     assert dimensions_of(bench_pde.Baseline, dimensions=3) == [2]

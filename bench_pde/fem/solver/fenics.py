@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 from bench_pde.arguments import positive
 from bench_pde.errors import ConvergenceError, UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.grid import Field, as_dimension
+from bench_pde.fem.grid import Field, as_dimension, nodal_array
 from bench_pde.fem.load import SourceTerm, as_term
+from bench_pde.fem.omitted_dimension import has_cubic_axes
 from bench_pde.fem.operator import as_coefficient
 from bench_pde.fem.solver import fenics_solver
 from bench_pde.fem.solver.fenics_solver import HEADER
@@ -141,7 +142,7 @@ def solve_with_fenics(
     dimension
         The number of axes of kappa. This back end solves only on the square, so it refuses 3.
     """
-    if as_dimension(dimension) == 3:
+    if as_dimension(dimension) == 3 or has_cubic_axes(nodal_array(kappa, "kappa").shape):
         raise UsageError("the FEniCS back end does not solve on a cube. Use bench_pde.solve there.")
     field, _, _ = as_coefficient(kappa)
     tolerance, interpreter = positive(tolerance, "tolerance"), require_fenics()

@@ -11,9 +11,10 @@ import numpy as np
 from bench_pde.arguments import positive, whole
 from bench_pde.errors import UsageError
 from bench_pde.fem.boundary import Conditions, as_boundary
-from bench_pde.fem.grid import Field, Grid, as_dimension, as_fields, shape_text
+from bench_pde.fem.grid import Field, Grid, as_fields, shape_text
 from bench_pde.fem.inputs import sample_arguments
 from bench_pde.fem.load import SourceTerm, as_term
+from bench_pde.fem.omitted_dimension import cube_hint, dimension_to_read
 from bench_pde.fem.solver import direct
 from bench_pde.fem.solver.one import require_solvable_cube, solve_with_report
 from bench_pde.fem.solver.system import bytes_for_cube
@@ -45,7 +46,7 @@ def solve_many(
     obstacle: SourceTerm | None = None,
     boundary_values: Field | None = None,
     start: Field | None = None,
-    dimension: int = 2,
+    dimension: int | None = None,
 ) -> Field:
     """Solve the equation for a batch of coefficients, and return u for each.
 
@@ -81,14 +82,15 @@ def solve_many(
         A first guess for each sample, as in `solve`. With `iterations`, the solver improves these
         guesses at a fixed cost.
     dimension
-        The number of axes of one field. With 3, the fields are on the unit cube, and each of their
-        shapes has a third axis of n+1 nodes.
+        The number of axes of one field, which is 2 by default. With 3, each field is on the unit
+        cube, and has a third axis of n+1 nodes. It must be given if the array may hold cubes.
     """
-    dimension = as_dimension(dimension)
+    dimension = dimension_to_read(dimension, kappa)
     kappa = kappa if hasattr(kappa, "shape") else as_fields(kappa, "kappa", dimension)
     if len(kappa.shape) != dimension + 1:
         shape = shape_text(dimension).replace("(", "(batch, ")
-        raise UsageError(f"kappa must be a batch of fields {shape}, not {kappa.shape}")
+        hint = cube_hint(kappa.shape, dimension)
+        raise UsageError(f"kappa must be a batch of fields {shape}, not {kappa.shape}{hint}")
     cells, threads = cells and whole(cells, "cells"), whole(threads, "threads")
     iterations = iterations and whole(iterations, "iterations")
     if dimension == 3:

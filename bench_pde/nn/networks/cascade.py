@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
 from bench_pde.fem.boundary import Boundary, as_boundary
-from bench_pde.fem.grid import Field, Grid, as_dimension, levels_from, offset_of
+from bench_pde.fem.grid import Field, Grid, levels_from, offset_of
+from bench_pde.fem.omitted_dimension import dimension_to_build
 from bench_pde.nn.networks.cascade_stages import (
     FineStage,
     FirstStage,
@@ -86,7 +87,8 @@ class Cascade(nn.Module):
         The name of the obstacle's field if the obstacle varies, or else the obstacle that all
         samples share. No stage predicts a value below the obstacle.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     mean: Tensor
@@ -110,9 +112,10 @@ class Cascade(nn.Module):
         boundary: Boundary | None = None,
         further: Sequence[str] = (),
         obstacle: str | float | Field | None = None,
-        dimension: int = 2,
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(
             cells=cells,
             coarse_cells=coarse_cells,
@@ -120,7 +123,7 @@ class Cascade(nn.Module):
             unets=unets,
             fine_channels=fine_channels,
         )
-        self.grids, self.dimension = levels_from(cells, coarse_cells), as_dimension(dimension)
+        self.grids, self.dimension = levels_from(cells, coarse_cells), dimension
         boundary = as_boundary(boundary, dimension, needs_value=False)
         self.kappa_means, self.further, self.obstacle = kappa_means, further, obstacle
         constraints: dict[str, Any] = {"boundary": boundary, "has_obstacle": obstacle is not None}

@@ -13,6 +13,7 @@ from torch.nn.functional import gelu
 
 from bench_pde.arguments import require_counts
 from bench_pde.fem.grid import level_cells
+from bench_pde.fem.omitted_dimension import dimension_to_build
 from bench_pde.nn.networks.layers import Convolution, convolution, doubling, shuffled
 from bench_pde.nn.networks.patches import (
     FromPatches,
@@ -101,7 +102,8 @@ class GatedUNets(nn.Module):
     fields
         The number of input channels, which is one for each input field.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     def __init__(
@@ -112,9 +114,10 @@ class GatedUNets(nn.Module):
         unets: int = 2,
         halvings: int = 1,
         fields: int = 1,
-        dimension: int = 2,
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(cells=cells, channels=channels, unets=unets, fields=fields)
         stride, layer = patch_stride(cells, halvings), partial(convolution, dimension=dimension)
         scales, nodes = len(level_cells(cells // stride)), cells // stride + 1

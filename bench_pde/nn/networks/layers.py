@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bench_pde.fem.grid import as_dimension
+from bench_pde.fem.omitted_dimension import dimension_to_build
 
 Convolution = nn.Conv2d | nn.Conv3d
 TransposedConvolution = nn.ConvTranspose2d | nn.ConvTranspose3d
@@ -40,7 +40,7 @@ class _CubeConvolution(nn.Conv3d):
 
 
 def convolution(
-    inputs: int, outputs: int, kernel: int, *, dimension: int = 2, **options: Any
+    inputs: int, outputs: int, kernel: int, *, dimension: int | None = None, **options: Any
 ) -> Convolution:
     """Return a `torch.nn.Conv2d` for fields on a square, or a `torch.nn.Conv3d` for a cube.
 
@@ -53,11 +53,11 @@ def convolution(
     kernel
         The number of nodes along each side of the kernel.
     dimension
-        The number of axes of one field, which is 2 or 3.
+        The number of axes of one field, which is 2 by default. A model on a cube must give it.
     options
         Further arguments of PyTorch's layer, such as `padding` and `stride`.
     """
-    layer = nn.Conv2d if as_dimension(dimension) == 2 else _CubeConvolution
+    layer = nn.Conv2d if dimension_to_build(dimension) == 2 else _CubeConvolution
     return layer(inputs, outputs, kernel, **options)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from bench_pde.arguments import require_counts
 from bench_pde.errors import UsageError
-from bench_pde.fem.grid import as_dimension
+from bench_pde.fem.omitted_dimension import dimension_to_build
 from bench_pde.nn.networks.layers import (
     Convolution,
     TransposedConvolution,
@@ -125,7 +125,8 @@ class MLNet(nn.Module):
     fields
         The number of input channels, which is one for each input field.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     def __init__(
@@ -137,13 +138,14 @@ class MLNet(nn.Module):
         activation: str = "relu",
         coordinates: bool = False,
         fields: int = 1,
-        dimension: int = 2,
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(levels=levels, channels=channels)
         self.coordinates, inputs = (
             coordinates,
-            fields + (as_dimension(dimension) if coordinates else 0),
+            fields + (dimension if coordinates else 0),
         )
         self.levels = nn.ModuleList(
             _Level(
@@ -188,7 +190,8 @@ class UNetSeq(nn.Module):
     fields
         The number of input channels, which is one for each input field.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     def __init__(
@@ -200,12 +203,13 @@ class UNetSeq(nn.Module):
         activation: str = "relu",
         coordinates: bool = False,
         fields: int = 1,
-        dimension: int = 2,
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(levels=levels, channels=channels, unets=unets)
         self.coordinates = coordinates
-        inputs = fields + (as_dimension(dimension) if coordinates else 0)
+        inputs = fields + (dimension if coordinates else 0)
         self.unets = _unets([inputs, *[channels] * unets], levels, activation, dimension)
         self.head = convolution(channels, 1, 1, dimension=dimension)
 

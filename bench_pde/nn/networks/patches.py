@@ -6,6 +6,7 @@ from torch.nn import functional
 from bench_pde.arguments import require_counts, whole
 from bench_pde.fem.boundary import Index
 from bench_pde.fem.grid import level_cells
+from bench_pde.fem.omitted_dimension import dimension_to_build
 from bench_pde.nn.networks.layers import LINEAR, Convolution, convolution, first_nodes, shuffled
 
 
@@ -49,15 +50,17 @@ class FromPatches(nn.Module):
     stride
         The distance between the nodes that have features, as given to `to_patches`.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     # A detail has a larger H1 norm than a smooth change of the same size, so details must be
     # learned more slowly.
     DETAIL = 0.5
 
-    def __init__(self, channels: int, stride: int, *, dimension: int = 2) -> None:
+    def __init__(self, channels: int, stride: int, *, dimension: int | None = None) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(channels=channels, stride=stride)
         self.stride = stride
         outputs = 1 + stride**dimension
@@ -70,7 +73,9 @@ class FromPatches(nn.Module):
         return smooth + self.DETAIL / self.stride * details
 
 
-def to_patches(channels: int, stride: int, fields: int = 1, *, dimension: int = 2) -> Convolution:
+def to_patches(
+    channels: int, stride: int, fields: int = 1, *, dimension: int | None = None
+) -> Convolution:
     """Return a convolution that turns fields into features at every `stride`-th node.
 
     The features at a node are computed from the patch of cells around that node.
@@ -84,7 +89,8 @@ def to_patches(channels: int, stride: int, fields: int = 1, *, dimension: int = 
     fields
         The number of input channels, which is one for each input field.
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
     require_counts(channels=channels, stride=stride, fields=fields)
     return convolution(

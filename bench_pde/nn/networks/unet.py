@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bench_pde.arguments import require_counts
+from bench_pde.fem.omitted_dimension import dimension_to_build
 from bench_pde.nn.networks.layers import Convolution, TransposedConvolution, convolution, doubling
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -42,7 +43,8 @@ class UNet(nn.Module):
     activation
         The activation function, which is "relu" or "gelu".
     dimension
-        The number of axes of one field. With 3, each shape has a third axis of nodes.
+        The number of axes of one field, which is 2 by default. With 3, each shape has a third axis
+        of nodes. A model on a cube must give it.
     """
 
     def __init__(
@@ -52,9 +54,10 @@ class UNet(nn.Module):
         depth: int,
         *,
         activation: str = "relu",
-        dimension: int = 2,
+        dimension: int | None = None,
     ) -> None:
         super().__init__()
+        dimension = dimension_to_build(dimension)
         require_counts(inputs=inputs, channels=channels, depth=depth)
         self.activation = ACTIVATIONS[activation]
         self.first = convolution(inputs, channels, 3, padding=1, dimension=dimension)

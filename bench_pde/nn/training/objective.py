@@ -12,7 +12,6 @@ from torch import Tensor
 from bench_pde.data.cases import Case
 from bench_pde.data.samples import Samples
 from bench_pde.errors import UsageError
-from bench_pde.nn.losses import task_dimension
 from bench_pde.nn.training.feed import TrainingFeed, UnscaledFeed
 from bench_pde.nn.training.field_model import FieldModel
 from bench_pde.nn.training.memory import is_out_of_memory
@@ -158,11 +157,7 @@ class Objective:
 
         def loss(batch: Batch) -> Tensor:
             samples = self._with_company(forward, batch, count)
-            token = task_dimension.set(self.model.dimension)
-            try:
-                return _checked_losses(own_loss(samples), len(samples.u))[: len(batch.indices)]
-            finally:
-                task_dimension.reset(token)
+            return _checked_losses(own_loss(samples), len(samples.u))[: len(batch.indices)]
 
         return loss
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from bench_pde.errors import NotApplicable
 from bench_pde.fem.darcy import load_kernels
 from bench_pde.fem.norms import mean_relative_error
+from bench_pde.fem.omitted_dimension import running_for
 from bench_pde.models.declared_inputs import require_dimension
 from bench_pde.models.device_use import DeviceWatch
 from bench_pde.models.predictions import Predictions
@@ -22,7 +23,7 @@ from bench_pde.system.files import write_text
 
 def _steps(job: Job, cores_claimed: bool) -> Record:
     """Read the data, fit the model, score its predictions, and return the record."""
-    require_dimension(job.entry.dimensions, job.case)
+    require_dimension(job.entry.dimensions, job.case, is_builtin=job.entry.plugin.is_builtin)
     if job.case.dimension == 3 and job.case.pde and not job.case.has_own_solver:
         preload(3)
     watch = DeviceWatch(job.device, job.entry.plugin)
@@ -45,7 +46,8 @@ def run_job(job: Job, cores_claimed: bool) -> Record:
         # this process starts.
         job = job.located()
         require_working(job.device)
-        return _steps(job, cores_claimed)
+        with running_for(job.case.dimension):
+            return _steps(job, cores_claimed)
     except NotApplicable as lack:
         return job.record(
             status="not applicable", note=f"{str(lack)[:1].upper()}{str(lack)[1:1999]}."

@@ -11,7 +11,7 @@ from typing import Any
 from bench_pde.arguments import positive, whole
 from bench_pde.data.cases import Case
 from bench_pde.errors import UsageError, choose
-from bench_pde.fem.equation import Quantity
+from bench_pde.fem.equation import Quantity, told_dimension
 from bench_pde.report import formats
 from bench_pde.studies.means.estimator import Estimate, Estimator, Goal
 from bench_pde.studies.means.sampler import SOBOL_DIMENSIONS, Sampler
@@ -38,7 +38,9 @@ def make_sampler(
     """Return the sampler for a method, with the solver, the model if any, and the coarser grids."""
     if method == "qmc" and case.p > SOBOL_DIMENSIONS:
         raise UsageError(f"qmc takes at most {SOBOL_DIMENSIONS:,} parameters, not {case.p:,}")
-    if not callable(quantity):
+    if callable(quantity):
+        quantity = told_dimension(quantity, case.dimension)
+    else:
         quantity = choose("quantity", str(quantity), case.quantities)
     approximations = [level(case, cells)]
     if model:

@@ -148,7 +148,7 @@ def test_quantities_are_exact_for_finite_element_functions():
         ({"boundary": {"top": np.nan}}, "top side.* must be finite"),
         ({"boundary": [1, 0, 0, 0]}, "must name its sides"),
         ({"source": np.ones((3, 3))}, "source"),
-        ({"source": "1"}, "source must be finite"),
+        ({"source": "1"}, "source must be one real number"),
     ],
 )
 def test_a_bad_equation_is_refused_by_name(posed, message):
