@@ -1,59 +1,28 @@
-"""Opening the data of a suite's case, and handing one split of it to a user."""
+"""Handing one split of a case to a user, as an xarray dataset."""
 
-from collections.abc import Iterable
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import one_case, require_sound_on
-from bench_pde.data.fingerprints import Generation
-from bench_pde.data.generated import Generated
-from bench_pde.data.samples import as_dataset
+from bench_pde.data.opening import suite_source
 from bench_pde.data.sampling import SPLITS
-from bench_pde.data.source import CaseData, Split
-from bench_pde.data.suites import Sizes, load_suite
+from bench_pde.data.shard_files import COORDINATES
+from bench_pde.data.source import CaseData, LazyArray, Split
+from bench_pde.data.suites import load_suite
 from bench_pde.errors import choose
-from bench_pde.fem.darcy import SOLVERS
-from bench_pde.system.files import data_directory
+from bench_pde.fem.equation import DEFAULT
+from bench_pde.fem.grid import Field
 
 if TYPE_CHECKING:
     import xarray
 
+CHUNK_NODES = 2**22
 DEFAULT_SUITES = {2: "full", 3: "cube"}
-
-
-def suite_source(
-    sizes: Sizes,
-    case: Case,
-    data_dir: str | Path | None,
-    solver: str | None = "multigrid",
-    recorded: Iterable[Generation] = (),
-    *,
-    only_predicts: bool = False,
-) -> CaseData:
-    """Return the data of a case with these sizes, in the generation that fits today's problem.
-
-    `recorded` has the generations of the case's records. With `only_predicts`, it has just one, and
-    a problem's own solver is not run to test it. A trained model then loads without the solver.
-    """
-    if not case.pde:
-        from bench_pde.data.imported import Imported
-
-        return Imported.open(case, data_directory(data_dir), sizes.cells, dict(sizes.samples))
-    solver = choose("solver", str(solver), SOLVERS)
-    case.pde.require_solver(solver)
-    data = Generated(
-        case=case,
-        cells=sizes.cells,
-        reference_cells=sizes.reference_cells,
-        solver=solver,
-        root=data_directory(data_dir),
-        counts=tuple(getattr(sizes.samples, name) for name in SPLITS),
-    )
-    if only_predicts and case.has_own_solver:
-        return data.as_recorded(*recorded)
-    return data.of_today(recorded)
 
 
 def suite_split(
@@ -73,6 +42,60 @@ def suite_split(
     definition, name = load_suite(suite), choose("split", name, SPLITS)
     require_sound_on(chosen := definition.find_case(case), definition.cells)
     return suite_source(definition, chosen, data_dir, solver).split(name)
+
+
+def equation_fields(source: CaseData) -> dict[str, Field]:
+    """Return the source, the obstacle and the boundary values that all samples share, as fields.
+
+    The result is empty for the default equation. The field "boundary" is NaN where u is unknown.
+    If the boundary values depend on y, the field "dirichlet" is 1 where they apply, or else 0.
+    """
+    case, shape = source.case, source.grid.shape
+    if case.is_imported or case.has_own_solver:
+        return {}
+    equation, values_vary = case.equation, "boundary_values" in case.varying
+    is_zero = equation.sides.is_zero and not values_vary
+    if equation.source == DEFAULT.source and is_zero and equation.obstacle is None:
+        return {}
+    shared = case.shared(source.cells)
+    fields: dict[str, Field] = {
+        name: np.full(shape, shared[name]) for name in ("source", "obstacle") if name in shared
+    }
+    if values_vary:
+        fields["dirichlet"] = shared["boundary"].mask(source.cells).astype(np.float64)
+    else:
+        fields["boundary"] = shared["boundary"].impose(np.full(shape, np.nan))
+    return fields
+
+
+def as_dataset(split: Split) -> "xarray.Dataset":
+    """Return a split as a lazy xarray dataset with y, the input fields and u."""
+    import dask.array
+    import xarray
+
+    x = np.arange(split.source.cells + 1) / split.source.cells
+    axes, nodes = COORDINATES[: split.source.case.dimension], math.prod(split.source.grid.shape)
+
+    def variable(array: LazyArray, dimensions: tuple[str, ...], meaning: str) -> xarray.Variable:
+        chunks = (min(max(CHUNK_NODES // nodes, 1), 32), *[-1] * (array.ndim - 1))
+        empty = np.empty((0,) * array.ndim, array.dtype)
+        lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
+        return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
+
+    y, meanings = split.inputs.y, {"kappa": "diffusion coefficient", "u": "solution"}
+    fields = {**split.fields, "u": split.u}
+    return xarray.Dataset(
+        {
+            **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),
+            **{
+                k: variable(field_array, axes, meanings.get(k, k))
+                for k, field_array in fields.items()
+            },
+            **{name: (axes, field) for name, field in equation_fields(split.source).items()},
+        },
+        coords={"sample": np.arange(len(split)), **dict.fromkeys(axes, x)},
+        attrs=split.attributes,
+    )
 
 
 def load_dataset(

@@ -1,25 +1,16 @@
-"""Presenting a split as the `Samples` on which models train, or as an xarray dataset."""
+"""Presenting a split as the `Samples` on which models train."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bench_pde.data.cases import Case
 from bench_pde.data.obstacles import finite_inputs
-from bench_pde.data.shard_files import COORDINATES
-from bench_pde.data.source import CaseData, Indices, LazyArray, Split
-from bench_pde.fem.equation import DEFAULT
+from bench_pde.data.source import Indices, Split
 from bench_pde.fem.grid import Field, level_cells, levels_from
-
-if TYPE_CHECKING:
-    import xarray
-
-CHUNK_NODES = 2**22
 
 
 class Samples:
@@ -148,57 +139,3 @@ def reading_seconds(case: Case, cells: int) -> float:
             np.array([field]).astype(np.float32).copy()
         seconds.append(time.perf_counter() - started)
     return min(seconds)
-
-
-def equation_fields(source: CaseData) -> dict[str, Field]:
-    """Return the source, the obstacle and the boundary values that all samples share, as fields.
-
-    The result is empty for the default equation. The field "boundary" is NaN where u is unknown.
-    If the boundary values depend on y, the field "dirichlet" is 1 where they apply, or else 0.
-    """
-    case, shape = source.case, source.grid.shape
-    if case.is_imported or case.has_own_solver:
-        return {}
-    equation, values_vary = case.equation, "boundary_values" in case.varying
-    is_zero = equation.sides.is_zero and not values_vary
-    if equation.source == DEFAULT.source and is_zero and equation.obstacle is None:
-        return {}
-    shared = case.shared(source.cells)
-    fields: dict[str, Field] = {
-        name: np.full(shape, shared[name]) for name in ("source", "obstacle") if name in shared
-    }
-    if values_vary:
-        fields["dirichlet"] = shared["boundary"].mask(source.cells).astype(np.float64)
-    else:
-        fields["boundary"] = shared["boundary"].impose(np.full(shape, np.nan))
-    return fields
-
-
-def as_dataset(split: Split) -> "xarray.Dataset":
-    """Return a split as a lazy xarray dataset with y, the input fields and u."""
-    import dask.array
-    import xarray
-
-    x = np.arange(split.source.cells + 1) / split.source.cells
-    axes, nodes = COORDINATES[: split.source.case.dimension], math.prod(split.source.grid.shape)
-
-    def variable(array: LazyArray, dimensions: tuple[str, ...], meaning: str) -> xarray.Variable:
-        chunks = (min(max(CHUNK_NODES // nodes, 1), 32), *[-1] * (array.ndim - 1))
-        empty = np.empty((0,) * array.ndim, array.dtype)
-        lazy = dask.array.from_array(array, chunks, name=False, meta=empty)
-        return xarray.Variable(("sample", *dimensions), lazy, {"long_name": meaning})
-
-    y, meanings = split.inputs.y, {"kappa": "diffusion coefficient", "u": "solution"}
-    fields = {**split.fields, "u": split.u}
-    return xarray.Dataset(
-        {
-            **({"y": variable(y, ("parameter",), "parameters")} if y.shape[1] else {}),
-            **{
-                k: variable(field_array, axes, meanings.get(k, k))
-                for k, field_array in fields.items()
-            },
-            **{name: (axes, field) for name, field in equation_fields(split.source).items()},
-        },
-        coords={"sample": np.arange(len(split)), **dict.fromkeys(axes, x)},
-        attrs=split.attributes,
-    )

@@ -9,9 +9,8 @@ import numpy as np
 
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
-from bench_pde.data.datasets import suite_split
+from bench_pde.data.datasets import as_dataset, equation_fields, suite_split
 from bench_pde.data.room import format_bytes, free_bytes
-from bench_pde.data.samples import as_dataset, equation_fields
 from bench_pde.data.source import LazyArray
 from bench_pde.errors import UsageError, choose
 from bench_pde.fem.grid import Field

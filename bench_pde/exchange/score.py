@@ -16,7 +16,8 @@ from bench_pde.data.arrays.containers import arrays_of, naming_the_file
 from bench_pde.data.build import ensure_built
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import require_sound_on
-from bench_pde.data.datasets import suite_source, suite_split
+from bench_pde.data.datasets import suite_split
+from bench_pde.data.opening import suite_source
 from bench_pde.data.source import Split
 from bench_pde.data.suites import TRACKS, load_suite
 from bench_pde.errors import UsageError, choose, sentence

@@ -16,7 +16,6 @@ from bench_pde.results.directory import Results
 from bench_pde.results.record import Record
 from bench_pde.runner.dispatch import build_data, open_pool, run_jobs
 from bench_pde.runner.display import RunDisplay
-from bench_pde.runner.job.curves import require_tensorboard, written_for_tensorboard
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.finished import finished
 from bench_pde.runner.plan.durations import plan_models
@@ -90,6 +89,8 @@ def _planned(request: Request, room: Room, pending: list[Job]) -> list[Job]:
 
 def _write_earlier_curves(jobs: list[Job], records: list[Record]) -> None:
     """Write TensorBoard events from the records of the jobs that trained without writing any."""
+    from bench_pde.runner.job.events import written_for_tensorboard
+
     folders = {job.location: job.tensorboard_folder for job in jobs}
     for record in records:
         folder = folders.get(record.location)
@@ -105,6 +106,8 @@ def run_request(request: Request) -> list[Record]:
     """
     require_board_directory(request.out)
     if request.tensorboard:
+        from bench_pde.runner.job.events import require_tensorboard
+
         require_tensorboard()
     suite = load_suite(request.suite)
     announce_suite(suite, request.split)

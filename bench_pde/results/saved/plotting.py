@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench_pde.data.datasets import suite_source
+from bench_pde.data.opening import suite_source
 from bench_pde.data.source import Split
 from bench_pde.data.suites import load_suite
 from bench_pde.errors import UsageError, choose

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import imported_case, recorded_case, with_recorded_inputs
-from bench_pde.data.datasets import suite_source
 from bench_pde.data.fingerprints import Generation, agree
 from bench_pde.data.imported import folder_of
+from bench_pde.data.opening import suite_source
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, builtin_suite
 from bench_pde.errors import UsageError, choose

@@ -4,7 +4,7 @@ import math
 import shutil
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import takewhile
 
 from bench_pde.data.samples import Samples
@@ -14,7 +14,7 @@ from bench_pde.models.equation_rules import equation_use_checked
 from bench_pde.results import provenance
 from bench_pde.results.directory import directory_hash
 from bench_pde.runner.job.creation import create_model, try_before_training
-from bench_pde.runner.job.curves import stored_curves, written_for_tensorboard
+from bench_pde.runner.job.curves import stored_curves
 from bench_pde.runner.job.definition import Job
 from bench_pde.runner.job.workspace import HARDWARE_LOG, Fit
 from bench_pde.system.answering import follow_validation
@@ -106,8 +106,12 @@ def fitted(
     try_before_training(model, job.data)
     seconds, note, other_hardware = 0.0, "", _hardware_of_attempts(job)
     if job.entry.track != "solver":
-        watched = job.tensorboard and written_for_tensorboard(model, job.tensorboard_folder)
-        with watched or nullcontext():
+        watched: AbstractContextManager[None] = nullcontext()
+        if job.tensorboard:
+            from bench_pde.runner.job.events import written_for_tensorboard
+
+            watched = written_for_tensorboard(model, job.tensorboard_folder)
+        with watched:
             seconds = timed_training(model, train, validation)
         note = _save(job, model)
     device, curves = watch.device_used(model), stored_curves(model)

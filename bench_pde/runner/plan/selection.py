@@ -6,7 +6,7 @@ from typing import Any
 
 from bench_pde.data.cases import Case
 from bench_pde.data.catalogue import require_sound_on
-from bench_pde.data.datasets import suite_source
+from bench_pde.data.opening import suite_source
 from bench_pde.data.sampling import SPLITS
 from bench_pde.data.source import CaseData
 from bench_pde.data.store import Shard

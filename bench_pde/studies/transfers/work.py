@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from bench_pde.data.datasets import suite_source
+from bench_pde.data.opening import suite_source
 from bench_pde.data.source import CaseData, Split
 from bench_pde.data.suites import Sizes, Suite
 from bench_pde.errors import UsageError
