@@ -44,6 +44,8 @@ def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
 
     Unlike NumPy's integers, a Python int cannot overflow, and prints as a plain number.
     """
+    if type(value) is int and least <= value <= min(most, sys.maxsize):
+        return value
     if not ((number := _real(value)).is_integer() and least <= number <= most):
         bounds = f"from {least} to {most}" if most < math.inf else f"at least {least}"
         raise UsageError(f"{name} must be {bounds}, and a whole number, not {value!r:.80}")

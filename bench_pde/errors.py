@@ -57,6 +57,8 @@ def choose(kind: str, name: str, valid: Iterable[str]) -> str:
         raise UsageError(
             f"{kind} must be one of the names {', '.join(names)}, not of type {type(name).__name__}"
         )
+    if type(name) is str and name in names:
+        return name
     for candidate in names:
         if candidate.casefold() == name.strip().casefold():
             return candidate
