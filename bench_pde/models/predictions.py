@@ -18,20 +18,35 @@ from bench_pde.system.timing import CoreWatch, timed
 # A range that is a smaller share of the values than this would hold mostly their rounding.
 LEAST_RANGE = 1e-6
 
+_puts_samples_first: dict[type[Baseline], bool] = {}
 
-def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
-    """Call the model's `predict`, and return the result with the shape of the inputs' kappa.
 
-    The model may return any layout that the command `score` reads.
-    """
+def _call_predict(model: Baseline, inputs: Inputs) -> object:
     if model.track.lower() != "solver":
         inputs = finite_inputs(model.task.case, inputs)
     y, kappa, further = inputs.y, inputs.kappa, inputs.further
     read = fields_read(type(model), model.task.case) if further else ()
     fields = {name: x for name, x in further.items() if name in read}
     with running_for(kappa.ndim - 1):
-        result = model.predict(y, kappa, **fields)
-    if type(result) is np.ndarray and result.shape == kappa.shape and result.dtype.kind in "fiu":
+        return model.predict(y, kappa, **fields)
+
+
+def checked_prediction(model: Baseline, inputs: Inputs) -> Field:
+    """Call the model's `predict`, and return the result with the shape of the inputs' kappa.
+
+    The model may return any layout that the command `score` reads.
+    """
+    result, count = _call_predict(model, inputs), len(inputs)
+    shape = tuple(getattr(result, "shape", ()))
+    # If several axes are as long as the batch, only a smaller batch shows which holds the samples.
+    if count > 1 and shape.count(count) > 1:
+        if type(model) not in _puts_samples_first:
+            smaller = getattr(_call_predict(model, inputs[:-1]), "shape", shape)
+            _puts_samples_first[type(model)] = tuple(smaller) == (count - 1, *shape[1:])
+        if not _puts_samples_first[type(model)]:
+            parts = inputs[:-1], inputs[-1:]
+            return np.concatenate([checked_prediction(model, part) for part in parts])
+    if type(result) is np.ndarray and shape == inputs.kappa.shape and result.dtype.kind in "fiu":
         return result
     from bench_pde.models.other_layouts import as_batch
 

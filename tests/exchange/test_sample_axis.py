@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bench_pde
-from support import write
+from support import adapter, scores, tiny_suite, write
 
 
 def flat(u):
@@ -57,3 +57,11 @@ def test_batches_with_the_samples_last_get_no_rank():
     with pytest.warns(UserWarning, match="along axis 2"):
         record = bench_pde.score([last(1.001 * u[:5]), last(1.001 * u[5:])], name="m", **where)
     assert record.disqualified == "samples on another axis"
+
+
+def test_a_model_may_return_the_samples_last_in_a_batch_as_long_as_a_side(cli):
+    suite = tiny_suite("cells = 5\nreference_cells = 10\nsamples.test = 6")
+    last = adapter("last", "return np.repeat(self.mean[..., None], len(y), -1)")
+    cli(f"run --suite {suite} --model mean --model {last} --workers 1")
+    errors = {model: metrics["mrh1"] for (_, model, _), metrics in scores().items()}
+    assert errors["last"] == pytest.approx(errors["mean"], rel=1e-4)
