@@ -148,7 +148,7 @@ def test_a_plan_solves_nothing_large_and_a_run_without_the_memory_is_refused(cli
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("--suite quik", "Did you mean 'quick'? Valid: decay, "),
+        ("--suite quik", "Did you mean 'quick'? Valid: cube, "),
         ("--suite smoke --case cookie-16", "Did you mean 'cookie-fixed-16'"),
         ("--suite smoke --model ml-net", "Did you mean 'mlnet'? Valid: cno, "),
         ("--suite smoke --device cdua", "Did you mean 'cuda'? Valid: cpu, cuda"),
