@@ -9,8 +9,9 @@ coarse level, with U-Nets. Each later, fine stage corrects the prediction of the
 starts from the weights of the fine stage below it. Fine stages have no padding, so they can train
 on small crops. Each sample gives many crops, so a few samples are enough.
 
-The layers are gated: features of u pass only through linear layers, and are multiplied by features
-of kappa, just as the equation multiplies the gradient of u by kappa. The targets are scaled
+The layers are gated. One set of channels carries the current estimate of u, and passes only through
+linear layers. These channels are multiplied by others that are computed from kappa, just as the
+equation multiplies the gradient of u by kappa. The targets are scaled
 deviations from the mean field.
 
 With `targets = "galerkin"`, a coarse stage learns from solutions on its own coarse mesh. Those

@@ -21,7 +21,7 @@ class Multigrid(Baseline):
 
     class Options(Baseline.Options):
         tolerance: PositiveFloat = 1e-10
-        """The relative residual at which the solver stops. The H1 error is far smaller."""
+        """The relative residual at which the solver stops."""
 
     def predict(self, y: Field, kappa: Field, **fields: Field) -> Field:
         posed: dict[str, Any] = self.task.posed | fields

@@ -48,8 +48,8 @@ def run(
         Option(
             metavar="S",
             help="Limit each training to S seconds. The learning-rate schedule is compressed to "
-            "fit, and the result is marked as shortened and is not ranked. By default, there is "
-            "no limit.",
+            "fit, and the result is marked as shortened and is not ranked. A plain Baseline obeys "
+            "the limit only if it declares obeys_time_limit. By default, there is no limit.",
         ),
     ] = None,
     solver: options.Solver = "multigrid",
@@ -86,8 +86,8 @@ def run(
             "stay within the limit, the run deletes the generated data that was used longest ago, "
             "and solves it again when it is needed. It never deletes imported data, checkpoints, "
             "records or your own files for this. The default is $BENCH_PDE_DISK_GB if that is "
-            "set. Otherwise it is the largest of 20, what one case needs, and what the data "
-            "directory already holds.",
+            "set. Otherwise it is 20. That default rises if one case needs more or if more is "
+            "stored already, and it falls if the disk is too small.",
         ),
     ] = None,
     tensorboard: Annotated[

@@ -22,8 +22,8 @@ class Samples:
     field has a third axis of n+1 nodes.
 
     A multilevel model may get more samples on the coarser levels. `level_counts` then gives the
-    number of samples on each level, coarsest first. The input fields cover all those samples, while
-    `y`, `u` and `len` cover only the samples of the finest level.
+    number of samples on each level, coarsest first. The input fields exist for all those samples.
+    `y` and `u` hold only the samples of the finest level, and `len(samples)` counts only these.
     """
 
     def __init__(

@@ -110,8 +110,8 @@ class Baseline:
     A model is marked as not applicable to a case if it would miss an input that varies.
 
     A solver or a hybrid model must also declare that it handles obstacles, by naming "fields" or
-    "obstacle" here. To run on every obstacle case, use "fields". The name "obstacle" alone does not
-    cover any other field that varies.
+    "obstacle" here. To run on every obstacle case, use "fields". With "obstacle" alone, a model
+    does not receive other fields that vary, such as the source.
     """
     dimensions: ClassVar[tuple[int, ...]] = (2,)
     """The dimensions of the cases that the model is written for. A square has 2, and a cube 3.

@@ -77,14 +77,15 @@ class TorchBaseline(Baseline):
     class Options(Baseline.Options, Schedule):
         validation_samples: int | None = pydantic.Field(default=None, ge=1)
         normalisation: Normalisation = "centred"
-        """The way in which inputs and targets are scaled for the network.
+        """The way in which the network's inputs, and the targets that it learns, are scaled.
 
         "centred" subtracts the mean field from each input and each target, and divides the
         difference by its root mean square. "smoothed" standardises each input by one mean and one
         standard deviation. It subtracts a smoothed mean field from each target, because the plain
         mean of rough fields still contains sampling noise. "paper" standardises the inputs
-        in the same way, centres only the coarsest target, divides each target by its root mean
-        square, and divides each level's loss by its number of nodes. "none" scales nothing.
+        in the same way. It subtracts the mean from the coarsest level's target alone, and divides
+        each target by its root mean square. Each level's loss is divided by its number of nodes.
+        "none" scales nothing.
         """
         log_kappa: bool = False
         """Whether the network receives the logarithm of kappa instead of kappa."""

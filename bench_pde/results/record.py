@@ -150,8 +150,8 @@ class Record(_StudySections):
     was timed only once.
     """
     retimed: Retimed | None = None
-    """The hardware and the commit with which the predictions were timed, after `verify --retime` or
-    if a training was reused.
+    """The hardware and the commit of a timing that was made later than the training, for example by
+    `verify --retime`.
     """
     divergence: Divergence | None = None
     """The step at which training diverged, and the step whose weights were scored."""
@@ -168,8 +168,8 @@ class Record(_StudySections):
     options: dict[str, Any] = pydantic.Field(default_factory=dict)
     """All options of the model, with their values in this job."""
     changed_options: tuple[str, ...] | None = None
-    """The options that enter the job's hash, since they differ from their defaults. If this is
-    null, all options enter it.
+    """The names of the options that differ from their defaults. Only these options decide whether
+    the job must run again. If this is null, all options do.
     """
     varied: tuple[Name, ...] = ()
     """The options that the command set. Their values appear in the name of the row."""
@@ -190,8 +190,8 @@ class Record(_StudySections):
     finding: FindingKind | None = None
     """The kind of finding that the suite file declares, if the suite is not built in."""
     generation: Generation = Generation()
-    """The version of the data, as a name, a fingerprint of kappa, and its position among the
-    versions in this results directory.
+    """The version of the data. It has a name and a fingerprint of kappa. A number gives its place
+    among the versions in this results directory.
     """
     hashes: Hashes
     """The hashes of the data's definition, the problem, the job, the adapter and the checkpoint."""

@@ -239,8 +239,8 @@ def run(
     disk_gb
         The disk limit for generated data and checkpoints, in gigabytes. To stay within it, the run
         deletes the generated data that was used longest ago, and solves it again when it is needed.
-        The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is the largest of 20, what
-        one case needs, and what the data directory already holds.
+        The default is `$BENCH_PDE_DISK_GB` if that is set. Otherwise it is 20. That default rises
+        if one case needs more or if more is stored already, and it falls if the disk is too small.
     tensorboard
         Whether to write each training's loss and validation error as TensorBoard events while it
         runs, into the folder `tensorboard/` of the results directory. This needs the package

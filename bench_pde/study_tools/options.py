@@ -19,7 +19,7 @@ Cells = Annotated[
     Option(
         metavar="N",
         help="Solve on a grid of N cells along each side. The default is the grid of --model. "
-        "Without a model, it is 320 on a square and 40 on a cube.",
+        "Without a model, it is 320. On a cube, which only estimate supports, it is 40.",
     ),
 ]
 Model = Annotated[

@@ -67,8 +67,9 @@ class LoadedModel:
 
     Call it with the parameters `y`, with the input fields, or with both, for one sample or for a
     batch. Pass fields by name, as in `kappa=...`. A field that you leave out is computed from y.
-    The fields may also be on another grid, if a transfer has scored the model on that grid. If the
-    model predicts from y and cannot use a field, that field is refused unless it agrees with y.
+    The fields may also be on another grid, if a transfer has scored the model on that grid. A
+    model that reads only y would ignore a field. If you pass one, it must be the field that y
+    gives.
 
     The call returns u in float64. If the model is a `TorchBaseline` and you pass PyTorch tensors,
     the result is a tensor that PyTorch can differentiate.
