@@ -5,11 +5,10 @@ follows the paper's section 4 and first appendix, completed by the authors' code
 
 A U-Net has two 3 x 3 convolutions on each scale, and 5 x 5 convolutions of stride 2 between scales.
 The features that come up from a coarser scale are concatenated with the skip connection. Each level
-reads its own strided copy of kappa, and the features of the next coarser level.
-Every U-Net of a level has
-a residual connection, except the first and the last. On the coarsest level, every U-Net except the
-last has twice the channels. A convolution of stride 2 and a pixel shuffle give the level's
-correction.
+reads its own strided copy of kappa, and the features of the next coarser level. Every U-Net of a
+level has a residual connection, except the first and the last. On the coarsest level, every U-Net
+except the last has twice the channels. A convolution of stride 2 and a pixel shuffle give the
+level's correction.
 
 Two details are the benchmark's own: the prediction is set to the known values on the Dirichlet
 boundaries, and the weights start from PyTorch's default initialisation.

@@ -6,13 +6,13 @@ obstacle on each level. Its height above the obstacle is then an input on the ne
 
 The network's stages train one after another. The first stage predicts the whole solution on a
 coarse level, with U-Nets. Each later, fine stage corrects the prediction of the level below, and
-starts from the weights of the fine stage below it. Fine stages have no padding, so they can train
-on small crops. Each sample gives many crops, so a few samples are enough.
+starts from the weights of the fine stage below it. A fine stage looks only at nearby nodes, so it
+can train on small crops of the grid. Each sample gives many crops, so a few samples are enough.
 
 The layers are gated. One set of channels carries the current estimate of u, and passes only through
 linear layers. These channels are multiplied by others that are computed from kappa, just as the
-equation multiplies the gradient of u by kappa. The targets are scaled
-deviations from the mean field.
+equation multiplies the gradient of u by kappa. The targets are scaled deviations from the mean
+field.
 
 With `targets = "galerkin"`, a coarse stage learns from solutions on its own coarse mesh. Those
 solutions have a smooth discretisation error, which the later stages cannot correct, because they

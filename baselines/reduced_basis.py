@@ -1,7 +1,7 @@
 """Solves the equation in a small basis of earlier solutions, without a network.
 
 This is Galerkin projection onto the mean and the leading POD modes in the H1 norm. If kappa is
-affine in y, or is reproduced by its own principal components, the reduced matrix is a sum of
+affine in y, or is a combination of a few principal components, the reduced matrix is a sum of
 precomputed matrices. Otherwise, as for `cookie-variable`, the matrix is projected for every sample,
 which is slower than a full solve.
 """

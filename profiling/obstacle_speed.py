@@ -91,7 +91,7 @@ def main() -> None:
         os.sched_setaffinity(0, usable_cores()[-1:])
     with threadpool_limits(1):
         lines = [compare(k, n, given.rounds, given.petsc) for n in given.cells for k in CASES]
-    headers = ["Case", "Cells", "Time", "Iterations", "Linear solves", "Newton steps"]
+    headers = ["Case", "Cells", "Time", "Iterations", "Slow-down", "Newton steps"]
     print(processor())
     print(tabulate(lines, [*headers, "PETSc / ours"], tablefmt="github"))
 

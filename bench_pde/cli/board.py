@@ -194,8 +194,8 @@ def plot(
         Option(
             metavar="N|worst|median",
             help="Draw the test sample with this number, counted from 0. 'worst' and 'median' "
-            "choose the sample by the relative H1 error of the first model that you name, which "
-            "then predicts all test samples. With an even number of samples, the median is the "
+            "choose the sample by the relative H1 error of the first model that you name. "
+            "With an even number of samples, the median is the "
             "worse of the two middle samples. "
             "For any sample but 0, the files' names include your choice.",
         ),

@@ -48,8 +48,9 @@ def run(
         Option(
             metavar="S",
             help="Limit each training to S seconds. The learning-rate schedule is compressed to "
-            "fit, and the result is marked as shortened and is not ranked. A plain Baseline obeys "
-            "the limit only if it declares obeys_time_limit. By default, there is no limit.",
+            "fit, and the result is marked as shortened and is not ranked. A model with its "
+            "own training loop is limited only if it declares obeys_time_limit. "
+            "By default, there is no limit.",
         ),
     ] = None,
     solver: options.Solver = "multigrid",
@@ -65,8 +66,8 @@ def run(
             metavar="test|validation",
             help="Score the models on the test samples or on the validation samples. Use the "
             "validation samples to tune hyperparameters: their scores never appear on the "
-            "leaderboard. The default is 'validation' if --option lists several values, and "
-            "otherwise 'test'.",
+            "leaderboard. The default is 'test'. If --option lists several values, the "
+            "validation samples are always used.",
         ),
     ] = None,
     option: Annotated[

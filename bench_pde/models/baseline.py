@@ -140,8 +140,8 @@ class Baseline:
     follows_training: ClassVar[bool | None] = None
     """Whether the table `[training]` of a suite sets the model's options of the same names.
 
-    By default, the table applies to a PyTorch network, and to any other model that declares one of
-    the table's options itself, such as `epochs`.
+    By default, the table applies to a PyTorch network, and to any other model whose class
+    `Options` has one of the table's options, such as `epochs`.
     """
     trains_on_crops: ClassVar[bool] = False
     """Whether `fit` takes the same time on any grid, as it does if it trains on small crops.
@@ -151,7 +151,7 @@ class Baseline:
     revision: ClassVar[int] = 1
     """The version number of what the model computes.
 
-    bench_pde does not notice if you upgrade a library that your adapter uses. If the upgrade
+    No job runs again merely because you upgrade a library that your adapter uses. If the upgrade
     changes the model's results, increase this number, so that the model's jobs run again.
     """
 
@@ -251,7 +251,7 @@ class Baseline:
         raise NotImplementedError("a model must define predict(self, y, kappa)")
 
     def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
-        """Return a fast function that maps y to `observe` of the prediction, or return None.
+        """Return a fast function that computes `observe(prediction)` from y, or return None.
 
         Define this method if the model can compute a few linear outputs without forming the whole
         field, for example by applying `observe` to its basis once. The returned function takes y of

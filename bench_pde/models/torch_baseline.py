@@ -149,7 +149,7 @@ class TorchBaseline(Baseline):
         """Return a PyTorch optimiser for `self.module`, or such an optimiser and its scheduler.
 
         The scheduler is stepped after every batch, and should span `self.total_steps` steps. If you
-        define this method, the options for the learning rate apply only as far as you read them.
+        define this method, options such as `learning_rate` have no effect unless it uses them.
         The default is Adam, whose learning rate follows those options.
         """
         return optimising.make_optimiser(self.module, self.options)

@@ -184,14 +184,14 @@ class Record(_StudySections):
     protocol: Protocol
     """The suite's grids, sample counts, cases and solver.
 
-    `solver` is the run's choice for all Darcy cases of the suite. Ignore it if `own_solver` is
+    Its key `solver` names the solver of the suite's Darcy cases. Ignore it if `own_solver` is
     true, because the problem's own solver has then made the data.
     """
     finding: FindingKind | None = None
     """The kind of finding that the suite file declares, if the suite is not built in."""
     generation: Generation = Generation()
-    """The version of the data. It has a name and a fingerprint of kappa. A number gives its place
-    among the versions in this results directory.
+    """The version of the data. It has a name, a fingerprint of kappa, and a serial number that is
+    higher for later versions in this results directory.
     """
     hashes: Hashes
     """The hashes of the data's definition, the problem, the job, the adapter and the checkpoint."""

@@ -230,8 +230,8 @@ def run(
         Whether to print the plan and stop, without doing the work.
     split
         The samples on which to score, "test" or "validation". Use "validation" to tune
-        hyperparameters, since it reads no test sample. The default is "validation" if `options` has
-        several combinations, and otherwise "test".
+        hyperparameters, since it reads no test sample. The default is "test". If `options` has
+        several combinations, the validation samples are always used.
     options
         The values of hyperparameters and other model options, such as `{"learning_rate": [1e-3,
         3e-3]}`. Each combination of values is trained and scored separately. If an option is

@@ -19,7 +19,8 @@ Cells = Annotated[
     Option(
         metavar="N",
         help="Solve on a grid of N cells along each side. The default is the grid of --model. "
-        "Without a model, it is 320. On a cube, which only estimate supports, it is 40.",
+        "Without a model, it is 320. The command 'estimate' also works on a cube, and uses 40 "
+        "there.",
     ),
 ]
 Model = Annotated[

@@ -29,9 +29,9 @@ class SolveReport:
     residual: float
     """The Euclidean norm of the final residual, relative to that of the load vector.
 
-    It is computed anew from the returned u, without the part that float64 rounding makes
-    unavoidable. The solver stops by a cheaper estimate, so this figure can be up to about 1.5 times
-    the tolerance.
+    It is computed anew from the returned u. Even the exact solution has a small residual once it is
+    rounded to float64, and that amount is not counted. The solver stops by a cheaper estimate, so
+    this figure can be up to about 1.5 times the tolerance.
     """
 
 

@@ -55,7 +55,7 @@ class CascadeSchedule(SoapSchedule):
     crop: PositiveInt = 20
     """The side length of the crops on which a fine stage trains, in nodes of the level below."""
     lead: NonNegativeInt = 0
-    """How many levels finer than its own grid the training solutions of each stage are computed.
+    """The number of levels between the grid of a stage and the finer grid of its training data.
 
     With lead = k, the targets of a stage are solved on a grid k levels finer than its own.
     A finer solution has a smaller discretisation error. The first stage trains twice: first on its

@@ -68,11 +68,11 @@ class LoadedModel:
     Call it with the parameters `y`, with the input fields, or with both, for one sample or for a
     batch. Pass fields by name, as in `kappa=...`. A field that you leave out is computed from y.
     The fields may also be on another grid, if a transfer has scored the model on that grid. A
-    model that reads only y would ignore a field. If you pass one, it must be the field that y
-    gives.
+    model that reads only y would ignore a field. So a field that you pass to such a model must
+    equal the field that is computed from y.
 
-    The call returns u in float64. If the model is a `TorchBaseline` and you pass PyTorch tensors,
-    the result is a tensor that PyTorch can differentiate.
+    The call returns u in float64. If you pass PyTorch tensors to a `TorchBaseline` or to
+    `mlnet-compact`, the result is a tensor that PyTorch can differentiate.
     """
 
     def __init__(
@@ -147,7 +147,7 @@ class LoadedModel:
         return math.prod(shape[: -self._grid.dimension])
 
     def linear_outputs(self, observe: Observe) -> Callable[[Field], Field] | None:
-        """Return the model's fast function from y to `observe` of u, or None if it has none.
+        """Return the model's fast function from y to `observe(u)`, or None if it has none.
 
         Parameters
         ----------

@@ -15,7 +15,7 @@ class Posteriors(Strict):
 
     tasks: int = pydantic.Field(default=4, ge=1, le=100)
     """The number of inverse problems on each case. Each task takes its noisy measurements from the
-    solution of another test sample.
+    solution of a different test sample.
     """
     effective_samples: int = pydantic.Field(default=1000, ge=1, le=100_000)
     """The effective sample size that every parameter must reach in each task."""

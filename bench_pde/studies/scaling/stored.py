@@ -18,9 +18,9 @@ class Scaling(Strict):
     train_samples: list[Count] = pydantic.Field(min_length=1, max_length=16)
     """The numbers of training samples. None of them may exceed `samples.train`."""
     equal: Literal["steps", "epochs"] = "steps"
-    """What each training has in common with the model's ordinary training. With "steps", the
-    epochs are adjusted to give the same number of optimiser steps. With "epochs", the model's
-    options stay as they are, so that fewer samples also mean fewer steps.
+    """Whether the steps or the epochs are kept equal when the number of samples changes. With
+    "steps", the epochs are adjusted to give the same number of optimiser steps. With "epochs", the
+    model's options stay as they are, so that fewer samples also mean fewer steps.
     """
 
     @field_validator("train_samples")
