@@ -202,13 +202,13 @@ def _require_nothing_unindented(case: Case) -> None:
         is_method = inspect.isfunction(value) and [*inspect.signature(value).parameters][:1] == [
             "self"
         ]
-        is_meant = is_method or isinstance(value, Equation) or name in unset
-        is_meant = is_meant or _asks_for_a_cube(case, name, value)
+        is_dimension = _asks_for_a_cube(case, name, value)
+        is_meant = is_method or is_dimension or isinstance(value, Equation) or name in unset
         # Equal small numbers are one object, so identity does not show that a number is used.
-        is_member = not _asks_for_a_cube(case, name, value) and any(value is x for x in members)
+        is_member = not is_dimension and any(value is x for x in members)
         if is_meant and not name.startswith("_") and not is_member:
             member = "equation" if isinstance(value, Equation) else name
-            member = "dimension" if _asks_for_a_cube(case, name, value) else member
+            member = "dimension" if is_dimension else member
             raise UsageError(
                 f"{name} in {path.name} is outside the class {type(problem).__name__}, so it does "
                 f"not change what is solved. Indent it, as the class's member '{member}'. If it "

@@ -143,10 +143,8 @@ class MLNet(nn.Module):
         super().__init__()
         dimension = dimension_to_build(dimension)
         require_counts(levels=levels, channels=channels)
-        self.coordinates, inputs = (
-            coordinates,
-            fields + (dimension if coordinates else 0),
-        )
+        self.coordinates = coordinates
+        inputs = fields + (dimension if coordinates else 0)
         self.levels = nn.ModuleList(
             _Level(
                 k,
